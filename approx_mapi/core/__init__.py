@@ -1,0 +1,1 @@
+"""The problem contract, batched simulation, Q-factor estimators and the agent-by-agent sweep."""

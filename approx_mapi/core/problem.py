@@ -1,0 +1,209 @@
+"""The problem contract: a team's control problem as batched pure functions."""
+
+import copy
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.states import State, batch_size, checked_field, checked_state
+from approx_mapi.errors import MapiError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+Policy = Callable[[State], Tensor]
+"""Maps a batch of states to integer controls [batch, agents]."""
+
+Value = Callable[[State], Tensor]
+"""Maps a batch of states to their cost-to-go [batch]."""
+
+
+class Views(NamedTuple):
+    """Each agent's features in a frame of its own, so that mirrored situations are learned once."""
+
+    rows: Tensor  # [batch, agents, features]
+    slots: Tensor  # [batch, agents, controls]: what each control is called in that frame
+
+
+class Entities(NamedTuple):
+    """A set of like things, some of which may be absent."""
+
+    rows: Tensor  # [batch, entities, features]
+    present: Tensor  # [batch, entities], bool
+
+
+class Enumeration(NamedTuple):
+    """What the exact solvers need to list a problem's states."""
+
+    starts: State  # equally likely start states
+    noise: Tensor  # [outcomes, noise_size]: one noise vector for each outcome
+    probabilities: Tensor  # [outcomes]
+
+
+class Problem(ABC):
+    """Subclass this, set `control_counts`, and write `initial` and `step`. The rest has defaults.
+
+    A state is a NamedTuple of tensors whose first axis is the batch. No method may change its
+    arguments or let one row of a batch affect another.
+    """
+
+    control_counts: Sequence[int]
+    """The number of controls of each agent."""
+    noise_size: int = 0
+    """The uniform numbers that `step` needs for one state."""
+    discount: float = 1.0
+    horizon: int | None = None
+    """If set, the state needs an integer field `stage` [batch] that `step` counts up from 0."""
+    nominal_noise: float = 0.5
+    """The noise that certainty equivalence takes as typical."""
+
+    # The engine's part: `to` sets these on a copy.
+    device = torch.device("cpu")
+    memory_mb = 256
+    compiled = False
+
+    @abstractmethod
+    def initial(self, batch: int) -> State:
+        """Start states, on the CPU. Draw them with torch's random functions: the engine seeds those."""
+
+    @abstractmethod
+    def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
+        """Next states and costs [batch], from controls [batch, agents] and noise [batch, noise_size].
+
+        The noise is uniform on [0, 1), and is the only randomness that `step` may use.
+        """
+
+    def terminal(self, state: State) -> Tensor:
+        """Which states [batch] have ended. They must stay ended, at no cost."""
+        return torch.zeros(batch_size(state), dtype=torch.bool, device=self.device)
+
+    def terminal_cost(self, state: State) -> Tensor:
+        """The cost [batch] of being in `state` at the horizon."""
+        return torch.zeros(batch_size(state), device=self.device)
+
+    def allowed(self, state: State) -> Tensor:
+        """The mask [batch, agents, max_controls] of the controls that each agent may use."""
+        counts = torch.tensor(list(self.control_counts), device=self.device)
+        exists = torch.arange(self.max_controls, device=self.device) < counts[:, None]
+        return exists.expand(batch_size(state), -1, -1)
+
+    def base_policy(self, state: State) -> Tensor:
+        """The heuristic to improve: controls [batch, agents]. By default, random allowed ones."""
+        if self.defines("base_control"):
+            return SequentialPolicy(self.base_control, self.team_size)(state)
+        return random_controls(self.allowed(state))
+
+    def base_control(self, state: State, earlier: Tensor) -> Tensor:
+        """In place of `base_policy`: agent i's control [batch], given its predecessors' [batch, i]."""
+        raise MapiError(f"{type(self).__name__} defines no base_control")
+
+    def features(self, state: State) -> Tensor | Views:
+        """What the policy network sees. By default, every field of the state.
+
+        One of: [batch, features]; a row for each agent [batch, agents, features]; `Views`; or a row
+        for each control [batch, agents, max_controls, features]. All rows share their weights.
+        """
+        return torch.cat([field.reshape(batch_size(state), -1).float() for field in state], 1)
+
+    def value_features(self, state: State) -> Tensor | Entities:
+        """What the value network sees: [batch, features], [batch, entities, features] or `Entities`."""
+        features = self.features(state)
+        rows = features.rows if isinstance(features, Views) else features
+        return Entities(rows.flatten(1, 2), self.allowed(state).flatten(1)) if rows.dim() == 4 else rows
+
+    def agent_order(self, state: State) -> Tensor:
+        """The agents [batch, agents] in the order in which they should choose."""
+        raise MapiError(f"order 'state' needs an agent_order method, which {type(self).__name__} lacks")
+
+    def enumeration(self) -> Enumeration:
+        """Every start state and noise outcome, for the exact solvers."""
+        raise MapiError(f"{type(self).__name__} cannot be solved exactly: it has no enumeration method")
+
+    def state_count(self) -> float | None:
+        """An upper estimate of the number of states, so that `solve` can refuse before it starts."""
+        return None
+
+    def draw(self, state: State, axes: "Axes") -> None:
+        """Draw one state (its fields have no batch axis) on Matplotlib axes."""
+        raise MapiError(f"{type(self).__name__} cannot be drawn: give it a draw(state, axes) method")
+
+    def validate(self, state: State) -> None:
+        """Raise a MapiError that names the field, if values from outside make no sense."""
+        return
+
+    def state_from(self, **fields: Any) -> State:
+        """A checked batch of states from lists, arrays or tensors, one for each field."""
+        example = self.example()
+        if set(fields) != set(example._fields):
+            wanted, given = ", ".join(example._fields), ", ".join(fields) or "none"
+            raise MapiError(f"a state has the fields {wanted}; got {given}")
+        tensors = (checked_field(name, fields[name], like) for name, like in example._asdict().items())
+        state = checked_state(type(example)(*(tensor.to(self.device) for tensor in tensors)))
+        self.validate(state)
+        return state
+
+    def example(self) -> State:
+        """One start state, which shows the shape and type of each field."""
+        if "_example" not in vars(self):
+            with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+                self._example = self.to("cpu").initial(1)
+        return self._example
+
+    def defines(self, method: str) -> bool:
+        """Whether this problem overrides an optional method."""
+        return getattr(type(self), method) is not getattr(Problem, method)
+
+    @property
+    def team_size(self) -> int:
+        return len(self.control_counts)
+
+    @property
+    def max_controls(self) -> int:
+        return max(self.control_counts)
+
+    def to(self, device: torch.device | str, memory_mb: int | None = None) -> Self:
+        """A copy whose tensors live on `device`, and whose work is chunked to fit `memory_mb`."""
+        moved = copy.copy(self)
+        for name, attribute in vars(self).items():
+            if isinstance(attribute, Tensor | Problem | Tables):
+                setattr(moved, name, attribute.to(device))
+        moved.device = torch.device(device)
+        moved.memory_mb = memory_mb or self.memory_mb
+        return moved
+
+
+class Tables:
+    """A holder of tensors that moves to a device together with its problem."""
+
+    def to(self, device: torch.device | str) -> Self:
+        moved = copy.copy(self)
+        vars(moved).update({name: it.to(device) for name, it in vars(self).items() if isinstance(it, Tensor)})
+        return moved
+
+
+class SequentialPolicy:
+    """A policy in which each agent sees its predecessors' controls (the paper's Section 3, variant b).
+
+    `rule(state, earlier)` gives agent i's control [batch] from `earlier` [batch, i].
+    """
+
+    def __init__(self, rule: Callable[[State, Tensor], Tensor], agents: int) -> None:
+        self.rule = rule
+        self.agents = agents
+
+    def __call__(self, state: State) -> Tensor:
+        return self.complete(state, state[0].new_zeros(batch_size(state), 0, dtype=torch.long))
+
+    def complete(self, state: State, earlier: Tensor) -> Tensor:
+        """All controls [batch, agents], given those of the first agents."""
+        while earlier.shape[1] < self.agents:
+            earlier = torch.cat([earlier, self.rule(state, earlier)[:, None]], 1)
+        return earlier
+
+
+def random_controls(allowed: Tensor) -> Tensor:
+    """Uniform choices [...] from a mask [..., controls]."""
+    return (torch.rand(allowed.shape, device=allowed.device) + 2 * allowed).argmax(-1)

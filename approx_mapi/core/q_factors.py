@@ -1,0 +1,68 @@
+"""Monte Carlo Q-factors: full rollout, truncated rollout, and one step on a value function."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core import noise
+from approx_mapi.core.problem import Policy, Problem, Value
+from approx_mapi.core.simulation import advance, chunk_size, ended, simulate
+from approx_mapi.core.states import State, batch_size, slices, take, take_rows
+from approx_mapi.core.sweep import QFactors
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """Q-factors as one stage under the tried controls, `stages` of `policy`, then `terminal_value`."""
+
+    problem: Problem
+    policy: Policy
+    stages: int
+    terminal_value: Value | None
+    samples: int
+    certainty_equivalent: bool = False
+
+    @property
+    def draws(self) -> int:
+        """The simulations behind one Q-factor. One is enough where nothing is random."""
+        random_base = self.stages > 0 and not any(map(self.problem.defines, ("base_policy", "base_control")))
+        return self.samples if self.problem.noise_size > 0 or random_base else 1
+
+    def at(self, state: State) -> QFactors:
+        """The Q-factors of `state`. All controls tried at one state meet the same noise."""
+        problem, draws, count = self.problem, self.draws, batch_size(state)
+        first_noise = noise.stratified(count, draws, problem.noise_size, problem.device)
+        keys = noise.new_keys(count * draws if self.stages > 0 else 0, problem.device)
+        sample = torch.arange(draws, device=problem.device)
+
+        def estimate(rows: Tensor, controls: Tensor) -> Tensor:
+            streams = (rows[:, None] * draws + sample).flatten()
+            repeated = take(state, rows.repeat_interleave(draws))
+            following, cost = advance(
+                problem, repeated, controls.repeat_interleave(draws, 0), take_rows(first_noise, streams)
+            )
+            if self.stages > 0:
+                rest = (self.stages, self.terminal_value, self.certainty_equivalent)
+                cost = cost + problem.discount * simulate(problem, self.policy, following, keys[streams], *rest).costs
+            elif self.terminal_value is not None:
+                value = torch.where(ended(problem, following), 0, self.terminal_value(following))
+                cost = cost + problem.discount * value
+            return cost.float().view(-1, draws).mean(1)
+
+        @torch.no_grad()
+        def q_factors(rows: Tensor, controls: Tensor) -> Tensor:
+            if len(rows) == 0:
+                return torch.zeros(0, device=problem.device)
+            parts = slices(len(rows), max(1, chunk_size(problem) // draws))
+            return torch.cat([estimate(rows[part], controls[part]) for part in parts])
+
+        return q_factors
+
+    def of(self, state: State, controls: Tensor) -> Tensor:
+        """The Q-factor [batch] of one joint control [batch, agents] at each state."""
+        estimates = []
+        for part in slices(len(controls), max(1, chunk_size(self.problem) // self.draws)):
+            rows = torch.arange(part.stop - part.start, device=controls.device)
+            estimates.append(self.at(take(state, part))(rows, controls[part]))
+        return torch.cat(estimates)

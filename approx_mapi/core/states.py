@@ -1,0 +1,83 @@
+"""Operations on batches of states, and checks on states that come from outside."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from approx_mapi.errors import MapiError
+
+State = Any
+"""A NamedTuple of tensors whose first axis is the batch."""
+
+
+def batch_size(state: State) -> int:
+    return state[0].shape[0]
+
+
+def map_fields(function: Callable[[Tensor], Tensor], state: State) -> State:
+    return type(state)(*(function(field) for field in state))
+
+
+def take(state: State, rows: Tensor | slice) -> State:
+    """The states at `rows`."""
+    if isinstance(rows, slice):
+        return map_fields(lambda field: field[rows], state)
+    return map_fields(lambda field: take_rows(field, rows), state)
+
+
+def take_rows(tensor: Tensor, rows: Tensor) -> Tensor:
+    """`tensor[rows]`. A tensor stored batch-last stays so, because its problem vectorises over the batch."""
+    if tensor.dim() > 1 and tensor.stride(0) == 1:
+        return tensor.movedim(0, -1).gather(-1, rows.expand(*tensor.shape[1:], -1)).movedim(-1, 0)
+    return tensor.index_select(0, rows)
+
+
+def concatenate(states: Sequence[State]) -> State:
+    return type(states[0])(*(torch.cat(fields) for fields in zip(*states, strict=True)))
+
+
+def select(condition: Tensor, chosen: State, otherwise: State) -> State:
+    """Row by row, `chosen` where `condition` [batch] holds."""
+    pairs = zip(chosen, otherwise, strict=True)
+    return type(chosen)(*(torch.where(condition.view(-1, *[1] * (a.dim() - 1)), a, b) for a, b in pairs))
+
+
+def slices(length: int, size: int) -> list[slice]:
+    """Even chunks of at most `size` rows; one empty chunk if there are no rows."""
+    count = max(1, -(-length // size))
+    return [slice(length * index // count, length * (index + 1) // count) for index in range(count)]
+
+
+def checked_field(name: str, values: Any, like: Tensor) -> Tensor:
+    """`values` as a tensor with the type and, batch aside, the shape of `like`."""
+    try:
+        tensor = values.detach() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
+    except (TypeError, ValueError, RuntimeError):
+        raise MapiError(f"{name}: expected a rectangular array of numbers") from None
+    if tensor.dim() != like.dim() or tensor.shape[1:] != like.shape[1:]:
+        wanted = ", ".join(["batch", *map(str, like.shape[1:])])
+        raise MapiError(f"{name}: expected shape [{wanted}], got {list(tensor.shape)}")
+    converted = tensor.to(like.dtype)
+    if not (tensor.isfinite().all() and converted.isfinite().all()):
+        raise MapiError(f"{name}: holds NaN or infinity")
+    if not like.is_floating_point() and (converted.double() != tensor.double()).any():
+        kind = "true or false" if like.dtype == torch.bool else "whole numbers in range"
+        raise MapiError(f"{name}: expected {kind}")
+    return converted
+
+
+def checked_state(state: State) -> State:
+    """`state`, if its fields agree on the batch size."""
+    for name, field in state._asdict().items():
+        if len(field) != batch_size(state):
+            raise MapiError(f"{name}: has {len(field)} rows, but {state._fields[0]} has {batch_size(state)}")
+    return state
+
+
+def require(name: str, holds: Tensor, complaint: str) -> None:
+    """Raise, naming the field and the first row, unless `holds` [batch, ...] is true throughout."""
+    if not holds.all():
+        raise MapiError(f"{name}: row {int((~holds).nonzero()[0, 0])} {complaint}")

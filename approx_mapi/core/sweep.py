@@ -1,0 +1,132 @@
+"""The agent-by-agent minimisation. Every algorithm here is this sweep with its own Q-factors."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.errors import MapiError
+
+QFactors = Callable[[Tensor, Tensor], Tensor]
+"""Maps state indices [n] and joint controls [n, agents] to Q-factors [n]."""
+
+Context = Callable[[Tensor, Tensor, Sequence[int]], Tensor]
+"""Maps state indices [n], joint controls [n, agents] and the choosing group to what it expects the team to do."""
+
+MAX_JOINT_CONTROLS = 1_000_000
+
+
+class Improvement(NamedTuple):
+    controls: Tensor  # [batch, agents]
+    value: Tensor  # [batch]: the Q-factor of the last choice
+    q_factors: list[Tensor]  # for each group [batch, its joint controls]; inf where not computed
+    count: int  # Q-factors computed
+
+
+def checked_groups(groups: Sequence[Sequence[int]], agents: int, name: str) -> list[list[int]]:
+    """`groups` as lists, if they name every agent once."""
+    if not all(groups) or sorted(itertools.chain(*groups)) != list(range(agents)):
+        raise MapiError(f"{name}: must name each of the agents 0 to {agents - 1} once")
+    return [list(group) for group in groups]
+
+
+def joint_controls(controls: int, agents: int, device: torch.device) -> Tensor:
+    """All joint controls [controls ** agents, agents], with the last agent's changing fastest."""
+    if controls**agents > MAX_JOINT_CONTROLS:
+        raise MapiError(
+            f"{agents} agents minimised jointly have {controls}^{agents} controls; "
+            f"the limit is {MAX_JOINT_CONTROLS:,}, so use smaller groups"
+        )
+    places = controls ** torch.arange(agents - 1, -1, -1, device=device)
+    return torch.arange(controls**agents, device=device)[:, None] // places % controls
+
+
+def sweep(
+    q_factors: QFactors,
+    controls: Tensor,
+    allowed: Tensor,
+    groups: Sequence[Sequence[int]] | None = None,
+    *,
+    first_improvement: bool = False,
+    context: Context | None = None,
+    tolerance: float = 0.0,
+) -> Improvement:
+    """Improve `controls` [batch, agents] one group at a time, within `allowed` [batch, agents, controls].
+
+    By default each agent is a group, and sees its predecessors' new controls and the old ones of
+    the rest. `context` changes what it sees. A control stays unless another beats it by more than
+    `tolerance`.
+    """
+    (batch, agents, size), device = allowed.shape, allowed.device
+    groups = groups or [[agent] for agent in range(agents)]
+    controls, everyone = controls.to(torch.long, copy=True), torch.arange(batch, device=device)
+    options = [joint_controls(size, len(group), device) for group in groups]
+    # The Q-factor of the standing controls carries over from group to group, unless they see different teams.
+    carries_over = context is None
+    trials = _trials(controls, allowed, groups, options, skip_current=carries_over)
+    value = q_factors(everyone, controls) if carries_over else torch.empty(0, device=device)
+    tables, count = [], len(value)
+
+    for group, choices, (rows, tried) in zip(groups, options, trials, strict=True):
+
+        def q_of(rows: Tensor, tried: Tensor, group: Sequence[int] = group, choices: Tensor = choices) -> Tensor:
+            joint = _with(controls.index_select(0, rows), group, choices.index_select(0, tried))
+            return q_factors(rows, context(rows, joint, group) if context else joint)
+
+        if context:
+            _with(controls, group, torch.stack([context(everyone, controls, group)[:, i] for i in group], 1))
+        current = _index(controls, group, size)
+        if not carries_over:
+            value, others = q_of(everyone, current), tried != current[rows]
+            rows, tried, count = rows[others], tried[others], count + batch
+        table = value.new_full((batch, len(choices)), torch.inf).scatter_(1, current[:, None], value[:, None])
+        if first_improvement:
+            for option in range(len(choices)):
+                waiting = (tried == option) & (table.amin(1) >= value - tolerance)[rows]
+                table[rows[waiting], option] = q_of(rows[waiting], tried[waiting])
+                count += int(waiting.sum())
+        else:
+            table.index_put_((rows, tried), q_of(rows, tried))
+            count += len(rows)
+        least, best = table.min(1)
+        better = least < value - tolerance
+        _with(controls, group, choices[torch.where(better, best, current)])
+        value = torch.where(better, least, value)
+        tables.append(table)
+    return Improvement(controls, value, tables, count)
+
+
+def _with(joint: Tensor, group: Sequence[int], chosen: Tensor) -> Tensor:
+    """Write the group's controls [n, group] into `joint` [n, agents]."""
+    for place, agent in enumerate(group):
+        joint[:, agent] = chosen[:, place]
+    return joint
+
+
+def _index(controls: Tensor, group: Sequence[int], size: int) -> Tensor:
+    """The place [batch] of the group's controls among its joint controls."""
+    index = controls[:, group[0]].clone()
+    for agent in group[1:]:
+        index = index * size + controls[:, agent]
+    return index
+
+
+def _trials(
+    controls: Tensor,
+    allowed: Tensor,
+    groups: Sequence[Sequence[int]],
+    options: Sequence[Tensor],
+    skip_current: bool,
+) -> list[tuple[Tensor, Tensor]]:
+    """For each group, the states and joint controls to try. One pass for all, so a GPU is not awaited per agent."""
+    masks = []
+    for group, choices in zip(groups, options, strict=True):
+        mask = torch.stack([allowed[:, agent, choices[:, place]] for place, agent in enumerate(group)]).all(0)
+        if skip_current:
+            mask.scatter_(1, _index(controls, group, allowed.shape[2])[:, None], False)
+        masks.append(mask)
+    counts = torch.stack([mask.count_nonzero() for mask in masks]).tolist()
+    pairs = [torch.nonzero_static(mask, size=count) for mask, count in zip(masks, counts, strict=True)]
+    return [(pair[:, 0].contiguous(), pair[:, 1].contiguous()) for pair in pairs]

@@ -1,0 +1,1 @@
+"""Approximate policy iteration: networks, fitting, the loop and its checkpoints."""

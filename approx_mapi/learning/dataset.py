@@ -1,0 +1,68 @@
+"""The training set of one improvement step."""
+
+from collections import namedtuple
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Self
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.simulation import chunk_size
+from approx_mapi.core.states import State, slices, take
+from approx_mapi.core.sweep import sweep
+from approx_mapi.errors import MapiError
+from approx_mapi.learning.archive import read_archive, write_archive
+
+_KIND, _FORMAT = "dataset", 1
+
+
+@dataclass(frozen=True)
+class Dataset:
+    """States with their rollout controls and the Q-factors behind them."""
+
+    states: State
+    previous: Tensor
+    """[states, agents]: the controls of the policy that was improved."""
+    controls: Tensor
+    """[states, agents]: the rollout controls."""
+    q_factors: Tensor
+    """[states, agents, controls], given the predecessors' rollout controls; inf where not allowed."""
+
+    def __len__(self) -> int:
+        return len(self.controls)
+
+    @property
+    def advantages(self) -> Tensor:
+        """[states, agents, controls]: each Q-factor less its agent's least; 0 where not allowed."""
+        return (self.q_factors - self.q_factors.amin(2, keepdim=True)).nan_to_num(nan=torch.nan, posinf=0)
+
+    @property
+    def changed(self) -> float:
+        """The share of controls that improvement changed."""
+        return float((self.controls != self.previous).float().mean())
+
+    def save(self, path: str | Path) -> None:
+        write_archive(Path(path), _KIND, _FORMAT, vars(self) | {"states": self.states._asdict()})
+
+    @classmethod
+    def load(cls, path: str | Path) -> Self:
+        content = read_archive(Path(path), _KIND, _FORMAT)
+        try:
+            states = namedtuple("State", content["states"])(**content["states"])  # type: ignore[misc]
+            return cls(states, content["previous"], content["controls"], content["q_factors"])
+        except (KeyError, TypeError, ValueError):
+            raise MapiError(f"{path} is damaged: parts of the dataset are missing") from None
+
+
+@torch.no_grad()
+def improve(estimator: Estimator, states: State, controls: Tensor) -> Dataset:
+    """Agent-by-agent improvement of `controls` [states, agents]."""
+    problem, improved, q_factors = estimator.problem, [], []
+    for part in slices(len(controls), chunk_size(problem)):
+        chunk = take(states, part)
+        improvement = sweep(estimator.at(chunk), controls[part], problem.allowed(chunk))
+        improved.append(improvement.controls)
+        q_factors.append(torch.stack(improvement.q_factors, 1))
+    return Dataset(states, controls, torch.cat(improved), torch.cat(q_factors))

@@ -1,0 +1,93 @@
+"""States sampled from a policy's episodes, and that policy's cost-to-go at them."""
+
+import itertools
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core import noise
+from approx_mapi.core.problem import Policy, Problem, Value, random_controls
+from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.simulation import advance, ended, fading_stage, in_chunks, start_states
+from approx_mapi.core.states import State, concatenate, take
+from approx_mapi.errors import MapiError
+
+
+class Visits(NamedTuple):
+    """The states of many episodes, stage after stage."""
+
+    states: State
+    controls: Tensor  # [visits, agents]: the policy's own, even where an agent explored
+    successor: Tensor  # [visits]: the visit that those controls led to, or -1
+    episode: Tensor  # [visits]
+    stages: list[slice]  # the visits of each stage
+
+
+@torch.no_grad()
+def visit(
+    problem: Problem, policy: Policy, starts: State, keys: Tensor, limits: Tensor, exploration: float, most: float
+) -> tuple[Visits, Tensor]:
+    """Follow `policy` from `starts`, each for at most its `limits` stages, until there are `most` visits.
+
+    Also returns which episodes [episodes] had not ended by then.
+    """
+    device, state, total = problem.device, starts, 0
+    episode = torch.arange(len(keys), device=device)
+    running = ~ended(problem, state)
+    unfinished = running.clone()
+    kept, records, stages = running.nonzero()[:, 0], [], []
+    for stage in itertools.count():
+        if len(kept) == 0:
+            break
+        state, episode = take(state, kept), episode[kept]
+        controls = in_chunks(problem, policy, state).long()
+        explores = torch.rand(len(kept), device=device) < exploration
+        taken = _explore(problem, state, controls, explores) if exploration > 0 else controls
+        draws = noise.uniform(keys[episode], noise.salts(stage, problem.noise_size, device))
+        following, _ = advance(problem, state, taken, draws)
+        stages.append(slice(total, total := total + len(kept)))
+        unfinished[episode] = running = ~ended(problem, following)
+        running = running & (stage + 1 < limits[episode]) & (total < most)
+        successor = torch.where(running & (taken == controls).all(1), total - 1 + running.cumsum(0), -1)
+        records.append((state, controls, successor, episode))
+        state, kept = following, running.nonzero()[:, 0]
+    if not records:
+        raise MapiError("every start state is terminal, so there is nothing to decide")
+    states, *columns = zip(*records, strict=True)
+    controls, successor, episode = map(torch.cat, columns)
+    return Visits(concatenate(states), controls, successor, episode, stages), unfinished
+
+
+def _explore(problem: Problem, state: State, controls: Tensor, explores: Tensor) -> Tensor:
+    """One agent deviates, because those are the successors that a sweep asks the value network about."""
+    agents = torch.arange(problem.team_size, device=problem.device)
+    deviates = agents == torch.randint(problem.team_size, (len(controls), 1), device=problem.device)
+    return torch.where(deviates & explores[:, None], random_controls(problem.allowed(state)), controls)
+
+
+def sample(problem: Problem, policy: Policy, episodes: int, cap: int, exploration: float, most: int) -> Visits:
+    """Visits from fresh episodes. Endless discounted ones stop at random, so early stages weigh most."""
+    device = problem.device
+    limits = torch.full((episodes,), float(cap), device=device)
+    if fading_stage(problem) < torch.inf:
+        limits = limits.minimum(torch.empty_like(limits).exponential_((1 - problem.discount) / 1.5))
+    starts, keys = start_states(problem, episodes), noise.new_keys(episodes, device)
+    return visit(problem, policy, starts, keys, limits, exploration, most)[0]
+
+
+@torch.no_grad()
+def traced_costs(
+    problem: Problem, visits: Visits, policy: Policy, value: Value, samples: int, trace: float
+) -> tuple[Tensor, Tensor]:
+    """Lambda-returns [visits] of the policy, and the values [visits] that they correct.
+
+    Each temporal difference is averaged over `samples` noise draws, so the luck of the one
+    successor that the episode happened to reach stays out of the targets.
+    """
+    values = in_chunks(problem, value, visits.states)
+    errors = Estimator(problem, policy, 0, value, samples).of(visits.states, visits.controls) - values
+    errors = torch.cat([errors, errors.new_zeros(1)])  # successor -1 reads this zero
+    for stage in reversed(visits.stages):
+        errors[stage] += trace * problem.discount * errors[visits.successor[stage]]
+    return values + errors[:-1], values

@@ -1,0 +1,117 @@
+"""Spiders and flies: the paper's Example 2.1, with walls and any number of flies."""
+
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.problem import Entities, Problem, Views
+from approx_mapi.core.states import require
+from approx_mapi.errors import MapiError
+from approx_mapi.problems.grid import FAR, MOVES, batch_first, batch_last, draw_board, lookup, on_grid
+from approx_mapi.problems.maze import CONTROL_BITS, DISTANCE_SHIFT, Maze
+from approx_mapi.problems.spiders_features import Scene
+from approx_mapi.validation import Discount, Integer, Side, TeamSize, check_fields
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+class SpidersState(NamedTuple):
+    spiders: Tensor  # [batch, spiders, 2]: row and column
+    flies: Tensor  # [batch, flies, 2]; meaningless where dead
+    alive: Tensor  # [batch, flies]
+
+
+@dataclass(eq=False)
+class Spiders(Problem):
+    """Spiders catch randomly moving flies. Each stage costs 1 until the last fly is caught."""
+
+    height: Side = 10
+    width: Side = 10
+    spiders: TeamSize = 4
+    flies: TeamSize = 2
+    walls: list[tuple[Integer, Integer]] = field(default_factory=list)
+    discount: Discount = 1.0
+
+    nominal_noise = 0.0  # the fly stays
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        self.maze = Maze(self.height, self.width, self.walls)
+        self.control_counts = (len(MOVES),) * self.spiders
+        self.noise_size = self.flies
+        if self.spiders >= (free := int(self.maze.free.sum())):
+            raise MapiError(f"problem.spiders: {self.spiders} spiders can leave a fly none of the {free} free cells")
+
+    def initial(self, batch: int) -> SpidersState:
+        free = self.maze.free.nonzero().T.int()
+        spiders = torch.randint(free.shape[1], (self.spiders, batch), dtype=torch.int32)
+        flies = torch.randint(free.shape[1], (self.flies, batch), dtype=torch.int32)
+        redraw = (flies[:, None] == spiders).any(1).any(0).nonzero()[:, 0]
+        while len(redraw):
+            clash = (flies[:, None, redraw] == spiders[:, redraw]).any(1)
+            flies[:, redraw] = torch.randint_like(flies[:, redraw], free.shape[1]).where(clash, flies[:, redraw])
+            redraw = redraw[clash.any(0)]
+        places = (torch.stack([lookup(axis, chosen) for axis in free]) for chosen in (spiders, flies))
+        return SpidersState(*map(batch_first, (*places, torch.ones(self.flies, batch, dtype=torch.bool))))
+
+    def step(self, state: SpidersState, controls: Tensor, noise: Tensor) -> tuple[SpidersState, Tensor]:
+        spiders, flies, alive = self._cells(state)
+        spiders = self.maze.move(spiders, batch_last(controls).int())
+        flies = self.maze.move(flies, (batch_last(noise) * len(MOVES)).int())
+        escaped = (flies ^ spiders[:, None]).amin(0).clamp(max=1)
+        places = (torch.stack([landing >> 16, landing & 0xFFFF]) for landing in (spiders, flies))
+        return SpidersState(*map(batch_first, (*places, (alive & escaped).bool()))), alive.amax(0).float()
+
+    def terminal(self, state: SpidersState) -> Tensor:
+        return ~batch_last(state.alive).int().amax(0).bool()
+
+    def base_policy(self, state: SpidersState) -> Tensor:
+        """Each spider takes a shortest path to the nearest live fly."""
+        spiders, flies, alive = self._cells(state)
+        index = torch.arange(self.flies, dtype=torch.int32, device=self.device)[:, None]
+        # One integer ranks a fly by life, distance and index, and carries the control in its low bits.
+        handicap = ((1 - alive) * FAR << DISTANCE_SHIFT) + (index << CONTROL_BITS)
+        best = (self.maze.route(flies, spiders) + handicap[:, None]).amin(0)
+        return batch_first(best & (2**CONTROL_BITS - 1))
+
+    def features(self, state: SpidersState) -> Views:
+        return self._scene(state).spider_views()
+
+    def value_features(self, state: SpidersState) -> Entities:
+        return Entities(self._scene(state).fly_rows(), state.alive)
+
+    def agent_order(self, state: SpidersState) -> Tensor:
+        """The spiders nearest to a fly choose first."""
+        return batch_first(self._scene(state).distance.amin(0)).argsort(dim=1, stable=True)
+
+    def state_count(self) -> int:
+        free = int(self.maze.free.sum())
+        return free**self.spiders * (free + 1) ** self.flies
+
+    def validate(self, state: SpidersState) -> None:
+        for name, cells in (("spiders", state.spiders), ("flies", state.flies)):
+            ignored = ~state.alive if name == "flies" else torch.zeros_like(cells[..., 0], dtype=torch.bool)
+            inside = on_grid(cells, self.height, self.width)
+            require(name, inside | ignored, f"has a cell off the {self.height}x{self.width} grid")
+            cells = cells * inside[..., None]
+            require(name, self.maze.free[cells[..., 0], cells[..., 1]] | ignored, "has a cell in a wall")
+
+    def draw(self, state: SpidersState, axes: "Axes") -> None:
+        area = draw_board(axes, ~self.maze.free)
+        flies = state.flies[state.alive]
+        axes.scatter(state.spiders[:, 1], state.spiders[:, 0], area, "tab:blue", alpha=0.8, linewidths=0)
+        axes.scatter(flies[:, 1], flies[:, 0], area, "tab:red", marker="*", linewidths=0)
+
+    def _cells(self, state: SpidersState) -> tuple[Tensor, Tensor, Tensor]:
+        """Spiders' cells, flies' cells (0 if dead) and life as integers, each [count, batch]."""
+        alive = batch_last(state.alive).int()
+        spiders, flies = (self.maze.number(batch_last(places).int()) for places in (state.spiders, state.flies))
+        return spiders, flies * alive, alive
+
+    def _scene(self, state: SpidersState) -> Scene:
+        spiders, flies, alive = self._cells(state)
+        places = batch_last(state.spiders).float(), batch_last(state.flies).float() * alive
+        return Scene(self.maze, spiders, flies, alive, *places, has_walls=bool(self.walls))

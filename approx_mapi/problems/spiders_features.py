@@ -1,0 +1,106 @@
+"""What the networks see of spiders and flies.
+
+Everything is relative, nearest first and of a fixed width, so that a policy carries over to other
+grids and teams. Tensors are batch-last until they are returned.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.problem import Views
+from approx_mapi.problems.grid import FAR, MOVES, Frame, batch_first, lookup, nearest, padded, pick, squash
+from approx_mapi.problems.maze import CONTROL_BITS, DISTANCE_SHIFT, Maze
+
+FLIES_SEEN = 4
+RIVALS_SEEN = 2
+HUNTERS_SEEN = 4
+
+
+@dataclass
+class Scene:
+    maze: Maze
+    spider_cells: Tensor  # [spiders, batch]
+    fly_cells: Tensor  # [flies, batch]
+    alive: Tensor  # [flies, batch], 0 or 1
+    spiders: Tensor  # [2, spiders, batch]
+    flies: Tensor  # [2, flies, batch]
+    has_walls: bool
+
+    def __post_init__(self) -> None:
+        self.routes = self.maze.route(self.fly_cells, self.spider_cells)
+        self.distance = (self.routes >> DISTANCE_SHIFT) + ((1 - self.alive) * FAR)[:, None]
+        """[flies, spiders, batch]; at least FAR to a dead fly."""
+
+    def fly_rows(self) -> Tensor:
+        """[batch, flies, features]: each fly's hunters, its nearest fellow and its room to flee."""
+        distance, hunter = nearest(self.distance.transpose(0, 1), HUNTERS_SEEN)
+        offset = pick(self.spiders, hunter) - self.flies[:, None]
+        frame = Frame(*offset[:, 0])
+        distance = distance.float()
+        two_nearest = nearest(self.distance, 2)[0].float()
+        first, second = pick(two_nearest[0], hunter), pick(two_nearest[-1], hunter)
+        # The hunter's distance to its nearest other fly tells whether it will come at all.
+        elsewhere = (second if len(two_nearest) > 1 else second + FAR).where(distance == first, first)
+        hunters = [*map(squash, frame.turn(*offset)), squash(distance), distance / 8, squash(elsewhere - distance)]
+
+        itself = torch.eye(len(self.alive), dtype=torch.int32, device=distance.device)[..., None]
+        apart = self.maze.route(self.fly_cells, self.fly_cells) >> DISTANCE_SHIFT
+        gap, fellow = nearest(apart + ((1 - self.alive)[:, None] | itself) * FAR, 1)
+        exists = (gap < FAR).float()
+        fellows = [*map(squash, frame.turn(*(pick(self.flies, fellow) - self.flies[:, None]))), gap / 8]
+        own = [*self._room(self.fly_cells, frame), *self._place(self.flies, frame)]
+        rows = [padded(hunters, HUNTERS_SEEN), torch.cat(fellows) * exists, exists, torch.stack(own)]
+        return batch_first(torch.cat(rows))
+
+    def spider_views(self) -> Views:
+        """Each spider's nearest flies and its rivals for each of them."""
+        distance, fly = nearest(self.distance, FLIES_SEEN)
+        exists = (distance < FAR).float()
+        target = pick(self.flies, fly)
+        offset = target - self.spiders[:, None]
+        frame = Frame(*offset[:, 0])
+        columns = [torch.ones_like(exists), *map(squash, frame.turn(*offset)), distance / 8, squash(distance)]
+        columns += self._room(pick(self.fly_cells, fly), frame)
+        columns += self._first_step(fly, frame)
+        columns += self._rivals(fly, distance, target, frame)
+        own = [*self._room(self.spider_cells, frame), *self._place(self.spiders, frame)]
+        own.append(squash(self.alive.sum(0)).expand_as(own[0]))
+        rows = torch.cat([padded([column * exists for column in columns], FLIES_SEEN), torch.stack(own)])
+        return Views(batch_first(rows), batch_first(frame.slots(len(MOVES))))
+
+    def _rivals(self, fly: Tensor, own_distance: Tensor, target: Tensor, frame: Frame) -> list[Tensor]:
+        """For each fly that a spider sees: its rank among the hunters, and where the best others are."""
+        distances, hunters = nearest(self.distance.transpose(0, 1), HUNTERS_SEEN)
+        distances, hunters = pick(distances, fly), pick(hunters, fly)  # [hunter, fly seen, spider, batch]
+        me = torch.arange(self.spiders.shape[1], device=fly.device)[:, None]
+        ahead = (distances < own_distance) | ((distances == own_distance) & (hunters < me))
+        closest = self.distance.amin(0)
+        columns = [ahead.sum(0) / 2, ahead[0].float(), squash(own_distance - closest)]
+        for place in range(RIVALS_SEEN):
+            if place + 1 >= len(hunters):
+                columns += [torch.zeros_like(columns[0])] * 5
+                continue
+            # From its own rank on, the list of hunters skips the spider itself.
+            rival, distance = (x[place].where(ahead[place], x[place + 1]) for x in (hunters, distances))
+            columns += map(squash, frame.turn(*(pick(self.spiders, rival) - target)))
+            columns += [distance / 8, squash(distance - own_distance), squash(distance - pick(closest, rival))]
+        return columns
+
+    def _first_step(self, fly: Tensor, frame: Frame) -> list[Tensor]:
+        """The way round the walls to each fly. On an open grid the offset says it all."""
+        if not self.has_walls:
+            return [torch.zeros_like(fly, dtype=torch.float)] * 2
+        control = self.routes.gather(0, fly) & (2**CONTROL_BITS - 1)
+        steps = torch.tensor(MOVES, dtype=torch.float, device=fly.device)
+        return list(frame.turn(lookup(steps[:, 0], control), lookup(steps[:, 1], control)))
+
+    def _room(self, cells: Tensor, frame: Frame) -> list[Tensor]:
+        return [squash(side) for side in frame.turn_sides(*self.maze.room_at(cells))]
+
+    def _place(self, positions: Tensor, frame: Frame) -> list[Tensor]:
+        """The position among the walls, which no mirror preserves. Zero on an open grid."""
+        if not self.has_walls:
+            return [torch.zeros_like(frame.swap)] * 5
+        return [*(positions / 8), frame.flip_rows, frame.flip_columns, frame.swap]

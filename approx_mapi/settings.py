@@ -1,0 +1,151 @@
+"""Every setting, defined once. Files, flags, help text and the settings page all follow from here."""
+
+from collections.abc import Iterator, Mapping
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+from pydantic.fields import FieldInfo
+
+from approx_mapi.errors import MapiError, unknown
+from approx_mapi.validation import Discount, Integer, Real, Stages, explain
+
+MAX_BATCH = 10_000_000
+MAX_SAMPLES = 10_000
+
+
+def setting(default: Any, description: str, **limits: Any) -> Any:
+    return Field(default, description=description, **limits)
+
+
+class Section(BaseModel):
+    """A frozen group of settings."""
+
+    model_config = ConfigDict(frozen=True, extra="forbid")
+
+    @classmethod
+    def parse(cls, values: object, prefix: str = "") -> Self:
+        """Build from plain nested data, or raise a MapiError that names the setting at fault."""
+        if not isinstance(values, Mapping):
+            raise MapiError(f"{prefix.rstrip('.') or 'settings'}: expected 'key: value' pairs")
+        parsed = dict(values)
+        for name, value in values.items():
+            if name not in cls.model_fields:
+                dotted = [prefix + known for known, _ in cls.leaves()]
+                misplaced = [known for known in dotted if known.endswith(f".{name}")]
+                if misplaced:
+                    raise MapiError(f"unknown setting '{prefix}{name}'; did you mean '{misplaced[0]}'?")
+                raise unknown("setting", f"{prefix}{name}", (prefix + known for known in cls.model_fields))
+            default = cls.model_fields[name].default
+            if isinstance(default, Section) and not isinstance(value, Section):
+                parsed[name] = default.parse({} if value is None else value, f"{prefix}{name}.")
+        try:
+            return cls(**parsed)
+        except ValidationError as error:
+            raise explain(error, prefix) from None
+
+    @classmethod
+    def leaves(cls, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
+        """Each setting under its dotted name."""
+        for name, field in cls.model_fields.items():
+            if isinstance(field.default, Section):
+                yield from field.default.leaves(f"{prefix}{name}.")
+            else:
+                yield prefix + name, field
+
+
+class NetworkSettings(Section):
+    width: Integer = setting(128, "units in each hidden layer of the policy network", ge=4, le=2048)
+    value_width: Integer = setting(96, "units in each hidden layer of the value network", ge=4, le=2048)
+    depth: Integer = setting(3, "hidden layers in each network", ge=2, le=8)
+    heads: Literal["independent", "sequential"] = setting(
+        "independent", "sequential heads see their predecessors' controls"
+    )
+
+
+class ImprovementSettings(Section):
+    states: Integer = setting(4096, "states improved in an iteration", ge=16, le=MAX_BATCH)
+    estimator: Literal["one-step", "truncated", "rollout"] = setting(
+        "one-step", "Q-factors from one step on the value network, a short rollout before it, or a full one"
+    )
+    stages: Stages = setting(3, "stages of the truncated estimator's rollout")
+    samples: Integer = setting(5, "noise samples behind each Q-factor", ge=1, le=MAX_SAMPLES)
+    temperature: Real = setting(0.05, "softness of the policy, as a share of the mean advantage", gt=0)
+
+
+class EvaluationSettings(Section):
+    kind: Literal["optimistic", "full"] = setting(
+        "optimistic", "fit briefly to bootstrapped costs, or to whole episodes until convergence"
+    )
+    states: Integer = setting(16384, "states sampled in an iteration", ge=16, le=MAX_BATCH)
+    trace: Real = setting(0.7, "lambda of the optimistic targets", ge=0, le=1)
+    exploration: Real = setting(0.2, "share of sampled stages at which one agent acts at random", ge=0, le=1)
+    discount: Discount | None = setting(None, "discount to train with, in place of the problem's")
+
+
+class FittingSettings(Section):
+    learning_rate: Real = setting(3e-3, "first learning rate of both networks", gt=0)
+    batch: Integer = setting(512, "states in a gradient step", ge=1, le=100_000)
+    policy_epochs: Integer = setting(4, "passes over the improved states", ge=1, le=1000)
+    value_epochs: Integer = setting(2, "passes over the sampled states", ge=1, le=1000)
+
+
+class ScoringSettings(Section):
+    episodes: Integer = setting(512, "episodes that score each iterate and choose the best", ge=2, le=MAX_BATCH)
+    final_episodes: Integer = setting(4000, "fresh episodes behind the reported costs", ge=2, le=MAX_BATCH)
+
+
+class Settings(Section):
+    """A problem, a budget and the learner's settings."""
+
+    problem: dict[str, Any] = setting({}, "the problem's `name` and its own settings")
+    horizon: Stages | None = setting(None, "end a problem that has no horizon after this many stages")
+    seed: Integer = setting(0, "seed of all randomness", ge=0, lt=2**63)
+    iterations: Annotated[Integer, Field(ge=1)] | None = setting(None, "stop after this many iterations in all")
+    minutes: Annotated[Real, Field(gt=0)] | None = setting(None, "stop within this time; 3 if no budget is set")
+    warm_start: str | None = setting(None, "checkpoint whose networks start the run, in place of the base policy")
+    device: Literal["auto", "cpu", "cuda"] = setting("auto", "where to compute")
+    devices: Integer = setting(1, "processes on each machine", ge=1, le=256)
+    nodes: Integer = setting(1, "machines", ge=1, le=4096)
+    precision: Literal["auto", "fp32", "bf16"] = setting("auto", "auto takes bf16 where the hardware has it")
+    compile: bool = setting(False, "run the problem through torch.compile")
+    memory_mb: Integer = setting(256, "working memory that sets the size of a chunk", ge=1, le=1_000_000)
+    network: NetworkSettings = NetworkSettings()
+    improvement: ImprovementSettings = ImprovementSettings()
+    evaluation: EvaluationSettings = EvaluationSettings()
+    fitting: FittingSettings = FittingSettings()
+    scoring: ScoringSettings = ScoringSettings()
+
+
+class RolloutSettings(Section):
+    """How online rollout estimates Q-factors and how its agents take turns."""
+
+    samples: Integer = setting(20, "noise samples behind each Q-factor", ge=1, le=MAX_SAMPLES)
+    truncate: Annotated[Integer, Field(ge=0)] | None = setting(None, "cut each rollout after this many stages")
+    terminal: Literal["zero", "steady", "network"] = setting(
+        "zero", "value after the cut: none, stage cost / (1 - discount), or the value network"
+    )
+    steps: Integer = setting(1, "stages of lookahead minimisation", ge=1, le=4)
+    certainty_equivalent: bool = setting(False, "use the problem's nominal noise after the first stage")
+    order: Literal["fixed", "random", "state", "optimised"] | list[Integer] = setting(
+        "fixed", "agent order: by index, new each stage, the problem's `agent_order`, searched, or a list"
+    )
+    groups: Literal["all"] | list[list[Integer]] | None = setting(
+        None, "agents minimised jointly, as lists; `all` is standard rollout"
+    )
+    first_improvement: bool = setting(False, "take the first control that beats the base control")
+    delay: Literal["forever"] | Annotated[Integer, Field(ge=0)] = setting(
+        0, "an agent does not hear this many of its nearest predecessors; `forever` is uncoordinated"
+    )
+    links: list[tuple[Integer, Integer]] | None = setting(None, "the only [sender, receiver] pairs that talk")
+    base: Literal["base", "network"] = setting("base", "the policy to improve")
+    guess: Literal["base", "network"] = setting("base", "what stands in for a control that has not arrived")
+
+    @model_validator(mode="after")
+    def _compatible(self) -> Self:
+        if self.groups is not None and self.order != "fixed":
+            raise ValueError("groups take their turns as listed, so leave order at 'fixed'")
+        if self.order == "optimised" and (self.delay != 0 or self.links is not None):
+            raise ValueError("an optimised order needs full communication, so drop delay and links")
+        if self.terminal != "zero" and self.truncate is None:
+            raise ValueError("a terminal value needs truncate")
+        return self
