@@ -1,7 +1,10 @@
-"""The one exception that the command line shows without a traceback."""
+"""The exceptions that the command line shows without a traceback."""
 
-from collections.abc import Iterable
+import traceback
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from difflib import get_close_matches
+from pathlib import Path
 
 
 class MapiError(ValueError):
@@ -20,3 +23,26 @@ def describe(error: BaseException) -> str:
     """Someone else's exception on one line."""
     first_line = (str(error).strip().splitlines() or [""])[0]
     return f"{type(error).__name__}: {first_line}"
+
+
+@contextmanager
+def blaming(what: str) -> Iterator[None]:
+    """Turn an exception in a user's code into one line that says where it happened."""
+    try:
+        yield
+    except MapiError:
+        raise
+    except Exception as error:
+        ours = (str(Path(__file__).parent), "<")
+        frames = traceback.extract_tb(error.__traceback__)[1:]
+        theirs = [it for it in frames if not it.filename.startswith(ours) and "site-packages" not in it.filename]
+        place = f" ({Path(theirs[-1].filename).name}, line {theirs[-1].lineno})" if theirs else ""
+        raise MapiError(f"{what} raised {describe(error)}{place}") from error
+
+
+class Stopped(KeyboardInterrupt):
+    """A signal ended a run. The message is the command that resumes it."""
+
+    def __init__(self, command: str, signal_number: int) -> None:
+        super().__init__(command)
+        self.signal_number = signal_number

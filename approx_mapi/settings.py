@@ -11,6 +11,8 @@ from approx_mapi.validation import Discount, Integer, Real, Stages, explain
 
 MAX_BATCH = 10_000_000
 MAX_SAMPLES = 10_000
+SOLVE_MEMORY_GB = 4.0
+DEFAULT_MINUTES = 3.0
 
 
 def setting(default: Any, description: str, **limits: Any) -> Any:
@@ -63,13 +65,13 @@ class NetworkSettings(Section):
 
 
 class ImprovementSettings(Section):
-    states: Integer = setting(4096, "states improved in an iteration", ge=16, le=MAX_BATCH)
+    states: Integer = setting(8192, "states improved in an iteration", ge=16, le=MAX_BATCH)
     estimator: Literal["one-step", "truncated", "rollout"] = setting(
         "one-step", "Q-factors from one step on the value network, a short rollout before it, or a full one"
     )
     stages: Stages = setting(3, "stages of the truncated estimator's rollout")
     samples: Integer = setting(5, "noise samples behind each Q-factor", ge=1, le=MAX_SAMPLES)
-    temperature: Real = setting(0.05, "softness of the policy, as a share of the mean advantage", gt=0)
+    temperature: Real = setting(0.4, "softness of the policy, as a share of the mean advantage", gt=0)
 
 
 class EvaluationSettings(Section):
@@ -83,10 +85,11 @@ class EvaluationSettings(Section):
 
 
 class FittingSettings(Section):
-    learning_rate: Real = setting(3e-3, "first learning rate of both networks", gt=0)
-    batch: Integer = setting(512, "states in a gradient step", ge=1, le=100_000)
-    policy_epochs: Integer = setting(4, "passes over the improved states", ge=1, le=1000)
-    value_epochs: Integer = setting(2, "passes over the sampled states", ge=1, le=1000)
+    learning_rate: Real = setting(0.01, "first learning rate of both networks", gt=0)
+    policy_batch: Integer = setting(256, "states in a gradient step of the policy network", ge=1, le=100_000)
+    value_batch: Integer = setting(512, "states in a gradient step of the value network", ge=1, le=100_000)
+    policy_epochs: Integer = setting(2, "passes over the improved states", ge=1, le=1000)
+    value_epochs: Integer = setting(1, "passes over the sampled states", ge=1, le=1000)
 
 
 class ScoringSettings(Section):
@@ -99,13 +102,15 @@ class Settings(Section):
 
     problem: dict[str, Any] = setting({}, "the problem's `name` and its own settings")
     horizon: Stages | None = setting(None, "end a problem that has no horizon after this many stages")
+    optimum: Real | None = setting(None, "the optimal cost, if known: evaluations and reports compare with it")
     seed: Integer = setting(0, "seed of all randomness", ge=0, lt=2**63)
     iterations: Annotated[Integer, Field(ge=1)] | None = setting(None, "stop after this many iterations in all")
-    minutes: Annotated[Real, Field(gt=0)] | None = setting(None, "stop within this time; 3 if no budget is set")
+    minutes: Annotated[Real, Field(gt=0)] | None = setting(
+        None, f"stop within this time; {DEFAULT_MINUTES:g} if no budget is set"
+    )
     warm_start: str | None = setting(None, "checkpoint whose networks start the run, in place of the base policy")
-    device: Literal["auto", "cpu", "cuda"] = setting("auto", "where to compute")
-    devices: Integer = setting(1, "processes on each machine", ge=1, le=256)
-    nodes: Integer = setting(1, "machines", ge=1, le=4096)
+    device: str = setting("auto", "where to compute: auto, cpu, cuda or cuda:N", pattern=r"^(auto|cpu|cuda(:\d+)?)$")
+    devices: Integer = setting(1, "processes on this machine; torchrun and SLURM set their own", ge=1, le=256)
     precision: Literal["auto", "fp32", "bf16"] = setting("auto", "auto takes bf16 where the hardware has it")
     compile: bool = setting(False, "run the problem through torch.compile")
     memory_mb: Integer = setting(256, "working memory that sets the size of a chunk", ge=1, le=1_000_000)
@@ -149,3 +154,12 @@ class RolloutSettings(Section):
         if self.terminal != "zero" and self.truncate is None:
             raise ValueError("a terminal value needs truncate")
         return self
+
+
+ONLINE_POLICIES: dict[str, dict[str, Any]] = {
+    "rollout": {},
+    "standard": {"groups": "all"},
+    "uncoordinated": {"delay": "forever"},
+    "lookahead": {"base": "network", "truncate": 0, "terminal": "network", "samples": 50},
+}
+"""The online policies that `evaluate` knows by name, as rollout settings."""

@@ -16,6 +16,8 @@ from approx_mapi.errors import MapiError
 NEGLIGIBLE_WEIGHT = 1e-4
 """A discounted episode is over once its stages weigh less than this."""
 LONGEST_PILOT = 10_000
+WORTH_COMPILING = 16
+"""Smaller batches run eagerly: they would each be compiled as a special case."""
 _STAGES_BETWEEN_GPU_WAITS = 8
 _LIVE_SHARE_WORTH_COMPACTING = 0.7
 
@@ -58,6 +60,11 @@ def advance(problem: Problem, state: State, controls: Tensor, draws: Tensor) -> 
         arrived = following.stage == problem.horizon
         cost = cost + problem.discount * torch.where(arrived, problem.terminal_cost(following), 0)
     return following, cost
+
+
+def can_end(problem: Problem) -> bool:
+    """An endless problem's episodes are not cut short: they fade."""
+    return problem.horizon is not None or problem.defines("terminal")
 
 
 def fading_stage(problem: Problem) -> float:
@@ -115,7 +122,6 @@ def _simulate_chunk(
 ) -> Outcome:
     device, last = problem.device, int(min(cap, fading_stage(problem)))
     is_base = policy == problem.base_policy
-    stage_of = _fused_stage() if problem.compiled and is_base else _stage
     # Ended states absorb, so they may ride along while that is cheaper than waiting for a GPU or
     # copying the batch. Past a horizon, `step` is not defined.
     may_linger = problem.horizon is None
@@ -131,12 +137,16 @@ def _simulate_chunk(
             totals[0].index_add_(0, rows, costs)
             totals[1].index_add_(0, rows, stages)
             kept = live.nonzero()[:, 0]
-            state, (rows, keys, live) = take(state, kept), (x.index_select(0, kept) for x in (rows, keys, live))
+            state, (rows, keys, live) = (
+                take(state, kept),
+                (x.index_select(0, kept) for x in (rows, keys, live)),
+            )
             costs, stages = torch.zeros(2, len(kept), device=device)
         if len(rows) == 0:
             break
         stages += live
         salt = noise.salts(stage, problem.noise_size, device)
+        stage_of = _fused_stage() if problem.compiled and is_base and len(rows) >= WORTH_COMPILING else _stage
         state, cost, live = stage_of(problem, policy, state, keys, salt, nominal)
         costs.add_(cost, alpha=problem.discount**stage)
     if terminal_value is not None and len(rows) > 0:
@@ -144,19 +154,21 @@ def _simulate_chunk(
     totals[0].index_add_(0, rows, costs)
     totals[1].index_add_(0, rows, stages)
     truncated = torch.zeros(totals.shape[1], dtype=torch.bool, device=device)
-    return Outcome(totals[0], totals[1], truncated.index_put((rows,), live & (cap < fading_stage(problem))))
+    return Outcome(totals[0], totals[1], truncated.index_put((rows,), live & can_end(problem)))
 
 
 def episode_cap(problem: Problem, policy: Policy | None = None) -> int:
-    """A stage count that sound policies stay well under: ten times the longest of 32 base episodes."""
+    """Where to cut an episode: at the horizon, where discounting ends it, or at ten times the longest base episode."""
     if problem.horizon is not None:
         return problem.horizon
+    if fading_stage(problem) <= LONGEST_PILOT:
+        return int(fading_stage(problem))
     with noise.seeded("pilot"):
         starts, keys = start_states(problem, 32), noise.new_keys(32, problem.device)
         pilot = simulate(problem, policy or problem.base_policy, starts, keys, LONGEST_PILOT)
     if pilot.truncated.all() and problem.discount == 1:
         raise MapiError(
-            f"no episode of the base policy ended within {LONGEST_PILOT} stages: "
+            f"episodes never end: none of the base policy's did within {LONGEST_PILOT:,} stages; "
             "give the problem terminal states that it reaches, a horizon, or a discount below 1"
         )
     if pilot.truncated.all():

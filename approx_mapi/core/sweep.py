@@ -22,7 +22,7 @@ class Improvement(NamedTuple):
     controls: Tensor  # [batch, agents]
     value: Tensor  # [batch]: the Q-factor of the last choice
     q_factors: list[Tensor]  # for each group [batch, its joint controls]; inf where not computed
-    count: int  # Q-factors computed
+    computed: int  # the number of Q-factors
 
 
 def checked_groups(groups: Sequence[Sequence[int]], agents: int, name: str) -> list[list[int]]:
@@ -51,19 +51,21 @@ def sweep(
     *,
     first_improvement: bool = False,
     context: Context | None = None,
+    respond: Context | None = None,
     tolerance: float = 0.0,
 ) -> Improvement:
     """Improve `controls` [batch, agents] one group at a time, within `allowed` [batch, agents, controls].
 
     By default each agent is a group, and sees its predecessors' new controls and the old ones of
-    the rest. `context` changes what it sees. A control stays unless another beats it by more than
-    `tolerance`.
+    the rest. `context` changes what it sees. With `respond`, the agents still to come really do
+    answer each choice. A control stays unless another beats it by more than `tolerance`.
     """
     (batch, agents, size), device = allowed.shape, allowed.device
     groups = groups or [[agent] for agent in range(agents)]
     controls, everyone = controls.to(torch.long, copy=True), torch.arange(batch, device=device)
     options = [joint_controls(size, len(group), device) for group in groups]
     # The Q-factor of the standing controls carries over from group to group, unless they see different teams.
+    context = context or respond
     carries_over = context is None
     trials = _trials(controls, allowed, groups, options, skip_current=carries_over)
     value = q_factors(everyone, controls) if carries_over else torch.empty(0, device=device)
@@ -75,8 +77,6 @@ def sweep(
             joint = _with(controls.index_select(0, rows), group, choices.index_select(0, tried))
             return q_factors(rows, context(rows, joint, group) if context else joint)
 
-        if context:
-            _with(controls, group, torch.stack([context(everyone, controls, group)[:, i] for i in group], 1))
         current = _index(controls, group, size)
         if not carries_over:
             value, others = q_of(everyone, current), tried != current[rows]
@@ -94,6 +94,8 @@ def sweep(
         better = least < value - tolerance
         _with(controls, group, choices[torch.where(better, best, current)])
         value = torch.where(better, least, value)
+        if respond:
+            controls.copy_(respond(everyone, controls, group))
         tables.append(table)
     return Improvement(controls, value, tables, count)
 

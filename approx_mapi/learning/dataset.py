@@ -50,7 +50,7 @@ class Dataset:
     def load(cls, path: str | Path) -> Self:
         content = read_archive(Path(path), _KIND, _FORMAT)
         try:
-            states = namedtuple("State", content["states"])(**content["states"])  # type: ignore[misc]
+            states = namedtuple("State", content["states"])(**content["states"])
             return cls(states, content["previous"], content["controls"], content["q_factors"])
         except (KeyError, TypeError, ValueError):
             raise MapiError(f"{path} is damaged: parts of the dataset are missing") from None

@@ -26,7 +26,13 @@ class Visits(NamedTuple):
 
 @torch.no_grad()
 def visit(
-    problem: Problem, policy: Policy, starts: State, keys: Tensor, limits: Tensor, exploration: float, most: float
+    problem: Problem,
+    policy: Policy,
+    starts: State,
+    keys: Tensor,
+    limits: Tensor,
+    exploration: float,
+    most: float,
 ) -> tuple[Visits, Tensor]:
     """Follow `policy` from `starts`, each for at most its `limits` stages, until there are `most` visits.
 

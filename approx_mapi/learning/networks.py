@@ -83,7 +83,7 @@ class Encoder(nn.Module):
         span = rows.amax(0) - rows.amin(0)
         varies = span > 0
         self.mean.copy_(rows.mean(0).where(varies, rows[0]))
-        self.gain.copy_(torch.where(varies, 1 / rows.std(0).maximum(span / 10), 1))
+        self.gain.copy_(torch.where(varies, 1 / rows.std(0, correction=0).maximum(span / 10), 1))
         # A feature that is constant here may vary on another instance, where it should do no harm.
         self.get_parameter("layers.0.weight").mul_(varies)
 
@@ -109,6 +109,9 @@ class PolicyNetwork(nn.Module):
             if not self.per_control:
                 self.announce = nn.Embedding(controls, width)
 
+    def calibrate(self, inputs: PolicyInput) -> None:
+        self.encoder.calibrate(inputs.rows[inputs.allowed] if self.per_control else inputs.rows.flatten(0, 1))
+
     def forward(self, inputs: PolicyInput, controls: Tensor) -> Tensor:
         """Logits [batch, agents, controls]. Sequential heads see the `controls` of their predecessors."""
         hidden = self.encoder(inputs.rows)
@@ -121,9 +124,7 @@ class PolicyNetwork(nn.Module):
     def choose(self, inputs: PolicyInput) -> Tensor:
         """The best allowed controls [batch, agents]."""
         batch, rows_each = inputs.rows.shape[0], inputs.rows.shape[1:-1].numel()
-        return _in_blocks(
-            lambda part: self._choose(*(x[part] for x in inputs)), batch, rows_each, inputs.rows.device
-        )
+        return _in_blocks(lambda part: self._choose(*(x[part] for x in inputs)), batch, rows_each, inputs.rows.device)
 
     def _choose(self, rows: Tensor, slots: Tensor, allowed: Tensor) -> Tensor:
         hidden = self.encoder(rows)
@@ -170,6 +171,12 @@ class ValueNetwork(nn.Module):
         nn.init.zeros_(self.output.bias)
         self.register_buffer("offset", torch.zeros(()))
         self.register_buffer("scale", torch.ones(()))
+
+    def calibrate(self, inputs: Entities, costs: Tensor) -> None:
+        """Take the scale of the features from `inputs`, and that of the output from `costs` [batch]."""
+        self.encoder.calibrate(inputs.rows[inputs.present])
+        self.offset.fill_(costs.mean())
+        self.scale.fill_(max(float(costs.std(correction=0)), 0.05 * float(costs.abs().mean())) or 1.0)
 
     def forward(self, inputs: Entities) -> Tensor:
         """Cost-to-go [batch]."""

@@ -1,6 +1,7 @@
 """A trained policy: the two networks together with their problem."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any
 
 import torch
@@ -20,6 +21,8 @@ class NetworkPolicy:
     def __init__(self, problem: Problem, settings: Settings) -> None:
         self.problem = problem
         self.settings = settings
+        self.autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
+        """Lowers the precision of the networks alone, never of the problem's own arithmetic."""
         example = map_fields(lambda field: field.to(problem.device), problem.example())
         inputs = policy_input(problem, example), value_input(problem, example)
         with torch.device("cpu"):
@@ -42,11 +45,15 @@ class NetworkPolicy:
 
     @torch.no_grad()
     def __call__(self, state: State) -> Tensor:
-        return self.policy_network.choose(policy_input(self.problem, state))
+        inputs = policy_input(self.problem, state)
+        with self.autocast():
+            return self.policy_network.choose(inputs)
 
     @torch.no_grad()
     def cost_to_go(self, state: State) -> Tensor:
-        return self.value_network(value_input(self.problem, state))
+        inputs = value_input(self.problem, state)
+        with self.autocast():
+            return self.value_network(inputs)
 
     def weights(self) -> dict[str, dict[str, Tensor]]:
         return {"policy": self.policy_network.state_dict(), "value": self.value_network.state_dict()}

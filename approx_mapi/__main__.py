@@ -1,0 +1,5 @@
+import sys
+
+from approx_mapi.cli import main
+
+sys.exit(main())

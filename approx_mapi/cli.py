@@ -1,0 +1,139 @@
+"""The command line: its flags, and how errors are shown. Nothing here imports torch."""
+
+import argparse
+import os
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from importlib import import_module
+from typing import Any, NoReturn
+
+import approx_mapi
+from approx_mapi import documents
+from approx_mapi.config import presets
+from approx_mapi.errors import MapiError, Stopped, blaming, unknown
+from approx_mapi.settings import ONLINE_POLICIES, SOLVE_MEMORY_GB, RolloutSettings, Settings
+
+_TEXT_SETTINGS = ("warm_start", "device", "problem.name")
+_PROBLEM_FLAGS = "--problem.KEY=VALUE changes a setting of the problem. Lists are YAML: --problem.walls='[[1,2],[2,2]]'"
+_RUNNING = ("horizon", "device", "compile", "memory_mb")
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise MapiError(message)
+
+
+def _setting_flags(parser: argparse.ArgumentParser, names: Sequence[str] | None = None, rollout: bool = False) -> None:
+    """Flags that follow from the settings' definitions. Their values are checked with the rest."""
+    for name, field in [*Settings.leaves(), *(RolloutSettings.leaves("rollout.") if rollout else ())]:
+        if name != "problem" and (names is None or name in names or name.startswith("rollout.")):
+            default = "" if field.default is None else f" (default: {field.default})"
+            switch: dict[str, Any] = {"nargs": "?", "const": "true"} if field.annotation is bool else {}
+            flags = dict.fromkeys([f"--{name}", f"--{name.replace('_', '-')}"])
+            parser.add_argument(
+                *flags, dest=f"setting:{name}", metavar="V", help=f"{field.description}{default}", **switch
+            )
+
+
+def _parser() -> tuple[_Parser, dict[str, argparse.ArgumentParser]]:
+    parser = _Parser(prog="approx-mapi", description=approx_mapi.__doc__, allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"approx-mapi {approx_mapi.__version__}")
+    commands = parser.add_subparsers(dest="command", metavar="COMMAND")
+
+    def command(name: str, summary: str, source: str | None = None, **options: Any) -> argparse.ArgumentParser:
+        sub = commands.add_parser(
+            name, help=summary, description=summary, epilog=source and _PROBLEM_FLAGS, allow_abbrev=False
+        )
+        if source:
+            sub.add_argument("source", metavar=source, **options)
+        if source and "CHECKPOINT" in source:
+            sub.add_argument("--trust", action="store_true", help="import the problem that the checkpoint names")
+        return sub
+
+    train = command("train", "learn a policy by approximate policy iteration", "PRESET|FILE", nargs="?")
+    train.add_argument("--out", metavar="DIR", help="a new folder for the run")
+    train.add_argument("--resume", metavar="DIR", help="continue the run in this folder")
+    _setting_flags(train)
+
+    evaluate = command("evaluate", "compare policies on the same fresh episodes", "CHECKPOINT|PRESET|FILE")
+    evaluate.add_argument("--episodes", type=int, metavar="N", help="default: 10000, or 1000 with an online policy")
+    evaluate.add_argument(
+        "--exact", action="store_true", help="solve the problem, and show the share of the gap closed"
+    )
+    render = command("render", "write a GIF of policies side by side", "CHECKPOINT|PRESET|FILE")
+    render.add_argument("--out", metavar="GIF", default="policy.gif", help="default: %(default)s")
+    render.add_argument("--stages", type=int, default=50, metavar="N", help="the most to show (default: %(default)s)")
+    for sub in (evaluate, render):
+        names = ", ".join(["base", "network", *ONLINE_POLICIES])
+        hint = f"{names}; may be repeated. Online policies take rollout settings: rollout:order=optimised,samples=40"
+        sub.add_argument("--policy", action="extend", nargs="+", metavar="NAME", help=hint)
+        sub.add_argument("--seed", type=int, default=0, metavar="N", help="chooses the episodes")
+        _setting_flags(sub, _RUNNING, rollout=True)
+
+    solve = command("solve", "compute exact costs on enumerated states", "PRESET|FILE")
+    solve.add_argument("--memory-gb", type=float, default=SOLVE_MEMORY_GB, metavar="GB", help="default: %(default)s")
+    for sub in (solve, command("check", "find faults in a problem", "PRESET|FILE")):
+        _setting_flags(sub, ["horizon"])
+    for sub in (train, evaluate, solve):
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+
+    report = command("report", "draw learning curves and tabulate final costs")
+    report.add_argument("runs", nargs="+", metavar="RUN")
+    report.add_argument(
+        "--out", metavar="NAME", default="report", help="writes NAME.png and NAME.csv (default: %(default)s)"
+    )
+    export = command("export", "write a policy that runs without this package", "CHECKPOINT")
+    export.add_argument("--out", metavar="FILE", default="policy.pt2", help=".pt2 or .onnx (default: %(default)s)")
+    command("presets", "list the presets")
+    return parser, dict(commands.choices)
+
+
+def parse(words: Sequence[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
+    """The command's own arguments, and the settings given as flags, under their dotted names."""
+    parser, commands = _parser()
+    sub = commands.get(words[0]) if words else None
+    if sub is not None and sub.epilog:
+        # The problem's keys are known only once it is loaded, so any that are given become flags.
+        for flag in dict.fromkeys(word.partition("=")[0] for word in words if word.startswith("--problem.")):
+            sub.add_argument(flag, dest=f"setting:{flag[2:].replace('-', '_')}", help=argparse.SUPPRESS)
+    arguments, extra = parser.parse_known_args(words or ["--help"])
+    if extra or sub is None:
+        flags = [flag for action in (sub or parser)._actions for flag in action.option_strings]
+        raise unknown("argument", (extra or words)[0].partition("=")[0], flags)
+    given = {key.removeprefix("setting:"): text for key, text in vars(arguments).items() if key.startswith("setting:")}
+    return arguments, {
+        name: text if name in _TEXT_SETTINGS else documents.parse(text, f"--{name}")
+        for name, text in given.items()
+        if text is not None
+    }
+
+
+def _list_presets() -> None:
+    for name, path in presets().items():
+        print(f"{name:<15}{path.read_text(encoding='utf-8').splitlines()[0].removeprefix('# ')}")
+
+
+def main(words: Sequence[str] | None = None) -> int:
+    """Run a command and return its exit code. APPROX_MAPI_TRACEBACK=1 lets exceptions through."""
+    warnings.formatwarning = lambda message, *_, **__: f"approx-mapi: warning: {message}\n"
+    try:
+        arguments, overrides = parse(sys.argv[1:] if words is None else words)
+        if arguments.command == "presets":
+            _list_presets()
+        else:
+            with blaming(arguments.command):
+                getattr(import_module("approx_mapi.commands"), arguments.command)(arguments, overrides)
+    except MapiError as error:
+        if os.environ.get("APPROX_MAPI_TRACEBACK"):
+            raise
+        print("approx-mapi: error:", *str(error).splitlines(), file=sys.stderr)
+        return 2
+    except Stopped as stop:
+        print(f"Stopped. To go on: {stop}", file=sys.stderr)
+        return 128 + stop.signal_number
+    except KeyboardInterrupt:
+        print("Interrupted.", file=sys.stderr)
+        return 128 + signal.SIGINT
+    return 0

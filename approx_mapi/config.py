@@ -1,0 +1,89 @@
+"""Settings from presets, files and overrides."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+from approx_mapi import documents
+from approx_mapi.errors import MapiError, unknown
+from approx_mapi.files import read_text
+from approx_mapi.settings import Settings
+
+CONFIG_SUFFIXES = (".yaml", ".yml", ".json")
+BUDGET = ("iterations", "minutes")
+
+
+def presets() -> dict[str, Path]:
+    """The presets' files, which are inside an installed package and beside a checked-out one."""
+    package = Path(__file__).parent
+    folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
+    return {path.stem: path for path in sorted(folder.glob("*.yaml"), key=lambda path: path.stem)}
+
+
+def read_settings(source: str | Path) -> Settings:
+    """The settings of a preset or a file. Paths in a file are relative to that file."""
+    path = presets().get(source, Path(source)) if isinstance(source, str) else source
+    if not path.suffix and len(path.parts) <= 1 and not path.is_file():
+        raise unknown("preset or file", source, presets())
+    values = documents.parse(read_text(path), str(path))
+    if not isinstance(values, Mapping):
+        raise MapiError(f"{path}: expected 'key: value' lines" + (", but it is empty" if values is None else ""))
+    return Settings.parse(_anchored(_nested(values), path.parent))
+
+
+def overridden(settings: Settings, overrides: Mapping[str, Any]) -> Settings:
+    """`settings` with nested or dotted `overrides`. A budget among them replaces the whole budget."""
+    values, changes = settings.model_dump(), _anchored(_nested(overrides), Path.cwd())
+    if any(key in changes for key in BUDGET):
+        values |= dict.fromkeys(BUDGET)
+    problem = changes.get("problem")
+    if isinstance(problem, Mapping) and problem.get("name", settings.problem.get("name")) != settings.problem.get(
+        "name"
+    ):
+        values["problem"] = {}
+    for key, change in changes.items():
+        is_section = isinstance(change, Mapping) and isinstance(values.get(key), dict)
+        values[key] = values[key] | dict(change) if is_section else change
+    if "optimum" not in changes and (values["problem"], values["horizon"]) != (
+        settings.problem,
+        settings.horizon,
+    ):
+        values["optimum"] = None  # it was another instance's
+    return Settings.parse(values)
+
+
+def _nested(values: Mapping[str, Any]) -> dict[str, Any]:
+    """{"a.b": 1} as {"a": {"b": 1}}."""
+    nested: dict[str, Any] = {key: value for key, value in values.items() if "." not in str(key)}
+    if isinstance(nested.get("problem"), str):
+        nested["problem"] = {"name": nested["problem"]}
+    for key, value in values.items():
+        section, dot, name = str(key).partition(".")
+        if dot:
+            known = nested.get(section, {})
+            if not isinstance(known, Mapping) or name in known:
+                raise MapiError(f"the setting '{key}' is repeated")
+            nested[section] = {**known, name: value}
+    return nested
+
+
+def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+    """Make paths absolute, so that a run's own config.yaml works from anywhere."""
+
+    def absolute(path: str | Path) -> str:
+        if "\0" in str(path):
+            raise MapiError(f"the path {path!r} holds a null character")
+        return str(
+            (folder / Path(path).expanduser()).absolute() if str(path).startswith("~/") else (folder / path).absolute()
+        )
+
+    if isinstance(values.get("warm_start"), str | Path):
+        values["warm_start"] = absolute(values["warm_start"])
+    if isinstance(values.get("problem"), Mapping):
+        problem = values["problem"] = dict(values["problem"])
+        source, _, attribute = str(problem.get("name")).rpartition(":")
+        if source.endswith(".py"):
+            problem["name"] = f"{absolute(source)}:{attribute}"
+        if problem.get("name", "repair") == "repair" and isinstance(problem.get("edges"), str | Path):
+            problem["edges"] = absolute(problem["edges"])
+    return values

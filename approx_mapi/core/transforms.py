@@ -1,0 +1,155 @@
+"""Problems made from other problems."""
+
+from collections import namedtuple
+from functools import cache
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.problem import Entities, Enumeration, Problem, Views
+from approx_mapi.core.simulation import advance, ended
+from approx_mapi.core.states import State, batch_size, require, select
+from approx_mapi.errors import MapiError
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+
+@cache
+def _record(fields: tuple[str, ...]) -> Any:
+    return namedtuple("State", fields)
+
+
+class _Extension(Problem):
+    """A problem whose state is another's with more fields, and that hands the rest on to it."""
+
+    def __init__(self, inner: Problem, added: tuple[str, ...]) -> None:
+        self.inner, self.inner_record = inner, type(inner.example())
+        if clash := set(added) & set(self.inner_record._fields):
+            raise MapiError(f"the state of {type(inner).__name__} already has a field '{clash.pop()}'")
+        self.record = _record(self.inner_record._fields + added)
+        self.noise_size, self.nominal_noise = inner.noise_size, inner.nominal_noise
+        self.device, self.memory_mb = inner.device, inner.memory_mb
+
+    def extend(self, state: State) -> State:
+        """The start state that corresponds to the inner problem's `state`."""
+        raise NotImplementedError
+
+    def original(self, state: State) -> State:
+        """The inner problem's part of `state`."""
+        return self.inner_record(*state[: len(self.inner_record._fields)])
+
+    def initial(self, batch: int) -> State:
+        return self.extend(self.inner.initial(batch))
+
+    def enumeration(self) -> Enumeration:
+        inner = self.inner.enumeration()
+        return inner._replace(starts=self.extend(inner.starts))
+
+    def validate(self, state: State) -> None:
+        self.inner.validate(self.original(state))
+
+    def draw(self, state: State, axes: "Axes") -> None:
+        self.inner.draw(self.original(state), axes)
+
+
+class FiniteHorizon(_Extension):
+    """`inner`, ended after `horizon` stages at its `terminal_cost`. The state gains `stage`."""
+
+    horizon: int
+
+    def __init__(self, inner: Problem, horizon: int) -> None:
+        if inner.horizon is not None:
+            raise MapiError(f"horizon: {type(inner).__name__} has a horizon of its own; set that one")
+        super().__init__(inner, ("stage",))
+        self.control_counts, self.discount, self.horizon = inner.control_counts, inner.discount, horizon
+
+    def extend(self, state: State) -> State:
+        return self.record(*state, state[0].new_zeros(batch_size(state), dtype=torch.long))
+
+    def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
+        following, cost = self.inner.step(self.original(state), controls, noise)
+        return self.record(*following, state.stage + 1), cost
+
+    def terminal(self, state: State) -> Tensor:
+        return self.inner.terminal(self.original(state))
+
+    def terminal_cost(self, state: State) -> Tensor:
+        return self.inner.terminal_cost(self.original(state))
+
+    def allowed(self, state: State) -> Tensor:
+        return self.inner.allowed(self.original(state))
+
+    def base_policy(self, state: State) -> Tensor:
+        return self.inner.base_policy(self.original(state))
+
+    def base_control(self, state: State, earlier: Tensor) -> Tensor:
+        return self.inner.base_control(self.original(state), earlier)
+
+    def features(self, state: State) -> Tensor | Views:
+        return self.inner.features(self.original(state))
+
+    def value_features(self, state: State) -> Tensor | Entities:
+        return self.inner.value_features(self.original(state))
+
+    def agent_order(self, state: State) -> Tensor:
+        return self.inner.agent_order(self.original(state))
+
+    def defines(self, method: str) -> bool:
+        return self.inner.defines(method)
+
+
+class Unfolded(_Extension):
+    """The paper's one-agent-at-a-time problem: one decision maker takes each agent's turn in order.
+
+    The state gains `chosen` [batch, agents], the controls so far, and `turn` [batch]. Each turn is
+    discounted by the m-th root of the discount, and costs are scaled to match, so every policy
+    costs what it does in the original.
+    """
+
+    def __init__(self, inner: Problem) -> None:
+        super().__init__(inner, ("chosen", "turn"))
+        self.control_counts = (inner.max_controls,)
+        self.discount = inner.discount ** (1 / inner.team_size)
+
+    def extend(self, state: State) -> State:
+        chosen = state[0].new_zeros(batch_size(state), self.inner.team_size, dtype=torch.long)
+        return self.record(*state, chosen, chosen[:, 0].clone())
+
+    def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
+        agents, original, live = self.inner.team_size, self._within_horizon(state), ~self.terminal(state)
+        chosen = state.chosen.scatter(1, state.turn[:, None], controls.long())
+        last = state.turn == agents - 1
+        # Rows in mid-stage are stepped too, and thrown away, so they need controls that are allowed.
+        joint = chosen.where((last & live)[:, None], self.inner.allowed(original).int().argmax(2))
+        following, cost = advance(self.inner, original, joint, noise)
+        moved = select(last, self.extend(following), state._replace(chosen=chosen, turn=state.turn + 1))
+        return select(live, moved, state), cost * (last & live) / self.discount ** (agents - 1)
+
+    def terminal(self, state: State) -> Tensor:
+        return ended(self.inner, self.original(state))
+
+    def allowed(self, state: State) -> Tensor:
+        index = state.turn[:, None, None].expand(-1, 1, self.max_controls)
+        return self.inner.allowed(self._within_horizon(state)).gather(1, index)
+
+    def base_policy(self, state: State) -> Tensor:
+        original = self._within_horizon(state)
+        if self.inner.defines("base_control"):
+            turns = range(self.inner.team_size)
+            controls = torch.stack([self.inner.base_control(original, state.chosen[:, :i]) for i in turns], 1)
+        else:
+            controls = self.inner.base_policy(original)
+        return controls.gather(1, state.turn[:, None])
+
+    def validate(self, state: State) -> None:
+        super().validate(state)
+        require("turn", (state.turn >= 0) & (state.turn < self.inner.team_size), "names no agent")
+
+    def _within_horizon(self, state: State) -> State:
+        """Ended rows may be stepped here, but the inner problem is not defined at its horizon."""
+        original = self.original(state)
+        if self.inner.horizon is None:
+            return original
+        return original._replace(stage=original.stage.clamp(max=self.inner.horizon - 1))

@@ -1,0 +1,101 @@
+"""Compare policies on the same fresh episodes."""
+
+import time
+from collections.abc import Mapping
+from typing import Any
+
+from torch import Tensor
+
+from approx_mapi import documents
+from approx_mapi.core import noise
+from approx_mapi.core.problem import Policy, Problem
+from approx_mapi.core.rollout import Rollout
+from approx_mapi.core.simulation import episode_cap, simulate, start_states
+from approx_mapi.core.states import concatenate, slices
+from approx_mapi.errors import MapiError, unknown
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.settings import MAX_BATCH, ONLINE_POLICIES, RolloutSettings
+
+_EPISODES_AT_ONCE = 2**16
+
+
+def evaluate(
+    problem: Problem,
+    policies: Mapping[str, Policy],
+    episodes: int = 10_000,
+    seed: int = 0,
+    optimum: float | None = None,
+) -> dict[str, dict[str, Any]]:
+    """Each policy's `cost`, its 95% interval `ci95`, the episodes `truncated` at the cap, and its work.
+
+    All policies meet the same starts and the same noise. After the first, each also has its paired
+    `difference` from the first. With an `optimum` and a policy named "base", each has `gap_closed`.
+    """
+    if not 2 <= episodes <= MAX_BATCH:
+        raise MapiError(f"episodes: must be from 2 to {MAX_BATCH:,}, got {episodes}")
+    cap, results, first = episode_cap(problem), {}, None
+    for name, policy in policies.items():
+        started, outcomes = time.perf_counter(), []
+        before = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
+        for part in slices(episodes, _EPISODES_AT_ONCE):
+            with noise.seeded("evaluation", seed, part.start):
+                keys = noise.new_keys(part.stop - part.start, problem.device)
+                outcomes.append(simulate(problem, policy, start_states(problem, len(keys)), keys, cap))
+        costs, stages, truncated = concatenate(outcomes)
+        if not costs.isfinite().all():
+            raise MapiError(f"policy {name} met a cost that is NaN or infinite")
+        after = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
+        results[name] = result = {
+            "cost": float(costs.double().mean()),
+            "ci95": interval(costs),
+            "truncated": int(truncated.sum()),
+            "q_factors_per_decision": (after[0] - before[0]) / max(after[1] - before[1], 1),
+            "decisions_per_second": float(stages.double().sum()) / (time.perf_counter() - started),
+        }
+        if first is None:
+            first = costs
+        else:
+            result |= {
+                "difference": float((costs - first).double().mean()),
+                "difference_ci95": interval(costs - first),
+            }
+    if optimum is not None and "base" in results:
+        add_gap_closed(results, results["base"]["cost"], optimum)
+    return results
+
+
+def add_gap_closed(results: Mapping[str, dict[str, Any]], base: float, optimum: float) -> None:
+    """Give each result the share of the way from `base` to `optimum` that it has come, if there is a way."""
+    if base - optimum > 1e-9 * abs(base):
+        for result in results.values():
+            result["gap_closed"] = (base - result["cost"]) / (base - optimum)
+
+
+def interval(samples: Tensor) -> float:
+    """Half the width of the 95% interval of the mean."""
+    return 1.96 * float(samples.double().std()) / len(samples) ** 0.5
+
+
+def named_policy(spec: str, problem: Problem, network: NetworkPolicy | None, shared: Mapping[str, Any]) -> Policy:
+    """The policy that `NAME` or `NAME:key=value,...` stands for. `shared` are further rollout settings."""
+    name, _, text = spec.partition(":")
+
+    def trained() -> NetworkPolicy:
+        if network is None:
+            raise MapiError(f"policy '{spec}' needs trained networks: evaluate a checkpoint")
+        return network
+
+    if name not in ONLINE_POLICIES:
+        if spec not in ("base", "network"):
+            raise unknown("policy", spec, ["base", "network", *ONLINE_POLICIES])
+        return problem.base_policy if name == "base" else trained()
+    own = documents.parse("{" + text.replace("=", ": ") + "}", f"policy '{spec}'")
+    options = {**ONLINE_POLICIES[name], **shared, **own}
+    settings = RolloutSettings.parse(options, "rollout.")
+    return Rollout(
+        problem,
+        trained() if settings.base == "network" else None,
+        terminal_value=trained().cost_to_go if settings.terminal == "network" else None,
+        guess=trained() if settings.guess == "network" else None,
+        **options,
+    )

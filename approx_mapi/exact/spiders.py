@@ -1,0 +1,105 @@
+"""Spiders and flies as an exact model that never builds its transition matrix.
+
+Spiders move for certain and flies move independently, so the expectation over the flies is one
+small matrix product for each fly, after which a Q-factor is a lookup.
+"""
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.simulation import chunk_size
+from approx_mapi.core.states import slices
+from approx_mapi.core.sweep import QFactors
+from approx_mapi.exact.model import Model, Transition
+from approx_mapi.problems.spiders import Spiders, SpidersState
+
+
+class SpidersModel(Model):
+    """State `f * teams + t` has the flies in their f-th placing and the spiders in their t-th.
+
+    Placings count through the free cells, last mover fastest; a fly has one more place, dead.
+    """
+
+    def __init__(self, problem: Spiders) -> None:
+        self.problem, self.discount = problem, problem.discount
+        self.control_counts = tuple(problem.control_counts)
+        self.positions = problem.maze.free.nonzero().int()
+        self.free = free = len(self.positions)
+        number = problem.maze.free.flatten().cumsum(0) - 1
+        self.moves = number[problem.maze.moves[problem.maze.free.flatten()]]  # [free, controls]
+        self.teams, swarms = free**problem.spiders, (free + 1) ** problem.flies
+        self.team_cells = _digits(torch.arange(self.teams), free, problem.spiders)  # [teams, spiders]
+        strides = free ** torch.arange(problem.spiders - 1, -1, -1)
+        self.team_moves = (self.moves[self.team_cells] * strides[:, None]).transpose(0, 1).flatten(1)
+        """[spiders, teams * controls]: each spider's share of the team's next placing."""
+        self.occupied = torch.zeros(free + 1, self.teams, dtype=torch.bool).scatter(0, self.team_cells.T, True)
+        self.flight = torch.zeros(free + 1, free + 1, dtype=torch.float64)
+        self.flight[:free].scatter_add_(1, self.moves, torch.full(self.moves.shape, 0.2, dtype=torch.float64))
+        self.flight[free, free] = 1
+
+        states = torch.arange(swarms * self.teams)
+        self.terminal = states >= (swarms - 1) * self.teams
+        self.allowed = torch.ones(1, problem.spiders, problem.max_controls, dtype=torch.bool).expand(
+            len(states), -1, -1
+        )
+        parts = slices(len(states), chunk_size(problem))
+        self.base = torch.cat([problem.base_policy(self._states(states[part])).long() for part in parts])
+        vacant = (~self.occupied).double().index_fill(0, torch.tensor(free), 0)
+        start = torch.full((self.teams,), 1 / self.teams, dtype=torch.float64)
+        for _ in range(problem.flies):
+            start = start[..., None, :] * (vacant / vacant.sum(0))
+        self.start = start.flatten()
+
+    def all_states(self) -> SpidersState:
+        return self._states(torch.arange(len(self)))
+
+    def _states(self, numbers: Tensor) -> SpidersState:
+        flies = _digits(numbers // self.teams, self.free + 1, self.problem.flies)
+        spiders = self.positions[self.team_cells[numbers % self.teams]]
+        return SpidersState(spiders, self.positions[flies % self.free], flies < self.free)
+
+    def q_factors(self, values: Tensor) -> QFactors:
+        table = self._after_moving(values)
+        return lambda rows, controls: table.index_select(0, self._moved(rows, controls))
+
+    def under(self, policy: Tensor) -> tuple[Tensor, Transition]:
+        rows = torch.arange(len(self))
+        moved = torch.cat([self._moved(rows[part], policy[part]) for part in slices(len(self), 2**18)])
+        return (~self.terminal).double(), lambda values: self._expected(values).index_select(0, moved)
+
+    def bellman(self, values: Tensor) -> Tensor:
+        """The minimum over joint controls splits into one over each spider's."""
+        table = self._after_moving(values)
+        for spider in range(self.problem.spiders):
+            table = table.view(-1, self.free, self.free**spider)
+            least = table.clone()
+            for destination in self.moves.T[1:]:
+                torch.minimum(least, table[:, destination], out=least)
+            table = least
+        return table.flatten()
+
+    def _moved(self, rows: Tensor, controls: Tensor) -> Tensor:
+        """The states [n] that the spiders' moves alone lead to."""
+        team = rows % self.teams
+        moved, first_move = rows - team, team * self.moves.shape[1]
+        for spider, shares in enumerate(self.team_moves):
+            moved += shares.index_select(0, first_move + controls[:, spider])
+        return moved
+
+    def _expected(self, values: Tensor) -> Tensor:
+        """The mean of `values` over the flies' moves and captures; zero where none lives."""
+        for fly in range(self.problem.flies):
+            values = values.view((self.free + 1) ** fly, self.free + 1, -1, self.teams)
+            values = self.flight @ torch.where(self.occupied[:, None], values[:, -1:], values).flatten(2)
+        values = values.flatten()
+        values[-self.teams :] = 0
+        return values
+
+    def _after_moving(self, values: Tensor) -> Tensor:
+        table = self._expected(values).mul_(self.discount)
+        table[: -self.teams] += 1
+        return table
+
+
+def _digits(numbers: Tensor, base: int, count: int) -> Tensor:
+    return numbers[:, None] // base ** torch.arange(count - 1, -1, -1) % base

@@ -1,0 +1,84 @@
+"""A policy as a program that runs without this package."""
+
+import io
+import warnings
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from approx_mapi.core import noise
+from approx_mapi.core.simulation import start_states
+from approx_mapi.errors import MapiError, blaming, unknown
+from approx_mapi.files import write_atomically
+from approx_mapi.learning.networks import policy_input
+from approx_mapi.learning.policy import NetworkPolicy
+
+
+class _Program(nn.Module):
+    def __init__(self, policy: NetworkPolicy) -> None:
+        super().__init__()
+        self.problem, self.network, self.example = (
+            policy.problem,
+            policy.policy_network,
+            policy.problem.example(),
+        )
+
+    def forward(self, *fields: Tensor) -> Tensor:
+        typed = (field.to(like.dtype) for field, like in zip(fields, self.example, strict=True))
+        return self.network.choose(policy_input(self.problem, type(self.example)(*typed)))
+
+
+def export(policy: NetworkPolicy, path: str | Path) -> dict[str, str]:
+    """Write `policy` as a `torch.export` program (.pt2) or as ONNX (.onnx), for any batch size.
+
+    It takes the fields of the state, in order, and returns controls [batch, agents]. This function
+    returns those fields' names, each with its type and shape.
+    """
+    path = Path(path)
+    if path.suffix not in (".pt2", ".onnx"):
+        raise unknown("export format", path.suffix, [".pt2", ".onnx"])
+    with noise.seeded("export"):
+        state = start_states(policy.problem, 7)
+    # The types that Python lists become, so that callers need not know ours.
+    fields = tuple(
+        (it if it.is_floating_point() or it.dtype == torch.bool else it.long()).contiguous().clone() for it in state
+    )
+    shapes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in fields),)
+    with (
+        blaming("exporting the problem's features"),
+        warnings.catch_warnings(action="ignore"),
+        torch.no_grad(),
+    ):
+        program = torch.export.export(_Program(policy).eval(), fields, dynamic_shapes=shapes)
+        _make_portable(program)
+        write_atomically(path, _onnx(program, state._fields) if path.suffix == ".onnx" else _pt2(program))
+    described = (
+        f"{str(it.dtype).removeprefix('torch.')} [{', '.join(['batch', *map(str, it.shape[1:])])}]" for it in fields
+    )
+    return dict(zip(state._fields, described, strict=True))
+
+
+def _make_portable(program: torch.export.ExportedProgram) -> None:
+    """Drop the checks that pin integer widths, and the stack traces that hold this machine's paths."""
+    for node in list(program.graph.nodes):
+        node.meta.pop("stack_trace", None)
+        if node.target is torch.ops.aten._assert_tensor_metadata.default:
+            program.graph.erase_node(node)
+    program.graph_module.recompile()
+
+
+def _pt2(program: torch.export.ExportedProgram) -> bytes:
+    buffer = io.BytesIO()
+    torch.export.save(program, buffer)
+    return buffer.getvalue()
+
+
+def _onnx(program: torch.export.ExportedProgram, names: tuple[str, ...]) -> bytes:
+    try:
+        import onnxscript  # noqa: F401
+    except ImportError:
+        raise MapiError("ONNX export needs the extra: pip install 'approx-mapi[onnx]'") from None
+    converted = torch.onnx.export(program, input_names=list(names), output_names=["controls"], verbose=False)
+    assert converted is not None
+    return converted.model_proto.SerializeToString()

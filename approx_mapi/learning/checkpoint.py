@@ -1,0 +1,99 @@
+"""Checkpoints: settings, weights and progress in one file that is only data."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Self
+
+from torch import Tensor
+
+from approx_mapi.config import overridden
+from approx_mapi.core import noise
+from approx_mapi.core.hardware import resolve_device
+from approx_mapi.core.problem import Problem
+from approx_mapi.errors import MapiError, describe
+from approx_mapi.learning.archive import read_archive, write_archive
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.problems import catalog
+from approx_mapi.problems.unbatched import Simulator
+from approx_mapi.settings import Settings
+
+_KIND = "checkpoint"
+FORMAT = 1
+"""Covers the layout of the file, the networks, and the features of the built-in problems."""
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    settings: Settings
+    weights: dict[str, dict[str, Tensor]]
+    progress: dict[str, Any]
+    learner: dict[str, Any] | None = None
+    """Only in last.ckpt: what resuming needs."""
+
+    def write(self, path: Path) -> None:
+        write_archive(path, _KIND, FORMAT, vars(self) | {"settings": self.settings.model_dump(mode="json")})
+
+    @classmethod
+    def read(cls, path: Path) -> Self:
+        content = read_archive(path, _KIND, FORMAT)
+        with damage_in(path):
+            weights = {name: dict(content["weights"][name]) for name in ("policy", "value")}
+            if not all(tensor.isfinite().all() for network in weights.values() for tensor in network.values()):
+                raise ValueError("a weight is not finite")
+            settings = Settings.parse(json.loads(json.dumps(content["settings"])))
+            return cls(settings, weights, dict(content["progress"]), content["learner"])
+
+
+@contextmanager
+def damage_in(path: Path) -> Iterator[None]:
+    """Blame the file for whatever goes wrong in taking it apart."""
+    try:
+        yield
+    except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
+        raise MapiError(f"{path} is damaged: {error if isinstance(error, MapiError) else describe(error)}") from None
+
+
+def load(
+    path: str | Path,
+    *,
+    problem: Problem | Simulator | Mapping[str, Any] | None = None,
+    trust: bool = False,
+    device: str = "cpu",
+) -> NetworkPolicy:
+    """The policy in a checkpoint.
+
+    `problem` is the problem to run it on, or changes to the saved problem's settings. A checkpoint of
+    a user's own problem needs that problem passed in, or `trust=True` to import the code that it names.
+    """
+    changes = {"problem": problem} if isinstance(problem, Mapping) else {}
+    given = None if isinstance(problem, Mapping) else problem
+    return open_policy(Path(path), {**changes, "device": device}, given, trust)
+
+
+def open_policy(
+    path: Path, overrides: Mapping[str, Any], given: Problem | Simulator | None, trust: bool
+) -> NetworkPolicy:
+    checkpoint = Checkpoint.read(path)
+    saved = checkpoint.settings.problem
+    if catalog.is_built_in(saved) and isinstance(saved.get("edges"), str):
+        raise MapiError(f"{path} is damaged: it names a file of edges where it should hold them")
+    # How the run used its machine says nothing about this one.
+    local = {name: Settings.model_fields[name].default for name in ("device", "compile", "memory_mb")}
+    settings = overridden(checkpoint.settings.model_copy(update=local), overrides)
+    name = settings.problem.get("name")
+    named_by_caller = "problem.name" in overrides or "name" in overrides.get("problem", {})
+    if given is None and not (trust or named_by_caller or catalog.is_built_in(settings.problem)):
+        raise MapiError(
+            f"{path} is for the problem {name!r}, and opening it would run that code. "
+            "Pass the problem in (problem=... or --problem.name=...), or trust the file (trust=True or --trust)"
+        )
+    problem, settings = catalog.build(settings, given)
+    if settings.problem != saved and given is not None:
+        settings = settings.model_copy(update={"optimum": None})
+    with noise.seeded("load"):
+        policy = NetworkPolicy(problem.to(resolve_device(settings.device)), settings)
+    policy.load_weights(checkpoint.weights)
+    return policy

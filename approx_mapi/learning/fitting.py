@@ -1,0 +1,78 @@
+"""Gradient descent on the two networks."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from approx_mapi.core.problem import Problem
+from approx_mapi.core.simulation import chunk_size
+from approx_mapi.core.states import State, batch_size, concatenate, slices, take
+from approx_mapi.learning.team import Team
+
+_GRADIENT_NORM = 5.0
+_MOST_EPOCHS = 30
+
+
+def inputs_of(problem: Problem, encode: Callable[[Problem, State], Any], states: State) -> Any:
+    """A network's inputs for all `states`, stored row by row so that a minibatch is quick to draw."""
+    parts = [encode(problem, take(states, part)) for part in slices(batch_size(states), chunk_size(problem))]
+    return concatenate([type(part)(*(field.contiguous() for field in part)) for part in parts])
+
+
+class Fitter:
+    """One network's optimisers: Muon for the hidden weight matrices, Adam for the rest."""
+
+    def __init__(self, network: nn.Module, team: Team, batch: int) -> None:
+        self.network, self.team, self.batch = network, team, batch
+        named = dict(network.named_parameters())
+        hidden = [named.pop(name) for name in list(named) if named[name].dim() == 2 and "output" not in name]
+        self.optimisers = [
+            torch.optim.Muon(hidden, weight_decay=0, momentum=0.9, adjust_lr_fn="match_rms_adamw"),
+            torch.optim.Adam(named.values(), betas=(0.9, 0.99), fused=True),
+        ]
+
+    def fit(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
+        """Descend on `loss_of(rows)` over `count` rows, until the team has seen `examples`. Returns the mean loss.
+
+        The number of steps does not depend on `count`, so it is the same on every rank.
+        """
+        device, steps = self.team.device, math.ceil(examples / self.batch)
+        batch = min(count, self.team.share(self.batch))
+        passes = [torch.randperm(count, device=device) for _ in range(math.ceil(steps * batch / count))]
+        total = torch.zeros((), device=device)
+        for optimiser in self.optimisers:
+            optimiser.param_groups[0]["lr"] = rate
+        for rows in torch.cat(passes).split(batch)[:steps]:
+            with self.team.fabric.autocast():
+                loss = loss_of(rows)
+            self.network.zero_grad()
+            loss.backward()
+            self.team.average_gradients(self.network)
+            nn.utils.clip_grad_norm_(self.network.parameters(), _GRADIENT_NORM, foreach=True)
+            for optimiser in self.optimisers:
+                optimiser.step()
+            total += loss.detach()
+        return float(self.team.mean(total / steps))
+
+    def converge(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
+        """Fit, `examples` at a time, until the loss on held-out rows stops falling. Returns that loss."""
+        order = torch.randperm(count, device=self.team.device)
+        held_out, kept, least = order[: min(count // 10 + 1, 4096)], order[min(count // 10, 4096) :], math.inf
+        for _ in range(_MOST_EPOCHS):
+            self.fit(lambda rows: loss_of(kept[rows]), len(kept), examples, rate)
+            with torch.no_grad():
+                loss = float(self.team.mean(loss_of(held_out)))
+            if not loss < 0.999 * least:
+                break
+            least, rate = loss, 0.7 * rate
+        return loss
+
+    def state_dict(self) -> list[dict[str, Any]]:
+        return [optimiser.state_dict() for optimiser in self.optimisers]
+
+    def load_state_dict(self, states: list[dict[str, Any]]) -> None:
+        for optimiser, state in zip(self.optimisers, states, strict=True):
+            optimiser.load_state_dict(state)

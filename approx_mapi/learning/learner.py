@@ -1,0 +1,240 @@
+"""Approximate multiagent policy iteration. `Learner.iterate` is the loop."""
+
+import math
+import time
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import cross_entropy
+
+from approx_mapi.core import noise
+from approx_mapi.core.hardware import compiled
+from approx_mapi.core.problem import Policy, Problem
+from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.simulation import episode_cap, in_chunks, simulate
+from approx_mapi.core.states import State, take
+from approx_mapi.errors import MapiError
+from approx_mapi.learning.dataset import Dataset, improve
+from approx_mapi.learning.episodes import Visits, sample, traced_costs
+from approx_mapi.learning.fitting import Fitter, inputs_of
+from approx_mapi.learning.networks import policy_input, value_input
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.scoring import Score, score
+from approx_mapi.learning.team import Team
+from approx_mapi.settings import Settings
+
+_FIRST_ROUNDS = 3
+"""Networks that start from nothing get this many times the usual fitting."""
+
+
+@dataclass(frozen=True)
+class Iteration:
+    """What one iteration did. `policy` is the live one, which later iterations change."""
+
+    number: int
+    policy: NetworkPolicy
+    dataset: Dataset
+    score: Score
+    metrics: dict[str, float]
+
+
+class Learner:
+    """Call `start` or `restore`, then `iterate`."""
+
+    visits: Visits
+    """The current policy's latest states: the value network is fitted at them, and the policy improved."""
+
+    def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
+        self.settings, self.team = settings, team
+        self.scored_problem = problem = problem.to(team.device)
+        self.cap = episode_cap(problem)
+        self.problem = problem.to(team.device)
+        self.problem.discount = settings.evaluation.discount or problem.discount
+        if settings.compile:
+            self.problem = compiled(self.problem)
+        with noise.seeded(settings.seed, "networks"):
+            self.policy = NetworkPolicy(self.problem, settings)
+        self.policy.autocast = team.fabric.autocast
+        self.policy_fitter = Fitter(self.policy.policy_network, team, settings.fitting.policy_batch)
+        self.value_fitter = Fitter(self.policy.value_network, team, settings.fitting.value_batch)
+        self.current: Policy = self.problem.base_policy
+        self.number, self.episodes, self.rate = 0, 16, settings.fitting.learning_rate
+        self.metrics: dict[str, float] = {}
+
+    def iterate(self, annealing: float = 1.0) -> Iteration:
+        """One iteration, with the learning rate scaled by `annealing`."""
+        self.number, self.metrics = self.number + 1, {}
+        self.rate = annealing * self.settings.fitting.learning_rate / math.sqrt(1 + self.number / 50)
+        with self._phase("improve"):
+            dataset = self._improve(self.visits)
+        with self._phase("fit_policy"):
+            self._fit_policy(dataset)
+            self.current = self.policy
+        with self._phase("sample"):
+            self._resize()
+            self.visits = self._sample()
+        with self._phase("evaluate"):
+            costs = self._evaluate(self.visits, self.settings.evaluation.trace)
+        with self._phase("fit_value"):
+            self._fit_value(self.visits.states, costs)
+        with self._phase("score"):
+            result = self._score(self.policy)
+        return Iteration(self.number, self.policy, dataset, result, self.metrics)
+
+    def start(self, warm: bool) -> Score:
+        """Evaluate the first policy: the base policy or, if `warm`, the network. Returns the base policy's score."""
+        if warm:
+            self.current = self.policy
+        with self._phase("sample"):
+            self.visits = self._sample()
+            self._resize()
+            self.visits = self._sample()
+        with self._phase("evaluate"):
+            for round_ in range(_FIRST_ROUNDS):
+                costs = self._evaluate(self.visits, trace=1)
+                if round_ == 0 and not warm:
+                    self._calibrate(self.visits.states, costs)
+                self._fit_value(self.visits.states, costs)
+        with self._phase("score"):
+            return self._score(self.scored_problem.base_policy)
+
+    def state_dict(self) -> dict[str, Any]:
+        """All but the weights that the next iteration depends on."""
+        fitters = {"policy": self.policy_fitter.state_dict(), "value": self.value_fitter.state_dict()}
+        return {"number": self.number, "episodes": self.episodes * self.team.size, "optimisers": fitters}
+
+    def restore(self, weights: Mapping[str, Mapping[str, Tensor]], state: Mapping[str, Any]) -> None:
+        self.policy.load_weights(weights)
+        self.policy_fitter.load_state_dict(state["optimisers"]["policy"])
+        self.value_fitter.load_state_dict(state["optimisers"]["value"])
+        self.current, self.number, self.episodes = (
+            self.policy,
+            state["number"],
+            self.team.share(state["episodes"]),
+        )
+        with self._phase("sample"):  # the seed is the saved iteration's, so these are its states again
+            self.visits = self._sample()
+
+    def _improve(self, visits: Visits) -> Dataset:
+        settings, started = self.settings.improvement, time.perf_counter()
+        chosen = torch.randperm(len(visits.controls), device=self.team.device)[: self.team.share(settings.states)]
+        stages = {"one-step": 0, "truncated": settings.stages, "rollout": self.cap}[settings.estimator]
+        value = None if settings.estimator == "rollout" else self.policy.cost_to_go
+        estimator = Estimator(self.problem, self.current, stages, value, settings.samples)
+        states = take(visits.states, chosen)
+        dataset = improve(estimator, states, visits.controls[chosen])
+        rate = float(dataset.q_factors.isfinite().sum()) / (time.perf_counter() - started)
+        self._record({"improvement/changed": dataset.changed, "throughput/q_factors_per_second": rate * self.team.size})
+        return dataset
+
+    def _fit_policy(self, dataset: Dataset) -> None:
+        """Cross-entropy to a softmax of the advantages, whose temperature follows their scale."""
+        network, inputs = self.policy.policy_network, inputs_of(self.problem, policy_input, dataset.states)
+        advantages = dataset.advantages
+        self._record({"improvement/mean_advantage": float(advantages.sum() / inputs.allowed.sum())})
+        temperature = self.settings.improvement.temperature * self.metrics["improvement/mean_advantage"] or 1.0
+        # The nudge toward the rollout control decides ties, and nothing else.
+        nudge = torch.zeros_like(advantages).scatter(2, dataset.controls[..., None], 0.05)
+        targets = (
+            (nudge - advantages / temperature)
+            .masked_fill(~inputs.allowed, -torch.inf)
+            .softmax(2)
+            .transpose(1, 2)
+            .contiguous()
+        )
+
+        def loss_of(rows: Tensor) -> Tensor:
+            return cross_entropy(network(take(inputs, rows), dataset.controls[rows]).transpose(1, 2), targets[rows])
+
+        epochs = self.settings.fitting.policy_epochs * (1 if self.current is self.policy else _FIRST_ROUNDS)
+        loss = self.policy_fitter.fit(loss_of, len(dataset), epochs * self.settings.improvement.states, self.rate)
+        few = slice(0, 512)
+        with torch.no_grad():
+            agreement = (network.choose(take(inputs, few)) == dataset.controls[few]).float().mean()
+        self._record({"loss/policy": loss, "improvement/agreement": float(agreement)})
+
+    def _sample(self) -> Visits:
+        settings = self.settings.evaluation
+        exploration, most = (
+            settings.exploration if self.number > 0 else 0,
+            2 * self.team.share(settings.states),
+        )
+        return sample(self.problem, self.current, self.episodes, self._short_cap, exploration, most)
+
+    def _resize(self) -> None:
+        """Choose the number of episodes that, at their latest length, gives the wanted number of states."""
+        (visited,) = self.team.average(len(self.visits.controls))
+        self.episodes = math.ceil(self.episodes * self.team.share(self.settings.evaluation.states) / visited)
+
+    def _evaluate(self, visits: Visits, trace: float) -> Tensor:
+        """The current policy's cost-to-go [visits]."""
+        problem, value = self.problem, self.policy.cost_to_go
+        if self.settings.evaluation.kind == "full":
+            keys = noise.new_keys(len(visits.controls), problem.device)
+            costs = simulate(problem, self.current, visits.states, keys, self._short_cap, value).costs
+            values = in_chunks(problem, value, visits.states)
+        else:
+            costs, values = traced_costs(problem, visits, self.current, value, self.settings.improvement.samples, trace)
+        self._record({"value/error_on_fresh_states": float((costs - values).double().square().mean().sqrt())})
+        return costs
+
+    def _fit_value(self, states: State, costs: Tensor) -> None:
+        network, inputs = self.policy.value_network, inputs_of(self.problem, value_input, states)
+
+        def loss_of(rows: Tensor) -> Tensor:
+            return ((network(take(inputs, rows)) - costs[rows]) / network.scale).square().mean()
+
+        examples = self.settings.evaluation.states
+        if self.settings.evaluation.kind == "full":
+            loss = self.value_fitter.converge(loss_of, len(costs), examples, self.rate)
+        else:
+            loss = self.value_fitter.fit(loss_of, len(costs), examples * self.settings.fitting.value_epochs, self.rate)
+        self._record({"loss/value": loss})
+
+    def _score(self, policy: Policy) -> Score:
+        episodes, samples = self.settings.scoring.episodes, self.settings.improvement.samples
+        with noise.seeded(self.settings.seed, "score", self.team.rank):
+            result = score(
+                self.scored_problem,
+                policy,
+                self.policy.cost_to_go,
+                self.team,
+                episodes,
+                self._short_cap,
+                samples,
+            )
+        self._record({"cost/iterate": result.cost})
+        return result
+
+    def _calibrate(self, states: State, costs: Tensor) -> None:
+        """Take the scales of features and costs from the data."""
+        self.policy.policy_network.calibrate(inputs_of(self.problem, policy_input, states))
+        self.policy.value_network.calibrate(inputs_of(self.problem, value_input, states), costs)
+        self.policy.load_weights(self.team.leaders(self.policy.weights()))
+
+    @property
+    def _short_cap(self) -> int:
+        """An iterate that walks in circles shows it well before the evaluation's cap."""
+        return self.cap // 3 if self.scored_problem.horizon is None and self.scored_problem.discount == 1 else self.cap
+
+    def _record(self, metrics: dict[str, float]) -> None:
+        """Average `metrics` over the team. One that is not finite stops the run."""
+        for name, number in zip(metrics, self.team.average(*metrics.values()), strict=True):
+            if not math.isfinite(number):
+                raise MapiError(
+                    f"iteration {self.number}, phase {self.phase}: {name} is NaN or infinite. "
+                    "Check the problem's costs and features, or lower fitting.learning_rate"
+                )
+            self.metrics[name] = number
+
+    @contextmanager
+    def _phase(self, name: str) -> Iterator[None]:
+        """Each phase has a seed of its own, so no generator state needs saving."""
+        self.phase, started = name, time.perf_counter()
+        with noise.seeded(self.settings.seed, self.number, self.team.rank, name):
+            yield
+        self.metrics[f"seconds/{name}"] = time.perf_counter() - started

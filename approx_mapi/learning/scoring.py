@@ -1,0 +1,45 @@
+"""Score iterates on a fixed set of episodes, precisely enough to tell close ones apart."""
+
+import math
+from typing import NamedTuple
+
+import torch
+
+from approx_mapi.core import noise
+from approx_mapi.core.problem import Policy, Problem, Value
+from approx_mapi.core.simulation import can_end, simulate, start_states
+from approx_mapi.learning.episodes import traced_costs, visit
+from approx_mapi.learning.team import Team
+
+_SCORED_WEIGHT = 0.02
+"""Once discounting leaves less than this, the value network stands in for the rest of an episode."""
+
+
+class Score(NamedTuple):
+    cost: float
+    ci95: float
+    truncated: int
+
+
+def score(problem: Problem, policy: Policy, value: Value, team: Team, episodes: int, cap: int, samples: int) -> Score:
+    """The cost of `policy` on the episodes that the current seed gives.
+
+    Where there is noise, `value` serves as a control variate: it takes each episode's luck out of its
+    cost, and leaves the mean as it is however wrong it may be.
+    """
+    count = team.share(episodes)
+    starts, keys = start_states(problem, count), noise.new_keys(count, problem.device)
+    if problem.noise_size == 0:
+        costs, _, unfinished = simulate(problem, policy, starts, keys, cap)
+    else:
+        if not can_end(problem):
+            cap = min(cap, math.ceil(math.log(_SCORED_WEIGHT) / math.log(problem.discount)))
+        limits = torch.full((count,), cap, device=problem.device)
+        visits, unfinished = visit(problem, policy, starts, keys, limits, 0, math.inf)
+        first = visits.stages[0]
+        traced = traced_costs(problem, visits, policy, value, samples, trace=1)[0]
+        costs = traced.new_zeros(count).index_put((visits.episode[first],), traced[first])
+    costs, total = costs.double(), count * team.size
+    mean, square, cut = team.average(*(float(x.mean()) for x in (costs, costs.square(), unfinished.double())))
+    ci95 = 1.96 * math.sqrt(max(square - mean**2, 0) / (total - 1))
+    return Score(mean, ci95, round(cut * total) * can_end(problem))

@@ -1,0 +1,76 @@
+"""Pictures of policies at work, from a problem's `draw` method."""
+
+import io
+from collections.abc import Mapping
+from pathlib import Path
+
+import numpy as np
+import torch
+from matplotlib.backends.backend_agg import FigureCanvasAgg
+from matplotlib.figure import Figure
+from PIL import Image
+
+from approx_mapi.core import noise
+from approx_mapi.core.problem import Policy, Problem
+from approx_mapi.core.simulation import advance, ended, start_states
+from approx_mapi.core.states import State, map_fields
+from approx_mapi.errors import MapiError, blaming
+from approx_mapi.files import write_atomically
+
+_PANEL_INCHES = 3.2
+_FILMSTRIP_PANELS = 4
+MAX_STAGES = 1000
+
+
+def render(problem: Problem, policies: Mapping[str, Policy], path: str | Path, seed: int = 0, stages: int = 50) -> None:
+    """Write a GIF of `policies` side by side, from the same start and on the same noise."""
+    if not 1 <= stages <= MAX_STAGES:
+        raise MapiError(f"stages: must be from 1 to {MAX_STAGES}, got {stages}")
+    episodes = {name: episode(problem, policy, seed, stages) for name, policy in policies.items()}
+    frames = []
+    for stage in range(max(map(len, episodes.values()))):
+        moments = {name: min(stage, len(played) - 1) for name, played in episodes.items()}
+        panels = [_panel(f"{name}: ", episodes[name], moment) for name, moment in moments.items()]
+        frames.append(Image.fromarray(_draw(problem, panels, dpi=100)))
+    buffer, milliseconds = io.BytesIO(), [400 if len(frames) < 30 else 200] * (len(frames) - 1) + [2000]
+    frames[0].save(buffer, "GIF", save_all=True, append_images=frames[1:], duration=milliseconds, loop=0)
+    write_atomically(Path(path), buffer.getvalue())
+
+
+def filmstrip(problem: Problem, policy: Policy) -> np.ndarray:
+    """A few moments of one episode, as pixels [height, width, 3]."""
+    played = episode(problem, policy, seed=0, stages=30)
+    moments = np.linspace(0, len(played) - 1, _FILMSTRIP_PANELS).round().astype(int)
+    return _draw(problem, [_panel("", played, moment) for moment in moments], dpi=70)
+
+
+@torch.no_grad()
+def episode(problem: Problem, policy: Policy, seed: int, stages: int) -> list[tuple[State, float]]:
+    """The states of one episode, without their batch axis, each with the discounted cost so far."""
+    with noise.seeded("picture", seed):
+        state, key = start_states(problem, 1), noise.new_keys(1, problem.device)
+        played = [(state, 0.0)]
+        while len(played) <= stages and not ended(problem, state):
+            stage = len(played) - 1
+            draws = noise.uniform(key, noise.salts(stage, problem.noise_size, problem.device))
+            state, cost = advance(problem, state, policy(state), draws)
+            played.append((state, played[-1][1] + problem.discount**stage * float(cost)))
+    return [(map_fields(lambda field: field[0].cpu(), state), cost) for state, cost in played]
+
+
+def _panel(label: str, played: list[tuple[State, float]], stage: int) -> tuple[str, State]:
+    state, cost = played[stage]
+    return f"{label}stage {stage}, cost {cost:.4g}", state
+
+
+def _draw(problem: Problem, panels: list[tuple[str, State]], dpi: int) -> np.ndarray:
+    figure = Figure((_PANEL_INCHES * len(panels), _PANEL_INCHES + 0.2), dpi)
+    canvas, on_cpu = FigureCanvasAgg(figure), problem.to("cpu")
+    figure.subplots_adjust(0.02, 0.03, 0.98, 0.9, wspace=0.08)
+    for axes, (title, state) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        axes.set_axis_off()
+        with blaming("draw"):
+            on_cpu.draw(state, axes)
+        axes.set_title(title, fontsize=10, parse_math=False)
+    canvas.draw()
+    return np.array(canvas.buffer_rgba())[..., :3]

@@ -1,0 +1,112 @@
+"""From a problem's name and settings to the problem, and back."""
+
+import dataclasses
+import importlib
+import importlib.util
+import inspect
+import json
+import sys
+from collections.abc import Callable, Mapping
+from hashlib import blake2b
+from pathlib import Path
+from typing import Any
+
+from approx_mapi.core.problem import Problem
+from approx_mapi.core.transforms import FiniteHorizon
+from approx_mapi.errors import MapiError, blaming, unknown
+from approx_mapi.problems import Foraging, Repair, Spiders
+from approx_mapi.problems.unbatched import Batched, Simulator
+from approx_mapi.settings import Settings
+from approx_mapi.validation import checked_arguments
+
+BUILT_IN: dict[str, type[Problem]] = {"spiders": Spiders, "foraging": Foraging, "repair": Repair}
+
+
+def build(settings: Settings, given: Problem | Simulator | None = None) -> tuple[Problem, Settings]:
+    """The problem that `settings` name, or the `given` one, and the settings with it described in full."""
+    if given is None:
+        given, described = _construct(settings.problem)
+    else:
+        described = _describe(given)
+    problem = Batched(given) if isinstance(given, Simulator) else given
+    if settings.horizon is not None:
+        problem = FiniteHorizon(problem, settings.horizon)
+    return problem.to(problem.device, settings.memory_mb), settings.model_copy(update={"problem": described})
+
+
+def is_built_in(described: Mapping[str, Any]) -> bool:
+    return str(described.get("name")) in BUILT_IN
+
+
+def _construct(described: Mapping[str, Any]) -> tuple[Problem | Simulator, dict[str, Any]]:
+    arguments = dict(described)
+    name = arguments.pop("name", None)
+    if not isinstance(name, str):
+        raise MapiError(f"problem.name: give one of {', '.join(BUILT_IN)}, or 'file.py:Class'")
+    factory = BUILT_IN.get(name) or _import(name)
+    checked = checked_arguments(factory, arguments, "problem.")
+    with blaming(f"problem '{name}'"):
+        problem = factory(**checked)
+    if not isinstance(problem, Problem | Simulator):
+        raise MapiError(f"problem.name: '{name}' gave {type(problem).__name__}, not a Problem or a Simulator")
+    if name in BUILT_IN:
+        return problem, _describe(problem)
+    defaults = {key: it.default for key, it in inspect.signature(factory).parameters.items() if _is_plain(it.default)}
+    return problem, json.loads(json.dumps({"name": name} | defaults | arguments, default=str))
+
+
+def _import(name: str) -> Callable[..., Any]:
+    if name.startswith("<"):
+        raise MapiError(f"the problem {name} was made in a script; pass it in from Python as problem=...")
+    source, _, attribute = name.rpartition(":")
+    if not source:
+        raise MapiError(f"problem.name: {unknown('problem', name, BUILT_IN)} (your own is 'file.py:Class')")
+    if source.endswith(".py") and not Path(source).is_file():
+        raise MapiError(f"problem.name: there is no file {source}")
+    with blaming(f"importing {source}"):
+        module = _run_file(Path(source).resolve()) if source.endswith(".py") else importlib.import_module(source)
+    if not callable(getattr(module, attribute, None)):
+        raise unknown(f"class or function in {source}:", attribute, (key for key in vars(module) if key[0] != "_"))
+    return getattr(module, attribute)
+
+
+def _run_file(path: Path) -> Any:
+    # Two problems may well both live in a problem.py.
+    name = f"{path.stem}_{blake2b(bytes(path) + path.read_bytes(), digest_size=4).hexdigest()}"
+    if name not in sys.modules:
+        if str(path.parent) not in sys.path:
+            sys.path.append(str(path.parent))
+        spec = importlib.util.spec_from_file_location(name, path)
+        assert spec is not None and spec.loader is not None
+        sys.modules[name] = module = importlib.util.module_from_spec(spec)
+        try:
+            spec.loader.exec_module(module)
+        except BaseException:
+            del sys.modules[name]
+            raise
+    return sys.modules[name]
+
+
+def _describe(problem: Problem | Simulator) -> dict[str, Any]:
+    """Settings that rebuild `problem`. Where there are none, a name in angle brackets says so."""
+    if isinstance(problem, Batched):
+        problem = problem.simulator
+    kind = type(problem)
+    fields: Any = dataclasses.fields(problem) if dataclasses.is_dataclass(problem) else ()
+    arguments = {field.name: getattr(problem, field.name) for field in fields if field.init}
+    name = next((name for name, built_in in BUILT_IN.items() if kind is built_in), None)
+    if name is None:
+        source = getattr(sys.modules.get(kind.__module__), "__file__", None)
+        importable = source and kind.__module__ != "__main__" and kind.__qualname__ == kind.__name__
+        if not (importable and _is_plain(arguments) and set(arguments) == set(inspect.signature(kind).parameters)):
+            return {"name": f"<{kind.__name__}>"}
+        name = f"{kind.__module__ if '.' in kind.__module__ else source}:{kind.__name__}"
+    return json.loads(json.dumps({"name": name} | arguments))
+
+
+def _is_plain(value: object) -> bool:
+    try:
+        json.dumps(value)
+    except (TypeError, ValueError):
+        return False
+    return True

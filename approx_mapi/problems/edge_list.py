@@ -1,0 +1,81 @@
+"""Read an edge list as people save it from an editor or a spreadsheet."""
+
+import csv
+import re
+import unicodedata
+from pathlib import Path
+
+from approx_mapi.errors import MapiError
+from approx_mapi.files import read_text
+from approx_mapi.problems.graph import Node
+
+_HEADER_WORD = re.compile(
+    r"(source|target|from|to|src|dst|dest|destination|origin|start|end|head|tail)([ _-]?(node|id))?", re.I
+)
+_HEADER_PAIR = re.compile(r"u v|i j|(node|vertex)[ _-]?(1|a|u) (node|vertex)[ _-]?(2|b|v)", re.I)
+_WHOLE_NUMBER = re.compile(r"\+?([0-9]{1,18})([.,]0{1,2})?")
+_OTHER_NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
+
+
+def read_edges(path: Path) -> list[tuple[Node, Node]]:
+    """Two nodes a line, split by a comma, a semicolon, a tab or spaces. `#` starts a comment."""
+    lines = enumerate(unicodedata.normalize("NFC", read_text(path)).split("\n"), 1)
+    rows = [(number, fields) for number, line in lines if (fields := _fields(line, f"{path}, line {number}"))]
+    for number, fields in rows:
+        if len(fields) != 2 or not all(fields):
+            raise MapiError(f"{path}, line {number}: expected two nodes, got {fields[:6]}; start a remark with #")
+    if rows and _is_header(
+        rows[0][1], {name for _, fields in rows[1:] for name in fields}, f"{path}, line {rows[0][0]}"
+    ):
+        rows = rows[1:]
+    if not rows:
+        raise MapiError(f"{path} lists no edges")
+    edges = [(_node(one, f"{path}, line {n}"), _node(other, f"{path}, line {n}")) for n, (one, other) in rows]
+    spellings: dict[str, Node] = {}
+    numbered = sum(isinstance(node, int) for edge in edges for node in edge) > len(edges)
+    for (number, _), edge in zip(rows, edges, strict=True):
+        if edge[0] == edge[1]:
+            raise MapiError(f"{path}, line {number}: node {edge[0]!r} is joined to itself")
+        for node in edge:
+            if numbered and isinstance(node, str):
+                raise MapiError(f"{path}, line {number}: {node!r} is a name among numbered nodes; use one kind")
+            if (known := spellings.setdefault(str(node).casefold(), node)) != node:
+                raise MapiError(f"{path}, line {number}: is {node!r} the node {known!r}? Spell each node one way")
+    return edges
+
+
+def _fields(line: str, where: str) -> list[str]:
+    line = re.sub(r'("[^"]*")|(?:^|\s)#.*', lambda match: match[1] or "", line).strip()
+    if re.fullmatch(r"sep=.?", line):  # Excel's hint
+        return []
+    unquoted = re.sub(r'"[^"]*"', "", line)
+    delimiter = next((mark for mark in ";\t," if mark in unquoted), " ")
+    try:
+        fields = [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
+    except csv.Error as error:
+        raise MapiError(f"{where}: {error}") from None
+    while fields and not fields[-1]:
+        fields.pop()
+    while len(fields) > 2 and not fields[0]:
+        fields.pop(0)
+    return fields
+
+
+def _is_header(first: list[str], later_names: set[str], where: str) -> bool:
+    if any(name in later_names or _WHOLE_NUMBER.fullmatch(name) for name in first):
+        return False
+    if all(map(_HEADER_WORD.fullmatch, first)):
+        return True
+    if not later_names:
+        return False
+    if _HEADER_PAIR.fullmatch(" ".join(first)) or all(map(_WHOLE_NUMBER.fullmatch, later_names)):
+        return True
+    raise MapiError(f"{where}: is {first} a header or an edge? No other edge meets it. Start a header with #")
+
+
+def _node(name: str, where: str) -> Node:
+    if whole := _WHOLE_NUMBER.fullmatch(name):
+        return int(whole[1])
+    if _OTHER_NUMBER.fullmatch(name):
+        raise MapiError(f"{where}: a node is a name or a whole number from 0, got {name!r}")
+    return name

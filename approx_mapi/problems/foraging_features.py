@@ -1,0 +1,93 @@
+"""What the networks see of foraging. Tensors are batch-last until they are returned."""
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.problem import Views
+from approx_mapi.problems.grid import FAR, Frame, batch_first, batch_last, nearest, padded, pick, squash
+
+FOODS_SEEN = 5
+AGENTS_SEEN = 3
+
+
+class Meadow:
+    """A batch of foraging states, with the distances that both networks need."""
+
+    def __init__(
+        self,
+        agents: Tensor,
+        agent_levels: Tensor,
+        foods: Tensor,
+        food_levels: Tensor,
+        total_food: Tensor,
+        stage: Tensor,
+        horizon: int,
+    ) -> None:
+        self.levels, self.weights = batch_last(agent_levels).float(), batch_last(food_levels).float()
+        self.present = self.weights > 0
+        self.agents, self.foods = batch_last(agents).float(), batch_last(foods).float() * self.present
+        self.shares = self.weights / total_food.clamp(min=1)
+        self.time_left = (horizon - stage).float()
+        self.distance = self._to_foods(self.agents)  # [foods, agents, batch]
+        distances, self.crew = nearest(self.distance.transpose(0, 1), AGENTS_SEEN)
+        self.crew_distances = distances.float()  # [crew, foods, batch]
+        strength = pick(self.levels, self.crew)
+        self.needed = strength.cumsum(0) - strength < self.weights
+        self.muster = (self.crew_distances * self.needed).amax(0)
+        """[foods, batch]: the steps until enough of the nearest agents can be at each food."""
+
+    def food_rows(self) -> Tensor:
+        """[batch, foods, features]: each food's worth, its nearest agents and the foods nearest to it."""
+        offset = pick(self.agents, self.crew) - self.foods[:, None]
+        frame = Frame(*offset[:, 0])
+        crew = [*map(squash, frame.turn(*offset)), self.crew_distances / 8, squash(self.crew_distances)]
+        crew += [pick(self.levels, self.crew), self.needed.float()]
+        itself = torch.eye(len(self.weights), dtype=torch.int32, device=offset.device)[..., None]
+        gap, other = nearest(self._to_foods(self.foods) + itself * FAR, 2)
+        others = [*map(squash, frame.turn(*(pick(self.foods, other) - self.foods[:, None]))), gap / 8]
+        others += [pick(self.weights, other), squash(pick(self.muster, other) - self.muster)]
+        own = [self.shares, self.weights, self.muster / 8, squash(self.time_left - self.muster)]
+        own += [x.expand_as(self.shares) for x in (self.shares.sum(0), self.present.sum(0) / 4)]
+        own.append(squash(self.muster - self.muster.amin(0)))
+        rows = [padded(crew, AGENTS_SEEN), padded([x * (gap < FAR) for x in others], 2), torch.stack(own)]
+        return batch_first(torch.cat(rows))
+
+    def agent_views(self, controls: int) -> Views:
+        """Each agent's nearest foods and teammates, and how far those teammates are from those foods."""
+        distance, food = nearest(self.distance, FOODS_SEEN)
+        target = pick(self.foods, food)
+        offset = target - self.agents[:, None]
+        frame = Frame(*offset[:, 0])
+        muster, weight = pick(self.muster, food), pick(self.weights, food)
+        foods = [
+            torch.ones_like(weight),
+            *map(squash, frame.turn(*offset)),
+            distance / 8,
+            (distance == 1).float(),
+        ]
+        foods += [pick(self.shares, food), squash(weight - self.levels), (weight <= self.levels).float()]
+        foods += [muster / 8, squash(muster - self.muster.amin(0)), squash(muster - distance)]
+
+        me = torch.arange(len(self.levels), device=food.device)
+        apart = (self.agents[:, :, None] - self.agents[:, None]).abs().sum(0).int()
+        gap, mate = nearest(apart + (me[:, None] == me)[..., None].int() * FAR, AGENTS_SEEN - 1)
+        places, levels, exists = pick(self.agents, mate), pick(self.levels, mate), gap < FAR
+        mates = [
+            *map(squash, frame.turn(*(places - self.agents[:, None]))),
+            levels,
+            (mate < me[:, None]).float(),
+        ]
+        for rank in range(AGENTS_SEEN - 1):
+            if rank >= len(mate):
+                foods += [torch.zeros_like(weight)] * 2
+                continue
+            steps = (target - places[:, rank, None]).abs().sum(0)
+            foods += [squash(steps - 1) * exists[rank], (weight <= self.levels + levels[rank]).float()]
+        seen = padded([column * (distance < FAR) for column in foods], FOODS_SEEN)
+        rows = torch.cat([seen, padded([x * exists for x in mates], AGENTS_SEEN - 1), self.levels[None]])
+        return Views(batch_first(rows), batch_first(frame.slots(controls)))
+
+    def _to_foods(self, places: Tensor) -> Tensor:
+        """Steps [foods, n, batch] from `places` [2, n, batch]; FAR to a food that is gone."""
+        steps = (self.foods[:, :, None] - places[:, None]).abs().sum(0).int()
+        return steps.where(self.present[:, None], FAR)

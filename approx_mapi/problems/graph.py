@@ -1,0 +1,74 @@
+"""An undirected graph as lookup tables."""
+
+import re
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import shortest_path
+from torch import Tensor
+
+from approx_mapi.core.problem import Tables
+from approx_mapi.errors import MapiError
+
+MAX_NODES = 2048
+MAX_DEGREE = 64
+RINGS = 4
+
+Node = int | str
+
+
+def grid_edges(height: int, width: int) -> list[tuple[Node, Node]]:
+    if not 2 <= height * width <= MAX_NODES:
+        raise MapiError(f"problem.height x problem.width must give 2 to {MAX_NODES} nodes, got {height * width}")
+    across: list[tuple[Node, Node]] = [(node, node + 1) for node in range(height * width) if (node + 1) % width]
+    return across + [(node, node + width) for node in range((height - 1) * width)]
+
+
+def _natural_order(node: Node) -> tuple[list[tuple[int, str]], str]:
+    """Sorts 2 before 10, and pump2 before pump10."""
+    parts = re.split(r"([0-9]+)", str(node))
+    digits = [(len(part.lstrip("0")), part.lstrip("0")) for part in parts]
+    return [digits[place] if place % 2 else (0, part) for place, part in enumerate(parts)], str(node)
+
+
+class Graph(Tables):
+    """Nodes are numbered from 0 in the natural order of their names, whatever the order of the edges."""
+
+    def __init__(self, edges: Sequence[tuple[Node, Node]]) -> None:
+        names = sorted({str(node) for edge in edges for node in edge}, key=_natural_order)
+        if not 2 <= len(names) <= MAX_NODES:
+            raise MapiError(f"problem.edges: a graph needs 2 to {MAX_NODES} nodes, got {len(names)}")
+        self.nodes, number = len(names), {name: index for index, name in enumerate(names)}
+        adjacent = np.zeros((self.nodes, self.nodes), dtype=bool)
+        for one, other in edges:
+            if str(one) == str(other):
+                raise MapiError(f"problem.edges: node {one!r} is joined to itself")
+            adjacent[number[str(one)], number[str(other)]] = True
+        adjacent |= adjacent.T
+        degree = adjacent.sum(1)
+        if degree.max() > MAX_DEGREE:
+            raise MapiError(f"problem.edges: node {names[degree.argmax()]!r} has over {MAX_DEGREE} neighbours")
+        distance = shortest_path(adjacent, unweighted=True)
+        if np.isinf(distance).any():
+            raise MapiError(f"problem.edges: no path leads from node {names[0]!r} to {names[distance[0].argmax()]!r}")
+        destinations = np.repeat(np.arange(self.nodes)[:, None], degree.max() + 1, 1)
+        for node, row in enumerate(adjacent):
+            destinations[node, 1 : degree[node] + 1] = row.nonzero()[0]
+
+        self.distance = torch.from_numpy(distance).float()
+        """[nodes, nodes]"""
+        self.destinations = torch.from_numpy(destinations)
+        """[nodes, controls]: control 0 stays, and control k leads to the k-th neighbour."""
+        self.exists = torch.arange(degree.max() + 1) <= torch.from_numpy(degree)[:, None]
+        """[nodes, controls]"""
+        self.first_control = torch.stack([self.distance[row].argmin(0) for row in self.destinations])
+        """[nodes, goals]: the first control that minimises the distance."""
+        self.rings = torch.cat([self.distance == radius for radius in range(1, RINGS + 1)], 1).float()
+        """[nodes, RINGS * nodes]: sums a quantity over the nodes at each distance."""
+
+    def layout(self) -> Tensor:
+        """Places [nodes, 2] whose distances resemble the graph's, by classical scaling."""
+        centre = torch.eye(self.nodes) - 1 / self.nodes
+        spread, directions = torch.linalg.eigh(-0.5 * centre @ self.distance.square() @ centre)
+        return (directions[:, -2:] * spread[-2:].clamp(min=0).sqrt()).flip(1)

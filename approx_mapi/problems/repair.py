@@ -1,0 +1,132 @@
+"""Multi-robot repair on a graph, solved on its belief state.
+
+After Bhattacharya, Kailas, Badyal, Gil and Bertsekas, CoRL 2020.
+"""
+
+import math
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, NamedTuple
+
+import torch
+from pydantic import Field
+from torch import Tensor
+
+from approx_mapi.core.problem import Problem
+from approx_mapi.core.states import require
+from approx_mapi.problems.edge_list import read_edges
+from approx_mapi.problems.graph import Graph, grid_edges
+from approx_mapi.problems.repair_features import control_rows, node_rows
+from approx_mapi.validation import Discount, Integer, Side, TeamSize, check_fields
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+LEVEL_COSTS = (0.0, 0.1, 1.0, 10.0, 100.0)
+WORSENING = (0.01, 0.02, 0.03, 0.05, 0.0)
+LEVELS = len(LEVEL_COSTS)
+
+
+class RepairState(NamedTuple):
+    robots: Tensor  # [batch, robots]: nodes
+    beliefs: Tensor  # [batch, nodes, levels]
+
+
+@dataclass(eq=False)
+class Repair(Problem):
+    """Robots find and repair hidden damage, which grows. A stage costs the expected damage.
+
+    The graph is a `height` x `width` grid, unless `edges` lists pairs of nodes or names a file of them.
+    """
+
+    robots: TeamSize = 8
+    height: Side = 4
+    width: Side = 8
+    edges: list[tuple[Integer | str, Integer | str]] | Path | None = None
+    discount: Annotated[Discount, Field(lt=1)] = 0.95
+
+    def __post_init__(self) -> None:
+        check_fields(self)
+        if isinstance(self.edges, Path):
+            self.edges = read_edges(self.edges)  # so that checkpoints hold the graph itself
+        self.graph = Graph(grid_edges(self.height, self.width) if self.edges is None else self.edges)
+        self.control_counts = (self.graph.destinations.shape[1],) * self.robots
+        self.noise_size = self.graph.nodes
+        self.level_costs = torch.tensor(LEVEL_COSTS)
+        worsening = torch.tensor(WORSENING)
+        self.decay = torch.diag(1 - worsening) + torch.diag(worsening[:-1], 1)
+        self.certain = torch.eye(LEVELS)
+
+    def initial(self, batch: int) -> RepairState:
+        robots = torch.randint(self.graph.nodes, (batch, self.robots))
+        beliefs = torch.full((batch, self.graph.nodes, LEVELS), 1 / LEVELS)
+        return self._look(robots, beliefs, torch.rand(batch, self.graph.nodes))
+
+    def step(self, state: RepairState, controls: Tensor, noise: Tensor) -> tuple[RepairState, Tensor]:
+        damage = self._damage(state)
+        repairs = torch.zeros_like(damage).scatter_add(1, state.robots, (controls == 0).float())
+        beliefs = state.beliefs.lerp(self.certain[0], repairs.clamp(max=1)[..., None]) @ self.decay
+        return self._look(self.graph.destinations[state.robots, controls], beliefs, noise), damage.sum(1)
+
+    def allowed(self, state: RepairState) -> Tensor:
+        return self.graph.exists[state.robots]
+
+    def base_policy(self, state: RepairState) -> Tensor:
+        """Repair a damaged node; else head for the nearest suspect one, or the worst."""
+        damage = self._damage(state)
+        suspect = damage >= LEVEL_COSTS[1]
+        nearest = (self.graph.distance[state.robots] + self.graph.nodes * ~suspect[:, None]).argmin(2)
+        goal = nearest.where(suspect.any(1, keepdim=True), damage.argmax(1, keepdim=True))
+        return self.graph.first_control[state.robots, goal] * (damage.gather(1, state.robots) == 0)
+
+    def features(self, state: RepairState) -> Tensor:
+        return control_rows(self.graph, state.robots, state.beliefs, self._damage(state))
+
+    def value_features(self, state: RepairState) -> Tensor:
+        return node_rows(self.graph, state.robots, state.beliefs, self._damage(state))
+
+    def state_count(self) -> float:
+        return math.inf
+
+    def validate(self, state: RepairState) -> None:
+        last = self.graph.nodes - 1
+        require("robots", (state.robots >= 0) & (state.robots <= last), f"has a node outside 0 to {last}")
+        sums_to_one = (state.beliefs.sum(2) - 1).abs() < 1e-3
+        require(
+            "beliefs",
+            sums_to_one & (state.beliefs >= -1e-6).all(2),
+            "has a belief that is not a distribution",
+        )
+
+    def draw(self, state: RepairState, axes: "Axes") -> None:
+        node = torch.arange(self.graph.nodes)
+        grid = torch.stack([node % self.width, -(node // self.width)], 1).float()
+        places = grid if self.edges is None else self.graph.layout()
+        ends = places[(self.graph.distance == 1).triu().nonzero()]
+        axes.plot(ends[..., 0].T, ends[..., 1].T, color="0.8", zorder=0)
+        area, shade = min(400, 9000 / self.graph.nodes), self._damage(state).log1p()
+        axes.scatter(
+            places[:, 0],
+            places[:, 1],
+            area,
+            shade,
+            cmap="Reds",
+            vmin=0,
+            vmax=math.log1p(LEVEL_COSTS[-1]),
+            edgecolors="0.6",
+        )
+        axes.scatter(
+            places[state.robots, 0], places[state.robots, 1], area / 4, "tab:blue", marker="s", edgecolors="white"
+        )
+        axes.set_aspect("equal")
+        axes.margins(0.1)
+
+    def _damage(self, state: RepairState) -> Tensor:
+        """Each node's expected cost [batch, nodes]."""
+        return state.beliefs @ self.level_costs
+
+    def _look(self, robots: Tensor, beliefs: Tensor, noise: Tensor) -> RepairState:
+        """Each robot sees its node's level. The noise belongs to the node, so robots there agree."""
+        index = robots[..., None].expand(-1, -1, LEVELS)
+        level = (beliefs.gather(1, index).cumsum(2)[..., :-1] <= noise.gather(1, robots)[..., None]).sum(2)
+        return RepairState(robots, beliefs.scatter(1, index, self.certain[level]))

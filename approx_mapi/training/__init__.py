@@ -1,0 +1,1 @@
+"""A training run: its budget, its folder and its monitoring."""

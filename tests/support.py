@@ -1,0 +1,56 @@
+import json
+from pathlib import Path
+
+import numpy as np
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+from approx_mapi import exact
+
+ROOT = Path(__file__).parent.parent
+DATA = ROOT / "tests" / "data"
+EXACT_ROWS = [json.loads(line) for line in (DATA / "spiders_exact.jsonl").read_text().splitlines()]
+"""Base and optimal costs from an independent solver."""
+
+SMALL_BUDGET = {
+    "network.width": 32,
+    "network.value_width": 32,
+    "improvement.states": 512,
+    "evaluation.states": 1024,
+    "fitting.policy_batch": 128,
+    "fitting.value_batch": 128,
+    "scoring.episodes": 128,
+    "scoring.final_episodes": 500,
+}
+TINY = {"problem.height": 4, "problem.width": 4, "problem.spiders": 2, "problem.flies": 1, **SMALL_BUDGET}
+
+
+def flags(settings):
+    return [f"--{name}={json.dumps(value)}" for name, value in settings.items()]
+
+
+def instance(row):
+    return {key: value for key, value in row.items() if key not in ("base", "optimal")}
+
+
+def scalars(folder, tag):
+    return [(event.step, event.value) for event in EventAccumulator(str(folder)).Reload().Scalars(tag)]
+
+
+def same_weights(one, other):
+    a, b = (torch.load(path, weights_only=True)["weights"] for path in (one, other))
+    return all(torch.equal(a[network][key], b[network][key]) for network in a for key in a[network])
+
+
+def random_model(seed, discount=0.9, states=6):
+    """Agents with different control counts, random masks and a random base. With discount 1, state 0 ends it."""
+    rng = np.random.default_rng(seed)
+    counts = rng.integers(2, 4, size=rng.integers(2, 4)).tolist()
+    transitions = rng.dirichlet(np.full(states, 0.5), size=(states, *counts))
+    costs = rng.normal(size=(states, *counts))
+    if discount == 1:
+        transitions = 0.9 * transitions + 0.1 * np.eye(states)[0]
+        transitions[0], costs[0] = np.eye(states)[0], 0
+    base = rng.integers(counts, size=(states, len(counts)))
+    allowed = (rng.random((states, len(counts), max(counts))) < 0.8) | (np.arange(max(counts)) == base[..., None])
+    return exact.ArrayModel(transitions, costs, counts, discount, allowed=allowed, base=base)

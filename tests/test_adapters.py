@@ -1,0 +1,90 @@
+import copy
+
+import numpy as np
+import pytest
+import torch
+from mpe2 import simple_spread_v4
+from pettingzoo.test import parallel_api_test, parallel_seed_test
+
+import approx_mapi
+from approx_mapi import Batched, MapiError, Rollout, Simulator
+from approx_mapi.pettingzoo import EnvSimulator, ProblemEnv
+from approx_mapi.problems import Foraging, Repair, Spiders
+from benchmarks import simple_spread
+from tests.support import SMALL_BUDGET
+
+
+class Coins(Simulator):
+    """Toss until heads. Each agent that helps adds 1/4 to its chance of 1/4."""
+
+    control_counts = (2, 2)
+
+    def __init__(self, workers=1):
+        self.workers = workers
+
+    def initial(self, rng):
+        return [0]
+
+    def step(self, state, controls, rng):
+        return [rng.random() < (1 + sum(controls)) / 4], 1.0
+
+    def terminal(self, state):
+        return state[0] == 1
+
+    def base_policy(self, state):
+        return [0, 0]
+
+
+def test_a_plain_simulator_matches_its_closed_form_on_any_number_of_workers():
+    problems = Batched(Coins(1)), Batched(Coins(2))
+    alone, shared = (approx_mapi.evaluate(it, {"base": it.base_policy}, 3000)["base"] for it in problems)
+    assert alone["cost"] == shared["cost"] == pytest.approx(4, abs=2 * alone["ci95"])
+
+
+def test_a_plain_simulator_learns(tmp_path):
+    summary = approx_mapi.train(Coins(2), tmp_path, iterations=1, quiet=True, **SMALL_BUDGET)
+    assert summary["policies"]["network"]["cost"] == pytest.approx(4 / 3, abs=0.1)
+
+
+@pytest.mark.parametrize("problem", [Spiders(), Foraging(), Repair()], ids=type)
+def test_built_in_problems_pass_pettingzoos_tests(problem):
+    parallel_api_test(ProblemEnv(problem), num_cycles=200)
+    parallel_seed_test(lambda: ProblemEnv(problem), num_cycles=20)
+    env = ProblemEnv(problem)
+    assert env.observation_space("agent_0").contains(env.reset(seed=0)[0]["agent_0"])
+
+
+def test_the_environment_pays_what_the_problem_costs():
+    env, total = ProblemEnv(Spiders(3, 3, 2, 1)), 0
+    for seed in range(1000):
+        env.reset(seed=seed)
+        while env.agents:
+            total += env.step(dict(zip(env.agents, env.problem.base_policy(env.current)[0].tolist(), strict=True)))[1][
+                "agent_0"
+            ]
+    assert -total / 1000 == pytest.approx(2.2858, abs=0.15)
+
+
+@pytest.mark.parametrize(
+    ("save", "restore", "named"),
+    [
+        (copy.deepcopy, lambda env, snapshot: None, "EzPickle"),
+        (simple_spread.save, lambda env, snapshot: None, "does not continue like its original"),
+        (lambda env: np.append(simple_spread.save(env)[:-1], 0), simple_spread.restore, "at stage 24"),
+    ],
+)
+def test_a_clone_that_does_not_continue_like_its_original_is_caught(save, restore, named):
+    with pytest.raises(MapiError, match=named):
+        EnvSimulator(simple_spread_v4.parallel_env, save, restore)
+
+
+def test_rollout_beats_the_base_policy_in_the_real_simple_spread():
+    problem = Batched(simple_spread.simulator())
+    base, rollout = (simple_spread.play(problem, it, 4) for it in (problem.base_policy, Rollout(problem, truncate=4)))
+    assert torch.all(rollout < base)
+
+
+@pytest.mark.slow
+def test_a_network_beats_the_base_policy_in_the_real_simple_spread(tmp_path):
+    network = simple_spread.measure(tmp_path, minutes=3, episodes=100)["network"]
+    assert network["difference"] + network["difference_ci95"] < 0

@@ -1,0 +1,73 @@
+"""The docs' examples run from their own text."""
+
+import json
+import re
+import shlex
+import sys
+
+import pytest
+
+import approx_mapi
+from approx_mapi.settings import RolloutSettings, Settings
+from tests.support import ROOT
+
+PAGES = [ROOT / "README.md", ROOT / "checkpoints" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / page).read_text(), re.S)
+
+
+@pytest.fixture
+def tutorial(tmp_path, monkeypatch):
+    (tmp_path / "inventory.py").write_text(blocks("docs/own-problem.md", "python")[0])
+    (tmp_path / "inventory.yaml").write_text(blocks("docs/own-problem.md", "yaml")[0])
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.syspath_prepend(tmp_path)
+    yield tmp_path
+    sys.modules.pop("inventory", None)
+
+
+def test_the_tutorial_runs_and_beats_its_base_policy(tutorial, cli):
+    assert len((tutorial / "inventory.py").read_text().splitlines()) <= 50
+    for line in blocks("docs/own-problem.md", "sh")[0].splitlines():
+        cli(*shlex.split(line)[1:])
+    for code in blocks("docs/own-problem.md", "python")[1:]:
+        exec(code, {"__name__": "__main__"})
+    summary = json.loads((tutorial / "runs" / "inventory" / "summary.json").read_text())
+    assert summary["iterations"] == 6
+    assert summary["policies"]["network"]["cost"] < 0.9 * summary["policies"]["base"]["cost"]
+
+
+@pytest.mark.parametrize("price", [1000, 0.001])
+def test_the_tutorial_learns_at_any_scale_of_costs(price, tutorial):
+    policies = approx_mapi.train("inventory.yaml", "run", iterations=3, problem={"price": price}, quiet=True)[
+        "policies"
+    ]
+    assert 10 * price < policies["network"]["cost"] < 0.9 * policies["base"]["cost"]
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/method.md", "docs/commands.md"])
+def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
+    (tmp_path / "checkpoints").symlink_to(ROOT / "checkpoints")
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    for code in blocks(page, "python"):
+        exec(code, scope)
+    assert capsys.readouterr().out
+
+
+def test_the_settings_page_agrees_with_the_definitions():
+    page = (ROOT / "docs" / "settings.md").read_text()
+    for name, field in [*Settings.leaves(), *RolloutSettings.leaves("rollout.")]:
+        assert f"| `{name}` | `{json.dumps(field.default)}` | {field.description} |" in page
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_public_names_all_import():
+    assert all(getattr(approx_mapi, name).__name__ == name for name in approx_mapi.__all__)

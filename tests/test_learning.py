@@ -1,0 +1,162 @@
+import json
+import math
+import runpy
+
+import pytest
+import torch
+from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+import approx_mapi
+from approx_mapi import Dataset, MapiError, exact
+from approx_mapi.learning.episodes import sample, traced_costs
+from approx_mapi.problems import Spiders
+from approx_mapi.problems.examples import StaticGame, coordination_game
+from tests.support import ROOT, SMALL_BUDGET, TINY, random_model, same_weights, scalars
+
+
+def gap_closed(model, policy):
+    base, optimal = model.mean(exact.evaluate_policy(model)), exact.policy_iteration(model).history[-1]
+    return (base - model.mean(exact.evaluate_policy(model, policy.act(model.all_states())))) / (base - optimal)
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [
+        {},
+        {"improvement.estimator": "truncated", "improvement.samples": 20},
+        {"improvement.estimator": "rollout", "improvement.samples": 20},
+        {"network.heads": "sequential"},
+        {"evaluation.kind": "full"},
+        {"precision": "fp32", "memory_mb": 1},
+    ],
+    ids=str,
+)
+def test_every_variant_closes_most_of_the_gap_to_the_optimum(variant, tmp_path):
+    approx_mapi.train("spiders", tmp_path, iterations=6, quiet=True, **TINY, **variant)
+    policy = approx_mapi.load(tmp_path / "best.ckpt")
+    assert gap_closed(exact.model_of(policy.problem), policy) > 0.8
+
+
+def test_a_finite_horizon_is_learned(tmp_path):
+    approx_mapi.train("spiders", tmp_path, iterations=8, horizon=3, quiet=True, **TINY)
+    policy = approx_mapi.load(tmp_path / "best.ckpt")
+    model, costs = exact.model_of(policy.problem.inner), exact.solve(policy.problem)
+    stages = [policy.act(model.all_states()._asdict() | {"stage": [stage] * len(model)}) for stage in range(3)]
+    assert (costs["base"] - model.mean(exact.evaluate_stages(model, stages)[0])) / (
+        costs["base"] - costs["optimal"]
+    ) > 0.7
+
+
+def test_unlike_agents_with_masks_and_flat_features_are_learned(tmp_path):
+    model = random_model(3)
+    problem = exact.TabularProblem(model)
+    approx_mapi.train(problem, tmp_path, iterations=6, quiet=True, **SMALL_BUDGET)
+    local = exact.agent_by_agent_pi(model)
+    learned = exact.evaluate_policy(
+        model, approx_mapi.load(tmp_path / "best.ckpt", problem=problem).act(model.all_states())
+    )
+    assert (local.history[0] - model.mean(learned)) / (local.history[0] - local.history[-1]) > 0.9
+
+
+@pytest.mark.parametrize("per_control", [False, True])
+def test_sequential_heads_break_a_symmetry_that_independent_ones_cannot(per_control, tmp_path):
+    class Twins(StaticGame):
+        def features(self, state):
+            return (
+                torch.eye(2).expand(len(state.nothing), 2, 2, 2)
+                if per_control
+                else torch.ones(len(state.nothing), 2, 1)
+            )
+
+    problem = Twins(coordination_game().costs.tolist(), discount=0.5)
+    for heads, differ in (("independent", False), ("sequential", True)):
+        approx_mapi.train(
+            problem, tmp_path / heads, iterations=3, quiet=True, **SMALL_BUDGET, **{"network.heads": heads}
+        )
+        first, second = approx_mapi.load(tmp_path / heads / "best.ckpt", problem=problem).act(problem.initial(1))[0]
+        assert (first != second) == differ
+
+
+def test_with_the_true_value_function_the_targets_have_no_noise():
+    problem = Spiders(3, 3, 1, 1)
+    model = exact.model_of(problem)
+    values = exact.evaluate_policy(model).float()
+
+    def value(state):
+        fly, spider = (cells[:, 0, 0] * 3 + cells[:, 0, 1] for cells in (state.flies, state.spiders))
+        return values[fly * 9 + spider]
+
+    visits = sample(problem, problem.base_policy, 200, 100, 0.3, math.inf)
+    assert torch.allclose(
+        traced_costs(problem, visits, problem.base_policy, value, 5, 0.7)[0], value(visits.states), atol=1e-4
+    )
+    whole = sample(problem, problem.base_policy, 20_000, 100, 0, math.inf)
+    wrong = traced_costs(problem, whole, problem.base_policy, lambda state: 3 - value(state), 5, 1)[0]
+    assert float(wrong[whole.stages[0]].mean()) == pytest.approx(model.mean(values.double()), abs=0.1)
+
+
+def test_the_value_network_fits_the_policys_cost(run):
+    policy = approx_mapi.load(run / "last.ckpt")
+    model = exact.model_of(policy.problem)
+    errors = policy.value(model.all_states()) - exact.evaluate_policy(model, policy.act(model.all_states()))
+    assert model.mean(errors.abs()) < 0.2
+
+
+def test_tensorboard_holds_the_costs_and_the_rest(run):
+    summary, costs = json.loads((run / "summary.json").read_text()), scalars(run, "cost/iterate")
+    assert [step for step, _ in costs] == [1, 2, 3]
+    best_step, best = min(costs, key=lambda entry: entry[1])
+    assert best_step == summary["best_iteration"]
+    assert best == pytest.approx(torch.load(run / "best.ckpt", weights_only=True)["progress"]["best_score"])
+    assert (
+        scalars(run, "cost/lower")[0][1]
+        < costs[0][1]
+        < scalars(run, "cost/upper")[0][1]
+        < scalars(run, "cost/base")[0][1]
+    )
+    tags = EventAccumulator(str(run)).Reload().Tags()
+    wanted = {"loss/policy", "loss/value", "improvement/changed", "improvement/agreement", "seconds/improve"}
+    assert wanted | {"value/error_on_fresh_states", "throughput/q_factors_per_second"} <= set(tags["scalars"])
+    assert tags["images"] == ["policy"]
+    assert "settings/text_summary" in tags["tensors"]
+
+
+def test_the_dataset_holds_the_controls_that_its_q_factors_choose(run, tmp_path):
+    dataset = Dataset.load(run / "dataset.pt")
+    assert dataset.q_factors.shape == (512, 2, 5)
+    assert torch.equal(dataset.q_factors.gather(2, dataset.controls[..., None])[..., 0], dataset.q_factors.amin(2))
+    dataset.save(tmp_path / "copy.pt")
+    assert torch.equal(Dataset.load(tmp_path / "copy.pt").states.spiders, dataset.states.spiders)
+
+
+def test_the_saved_config_repeats_the_run_and_another_seed_does_not(run, tmp_path):
+    approx_mapi.train(run / "config.yaml", tmp_path / "again", quiet=True)
+    approx_mapi.train(run / "config.yaml", tmp_path / "other", seed=1, quiet=True)
+    assert same_weights(run / "last.ckpt", tmp_path / "again" / "last.ckpt")
+    assert not same_weights(run / "last.ckpt", tmp_path / "other" / "last.ckpt")
+
+
+def test_it_says_so_when_nothing_beats_the_base_policy(cli, tmp_path):
+    settings = [f"--{name}={value}" for name, value in (TINY | {"fitting.learning_rate": 1e-9}).items()]
+    assert "No iterate beat the base policy" in cli("train", "--out", tmp_path, "--iterations=1", *settings)
+
+
+def test_a_policy_carries_over_to_another_grid_and_team(run, tmp_path):
+    larger = {"problem.height": 6, "problem.spiders": 3, "problem.flies": 2}
+    summary = approx_mapi.train(
+        "spiders", tmp_path / "a", iterations=3, warm_start=run / "best.ckpt", quiet=True, **TINY | larger
+    )
+    assert summary["beats_base"]
+    moved = approx_mapi.load(run / "best.ckpt", problem={"spiders": 5})
+    assert moved.act(moved.problem.initial(2)).shape == (2, 5)
+    with pytest.raises(MapiError, match="number of features"):
+        approx_mapi.train("foraging", tmp_path / "b", warm_start=run / "best.ckpt", **SMALL_BUDGET)
+    assert not (tmp_path / "b" / "config.yaml").exists()
+
+
+def test_the_scripts_train_and_evaluate(run, tmp_path, monkeypatch, capsys):
+    for name, words in (("train", [run / "config.yaml", "--out", tmp_path]), ("evaluate", [tmp_path / "best.ckpt"])):
+        monkeypatch.setattr("sys.argv", [name, *map(str, words)])
+        runpy.run_path(str(ROOT / "scripts" / f"{name}.py"))
+        base, network = (float(line.split()[1]) for line in capsys.readouterr().out.splitlines())
+        assert network < base
