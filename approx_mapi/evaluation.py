@@ -90,12 +90,11 @@ def named_policy(spec: str, problem: Problem, network: NetworkPolicy | None, sha
             raise unknown("policy", spec, ["base", "network", *ONLINE_POLICIES])
         return problem.base_policy if name == "base" else trained()
     own = documents.parse("{" + text.replace("=", ": ") + "}", f"policy '{spec}'")
-    options = {**ONLINE_POLICIES[name], **shared, **own}
-    settings = RolloutSettings.parse(options, "rollout.")
+    settings = RolloutSettings.parse({**ONLINE_POLICIES[name], **shared, **own}, "rollout.")
     return Rollout(
         problem,
         trained() if settings.base == "network" else None,
         terminal_value=trained().cost_to_go if settings.terminal == "network" else None,
         guess=trained() if settings.guess == "network" else None,
-        **options,
+        **settings.model_dump(exclude={"base", "guess"}),
     )

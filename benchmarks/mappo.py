@@ -30,9 +30,10 @@ TRACE = 0.8
 
 @dataclass(frozen=True)
 class Tuning:
-    learning_rate: float = 3e-3
+    learning_rate: float = 1e-2
     entropy: float = 0.01
-    epochs: int = 2
+    epochs: int = 1
+    minibatches: int = 16
 
 
 class _Logits(nn.Module):
@@ -68,8 +69,8 @@ def train(
         policy = NetworkPolicy(problem, settings)
         policy.autocast = team.fabric.autocast
         actor, critic = policy.policy_network, policy.value_network
-        actor_fitter = Fitter(actor, team, 2 * settings.fitting.policy_batch)
-        critic_fitter = Fitter(critic, team, settings.fitting.value_batch)
+        actor_fitter = Fitter(actor, team, settings.evaluation.states // tuning.minibatches)
+        critic_fitter = Fitter(critic, team, settings.evaluation.states // tuning.minibatches)
         clipped, state = _clipped_loss(actor, tuning.entropy), start_states(problem, lanes)
         # MAPPO gets the same scales of features and costs as we do, from the base policy's episodes.
         visits = sample(problem, problem.base_policy, lanes, episode_cap(problem), 0, settings.evaluation.states)

@@ -19,6 +19,8 @@ SMALL_BUDGET = {
     "evaluation.states": 1024,
     "fitting.policy_batch": 128,
     "fitting.value_batch": 128,
+    "fitting.policy_epochs": 4,
+    "fitting.value_epochs": 3,
     "scoring.episodes": 128,
     "scoring.final_episodes": 500,
 }

@@ -3,6 +3,8 @@
 import pytest
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
+from torch.overrides import TorchFunctionMode
+from torch.utils._pytree import tree_map_only
 
 import approx_mapi
 from approx_mapi import Rollout, Unfolded
@@ -26,12 +28,30 @@ PROBLEMS = [
 ]
 
 
+class WithoutDriver(TorchFunctionMode):
+    """A CPU build cannot index or move even a fake CUDA tensor. Do those on the CPU, and move the result back."""
+
+    def __torch_function__(self, function, types, args=(), kwargs=None):
+        def moved(tree, device):
+            return tree_map_only(torch.Tensor, lambda it: torch.ops.aten._to_copy(it, device=device), tree)
+
+        if function is torch.Tensor.to and str(args[1]) == "cuda":
+            return moved(args[0], "cuda")
+        try:
+            return function(*args, **kwargs or {})
+        except RuntimeError as error:
+            if "not linked with support for cuda" not in str(error):
+                raise
+        assert args[0].is_cuda, f"{function} reads a stray CPU tensor"
+        return moved(function(*moved(args, "cpu"), **kwargs or {}), "cuda")
+
+
 @pytest.mark.parametrize("heads", ["independent", "sequential"])
 @pytest.mark.parametrize("problem", PROBLEMS, ids=type)
 def test_a_stage_and_its_q_factors_run_on_fake_cuda_tensors(problem, heads):
     """Fake tensors have no values, so this covers all that does not wait for the device."""
     state, _ = problem.initial(8), problem.example()
-    with FakeTensorMode(allow_non_fake_inputs=True):
+    with FakeTensorMode(allow_non_fake_inputs=True), WithoutDriver():
         cuda = torch.device("cuda")
         problem, state = problem.to(cuda), map_fields(lambda field: field.to(cuda), state)
         policy = NetworkPolicy(problem, Settings.parse({"network": {"heads": heads}}))

@@ -118,6 +118,6 @@ def test_compiled_episodes_equal_eager_ones():
     problem = Spiders()
     fast = hardware.compiled(problem)
     state, keys = problem.initial(5000), noise.new_keys(5000, CPU)
-    assert fast.compiled
+    assert fast is not problem
     assert torch.equal(*(simulate(it, it.base_policy, state, keys, 100).costs for it in (problem, fast)))
     assert torch.allclose(fast.value_features(state).rows, problem.value_features(state).rows, atol=1e-5)

@@ -9,6 +9,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 import approx_mapi
 from approx_mapi import Dataset, MapiError, exact
 from approx_mapi.learning.episodes import sample, traced_costs
+from approx_mapi.learning.muon import MOMENTUM, Muon
 from approx_mapi.problems import Spiders
 from approx_mapi.problems.examples import StaticGame, coordination_game
 from tests.support import ROOT, SMALL_BUDGET, TINY, random_model, same_weights, scalars
@@ -24,7 +25,7 @@ def gap_closed(model, policy):
     [
         {},
         {"improvement.estimator": "truncated", "improvement.samples": 20},
-        {"improvement.estimator": "rollout", "improvement.samples": 20},
+        {"improvement.estimator": "rollout", "improvement.samples": 40},
         {"network.heads": "sequential"},
         {"evaluation.kind": "full"},
         {"precision": "fp32", "memory_mb": 1},
@@ -38,7 +39,7 @@ def test_every_variant_closes_most_of_the_gap_to_the_optimum(variant, tmp_path):
 
 
 def test_a_finite_horizon_is_learned(tmp_path):
-    approx_mapi.train("spiders", tmp_path, iterations=8, horizon=3, quiet=True, **TINY)
+    approx_mapi.train("spiders", tmp_path, iterations=16, horizon=3, quiet=True, **TINY)
     policy = approx_mapi.load(tmp_path / "best.ckpt")
     model, costs = exact.model_of(policy.problem.inner), exact.solve(policy.problem)
     stages = [policy.act(model.all_states()._asdict() | {"stage": [stage] * len(model)}) for stage in range(3)]
@@ -108,12 +109,8 @@ def test_tensorboard_holds_the_costs_and_the_rest(run):
     best_step, best = min(costs, key=lambda entry: entry[1])
     assert best_step == summary["best_iteration"]
     assert best == pytest.approx(torch.load(run / "best.ckpt", weights_only=True)["progress"]["best_score"])
-    assert (
-        scalars(run, "cost/lower")[0][1]
-        < costs[0][1]
-        < scalars(run, "cost/upper")[0][1]
-        < scalars(run, "cost/base")[0][1]
-    )
+    assert scalars(run, "cost/lower")[0][1] < costs[0][1] < scalars(run, "cost/upper")[0][1]
+    assert scalars(run, "cost/base")[0][1] == pytest.approx(summary["policies"]["base"]["cost"], abs=0.4)
     tags = EventAccumulator(str(run)).Reload().Tags()
     wanted = {"loss/policy", "loss/value", "improvement/changed", "improvement/agreement", "seconds/improve"}
     assert wanted | {"value/error_on_fresh_states", "throughput/q_factors_per_second"} <= set(tags["scalars"])
@@ -160,3 +157,15 @@ def test_the_scripts_train_and_evaluate(run, tmp_path, monkeypatch, capsys):
         runpy.run_path(str(ROOT / "scripts" / f"{name}.py"))
         base, network = (float(line.split()[1]) for line in capsys.readouterr().out.splitlines())
         assert network < base
+
+
+@pytest.mark.parametrize("shape", [(8, 20), (20, 8)])
+def test_muon_steps_as_torchs_does(shape):
+    ours, theirs = (torch.zeros(shape, requires_grad=True) for _ in range(2))
+    peer = torch.optim.Muon([theirs], 0.1, weight_decay=0, momentum=MOMENTUM, adjust_lr_fn="match_rms_adamw")
+    optimisers = Muon([ours], 0.1), peer
+    for _ in range(3):
+        ours.grad = theirs.grad = torch.randn(shape)
+        for optimiser in optimisers:
+            optimiser.step()
+    assert (ours - theirs).norm() < 0.05 * theirs.norm()

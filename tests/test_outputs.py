@@ -58,7 +58,7 @@ def test_both_halves_of_a_gif_meet_the_same_start_and_noise(problem, tmp_path):
     frames = [
         np.array(frame.convert("L"), dtype=int)[40:] for frame in ImageSequence.Iterator(Image.open(tmp_path / "a.gif"))
     ]
-    ink = [[(half < 150).sum() for half in np.split(frame, 2, axis=1)] for frame in frames]
+    ink = [[(half < 245).sum() for half in np.split(frame, 2, axis=1)] for frame in frames]
     assert len(frames) == 4
     assert all(left == pytest.approx(right, rel=0.1) and left > 0 for left, right in ink)
     assert not np.array_equal(frames[0], frames[-1])

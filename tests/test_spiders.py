@@ -54,7 +54,7 @@ def test_where_a_dead_fly_lies_changes_nothing(walls):
 
 def test_mirrored_situations_look_alike_and_their_controls_correspond():
     problem = Spiders(7, 7, 2, 1)
-    spiders, flies = torch.tensor([[[1, 2], [6, 5]]]), torch.tensor([[[4, 3]]])
+    spiders, flies = torch.tensor([[[1, 2], [6, 4]]]), torch.tensor([[[4, 3]]])
     views = problem.features(problem.state_from(spiders=spiders, flies=flies, alive=[[True]]))
     turned = problem.features(problem.state_from(spiders=6 - spiders.flip(2), flies=6 - flies.flip(2), alive=[[True]]))
     assert torch.allclose(views.rows, turned.rows)

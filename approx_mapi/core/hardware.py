@@ -2,15 +2,22 @@
 
 import warnings
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from approx_mapi.core import noise
 from approx_mapi.core.problem import Problem
-from approx_mapi.core.simulation import WORTH_COMPILING, simulate, start_states
+from approx_mapi.core.simulation import simulate, start_states
 from approx_mapi.core.states import State, batch_size
 from approx_mapi.errors import MapiError, describe
+
+_TYPICAL_BATCH = 4099
+"""The compiler decides on threads from the first batch that it sees."""
+_OPTIONS: dict[str, Any] = {"cpp.simdlen": 1, "assert_indirect_indexing": False}
+"""Simulators are full of table lookups, which explicit vector code and bounds checks make twice as slow."""
 
 
 def resolve_device(name: str) -> torch.device:
@@ -36,18 +43,37 @@ def compiled(problem: Problem) -> Problem:
     If that fails, as it does without a C++ compiler, this warns and returns `problem`.
     """
     fast = problem.to(problem.device)
-    fast.compiled = True
-    fast.value_features = _compiled_if_large(problem.value_features)  # type: ignore[method-assign]
+    fast.compiler = _for_any_batch
+    fast.value_features = _for_any_batch(problem.value_features)  # type: ignore[method-assign]
     try:
         with noise.seeded("compile"):
-            count = 4 * WORTH_COMPILING + 3
-            simulate(fast, fast.base_policy, start_states(fast, count), noise.new_keys(count, fast.device), 2)
+            state = start_states(fast, _TYPICAL_BATCH)
+            simulate(fast, fast.base_policy, state, noise.new_keys(_TYPICAL_BATCH, fast.device), 1)
     except Exception as error:  # the compiler's failures have no common type
         warnings.warn(f"compile: running without torch.compile, which failed with {describe(error)}", stacklevel=2)
         return problem
     return fast
 
 
-def _compiled_if_large(function: Callable[[State], Any]) -> Callable[..., Any]:
-    fast = torch.compile(function, dynamic=True)
-    return lambda state: (fast if batch_size(state) >= WORTH_COMPILING else function)(state)
+@cache
+def _for_any_batch(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile `function(state, *vectors, **constants)` once for all batches.
+
+    Only the batch axis is symbolic, and it is always stored last, so that the code vectorises over it.
+    """
+
+    @torch.compile(dynamic=False, options=_OPTIONS)
+    def fast(record: Any, fields: list[Tensor], vectors: list[Tensor], constants: dict[str, Any]) -> Any:
+        return function(record(*(field.transpose(0, -1) for field in fields)), *vectors, **constants)
+
+    def prepared(tensor: Tensor) -> Tensor:
+        tensor = tensor.transpose(0, -1).contiguous().detach()
+        torch._dynamo.maybe_mark_dynamic(tensor, tensor.dim() - 1)
+        return tensor
+
+    def call(state: State, *vectors: Tensor, **constants: Any) -> Any:
+        if batch_size(state) < 2:  # these would each be compiled as a special case
+            return function(state, *vectors, **constants)
+        return fast(type(state), list(map(prepared, state)), list(map(prepared, vectors)), constants)
+
+    return call

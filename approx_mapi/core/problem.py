@@ -60,10 +60,10 @@ class Problem(ABC):
     nominal_noise: float = 0.5
     """The noise that certainty equivalence takes as typical."""
 
-    # The engine's part: `to` sets these on a copy.
+    # The engine sets these, on a copy.
     device = torch.device("cpu")
     memory_mb = 256
-    compiled = False
+    compiler: Callable[[Callable[..., Any]], Callable[..., Any]] | None = None
 
     @abstractmethod
     def initial(self, batch: int) -> State:

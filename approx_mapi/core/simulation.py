@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable
-from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -16,10 +15,7 @@ from approx_mapi.errors import MapiError
 NEGLIGIBLE_WEIGHT = 1e-4
 """A discounted episode is over once its stages weigh less than this."""
 LONGEST_PILOT = 10_000
-WORTH_COMPILING = 16
-"""Smaller batches run eagerly: they would each be compiled as a special case."""
-_STAGES_BETWEEN_GPU_WAITS = 8
-_LIVE_SHARE_WORTH_COMPACTING = 0.7
+_LEG = 4
 
 
 class Outcome(NamedTuple):
@@ -33,7 +29,7 @@ def start_states(problem: Problem, count: int) -> State:
     on_cpu = problem.to("cpu") if problem.device.type != "cpu" else problem
     with torch.device("cpu"):
         parts = [on_cpu.initial(part.stop - part.start) for part in slices(count, chunk_size(problem))]
-    return map_fields(lambda field: field.to(problem.device), concatenate(parts) if parts[1:] else parts[0])
+    return map_fields(lambda field: field.to(problem.device), concatenate(parts))
 
 
 def chunk_size(problem: Problem) -> int:
@@ -74,19 +70,12 @@ def fading_stage(problem: Problem) -> float:
     return math.ceil(math.log(NEGLIGIBLE_WEIGHT) / math.log(problem.discount))
 
 
-def _stage(
-    problem: Problem, policy: Policy, state: State, keys: Tensor, salt: Tensor, nominal: bool
-) -> tuple[State, Tensor, Tensor]:
-    draws = noise.uniform(keys, salt)
-    if nominal:
-        draws = torch.full_like(draws, problem.nominal_noise)
-    state, cost = advance(problem, state, policy(state), draws)
-    return state, cost, ~ended(problem, state)
+class _Running(NamedTuple):
+    """What is kept of each running episode besides its state."""
 
-
-@cache
-def _fused_stage() -> Callable[..., tuple[State, Tensor, Tensor]]:
-    return torch.compile(_stage, dynamic=True)
+    rows: Tensor
+    keys: Tensor
+    live: Tensor
 
 
 @torch.no_grad()
@@ -104,57 +93,64 @@ def simulate(
     Episodes that reach the cap add their discounted `terminal_value`. With `nominal`, all noise is
     the problem's nominal noise.
     """
-    parts = [
-        _simulate_chunk(problem, policy, take(state, part), keys[part], cap, terminal_value, nominal)
-        for part in slices(batch_size(state), chunk_size(problem))
-    ]
-    return concatenate(parts)
-
-
-def _simulate_chunk(
-    problem: Problem,
-    policy: Policy,
-    state: State,
-    keys: Tensor,
-    cap: int,
-    terminal_value: Value | None,
-    nominal: bool,
-) -> Outcome:
-    device, last = problem.device, int(min(cap, fading_stage(problem)))
-    is_base = policy == problem.base_policy
-    # Ended states absorb, so they may ride along while that is cheaper than waiting for a GPU or
-    # copying the batch. Past a horizon, `step` is not defined.
-    may_linger = problem.horizon is None
-    interval = _STAGES_BETWEEN_GPU_WAITS if may_linger and device.type != "cpu" else 1
-    threshold = _LIVE_SHARE_WORTH_COMPACTING if may_linger and is_base else 1.0
-
-    rows = torch.arange(len(keys), device=device)
-    totals = torch.zeros(2, len(keys), device=device)
-    costs, stages = torch.zeros_like(totals)  # of the rows still in the batch, since it last shrank
-    live = ~ended(problem, state)
-    for stage in range(last):
-        if stage % interval == 0 and live.count_nonzero() < threshold * len(rows):
-            totals[0].index_add_(0, rows, costs)
-            totals[1].index_add_(0, rows, stages)
-            kept = live.nonzero()[:, 0]
-            state, (rows, keys, live) = (
-                take(state, kept),
-                (x.index_select(0, kept) for x in (rows, keys, live)),
-            )
-            costs, stages = torch.zeros(2, len(kept), device=device)
-        if len(rows) == 0:
+    last, totals = int(min(cap, fading_stage(problem))), torch.zeros(2, len(keys), device=problem.device)
+    running = _Running(torch.arange(len(keys), device=problem.device), keys, ~ended(problem, state))
+    state, running = _survivors(state, running)
+    # After each leg the survivors of all chunks are pooled, so that the few long episodes share their steps.
+    for first in range(0, last, _LEG):
+        if len(running.rows) == 0:
             break
-        stages += live
-        salt = noise.salts(stage, problem.noise_size, device)
-        stage_of = _fused_stage() if problem.compiled and is_base and len(rows) >= WORTH_COMPILING else _stage
-        state, cost, live = stage_of(problem, policy, state, keys, salt, nominal)
-        costs.add_(cost, alpha=problem.discount**stage)
-    if terminal_value is not None and len(rows) > 0:
-        costs += problem.discount**last * torch.where(live, terminal_value(state), 0)
-    totals[0].index_add_(0, rows, costs)
-    totals[1].index_add_(0, rows, stages)
-    truncated = torch.zeros(totals.shape[1], dtype=torch.bool, device=device)
-    return Outcome(totals[0], totals[1], truncated.index_put((rows,), live & can_end(problem)))
+        stages = range(first, min(first + _LEG, last))
+        legs = [
+            _leg(problem, policy, take(state, part), take(running, part), stages, nominal, totals)
+            for part in slices(len(running.rows), chunk_size(problem))
+        ]
+        state, running = (concatenate(parts) for parts in zip(*legs, strict=True))
+    if terminal_value is not None and len(running.rows) > 0:
+        totals[0, running.rows] += problem.discount**last * in_chunks(problem, terminal_value, state)
+    truncated = torch.zeros(len(keys), dtype=torch.bool, device=problem.device)
+    return Outcome(totals[0], totals[1], truncated.index_fill(0, running.rows, can_end(problem)))
+
+
+def _leg(
+    problem: Problem, policy: Policy, state: State, running: _Running, stages: range, nominal: bool, totals: Tensor
+) -> tuple[State, _Running]:
+    """Play `stages`, add their costs and their number to `totals` [2, all episodes], and return the survivors."""
+    is_base = policy == problem.base_policy
+    play = problem.compiler(_stage) if problem.compiler and is_base else _stage
+    # Ended states absorb, so they may ride along where that is cheaper than waiting for a GPU, or than
+    # copying a batch that is cheap to step. Past a horizon, `step` is not defined.
+    lingers = problem.horizon is None and (problem.device.type != "cpu" or is_base)
+    sums = torch.zeros(2, len(running.rows), device=problem.device)
+    for stage in stages:
+        sums[1] += running.live
+        salt = noise.salts(stage, problem.noise_size, problem.device)
+        state, cost, live = play(state, running.keys, problem=problem, policy=policy, salt=salt, nominal=nominal)
+        sums[0].add_(cost, alpha=problem.discount**stage)
+        running = running._replace(live=live)
+        if stage == stages[-1] or not (lingers or live.all()):
+            for total, part in zip(totals, sums, strict=True):
+                total.index_add_(0, running.rows, part)
+            state, running = _survivors(state, running)
+            sums = torch.zeros(2, len(running.rows), device=problem.device)
+            if len(running.rows) == 0:
+                break
+    return state, running
+
+
+def _stage(
+    state: State, keys: Tensor, *, problem: Problem, policy: Policy, salt: Tensor, nominal: bool
+) -> tuple[State, Tensor, Tensor]:
+    draws = noise.uniform(keys, salt)
+    if nominal:
+        draws = torch.full_like(draws, problem.nominal_noise)
+    state, cost = advance(problem, state, policy(state), draws)
+    return state, cost, ~ended(problem, state)
+
+
+def _survivors(state: State, running: _Running) -> tuple[State, _Running]:
+    kept = running.live.nonzero()[:, 0]
+    return (state, running) if len(kept) == len(running.live) else (take(state, kept), take(running, kept))
 
 
 def episode_cap(problem: Problem, policy: Policy | None = None) -> int:

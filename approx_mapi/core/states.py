@@ -28,15 +28,29 @@ def take(state: State, rows: Tensor | slice) -> State:
     return map_fields(lambda field: take_rows(field, rows), state)
 
 
+def _is_batch_last(tensor: Tensor) -> bool:
+    """A problem may store a field so, to vectorise over the batch. The operations here keep it that way."""
+    return tensor.dim() > 1 and tensor.stride(0) == 1
+
+
 def take_rows(tensor: Tensor, rows: Tensor) -> Tensor:
-    """`tensor[rows]`. A tensor stored batch-last stays so, because its problem vectorises over the batch."""
-    if tensor.dim() > 1 and tensor.stride(0) == 1:
-        return tensor.movedim(0, -1).gather(-1, rows.expand(*tensor.shape[1:], -1)).movedim(-1, 0)
+    """`tensor[rows]`."""
+    if _is_batch_last(tensor):
+        stored = tensor.transpose(0, -1)
+        return stored.gather(-1, rows.expand(*stored.shape[:-1], -1)).transpose(0, -1)
     return tensor.index_select(0, rows)
 
 
 def concatenate(states: Sequence[State]) -> State:
-    return type(states[0])(*(torch.cat(fields) for fields in zip(*states, strict=True)))
+    if len(states) == 1:
+        return states[0]
+    return type(states[0])(*(_join(fields) for fields in zip(*states, strict=True)))
+
+
+def _join(tensors: Sequence[Tensor]) -> Tensor:
+    if _is_batch_last(tensors[0]):
+        return torch.cat([tensor.transpose(0, -1) for tensor in tensors], -1).transpose(0, -1)
+    return torch.cat(list(tensors))
 
 
 def select(condition: Tensor, chosen: State, otherwise: State) -> State:

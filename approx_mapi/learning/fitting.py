@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.simulation import chunk_size
 from approx_mapi.core.states import State, batch_size, concatenate, slices, take
+from approx_mapi.learning.muon import Muon
 from approx_mapi.learning.team import Team
 
 _GRADIENT_NORM = 5.0
@@ -30,7 +31,7 @@ class Fitter:
         named = dict(network.named_parameters())
         hidden = [named.pop(name) for name in list(named) if named[name].dim() == 2 and "output" not in name]
         self.optimisers = [
-            torch.optim.Muon(hidden, weight_decay=0, momentum=0.9, adjust_lr_fn="match_rms_adamw"),
+            Muon(hidden),
             torch.optim.Adam(named.values(), betas=(0.9, 0.99), fused=True),
         ]
 

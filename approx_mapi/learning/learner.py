@@ -127,7 +127,9 @@ class Learner:
         estimator = Estimator(self.problem, self.current, stages, value, settings.samples)
         states = take(visits.states, chosen)
         dataset = improve(estimator, states, visits.controls[chosen])
-        rate = float(dataset.q_factors.isfinite().sum()) / (time.perf_counter() - started)
+        finite = dataset.q_factors.isfinite().sum()
+        rate = float(finite - len(dataset) * (self.problem.team_size - 1)) / (time.perf_counter() - started)
+        self._record({"improvement/mean_advantage": float(dataset.advantages.sum() / finite)})
         self._record({"improvement/changed": dataset.changed, "throughput/q_factors_per_second": rate * self.team.size})
         return dataset
 
@@ -135,7 +137,6 @@ class Learner:
         """Cross-entropy to a softmax of the advantages, whose temperature follows their scale."""
         network, inputs = self.policy.policy_network, inputs_of(self.problem, policy_input, dataset.states)
         advantages = dataset.advantages
-        self._record({"improvement/mean_advantage": float(advantages.sum() / inputs.allowed.sum())})
         temperature = self.settings.improvement.temperature * self.metrics["improvement/mean_advantage"] or 1.0
         # The nudge toward the rollout control decides ties, and nothing else.
         nudge = torch.zeros_like(advantages).scatter(2, dataset.controls[..., None], 0.05)

@@ -88,7 +88,7 @@ class Encoder(nn.Module):
         self.get_parameter("layers.0.weight").mul_(varies)
 
     def forward(self, rows: Tensor) -> Tensor:
-        hidden = ((rows - self.mean) * self.gain).reshape(-1, rows.shape[-1])
+        hidden = torch.addcmul(-self.mean * self.gain, rows, self.gain).reshape(-1, rows.shape[-1])
         for layer in self.layers:
             hidden = layer(hidden).relu_()
         return hidden.view(*rows.shape[:-1], hidden.shape[-1])
@@ -184,7 +184,7 @@ class ValueNetwork(nn.Module):
         return _in_blocks(lambda part: self._value(*(x[part] for x in inputs)), batch, entities, inputs.rows.device)
 
     def _value(self, rows: Tensor, present: Tensor) -> Tensor:
-        pooled = self._pool(rows, present) * present.shape[1] ** -0.5
+        pooled = self._pool(rows, present).mul_(present.shape[1] ** -0.5)
         hidden = pooled + self.combine(pooled).relu_()
         return self.offset + self.scale * _fp32(self.output, hidden)[:, 0]
 

@@ -25,9 +25,9 @@ class NetworkPolicy:
         """Lowers the precision of the networks alone, never of the problem's own arithmetic."""
         example = map_fields(lambda field: field.to(problem.device), problem.example())
         inputs = policy_input(problem, example), value_input(problem, example)
-        with torch.device("cpu"):
-            self.policy_network = PolicyNetwork(inputs[0], settings.network).to(problem.device)
-            self.value_network = ValueNetwork(inputs[1], settings.network).to(problem.device)
+        with problem.device:
+            self.policy_network = PolicyNetwork(inputs[0], settings.network)
+            self.value_network = ValueNetwork(inputs[1], settings.network)
 
     def act(self, state: State) -> Tensor:
         """Deterministic, allowed controls [batch, agents]."""

@@ -29,16 +29,18 @@ def on_grid(cells: Tensor, height: int, width: int) -> Tensor:
 
 def batch_last(field: Tensor) -> Tensor:
     """[batch, a, b] as a contiguous [b, a, batch]. Free if `batch_first` made it."""
-    return field.permute(*range(field.dim() - 1, -1, -1)).contiguous()
+    return field.transpose(0, -1).contiguous()
 
 
 def batch_first(field: Tensor) -> Tensor:
     """The inverse of `batch_last`, as a view."""
-    return field.permute(*range(field.dim() - 1, -1, -1))
+    return field.transpose(0, -1)
 
 
 def lookup(table: Tensor, index: Tensor) -> Tensor:
-    """`table[index]` for a flat table, several times faster."""
+    """`table[index]` for a flat table, several times faster in eager mode."""
+    if torch.compiler.is_compiling():
+        return table[index]
     return table.index_select(0, index.reshape(-1)).view(index.shape)
 
 
