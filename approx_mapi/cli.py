@@ -5,7 +5,7 @@ import os
 import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib import import_module
 from typing import Any, NoReturn
 
@@ -13,11 +13,10 @@ import approx_mapi
 from approx_mapi import documents
 from approx_mapi.config import presets
 from approx_mapi.errors import MapiError, Stopped, blaming, unknown
-from approx_mapi.settings import ONLINE_POLICIES, SOLVE_MEMORY_GB, RolloutSettings, Settings
+from approx_mapi.settings import ONLINE_POLICIES, SOLVE_MEMORY_GB, Settings
 
 _TEXT_SETTINGS = ("warm_start", "device", "problem.name")
 _PROBLEM_FLAGS = "--problem.KEY=VALUE changes a setting of the problem. Lists are YAML: --problem.walls='[[1,2],[2,2]]'"
-_RUNNING = ("horizon", "device", "compile", "memory_mb")
 
 
 class _Parser(argparse.ArgumentParser):
@@ -25,10 +24,10 @@ class _Parser(argparse.ArgumentParser):
         raise MapiError(message)
 
 
-def _setting_flags(parser: argparse.ArgumentParser, names: Sequence[str] | None = None, rollout: bool = False) -> None:
-    """Flags that follow from the settings' definitions. Their values are checked with the rest."""
-    for name, field in [*Settings.leaves(), *(RolloutSettings.leaves("rollout.") if rollout else ())]:
-        if name != "problem" and (names is None or name in names or name.startswith("rollout.")):
+def _setting_flags(parser: argparse.ArgumentParser, wanted: Collection[str]) -> None:
+    """Flags for the `wanted` settings and sections, from their definitions. Values are checked with the rest."""
+    for name, field in Settings.leaves():
+        if name.partition(".")[0] in wanted:
             default = "" if field.default is None else f" (default: {field.default})"
             switch: dict[str, Any] = {"nargs": "?", "const": "true"} if field.annotation is bool else {}
             flags = dict.fromkeys([f"--{name}", f"--{name.replace('_', '-')}"])
@@ -55,7 +54,7 @@ def _parser() -> tuple[_Parser, dict[str, argparse.ArgumentParser]]:
     train = command("train", "learn a policy by approximate policy iteration", "PRESET|FILE", nargs="?")
     train.add_argument("--out", metavar="DIR", help="a new folder for the run")
     train.add_argument("--resume", metavar="DIR", help="continue the run in this folder")
-    _setting_flags(train)
+    _setting_flags(train, set(Settings.model_fields) - {"problem", "rollout"})
 
     evaluate = command("evaluate", "compare policies on the same fresh episodes", "CHECKPOINT|PRESET|FILE")
     evaluate.add_argument("--episodes", type=int, metavar="N", help="default: 10000, or 1000 with an online policy")
@@ -70,7 +69,7 @@ def _parser() -> tuple[_Parser, dict[str, argparse.ArgumentParser]]:
         hint = f"{names}; may be repeated. Online policies take rollout settings: rollout:order=optimised,samples=40"
         sub.add_argument("--policy", action="extend", nargs="+", metavar="NAME", help=hint)
         sub.add_argument("--seed", type=int, default=0, metavar="N", help="chooses the episodes")
-        _setting_flags(sub, _RUNNING, rollout=True)
+        _setting_flags(sub, ["horizon", "device", "compile", "memory_mb", "rollout"])
 
     solve = command("solve", "compute exact costs on enumerated states", "PRESET|FILE")
     solve.add_argument("--memory-gb", type=float, default=SOLVE_MEMORY_GB, metavar="GB", help="default: %(default)s")

@@ -3,7 +3,7 @@
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from approx_mapi.core.hardware import compiled, resolve_device
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.rollout import Rollout
 from approx_mapi.errors import MapiError
+from approx_mapi.evaluation import with_interval
 from approx_mapi.learning.checkpoint import open_policy
 from approx_mapi.problems import catalog
 from approx_mapi.settings import Settings
@@ -35,7 +36,7 @@ def train(arguments: Namespace, overrides: Overrides) -> None:
             summary = run.train(arguments.source or "spiders", arguments.out, **overrides)
     if summary:
         best = Path(arguments.resume or arguments.out) / "best.ckpt"
-        verdict = "Learned" if summary["beats_base"] else "No iterate beat the base policy. The least bad is"
+        verdict = "Learned" if summary["beats_base"] else "No iterate beat the base policy. The best of them is"
         ending = f"{verdict} {best} (iteration {summary['best_iteration']} of {summary['iterations']})."
         _show(arguments, summary, f"{_table(summary['policies'], summary['episodes'])}\n{ending}")
 
@@ -126,7 +127,7 @@ def _open_policies(
     return (
         problem,
         settings,
-        {name: evaluation.named_policy(name, problem, network, shared) for name in names},
+        {name: evaluation.named_policy(name, problem, network, settings.rollout, shared) for name in names},
     )
 
 
@@ -135,18 +136,21 @@ def _show(arguments: Namespace, result: Mapping[str, Any], text: str) -> None:
 
 
 def _table(results: Mapping[str, Mapping[str, Any]], episodes: int) -> str:
-    columns = {
-        "cost": ("cost", "{cost:.5g} ± {ci95:.2g}"),
-        "difference": (f"vs {next(iter(results))}", "{difference:+.4g} ± {difference_ci95:.2g}"),
-        "gap_closed": ("gap closed", "{gap_closed:.1%}"),
-        "truncated": ("cut", "{truncated}"),
-        "q_factors_per_decision": ("Q-factors/decision", "{q_factors_per_decision:,.0f}"),
-        "decisions_per_second": ("decisions/s", "{decisions_per_second:,.0f}"),
+    columns: dict[str, tuple[str, Callable[[Any], str]]] = {
+        "cost": ("cost", lambda it: with_interval(it["cost"], it["ci95"])),
+        "difference": (
+            f"vs {next(iter(results))}",
+            lambda it: with_interval(it["difference"], it["difference_ci95"], "+"),
+        ),
+        "gap_closed": ("gap closed", "{gap_closed:.1%}".format_map),
+        "truncated": ("cut", "{truncated}".format_map),
+        "q_factors_per_decision": ("Q-factors/decision", "{q_factors_per_decision:,.0f}".format_map),
+        "decisions_per_second": ("decisions/s", "{decisions_per_second:,.0f}".format_map),
     }
     shown = {key: column for key, column in columns.items() if any(key in result for result in results.values())}
     rows = [["policy", *(heading for heading, _ in shown.values())]]
     for name, result in results.items():
-        rows.append([name, *(form.format(**result) if key in result else "" for key, (_, form) in shown.items())])
+        rows.append([name, *(form(result) if key in result else "" for key, (_, form) in shown.items())])
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
     lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
     return "\n".join([f"{episodes:,} fresh episodes, 95% intervals", *lines])

@@ -36,18 +36,14 @@ def overridden(settings: Settings, overrides: Mapping[str, Any]) -> Settings:
     values, changes = settings.model_dump(), _anchored(_nested(overrides), Path.cwd())
     if any(key in changes for key in BUDGET):
         values |= dict.fromkeys(BUDGET)
-    problem = changes.get("problem")
-    if isinstance(problem, Mapping) and problem.get("name", settings.problem.get("name")) != settings.problem.get(
-        "name"
-    ):
-        values["problem"] = {}
+    if isinstance(changes.get("problem"), Mapping) and "name" in changes["problem"]:
+        old, new = str(settings.problem.get("name")), str(changes["problem"]["name"])
+        if old != new and not (":" in old and ":" in new):  # a user's problem may only have moved
+            values["problem"] = {}
     for key, change in changes.items():
         is_section = isinstance(change, Mapping) and isinstance(values.get(key), dict)
         values[key] = values[key] | dict(change) if is_section else change
-    if "optimum" not in changes and (values["problem"], values["horizon"]) != (
-        settings.problem,
-        settings.horizon,
-    ):
+    if "optimum" not in changes and (values["problem"], values["horizon"]) != (settings.problem, settings.horizon):
         values["optimum"] = None  # it was another instance's
     return Settings.parse(values)
 

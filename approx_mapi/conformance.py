@@ -112,12 +112,7 @@ def _checked_step(problem: Problem, state: State, controls: Tensor, closely: boo
     if problem.horizon is not None:
         if not torch.equal(following.stage, state.stage + 1):
             raise MapiError("step must add 1 to the field 'stage'")
-        _expect(
-            "terminal_cost",
-            _call(problem, "terminal_cost", following),
-            cost.shape,
-            (torch.float32, torch.float64),
-        )
+        _expect("terminal_cost", _call(problem, "terminal_cost", following), cost.shape, (torch.float32, torch.float64))
     return following
 
 
@@ -144,12 +139,7 @@ def _check_features(problem: Problem, state: State, closely: bool) -> None:
         _expect_rows("features", features, [(batch,), (batch, agents), (batch, agents, controls)])
     entities = _call(problem, "value_features", state, closely=closely)
     if isinstance(entities, Entities):
-        _expect(
-            "value_features (Entities.present)",
-            entities.present,
-            (batch, entities.rows.shape[1]),
-            (torch.bool,),
-        )
+        _expect("value_features (Entities.present)", entities.present, (batch, entities.rows.shape[1]), (torch.bool,))
         _expect_rows("value_features (Entities.rows)", entities.rows, [tuple(entities.present.shape)])
     else:
         _expect_rows("value_features", entities, [(batch,), (batch, *getattr(entities, "shape", ())[1:2])])

@@ -1,5 +1,6 @@
 """Compare policies on the same fresh episodes."""
 
+import math
 import time
 from collections.abc import Mapping
 from typing import Any
@@ -55,10 +56,7 @@ def evaluate(
         if first is None:
             first = costs
         else:
-            result |= {
-                "difference": float((costs - first).double().mean()),
-                "difference_ci95": interval(costs - first),
-            }
+            result |= {"difference": float((costs - first).double().mean()), "difference_ci95": interval(costs - first)}
     if optimum is not None and "base" in results:
         add_gap_closed(results, results["base"]["cost"], optimum)
     return results
@@ -67,8 +65,9 @@ def evaluate(
 def add_gap_closed(results: Mapping[str, dict[str, Any]], base: float, optimum: float) -> None:
     """Give each result the share of the way from `base` to `optimum` that it has come, if there is a way."""
     if base - optimum > 1e-9 * abs(base):
+        start = results["base"]["cost"] if "base" in results else base  # on shared episodes, luck cancels
         for result in results.values():
-            result["gap_closed"] = (base - result["cost"]) / (base - optimum)
+            result["gap_closed"] = (start - result["cost"]) / (base - optimum)
 
 
 def interval(samples: Tensor) -> float:
@@ -76,8 +75,16 @@ def interval(samples: Tensor) -> float:
     return 1.96 * float(samples.double().std()) / len(samples) ** 0.5
 
 
-def named_policy(spec: str, problem: Problem, network: NetworkPolicy | None, shared: Mapping[str, Any]) -> Policy:
-    """The policy that `NAME` or `NAME:key=value,...` stands for. `shared` are further rollout settings."""
+def with_interval(mean: float, ci95: float, sign: str = "") -> str:
+    """Such as 6.08 ± 0.015, to the two digits of the interval."""
+    decimals = max(0, 1 - math.floor(math.log10(ci95))) if ci95 > 1e-6 * abs(mean) else 4
+    return f"{mean:{sign}.{decimals}f} ± {ci95:.{decimals}f}"
+
+
+def named_policy(
+    spec: str, problem: Problem, network: NetworkPolicy | None, defaults: RolloutSettings, flags: Mapping[str, Any]
+) -> Policy:
+    """The policy that `NAME` or `NAME:key=value,...` stands for. Its own keys beat `flags`, and its name `defaults`."""
     name, _, text = spec.partition(":")
 
     def trained() -> NetworkPolicy:
@@ -90,7 +97,7 @@ def named_policy(spec: str, problem: Problem, network: NetworkPolicy | None, sha
             raise unknown("policy", spec, ["base", "network", *ONLINE_POLICIES])
         return problem.base_policy if name == "base" else trained()
     own = documents.parse("{" + text.replace("=", ": ") + "}", f"policy '{spec}'")
-    settings = RolloutSettings.parse({**ONLINE_POLICIES[name], **shared, **own}, "rollout.")
+    settings = RolloutSettings.parse({**defaults.model_dump(), **ONLINE_POLICIES[name], **flags, **own}, "rollout.")
     return Rollout(
         problem,
         trained() if settings.base == "network" else None,

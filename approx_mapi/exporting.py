@@ -18,11 +18,7 @@ from approx_mapi.learning.policy import NetworkPolicy
 class _Program(nn.Module):
     def __init__(self, policy: NetworkPolicy) -> None:
         super().__init__()
-        self.problem, self.network, self.example = (
-            policy.problem,
-            policy.policy_network,
-            policy.problem.example(),
-        )
+        self.problem, self.network, self.example = (policy.problem, policy.policy_network, policy.problem.example())
 
     def forward(self, *fields: Tensor) -> Tensor:
         typed = (field.to(like.dtype) for field, like in zip(fields, self.example, strict=True))
@@ -45,11 +41,7 @@ def export(policy: NetworkPolicy, path: str | Path) -> dict[str, str]:
         (it if it.is_floating_point() or it.dtype == torch.bool else it.long()).contiguous().clone() for it in state
     )
     shapes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in fields),)
-    with (
-        blaming("exporting the problem's features"),
-        warnings.catch_warnings(action="ignore"),
-        torch.no_grad(),
-    ):
+    with blaming("exporting the problem's features"), warnings.catch_warnings(action="ignore"), torch.no_grad():
         program = torch.export.export(_Program(policy).eval(), fields, dynamic_shapes=shapes)
         _make_portable(program)
         write_atomically(path, _onnx(program, state._fields) if path.suffix == ".onnx" else _pt2(program))

@@ -15,22 +15,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from approx_mapi.config import read_settings
 from approx_mapi.errors import MapiError
+from approx_mapi.evaluation import with_interval
 from approx_mapi.files import read_text, write_atomically
 from approx_mapi.settings import Settings
 from approx_mapi.training.folder import RunFolder
 
-_COLUMNS = (
-    "run",
-    "seed",
-    "iterations",
-    "seconds",
-    "base",
-    "base_ci95",
-    "cost",
-    "ci95",
-    "truncated",
-    "optimum",
-)
+_COLUMNS = ("run", "seed", "iterations", "seconds", "base", "base_ci95", "cost", "ci95", "truncated", "optimum")
 
 
 @dataclass(frozen=True)
@@ -44,11 +34,7 @@ class _Run:
     """From fresh episodes; empty until the run has finished."""
 
     def row(self) -> dict[str, object]:
-        progress = {
-            "iterations": len(self.costs),
-            "seconds": self.seconds[-1],
-            "optimum": self.settings.optimum,
-        }
+        progress = {"iterations": len(self.costs), "seconds": self.seconds[-1], "optimum": self.settings.optimum}
         return {"run": self.name, "seed": self.settings.seed, **progress, **self.final}
 
 
@@ -79,10 +65,7 @@ def _read(folder: RunFolder, name: str) -> _Run:
             summary = json.loads(read_text(folder.summary))
             if summary["iterations"] == len(seconds):  # else the run has been resumed since
                 policies = summary["policies"]
-                final = {
-                    "base": float(policies["base"]["cost"]),
-                    "base_ci95": float(policies["base"]["ci95"]),
-                }
+                final = {"base": float(policies["base"]["cost"]), "base_ci95": float(policies["base"]["ci95"])}
                 final |= {key: policies["network"][key] + 0 for key in ("cost", "ci95", "truncated")}
         except (ValueError, KeyError, TypeError):
             raise MapiError(f"{folder.summary} is damaged; resuming the run writes it again") from None
@@ -138,7 +121,7 @@ def _curves(axes: Axes, groups: Sequence[Sequence[_Run]]) -> None:
 
 def _table(axes: Axes, runs: Sequence[_Run]) -> None:
     def cost(run: _Run, mean: str, ci95: str) -> str:
-        return f"{run.final[mean]:.4g} ± {run.final[ci95]:.2g}" if run.final else "unfinished"
+        return with_interval(run.final[mean], run.final[ci95]) if run.final else "unfinished"
 
     rows = [
         [run.name, str(run.settings.seed), cost(run, "base", "base_ci95"), cost(run, "cost", "ci95")] for run in runs

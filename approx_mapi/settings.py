@@ -97,30 +97,6 @@ class ScoringSettings(Section):
     final_episodes: Integer = setting(4000, "fresh episodes behind the reported costs", ge=2, le=MAX_BATCH)
 
 
-class Settings(Section):
-    """A problem, a budget and the learner's settings."""
-
-    problem: dict[str, Any] = setting({}, "the problem's `name` and its own settings")
-    horizon: Stages | None = setting(None, "end a problem that has no horizon after this many stages")
-    optimum: Real | None = setting(None, "the optimal cost, if known: evaluations and reports compare with it")
-    seed: Integer = setting(0, "seed of all randomness", ge=0, lt=2**63)
-    iterations: Annotated[Integer, Field(ge=1)] | None = setting(None, "stop after this many iterations in all")
-    minutes: Annotated[Real, Field(gt=0)] | None = setting(
-        None, f"stop within this time; {DEFAULT_MINUTES:g} if no budget is set"
-    )
-    warm_start: str | None = setting(None, "checkpoint whose networks start the run, in place of the base policy")
-    device: str = setting("auto", "where to compute: auto, cpu, cuda or cuda:N", pattern=r"^(auto|cpu|cuda(:\d+)?)$")
-    devices: Integer = setting(1, "processes on this machine; torchrun and SLURM set their own", ge=1, le=256)
-    precision: Literal["auto", "fp32", "bf16"] = setting("auto", "auto takes bf16 where the hardware has it")
-    compile: bool = setting(False, "run the problem through torch.compile")
-    memory_mb: Integer = setting(256, "working memory that sets the size of a chunk", ge=1, le=1_000_000)
-    network: NetworkSettings = NetworkSettings()
-    improvement: ImprovementSettings = ImprovementSettings()
-    evaluation: EvaluationSettings = EvaluationSettings()
-    fitting: FittingSettings = FittingSettings()
-    scoring: ScoringSettings = ScoringSettings()
-
-
 class RolloutSettings(Section):
     """How online rollout estimates Q-factors and how its agents take turns."""
 
@@ -154,6 +130,31 @@ class RolloutSettings(Section):
         if self.terminal != "zero" and self.truncate is None:
             raise ValueError("a terminal value needs truncate")
         return self
+
+
+class Settings(Section):
+    """A problem, a budget, and the settings of the learner and of online rollout."""
+
+    problem: dict[str, Any] = setting({}, "the problem's `name` and its own settings")
+    horizon: Stages | None = setting(None, "end a problem that has no horizon after this many stages")
+    optimum: Real | None = setting(None, "the optimal cost, if known: evaluations and reports compare with it")
+    seed: Integer = setting(0, "seed of all randomness", ge=0, lt=2**63)
+    iterations: Annotated[Integer, Field(ge=1)] | None = setting(None, "stop after this many iterations in all")
+    minutes: Annotated[Real, Field(gt=0)] | None = setting(
+        None, f"stop within this time; {DEFAULT_MINUTES:g} if no budget is set"
+    )
+    warm_start: str | None = setting(None, "checkpoint whose networks start the run, in place of the base policy")
+    device: str = setting("auto", "where to compute: auto, cpu, cuda or cuda:N", pattern=r"^(auto|cpu|cuda(:\d+)?)$")
+    devices: Integer = setting(1, "processes on this machine; torchrun and SLURM set their own", ge=1, le=256)
+    precision: Literal["auto", "fp32", "bf16"] = setting("auto", "auto takes bf16 where the hardware has it")
+    compile: bool = setting(False, "run the problem through torch.compile")
+    memory_mb: Integer = setting(256, "working memory that sets the size of a chunk", ge=1, le=1_000_000)
+    network: NetworkSettings = NetworkSettings()
+    improvement: ImprovementSettings = ImprovementSettings()
+    evaluation: EvaluationSettings = EvaluationSettings()
+    fitting: FittingSettings = FittingSettings()
+    scoring: ScoringSettings = ScoringSettings()
+    rollout: RolloutSettings = RolloutSettings()
 
 
 ONLINE_POLICIES: dict[str, dict[str, Any]] = {

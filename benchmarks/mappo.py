@@ -15,6 +15,7 @@ from torchrl.objectives.value.functional import generalized_advantage_estimate
 
 from approx_mapi.core import noise
 from approx_mapi.core.problem import Problem
+from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import advance, ended, episode_cap, start_states
 from approx_mapi.core.states import concatenate, select, take
 from approx_mapi.learning.episodes import sample, traced_costs
@@ -77,7 +78,7 @@ def train(
         actor.calibrate(inputs_of(problem, policy_input, visits.states))
         critic.calibrate(
             inputs_of(problem, value_input, visits.states),
-            traced_costs(problem, visits, policy, policy.cost_to_go, 1, 1)[0],
+            traced_costs(Estimator(problem, policy, 0, policy.cost_to_go, 1), visits, 1)[0],
         )
         while (spent := (time.perf_counter() - started) / budget) < 1:
             states, records, fresh = [], [], start_states(problem, 2 * lanes)

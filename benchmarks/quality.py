@@ -23,6 +23,7 @@ from approx_mapi.evaluation import interval, named_policy
 from approx_mapi.learning.episodes import visit
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.problems import Spiders, catalog
+from approx_mapi.settings import RolloutSettings
 from benchmarks import mappo, real_foraging, simple_spread
 from benchmarks.study import Study
 
@@ -142,7 +143,8 @@ def against_the_optimum(study: Study) -> None:
         network = approx_mapi.load(checkpoint(study, "spiders-small", seed))
         study.record(f"exact/network/{seed}", regret(network, study.episodes(50_000)))
         study.record(
-            f"exact/lookahead/{seed}", regret(named_policy("lookahead", problem, network, {}), study.episodes(4000))
+            f"exact/lookahead/{seed}",
+            regret(named_policy("lookahead", problem, network, RolloutSettings(), {}), study.episodes(4000)),
         )
 
 
@@ -206,7 +208,7 @@ def standard_against_multiagent(study: Study) -> None:
     for spiders, episodes in ((2, 2000), (3, 2000), (4, 1000), (5, 400), (6, 150)):
         problem = Spiders(7, 7, spiders, 2)
         policies: dict[str, Policy] = {
-            name: named_policy(name, problem, None, {}) for name in ("base", "rollout", "standard")
+            name: named_policy(name, problem, None, RolloutSettings(), {}) for name in ("base", "rollout", "standard")
         }
         results = approx_mapi.evaluate(problem, policies, study.episodes(episodes), FRESH)
         study.record(f"rollout/{spiders}", {"episodes": study.episodes(episodes), **results})

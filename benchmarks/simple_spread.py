@@ -40,11 +40,7 @@ def nearest_landmark(observations: np.ndarray) -> np.ndarray:
 
 def features(observations: np.ndarray) -> np.ndarray:
     """For each agent: its landmarks and its teammates, nearest first, and how far those are from these."""
-    agent, position, velocity = (
-        np.arange(AGENTS)[:, None],
-        observations[:, POSITION],
-        observations[:, VELOCITY],
-    )
+    agent, position, velocity = (np.arange(AGENTS)[:, None], observations[:, POSITION], observations[:, VELOCITY])
     offsets, apart = observations[:, LANDMARKS].reshape(AGENTS, AGENTS, 2), position - position[:, None]
     distance = np.linalg.norm(offsets, axis=2)
     marks, team = distance.argsort(1), (apart**2).sum(2).argsort(1)
@@ -95,10 +91,7 @@ def measure(folder: Path, minutes: float, episodes: int) -> dict[str, Any]:
     approx_mapi.train(problem, folder / "simple_spread", minutes=minutes, quiet=True, **sizes)  # type: ignore[arg-type]
     network = approx_mapi.load(folder / "simple_spread" / "best.ckpt", problem=problem)
     base, results = play(problem, problem.base_policy, episodes), {}
-    contestants = {
-        "network": (network, episodes),
-        "rollout": (approx_mapi.Rollout(problem, truncate=5), episodes // 8),
-    }
+    contestants = {"network": (network, episodes), "rollout": (approx_mapi.Rollout(problem, truncate=5), episodes // 8)}
     for name, (policy, count) in contestants.items():
         costs = play(problem, policy, count)
         difference = costs - base[:count]

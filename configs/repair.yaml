@@ -6,3 +6,4 @@ improvement: {states: 1024, samples: 2}
 evaluation: {states: 8192}
 fitting: {policy_batch: 64, value_batch: 256}
 scoring: {episodes: 64, final_episodes: 500}
+rollout: {truncate: 10, terminal: steady, samples: 10}  # a full rollout would run 180 stages

@@ -16,5 +16,5 @@ try:
     summary = approx_mapi.train(**settings)
 except approx_mapi.MapiError as error:
     parser.error(str(error))
-for name, result in summary["policies"].items():
+for name, result in summary.get("policies", {}).items():  # empty on every rank but 0
     print(f"{name}: {result['cost']:.3f} ± {result['ci95']:.3f}")

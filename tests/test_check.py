@@ -1,4 +1,5 @@
 import random
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -87,6 +88,10 @@ def test_sound_problems_pass(problem):
 def test_each_fault_is_named(members, named):
     with pytest.raises(MapiError, match=named):
         approx_mapi.check(type("Broken", (Chores,), members)())
+
+
+def test_a_problem_may_be_a_frozen_dataclass():
+    assert approx_mapi.check(dataclass(frozen=True)(type("Frozen", (Chores,), {}))()) is None
 
 
 def test_without_a_base_policy_it_learns_from_random_controls(tmp_path):

@@ -8,6 +8,7 @@ from torch.utils._pytree import tree_map_only
 
 import approx_mapi
 from approx_mapi import Rollout, Unfolded
+from approx_mapi.config import overridden
 from approx_mapi.core import noise
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import advance, ended
@@ -17,7 +18,6 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.team import Team
 from approx_mapi.problems import Foraging, Repair, Spiders
 from approx_mapi.settings import Settings
-from approx_mapi.config import overridden
 from tests.support import SMALL_BUDGET, TINY
 
 PROBLEMS = [
@@ -37,6 +37,8 @@ class WithoutDriver(TorchFunctionMode):
 
         if function is torch.Tensor.to and str(args[1]) == "cuda":
             return moved(args[0], "cuda")
+        if getattr(function, "__module__", None) == "torch.nn.init":
+            return kwargs["tensor"]
         try:
             return function(*args, **kwargs or {})
         except RuntimeError as error:

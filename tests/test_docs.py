@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import approx_mapi
-from approx_mapi.settings import RolloutSettings, Settings
+from approx_mapi.settings import Settings
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "checkpoints" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -59,7 +59,7 @@ def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
 
 def test_the_settings_page_agrees_with_the_definitions():
     page = (ROOT / "docs" / "settings.md").read_text()
-    for name, field in [*Settings.leaves(), *RolloutSettings.leaves("rollout.")]:
+    for name, field in Settings.leaves():
         assert f"| `{name}` | `{json.dumps(field.default)}` | {field.description} |" in page
 
 

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import torch
+from lbforaging.foraging.environment import Action
 from scipy.stats import ks_2samp
 
 import approx_mapi
@@ -24,10 +25,7 @@ def test_agrees_with_lbforaging_step_for_step(problem, episodes):
     envs = [env for env in envs if env.field.any()]
     state, taken = state_of(problem, envs), 0
     while envs:
-        valid = [
-            [[action in map(lambda a: a.value, env._valid_actions[p]) for action in range(6)] for p in env.players]
-            for env in envs
-        ]
+        valid = [[[action in env._valid_actions[p] for action in Action] for p in env.players] for env in envs]
         assert problem.allowed(state).tolist() == valid
         controls = problem.base_policy(state)
         controls = controls.where(torch.rand(controls.shape) < 0.4, torch.randint(6, controls.shape))

@@ -70,10 +70,15 @@ def test_a_bad_setting_is_named_before_any_work(flag, named, refused, tmp_path):
         ("evaluate spiders --episodes 0", "episodes"),
         ("evaluate missing.ckpt", "cannot read missing.ckpt"),
         ("evaluate spiders-large --policy standard --episodes 2", "5^16"),
+        (
+            "train repair --out unused --problem.height=40 --problem.width=40 --evaluation.states=1e7",
+            "evaluation.states",
+        ),
         ("train --resume nowhere", "holds no run"),
     ],
 )
-def test_a_bad_command_is_named(words, named, refused):
+def test_a_bad_command_is_named(words, named, refused, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
     assert named in refused(*words.split())
 
 

@@ -8,6 +8,7 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import approx_mapi
 from approx_mapi import Dataset, MapiError, exact
+from approx_mapi.core.q_factors import Estimator
 from approx_mapi.learning.episodes import sample, traced_costs
 from approx_mapi.learning.muon import MOMENTUM, Muon
 from approx_mapi.problems import Spiders
@@ -89,10 +90,12 @@ def test_with_the_true_value_function_the_targets_have_no_noise():
 
     visits = sample(problem, problem.base_policy, 200, 100, 0.3, math.inf)
     assert torch.allclose(
-        traced_costs(problem, visits, problem.base_policy, value, 5, 0.7)[0], value(visits.states), atol=1e-4
+        traced_costs(Estimator(problem, problem.base_policy, 0, value, 5), visits, 0.7)[0],
+        value(visits.states),
+        atol=1e-4,
     )
     whole = sample(problem, problem.base_policy, 20_000, 100, 0, math.inf)
-    wrong = traced_costs(problem, whole, problem.base_policy, lambda state: 3 - value(state), 5, 1)[0]
+    wrong = traced_costs(Estimator(problem, problem.base_policy, 0, lambda state: 3 - value(state), 5), whole, 1)[0]
     assert float(wrong[whole.stages[0]].mean()) == pytest.approx(model.mean(values.double()), abs=0.1)
 
 

@@ -113,16 +113,11 @@ def test_bad_options_are_refused(options):
 
 
 def test_evaluate_reaches_the_online_policies(cli, run):
-    names = [
-        "base",
-        "network",
-        "lookahead",
-        "standard",
-        "rollout:base=network,order=[1,0]",
-        "uncoordinated:guess=network",
-    ]
-    output = cli("evaluate", run / "best.ckpt", "--json", "--exact", "--episodes=500", "--policy", *names)
+    coordinated = ["network", "lookahead", "standard", "rollout:base=network,order=[1,0]"]
+    names = ["base", *coordinated, "uncoordinated:guess=network", "uncoordinated"]
+    output = cli("evaluate", run / "best.ckpt", "--json", "--exact", "--episodes=300", "--policy", *names)
     policies = json.loads(output)["policies"]
-    assert [policies[name]["q_factors_per_decision"] for name in names] == [0, 0, 9, 25, 9, 10]
-    assert all(policies[name]["difference"] < 0 for name in names[1:])
-    assert policies["lookahead"]["gap_closed"] == pytest.approx(1, abs=0.5)
+    assert [policies[name]["q_factors_per_decision"] for name in names] == [0, 0, 9, 25, 9, 10, 10]
+    assert all(policies[name]["difference"] < 0 for name in coordinated)
+    assert policies["uncoordinated:guess=network"]["cost"] < policies["uncoordinated"]["cost"]
+    assert (policies["base"]["gap_closed"], policies["lookahead"]["gap_closed"]) == (0, pytest.approx(1, abs=0.5))

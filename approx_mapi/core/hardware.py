@@ -1,5 +1,6 @@
 """Choose the device, the precision and the compiler by what the machine has."""
 
+import os
 import warnings
 from collections.abc import Callable
 from functools import cache
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.core import noise
-from approx_mapi.core.problem import Problem
+from approx_mapi.core.problem import Problem, altered
 from approx_mapi.core.simulation import simulate, start_states
 from approx_mapi.core.states import State, batch_size
 from approx_mapi.errors import MapiError, describe
@@ -37,14 +38,18 @@ def has_fast_bf16(device: torch.device) -> bool:
     return bool(features.get("avx512_bf16") or features.get("amx_bf16"))
 
 
+def memory_bytes(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else float("inf")
+
+
 def compiled(problem: Problem) -> Problem:
     """A copy whose base-policy stages and value features run through `torch.compile`.
 
     If that fails, as it does without a C++ compiler, this warns and returns `problem`.
     """
-    fast = problem.to(problem.device)
-    fast.compiler = _for_any_batch
-    fast.value_features = _for_any_batch(problem.value_features)  # type: ignore[method-assign]
+    fast = altered(problem, compiler=_for_any_batch, value_features=_for_any_batch(problem.value_features))
     try:
         with noise.seeded("compile"):
             state = start_states(fast, _TYPICAL_BATCH)

@@ -3,7 +3,7 @@
 import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
@@ -13,6 +13,8 @@ from approx_mapi.errors import MapiError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+T = TypeVar("T")
 
 Policy = Callable[[State], Tensor]
 """Maps a batch of states to integer controls [batch, agents]."""
@@ -149,8 +151,8 @@ class Problem(ABC):
         """One start state, which shows the shape and type of each field."""
         if "_example" not in vars(self):
             with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-                self._example = self.to("cpu").initial(1)
-        return self._example
+                vars(self)["_example"] = self.to("cpu").initial(1)
+        return vars(self)["_example"]
 
     def defines(self, method: str) -> bool:
         """Whether this problem overrides an optional method."""
@@ -166,22 +168,22 @@ class Problem(ABC):
 
     def to(self, device: torch.device | str, memory_mb: int | None = None) -> Self:
         """A copy whose tensors live on `device`, and whose work is chunked to fit `memory_mb`."""
-        moved = copy.copy(self)
-        for name, attribute in vars(self).items():
-            if isinstance(attribute, Tensor | Problem | Tables):
-                setattr(moved, name, attribute.to(device))
-        moved.device = torch.device(device)
-        moved.memory_mb = memory_mb or self.memory_mb
-        return moved
+        held = {name: it.to(device) for name, it in vars(self).items() if isinstance(it, Tensor | Problem | Tables)}
+        return altered(self, **held, device=torch.device(device), memory_mb=memory_mb or self.memory_mb)
+
+
+def altered(original: T, **attributes: Any) -> T:
+    """A shallow copy with other attributes. Works on frozen dataclasses too."""
+    changed = copy.copy(original)
+    vars(changed).update(attributes)
+    return changed
 
 
 class Tables:
     """A holder of tensors that moves to a device together with its problem."""
 
     def to(self, device: torch.device | str) -> Self:
-        moved = copy.copy(self)
-        vars(moved).update({name: it.to(device) for name, it in vars(self).items() if isinstance(it, Tensor)})
-        return moved
+        return altered(self, **{name: it.to(device) for name, it in vars(self).items() if isinstance(it, Tensor)})
 
 
 class SequentialPolicy:

@@ -29,6 +29,11 @@ class Estimator:
         random_base = self.stages > 0 and not any(map(self.problem.defines, ("base_policy", "base_control")))
         return self.samples if self.problem.noise_size > 0 or random_base else 1
 
+    def states_at_once(self, trials: int) -> int:
+        """How many states to sweep together, with their noise and their lists of `trials`, within the budget."""
+        each = 32 * trials + 16 * self.draws * (self.problem.noise_size + 1)
+        return max(1, min(chunk_size(self.problem), self.problem.memory_mb * 2**20 // each))
+
     def at(self, state: State) -> QFactors:
         """The Q-factors of `state`. All controls tried at one state meet the same noise."""
         problem, draws, count = self.problem, self.draws, batch_size(state)

@@ -1,6 +1,6 @@
 """Online rollout: a policy that improves on a base policy at each state it meets, with no training."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -10,8 +10,8 @@ from torch import Tensor
 
 from approx_mapi.core.problem import Policy, Problem, SequentialPolicy, Value
 from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import advance, ended, episode_cap, in_chunks
-from approx_mapi.core.states import State, batch_size, take
+from approx_mapi.core.simulation import advance, ended, episode_cap
+from approx_mapi.core.states import State, batch_size, slices, take
 from approx_mapi.core.sweep import Context, Improvement, QFactors, checked_groups, sweep
 from approx_mapi.core.turns import sweep_in_best_order, sweep_in_order, unheard
 from approx_mapi.errors import MapiError
@@ -64,22 +64,28 @@ class Rollout:
     def __call__(self, state: State) -> Tensor:
         """Controls [batch, agents]."""
         self.decisions += batch_size(state)
-        return in_chunks(self.problem, lambda chunk: self._minimise(chunk, self.settings.steps).controls, state)
+        return torch.cat([part.controls for part in self._minimise(state, self.settings.steps)])
 
     act = __call__
 
-    def _minimise(self, state: State, steps: int) -> Improvement:
+    def _minimise(self, state: State, steps: int) -> Iterator[Improvement]:
+        """Look `steps` stages ahead from `state`, chunk by chunk."""
         estimator = self.estimator
         if steps > 1:
             estimator = replace(estimator, stages=0, terminal_value=partial(self._least_q_factor, steps=steps - 1))
-        improvement = self._take_turns(state, estimator.at(state))
-        self.q_factors += improvement.computed
-        return improvement
+        trials = sum(self.problem.max_controls ** len(group) for group in self.groups)
+        for part in slices(batch_size(state), estimator.states_at_once(trials)):
+            chunk = take(state, part)
+            improvement = self._take_turns(chunk, estimator.at(chunk))
+            self.q_factors += improvement.computed
+            yield improvement
 
     def _least_q_factor(self, state: State, steps: int) -> Tensor:
         live = (~ended(self.problem, state)).nonzero()[:, 0]
         value = torch.zeros(batch_size(state), device=live.device)
-        return value.index_put((live,), self._minimise(take(state, live), steps).value) if len(live) else value
+        if len(live):
+            value[live] = torch.cat([part.value for part in self._minimise(take(state, live), steps)])
+        return value
 
     def _take_turns(self, state: State, q_factors: QFactors) -> Improvement:
         settings, controls, allowed = self.settings, self.base(state).long(), self.problem.allowed(state)
@@ -94,13 +100,7 @@ class Rollout:
             context = self._silence(state, controls, None)
             respond = None if context else self._response(state)
             return sweep(
-                q_factors,
-                controls,
-                allowed,
-                self.groups,
-                first_improvement=first,
-                context=context,
-                respond=respond,
+                q_factors, controls, allowed, self.groups, first_improvement=first, context=context, respond=respond
             )
         context = self._silence(state, controls, order)
         return sweep_in_order(q_factors, controls, allowed, order, first_improvement=first, context=context)

@@ -116,11 +116,7 @@ def _index(controls: Tensor, group: Sequence[int], size: int) -> Tensor:
 
 
 def _trials(
-    controls: Tensor,
-    allowed: Tensor,
-    groups: Sequence[Sequence[int]],
-    options: Sequence[Tensor],
-    skip_current: bool,
+    controls: Tensor, allowed: Tensor, groups: Sequence[Sequence[int]], options: Sequence[Tensor], skip_current: bool
 ) -> list[tuple[Tensor, Tensor]]:
     """For each group, the states and joint controls to try. One pass for all, so a GPU is not awaited per agent."""
     masks = []

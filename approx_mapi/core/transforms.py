@@ -147,6 +147,9 @@ class Unfolded(_Extension):
         super().validate(state)
         require("turn", (state.turn >= 0) & (state.turn < self.inner.team_size), "names no agent")
 
+    def defines(self, method: str) -> bool:
+        return self.inner.defines(method) if method == "draw" else super().defines(method)
+
     def _within_horizon(self, state: State) -> State:
         """Ended rows may be stepped here, but the inner problem is not defined at its horizon."""
         original = self.original(state)

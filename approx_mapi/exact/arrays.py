@@ -56,11 +56,7 @@ class ArrayModel(Model):
         self.transitions = matrix
         self.costs = torch.from_numpy(np.where(usable, flat_costs, 0))
         is_distribution = (np.abs(matrix.sum(1) - 1) < 1e-6) & ((matrix < 0).sum(1) == 0)
-        require(
-            "transitions",
-            torch.from_numpy(is_distribution | ~usable).view(states, -1),
-            "is not a distribution",
-        )
+        require("transitions", torch.from_numpy(is_distribution | ~usable).view(states, -1), "is not a distribution")
         require("costs", self.costs.isfinite().view(states, -1), "has NaN or infinity at an allowed control")
         pairs = np.arange(len(usable))
         stays = (np.diff(matrix.indptr) == 1) & (matrix[pairs, pairs // self.joint] > 0) & (flat_costs == 0)

@@ -132,11 +132,7 @@ class Model(ABC):
         controls = checked_field("policy", policy, torch.zeros(1, len(self.control_counts), dtype=torch.long))
         if len(controls) != len(self):
             raise MapiError(f"policy: expected a row for each of the {len(self)} states, got {len(controls)}")
-        require(
-            "policy",
-            (controls >= 0) & (controls < self.allowed.shape[2]),
-            "has a control that does not exist",
-        )
+        require("policy", (controls >= 0) & (controls < self.allowed.shape[2]), "has a control that does not exist")
         require("policy", self.allowed.gather(2, controls[..., None]), "has a control that is not allowed")
         return controls
 

@@ -59,12 +59,7 @@ def solve(problem: Problem, memory_gb: float = SOLVE_MEMORY_GB) -> dict[str, flo
         optimal, converged = solution.history[-1], solution.converged
     if not (local.converged and converged):
         raise MapiError("the iteration limit was reached before convergence")
-    return {
-        "base": local.history[0],
-        "optimal": optimal,
-        "agent_by_agent": local.history[-1],
-        "states": len(model),
-    }
+    return {"base": local.history[0], "optimal": optimal, "agent_by_agent": local.history[-1], "states": len(model)}
 
 
 def _descend(model: Model, values: torch.Tensor) -> tuple[float, bool]:
@@ -82,9 +77,4 @@ def _solve_stages(model: Model, horizon: int) -> dict[str, float]:
     while not torch.equal(improved := rollout_stages(model, policies), policies):
         policies = improved
     local, optimal = evaluate_stages(model, policies)[0], backward_dp(model, horizon)[0][0]
-    return {
-        "base": base,
-        "optimal": model.mean(optimal),
-        "agent_by_agent": model.mean(local),
-        "states": len(model),
-    }
+    return {"base": base, "optimal": model.mean(optimal), "agent_by_agent": model.mean(local), "states": len(model)}

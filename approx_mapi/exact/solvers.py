@@ -139,12 +139,7 @@ def _settled(model: Model, values: Tensor, previous: Tensor, tolerance: float) -
 
 
 def _solution(
-    model: Model,
-    values: Tensor,
-    policy: Tensor,
-    history: list[float],
-    converged: bool,
-    evaluated: bool = True,
+    model: Model, values: Tensor, policy: Tensor, history: list[float], converged: bool, evaluated: bool = True
 ) -> Solution:
     if not converged:
         warnings.warn("the iteration limit was reached before convergence", RuntimeWarning, stacklevel=3)

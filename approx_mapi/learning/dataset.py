@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import chunk_size
 from approx_mapi.core.states import State, slices, take
 from approx_mapi.core.sweep import sweep
 from approx_mapi.errors import MapiError
@@ -60,7 +59,7 @@ class Dataset:
 def improve(estimator: Estimator, states: State, controls: Tensor) -> Dataset:
     """Agent-by-agent improvement of `controls` [states, agents]."""
     problem, improved, q_factors = estimator.problem, [], []
-    for part in slices(len(controls), chunk_size(problem)):
+    for part in slices(len(controls), estimator.states_at_once(sum(problem.control_counts))):
         chunk = take(states, part)
         improvement = sweep(estimator.at(chunk), controls[part], problem.allowed(chunk))
         improved.append(improvement.controls)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.core import noise
-from approx_mapi.core.problem import Policy, Problem, Value, random_controls
+from approx_mapi.core.problem import Policy, Problem, random_controls
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import advance, ended, fading_stage, in_chunks, start_states
 from approx_mapi.core.states import State, concatenate, take
@@ -26,13 +26,7 @@ class Visits(NamedTuple):
 
 @torch.no_grad()
 def visit(
-    problem: Problem,
-    policy: Policy,
-    starts: State,
-    keys: Tensor,
-    limits: Tensor,
-    exploration: float,
-    most: float,
+    problem: Problem, policy: Policy, starts: State, keys: Tensor, limits: Tensor, exploration: float, most: float
 ) -> tuple[Visits, Tensor]:
     """Follow `policy` from `starts`, each for at most its `limits` stages, until there are `most` visits.
 
@@ -83,16 +77,16 @@ def sample(problem: Problem, policy: Policy, episodes: int, cap: int, exploratio
 
 
 @torch.no_grad()
-def traced_costs(
-    problem: Problem, visits: Visits, policy: Policy, value: Value, samples: int, trace: float
-) -> tuple[Tensor, Tensor]:
+def traced_costs(one_step: Estimator, visits: Visits, trace: float) -> tuple[Tensor, Tensor]:
     """Lambda-returns [visits] of the policy, and the values [visits] that they correct.
 
-    Each temporal difference is averaged over `samples` noise draws, so the luck of the one
+    Each temporal difference is averaged over the estimator's samples, so the luck of the one
     successor that the episode happened to reach stays out of the targets.
     """
+    problem, value = one_step.problem, one_step.terminal_value
+    assert value is not None
     values = in_chunks(problem, value, visits.states)
-    errors = Estimator(problem, policy, 0, value, samples).of(visits.states, visits.controls) - values
+    errors = one_step.of(visits.states, visits.controls) - values
     errors = torch.cat([errors, errors.new_zeros(1)])  # successor -1 reads this zero
     for stage in reversed(visits.stages):
         errors[stage] += trace * problem.discount * errors[visits.successor[stage]]

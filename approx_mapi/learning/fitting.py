@@ -30,10 +30,7 @@ class Fitter:
         self.network, self.team, self.batch = network, team, batch
         named = dict(network.named_parameters())
         hidden = [named.pop(name) for name in list(named) if named[name].dim() == 2 and "output" not in name]
-        self.optimisers = [
-            Muon(hidden),
-            torch.optim.Adam(named.values(), betas=(0.9, 0.99), fused=True),
-        ]
+        self.optimisers = [Muon(hidden), torch.optim.Adam(named.values(), betas=(0.9, 0.99), fused=True)]
 
     def fit(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
         """Descend on `loss_of(rows)` over `count` rows, until the team has seen `examples`. Returns the mean loss.

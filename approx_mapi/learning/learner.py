@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.nn.functional import cross_entropy
 
 from approx_mapi.core import noise
-from approx_mapi.core.hardware import compiled
-from approx_mapi.core.problem import Policy, Problem
+from approx_mapi.core.hardware import compiled, memory_bytes
+from approx_mapi.core.problem import Policy, Problem, altered
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import episode_cap, in_chunks, simulate
-from approx_mapi.core.states import State, take
+from approx_mapi.core.states import State, map_fields, take
 from approx_mapi.errors import MapiError
 from approx_mapi.learning.dataset import Dataset, improve
 from approx_mapi.learning.episodes import Visits, sample, traced_costs
@@ -52,12 +52,12 @@ class Learner:
         self.settings, self.team = settings, team
         self.scored_problem = problem = problem.to(team.device)
         self.cap = episode_cap(problem)
-        self.problem = problem.to(team.device)
-        self.problem.discount = settings.evaluation.discount or problem.discount
+        self.problem = altered(problem, discount=settings.evaluation.discount or problem.discount)
         if settings.compile:
             self.problem = compiled(self.problem)
         with noise.seeded(settings.seed, "networks"):
             self.policy = NetworkPolicy(self.problem, settings)
+        self._require_room()
         self.policy.autocast = team.fabric.autocast
         self.policy_fitter = Fitter(self.policy.policy_network, team, settings.fitting.policy_batch)
         self.value_fitter = Fitter(self.policy.value_network, team, settings.fitting.value_batch)
@@ -111,11 +111,7 @@ class Learner:
         self.policy.load_weights(weights)
         self.policy_fitter.load_state_dict(state["optimisers"]["policy"])
         self.value_fitter.load_state_dict(state["optimisers"]["value"])
-        self.current, self.number, self.episodes = (
-            self.policy,
-            state["number"],
-            self.team.share(state["episodes"]),
-        )
+        self.current, self.number, self.episodes = (self.policy, state["number"], self.team.share(state["episodes"]))
         with self._phase("sample"):  # the seed is the saved iteration's, so these are its states again
             self.visits = self._sample()
 
@@ -160,10 +156,7 @@ class Learner:
 
     def _sample(self) -> Visits:
         settings = self.settings.evaluation
-        exploration, most = (
-            settings.exploration if self.number > 0 else 0,
-            2 * self.team.share(settings.states),
-        )
+        exploration, most = (settings.exploration if self.number > 0 else 0, 2 * self.team.share(settings.states))
         return sample(self.problem, self.current, self.episodes, self._short_cap, exploration, most)
 
     def _resize(self) -> None:
@@ -179,7 +172,9 @@ class Learner:
             costs = simulate(problem, self.current, visits.states, keys, self._short_cap, value).costs
             values = in_chunks(problem, value, visits.states)
         else:
-            costs, values = traced_costs(problem, visits, self.current, value, self.settings.improvement.samples, trace)
+            costs, values = traced_costs(
+                Estimator(problem, self.current, 0, value, self.settings.improvement.samples), visits, trace
+            )
         self._record({"value/error_on_fresh_states": float((costs - values).double().square().mean().sqrt())})
         return costs
 
@@ -197,17 +192,12 @@ class Learner:
         self._record({"loss/value": loss})
 
     def _score(self, policy: Policy) -> Score:
-        episodes, samples = self.settings.scoring.episodes, self.settings.improvement.samples
+        problem, episodes = self.scored_problem, self.settings.scoring.episodes
+        if not problem.defines("terminal"):  # every episode runs to the cap, however long that is
+            episodes = min(episodes, max(32, 4 * self.settings.evaluation.states // self.cap))
+        estimator = Estimator(problem, policy, 0, self.policy.cost_to_go, self.settings.improvement.samples)
         with noise.seeded(self.settings.seed, "score", self.team.rank):
-            result = score(
-                self.scored_problem,
-                policy,
-                self.policy.cost_to_go,
-                self.team,
-                episodes,
-                self._short_cap,
-                samples,
-            )
+            result = score(estimator, self.team, episodes, self._short_cap)
         self._record({"cost/iterate": result.cost})
         return result
 
@@ -216,6 +206,14 @@ class Learner:
         self.policy.policy_network.calibrate(inputs_of(self.problem, policy_input, states))
         self.policy.value_network.calibrate(inputs_of(self.problem, value_input, states), costs)
         self.policy.load_weights(self.team.leaders(self.policy.weights()))
+
+    def _require_room(self) -> None:
+        """Sampled states and their features are held whole, and twice while they are joined."""
+        state = map_fields(lambda field: field.to(self.team.device), self.problem.example())
+        each = sum(it.nbytes for it in (*state, *policy_input(self.problem, state), *value_input(self.problem, state)))
+        needed, room = 2 * each * self.team.share(self.settings.evaluation.states), memory_bytes(self.team.device)
+        if needed > room:
+            raise MapiError(f"evaluation.states: they need {needed / 2**30:,.0f} GB, and there are {room / 2**30:,.0f}")
 
     @property
     def _short_cap(self) -> int:

@@ -7,12 +7,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor, nn
 
+from approx_mapi.core.hardware import has_fast_bf16
 from approx_mapi.core.problem import Entities, Problem, Views
 from approx_mapi.core.states import State, slices
 from approx_mapi.settings import NetworkSettings
 
 _CPU_BLOCK = 8192
 """Rows whose activations stay in a CPU's cache."""
+_FUSED = getattr(torch.ops.mkldnn, "_linear_pointwise", None) if has_fast_bf16(torch.device("cpu")) else None
 
 
 class PolicyInput(NamedTuple):
@@ -64,6 +66,14 @@ def _fp32(layer: nn.Linear, hidden: Tensor) -> Tensor:
         return layer(hidden.float())
 
 
+def _activated(layer: nn.Linear, hidden: Tensor) -> Tensor:
+    """relu(layer(hidden)). For bf16 inference on a CPU, oneDNN does product, bias and ReLU in one pass."""
+    if _FUSED is None or torch.is_grad_enabled() or not (hidden.is_cpu and torch.is_autocast_enabled("cpu")):
+        return layer(hidden).relu_()
+    inputs = hidden.to(torch.bfloat16, memory_format=torch.contiguous_format)
+    return _FUSED(inputs, layer.weight.bfloat16(), layer.bias.bfloat16(), "relu", [], "")
+
+
 class Encoder(nn.Module):
     """Standardises rows of features and passes them through hidden layers."""
 
@@ -90,7 +100,7 @@ class Encoder(nn.Module):
     def forward(self, rows: Tensor) -> Tensor:
         hidden = torch.addcmul(-self.mean * self.gain, rows, self.gain).reshape(-1, rows.shape[-1])
         for layer in self.layers:
-            hidden = layer(hidden).relu_()
+            hidden = _activated(layer, hidden)
         return hidden.view(*rows.shape[:-1], hidden.shape[-1])
 
 
@@ -185,7 +195,7 @@ class ValueNetwork(nn.Module):
 
     def _value(self, rows: Tensor, present: Tensor) -> Tensor:
         pooled = self._pool(rows, present).mul_(present.shape[1] ** -0.5)
-        hidden = pooled + self.combine(pooled).relu_()
+        hidden = pooled + _activated(self.combine, pooled)
         return self.offset + self.scale * _fp32(self.output, hidden)[:, 0]
 
     def _pool(self, rows: Tensor, present: Tensor) -> Tensor:

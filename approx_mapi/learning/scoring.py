@@ -6,7 +6,7 @@ from typing import NamedTuple
 import torch
 
 from approx_mapi.core import noise
-from approx_mapi.core.problem import Policy, Problem, Value
+from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import can_end, simulate, start_states
 from approx_mapi.learning.episodes import traced_costs, visit
 from approx_mapi.learning.team import Team
@@ -21,13 +21,13 @@ class Score(NamedTuple):
     truncated: int
 
 
-def score(problem: Problem, policy: Policy, value: Value, team: Team, episodes: int, cap: int, samples: int) -> Score:
-    """The cost of `policy` on the episodes that the current seed gives.
+def score(one_step: Estimator, team: Team, episodes: int, cap: int) -> Score:
+    """The cost of the estimator's policy on the episodes that the current seed gives.
 
-    Where there is noise, `value` serves as a control variate: it takes each episode's luck out of its
+    Where there is noise, its value function serves as a control variate: it takes each episode's luck out of its
     cost, and leaves the mean as it is however wrong it may be.
     """
-    count = team.share(episodes)
+    problem, policy, count = one_step.problem, one_step.policy, team.share(episodes)
     starts, keys = start_states(problem, count), noise.new_keys(count, problem.device)
     if problem.noise_size == 0:
         costs, _, unfinished = simulate(problem, policy, starts, keys, cap)
@@ -37,7 +37,7 @@ def score(problem: Problem, policy: Policy, value: Value, team: Team, episodes: 
         limits = torch.full((count,), cap, device=problem.device)
         visits, unfinished = visit(problem, policy, starts, keys, limits, 0, math.inf)
         first = visits.stages[0]
-        traced = traced_costs(problem, visits, policy, value, samples, trace=1)[0]
+        traced = traced_costs(one_step, visits, trace=1)[0]
         costs = traced.new_zeros(count).index_put((visits.episode[first],), traced[first])
     costs, total = costs.double(), count * team.size
     mean, square, cut = team.average(*(float(x.mean()) for x in (costs, costs.square(), unfinished.double())))

@@ -18,30 +18,33 @@ T = TypeVar("T")
 
 def is_leader() -> bool:
     """Whether this is rank 0. The launcher's variables tell before the processes have met."""
-    return next((os.environ[name] for name in ("RANK", "SLURM_PROCID", "LOCAL_RANK") if name in os.environ), "0") == "0"
+    several = any(int(os.environ.get(name, "1")) > 1 for name in ("WORLD_SIZE", "SLURM_NTASKS"))
+    return not several or all(os.environ.get(name, "0") == "0" for name in ("RANK", "SLURM_PROCID", "LOCAL_RANK"))
 
 
-def _layout(settings: Settings) -> tuple[int, int]:
-    """Processes on each machine, and machines."""
+def _launched_layout() -> tuple[int, int] | None:
+    """Processes on each machine, and machines, if torchrun or SLURM has started them."""
     if "LOCAL_WORLD_SIZE" in os.environ:
         local = int(os.environ["LOCAL_WORLD_SIZE"])
         return local, int(os.environ["WORLD_SIZE"]) // local
-    if int(os.environ.get("SLURM_NTASKS", "1")) > 1:
+    if "SLURM_STEP_ID" in os.environ and int(os.environ.get("SLURM_NTASKS", "1")) > 1:
         nodes = int(os.environ["SLURM_NNODES"])
         return int(os.environ["SLURM_NTASKS"]) // nodes, nodes
-    return settings.devices, 1
+    return None
 
 
 class Team:
     """Launches the processes, and averages over them. With one process, all of it costs nothing."""
 
     def __init__(self, settings: Settings) -> None:
-        device, (devices, nodes) = resolve_device(settings.device), _layout(settings)
+        device, launched = resolve_device(settings.device), _launched_layout()
+        devices, nodes = launched or (settings.devices, 1)
         if device.type == "cuda" and devices > torch.cuda.device_count():
             raise MapiError(
                 f"devices: {devices} were asked for, but torch sees {torch.cuda.device_count()} CUDA devices"
             )
         from lightning.fabric import Fabric  # takes seconds, which a bad setting should not wait for
+        from lightning.fabric.plugins.environments import LightningEnvironment
 
         for chatty in ("lightning.fabric", "lightning.pytorch"):
             logging.getLogger(chatty).setLevel(logging.WARNING)
@@ -52,13 +55,10 @@ class Team:
             num_nodes=nodes,
             strategy="ddp" if devices * nodes > 1 else "auto",
             precision="bf16-mixed" if bf16 else "32-true",
+            plugins=None if launched else LightningEnvironment(),
         )
         self.fabric.launch()
-        self.rank, self.size, self.device = (
-            self.fabric.global_rank,
-            self.fabric.world_size,
-            self.fabric.device,
-        )
+        self.rank, self.size, self.device = (self.fabric.global_rank, self.fabric.world_size, self.fabric.device)
 
     def share(self, total: int) -> int:
         """This process's part of `total`, which is the same on every rank."""

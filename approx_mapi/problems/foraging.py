@@ -126,13 +126,7 @@ class Foraging(Problem):
             axes.scatter(cells[:, 1], cells[:, 0], 1.4 * area, colour, marker=marker, linewidths=0)
             for (row, column), level in zip(cells.tolist(), levels.tolist(), strict=True):
                 axes.text(
-                    column,
-                    row,
-                    str(level),
-                    color="white",
-                    size=0.9 * area**0.5,
-                    ha="center",
-                    va="center_baseline",
+                    column, row, str(level), color="white", size=0.9 * area**0.5, ha="center", va="center_baseline"
                 )
 
     def _number(self, cells: Tensor) -> Tensor:

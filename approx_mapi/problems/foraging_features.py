@@ -59,12 +59,7 @@ class Meadow:
         offset = target - self.agents[:, None]
         frame = Frame(*offset[:, 0])
         muster, weight = pick(self.muster, food), pick(self.weights, food)
-        foods = [
-            torch.ones_like(weight),
-            *map(squash, frame.turn(*offset)),
-            distance / 8,
-            (distance == 1).float(),
-        ]
+        foods = [torch.ones_like(weight), *map(squash, frame.turn(*offset)), distance / 8, (distance == 1).float()]
         foods += [pick(self.shares, food), squash(weight - self.levels), (weight <= self.levels).float()]
         foods += [muster / 8, squash(muster - self.muster.amin(0)), squash(muster - distance)]
 
@@ -72,11 +67,7 @@ class Meadow:
         apart = (self.agents[:, :, None] - self.agents[:, None]).abs().sum(0).int()
         gap, mate = nearest(apart + (me[:, None] == me)[..., None].int() * FAR, AGENTS_SEEN - 1)
         places, levels, exists = pick(self.agents, mate), pick(self.levels, mate), gap < FAR
-        mates = [
-            *map(squash, frame.turn(*(places - self.agents[:, None]))),
-            levels,
-            (mate < me[:, None]).float(),
-        ]
+        mates = [*map(squash, frame.turn(*(places - self.agents[:, None]))), levels, (mate < me[:, None]).float()]
         for rank in range(AGENTS_SEEN - 1):
             if rank >= len(mate):
                 foods += [torch.zeros_like(weight)] * 2

@@ -92,11 +92,7 @@ class Repair(Problem):
         last = self.graph.nodes - 1
         require("robots", (state.robots >= 0) & (state.robots <= last), f"has a node outside 0 to {last}")
         sums_to_one = (state.beliefs.sum(2) - 1).abs() < 1e-3
-        require(
-            "beliefs",
-            sums_to_one & (state.beliefs >= -1e-6).all(2),
-            "has a belief that is not a distribution",
-        )
+        require("beliefs", sums_to_one & (state.beliefs >= -1e-6).all(2), "has a belief that is not a distribution")
 
     def draw(self, state: RepairState, axes: "Axes") -> None:
         node = torch.arange(self.graph.nodes)

@@ -27,11 +27,7 @@ def node_rows(graph: Graph, robots: Tensor, beliefs: Tensor, damage: Tensor) -> 
     own += [(minding * distance).sum(1), (damage * closest / 100)]
     own += [x.mean(1, keepdim=True).expand_as(damage) for x in (damage, damage.log1p(), closest)]
     around = torch.stack([crowd, damage / 100, beliefs[..., 2] + beliefs[..., 3]], 1) @ graph.rings
-    rows = [
-        beliefs.transpose(1, 2),
-        torch.stack(own, 1),
-        around.unflatten(2, (RINGS, graph.nodes)).flatten(1, 2),
-    ]
+    rows = [beliefs.transpose(1, 2), torch.stack(own, 1), around.unflatten(2, (RINGS, graph.nodes)).flatten(1, 2)]
     return torch.cat(rows, 1).transpose(1, 2)
 
 

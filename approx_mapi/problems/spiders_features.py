@@ -43,12 +43,7 @@ class Scene:
         first, second = pick(two_nearest[0], hunter), pick(two_nearest[-1], hunter)
         # The hunter's distance to its nearest other fly tells whether it will come at all.
         elsewhere = (second if len(two_nearest) > 1 else second + FAR).where(distance == first, first)
-        hunters = [
-            *map(squash, frame.turn(*offset)),
-            squash(distance),
-            distance / 8,
-            squash(elsewhere - distance),
-        ]
+        hunters = [*map(squash, frame.turn(*offset)), squash(distance), distance / 8, squash(elsewhere - distance)]
 
         itself = torch.eye(len(self.alive), dtype=torch.int32, device=distance.device)[..., None]
         apart = self.maze.route(self.fly_cells, self.fly_cells) >> DISTANCE_SHIFT
@@ -90,11 +85,7 @@ class Scene:
             # From its own rank on, the list of hunters skips the spider itself.
             rival, distance = (x[place].where(ahead[place], x[place + 1]) for x in (hunters, distances))
             columns += map(squash, frame.turn(*(pick(self.spiders, rival) - target)))
-            columns += [
-                distance / 8,
-                squash(distance - own_distance),
-                squash(distance - pick(closest, rival)),
-            ]
+            columns += [distance / 8, squash(distance - own_distance), squash(distance - pick(closest, rival))]
         return columns
 
     def _first_step(self, fly: Tensor, frame: Frame) -> list[Tensor]:

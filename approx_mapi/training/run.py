@@ -75,7 +75,7 @@ def resume(
 class Progress:
     iteration: int
     seconds: float
-    base: tuple[float, float, int]
+    base: tuple[Any, ...]  # a Score, as plain data
     best_iteration: int = 0
     best_score: float = float("inf")
 
@@ -103,12 +103,12 @@ class _Run:
                 check(self.problem)
             if self.leads:
                 stack.enter_context(self.folder.claimed(fresh))
-            learner, begin = self._prepare(fresh)
+            learner, progress = self._prepare(fresh)
             signals = stack.enter_context(deferred_signals())
             if self.leads:
                 self.folder.write_config(self.settings)
             try:
-                progress = begin()
+                progress = progress or Progress(0, 0.0, tuple(learner.start(warm=bool(self.settings.warm_start))))
                 stopped_by = self._iterate(learner, progress, signals)
             except KeyboardInterrupt:
                 stopped_by = signal.SIGINT
@@ -120,8 +120,8 @@ class _Run:
             self.folder.write_summary(summary)
             return summary
 
-    def _prepare(self, fresh: bool) -> tuple[Learner, Callable[[], Progress]]:
-        """Everything that bad input can fail, before the folder is touched. Also returns the first real work."""
+    def _prepare(self, fresh: bool) -> tuple[Learner, Progress | None]:
+        """All that bad input can fail, before the folder is written to. A new run has no progress yet."""
         saved = Checkpoint.read(self.folder.last) if not fresh and self.folder.last.exists() else None
         warm_start = self.settings.warm_start if saved is None else None
         weights = Checkpoint.read(Path(warm_start)).weights if warm_start else None
@@ -129,12 +129,12 @@ class _Run:
         if saved is None:
             if weights is not None:
                 learner.policy.load_weights(weights)
-            return learner, lambda: Progress(0, 0.0, tuple(learner.start(warm=weights is not None)))  # type: ignore[arg-type]
+            return learner, None
         with damage_in(self.folder.last):
             progress = Progress(**saved.progress)
             learner.restore(saved.weights, saved.learner or {})
         self.started -= progress.seconds
-        return learner, lambda: progress
+        return learner, progress
 
     def _iterate(self, learner: Learner, progress: Progress, signals: list[int]) -> int:
         """Iterate until the budget is spent. Returns the signal that came first instead, or 0."""
