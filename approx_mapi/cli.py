@@ -1,6 +1,7 @@
 """The command line: its flags, and how errors are shown. Nothing here imports torch."""
 
 import argparse
+import io
 import os
 import signal
 import sys
@@ -117,6 +118,8 @@ def _list_presets() -> None:
 def main(words: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. APPROX_MAPI_TRACEBACK=1 lets exceptions through."""
     warnings.formatwarning = lambda message, *_, **__: f"approx-mapi: warning: {message}\n"
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")  # an ASCII terminal has no ±
     try:
         arguments, overrides = parse(sys.argv[1:] if words is None else words)
         if arguments.command == "presets":

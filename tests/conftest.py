@@ -9,7 +9,7 @@ from approx_mapi.cli import main
 from tests.support import TINY
 
 # Tests run side by side, and threads that wait for a busy core are very slow.
-os.environ["OMP_NUM_THREADS"] = "1"
+os.environ["OMP_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"  # numba would reset torch's count
 os.environ.pop("APPROX_MAPI_TRACEBACK", None)
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)

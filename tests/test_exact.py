@@ -129,7 +129,9 @@ def test_finite_horizon_spiders_match_their_simulation():
 
 def test_a_long_sparse_chain_stays_sparse():
     states = 200_000
-    onward = sparse.csr_array((np.ones(states), (np.arange(states), np.maximum(np.arange(states) - 1, 0))))
+    onward = sparse.csr_array(
+        (np.ones(states), (np.arange(states), np.maximum(np.arange(states) - 1, 0))), (states, states)
+    )
     model = exact.ArrayModel(onward, np.arange(states) > 0, [1], 1.0)
     assert np.allclose(exact.evaluate_policy(model), np.arange(states))
 

@@ -22,7 +22,7 @@ def read_edges(path: Path) -> list[tuple[Node, Node]]:
     lines = enumerate(unicodedata.normalize("NFC", read_text(path)).split("\n"), 1)
     rows = [(number, fields) for number, line in lines if (fields := _fields(line, f"{path}, line {number}"))]
     for number, fields in rows:
-        if len(fields) != 2 or not all(fields):
+        if len(fields) != 2:
             raise MapiError(f"{path}, line {number}: expected two nodes, got {fields[:6]}; start a remark with #")
     if rows and _is_header(
         rows[0][1], {name for _, fields in rows[1:] for name in fields}, f"{path}, line {rows[0][0]}"
@@ -39,26 +39,26 @@ def read_edges(path: Path) -> list[tuple[Node, Node]]:
         for node in edge:
             if numbered and isinstance(node, str):
                 raise MapiError(f"{path}, line {number}: {node!r} is a name among numbered nodes; use one kind")
-            if (known := spellings.setdefault(str(node).casefold(), node)) != node:
+            if (known := spellings.setdefault(_loosely(str(node)), node)) != node:
                 raise MapiError(f"{path}, line {number}: is {node!r} the node {known!r}? Spell each node one way")
     return edges
 
 
 def _fields(line: str, where: str) -> list[str]:
+    if re.match(r"\s*#(REF!|N/A|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)", line):
+        raise MapiError(f"{where}: a spreadsheet error stands where a node should")
     line = re.sub(r'("[^"]*")|(?:^|\s)#.*', lambda match: match[1] or "", line).strip()
     if re.fullmatch(r"sep=.?", line):  # Excel's hint
         return []
     unquoted = re.sub(r'"[^"]*"', "", line)
+    if '"' in unquoted:
+        raise MapiError(f"{where}: a quote is not closed on its line")
     delimiter = next((mark for mark in ";\t," if mark in unquoted), " ")
     try:
         fields = [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     except csv.Error as error:
         raise MapiError(f"{where}: {error}") from None
-    while fields and not fields[-1]:
-        fields.pop()
-    while len(fields) > 2 and not fields[0]:
-        fields.pop(0)
-    return fields
+    return [field for field in fields if field]
 
 
 def _is_header(first: list[str], later_names: set[str], where: str) -> bool:
@@ -73,9 +73,16 @@ def _is_header(first: list[str], later_names: set[str], where: str) -> bool:
     raise MapiError(f"{where}: is {first} a header or an edge? No other edge meets it. Start a header with #")
 
 
+def _loosely(name: str) -> str:
+    """What is left of a name without the differences that are more likely slips than meant."""
+    return " ".join(unicodedata.normalize("NFKC", name).casefold().rstrip(".").split())
+
+
 def _node(name: str, where: str) -> Node:
     if whole := _WHOLE_NUMBER.fullmatch(name):
         return int(whole[1])
     if _OTHER_NUMBER.fullmatch(name):
         raise MapiError(f"{where}: a node is a name or a whole number from 0, got {name!r}")
+    if any(unicodedata.category(character) == "Cc" for character in name):
+        raise MapiError(f"{where}: the name {name!r} holds a control character")
     return name

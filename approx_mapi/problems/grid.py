@@ -40,7 +40,7 @@ def batch_first(field: Tensor) -> Tensor:
 def lookup(table: Tensor, index: Tensor) -> Tensor:
     """`table[index]` for a flat table, several times faster in eager mode."""
     if torch.compiler.is_compiling():
-        return table[index]
+        return table[index.long()]  # ONNX has no other index type
     return table.index_select(0, index.reshape(-1)).view(index.shape)
 
 

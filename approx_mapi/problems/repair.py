@@ -110,6 +110,7 @@ class Repair(Problem):
             vmin=0,
             vmax=math.log1p(LEVEL_COSTS[-1]),
             edgecolors="0.6",
+            clip_on=False,
         )
         axes.scatter(
             places[state.robots, 0], places[state.robots, 1], area / 4, "tab:blue", marker="s", edgecolors="white"
