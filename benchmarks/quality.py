@@ -22,8 +22,9 @@ from approx_mapi.core.states import State
 from approx_mapi.evaluation import interval, named_policy
 from approx_mapi.learning.episodes import visit
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.team import Team
 from approx_mapi.problems import Spiders, catalog
-from approx_mapi.settings import RolloutSettings
+from approx_mapi.settings import RolloutSettings, Settings
 from benchmarks import mappo, real_foraging, simple_spread
 from benchmarks.study import Study
 
@@ -93,6 +94,7 @@ def ours(study: Study) -> None:
 
 def tune_mappo(study: Study) -> None:
     """One pass of coordinate search over learning rate, entropy bonus and epochs, on short runs."""
+    Team(Settings())  # so that the first trial does not pay for importing Lightning
     for preset in (name for name in study.presets if name in RIVALLED):
 
         @cache
@@ -182,21 +184,20 @@ class FlatSpiders(Spiders):
 
 
 def ablation(study: Study) -> None:
-    """What each choice is worth after 15 seconds on the preset `spiders`."""
+    """What each choice is worth after 20 seconds on the preset `spiders`."""
     variants: dict[str, dict[str, Any]] = {
         "defaults": {},
         "flat features": {},
         "hard labels": {"improvement.temperature": 1e-3},
         "one sample": {"improvement.samples": 1},
-        "no exploration": {"evaluation.exploration": 0},
         "full evaluation": {"evaluation.kind": "full"},
         "truncated rollout": {"improvement.estimator": "truncated"},
-        "sequential heads": {"network.heads": "sequential"},
         "fp32": {"precision": "fp32"},
     }
+    Team(Settings())  # so that the first variant does not pay for importing Lightning
     for name, changes in variants.items():
         problem, folder = FlatSpiders() if name == "flat features" else Spiders(), study.new_folder(name)
-        budget = {"minutes": 0.25 * study.scale, "scoring.final_episodes": study.episodes(50_000)}
+        budget = {"minutes": study.scale / 3, "scoring.final_episodes": study.episodes(50_000)}
         summary = approx_mapi.train(problem, folder, quiet=True, **budget, **changes)
         network = summary["policies"]["network"]
         study.record(

@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -66,7 +66,7 @@ def _fp32(layer: nn.Linear, hidden: Tensor) -> Tensor:
         return layer(hidden.float())
 
 
-def _activated(layer: nn.Linear, hidden: Tensor) -> Tensor:
+def _activated(layer: Any, hidden: Tensor) -> Tensor:
     """relu(layer(hidden)). For bf16 inference on a CPU, oneDNN does product, bias and ReLU in one pass."""
     if _FUSED is None or torch.is_grad_enabled() or not (hidden.is_cpu and torch.is_autocast_enabled("cpu")):
         return layer(hidden).relu_()

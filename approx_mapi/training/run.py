@@ -111,7 +111,7 @@ class _Run:
                 progress = progress or Progress(0, 0.0, tuple(learner.start(warm=bool(self.settings.warm_start))))
                 stopped_by = self._iterate(learner, progress, signals)
             except KeyboardInterrupt:
-                stopped_by = signal.SIGINT
+                raise Stopped(command, signal.SIGINT) from None
             if not self.leads:
                 return {}
             if stopped_by:
