@@ -18,7 +18,7 @@ from approx_mapi.learning.policy import NetworkPolicy
 class _Program(nn.Module):
     def __init__(self, policy: NetworkPolicy) -> None:
         super().__init__()
-        self.problem, self.network, self.example = (policy.problem, policy.policy_network, policy.problem.example())
+        self.problem, self.network, self.example = policy.problem, policy.policy_network, policy.problem.example()
 
     def forward(self, *fields: Tensor) -> Tensor:
         typed = (field.to(like.dtype) for field, like in zip(fields, self.example, strict=True))

@@ -21,7 +21,7 @@ class TabularProblem(Problem):
     def __init__(self, model: ArrayModel) -> None:
         self.control_counts, self.discount, self.noise_size = model.control_counts, model.discount, 1
         self.model, self.joint, self.places = model, model.joint, model.places
-        self.costs, self.mask, self.base, self.ends = (model.costs.float(), model.allowed, model.base, model.terminal)
+        self.costs, self.mask, self.base, self.ends = model.costs.float(), model.allowed, model.base, model.terminal
         matrix = model.transitions
         self.bounds, self.targets = (torch.from_numpy(x).long() for x in (matrix.indptr, matrix.indices))
         self.cumulative = torch.from_numpy(np.cumsum(np.r_[0, np.nan_to_num(matrix.data).clip(0, 1)]))

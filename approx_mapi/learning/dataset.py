@@ -42,6 +42,12 @@ class Dataset:
         """The share of controls that improvement changed."""
         return float((self.controls != self.previous).float().mean())
 
+    def soft_controls(self, temperature: float) -> Tensor:
+        """[states, agents, controls]: a softmax of the advantages, which leans to the rollout control in a tie."""
+        lean = torch.zeros_like(self.q_factors).scatter(2, self.controls[..., None], 0.05)
+        logits = lean - self.advantages / (temperature or 1.0)
+        return logits.masked_fill(self.q_factors.isinf(), -torch.inf).softmax(2)
+
     def save(self, path: str | Path) -> None:
         write_archive(Path(path), _KIND, _FORMAT, vars(self) | {"states": self.states._asdict()})
 

@@ -111,7 +111,7 @@ class Learner:
         self.policy.load_weights(weights)
         self.policy_fitter.load_state_dict(state["optimisers"]["policy"])
         self.value_fitter.load_state_dict(state["optimisers"]["value"])
-        self.current, self.number, self.episodes = (self.policy, state["number"], self.team.share(state["episodes"]))
+        self.current, self.number, self.episodes = self.policy, state["number"], self.team.share(state["episodes"])
         with self._phase("sample"):  # the seed is the saved iteration's, so these are its states again
             self.visits = self._sample()
 
@@ -132,17 +132,8 @@ class Learner:
     def _fit_policy(self, dataset: Dataset) -> None:
         """Cross-entropy to a softmax of the advantages, whose temperature follows their scale."""
         network, inputs = self.policy.policy_network, inputs_of(self.problem, policy_input, dataset.states)
-        advantages = dataset.advantages
-        temperature = self.settings.improvement.temperature * self.metrics["improvement/mean_advantage"] or 1.0
-        # The nudge toward the rollout control decides ties, and nothing else.
-        nudge = torch.zeros_like(advantages).scatter(2, dataset.controls[..., None], 0.05)
-        targets = (
-            (nudge - advantages / temperature)
-            .masked_fill(~inputs.allowed, -torch.inf)
-            .softmax(2)
-            .transpose(1, 2)
-            .contiguous()
-        )
+        temperature = self.settings.improvement.temperature * self.metrics["improvement/mean_advantage"]
+        targets = dataset.soft_controls(temperature).transpose(1, 2).contiguous()
 
         def loss_of(rows: Tensor) -> Tensor:
             return cross_entropy(network(take(inputs, rows), dataset.controls[rows]).transpose(1, 2), targets[rows])
@@ -156,7 +147,7 @@ class Learner:
 
     def _sample(self) -> Visits:
         settings = self.settings.evaluation
-        exploration, most = (settings.exploration if self.number > 0 else 0, 2 * self.team.share(settings.states))
+        exploration, most = settings.exploration if self.number > 0 else 0, 2 * self.team.share(settings.states)
         return sample(self.problem, self.current, self.episodes, self._short_cap, exploration, most)
 
     def _resize(self) -> None:
@@ -172,9 +163,8 @@ class Learner:
             costs = simulate(problem, self.current, visits.states, keys, self._short_cap, value).costs
             values = in_chunks(problem, value, visits.states)
         else:
-            costs, values = traced_costs(
-                Estimator(problem, self.current, 0, value, self.settings.improvement.samples), visits, trace
-            )
+            one_step = Estimator(problem, self.current, 0, value, self.settings.improvement.samples)
+            costs, values = traced_costs(one_step, visits, trace)
         self._record({"value/error_on_fresh_states": float((costs - values).double().square().mean().sqrt())})
         return costs
 

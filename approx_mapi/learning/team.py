@@ -58,7 +58,7 @@ class Team:
             plugins=None if launched else LightningEnvironment(),
         )
         self.fabric.launch()
-        self.rank, self.size, self.device = (self.fabric.global_rank, self.fabric.world_size, self.fabric.device)
+        self.rank, self.size, self.device = self.fabric.global_rank, self.fabric.world_size, self.fabric.device
 
     def share(self, total: int) -> int:
         """This process's part of `total`, which is the same on every rank."""

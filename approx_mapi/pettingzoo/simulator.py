@@ -48,7 +48,7 @@ class EnvSimulator(Simulator):
     ) -> None:
         self.env, self._save, self._restore, self._reseed = make_env(), save, restore, reseed
         self._base_policy, self._features = base_policy, features
-        self.horizon, self.discount, self.deterministic, self.workers = (horizon, discount, deterministic, workers)
+        self.horizon, self.discount, self.deterministic, self.workers = horizon, discount, deterministic, workers
         self.names = list(self.env.possible_agents)
         actions: list[Any] = [self.env.action_space(name) for name in self.names]
         if not all(isinstance(space, spaces.Discrete) and space.start == 0 for space in actions):
