@@ -11,7 +11,18 @@ from approx_mapi.core.problem import Entities, Problem, Views
 from approx_mapi.core.states import require
 from approx_mapi.errors import MapiError
 from approx_mapi.problems.foraging_features import Meadow
-from approx_mapi.problems.grid import FAR, MOVES, check_size, draw_board, on_grid
+from approx_mapi.problems.grid import (
+    FAR,
+    MOVES,
+    batch_first,
+    batch_last,
+    check_size,
+    draw_board,
+    lookup,
+    nearest,
+    on_grid,
+    pick,
+)
 from approx_mapi.validation import Discount, Integer, Side, Stages, TeamSize, check_fields
 
 if TYPE_CHECKING:
@@ -47,7 +58,7 @@ class Foraging(Problem):
         if self.agents >= (inner := (self.height - 2) * (self.width - 2)):
             raise MapiError(f"problem.agents: {self.agents} agents can leave food none of the {inner} inner cells")
         self.control_counts = (LOAD + 1,) * self.agents
-        self.moves = torch.tensor([*MOVES, (0, 0)], dtype=torch.int32)
+        self.moves = torch.tensor([*MOVES, (0, 0)], dtype=torch.int32).T.contiguous()
 
     def initial(self, batch: int) -> ForagingState:
         cell = torch.arange(self.height * self.width, dtype=torch.int32)
@@ -64,38 +75,42 @@ class Foraging(Problem):
         heaviest = levels.sort(1).values[:, :3].sum(1, keepdim=True)
         food_levels = ((torch.rand(batch, self.foods) * heaviest).int() + 1) * torch.stack(placed, 1)
         total, stage = food_levels.sum(1).int(), torch.zeros(batch, dtype=torch.int32)
-        return ForagingState(cells[taken], levels, torch.stack(foods, 1), food_levels, total, stage)
+        fields = cells[taken], levels, torch.stack(foods, 1), food_levels
+        return ForagingState(*(batch_first(batch_last(field)) for field in fields), total, stage)
 
     def step(self, state: ForagingState, controls: Tensor, noise: Tensor) -> tuple[ForagingState, Tensor]:
-        aim = state.agents + self.moves[controls]
-        aim = aim.where(self._open(state, aim)[..., None], state.agents)
-        cell = self._number(aim)
-        alone = (cell[:, :, None] == cell[:, None]).sum(2) == 1
-        strength = ((self._distance(state) == 1) * (state.agent_levels * (controls == LOAD))[..., None]).sum(1)
-        taken = state.food_levels * (strength >= state.food_levels)
+        agents, levels, weights = (batch_last(it) for it in (state.agents, state.agent_levels, state.food_levels))
+        controls = batch_last(controls).int()
+        move = torch.stack([lookup(axis, controls) for axis in self.moves])
+        move = move * self._open(state, agents + move)
+        cell = self._number(agents + move)
+        others_there = (1 - (cell[:, None] - cell).abs().clamp(max=1)).sum(0, dtype=torch.int32) - 1
+        strength = (self._beside(state) * (levels * (controls // LOAD))).sum(1, dtype=torch.int32)
+        taken = weights * (strength >= weights)
         following = state._replace(
-            agents=aim.where(alone[..., None], state.agents),
-            food_levels=state.food_levels - taken,
+            agents=batch_first(agents + move * (1 - others_there.clamp(max=1))),
+            food_levels=batch_first(weights - taken),
             stage=state.stage + 1,
         )
-        return following, -taken.sum(1) / state.total_food.clamp(min=1)
+        return following, -taken.sum(0) / state.total_food.clamp(min=1)
 
     def terminal(self, state: ForagingState) -> Tensor:
-        return state.food_levels.amax(1) == 0
+        return batch_last(state.food_levels).amax(0) == 0
 
     def allowed(self, state: ForagingState) -> Tensor:
         """The package's valid actions. `step` takes any other as "none"."""
-        moves = self._open(state, (state.agents[:, :, None] + self.moves[1:LOAD]).flatten(1, 2))
-        load = (self._distance(state) == 1).any(2, keepdim=True)
-        return torch.cat([torch.ones_like(load), moves.unflatten(1, (self.agents, LOAD - 1)), load], 2)
+        aims = batch_last(state.agents)[:, None] + self.moves[:, 1:LOAD, None, None]
+        moves = self._open(state, aims.flatten(1, 2)).unflatten(0, (LOAD - 1, self.agents))
+        load = self._beside(state).amax(0, keepdim=True)
+        return batch_first(torch.cat([torch.ones_like(load), moves, load]).bool())
 
     def base_policy(self, state: ForagingState) -> Tensor:
         """Walk to the nearest food and load."""
-        distance, food = self._distance(state).min(2)
-        goal = state.foods.gather(1, food[..., None].expand(-1, -1, 2))
-        left = (state.agents[:, :, None] + self.moves[:LOAD] - goal[:, :, None]).abs().sum(3)
+        distance, food = nearest(self._distance(state), 1)
+        ahead = pick(batch_last(state.foods), food) - batch_last(state.agents)[:, None]
+        left = batch_first((ahead - self.moves[:, :LOAD, None, None]).abs().sum(0))
         move = left.masked_fill(~self.allowed(state)[..., :LOAD], 2**40).argmin(2)
-        return torch.where(distance == 1, LOAD, move * (distance < FAR))
+        return torch.where(distance[0].T == 1, LOAD, move * (distance[0].T < FAR))
 
     def features(self, state: ForagingState) -> Views:
         return Meadow(*state, self.horizon).agent_views(LOAD + 1)
@@ -130,14 +145,20 @@ class Foraging(Problem):
                 )
 
     def _number(self, cells: Tensor) -> Tensor:
-        return cells[..., 0] * self.width + cells[..., 1]
+        return cells[0] * self.width + cells[1]
 
     def _open(self, state: ForagingState, cells: Tensor) -> Tensor:
-        """Which of `cells` [batch, n, 2] are on the grid and free of food."""
-        food = self._number(state.foods).where(state.food_levels > 0, -FAR)
-        return on_grid(cells, self.height, self.width) & (self._number(cells)[..., None] != food[:, None]).all(2)
+        """1 [n, batch] where `cells` [2, n, batch] are on the grid and free of food, else 0."""
+        food = self._number(batch_last(state.foods)).where(batch_last(state.food_levels) > 0, -FAR)
+        clear = (self._number(cells) - food[:, None]).abs().amin(0)
+        return torch.stack([clear, *(cells + 1), self.height - cells[0], self.width - cells[1]]).amin(0).clamp(0, 1)
 
     def _distance(self, state: ForagingState) -> Tensor:
-        """[batch, agents, foods]; FAR to a food that is gone."""
-        down, right = ((state.agents[:, :, None, axis] - state.foods[:, None, :, axis]).abs() for axis in range(2))
-        return (down + right).where(state.food_levels[:, None] > 0, FAR)
+        """[foods, agents, batch]; FAR to a food that is gone."""
+        left = batch_last(state.food_levels).clamp(max=1)[:, None]
+        down, right = (batch_last(state.foods)[:, :, None] - batch_last(state.agents)[:, None]).abs()
+        return (down + right) * left + FAR * (1 - left)
+
+    def _beside(self, state: ForagingState) -> Tensor:
+        """1 [foods, agents, batch] where an agent can load a food, else 0."""
+        return 1 - (self._distance(state) - 1).abs().clamp(max=1)
