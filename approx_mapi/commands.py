@@ -47,8 +47,9 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> None:
         episodes = arguments.episodes
         if episodes is None:
             episodes = 1000 if any(isinstance(policy, Rollout) for policy in policies.values()) else 10_000
+        evaluation.check_episodes(episodes)
         solved = exact.solve(problem) if arguments.exact else None
-        results = evaluation.evaluate(problem, policies, episodes, arguments.seed, settings.optimum)
+        results = evaluation.evaluate(problem, policies, episodes, arguments.seed, None if solved else settings.optimum)
     if solved:
         evaluation.add_gap_closed(results, solved["base"], solved["optimal"])
     _show(

@@ -32,8 +32,7 @@ def evaluate(
     All policies meet the same starts and the same noise. After the first, each also has its paired
     `difference` from the first. With an `optimum` and a policy named "base", each has `gap_closed`.
     """
-    if not 2 <= episodes <= MAX_BATCH:
-        raise MapiError(f"episodes: must be from 2 to {MAX_BATCH:,}, got {episodes}")
+    check_episodes(episodes)
     cap, results, first = episode_cap(problem), {}, None
     for name, policy in policies.items():
         started, outcomes = time.perf_counter(), []
@@ -60,6 +59,11 @@ def evaluate(
     if optimum is not None and "base" in results:
         add_gap_closed(results, results["base"]["cost"], optimum)
     return results
+
+
+def check_episodes(episodes: int) -> None:
+    if not 2 <= episodes <= MAX_BATCH:
+        raise MapiError(f"episodes: must be from 2 to {MAX_BATCH:,}, got {episodes}")
 
 
 def add_gap_closed(results: Mapping[str, dict[str, Any]], base: float, optimum: float) -> None:

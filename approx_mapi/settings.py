@@ -71,7 +71,7 @@ class ImprovementSettings(Section):
     )
     stages: Stages = setting(3, "stages of the truncated estimator's rollout")
     samples: Integer = setting(5, "noise samples behind each Q-factor", ge=1, le=MAX_SAMPLES)
-    temperature: Real = setting(0.4, "softness of the policy, as a share of the mean advantage", gt=0)
+    temperature: Real = setting(0.2, "softness of the policy, as a share of the mean advantage", gt=0)
 
 
 class EvaluationSettings(Section):
@@ -142,6 +142,9 @@ class Settings(Section):
     iterations: Annotated[Integer, Field(ge=1)] | None = setting(None, "stop after this many iterations in all")
     minutes: Annotated[Real, Field(gt=0)] | None = setting(
         None, f"stop within this time; {DEFAULT_MINUTES:g} if no budget is set"
+    )
+    rounds: Integer = setting(
+        1, "updates of both networks in an iteration, each on its share of the states", ge=1, le=1000
     )
     warm_start: str | None = setting(None, "checkpoint whose networks start the run, in place of the base policy")
     device: str = setting("auto", "where to compute: auto, cpu, cuda or cuda:N", pattern=r"^(auto|cpu|cuda(:\d+)?)$")

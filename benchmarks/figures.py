@@ -1,15 +1,21 @@
 """Cost against wall time and against simulator steps."""
 
+from statistics import fmean
+
 from matplotlib.figure import Figure
 
-from benchmarks.quality import RIVALLED
+from benchmarks.contest import RIVALLED
 from benchmarks.study import Study
 
-_METHODS = {"ours": ("approx-mapi", "tab:blue"), "mappo": ("MAPPO", "tab:orange")}
+_METHODS = {
+    "ours": ("approx-mapi", "tab:blue"),
+    "discounted": ("approx-mapi, discount 0.95", "tab:green"),
+    "mappo": ("MAPPO", "tab:orange"),
+}
 
 
 def curves(study: Study) -> None:
-    """Draws curves.png, and records when each of our runs first matched MAPPO's best final cost."""
+    """Draws curves.png, and records when each of our runs first matched the mean of MAPPO's final costs."""
     presets = [name for name in RIVALLED if any(key.startswith(f"mappo/{name}/") for key in study.results)]
     figure = Figure((3.2 * len(presets), 5.6), dpi=100, layout="constrained")
     for preset, column in zip(presets, figure.subplots(2, len(presets), squeeze=False).T, strict=True):
@@ -17,7 +23,7 @@ def curves(study: Study) -> None:
             method: [it["curve"] for key, it in study.results.items() if key.startswith(f"{method}/{preset}/")]
             for method in _METHODS
         }
-        goal = min(curve[-1][2] for curve in runs["mappo"])
+        goal = fmean(curve[-1][2] for curve in runs["mappo"])
         reached = [next((seconds for seconds, _, cost in curve if cost <= goal), None) for curve in runs["ours"]]
         study.record(f"time to match mappo/{preset}", {"cost": goal, "seconds": reached})
         least, base = (
@@ -34,5 +40,5 @@ def curves(study: Study) -> None:
         column[0].set_title(f"{preset} (base {base:.3g})")
     for axes in figure.axes[:: len(presets)]:
         axes.set_ylabel("cost on fresh episodes")
-    figure.axes[0].legend()
+    figure.axes[len(presets) - 1].legend(fontsize=8)
     figure.savefig(study.folder / "curves.png")

@@ -14,7 +14,7 @@ from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value.functional import generalized_advantage_estimate
 
 from approx_mapi.core import noise
-from approx_mapi.core.problem import Problem
+from approx_mapi.core.problem import Problem, altered
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import advance, ended, episode_cap, start_states
 from approx_mapi.core.states import concatenate, select, take
@@ -26,7 +26,6 @@ from approx_mapi.learning.team import Team
 from approx_mapi.settings import Settings
 
 STAGES = 16
-TRACE = 0.8
 
 
 @dataclass(frozen=True)
@@ -35,6 +34,10 @@ class Tuning:
     entropy: float = 0.01
     epochs: int = 1
     minibatches: int = 16
+    states: int = 4096
+    """In each update."""
+    trace: float = 0.8
+    discount: float = 1.0
 
 
 class _Logits(nn.Module):
@@ -63,25 +66,25 @@ def _clipped_loss(network: PolicyNetwork, entropy: float) -> ClipPPOLoss:
 def train(
     problem: Problem, settings: Settings, tuning: Tuning, after_update: Callable[[NetworkPolicy], None]
 ) -> NetworkPolicy:
-    """Train for `settings.minutes`, on as many states an update as our learner samples."""
+    """Train for `settings.minutes`."""
     started, budget, team = time.perf_counter(), 60 * (settings.minutes or 0), Team(settings)
-    discount, lanes = settings.evaluation.discount or problem.discount, settings.evaluation.states // STAGES
+    discount, lanes = tuning.discount * problem.discount, tuning.states // STAGES
     with noise.seeded("mappo", settings.seed):
         policy = NetworkPolicy(problem, settings)
         policy.autocast = team.fabric.autocast
         actor, critic = policy.policy_network, policy.value_network
-        actor_fitter = Fitter(actor, team, settings.evaluation.states // tuning.minibatches)
-        critic_fitter = Fitter(critic, team, settings.evaluation.states // tuning.minibatches)
+        actor_fitter = Fitter(actor, team, tuning.states // tuning.minibatches)
+        critic_fitter = Fitter(critic, team, tuning.states // tuning.minibatches)
         clipped, state = _clipped_loss(actor, tuning.entropy), start_states(problem, lanes)
         # MAPPO gets the same scales of features and costs as we do, from the base policy's episodes.
-        visits = sample(problem, problem.base_policy, lanes, episode_cap(problem), 0, settings.evaluation.states)
+        visits = sample(problem, problem.base_policy, lanes, episode_cap(problem), tuning.states)
         actor.calibrate(inputs_of(problem, policy_input, visits.states))
         critic.calibrate(
             inputs_of(problem, value_input, visits.states),
-            traced_costs(Estimator(problem, policy, 0, policy.cost_to_go, 1), visits, 1)[0],
+            traced_costs(Estimator(altered(problem, discount=discount), policy, 0, policy.cost_to_go, 1), visits, 1)[0],
         )
         while (spent := (time.perf_counter() - started) / budget) < 1:
-            states, records, fresh = [], [], start_states(problem, 2 * lanes)
+            states, records, fresh = [], [], start_states(problem, lanes)
             with torch.no_grad():
                 for _ in range(STAGES):
                     inputs = policy_input(problem, state)
@@ -92,14 +95,14 @@ def train(
                     done = ended(problem, following)
                     states.append(state)
                     records.append((*inputs, controls, logits.gather(2, controls[..., None])[..., 0], cost, done))
-                    state = select(done, take(fresh, torch.randint(2 * lanes, (lanes,))), following)
+                    state = select(done, take(fresh, torch.randint(lanes, (lanes,))), following)
                 *seen, controls, log_prob, cost, done = (torch.cat(column) for column in zip(*records, strict=True))
                 entities = inputs_of(problem, value_input, concatenate([*states, state]))
                 with policy.autocast():
                     values = -critic(entities)
                 by_lane = (x.view(STAGES, lanes).T[..., None] for x in (values[:-lanes], values[lanes:], -cost, done))
                 gains, returns = (
-                    x[..., 0].T.flatten() for x in generalized_advantage_estimate(discount, TRACE, *by_lane)
+                    x[..., 0].T.flatten() for x in generalized_advantage_estimate(discount, tuning.trace, *by_lane)
                 )
                 gains = (gains - gains.mean()) / (gains.std() + 1e-8)
             batch = dict(zip(PolicyInput._fields, (field.contiguous() for field in seen), strict=True))

@@ -10,6 +10,7 @@ import approx_mapi
 from approx_mapi import Dataset, MapiError, exact
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.learning.episodes import sample, traced_costs
+from approx_mapi.learning.lanes import lanes_at, walk
 from approx_mapi.learning.muon import MOMENTUM, Muon
 from approx_mapi.problems import Spiders
 from approx_mapi.problems.examples import StaticGame, coordination_game
@@ -29,6 +30,7 @@ def gap_closed(model, policy):
         {"improvement.estimator": "rollout", "improvement.samples": 40},
         {"network.heads": "sequential"},
         {"evaluation.kind": "full"},
+        {"rounds": 2},
         {"precision": "fp32", "memory_mb": 1},
     ],
     ids=str,
@@ -88,13 +90,13 @@ def test_with_the_true_value_function_the_targets_have_no_noise():
         fly, spider = (cells[:, 0, 0] * 3 + cells[:, 0, 1] for cells in (state.flies, state.spiders))
         return values[fly * 9 + spider]
 
-    visits = sample(problem, problem.base_policy, 200, 100, 0.3, math.inf)
+    whole = sample(problem, problem.base_policy, 20_000, 100, math.inf)
+    visits, _ = walk(problem, problem.base_policy, lanes_at(whole, 800), 0.3, 100)
     assert torch.allclose(
         traced_costs(Estimator(problem, problem.base_policy, 0, value, 5), visits, 0.7)[0],
         value(visits.states),
         atol=1e-4,
     )
-    whole = sample(problem, problem.base_policy, 20_000, 100, 0, math.inf)
     wrong = traced_costs(Estimator(problem, problem.base_policy, 0, lambda state: 3 - value(state), 5), whole, 1)[0]
     assert float(wrong[whole.stages[0]].mean()) == pytest.approx(model.mean(values.double()), abs=0.1)
 

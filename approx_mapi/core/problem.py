@@ -172,6 +172,11 @@ class Problem(ABC):
         return altered(self, **held, device=torch.device(device), memory_mb=memory_mb or self.memory_mb)
 
 
+def has_own_base_policy(problem: Problem) -> bool:
+    """Without one, the base policy is random."""
+    return problem.defines("base_policy") or problem.defines("base_control")
+
+
 def altered(original: T, **attributes: Any) -> T:
     """A shallow copy with other attributes. Works on frozen dataclasses too."""
     changed = copy.copy(original)

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.core import noise
-from approx_mapi.core.problem import Policy, Problem, Value
+from approx_mapi.core.problem import Policy, Problem, Value, has_own_base_policy
 from approx_mapi.core.simulation import advance, chunk_size, ended, simulate
 from approx_mapi.core.states import State, batch_size, slices, take, take_rows
 from approx_mapi.core.sweep import QFactors
@@ -26,7 +26,7 @@ class Estimator:
     @property
     def draws(self) -> int:
         """The simulations behind one Q-factor. One is enough where nothing is random."""
-        random_base = self.stages > 0 and not any(map(self.problem.defines, ("base_policy", "base_control")))
+        random_base = self.stages > 0 and not has_own_base_policy(self.problem)
         return self.samples if self.problem.noise_size > 0 or random_base else 1
 
     def states_at_once(self, trials: int) -> int:

@@ -5,18 +5,18 @@ from decimal import Decimal
 
 import torch
 
-from approx_mapi.core.problem import Problem
+from approx_mapi.core.problem import Problem, has_own_base_policy
 from approx_mapi.core.transforms import FiniteHorizon
 from approx_mapi.errors import MapiError
 from approx_mapi.exact.finite import backward_dp, evaluate_stages, rollout_stages
 from approx_mapi.exact.model import Model
-from approx_mapi.exact.solvers import agent_by_agent_pi, policy_iteration
+from approx_mapi.exact.solvers import agent_by_agent_pi, policy_iteration, settle_values
 from approx_mapi.exact.spiders import SpidersModel
 from approx_mapi.exact.tabular import BYTES_PER_TRANSITION, EnumeratedModel, TabularProblem
 from approx_mapi.problems.spiders import Spiders
 from approx_mapi.settings import SOLVE_MEMORY_GB
 
-_BELLMAN_LIMIT = 10_000
+_TOLERANCE, _BELLMAN_LIMIT = 1e-9, 10_000
 
 
 def model_of(problem: Problem, memory_gb: float = SOLVE_MEMORY_GB) -> Model:
@@ -30,7 +30,7 @@ def model_of(problem: Problem, memory_gb: float = SOLVE_MEMORY_GB) -> Model:
     joint = math.prod(problem.control_counts)
     _require_fit(problem, int(budget) // (BYTES_PER_TRANSITION * joint), memory_gb)
     most = int(budget) // (BYTES_PER_TRANSITION * joint * len(problem.enumeration().noise) + 300)
-    _require_fit(problem, max(most, 0), memory_gb)
+    _require_fit(problem, most, memory_gb)
     if most == 0:
         raise MapiError(f"too large to solve exactly: {Decimal(joint):.3g} joint controls at each state")
     return EnumeratedModel(problem, most)
@@ -45,30 +45,21 @@ def _require_fit(problem: Problem, most: float, memory_gb: float) -> None:
 
 def solve(problem: Problem, memory_gb: float = SOLVE_MEMORY_GB) -> dict[str, float]:
     """The `base`, `optimal` and `agent_by_agent` costs over the start distribution, and the `states`."""
-    if not problem.defines("base_policy") and not problem.defines("base_control"):
+    if not has_own_base_policy(problem):
         raise MapiError(f"{type(problem).__name__} needs a base_policy to be solved exactly: the default is random")
     if isinstance(problem, FiniteHorizon) and isinstance(problem.inner, Spiders | TabularProblem):
         _require_fit(problem.inner, memory_gb * 2**30 / (48 * problem.team_size * problem.horizon), memory_gb)
         return _solve_stages(model_of(problem.inner, memory_gb), problem.horizon)
     model = model_of(problem, memory_gb)
     local = agent_by_agent_pi(model)
-    if isinstance(model, SpidersModel):
-        optimal, converged = _descend(model, local.values)
+    if isinstance(model, SpidersModel):  # a policy over its joint controls would cost more than all the rest
+        _, history, converged = settle_values(model, local.values, _TOLERANCE, _BELLMAN_LIMIT)
     else:
         solution = policy_iteration(model, local.policy)
-        optimal, converged = solution.history[-1], solution.converged
+        history, converged = solution.history, solution.converged
     if not (local.converged and converged):
         raise MapiError("the iteration limit was reached before convergence")
-    return {"base": local.history[0], "optimal": optimal, "agent_by_agent": local.history[-1], "states": len(model)}
-
-
-def _descend(model: Model, values: torch.Tensor) -> tuple[float, bool]:
-    """Value iteration with no policy at the end, whose joint controls would cost more than all the rest."""
-    for _ in range(_BELLMAN_LIMIT):
-        values, previous = model.bellman(values), values
-        if (values - previous).abs().max() < 1e-8:
-            return model.mean(values), True
-    return model.mean(values), False
+    return {"base": local.history[0], "optimal": history[-1], "agent_by_agent": local.history[-1], "states": len(model)}
 
 
 def _solve_stages(model: Model, horizon: int) -> dict[str, float]:

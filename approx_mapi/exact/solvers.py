@@ -32,14 +32,20 @@ def evaluate_policy(model: Model, policy: Any = None) -> Tensor:
 
 def value_iteration(model: Model, values: Any = None, *, tolerance: float = 1e-9, limit: int = 100_000) -> Solution:
     """Apply the Bellman operator until the values settle, to within `tolerance` of the largest."""
-    values, converged = _first_values(model, values), False
+    values, history, converged = settle_values(model, _first_values(model, values), tolerance, limit)
+    policy = model.improve(values, model.base, model.everyone)[0]
+    return _solution(model, values, policy, history, converged, evaluated=False)
+
+
+def settle_values(model: Model, values: Tensor, tolerance: float, limit: int) -> tuple[Tensor, list[float], bool]:
+    """Value iteration with no policy at the end: the values, their mean after each step, and whether they settled."""
     history: list[float] = []
+    converged = False
     while not converged and len(history) < limit:
         values, previous = model.bellman(values), values
         history.append(model.mean(values))
         converged = _settled(model, values, previous, tolerance)
-    policy = model.improve(values, model.base, model.everyone)[0]
-    return _solution(model, values, policy, history, converged, evaluated=False)
+    return values, history, converged
 
 
 def policy_iteration(model: Model, policy: Any = None, *, limit: int = 1000) -> Solution:

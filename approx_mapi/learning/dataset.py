@@ -1,6 +1,7 @@
 """The training set of one improvement step."""
 
 from collections import namedtuple
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Self
@@ -9,7 +10,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.states import State, slices, take
+from approx_mapi.core.states import State, concatenate, slices, take
 from approx_mapi.core.sweep import sweep
 from approx_mapi.errors import MapiError
 from approx_mapi.learning.archive import read_archive, write_archive
@@ -44,9 +45,7 @@ class Dataset:
 
     def soft_controls(self, temperature: float) -> Tensor:
         """[states, agents, controls]: a softmax of the advantages, which leans to the rollout control in a tie."""
-        lean = torch.zeros_like(self.q_factors).scatter(2, self.controls[..., None], 0.05)
-        logits = lean - self.advantages / (temperature or 1.0)
-        return logits.masked_fill(self.q_factors.isinf(), -torch.inf).softmax(2)
+        return preferences(self, temperature).softmax(2)
 
     def save(self, path: str | Path) -> None:
         write_archive(Path(path), _KIND, _FORMAT, vars(self) | {"states": self.states._asdict()})
@@ -59,6 +58,17 @@ class Dataset:
             return cls(states, content["previous"], content["controls"], content["q_factors"])
         except (KeyError, TypeError, ValueError):
             raise MapiError(f"{path} is damaged: parts of the dataset are missing") from None
+
+
+def preferences(dataset: Dataset, temperature: float) -> Tensor:
+    """The logits [states, agents, controls] of the soft controls."""
+    lean = torch.zeros_like(dataset.q_factors).scatter(2, dataset.controls[..., None], 0.05)
+    return (lean - dataset.advantages / (temperature or 1.0)).masked_fill(dataset.q_factors.isinf(), -torch.inf)
+
+
+def joined(datasets: Sequence[Dataset]) -> Dataset:
+    columns = (torch.cat([getattr(it, name) for it in datasets]) for name in ("previous", "controls", "q_factors"))
+    return Dataset(concatenate([it.states for it in datasets]), *columns)
 
 
 @torch.no_grad()

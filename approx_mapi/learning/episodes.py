@@ -1,13 +1,14 @@
 """States sampled from a policy's episodes, and that policy's cost-to-go at them."""
 
 import itertools
+import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from approx_mapi.core import noise
-from approx_mapi.core.problem import Policy, Problem, random_controls
+from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import advance, ended, fading_stage, in_chunks, start_states
 from approx_mapi.core.states import State, concatenate, take
@@ -20,13 +21,13 @@ class Visits(NamedTuple):
     states: State
     controls: Tensor  # [visits, agents]: the policy's own, even where an agent explored
     successor: Tensor  # [visits]: the visit that those controls led to, or -1
-    episode: Tensor  # [visits]
+    episode: Tensor  # [visits]: its episode, or its lane
     stages: list[slice]  # the visits of each stage
 
 
 @torch.no_grad()
 def visit(
-    problem: Problem, policy: Policy, starts: State, keys: Tensor, limits: Tensor, exploration: float, most: float
+    problem: Problem, policy: Policy, starts: State, keys: Tensor, limits: Tensor, most: float = math.inf
 ) -> tuple[Visits, Tensor]:
     """Follow `policy` from `starts`, each for at most its `limits` stages, until there are `most` visits.
 
@@ -42,14 +43,12 @@ def visit(
             break
         state, episode = take(state, kept), episode[kept]
         controls = in_chunks(problem, policy, state).long()
-        explores = torch.rand(len(kept), device=device) < exploration
-        taken = _explore(problem, state, controls, explores) if exploration > 0 else controls
         draws = noise.uniform(keys[episode], noise.salts(stage, problem.noise_size, device))
-        following, _ = advance(problem, state, taken, draws)
+        following, _ = advance(problem, state, controls, draws)
         stages.append(slice(total, total := total + len(kept)))
         unfinished[episode] = running = ~ended(problem, following)
         running = running & (stage + 1 < limits[episode]) & (total < most)
-        successor = torch.where(running & (taken == controls).all(1), total - 1 + running.cumsum(0), -1)
+        successor = torch.where(running, total - 1 + running.cumsum(0), -1)
         records.append((state, controls, successor, episode))
         state, kept = following, running.nonzero()[:, 0]
     if not records:
@@ -59,21 +58,14 @@ def visit(
     return Visits(concatenate(states), controls, successor, episode, stages), unfinished
 
 
-def _explore(problem: Problem, state: State, controls: Tensor, explores: Tensor) -> Tensor:
-    """One agent deviates, because those are the successors that a sweep asks the value network about."""
-    agents = torch.arange(problem.team_size, device=problem.device)
-    deviates = agents == torch.randint(problem.team_size, (len(controls), 1), device=problem.device)
-    return torch.where(deviates & explores[:, None], random_controls(problem.allowed(state)), controls)
-
-
-def sample(problem: Problem, policy: Policy, episodes: int, cap: int, exploration: float, most: int) -> Visits:
+def sample(problem: Problem, policy: Policy, episodes: int, cap: int, most: float) -> Visits:
     """Visits from fresh episodes. Endless discounted ones stop at random, so early stages weigh most."""
     device = problem.device
     limits = torch.full((episodes,), float(cap), device=device)
     if fading_stage(problem) < torch.inf:
         limits = limits.minimum(torch.empty_like(limits).exponential_((1 - problem.discount) / 1.5))
     starts, keys = start_states(problem, episodes), noise.new_keys(episodes, device)
-    return visit(problem, policy, starts, keys, limits, exploration, most)[0]
+    return visit(problem, policy, starts, keys, limits, most)[0]
 
 
 @torch.no_grad()

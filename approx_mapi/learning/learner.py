@@ -2,14 +2,15 @@
 
 import math
 import time
+from collections import defaultdict
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
+from statistics import fmean
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import cross_entropy
 
 from approx_mapi.core import noise
 from approx_mapi.core.hardware import compiled, memory_bytes
@@ -18,22 +19,23 @@ from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import episode_cap, in_chunks, simulate
 from approx_mapi.core.states import State, map_fields, take
 from approx_mapi.errors import MapiError
-from approx_mapi.learning.dataset import Dataset, improve
+from approx_mapi.learning.dataset import Dataset, improve, joined, preferences
 from approx_mapi.learning.episodes import Visits, sample, traced_costs
 from approx_mapi.learning.fitting import Fitter, inputs_of
+from approx_mapi.learning.lanes import Lanes, as_data, from_data, lanes_at, walk
 from approx_mapi.learning.networks import policy_input, value_input
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.scoring import Score, score
 from approx_mapi.learning.team import Team
 from approx_mapi.settings import Settings
 
-_FIRST_ROUNDS = 3
+_FIRST_FITS = 3
 """Networks that start from nothing get this many times the usual fitting."""
 
 
 @dataclass(frozen=True)
 class Iteration:
-    """What one iteration did. `policy` is the live one, which later iterations change."""
+    """What one iteration did, in all its rounds. `policy` is the live one, which later iterations change."""
 
     number: int
     policy: NetworkPolicy
@@ -47,6 +49,9 @@ class Learner:
 
     visits: Visits
     """The current policy's latest states: the value network is fitted at them, and the policy improved."""
+    lanes: Lanes
+    last_lanes: list[dict[str, Any]]
+    """Where each rank's latest walk began."""
 
     def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
         self.settings, self.team = settings, team
@@ -62,62 +67,72 @@ class Learner:
         self.policy_fitter = Fitter(self.policy.policy_network, team, settings.fitting.policy_batch)
         self.value_fitter = Fitter(self.policy.value_network, team, settings.fitting.value_batch)
         self.current: Policy = self.problem.base_policy
-        self.number, self.episodes, self.rate = 0, 16, settings.fitting.learning_rate
-        self.metrics: dict[str, float] = {}
+        self.number, self.round, self.rate = 0, 0, settings.fitting.learning_rate
+        self.improved_states = math.ceil(settings.improvement.states / settings.rounds)
+        self.sampled_states = math.ceil(settings.evaluation.states / settings.rounds)
+        self.records: defaultdict[str, list[float]] = defaultdict(list)
 
     def iterate(self, annealing: float = 1.0) -> Iteration:
         """One iteration, with the learning rate scaled by `annealing`."""
-        self.number, self.metrics = self.number + 1, {}
-        self.rate = annealing * self.settings.fitting.learning_rate / math.sqrt(1 + self.number / 50)
-        with self._phase("improve"):
-            dataset = self._improve(self.visits)
-        with self._phase("fit_policy"):
-            self._fit_policy(dataset)
-            self.current = self.policy
-        with self._phase("sample"):
-            self._resize()
-            self.visits = self._sample()
-        with self._phase("evaluate"):
-            costs = self._evaluate(self.visits, self.settings.evaluation.trace)
-        with self._phase("fit_value"):
-            self._fit_value(self.visits.states, costs)
+        self.number, datasets = self.number + 1, []
+        self.records.clear()
+        updates = self.number * self.settings.rounds
+        self.rate = annealing * self.settings.fitting.learning_rate / math.sqrt(1 + updates / 50)
+        for round_ in range(self.settings.rounds):
+            self.round = round_
+            with self._phase("improve"):
+                datasets.append(self._improve(self.visits))
+            with self._phase("fit_policy"):
+                self._fit_policy(datasets[-1])
+                self.current = self.policy
+            with self._phase("sample"):
+                walked_from = self.lanes
+                self._walk()
+            with self._phase("evaluate"):
+                costs = self._evaluate(self.visits, self.settings.evaluation.trace)
+            with self._phase("fit_value"):
+                self._fit_value(self.visits.states, costs, self.sampled_states)
         with self._phase("score"):
             result = self._score(self.policy)
-        return Iteration(self.number, self.policy, dataset, result, self.metrics)
+        self.last_lanes = self.team.everyones(as_data(walked_from))
+        metrics = {name: (sum if name.startswith("seconds/") else fmean)(it) for name, it in self.records.items()}
+        return Iteration(self.number, self.policy, joined(datasets), result, metrics)
 
     def start(self, warm: bool) -> Score:
         """Evaluate the first policy: the base policy or, if `warm`, the network. Returns the base policy's score."""
         if warm:
             self.current = self.policy
         with self._phase("sample"):
-            self.visits = self._sample()
-            self._resize()
-            self.visits = self._sample()
+            self._sample_episodes()
         with self._phase("evaluate"):
-            for round_ in range(_FIRST_ROUNDS):
+            for fit in range(_FIRST_FITS):
                 costs = self._evaluate(self.visits, trace=1)
-                if round_ == 0 and not warm:
+                if fit == 0 and not warm:
                     self._calibrate(self.visits.states, costs)
-                self._fit_value(self.visits.states, costs)
+                self._fit_value(self.visits.states, costs, self.settings.evaluation.states)
         with self._phase("score"):
             return self._score(self.scored_problem.base_policy)
 
     def state_dict(self) -> dict[str, Any]:
         """All but the weights that the next iteration depends on."""
         fitters = {"policy": self.policy_fitter.state_dict(), "value": self.value_fitter.state_dict()}
-        return {"number": self.number, "episodes": self.episodes * self.team.size, "optimisers": fitters}
+        return {"number": self.number, "lanes": self.last_lanes, "optimisers": fitters}
 
     def restore(self, weights: Mapping[str, Mapping[str, Tensor]], state: Mapping[str, Any]) -> None:
         self.policy.load_weights(weights)
         self.policy_fitter.load_state_dict(state["optimisers"]["policy"])
         self.value_fitter.load_state_dict(state["optimisers"]["value"])
-        self.current, self.number, self.episodes = self.policy, state["number"], self.team.share(state["episodes"])
-        with self._phase("sample"):  # the seed is the saved iteration's, so these are its states again
-            self.visits = self._sample()
+        self.current, self.number, self.round = self.policy, state["number"], self.settings.rounds - 1
+        with self._phase("sample"):  # the seed is the last round's, so the walk gives that round's states again
+            if len(state.get("lanes", ())) == self.team.size:
+                self.lanes = from_data(self.problem, state["lanes"][self.team.rank])
+                self._walk()
+            else:
+                self._sample_episodes()
 
     def _improve(self, visits: Visits) -> Dataset:
         settings, started = self.settings.improvement, time.perf_counter()
-        chosen = torch.randperm(len(visits.controls), device=self.team.device)[: self.team.share(settings.states)]
+        chosen = torch.randperm(len(visits.controls), device=self.team.device)[: self.team.share(self.improved_states)]
         stages = {"one-step": 0, "truncated": settings.stages, "rollout": self.cap}[settings.estimator]
         value = None if settings.estimator == "rollout" else self.policy.cost_to_go
         estimator = Estimator(self.problem, self.current, stages, value, settings.samples)
@@ -130,30 +145,37 @@ class Learner:
         return dataset
 
     def _fit_policy(self, dataset: Dataset) -> None:
-        """Cross-entropy to a softmax of the advantages, whose temperature follows their scale."""
+        """Move towards a softmax of the advantages, whose temperature follows their scale."""
         network, inputs = self.policy.policy_network, inputs_of(self.problem, policy_input, dataset.states)
-        temperature = self.settings.improvement.temperature * self.metrics["improvement/mean_advantage"]
-        targets = dataset.soft_controls(temperature).transpose(1, 2).contiguous()
+        softness, is_new = self.settings.improvement.temperature, self.current is not self.policy
+        wanted = preferences(dataset, softness * self.records["improvement/mean_advantage"][-1]).log_softmax(2)
+        shares, wanted = wanted.exp(), wanted.where(inputs.allowed, 0)
 
         def loss_of(rows: Tensor) -> Tensor:
-            return cross_entropy(network(take(inputs, rows), dataset.controls[rows]).transpose(1, 2), targets[rows])
+            own = network(take(inputs, rows), dataset.controls[rows]).log_softmax(2)
+            cross_entropy = -(shares[rows] * own).sum(2).mean()
+            # Cross-entropy weighs all mistakes nearly alike. The reverse divergence weighs each by what it costs.
+            reverse = (own.exp() * (own - wanted[rows])).sum(2).mean()
+            return cross_entropy if is_new else softness * (reverse + cross_entropy / 2)
 
-        epochs = self.settings.fitting.policy_epochs * (1 if self.current is self.policy else _FIRST_ROUNDS)
-        loss = self.policy_fitter.fit(loss_of, len(dataset), epochs * self.settings.improvement.states, self.rate)
+        epochs = self.settings.fitting.policy_epochs * (_FIRST_FITS if is_new else 1)
+        loss = self.policy_fitter.fit(loss_of, len(dataset), epochs * self.improved_states, self.rate)
         few = slice(0, 512)
         with torch.no_grad():
             agreement = (network.choose(take(inputs, few)) == dataset.controls[few]).float().mean()
         self._record({"loss/policy": loss, "improvement/agreement": float(agreement)})
 
-    def _sample(self) -> Visits:
-        settings = self.settings.evaluation
-        exploration, most = settings.exploration if self.number > 0 else 0, 2 * self.team.share(settings.states)
-        return sample(self.problem, self.current, self.episodes, self._short_cap, exploration, most)
+    def _walk(self) -> None:
+        exploration = self.settings.evaluation.exploration
+        self.visits, self.lanes = walk(self.problem, self.current, self.lanes, exploration, self._short_cap)
 
-    def _resize(self) -> None:
-        """Choose the number of episodes that, at their latest length, gives the wanted number of states."""
-        (visited,) = self.team.average(len(self.visits.controls))
-        self.episodes = math.ceil(self.episodes * self.team.share(self.settings.evaluation.states) / visited)
+    def _sample_episodes(self) -> None:
+        """Whole episodes, whose costs need no value network, as many as give an iteration's states."""
+        wanted, episodes = self.team.share(self.settings.evaluation.states), 16
+        for _ in range(2):  # the first few tell how long they are
+            self.visits = sample(self.problem, self.current, episodes, self._short_cap, 2 * wanted)
+            episodes = math.ceil(episodes * wanted / len(self.visits.controls))
+        self.lanes = lanes_at(self.visits, self.team.share(self.sampled_states))
 
     def _evaluate(self, visits: Visits, trace: float) -> Tensor:
         """The current policy's cost-to-go [visits]."""
@@ -168,13 +190,12 @@ class Learner:
         self._record({"value/error_on_fresh_states": float((costs - values).double().square().mean().sqrt())})
         return costs
 
-    def _fit_value(self, states: State, costs: Tensor) -> None:
+    def _fit_value(self, states: State, costs: Tensor, examples: int) -> None:
         network, inputs = self.policy.value_network, inputs_of(self.problem, value_input, states)
 
         def loss_of(rows: Tensor) -> Tensor:
             return ((network(take(inputs, rows)) - costs[rows]) / network.scale).square().mean()
 
-        examples = self.settings.evaluation.states
         if self.settings.evaluation.kind == "full":
             loss = self.value_fitter.converge(loss_of, len(costs), examples, self.rate)
         else:
@@ -218,12 +239,12 @@ class Learner:
                     f"iteration {self.number}, phase {self.phase}: {name} is NaN or infinite. "
                     "Check the problem's costs and features, or lower fitting.learning_rate"
                 )
-            self.metrics[name] = number
+            self.records[name].append(number)
 
     @contextmanager
     def _phase(self, name: str) -> Iterator[None]:
         """Each phase has a seed of its own, so no generator state needs saving."""
         self.phase, started = name, time.perf_counter()
-        with noise.seeded(self.settings.seed, self.number, self.team.rank, name):
+        with noise.seeded(self.settings.seed, self.number, self.round, self.team.rank, name):
             yield
-        self.metrics[f"seconds/{name}"] = time.perf_counter() - started
+        self.records[f"seconds/{name}"].append(time.perf_counter() - started)

@@ -14,7 +14,10 @@ from approx_mapi.settings import NetworkSettings
 
 _CPU_BLOCK = 8192
 """Rows whose activations stay in a CPU's cache."""
-_FUSED = getattr(torch.ops.mkldnn, "_linear_pointwise", None) if has_fast_bf16(torch.device("cpu")) else None
+_FUSED = getattr(torch.ops.mkldnn, "_linear_pointwise", None) if torch.backends.mkldnn.is_available() else None
+_FUSED_BF16 = has_fast_bf16(torch.device("cpu"))
+_FUSED_ROWS = 512
+"""Below this, setting oneDNN up costs more than it saves."""
 
 
 class PolicyInput(NamedTuple):
@@ -67,11 +70,15 @@ def _fp32(layer: nn.Linear, hidden: Tensor) -> Tensor:
 
 
 def _activated(layer: Any, hidden: Tensor) -> Tensor:
-    """relu(layer(hidden)). For bf16 inference on a CPU, oneDNN does product, bias and ReLU in one pass."""
-    if _FUSED is None or torch.is_grad_enabled() or not (hidden.is_cpu and torch.is_autocast_enabled("cpu")):
+    """relu(layer(hidden)). For inference on a CPU, oneDNN does product, bias and ReLU in one pass."""
+    if _FUSED is None or torch.is_grad_enabled() or not hidden.is_cpu or torch.compiler.is_compiling():
         return layer(hidden).relu_()
-    inputs = hidden.to(torch.bfloat16, memory_format=torch.contiguous_format)
-    return _FUSED(inputs, layer.weight.bfloat16(), layer.bias.bfloat16(), "relu", [], "")
+    bf16 = torch.is_autocast_enabled("cpu")
+    if len(hidden) < _FUSED_ROWS or (bf16 and not _FUSED_BF16):
+        return layer(hidden).relu_()
+    dtype = torch.bfloat16 if bf16 else torch.float32
+    inputs = hidden.to(dtype, memory_format=torch.contiguous_format)
+    return _FUSED(inputs, layer.weight.to(dtype), layer.bias.to(dtype), "relu", [], "")
 
 
 class Encoder(nn.Module):

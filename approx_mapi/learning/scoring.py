@@ -35,7 +35,7 @@ def score(one_step: Estimator, team: Team, episodes: int, cap: int) -> Score:
         if not can_end(problem):
             cap = min(cap, math.ceil(math.log(_SCORED_WEIGHT) / math.log(problem.discount)))
         limits = torch.full((count,), cap, device=problem.device)
-        visits, unfinished = visit(problem, policy, starts, keys, limits, 0, math.inf)
+        visits, unfinished = visit(problem, policy, starts, keys, limits)
         first = visits.stages[0]
         traced = traced_costs(one_step, visits, trace=1)[0]
         costs = traced.new_zeros(count).index_put((visits.episode[first],), traced[first])

@@ -87,6 +87,14 @@ class Team:
         with self._together():
             return self.fabric.broadcast(value)
 
+    def everyones(self, value: T) -> list[T]:
+        """Each rank's `value`, which must hold no tensor on a GPU."""
+        values = [value] * self.size
+        if self.size > 1:
+            with self._together():
+                torch.distributed.all_gather_object(values, value)
+        return values
+
     @contextmanager
     def _together(self) -> Iterator[None]:
         try:

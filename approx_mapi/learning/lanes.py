@@ -1,0 +1,80 @@
+"""Episodes that run side by side and carry on from one round to the next, so that every batch is full."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.problem import Policy, Problem, random_controls
+from approx_mapi.core.simulation import advance, ended, in_chunks, start_states
+from approx_mapi.core.states import State, batch_size, concatenate, map_fields, select, take
+from approx_mapi.learning.episodes import Visits
+
+STAGES = 8
+"""How far the lanes move in one walk, which is also the longest trace."""
+
+
+class Lanes(NamedTuple):
+    states: State  # none of them has ended
+    restarts: int  # how many new episodes the next walk is likely to need
+
+
+def lanes_at(visits: Visits, wanted: int) -> Lanes:
+    """Lanes at random `visits`, as many as give `wanted` visits in a walk."""
+    count = math.ceil(wanted / STAGES)
+    rows = torch.randint(len(visits.controls), (count,), device=visits.controls.device)
+    return Lanes(take(visits.states, rows), count)
+
+
+def as_data(lanes: Lanes) -> dict[str, Any]:
+    return {"states": map_fields(Tensor.cpu, lanes.states)._asdict(), "restarts": lanes.restarts}
+
+
+def from_data(problem: Problem, data: Mapping[str, Any]) -> Lanes:
+    states = type(problem.example())(**data["states"])
+    return Lanes(map_fields(lambda field: field.to(problem.device), states), int(data["restarts"]))
+
+
+@torch.no_grad()
+def walk(problem: Problem, policy: Policy, lanes: Lanes, exploration: float, cap: int) -> tuple[Visits, Lanes]:
+    """Follow `policy` in each lane, and start a new episode where one ends. No stage waits for the device."""
+    device, state, count = problem.device, lanes.states, batch_size(lanes.states)
+    starts, quitting = _live_starts(problem, lanes), _quitting(problem, cap)
+    lane, restarts = torch.arange(count, device=device), torch.zeros((), dtype=torch.long, device=device)
+    states, controls, successors = [], [], []
+    for stage in range(1, STAGES + 1):
+        own = in_chunks(problem, policy, state).long()
+        taken = _explore(problem, state, own, exploration)
+        following, _ = advance(problem, state, taken, torch.rand(problem.noise_size, count, device=device).T)
+        over = ended(problem, following) | (torch.rand(count, device=device) < quitting)
+        traced = ~over & (taken == own).all(1) & (stage < STAGES)
+        states.append(state)
+        controls.append(own)
+        successors.append(torch.where(traced, stage * count + lane, -1))
+        state = select(over, take(starts, (restarts + over.cumsum(0)) % batch_size(starts)), following)
+        restarts = restarts + over.sum()
+    stages = [slice(first, first + count) for first in range(0, STAGES * count, count)]
+    visits = Visits(concatenate(states), torch.cat(controls), torch.cat(successors), lane.repeat(STAGES), stages)
+    return visits, Lanes(state, int(restarts))
+
+
+def _explore(problem: Problem, state: State, controls: Tensor, chance: float) -> Tensor:
+    """One agent deviates, because those are the successors that a sweep asks the value network about."""
+    device, column = problem.device, (len(controls), 1)
+    deviates = torch.arange(problem.team_size, device=device) == torch.randint(problem.team_size, column, device=device)
+    explores = torch.rand(column, device=device) < chance
+    return torch.where(deviates & explores, random_controls(problem.allowed(state)), controls)
+
+
+def _live_starts(problem: Problem, lanes: Lanes) -> State:
+    """Start states for one walk. If all that are drawn are terminal, the lanes' own states stand in."""
+    starts = start_states(problem, lanes.restarts + lanes.restarts // 8 + 16)
+    live = (~ended(problem, starts)).nonzero()[:, 0]
+    return take(starts, live) if len(live) else lanes.states
+
+
+def _quitting(problem: Problem, cap: int) -> float:
+    """The chance to give up an episode at each stage, so that neither circles nor faded stages fill the lanes."""
+    return 0.0 if problem.horizon is not None else max(2 / cap, (1 - problem.discount) / 1.5)
