@@ -75,8 +75,8 @@ class Foraging(Problem):
         heaviest = levels.sort(1).values[:, :3].sum(1, keepdim=True)
         food_levels = ((torch.rand(batch, self.foods) * heaviest).int() + 1) * torch.stack(placed, 1)
         total, stage = food_levels.sum(1).int(), torch.zeros(batch, dtype=torch.int32)
-        fields = cells[taken], levels, torch.stack(foods, 1), food_levels
-        return ForagingState(*(batch_first(batch_last(field)) for field in fields), total, stage)
+        state = ForagingState(cells[taken], levels, torch.stack(foods, 1), food_levels, total, stage)
+        return ForagingState(*(batch_first(batch_last(field)) for field in state))
 
     def step(self, state: ForagingState, controls: Tensor, noise: Tensor) -> tuple[ForagingState, Tensor]:
         agents, levels, weights = (batch_last(it) for it in (state.agents, state.agent_levels, state.food_levels))
