@@ -16,7 +16,8 @@ from benchmarks import contest, engine, figures, quality, scaling, tuning
 from benchmarks.study import Study
 
 PARTS = {
-    "tuning": tuning.tune_mappo,
+    "search": tuning.search,
+    "tuning": tuning.refine,
     "ours": contest.ours,
     "mappo": contest.rival,
     "exact": quality.against_the_optimum,

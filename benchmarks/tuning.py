@@ -1,7 +1,8 @@
-"""A coordinate search over MAPPO's settings on each preset, two one-thread trials at a time."""
+"""MAPPO's settings on each preset: a search with short trials, then a few long ones. Two trials run at a time."""
 
-import dataclasses
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
+from dataclasses import asdict, replace
 from functools import partial
 from multiprocessing import get_context
 from typing import Any
@@ -14,7 +15,8 @@ from benchmarks import mappo
 from benchmarks.contest import Contest, cost_of
 from benchmarks.study import Study
 
-TRIAL_SECONDS = {"spiders-small": 20, "spiders": 25, "spiders-large": 55, "foraging": 45}
+SHORT_SECONDS = {"spiders-small": 20, "spiders": 25, "spiders-large": 55, "foraging": 45}
+LONG_SECONDS = 120
 SEED = 99
 STEPS: list[list[dict[str, Any]]] = [
     [{}, {"discount": 0.95}],
@@ -31,20 +33,39 @@ def _warm_up() -> None:
     Team(Settings())  # so that no trial pays for importing Lightning
 
 
-def _trial(study: Study, preset: str, tuning: mappo.Tuning) -> dict[str, Any]:
-    contest = Contest(study, preset, SEED, TRIAL_SECONDS[preset] / 60)
+def _trial(study: Study, preset: str, seconds: float, tuning: mappo.Tuning) -> dict[str, Any]:
+    contest = Contest(study, preset, SEED, seconds / 60)
     policy = mappo.train(contest.problem, contest.settings, tuning, lambda _: None)
-    return cost_of(contest.problem, policy, 2 * contest.curve_episodes, SEED)
+    return {"seconds": seconds} | cost_of(contest.problem, policy, 2 * contest.curve_episodes, SEED)
 
 
-def tune_mappo(study: Study) -> None:
+def _best(
+    study: Study, name: str, preset: str, seconds: float, best: mappo.Tuning, steps: Sequence[list[dict[str, Any]]]
+) -> mappo.Tuning:
+    costs: dict[mappo.Tuning, float] = {}
     with ProcessPoolExecutor(2, get_context("spawn"), _warm_up) as pool:
-        for preset in (name for name in study.presets if name in TRIAL_SECONDS):
-            best, costs = mappo.Tuning(), {}
-            for step in STEPS:
-                tried = [dataclasses.replace(best, **change) for change in step]
-                for tuning, result in zip(tried, pool.map(partial(_trial, study, preset), tried), strict=True):
-                    study.record(f"tuning/{preset}/{len(costs)}", dataclasses.asdict(tuning) | result)
-                    costs[tuning] = result["cost"]
-                best = min(costs, key=costs.__getitem__)
-            study.record(f"tuned/{preset}", dataclasses.asdict(best))
+        for step in steps:
+            tried = [replace(best, **change) for change in step]
+            for tuning, result in zip(tried, pool.map(partial(_trial, study, preset, seconds), tried), strict=True):
+                study.record(f"{name}/{preset}/{len(costs)}", asdict(tuning) | result)
+                costs[tuning] = result["cost"]
+            best = min(costs, key=costs.__getitem__)
+    return best
+
+
+def search(study: Study) -> None:
+    for preset in (name for name in study.presets if name in SHORT_SECONDS):
+        best = _best(study, "search", preset, SHORT_SECONDS[preset], mappo.Tuning(), STEPS)
+        study.record(f"searched/{preset}", asdict(best))
+
+
+def refine(study: Study) -> None:
+    """Short trials favour large, noisy steps and biased advantages, with which a long run levels off early."""
+    for preset in (name for name in study.presets if name in SHORT_SECONDS):
+        found = mappo.Tuning(**study.results.get(f"searched/{preset}", {}))
+        steps: list[list[dict[str, Any]]] = [
+            [{"learning_rate": found.learning_rate / 3}, {"states": 4 * found.states}],
+            [asdict(found), {"discount": (1 + found.discount) / 2, "trace": (1 + found.trace) / 2}],
+        ]
+        best = _best(study, "tuning", preset, LONG_SECONDS, found, steps)
+        study.record(f"tuned/{preset}", asdict(best))
