@@ -52,20 +52,24 @@ def kernel(spiders: np.ndarray, flies: np.ndarray, side: int) -> int:
     return stages
 
 
-def _live_stages_per_second(problem: Problem, episodes: int, repeats: int = 5) -> float:
+def _live_stages_per_second(problem: Problem, episodes: int) -> float:
     state, keys = problem.initial(episodes), noise.new_keys(episodes, problem.device)
+    started = time.perf_counter()
     stages = float(simulate(problem, problem.base_policy, state, keys, 1000).stages.sum())
-    return stages / seconds_of(lambda: simulate(problem, problem.base_policy, state, keys, 1000), repeats)
+    return stages / (time.perf_counter() - started)
 
 
 def simulation(study: Study) -> None:
-    problem, episodes = Spiders(), 1_000_000
-    rates = {"eager": _live_stages_per_second(problem, episodes)}
-    rates["compiled"] = _live_stages_per_second(compiled(problem), episodes)
-    starts = [field.contiguous().numpy() for field in problem.initial(episodes)[:2]]
-    copies = iter([[array.copy() for array in starts] for _ in range(7)])
-    stages = kernel(*next(copies), problem.height)
-    rates["numba"] = stages / seconds_of(lambda: kernel(*next(copies), problem.height))
+    """Medians of 11 rounds after one to warm up. The three take turns, because a shared machine's speed drifts."""
+    problem, episodes, rounds = Spiders(), 1_000_000, []
+    fast = compiled(problem)
+    for _ in range(12):
+        starts = [field.contiguous().numpy() for field in problem.initial(episodes)[:2]]
+        started = time.perf_counter()
+        stages = kernel(*starts, problem.height)
+        numba_rate = stages / (time.perf_counter() - started)
+        rounds.append((numba_rate, *(_live_stages_per_second(it, episodes) for it in (problem, fast))))
+    rates = dict(zip(("numba", "eager", "compiled"), np.median(rounds[1:], 0).tolist(), strict=True))
     study.record("simulation", rates | {"numba_mean_cost": stages / episodes})
 
 
@@ -122,5 +126,7 @@ def plain_python(study: Study) -> None:
     for workers in (1, 2):
         simulator = PlainSpiders()
         simulator.workers = workers
-        rates[f"{workers} workers"] = _live_stages_per_second(approx_mapi.Batched(simulator), 2000, repeats=1)
+        problem = approx_mapi.Batched(simulator)
+        _live_stages_per_second(problem, 2000)  # starts the workers
+        rates[f"{workers} workers"] = _live_stages_per_second(problem, 2000)
     study.record("plain", rates)
