@@ -40,5 +40,5 @@ def curves(study: Study) -> None:
         column[0].set_title(f"{preset} (base {base:.3g})")
     for axes in figure.axes[:: len(presets)]:
         axes.set_ylabel("cost on fresh episodes")
-    figure.axes[len(presets) - 1].legend(fontsize=8)
+    figure.legend(*figure.axes[len(presets) - 1].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     figure.savefig(study.folder / "curves.png")
