@@ -74,10 +74,12 @@ def simulation(study: Study) -> None:
 
 
 def networks(study: Study) -> None:
-    """The arithmetic of the value network's layers during sweeps, over the time spent in that network."""
+    """The arithmetic of the value network's layers during sweeps, over the time spent in that network.
+
+    Sweeps take turns with a large matrix product, and the figures are medians as in `simulation`.
+    """
     problem, dtype = Spiders(), torch.bfloat16 if has_fast_bf16(torch.device("cpu")) else torch.float32
     square = torch.randn(2048, 2048).to(dtype)
-    peak = 2 * 2048**3 / seconds_of(lambda: square @ square, 11)
     policy = NetworkPolicy(problem, Settings())
     policy.autocast = lambda: torch.autocast("cpu", enabled=dtype == torch.bfloat16)
     network, spent, operations = policy.value_network, [], []
@@ -91,11 +93,16 @@ def networks(study: Study) -> None:
     network.register_forward_pre_hook(lambda *_: spent.append(-time.perf_counter()))
     network.register_forward_hook(count)
     state, estimator = problem.initial(8192), Estimator(problem, policy, 0, policy.cost_to_go, 5)
-    sweep = seconds_of(lambda: improve(estimator, state, problem.base_policy(state)))
-    rate = sum(operations) / sum(spent)
-    study.record(
-        "networks", {"dtype": str(dtype), "peak": peak, "in_sweep": rate, "share_of_sweep": sum(spent) / 6 / sweep}
-    )
+    rounds = []
+    for _ in range(12):
+        peak = 2 * 2048**3 / seconds_of(lambda: square @ square, 3)
+        spent.clear()
+        operations.clear()
+        started = time.perf_counter()
+        improve(estimator, state, problem.base_policy(state))
+        rounds.append((peak, sum(operations) / sum(spent), sum(spent) / (time.perf_counter() - started)))
+    medians = zip(("peak", "in_sweep", "share_of_sweep"), np.median(rounds[1:], 0).tolist(), strict=True)
+    study.record("networks", {"dtype": str(dtype), **dict(medians)})
 
 
 class PlainSpiders(approx_mapi.Simulator):

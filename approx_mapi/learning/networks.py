@@ -1,7 +1,7 @@
 """The factored policy network and the value network."""
 
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any, NamedTuple
 
 import torch
@@ -18,6 +18,8 @@ _FUSED = getattr(torch.ops.mkldnn, "_linear_pointwise", None) if torch.backends.
 _FUSED_BF16 = has_fast_bf16(torch.device("cpu"))
 _FUSED_ROWS = 512
 """Below this, setting oneDNN up costs more than it saves."""
+_ROW_STEP = 256
+"""oneDNN takes milliseconds to generate a kernel for each new number of rows, so those come in steps."""
 
 
 class PolicyInput(NamedTuple):
@@ -69,16 +71,31 @@ def _fp32(layer: nn.Linear, hidden: Tensor) -> Tensor:
         return layer(hidden.float())
 
 
-def _activated(layer: Any, hidden: Tensor) -> Tensor:
-    """relu(layer(hidden)). For inference on a CPU, oneDNN does product, bias and ReLU in one pass."""
-    if _FUSED is None or torch.is_grad_enabled() or not hidden.is_cpu or torch.compiler.is_compiling():
-        return layer(hidden).relu_()
+def _activated(layers: Iterable[Any], hidden: Tensor) -> Tensor:
+    """`hidden` [n, features] through each layer and a ReLU. For inference on a CPU, oneDNN does both in one pass."""
     bf16 = torch.is_autocast_enabled("cpu")
-    if len(hidden) < _FUSED_ROWS or (bf16 and not _FUSED_BF16):
-        return layer(hidden).relu_()
-    dtype = torch.bfloat16 if bf16 else torch.float32
-    inputs = hidden.to(dtype, memory_format=torch.contiguous_format)
-    return _FUSED(inputs, layer.weight.to(dtype), layer.bias.to(dtype), "relu", [], "")
+    eager_inference = hidden.is_cpu and not (torch.is_grad_enabled() or torch.compiler.is_compiling())
+    if _FUSED is None or not eager_inference or len(hidden) < _FUSED_ROWS or (bf16 and not _FUSED_BF16):
+        for layer in layers:
+            hidden = layer(hidden).relu_()
+        return hidden
+    rows, dtype = len(hidden), torch.bfloat16 if bf16 else torch.float32
+    hidden = hidden.to(dtype, memory_format=torch.contiguous_format)
+    if spare := -rows % _ROW_STEP:
+        hidden = torch.cat([hidden, hidden[:spare]])
+    for layer in layers:
+        hidden = _FUSED(hidden, layer.weight.to(dtype), layer.bias.to(dtype), "relu", [], "")
+    return hidden[:rows]
+
+
+def _present_rows(rows: Tensor, present: Tensor) -> Tensor:
+    """`rows[present]`, for `rows` [batch, entities, features]."""
+    state, entity = present.nonzero().unbind(1)
+    if rows.stride(0) != 1:
+        return rows[state, entity]
+    # Indexing a batch-last tensor is slow, and the change to channels-last is torch's one fast transposition.
+    by_entity = rows.transpose(0, 2)[None].contiguous(memory_format=torch.channels_last)[0].permute(1, 2, 0)
+    return by_entity.flatten(0, 1).index_select(0, entity * len(rows) + state)
 
 
 class Encoder(nn.Module):
@@ -106,8 +123,7 @@ class Encoder(nn.Module):
 
     def forward(self, rows: Tensor) -> Tensor:
         hidden = torch.addcmul(-self.mean * self.gain, rows, self.gain).reshape(-1, rows.shape[-1])
-        for layer in self.layers:
-            hidden = _activated(layer, hidden)
+        hidden = _activated(self.layers, hidden)
         return hidden.view(*rows.shape[:-1], hidden.shape[-1])
 
 
@@ -202,14 +218,13 @@ class ValueNetwork(nn.Module):
 
     def _value(self, rows: Tensor, present: Tensor) -> Tensor:
         pooled = self._pool(rows, present).mul_(present.shape[1] ** -0.5)
-        hidden = pooled + _activated(self.combine, pooled)
+        hidden = pooled + _activated([self.combine], pooled)
         return self.offset + self.scale * _fp32(self.output, hidden)[:, 0]
 
     def _pool(self, rows: Tensor, present: Tensor) -> Tensor:
         if rows.device.type != "cpu" or torch.is_grad_enabled():
             return (self.encoder(rows.where(present[..., None], 0)) * present[..., None]).sum(1)
         # A CPU gains from skipping absent entities. A GPU would have to wait for their number.
-        state, entity = present.nonzero().unbind(1)
-        hidden, counts = self.encoder(rows[state, entity]), present.sum(1)
+        hidden, counts = self.encoder(_present_rows(rows, present)), present.sum(1)
         every = torch.arange(len(hidden), device=rows.device)
         return nn.functional.embedding_bag(every, hidden, counts.cumsum(0) - counts, mode="sum")
