@@ -148,6 +148,9 @@ def test_bad_configs_are_named(text, named, tmp_path):
         ("# pipes\n0\t1\n1\t2  # old\n2.0\t10\n1\t10\n10\t1\n", "utf-8"),
         ('from,to\n"hall 2, west",hall 10\nhall 0,hall 1\nhall 1,"hall 2, west"\nhall 1,hall 10\n', "utf-8"),
         ("a b\nb c\nc d\nb d\n", "utf-8"),
+        ("0,\t1\n1\t,\t2\n2, \t10\n1\t\t,10\n", "utf-8"),
+        ("a;x,b\nb,c\nc,d\nb,d\n", "utf-8"),
+        ("a, x;b, x\nb, x;c, x\nc, x;d, x\nb, x;d, x\n", "utf-8"),
     ],
 )
 def test_edge_lists_as_people_save_them(text, encoding, tmp_path):
@@ -168,6 +171,7 @@ def test_edge_lists_as_people_save_them(text, encoding, tmp_path):
         (EDGES + "#REF! 3\n", "line 5: a spreadsheet error"),
         ('a,b\nb,"two\nlines",c\n', "line 2: a quote"),
         ("a b\nb c\0\n", "line 2: .*control character"),
+        ("a,b\nb,c\nc\tx,a\n", "line 3: .*control character"),
         ("# nothing\n", "no edges"),
     ],
 )

@@ -19,8 +19,11 @@ _OTHER_NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
 
 def read_edges(path: Path) -> list[tuple[Node, Node]]:
     """Two nodes a line, split by a comma, a semicolon, a tab or spaces. `#` starts a comment."""
-    lines = enumerate(unicodedata.normalize("NFC", read_text(path)).split("\n"), 1)
-    rows = [(number, fields) for number, line in lines if (fields := _fields(line, f"{path}, line {number}"))]
+    text = unicodedata.normalize("NFC", read_text(path))
+    lines = {number: _content(line, f"{path}, line {number}") for number, line in enumerate(text.split("\n"), 1)}
+    # Where a line holds several marks, the file's usual one separates and the others belong to names.
+    marks = sorted(";\t,", key=lambda mark: -sum(mark in _outside_quotes(line) for line in lines.values()))
+    rows = [(n, fields) for n, line in lines.items() if (fields := _fields(line, marks, f"{path}, line {n}"))]
     for number, fields in rows:
         if len(fields) != 2:
             raise MapiError(f"{path}, line {number}: expected two nodes, got {fields[:6]}; start a remark with #")
@@ -44,16 +47,24 @@ def read_edges(path: Path) -> list[tuple[Node, Node]]:
     return edges
 
 
-def _fields(line: str, where: str) -> list[str]:
+def _content(line: str, where: str) -> str:
+    """The line without its comment, and without tabs that only pad a comma or a semicolon."""
     if re.match(r"\s*#(REF!|N/A|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)", line):
         raise MapiError(f"{where}: a spreadsheet error stands where a node should")
     line = re.sub(r'("[^"]*")|(?:^|\s)#.*', lambda match: match[1] or "", line).strip()
     if re.fullmatch(r"sep=.?", line):  # Excel's hint
-        return []
-    unquoted = re.sub(r'"[^"]*"', "", line)
-    if '"' in unquoted:
+        return ""
+    if '"' in _outside_quotes(line):
         raise MapiError(f"{where}: a quote is not closed on its line")
-    delimiter = next((mark for mark in ";\t," if mark in unquoted), " ")
+    return re.sub(r'("[^"]*")|(?<!\t)\t+([,;])\t*|([,;]) *\t+', lambda match: match[1] or match[2] or match[3], line)
+
+
+def _outside_quotes(line: str) -> str:
+    return re.sub(r'"[^"]*"', "", line)
+
+
+def _fields(line: str, marks: list[str], where: str) -> list[str]:
+    delimiter = next((mark for mark in marks if mark in _outside_quotes(line)), " ")
     try:
         fields = [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
     except csv.Error as error:
