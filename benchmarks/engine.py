@@ -20,6 +20,7 @@ from approx_mapi.settings import Settings
 from benchmarks.study import Study, seconds_of
 
 DOWN, RIGHT = np.array([0, -1, 1, 0, 0]), np.array([0, 0, 0, -1, 1])
+_ROUNDS = 12
 
 
 @numba.njit(parallel=True)
@@ -59,24 +60,29 @@ def _live_stages_per_second(problem: Problem, episodes: int) -> float:
     return stages / (time.perf_counter() - started)
 
 
+def _medians(names: Sequence[str], rounds: Sequence[Sequence[float]]) -> dict[str, float]:
+    """The median of each figure over `rounds`, without the first, which warms up."""
+    return dict(zip(names, np.median(rounds[1:], 0).tolist(), strict=True))
+
+
 def simulation(study: Study) -> None:
-    """Medians of 11 rounds after one to warm up. The three take turns, because a shared machine's speed drifts."""
+    """The three take turns, because a shared machine's speed drifts."""
     problem, episodes, rounds = Spiders(), 1_000_000, []
     fast = compiled(problem)
-    for _ in range(12):
+    for _ in range(_ROUNDS):
         starts = [field.contiguous().numpy() for field in problem.initial(episodes)[:2]]
         started = time.perf_counter()
         stages = kernel(*starts, problem.height)
         numba_rate = stages / (time.perf_counter() - started)
         rounds.append((numba_rate, *(_live_stages_per_second(it, episodes) for it in (problem, fast))))
-    rates = dict(zip(("numba", "eager", "compiled"), np.median(rounds[1:], 0).tolist(), strict=True))
+    rates = _medians(("numba", "eager", "compiled"), rounds)
     study.record("simulation", rates | {"numba_mean_cost": stages / episodes})
 
 
 def networks(study: Study) -> None:
     """The arithmetic of the value network's layers during sweeps, over the time spent in that network.
 
-    Sweeps take turns with a large matrix product, and the figures are medians as in `simulation`.
+    Sweeps take turns with a large matrix product, for the same reason as in `simulation`.
     """
     problem, dtype = Spiders(), torch.bfloat16 if has_fast_bf16(torch.device("cpu")) else torch.float32
     square = torch.randn(2048, 2048).to(dtype)
@@ -94,15 +100,14 @@ def networks(study: Study) -> None:
     network.register_forward_hook(count)
     state, estimator = problem.initial(8192), Estimator(problem, policy, 0, policy.cost_to_go, 5)
     rounds = []
-    for _ in range(12):
+    for _ in range(_ROUNDS):
         peak = 2 * 2048**3 / seconds_of(lambda: square @ square, 3)
         spent.clear()
         operations.clear()
         started = time.perf_counter()
         improve(estimator, state, problem.base_policy(state))
         rounds.append((peak, sum(operations) / sum(spent), sum(spent) / (time.perf_counter() - started)))
-    medians = zip(("peak", "in_sweep", "share_of_sweep"), np.median(rounds[1:], 0).tolist(), strict=True)
-    study.record("networks", {"dtype": str(dtype), **dict(medians)})
+    study.record("networks", {"dtype": str(dtype), **_medians(("peak", "in_sweep", "share_of_sweep"), rounds)})
 
 
 class PlainSpiders(approx_mapi.Simulator):

@@ -57,8 +57,12 @@ def _timed(problem: Problem, state: State, rows: Tensor) -> Tensor:
     return torch.cat([rows.float(), left / problem.horizon, 1 / (left.clamp(min=0) + 1)], -1)
 
 
+def _is_eager_cpu_inference(device: torch.device) -> bool:
+    return device.type == "cpu" and not (torch.is_grad_enabled() or torch.compiler.is_compiling())
+
+
 def _in_blocks(function: Callable[[slice], Tensor], batch: int, rows_each: int, device: torch.device) -> Tensor:
-    if device.type != "cpu" or torch.is_grad_enabled() or torch.compiler.is_compiling():
+    if not _is_eager_cpu_inference(device):
         return function(slice(None))
     return torch.cat([function(part) for part in slices(batch, max(1, _CPU_BLOCK // rows_each))])
 
@@ -74,7 +78,7 @@ def _fp32(layer: nn.Linear, hidden: Tensor) -> Tensor:
 def _activated(layers: Iterable[Any], hidden: Tensor) -> Tensor:
     """`hidden` [n, features] through each layer and a ReLU. For inference on a CPU, oneDNN does both in one pass."""
     bf16 = torch.is_autocast_enabled("cpu")
-    eager_inference = hidden.is_cpu and not (torch.is_grad_enabled() or torch.compiler.is_compiling())
+    eager_inference = _is_eager_cpu_inference(hidden.device)
     if _FUSED is None or not eager_inference or len(hidden) < _FUSED_ROWS or (bf16 and not _FUSED_BF16):
         for layer in layers:
             hidden = layer(hidden).relu_()
