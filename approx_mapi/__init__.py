@@ -4,17 +4,18 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from approx_mapi.conformance import check
+    from approx_mapi.adapters.simulator import Batched, Simulator
+    from approx_mapi.analysis.conformance import check
+    from approx_mapi.analysis.evaluation import evaluate
+    from approx_mapi.analysis.exporting import export
+    from approx_mapi.analysis.pictures import render
     from approx_mapi.core.problem import Entities, Enumeration, Problem, Views
     from approx_mapi.core.rollout import Rollout
+    from approx_mapi.core.things import Things
     from approx_mapi.core.transforms import FiniteHorizon, Unfolded
     from approx_mapi.errors import MapiError
-    from approx_mapi.evaluation import evaluate
-    from approx_mapi.exporting import export
-    from approx_mapi.learning.checkpoint import load
     from approx_mapi.learning.dataset import Dataset
-    from approx_mapi.pictures import render
-    from approx_mapi.problems.unbatched import Batched, Simulator
+    from approx_mapi.storage.checkpoint import load
     from approx_mapi.training.run import resume, train
 
 __all__ = [
@@ -27,6 +28,7 @@ __all__ = [
     "Problem",
     "Rollout",
     "Simulator",
+    "Things",
     "Unfolded",
     "Views",
     "check",
@@ -40,17 +42,18 @@ __all__ = [
 
 # Names are imported on first use, so that `approx-mapi --help` does not wait for torch.
 _HOMES = {
-    "conformance": ["check"],
+    "analysis.conformance": ["check"],
     "core.problem": ["Entities", "Enumeration", "Problem", "Views"],
+    "core.things": ["Things"],
     "core.rollout": ["Rollout"],
     "core.transforms": ["FiniteHorizon", "Unfolded"],
     "errors": ["MapiError"],
-    "evaluation": ["evaluate"],
-    "exporting": ["export"],
-    "learning.checkpoint": ["load"],
+    "analysis.evaluation": ["evaluate"],
+    "analysis.exporting": ["export"],
+    "storage.checkpoint": ["load"],
     "learning.dataset": ["Dataset"],
-    "pictures": ["render"],
-    "problems.unbatched": ["Batched", "Simulator"],
+    "analysis.pictures": ["render"],
+    "adapters.simulator": ["Batched", "Simulator"],
     "training.run": ["resume", "train"],
 }
 

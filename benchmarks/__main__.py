@@ -9,9 +9,9 @@ from pathlib import Path
 
 import torch
 
+from approx_mapi.config.settings import Settings
 from approx_mapi.core.hardware import has_fast_bf16
-from approx_mapi.learning.team import Team
-from approx_mapi.settings import Settings
+from approx_mapi.learning.ranks import Ranks
 from benchmarks import contest, engine, figures, quality, scaling, tuning
 from benchmarks.study import Study
 
@@ -57,7 +57,7 @@ def main() -> None:
         "python": platform.python_version(),
     }
     machine |= {name: version(name) for name in ("torch", "lightning", "numba", "torchrl")}
-    Team(Settings())  # so that no contestant pays for importing Lightning
+    Ranks(Settings())  # so that no contestant pays for importing Lightning
     for part in arguments.parts or PARTS:
         print(time.strftime("%H:%M:%S"), part, flush=True)
         study.record(f"machine/{part}", machine)

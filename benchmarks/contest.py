@@ -8,11 +8,11 @@ from typing import Any
 from torch import Tensor
 
 import approx_mapi
-from approx_mapi.config import overridden, read_settings
+from approx_mapi.config.sources import overridden, read_settings
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.states import State
 from approx_mapi.learning.policy import NetworkPolicy
-from approx_mapi.problems import catalog
+from approx_mapi.storage import catalog
 from benchmarks import mappo
 from benchmarks.study import Study
 

@@ -8,6 +8,7 @@ import numpy as np
 import torch
 
 import approx_mapi
+from approx_mapi.config.settings import Settings
 from approx_mapi.core import noise
 from approx_mapi.core.hardware import compiled, has_fast_bf16
 from approx_mapi.core.problem import Problem
@@ -16,7 +17,6 @@ from approx_mapi.core.simulation import simulate
 from approx_mapi.learning.dataset import improve
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.problems import Spiders
-from approx_mapi.settings import Settings
 from benchmarks.study import Study, seconds_of
 
 DOWN, RIGHT = np.array([0, -1, 1, 0, 0]), np.array([0, 0, 0, -1, 1])

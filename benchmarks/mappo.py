@@ -13,6 +13,7 @@ from torch.distributions import Categorical
 from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value.functional import generalized_advantage_estimate
 
+from approx_mapi.config.settings import Settings
 from approx_mapi.core import noise
 from approx_mapi.core.problem import Problem, altered
 from approx_mapi.core.q_factors import Estimator
@@ -22,8 +23,7 @@ from approx_mapi.learning.episodes import sample, traced_costs
 from approx_mapi.learning.fitting import Fitter, inputs_of
 from approx_mapi.learning.networks import PolicyInput, PolicyNetwork, policy_input, value_input
 from approx_mapi.learning.policy import NetworkPolicy
-from approx_mapi.learning.team import Team
-from approx_mapi.settings import Settings
+from approx_mapi.learning.ranks import Ranks
 
 STAGES = 16
 
@@ -67,14 +67,14 @@ def train(
     problem: Problem, settings: Settings, tuning: Tuning, after_update: Callable[[NetworkPolicy], None]
 ) -> NetworkPolicy:
     """Train for `settings.minutes`."""
-    started, budget, team = time.perf_counter(), 60 * (settings.minutes or 0), Team(settings)
+    started, budget, ranks = time.perf_counter(), 60 * (settings.minutes or 0), Ranks(settings)
     discount, lanes = tuning.discount * problem.discount, tuning.states // STAGES
     with noise.seeded("mappo", settings.seed):
         policy = NetworkPolicy(problem, settings)
-        policy.autocast = team.fabric.autocast
+        policy.autocast = ranks.fabric.autocast
         actor, critic = policy.policy_network, policy.value_network
-        actor_fitter = Fitter(actor, team, tuning.states // tuning.minibatches)
-        critic_fitter = Fitter(critic, team, tuning.states // tuning.minibatches)
+        actor_fitter = Fitter(actor, ranks, tuning.states // tuning.minibatches)
+        critic_fitter = Fitter(critic, ranks, tuning.states // tuning.minibatches)
         clipped, state = _clipped_loss(actor, tuning.entropy), start_states(problem, lanes)
         # MAPPO gets the same scales of features and costs as we do, from the base policy's episodes.
         visits = sample(problem, problem.base_policy, lanes, episode_cap(problem), tuning.states)

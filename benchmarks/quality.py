@@ -7,14 +7,15 @@ import torch
 
 import approx_mapi
 from approx_mapi import exact
-from approx_mapi.config import read_settings
+from approx_mapi.analysis.evaluation import interval, named_policy
+from approx_mapi.config.settings import RolloutSettings
+from approx_mapi.config.sources import read_settings
 from approx_mapi.core import noise
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.simulation import episode_cap, start_states
-from approx_mapi.evaluation import interval, named_policy
 from approx_mapi.learning.episodes import visit
-from approx_mapi.problems import Spiders, catalog
-from approx_mapi.settings import RolloutSettings
+from approx_mapi.problems import Spiders
+from approx_mapi.storage import catalog
 from benchmarks import real_foraging, simple_spread
 from benchmarks.contest import FRESH, OUR_MINUTES, Contest, checkpoint, cost_of
 from benchmarks.study import Study

@@ -12,12 +12,12 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import approx_mapi
+from approx_mapi.config.settings import Settings
 from approx_mapi.core.hardware import has_fast_bf16
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.sweep import sweep
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.problems import Spiders
-from approx_mapi.settings import Settings
 from benchmarks.study import Study, seconds_of
 
 

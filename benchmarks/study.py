@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from approx_mapi.files import write_atomically
+from approx_mapi.config.files import write_atomically
 
 
 @dataclass

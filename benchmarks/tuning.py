@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
-from approx_mapi.learning.team import Team
-from approx_mapi.settings import Settings
+from approx_mapi.config.settings import Settings
+from approx_mapi.learning.ranks import Ranks
 from benchmarks import mappo
 from benchmarks.contest import Contest, cost_of
 from benchmarks.study import Study
@@ -30,7 +30,7 @@ STEPS: list[list[dict[str, Any]]] = [
 
 def _warm_up() -> None:
     torch.set_num_threads(1)
-    Team(Settings())  # so that no trial pays for importing Lightning
+    Ranks(Settings())  # so that no trial pays for importing Lightning
 
 
 def _trial(study: Study, preset: str, seconds: float, tuning: mappo.Tuning) -> dict[str, Any]:

@@ -8,16 +8,16 @@ from torch.utils._pytree import tree_map_only
 
 import approx_mapi
 from approx_mapi import Rollout, Unfolded
-from approx_mapi.config import overridden
+from approx_mapi.config.settings import Settings
+from approx_mapi.config.sources import overridden
 from approx_mapi.core import noise
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import advance, ended
 from approx_mapi.core.states import map_fields
 from approx_mapi.learning.learner import Learner
 from approx_mapi.learning.policy import NetworkPolicy
-from approx_mapi.learning.team import Team
+from approx_mapi.learning.ranks import Ranks
 from approx_mapi.problems import Foraging, Repair, Spiders
-from approx_mapi.settings import Settings
 from tests.support import SMALL_BUDGET, TINY
 
 PROBLEMS = [
@@ -69,9 +69,9 @@ def test_the_whole_loop_names_the_device_of_every_tensor(problem, variant):
     settings = overridden(
         Settings(), SMALL_BUDGET | variant | {"device": "cpu", "evaluation.states": 128, "improvement.states": 64}
     )
-    team = Team(settings)
+    ranks = Ranks(settings)
     with torch.device("meta"):
-        learner = Learner(problem, settings, team)
+        learner = Learner(problem, settings, ranks)
         learner.start(warm=False)
         dataset = learner.iterate().dataset
         for options in ({"order": "optimised"}, {"order": "random", "delay": 1}, {"groups": "all"}):

@@ -8,7 +8,7 @@ import sys
 import pytest
 
 import approx_mapi
-from approx_mapi.settings import Settings
+from approx_mapi.config.settings import Settings
 from tests.support import ROOT
 
 PAGES = [ROOT / "README.md", ROOT / "checkpoints" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]

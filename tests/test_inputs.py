@@ -11,8 +11,9 @@ from hypothesis import strategies as st
 
 import approx_mapi
 from approx_mapi import MapiError
-from approx_mapi.config import read_settings
-from approx_mapi.problems import Repair, catalog
+from approx_mapi.config.sources import read_settings
+from approx_mapi.problems import Repair
+from approx_mapi.storage import catalog
 from tests.support import SMALL_BUDGET
 
 CONFIG = """problem:

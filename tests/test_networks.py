@@ -4,8 +4,8 @@ import pytest
 import torch
 
 from approx_mapi import Entities
+from approx_mapi.config.settings import NetworkSettings
 from approx_mapi.learning import networks
-from approx_mapi.settings import NetworkSettings
 
 
 def value_network_and_inputs(batch, entities, batch_last=False):

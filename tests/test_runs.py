@@ -17,7 +17,7 @@ import torch
 import approx_mapi
 from approx_mapi import MapiError
 from approx_mapi.problems import Spiders
-from approx_mapi.training.folder import RunFolder
+from approx_mapi.storage.folder import RunFolder
 from tests.support import ROOT, SMALL_BUDGET, TINY, flags, same_weights, scalars
 
 ENDLESS = "--iterations=100000"

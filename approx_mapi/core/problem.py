@@ -2,13 +2,14 @@
 
 import copy
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 
 import torch
 from torch import Tensor
 
 from approx_mapi.core.states import State, batch_size, checked_field, checked_state
+from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError
 
 if TYPE_CHECKING:
@@ -61,6 +62,12 @@ class Problem(ABC):
     """If set, the state needs an integer field `stage` [batch] that `step` counts up from 0."""
     nominal_noise: float = 0.5
     """The noise that certainty equivalence takes as typical."""
+    maximize: bool = False
+    """`step` and `terminal_cost` return rewards. The engine minimises their negative, which it calls the cost."""
+    average: bool = False
+    """The objective is the long-run cost of a stage."""
+    control_ranges: Sequence[tuple[float, float]] | None = None
+    """In place of `control_counts`: each agent's control is a real number between two bounds."""
 
     # The engine sets these, on a copy.
     device = torch.device("cpu")
@@ -92,6 +99,10 @@ class Problem(ABC):
         exists = torch.arange(self.max_controls, device=self.device) < counts[:, None]
         return exists.expand(batch_size(state), -1, -1)
 
+    def feasible(self, state: State, controls: Tensor) -> Tensor:
+        """Which joint controls [batch] keep to a constraint that couples the agents. The base policy's must."""
+        return torch.ones(batch_size(state), dtype=torch.bool, device=self.device)
+
     def base_policy(self, state: State) -> Tensor:
         """The heuristic to improve: controls [batch, agents]. By default, random allowed ones."""
         if self.defines("base_control"):
@@ -102,8 +113,12 @@ class Problem(ABC):
         """In place of `base_policy`: agent i's control [batch], given its predecessors' [batch, i]."""
         raise MapiError(f"{type(self).__name__} defines no base_control")
 
+    def things(self, state: State) -> Mapping[str, Things]:
+        """What the state consists of, kind by kind. Without this, the engine works it out from the fields."""
+        raise MapiError(f"{type(self).__name__} defines no things")
+
     def features(self, state: State) -> Tensor | Views:
-        """What the policy network sees. By default, every field of the state.
+        """What the policy network sees, in place of the features that the engine derives. This one is every field.
 
         One of: [batch, features]; a row for each agent [batch, agents, features]; `Views`; or a row
         for each control [batch, agents, max_controls, features]. All rows share their weights.
@@ -154,13 +169,28 @@ class Problem(ABC):
                 vars(self)["_example"] = self.to("cpu").initial(1)
         return vars(self)["_example"]
 
+    def _fields(self, state: State) -> Mapping[str, Tensor]:
+        """The numbers [batch, ...] from which the engine works out the things.
+
+        An adapter names the columns of one kind `kind.attribute`, each [batch, n, ...], and their mask `kind.present`.
+        """
+        return state._asdict()
+
+    def _layout(self) -> Any:
+        """Plain data that an adapter has found out about its states, and that a checkpoint must keep."""
+        return None
+
+    def _with_layout(self, layout: Any) -> "Problem":
+        """This problem, reading its states as the one did that gave `layout`. That is None in format 1."""
+        return self
+
     def defines(self, method: str) -> bool:
         """Whether this problem overrides an optional method."""
         return getattr(type(self), method) is not getattr(Problem, method)
 
     @property
     def team_size(self) -> int:
-        return len(self.control_counts)
+        return len(self.control_ranges or self.control_counts)
 
     @property
     def max_controls(self) -> int:

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from approx_mapi.core import noise
+from approx_mapi.core import clock, noise
 from approx_mapi.core.problem import Policy, Problem, Value, has_own_base_policy
 from approx_mapi.core.simulation import advance, chunk_size, ended, simulate
 from approx_mapi.core.states import State, batch_size, slices, take, take_rows
@@ -42,6 +42,7 @@ class Estimator:
         sample = torch.arange(draws, device=problem.device)
 
         def estimate(rows: Tensor, controls: Tensor) -> Tensor:
+            clock.tick()
             streams = (rows[:, None] * draws + sample).flatten()
             repeated = take(state, rows.repeat_interleave(draws))
             following, cost = advance(

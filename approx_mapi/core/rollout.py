@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from approx_mapi.config.settings import RolloutSettings
 from approx_mapi.core.problem import Policy, Problem, SequentialPolicy, Value
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import advance, ended, episode_cap
@@ -15,7 +16,6 @@ from approx_mapi.core.states import State, batch_size, slices, take
 from approx_mapi.core.sweep import Context, Improvement, QFactors, checked_groups, sweep
 from approx_mapi.core.turns import sweep_in_best_order, sweep_in_order, unheard
 from approx_mapi.errors import MapiError
-from approx_mapi.settings import RolloutSettings
 
 
 class Rollout:

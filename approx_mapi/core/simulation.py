@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.core import noise
+from approx_mapi.core import clock, noise
 from approx_mapi.core.problem import Policy, Problem, Value
 from approx_mapi.core.states import State, batch_size, concatenate, map_fields, slices, take
 from approx_mapi.errors import MapiError
@@ -123,6 +123,7 @@ def _leg(
     lingers = problem.horizon is None and (problem.device.type != "cpu" or is_base)
     sums = torch.zeros(2, len(running.rows), device=problem.device)
     for stage in stages:
+        clock.tick()
         sums[1] += running.live
         salt = noise.salts(stage, problem.noise_size, problem.device)
         state, cost, live = play(state, running.keys, problem=problem, policy=policy, salt=salt, nominal=nominal)

@@ -1,6 +1,7 @@
 """Problems made from other problems."""
 
 from collections import namedtuple
+from collections.abc import Mapping
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from approx_mapi.core.problem import Entities, Enumeration, Problem, Views
 from approx_mapi.core.simulation import advance, ended
 from approx_mapi.core.states import State, batch_size, require, select
+from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError
 
 if TYPE_CHECKING:
@@ -86,6 +88,12 @@ class FiniteHorizon(_Extension):
 
     def base_control(self, state: State, earlier: Tensor) -> Tensor:
         return self.inner.base_control(self.original(state), earlier)
+
+    def things(self, state: State) -> Mapping[str, Things]:
+        return self.inner.things(self.original(state))
+
+    def _fields(self, state: State) -> Mapping[str, Tensor]:
+        return self.inner._fields(self.original(state))
 
     def features(self, state: State) -> Tensor | Views:
         return self.inner.features(self.original(state))

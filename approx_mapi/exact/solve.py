@@ -5,6 +5,7 @@ from decimal import Decimal
 
 import torch
 
+from approx_mapi.config.settings import SOLVE_MEMORY_GB
 from approx_mapi.core.problem import Problem, has_own_base_policy
 from approx_mapi.core.transforms import FiniteHorizon
 from approx_mapi.errors import MapiError
@@ -14,7 +15,6 @@ from approx_mapi.exact.solvers import agent_by_agent_pi, policy_iteration, settl
 from approx_mapi.exact.spiders import SpidersModel
 from approx_mapi.exact.tabular import BYTES_PER_TRANSITION, EnumeratedModel, TabularProblem
 from approx_mapi.problems.spiders import Spiders
-from approx_mapi.settings import SOLVE_MEMORY_GB
 
 _TOLERANCE, _BELLMAN_LIMIT = 1e-9, 10_000
 

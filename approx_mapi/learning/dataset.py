@@ -9,11 +9,11 @@ from typing import Self
 import torch
 from torch import Tensor
 
+from approx_mapi.core.archive import read_archive, write_archive
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.states import State, concatenate, slices, take
 from approx_mapi.core.sweep import sweep
 from approx_mapi.errors import MapiError
-from approx_mapi.learning.archive import read_archive, write_archive
 
 _KIND, _FORMAT = "dataset", 1
 

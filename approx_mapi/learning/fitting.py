@@ -11,7 +11,7 @@ from approx_mapi.core.problem import Problem
 from approx_mapi.core.simulation import chunk_size
 from approx_mapi.core.states import State, batch_size, concatenate, slices, take
 from approx_mapi.learning.muon import Muon
-from approx_mapi.learning.team import Team
+from approx_mapi.learning.ranks import Ranks
 
 _GRADIENT_NORM = 5.0
 _MOST_EPOCHS = 30
@@ -26,43 +26,43 @@ def inputs_of(problem: Problem, encode: Callable[[Problem, State], Any], states:
 class Fitter:
     """One network's optimisers: Muon for the hidden weight matrices, Adam for the rest."""
 
-    def __init__(self, network: nn.Module, team: Team, batch: int) -> None:
-        self.network, self.team, self.batch = network, team, batch
+    def __init__(self, network: nn.Module, ranks: Ranks, batch: int) -> None:
+        self.network, self.ranks, self.batch = network, ranks, batch
         named = dict(network.named_parameters())
         hidden = [named.pop(name) for name in list(named) if named[name].dim() == 2 and "output" not in name]
         self.optimisers = [Muon(hidden), torch.optim.Adam(named.values(), betas=(0.9, 0.99), fused=True)]
 
     def fit(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
-        """Descend on `loss_of(rows)` over `count` rows, until the team has seen `examples`. Returns the mean loss.
+        """Descend on `loss_of(rows)` over `count` rows, until the ranks have seen `examples`. Returns the mean loss.
 
         The number of steps does not depend on `count`, so it is the same on every rank.
         """
-        device, steps = self.team.device, math.ceil(examples / self.batch)
-        batch = min(count, self.team.share(self.batch))
+        device, steps = self.ranks.device, math.ceil(examples / self.batch)
+        batch = min(count, self.ranks.share(self.batch))
         passes = [torch.randperm(count, device=device) for _ in range(math.ceil(steps * batch / count))]
         total = torch.zeros((), device=device)
         for optimiser in self.optimisers:
             optimiser.param_groups[0]["lr"] = rate
         for rows in torch.cat(passes).split(batch)[:steps]:
-            with self.team.fabric.autocast():
+            with self.ranks.fabric.autocast():
                 loss = loss_of(rows)
             self.network.zero_grad()
             loss.backward()
-            self.team.average_gradients(self.network)
+            self.ranks.average_gradients(self.network)
             nn.utils.clip_grad_norm_(self.network.parameters(), _GRADIENT_NORM, foreach=True)
             for optimiser in self.optimisers:
                 optimiser.step()
             total += loss.detach()
-        return float(self.team.mean(total / steps))
+        return float(self.ranks.mean(total / steps))
 
     def converge(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
         """Fit, `examples` at a time, until the loss on held-out rows stops falling. Returns that loss."""
-        order = torch.randperm(count, device=self.team.device)
+        order = torch.randperm(count, device=self.ranks.device)
         held_out, kept, least = order[: min(count // 10 + 1, 4096)], order[min(count // 10, 4096) :], math.inf
         for _ in range(_MOST_EPOCHS):
             self.fit(lambda rows: loss_of(kept[rows]), len(kept), examples, rate)
             with torch.no_grad():
-                loss = float(self.team.mean(loss_of(held_out)))
+                loss = float(self.ranks.mean(loss_of(held_out)))
             if not loss < 0.999 * least:
                 break
             least, rate = loss, 0.7 * rate

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from approx_mapi.config.settings import Settings
 from approx_mapi.core import noise
 from approx_mapi.core.hardware import compiled, memory_bytes
 from approx_mapi.core.problem import Policy, Problem, altered
@@ -25,9 +26,8 @@ from approx_mapi.learning.fitting import Fitter, inputs_of
 from approx_mapi.learning.lanes import Lanes, as_data, from_data, lanes_at, walk
 from approx_mapi.learning.networks import policy_input, value_input
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.scoring import Score, score
-from approx_mapi.learning.team import Team
-from approx_mapi.settings import Settings
 
 _FIRST_FITS = 3
 """Networks that start from nothing get this many times the usual fitting."""
@@ -53,9 +53,9 @@ class Learner:
     last_lanes: list[dict[str, Any]]
     """Where each rank's latest walk began."""
 
-    def __init__(self, problem: Problem, settings: Settings, team: Team) -> None:
-        self.settings, self.team = settings, team
-        self.scored_problem = problem = problem.to(team.device)
+    def __init__(self, problem: Problem, settings: Settings, ranks: Ranks) -> None:
+        self.settings, self.ranks = settings, ranks
+        self.scored_problem = problem = problem.to(ranks.device)
         self.cap = episode_cap(problem)
         self.problem = altered(problem, discount=settings.evaluation.discount or problem.discount)
         if settings.compile:
@@ -63,9 +63,9 @@ class Learner:
         with noise.seeded(settings.seed, "networks"):
             self.policy = NetworkPolicy(self.problem, settings)
         self._require_room()
-        self.policy.autocast = team.fabric.autocast
-        self.policy_fitter = Fitter(self.policy.policy_network, team, settings.fitting.policy_batch)
-        self.value_fitter = Fitter(self.policy.value_network, team, settings.fitting.value_batch)
+        self.policy.autocast = ranks.fabric.autocast
+        self.policy_fitter = Fitter(self.policy.policy_network, ranks, settings.fitting.policy_batch)
+        self.value_fitter = Fitter(self.policy.value_network, ranks, settings.fitting.value_batch)
         self.current: Policy = self.problem.base_policy
         self.number, self.round, self.rate = 0, 0, settings.fitting.learning_rate
         self.improved_states = math.ceil(settings.improvement.states / settings.rounds)
@@ -94,7 +94,7 @@ class Learner:
                 self._fit_value(self.visits.states, costs, self.sampled_states)
         with self._phase("score"):
             result = self._score(self.policy)
-        self.last_lanes = self.team.everyones(as_data(walked_from))
+        self.last_lanes = self.ranks.everyones(as_data(walked_from))
         metrics = {name: (sum if name.startswith("seconds/") else fmean)(it) for name, it in self.records.items()}
         return Iteration(self.number, self.policy, joined(datasets), result, metrics)
 
@@ -124,15 +124,17 @@ class Learner:
         self.value_fitter.load_state_dict(state["optimisers"]["value"])
         self.current, self.number, self.round = self.policy, state["number"], self.settings.rounds - 1
         with self._phase("sample"):  # the seed is the last round's, so the walk gives that round's states again
-            if len(state.get("lanes", ())) == self.team.size:
-                self.lanes = from_data(self.problem, state["lanes"][self.team.rank])
+            if len(state.get("lanes", ())) == self.ranks.size:
+                self.lanes = from_data(self.problem, state["lanes"][self.ranks.rank])
                 self._walk()
             else:
                 self._sample_episodes()
 
     def _improve(self, visits: Visits) -> Dataset:
         settings, started = self.settings.improvement, time.perf_counter()
-        chosen = torch.randperm(len(visits.controls), device=self.team.device)[: self.team.share(self.improved_states)]
+        chosen = torch.randperm(len(visits.controls), device=self.ranks.device)[
+            : self.ranks.share(self.improved_states)
+        ]
         stages = {"one-step": 0, "truncated": settings.stages, "rollout": self.cap}[settings.estimator]
         value = None if settings.estimator == "rollout" else self.policy.cost_to_go
         estimator = Estimator(self.problem, self.current, stages, value, settings.samples)
@@ -141,7 +143,9 @@ class Learner:
         finite = dataset.q_factors.isfinite().sum()
         rate = float(finite - len(dataset) * (self.problem.team_size - 1)) / (time.perf_counter() - started)
         self._record({"improvement/mean_advantage": float(dataset.advantages.sum() / finite)})
-        self._record({"improvement/changed": dataset.changed, "throughput/q_factors_per_second": rate * self.team.size})
+        self._record(
+            {"improvement/changed": dataset.changed, "throughput/q_factors_per_second": rate * self.ranks.size}
+        )
         return dataset
 
     def _fit_policy(self, dataset: Dataset) -> None:
@@ -171,11 +175,11 @@ class Learner:
 
     def _sample_episodes(self) -> None:
         """Whole episodes, whose costs need no value network, as many as give an iteration's states."""
-        wanted, episodes = self.team.share(self.settings.evaluation.states), 16
+        wanted, episodes = self.ranks.share(self.settings.evaluation.states), 16
         for _ in range(2):  # the first few tell how long they are
             self.visits = sample(self.problem, self.current, episodes, self._short_cap, 2 * wanted)
             episodes = math.ceil(episodes * wanted / len(self.visits.controls))
-        self.lanes = lanes_at(self.visits, self.team.share(self.sampled_states))
+        self.lanes = lanes_at(self.visits, self.ranks.share(self.sampled_states))
 
     def _evaluate(self, visits: Visits, trace: float) -> Tensor:
         """The current policy's cost-to-go [visits]."""
@@ -207,8 +211,8 @@ class Learner:
         if not problem.defines("terminal"):  # every episode runs to the cap, however long that is
             episodes = min(episodes, max(32, 4 * self.settings.evaluation.states // self.cap))
         estimator = Estimator(problem, policy, 0, self.policy.cost_to_go, self.settings.improvement.samples)
-        with noise.seeded(self.settings.seed, "score", self.team.rank):
-            result = score(estimator, self.team, episodes, self._short_cap)
+        with noise.seeded(self.settings.seed, "score", self.ranks.rank):
+            result = score(estimator, self.ranks, episodes, self._short_cap)
         self._record({"cost/iterate": result.cost})
         return result
 
@@ -216,13 +220,13 @@ class Learner:
         """Take the scales of features and costs from the data."""
         self.policy.policy_network.calibrate(inputs_of(self.problem, policy_input, states))
         self.policy.value_network.calibrate(inputs_of(self.problem, value_input, states), costs)
-        self.policy.load_weights(self.team.leaders(self.policy.weights()))
+        self.policy.load_weights(self.ranks.leaders(self.policy.weights()))
 
     def _require_room(self) -> None:
         """Sampled states and their features are held whole, and twice while they are joined."""
-        state = map_fields(lambda field: field.to(self.team.device), self.problem.example())
+        state = map_fields(lambda field: field.to(self.ranks.device), self.problem.example())
         each = sum(it.nbytes for it in (*state, *policy_input(self.problem, state), *value_input(self.problem, state)))
-        needed, room = 2 * each * self.team.share(self.settings.evaluation.states), memory_bytes(self.team.device)
+        needed, room = 2 * each * self.ranks.share(self.settings.evaluation.states), memory_bytes(self.ranks.device)
         if needed > room:
             raise MapiError(f"evaluation.states: they need {needed / 2**30:,.0f} GB, and there are {room / 2**30:,.0f}")
 
@@ -232,8 +236,8 @@ class Learner:
         return self.cap // 3 if self.scored_problem.horizon is None and self.scored_problem.discount == 1 else self.cap
 
     def _record(self, metrics: dict[str, float]) -> None:
-        """Average `metrics` over the team. One that is not finite stops the run."""
-        for name, number in zip(metrics, self.team.average(*metrics.values()), strict=True):
+        """Average `metrics` over the ranks. One that is not finite stops the run."""
+        for name, number in zip(metrics, self.ranks.average(*metrics.values()), strict=True):
             if not math.isfinite(number):
                 raise MapiError(
                     f"iteration {self.number}, phase {self.phase}: {name} is NaN or infinite. "
@@ -245,6 +249,6 @@ class Learner:
     def _phase(self, name: str) -> Iterator[None]:
         """Each phase has a seed of its own, so no generator state needs saving."""
         self.phase, started = name, time.perf_counter()
-        with noise.seeded(self.settings.seed, self.number, self.round, self.team.rank, name):
+        with noise.seeded(self.settings.seed, self.number, self.round, self.ranks.rank, name):
             yield
         self.records[f"seconds/{name}"].append(time.perf_counter() - started)

@@ -7,10 +7,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
+from approx_mapi.config.settings import NetworkSettings
 from approx_mapi.core.hardware import has_fast_bf16
 from approx_mapi.core.problem import Entities, Problem, Views
 from approx_mapi.core.states import State, slices
-from approx_mapi.settings import NetworkSettings
 
 _CPU_BLOCK = 8192
 """Rows whose activations stay in a CPU's cache."""

@@ -7,12 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from approx_mapi.config.settings import Settings
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.simulation import ended, in_chunks
 from approx_mapi.core.states import State, batch_size, map_fields
 from approx_mapi.errors import MapiError
 from approx_mapi.learning.networks import PolicyNetwork, ValueNetwork, policy_input, value_input
-from approx_mapi.settings import Settings
 
 
 class NetworkPolicy:

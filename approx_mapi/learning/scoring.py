@@ -9,7 +9,7 @@ from approx_mapi.core import noise
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import can_end, simulate, start_states
 from approx_mapi.learning.episodes import traced_costs, visit
-from approx_mapi.learning.team import Team
+from approx_mapi.learning.ranks import Ranks
 
 _SCORED_WEIGHT = 0.02
 """Once discounting leaves less than this, the value network stands in for the rest of an episode."""
@@ -21,13 +21,13 @@ class Score(NamedTuple):
     truncated: int
 
 
-def score(one_step: Estimator, team: Team, episodes: int, cap: int) -> Score:
+def score(one_step: Estimator, ranks: Ranks, episodes: int, cap: int) -> Score:
     """The cost of the estimator's policy on the episodes that the current seed gives.
 
     Where there is noise, its value function serves as a control variate: it takes each episode's luck out of its
     cost, and leaves the mean as it is however wrong it may be.
     """
-    problem, policy, count = one_step.problem, one_step.policy, team.share(episodes)
+    problem, policy, count = one_step.problem, one_step.policy, ranks.share(episodes)
     starts, keys = start_states(problem, count), noise.new_keys(count, problem.device)
     if problem.noise_size == 0:
         costs, _, unfinished = simulate(problem, policy, starts, keys, cap)
@@ -39,7 +39,7 @@ def score(one_step: Estimator, team: Team, episodes: int, cap: int) -> Score:
         first = visits.stages[0]
         traced = traced_costs(one_step, visits, trace=1)[0]
         costs = traced.new_zeros(count).index_put((visits.episode[first],), traced[first])
-    costs, total = costs.double(), count * team.size
-    mean, square, cut = team.average(*(float(x.mean()) for x in (costs, costs.square(), unfinished.double())))
+    costs, total = costs.double(), count * ranks.size
+    mean, square, cut = ranks.average(*(float(x.mean()) for x in (costs, costs.square(), unfinished.double())))
     ci95 = 1.96 * math.sqrt(max(square - mean**2, 0) / (total - 1))
     return Score(mean, ci95, round(cut * total) * can_end(problem))

@@ -5,8 +5,8 @@ import re
 import unicodedata
 from pathlib import Path
 
+from approx_mapi.config.files import read_text
 from approx_mapi.errors import MapiError
-from approx_mapi.files import read_text
 from approx_mapi.problems.graph import Node
 
 _HEADER_WORD = re.compile(

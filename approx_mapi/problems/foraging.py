@@ -7,8 +7,10 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from approx_mapi.config.validation import Discount, Integer, Side, Stages, TeamSize, check_fields
 from approx_mapi.core.problem import Entities, Problem, Views
 from approx_mapi.core.states import require
+from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError
 from approx_mapi.problems.foraging_features import Meadow
 from approx_mapi.problems.grid import (
@@ -23,7 +25,6 @@ from approx_mapi.problems.grid import (
     on_grid,
     pick,
 )
-from approx_mapi.validation import Discount, Integer, Side, Stages, TeamSize, check_fields
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -111,6 +112,13 @@ class Foraging(Problem):
         left = batch_first((ahead - self.moves[:, :LOAD, None, None]).abs().sum(0))
         move = left.masked_fill(~self.allowed(state)[..., :LOAD], 2**40).argmin(2)
         return torch.where(distance[0].T == 1, LOAD, move * (distance[0].T < FAR))
+
+    def things(self, state: ForagingState) -> dict[str, Things]:
+        return {
+            "agents": Things(at=state.agents, agents=True, level=state.agent_levels),
+            "foods": Things(at=state.foods, present=state.food_levels > 0, level=state.food_levels),
+            "team": Things(total_food=state.total_food),
+        }
 
     def features(self, state: ForagingState) -> Views:
         return Meadow(*state, self.horizon).agent_views(LOAD + 1)

@@ -12,12 +12,13 @@ import torch
 from pydantic import Field
 from torch import Tensor
 
+from approx_mapi.config.validation import Discount, Integer, Side, TeamSize, check_fields
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.states import require
+from approx_mapi.core.things import Things
 from approx_mapi.problems.edge_list import read_edges
 from approx_mapi.problems.graph import Graph, grid_edges
 from approx_mapi.problems.repair_features import control_rows, node_rows
-from approx_mapi.validation import Discount, Integer, Side, TeamSize, check_fields
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -78,6 +79,10 @@ class Repair(Problem):
         nearest = (self.graph.distance[state.robots] + self.graph.nodes * ~suspect[:, None]).argmin(2)
         goal = nearest.where(suspect.any(1, keepdim=True), damage.argmax(1, keepdim=True))
         return self.graph.first_control[state.robots, goal] * (damage.gather(1, state.robots) == 0)
+
+    def things(self, state: RepairState) -> dict[str, Things]:
+        nodes = torch.arange(self.graph.nodes, device=self.device).expand(state.robots.shape[0], -1)
+        return {"robots": Things(at=state.robots, agents=True), "nodes": Things(at=nodes, belief=state.beliefs)}
 
     def features(self, state: RepairState) -> Tensor:
         return control_rows(self.graph, state.robots, state.beliefs, self._damage(state))

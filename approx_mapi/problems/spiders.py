@@ -6,13 +6,14 @@ from typing import TYPE_CHECKING, NamedTuple
 import torch
 from torch import Tensor
 
+from approx_mapi.config.validation import Discount, Integer, Side, TeamSize, check_fields
 from approx_mapi.core.problem import Entities, Problem, Views
 from approx_mapi.core.states import require
+from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError
 from approx_mapi.problems.grid import FAR, MOVES, batch_first, batch_last, draw_board, lookup, on_grid
 from approx_mapi.problems.maze import CONTROL_BITS, DISTANCE_SHIFT, Maze
 from approx_mapi.problems.spiders_features import Scene
-from approx_mapi.validation import Discount, Integer, Side, TeamSize, check_fields
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -76,6 +77,9 @@ class Spiders(Problem):
         handicap = ((1 - alive) * FAR << DISTANCE_SHIFT) + (index << CONTROL_BITS)
         best = (self.maze.route(flies, spiders) + handicap[:, None]).amin(0)
         return batch_first(best & (2**CONTROL_BITS - 1))
+
+    def things(self, state: SpidersState) -> dict[str, Things]:
+        return {"spiders": Things(at=state.spiders, agents=True), "flies": Things(at=state.flies, present=state.alive)}
 
     def features(self, state: SpidersState) -> Views:
         return self._scene(state).spider_views()

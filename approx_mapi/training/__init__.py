@@ -1,1 +1,1 @@
-"""A training run: its budget, its folder and its monitoring."""
+"""A training run: its budget, its sizes and its monitoring."""

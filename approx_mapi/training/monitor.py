@@ -14,12 +14,12 @@ from tensorboard.summary.writer.record_writer import RecordWriter
 from torch.utils.tensorboard import summary
 from tqdm import tqdm
 
-from approx_mapi import documents
-from approx_mapi.files import reporting
+from approx_mapi.analysis.pictures import filmstrip
+from approx_mapi.config import documents
+from approx_mapi.config.files import reporting
+from approx_mapi.config.settings import Settings
 from approx_mapi.learning.learner import Iteration
 from approx_mapi.learning.scoring import Score
-from approx_mapi.pictures import filmstrip
-from approx_mapi.settings import Settings
 
 _COST_CHART = {"cost": {"iterate, its interval and the base policy": ["Multiline", ["cost/.*"]]}}
 

@@ -9,21 +9,21 @@ from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
 
-from approx_mapi.config import BUDGET, overridden, read_settings
-from approx_mapi.conformance import check
+from approx_mapi.adapters.simulator import Simulator
+from approx_mapi.analysis.conformance import check
+from approx_mapi.analysis.evaluation import evaluate
+from approx_mapi.config.settings import DEFAULT_MINUTES, Settings
+from approx_mapi.config.sources import BUDGET, overridden, read_settings
 from approx_mapi.core.hardware import resolve_device
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.errors import MapiError, Stopped
-from approx_mapi.evaluation import evaluate
-from approx_mapi.learning.checkpoint import Checkpoint, damage_in
 from approx_mapi.learning.learner import Iteration, Learner
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.ranks import Ranks, is_leader
 from approx_mapi.learning.scoring import Score
-from approx_mapi.learning.team import Team, is_leader
-from approx_mapi.problems import catalog
-from approx_mapi.problems.unbatched import Simulator
-from approx_mapi.settings import DEFAULT_MINUTES, Settings
-from approx_mapi.training.folder import RunFolder
+from approx_mapi.storage import catalog
+from approx_mapi.storage.checkpoint import Checkpoint, damage_in
+from approx_mapi.storage.folder import RunFolder
 from approx_mapi.training.monitor import Monitor
 from approx_mapi.training.signals import deferred_signals
 
@@ -125,7 +125,7 @@ class _Run:
         saved = Checkpoint.read(self.folder.last) if not fresh and self.folder.last.exists() else None
         warm_start = self.settings.warm_start if saved is None else None
         weights = Checkpoint.read(Path(warm_start)).weights if warm_start else None
-        learner = Learner(self.problem, self.settings, Team(self.settings))
+        learner = Learner(self.problem, self.settings, Ranks(self.settings))
         if saved is None:
             if weights is not None:
                 learner.policy.load_weights(weights)
@@ -144,10 +144,10 @@ class _Run:
         try:
             while progress.iteration < (settings.iterations or float("inf")):
                 now = time.perf_counter() - self.started
-                now, needed = learner.team.leaders((now, 1.5 * duration))
+                now, needed = learner.ranks.leaders((now, 1.5 * duration))
                 if progress.iteration > 0 and now + needed >= allowance:
                     break
-                if learner.team.average(len(signals))[0] > 0:
+                if learner.ranks.average(len(signals))[0] > 0:
                     return signals[0] if signals else signal.SIGTERM
                 iteration = learner.iterate(annealing=min(1.0, max(1 - now / allowance, 0.0) / _ANNEALED_SHARE + 0.01))
                 progress.iteration, progress.seconds = iteration.number, time.perf_counter() - self.started

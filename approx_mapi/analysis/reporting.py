@@ -13,12 +13,12 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from approx_mapi.config import read_settings
+from approx_mapi.analysis.evaluation import with_interval
+from approx_mapi.config.files import read_text, write_atomically
+from approx_mapi.config.settings import Settings
+from approx_mapi.config.sources import read_settings
 from approx_mapi.errors import MapiError
-from approx_mapi.evaluation import with_interval
-from approx_mapi.files import read_text, write_atomically
-from approx_mapi.settings import Settings
-from approx_mapi.training.folder import RunFolder
+from approx_mapi.storage.folder import RunFolder
 
 _COLUMNS = ("run", "seed", "iterations", "seconds", "base", "base_ci95", "cost", "ci95", "truncated", "optimum")
 

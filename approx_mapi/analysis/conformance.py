@@ -6,12 +6,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.core import noise
+from approx_mapi.core.intake import as_problem
 from approx_mapi.core.problem import Entities, Problem, Views, random_controls
 from approx_mapi.core.simulation import ended, episode_cap
 from approx_mapi.core.states import State, batch_size, take
 from approx_mapi.errors import MapiError, blaming
-from approx_mapi.problems.unbatched import Batched, Simulator
 
 _BATCH = 37  # unlike any likely team or feature size, so that swapped axes show
 _STAGES = 60
@@ -21,7 +22,7 @@ _INTEGERS = (torch.int32, torch.int64)
 
 def check(problem: Problem | Simulator) -> None:
     """Play some episodes of `problem`, and raise a MapiError that names the first fault found."""
-    problem = Batched(problem) if isinstance(problem, Simulator) else problem
+    problem = as_problem(problem)
     _check_attributes(problem)
     problem = problem.to("cpu")
     with noise.seeded("check"), torch.no_grad(), torch.device("cpu"):

@@ -6,8 +6,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
 from pydantic.fields import FieldInfo
 
+from approx_mapi.config.validation import Discount, Integer, Real, Stages, explain
 from approx_mapi.errors import MapiError, unknown
-from approx_mapi.validation import Discount, Integer, Real, Stages, explain
 
 MAX_BATCH = 10_000_000
 MAX_SAMPLES = 10_000

@@ -9,16 +9,16 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from approx_mapi.config import overridden
+from approx_mapi.adapters.simulator import Simulator
+from approx_mapi.config.settings import Settings
+from approx_mapi.config.sources import overridden
 from approx_mapi.core import noise
+from approx_mapi.core.archive import read_archive, write_archive
 from approx_mapi.core.hardware import resolve_device
 from approx_mapi.core.problem import Problem
 from approx_mapi.errors import MapiError, describe
-from approx_mapi.learning.archive import read_archive, write_archive
 from approx_mapi.learning.policy import NetworkPolicy
-from approx_mapi.problems import catalog
-from approx_mapi.problems.unbatched import Simulator
-from approx_mapi.settings import Settings
+from approx_mapi.storage import catalog
 
 _KIND = "checkpoint"
 FORMAT = 1

@@ -8,16 +8,17 @@ from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Any
 
-from approx_mapi import conformance, evaluation, exact, exporting
-from approx_mapi.config import CONFIG_SUFFIXES, overridden, presets, read_settings
+from approx_mapi import exact
+from approx_mapi.analysis import conformance, evaluation, exporting
+from approx_mapi.analysis.evaluation import with_interval
+from approx_mapi.config.settings import Settings
+from approx_mapi.config.sources import CONFIG_SUFFIXES, overridden, presets, read_settings
 from approx_mapi.core.hardware import compiled, resolve_device
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.rollout import Rollout
 from approx_mapi.errors import MapiError
-from approx_mapi.evaluation import with_interval
-from approx_mapi.learning.checkpoint import open_policy
-from approx_mapi.problems import catalog
-from approx_mapi.settings import Settings
+from approx_mapi.storage import catalog
+from approx_mapi.storage.checkpoint import open_policy
 
 Overrides = Mapping[str, Any]
 
@@ -74,7 +75,7 @@ def check(arguments: Namespace, overrides: Overrides) -> None:
 
 
 def render(arguments: Namespace, overrides: Overrides) -> None:
-    from approx_mapi import pictures
+    from approx_mapi.analysis import pictures
 
     if Path(arguments.out).suffix.lower() != ".gif":
         raise MapiError(f"--out: the name must end in .gif, got {arguments.out}")
@@ -84,7 +85,7 @@ def render(arguments: Namespace, overrides: Overrides) -> None:
 
 
 def report(arguments: Namespace, overrides: Overrides) -> None:
-    from approx_mapi import reporting
+    from approx_mapi.analysis import reporting
 
     print("Wrote {} and {}".format(*reporting.report(arguments.runs, arguments.out)))
 

@@ -8,8 +8,8 @@ from gymnasium import spaces
 from numpy.typing import ArrayLike
 from pettingzoo import ParallelEnv
 
+from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.errors import MapiError
-from approx_mapi.problems.unbatched import Simulator
 
 _TRIAL_STAGES = 200
 _ADVICE = (

@@ -11,13 +11,14 @@ from hashlib import blake2b
 from pathlib import Path
 from typing import Any
 
+from approx_mapi.adapters.simulator import Batched, Simulator
+from approx_mapi.config.settings import Settings
+from approx_mapi.config.validation import checked_arguments
+from approx_mapi.core.intake import as_problem
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.transforms import FiniteHorizon
 from approx_mapi.errors import MapiError, blaming, unknown
 from approx_mapi.problems import Foraging, Repair, Spiders
-from approx_mapi.problems.unbatched import Batched, Simulator
-from approx_mapi.settings import Settings
-from approx_mapi.validation import checked_arguments
 
 BUILT_IN: dict[str, type[Problem]] = {"spiders": Spiders, "foraging": Foraging, "repair": Repair}
 
@@ -28,7 +29,7 @@ def build(settings: Settings, given: Problem | Simulator | None = None) -> tuple
         given, described = _construct(settings.problem)
     else:
         described = _describe(given)
-    problem = Batched(given) if isinstance(given, Simulator) else given
+    problem = as_problem(given)
     if settings.horizon is not None:
         problem = FiniteHorizon(problem, settings.horizon)
     return problem.to(problem.device, settings.memory_mb), settings.model_copy(update={"problem": described})

@@ -64,6 +64,9 @@ class Simulator(ABC):
     def draw(self, state: np.ndarray, axes: "Axes") -> None:
         raise MapiError(f"{type(self).__name__} cannot be drawn: give it a draw(state, axes) method")
 
+    def _as_problem(self) -> Problem:
+        return Batched(self)
+
     def defines(self, method: str) -> bool:
         """Whether this simulator overrides an optional method."""
         return getattr(type(self), method, None) is not getattr(Simulator, method, None)

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from approx_mapi import documents
+from approx_mapi.config import documents
+from approx_mapi.config.files import read_text
+from approx_mapi.config.settings import Settings
 from approx_mapi.errors import MapiError, unknown
-from approx_mapi.files import read_text
-from approx_mapi.settings import Settings
 
 CONFIG_SUFFIXES = (".yaml", ".yml", ".json")
 BUDGET = ("iterations", "minutes")
@@ -15,7 +15,7 @@ BUDGET = ("iterations", "minutes")
 
 def presets() -> dict[str, Path]:
     """The presets' files, which are inside an installed package and beside a checked-out one."""
-    package = Path(__file__).parent
+    package = Path(__file__).parent.parent
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.yaml"), key=lambda path: path.stem)}
 

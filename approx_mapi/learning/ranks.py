@@ -9,9 +9,9 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
+from approx_mapi.config.settings import Settings
 from approx_mapi.core.hardware import has_fast_bf16, resolve_device
 from approx_mapi.errors import MapiError, describe
-from approx_mapi.settings import Settings
 
 T = TypeVar("T")
 
@@ -33,7 +33,7 @@ def _launched_layout() -> tuple[int, int] | None:
     return None
 
 
-class Team:
+class Ranks:
     """Launches the processes, and averages over them. With one process, all of it costs nothing."""
 
     def __init__(self, settings: Settings) -> None:

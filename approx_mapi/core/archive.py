@@ -9,8 +9,8 @@ from typing import Any
 
 import torch
 
+from approx_mapi.config.files import read_bytes, write_atomically
 from approx_mapi.errors import MapiError
-from approx_mapi.files import read_bytes, write_atomically
 
 MAX_BYTES = 2**31
 _ZIP_SIGNATURE = b"PK\x03\x04"

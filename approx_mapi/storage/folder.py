@@ -8,10 +8,10 @@ from typing import Any
 
 from filelock import FileLock, Timeout
 
-from approx_mapi import documents
+from approx_mapi.config import documents
+from approx_mapi.config.files import reporting, write_atomically
+from approx_mapi.config.settings import Settings
 from approx_mapi.errors import MapiError
-from approx_mapi.files import reporting, write_atomically
-from approx_mapi.settings import Settings
 
 
 class RunFolder:

@@ -7,10 +7,10 @@ from pathlib import Path
 import torch
 from torch import Tensor, nn
 
+from approx_mapi.config.files import write_atomically
 from approx_mapi.core import noise
 from approx_mapi.core.simulation import start_states
 from approx_mapi.errors import MapiError, blaming, unknown
-from approx_mapi.files import write_atomically
 from approx_mapi.learning.networks import policy_input
 from approx_mapi.learning.policy import NetworkPolicy
 

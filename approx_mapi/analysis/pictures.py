@@ -10,12 +10,12 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from approx_mapi.config.files import write_atomically
 from approx_mapi.core import noise
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.simulation import advance, ended, start_states
 from approx_mapi.core.states import State, map_fields
 from approx_mapi.errors import MapiError, blaming
-from approx_mapi.files import write_atomically
 
 _PANEL_INCHES = 3.2
 _FILMSTRIP_PANELS = 4

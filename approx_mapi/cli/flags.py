@@ -11,10 +11,10 @@ from importlib import import_module
 from typing import Any, NoReturn
 
 import approx_mapi
-from approx_mapi import documents
-from approx_mapi.config import presets
+from approx_mapi.config import documents
+from approx_mapi.config.settings import ONLINE_POLICIES, SOLVE_MEMORY_GB, Settings
+from approx_mapi.config.sources import presets
 from approx_mapi.errors import MapiError, Stopped, blaming, unknown
-from approx_mapi.settings import ONLINE_POLICIES, SOLVE_MEMORY_GB, Settings
 
 _TEXT_SETTINGS = ("warm_start", "device", "problem.name")
 _PROBLEM_FLAGS = "--problem.KEY=VALUE changes a setting of the problem. Lists are YAML: --problem.walls='[[1,2],[2,2]]'"
@@ -126,7 +126,7 @@ def main(words: Sequence[str] | None = None) -> int:
             _list_presets()
         else:
             with blaming(arguments.command):
-                getattr(import_module("approx_mapi.commands"), arguments.command)(arguments, overrides)
+                getattr(import_module("approx_mapi.cli.commands"), arguments.command)(arguments, overrides)
     except MapiError as error:
         if os.environ.get("APPROX_MAPI_TRACEBACK"):
             raise

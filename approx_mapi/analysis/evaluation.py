@@ -2,20 +2,21 @@
 
 import math
 import time
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
-from approx_mapi import documents
+from approx_mapi.config import documents
+from approx_mapi.config.settings import MAX_BATCH, ONLINE_POLICIES, RolloutSettings
 from approx_mapi.core import noise
+from approx_mapi.core.intake import as_problem
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.rollout import Rollout
-from approx_mapi.core.simulation import episode_cap, simulate, start_states
+from approx_mapi.core.simulation import Outcome, episode_cap, simulate, start_states
 from approx_mapi.core.states import concatenate, slices
 from approx_mapi.errors import MapiError, unknown
 from approx_mapi.learning.policy import NetworkPolicy
-from approx_mapi.settings import MAX_BATCH, ONLINE_POLICIES, RolloutSettings
 
 _EPISODES_AT_ONCE = 2**16
 
@@ -33,24 +34,47 @@ def evaluate(
     `difference` from the first. With an `optimum` and a policy named "base", each has `gap_closed`.
     """
     check_episodes(episodes)
-    cap, results, first = episode_cap(problem), {}, None
-    for name, policy in policies.items():
-        started, outcomes = time.perf_counter(), []
-        before = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
-        for part in slices(episodes, _EPISODES_AT_ONCE):
-            with noise.seeded("evaluation", seed, part.start):
-                keys = noise.new_keys(part.stop - part.start, problem.device)
-                outcomes.append(simulate(problem, policy, start_states(problem, len(keys)), keys, cap))
-        costs, stages, truncated = concatenate(outcomes)
+    problem = as_problem(problem)
+    cap, parts = episode_cap(problem), slices(episodes, _EPISODES_AT_ONCE)
+    played = {name: [play(problem, policy, part, seed, cap) for part in parts] for name, policy in policies.items()}
+    return results_of(problem, played, optimum)
+
+
+class Played(NamedTuple):
+    """Some episodes of one policy, and the work that they took."""
+
+    outcome: Outcome
+    seconds: float
+    q_factors: int
+    decisions: int
+
+
+def play(problem: Problem, policy: Policy, episodes: slice, seed: int, cap: int) -> Played:
+    """Fresh episodes, which are the same for every policy."""
+    started = time.perf_counter()
+    before = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
+    with noise.seeded("evaluation", seed, episodes.start):
+        keys = noise.new_keys(episodes.stop - episodes.start, problem.device)
+        outcome = simulate(problem, policy, start_states(problem, len(keys)), keys, cap)
+    after = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
+    return Played(outcome, time.perf_counter() - started, after[0] - before[0], after[1] - before[1])
+
+
+def results_of(
+    problem: Problem, played: Mapping[str, Sequence[Played]], optimum: float | None
+) -> dict[str, dict[str, Any]]:
+    """What `evaluate` returns, from each policy's episodes."""
+    results, first = {}, None
+    for name, parts in played.items():
+        costs, stages, truncated = concatenate([it.outcome for it in parts])
         if not costs.isfinite().all():
             raise MapiError(f"policy {name} met a cost that is NaN or infinite")
-        after = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
         results[name] = result = {
             "cost": float(costs.double().mean()),
             "ci95": interval(costs),
             "truncated": int(truncated.sum()),
-            "q_factors_per_decision": (after[0] - before[0]) / max(after[1] - before[1], 1),
-            "decisions_per_second": float(stages.double().sum()) / (time.perf_counter() - started),
+            "q_factors_per_decision": sum(it.q_factors for it in parts) / max(sum(it.decisions for it in parts), 1),
+            "decisions_per_second": float(stages.double().sum()) / sum(it.seconds for it in parts),
         }
         if first is None:
             first = costs

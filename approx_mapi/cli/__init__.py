@@ -1,0 +1,5 @@
+"""The command line."""
+
+from approx_mapi.cli.flags import main
+
+__all__ = ["main"]

@@ -1,0 +1,1 @@
+"""Settings, and reading and writing files. Nothing here imports torch."""

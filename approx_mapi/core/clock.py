@@ -1,0 +1,33 @@
+"""Deadlines that long work gives way to. Loops call `tick`; whoever set the deadline catches `OutOfTime`."""
+
+import math
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_END = ContextVar("end", default=math.inf)
+
+
+class OutOfTime(BaseException):
+    """Not an Exception, so that nothing mistakes it for a fault of the user's code."""
+
+
+@contextmanager
+def deadline(seconds: float) -> Iterator[None]:
+    """Allow the work inside `seconds`, or what an outer deadline leaves."""
+    token = _END.set(min(_END.get(), time.perf_counter() + seconds))
+    try:
+        yield
+    finally:
+        _END.reset(token)
+
+
+def remaining() -> float:
+    """Seconds to the deadline; infinite without one."""
+    return _END.get() - time.perf_counter()
+
+
+def tick() -> None:
+    if remaining() < 0:
+        raise OutOfTime
