@@ -12,7 +12,7 @@ from approx_mapi.core.problem import Entities, Problem, Views
 from approx_mapi.core.states import require
 from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError
-from approx_mapi.problems.foraging_features import Meadow
+from approx_mapi.problems.foraging.features import Meadow
 from approx_mapi.problems.grid import (
     FAR,
     MOVES,

@@ -7,7 +7,7 @@ from pathlib import Path
 
 from approx_mapi.config.files import read_text
 from approx_mapi.errors import MapiError
-from approx_mapi.problems.graph import Node
+from approx_mapi.problems.repair.graph import Node
 
 _HEADER_WORD = re.compile(
     r"(source|target|from|to|src|dst|dest|destination|origin|start|end|head|tail)([ _-]?(node|id))?", re.I

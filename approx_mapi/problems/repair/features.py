@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from approx_mapi.problems.graph import RINGS, Graph
+from approx_mapi.problems.repair.graph import RINGS, Graph
 
 
 def _attention(distance: Tensor, damage: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from approx_mapi.core.problem import Views
 from approx_mapi.problems.grid import FAR, MOVES, Frame, batch_first, lookup, nearest, padded, pick, squash
-from approx_mapi.problems.maze import CONTROL_BITS, DISTANCE_SHIFT, Maze
+from approx_mapi.problems.spiders.maze import CONTROL_BITS, DISTANCE_SHIFT, Maze
 
 FLIES_SEEN = 4
 RIVALS_SEEN = 2

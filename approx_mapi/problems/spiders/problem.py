@@ -12,8 +12,8 @@ from approx_mapi.core.states import require
 from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError
 from approx_mapi.problems.grid import FAR, MOVES, batch_first, batch_last, draw_board, lookup, on_grid
-from approx_mapi.problems.maze import CONTROL_BITS, DISTANCE_SHIFT, Maze
-from approx_mapi.problems.spiders_features import Scene
+from approx_mapi.problems.spiders.features import Scene
+from approx_mapi.problems.spiders.maze import CONTROL_BITS, DISTANCE_SHIFT, Maze
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

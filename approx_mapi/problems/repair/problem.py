@@ -16,9 +16,9 @@ from approx_mapi.config.validation import Discount, Integer, Side, TeamSize, che
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.states import require
 from approx_mapi.core.things import Things
-from approx_mapi.problems.edge_list import read_edges
-from approx_mapi.problems.graph import Graph, grid_edges
-from approx_mapi.problems.repair_features import control_rows, node_rows
+from approx_mapi.problems.repair.edge_list import read_edges
+from approx_mapi.problems.repair.features import control_rows, node_rows
+from approx_mapi.problems.repair.graph import Graph, grid_edges
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,0 +1,5 @@
+"""Spiders and flies."""
+
+from approx_mapi.problems.spiders.problem import Spiders, SpidersState
+
+__all__ = ["Spiders", "SpidersState"]
