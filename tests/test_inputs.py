@@ -92,6 +92,7 @@ def test_help_and_presets_do_not_import_torch():
         "spiders",
         "spiders-large",
         "spiders-small",
+        "structure",
     ]
 
 

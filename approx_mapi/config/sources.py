@@ -11,6 +11,8 @@ from approx_mapi.errors import MapiError, unknown
 
 CONFIG_SUFFIXES = (".yaml", ".yml", ".json")
 BUDGET = ("iterations", "minutes")
+FILE_SETTINGS = {"repair": "edges", "structure": "tables"}
+"""The setting of a built-in problem that may name a file. Once built, the problem holds the content instead."""
 
 
 def presets() -> dict[str, Path]:
@@ -33,7 +35,7 @@ def read_settings(source: str | Path) -> Settings:
 
 def overridden(settings: Settings, overrides: Mapping[str, Any]) -> Settings:
     """`settings` with nested or dotted `overrides`. A budget among them replaces the whole budget."""
-    values, changes = settings.model_dump(), _anchored(_nested(overrides), Path.cwd())
+    values, changes = settings.model_dump(), _anchored(_nested(overrides), Path.cwd(), settings.problem.get("name"))
     if any(key in changes for key in BUDGET):
         values |= dict.fromkeys(BUDGET)
     if isinstance(changes.get("problem"), Mapping) and "name" in changes["problem"]:
@@ -63,7 +65,7 @@ def _nested(values: Mapping[str, Any]) -> dict[str, Any]:
     return nested
 
 
-def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
+def _anchored(values: dict[str, Any], folder: Path, problem_name: object = None) -> dict[str, Any]:
     """Make paths absolute, so that a run's own config.yaml works from anywhere."""
 
     def absolute(path: str | Path) -> str:
@@ -80,6 +82,7 @@ def _anchored(values: dict[str, Any], folder: Path) -> dict[str, Any]:
         source, _, attribute = str(problem.get("name")).rpartition(":")
         if source.endswith(".py"):
             problem["name"] = f"{absolute(source)}:{attribute}"
-        if problem.get("name", "repair") == "repair" and isinstance(problem.get("edges"), str | Path):
-            problem["edges"] = absolute(problem["edges"])
+        setting = FILE_SETTINGS.get(str(problem.get("name", problem_name)))
+        if setting and isinstance(problem.get(setting), str | Path):
+            problem[setting] = absolute(problem[setting])
     return values

@@ -1,7 +1,17 @@
 """The built-in problems."""
 
+from approx_mapi.core.problem import Problem
 from approx_mapi.problems.foraging import Foraging
 from approx_mapi.problems.repair import Repair
 from approx_mapi.problems.spiders import Spiders
+from approx_mapi.problems.structure import Structure
 
-__all__ = ["Foraging", "Repair", "Spiders"]
+__all__ = ["Foraging", "Repair", "Spiders", "Structure"]
+
+BUILT_IN: dict[str, type[Problem]] = {
+    "spiders": Spiders,
+    "foraging": Foraging,
+    "repair": Repair,
+    "structure": Structure,
+}
+"""By the names that settings give them."""
