@@ -47,8 +47,8 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> None:
         problem, settings, policies = _open_policies(arguments, overrides, ["base"])
         episodes = arguments.episodes
         if episodes is None:
-            episodes = 1000 if any(isinstance(policy, Rollout) for policy in policies.values()) else 10_000
-        evaluation.check_episodes(episodes)
+            episodes = evaluation.default_episodes(problem, any(isinstance(it, Rollout) for it in policies.values()))
+        evaluation.checked_episodes(episodes)
         solved = exact.solve(problem) if arguments.exact else None
         results = evaluation.evaluate(problem, policies, episodes, arguments.seed, None if solved else settings.optimum)
     if solved:

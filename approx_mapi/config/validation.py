@@ -1,6 +1,7 @@
 """Check values against type annotations, with one-line errors that name the setting."""
 
 import inspect
+import math
 import reprlib
 from collections.abc import Callable, Mapping
 from typing import Annotated, Any, TypeVar, get_type_hints
@@ -13,9 +14,15 @@ T = TypeVar("T")
 
 
 def _not_boolean(value: object) -> object:
+    value = _plain(value)
     if isinstance(value, bool):
         raise ValueError("input should be a number")
     return value
+
+
+def _plain(value: Any) -> Any:
+    """A NumPy number as the Python number that it equals."""
+    return value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
 
 
 Integer = Annotated[int, BeforeValidator(_not_boolean)]
@@ -24,6 +31,16 @@ Discount = Annotated[float, Field(gt=0, le=1), BeforeValidator(_not_boolean)]
 TeamSize = Annotated[int, Field(ge=1, le=1024), BeforeValidator(_not_boolean)]
 Side = Annotated[int, Field(ge=1, le=10_000), BeforeValidator(_not_boolean)]
 Stages = Annotated[int, Field(ge=1, le=100_000), BeforeValidator(_not_boolean)]
+
+
+def whole_number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> int:
+    """An argument as an int, from an integer of any type."""
+    value = _plain(value)
+    if isinstance(value, bool) or not isinstance(value, int):
+        raise MapiError(f"{name}: must be a whole number, got {reprlib.repr(value)}")
+    if not least <= value <= most:
+        raise MapiError(f"{name}: must be from {least:,} to {most:,}, got {value}")
+    return value
 
 
 def explain(error: ValidationError, prefix: str = "") -> MapiError:
@@ -52,7 +69,7 @@ def checked_arguments(factory: Callable[..., Any], given: Mapping[str, Any], pre
             kind = Any
         try:
             adapter = TypeAdapter(tuple[kind], config=ConfigDict(arbitrary_types_allowed=True))  # type: ignore[valid-type]
-            (checked[name],) = adapter.validate_python((value,))
+            (checked[name],) = adapter.validate_python((_plain(value),))
         except ValidationError as error:
             raise explain(error, prefix + name) from None
     return checked

@@ -5,10 +5,12 @@ the same noise, however their batches are chunked and whichever episodes have dr
 """
 
 import math
+import operator
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from functools import lru_cache
 from hashlib import blake2b
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -19,13 +21,22 @@ _BELOW_ONE = 1 - 2**-24
 @contextmanager
 def seeded(*labels: object) -> Iterator[None]:
     """Seed torch from `labels`, and give the caller's random state back afterwards."""
-    seed = int.from_bytes(blake2b(repr(labels).encode(), digest_size=7).digest())
+    seed = int.from_bytes(blake2b(repr(_plain(labels)).encode(), digest_size=7).digest())
     gpus = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
     with torch.random.fork_rng(devices=gpus):
         torch.default_generator.manual_seed(seed)
         if gpus:
             torch.cuda.manual_seed(seed)
         yield
+
+
+def _plain(label: Any) -> Any:
+    """NumPy's and torch's integers print otherwise than the ints that they equal."""
+    if isinstance(label, tuple):
+        return tuple(map(_plain, label))
+    with suppress(TypeError):
+        return operator.index(label)
+    return label
 
 
 def new_keys(count: int, device: torch.device) -> Tensor:

@@ -8,6 +8,8 @@ from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
 import torch
 from torch import Tensor
 
+from approx_mapi.core.controls import random_controls as random_controls
+from approx_mapi.core.controls import random_joint_controls
 from approx_mapi.core.states import State, batch_size, checked_field, checked_state
 from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError
@@ -18,7 +20,7 @@ if TYPE_CHECKING:
 T = TypeVar("T")
 
 Policy = Callable[[State], Tensor]
-"""Maps a batch of states to integer controls [batch, agents]."""
+"""Maps a batch of states to controls [batch, agents]: integers, or floats under `control_ranges`."""
 
 Value = Callable[[State], Tensor]
 """Maps a batch of states to their cost-to-go [batch]."""
@@ -95,7 +97,8 @@ class Problem(ABC):
 
     def allowed(self, state: State) -> Tensor:
         """The mask [batch, agents, max_controls] of the controls that each agent may use."""
-        counts = torch.tensor(list(self.control_counts), device=self.device)
+        listed = self.control_counts if self.control_ranges is None else [1] * self.team_size
+        counts = torch.tensor([int(count) for count in listed], device=self.device)
         exists = torch.arange(self.max_controls, device=self.device) < counts[:, None]
         return exists.expand(batch_size(state), -1, -1)
 
@@ -104,10 +107,10 @@ class Problem(ABC):
         return torch.ones(batch_size(state), dtype=torch.bool, device=self.device)
 
     def base_policy(self, state: State) -> Tensor:
-        """The heuristic to improve: controls [batch, agents]. By default, random allowed ones."""
+        """The heuristic to improve: controls [batch, agents]. By default, random permitted ones."""
         if self.defines("base_control"):
             return SequentialPolicy(self.base_control, self.team_size)(state)
-        return random_controls(self.allowed(state))
+        return random_joint_controls(self, state)
 
     def base_control(self, state: State, earlier: Tensor) -> Tensor:
         """In place of `base_policy`: agent i's control [batch], given its predecessors' [batch, i]."""
@@ -190,11 +193,12 @@ class Problem(ABC):
 
     @property
     def team_size(self) -> int:
-        return len(self.control_ranges or self.control_counts)
+        return len(self.control_counts if self.control_ranges is None else self.control_ranges)
 
     @property
     def max_controls(self) -> int:
-        return max(self.control_counts)
+        """The width of the mask. A real control takes one place in it."""
+        return int(max(self.control_counts)) if self.control_ranges is None else 1
 
     def to(self, device: torch.device | str, memory_mb: int | None = None) -> Self:
         """A copy whose tensors live on `device`, and whose work is chunked to fit `memory_mb`."""
@@ -239,8 +243,3 @@ class SequentialPolicy:
         while earlier.shape[1] < self.agents:
             earlier = torch.cat([earlier, self.rule(state, earlier)[:, None]], 1)
         return earlier
-
-
-def random_controls(allowed: Tensor) -> Tensor:
-    """Uniform choices [...] from a mask [..., controls]."""
-    return (torch.rand(allowed.shape, device=allowed.device) + 2 * allowed).argmax(-1)

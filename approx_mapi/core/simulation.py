@@ -1,7 +1,8 @@
 """Batched simulation: finished episodes drop out, and work is chunked under the memory budget."""
 
+import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import torch
@@ -15,6 +16,9 @@ from approx_mapi.errors import MapiError
 NEGLIGIBLE_WEIGHT = 1e-4
 """A discounted episode is over once its stages weigh less than this."""
 LONGEST_PILOT = 10_000
+WARM_UP_SHARE = 0.25
+"""The part of an episode that a long-run average leaves out."""
+_SHORTEST_SETTLING = 60
 _LEG = 4
 
 
@@ -50,12 +54,15 @@ def ended(problem: Problem, state: State) -> Tensor:
 
 
 def advance(problem: Problem, state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
-    """`problem.step`, with the terminal cost added to the stage that reaches the horizon."""
+    """`problem.step` as the engine sees it: floating-point costs, with the terminal cost added at the horizon."""
     following, cost = problem.step(state, controls, draws)
+    if cost.dtype != torch.float64:
+        cost = cost.float()
     if problem.horizon is not None and problem.defines("terminal_cost"):
-        arrived = following.stage == problem.horizon
-        cost = cost + problem.discount * torch.where(arrived, problem.terminal_cost(following), 0)
-    return following, cost
+        final = problem.terminal_cost(following)
+        final = final if final.dtype == torch.float64 else final.to(cost.dtype)
+        cost = cost + problem.discount * torch.where(following.stage == problem.horizon, final, 0)
+    return following, -cost if problem.maximize else cost
 
 
 def can_end(problem: Problem) -> bool:
@@ -93,7 +100,8 @@ def simulate(
     Episodes that reach the cap add their discounted `terminal_value`. With `nominal`, all noise is
     the problem's nominal noise.
     """
-    last, totals = int(min(cap, fading_stage(problem))), torch.zeros(2, len(keys), device=problem.device)
+    last = int(min(cap, fading_stage(problem)))
+    totals = list(torch.zeros(2, len(keys), dtype=torch.float32, device=problem.device))
     running = _Running(torch.arange(len(keys), device=problem.device), keys, ~ended(problem, state))
     state, running = _survivors(state, running)
     # After each leg the survivors of all chunks are pooled, so that the few long episodes share their steps.
@@ -107,33 +115,42 @@ def simulate(
         ]
         state, running = (concatenate(parts) for parts in zip(*legs, strict=True))
     if terminal_value is not None and len(running.rows) > 0:
-        totals[0, running.rows] += problem.discount**last * in_chunks(problem, terminal_value, state)
+        values = problem.discount**last * in_chunks(problem, terminal_value, state)
+        totals[0].index_add_(0, running.rows, values.to(totals[0].dtype))
     truncated = torch.zeros(len(keys), dtype=torch.bool, device=problem.device)
     return Outcome(totals[0], totals[1], truncated.index_fill(0, running.rows, can_end(problem)))
 
 
 def _leg(
-    problem: Problem, policy: Policy, state: State, running: _Running, stages: range, nominal: bool, totals: Tensor
+    problem: Problem,
+    policy: Policy,
+    state: State,
+    running: _Running,
+    stages: range,
+    nominal: bool,
+    totals: list[Tensor],
 ) -> tuple[State, _Running]:
-    """Play `stages`, add their costs and their number to `totals` [2, all episodes], and return the survivors."""
+    """Play `stages`, add their costs and their number to the two `totals` [all episodes], and return the survivors."""
     is_base = policy == problem.base_policy
     play = problem.compiler(_stage) if problem.compiler and is_base else _stage
     # Ended states absorb, so they may ride along where that is cheaper than waiting for a GPU, or than
     # copying a batch that is cheap to step. Past a horizon, `step` is not defined.
     lingers = problem.horizon is None and (problem.device.type != "cpu" or is_base)
-    sums = torch.zeros(2, len(running.rows), device=problem.device)
+    sums = totals[0].new_zeros(2, len(running.rows))
     for stage in stages:
         clock.tick()
         sums[1] += running.live
         salt = noise.salts(stage, problem.noise_size, problem.device)
         state, cost, live = play(state, running.keys, problem=problem, policy=policy, salt=salt, nominal=nominal)
+        if cost.dtype == torch.float64 != sums.dtype:
+            sums, totals[:] = sums.double(), [total.double() for total in totals]
         sums[0].add_(cost, alpha=problem.discount**stage)
         running = running._replace(live=live)
         if stage == stages[-1] or not (lingers or live.all()):
             for total, part in zip(totals, sums, strict=True):
                 total.index_add_(0, running.rows, part)
             state, running = _survivors(state, running)
-            sums = torch.zeros(2, len(running.rows), device=problem.device)
+            sums = sums.new_zeros(2, len(running.rows))
             if len(running.rows) == 0:
                 break
     return state, running
@@ -154,10 +171,48 @@ def _survivors(state: State, running: _Running) -> tuple[State, _Running]:
     return (state, running) if len(kept) == len(running.live) else (take(state, kept), take(running, kept))
 
 
+def stage_costs(problem: Problem, policy: Policy, state: State, keys: Tensor) -> Iterator[Tensor]:
+    """The undiscounted costs [batch] of one stage after another, without end."""
+    play = problem.compiler(_stage) if problem.compiler and policy == problem.base_policy else _stage
+    for stage in itertools.count():
+        clock.tick()
+        salt = noise.salts(stage, problem.noise_size, problem.device)
+        with torch.no_grad():
+            state, cost, _ = play(state, keys, problem=problem, policy=policy, salt=salt, nominal=False)
+        yield cost
+
+
+def settling_stages(problem: Problem, policy: Policy | None = None) -> int:
+    """How long a problem without an end takes to forget a state, judged by the autocorrelation of its costs."""
+    with noise.seeded("pilot"):
+        starts, keys = start_states(problem, 16), noise.new_keys(16, problem.device)
+        stream, seen = stage_costs(problem, policy or problem.base_policy, starts, keys), list[Tensor]()
+        for length in (128, 256, 512, 1024, 2048):
+            seen += itertools.islice(stream, length - len(seen))
+            costs = torch.stack(seen, 1).cpu().double()
+            spectrum = torch.fft.rfft(costs - costs.mean(1, keepdim=True), 2 * length)
+            covariance = torch.fft.irfft(spectrum.abs().square().sum(0))[:length]
+            memory = int((covariance > 0.1 * covariance[0]).cumprod(0).sum())
+            if 16 * memory <= length:
+                break
+    # Four times the lag at which the correlation is a tenth leaves a ten-thousandth of it.
+    return max(_SHORTEST_SETTLING, 4 * min(memory, length // 8))
+
+
 def episode_cap(problem: Problem, policy: Policy | None = None) -> int:
-    """Where to cut an episode: at the horizon, where discounting ends it, or at ten times the longest base episode."""
+    """Where to cut an episode: at the horizon, where discounting ends it, or at ten times the longest base episode.
+
+    For a long-run average, the episode is long enough that the problem settles in its warm-up.
+    """
     if problem.horizon is not None:
-        return problem.horizon
+        return int(problem.horizon)
+    if problem.average:
+        return round(settling_stages(problem, policy) / WARM_UP_SHARE)
+    if problem.discount == 1 and not can_end(problem):
+        raise MapiError(
+            "episodes never end: give the problem a terminal method, a horizon, or a discount below 1, "
+            "or set average = True for the long-run cost of a stage"
+        )
     if fading_stage(problem) <= LONGEST_PILOT:
         return int(fading_stage(problem))
     with noise.seeded("pilot"):

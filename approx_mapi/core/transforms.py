@@ -8,7 +8,9 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from approx_mapi.core.problem import Entities, Enumeration, Problem, Views
+from approx_mapi.config.validation import whole_number
+from approx_mapi.core.intake import as_problem
+from approx_mapi.core.problem import Entities, Enumeration, Problem, Views, altered
 from approx_mapi.core.simulation import advance, ended
 from approx_mapi.core.states import State, batch_size, require, select
 from approx_mapi.core.things import Things
@@ -28,10 +30,12 @@ class _Extension(Problem):
 
     def __init__(self, inner: Problem, added: tuple[str, ...]) -> None:
         self.inner, self.inner_record = inner, type(inner.example())
+        vars(self).pop("_example", None)
         if clash := set(added) & set(self.inner_record._fields):
             raise MapiError(f"the state of {type(inner).__name__} already has a field '{clash.pop()}'")
         self.record = _record(self.inner_record._fields + added)
         self.noise_size, self.nominal_noise = inner.noise_size, inner.nominal_noise
+        self.maximize = inner.maximize
         self.device, self.memory_mb = inner.device, inner.memory_mb
 
     def extend(self, state: State) -> State:
@@ -49,6 +53,17 @@ class _Extension(Problem):
         inner = self.inner.enumeration()
         return inner._replace(starts=self.extend(inner.starts))
 
+    def _layout(self) -> Any:
+        return self.inner._layout()
+
+    def _with_layout(self, layout: Any) -> Problem:
+        inner = self.inner._with_layout(layout)
+        if inner is self.inner:
+            return self
+        rebuilt, added = altered(self), self.record._fields[len(self.inner_record._fields) :]
+        _Extension.__init__(rebuilt, inner, added)
+        return rebuilt
+
     def validate(self, state: State) -> None:
         self.inner.validate(self.original(state))
 
@@ -57,15 +72,22 @@ class _Extension(Problem):
 
 
 class FiniteHorizon(_Extension):
-    """`inner`, ended after `horizon` stages at its `terminal_cost`. The state gains `stage`."""
+    """`inner`, ended after `horizon` stages at its `terminal_cost`. The state gains `stage`.
+
+    The objective is the total over those stages, also where `inner`'s is a long-run average.
+    """
 
     horizon: int
 
-    def __init__(self, inner: Problem, horizon: int) -> None:
+    def __init__(self, inner: Any, horizon: int) -> None:
+        inner = as_problem(inner)
         if inner.horizon is not None:
             raise MapiError(f"horizon: {type(inner).__name__} has a horizon of its own; set that one")
         super().__init__(inner, ("stage",))
-        self.control_counts, self.discount, self.horizon = inner.control_counts, inner.discount, horizon
+        self.discount, self.horizon = inner.discount, whole_number("horizon", horizon, 1)
+        self.control_ranges = inner.control_ranges
+        if inner.control_ranges is None:
+            self.control_counts = inner.control_counts
 
     def extend(self, state: State) -> State:
         return self.record(*state, state[0].new_zeros(batch_size(state), dtype=torch.long))
@@ -82,6 +104,9 @@ class FiniteHorizon(_Extension):
 
     def allowed(self, state: State) -> Tensor:
         return self.inner.allowed(self.original(state))
+
+    def feasible(self, state: State, controls: Tensor) -> Tensor:
+        return self.inner.feasible(self.original(state), controls)
 
     def base_policy(self, state: State) -> Tensor:
         return self.inner.base_policy(self.original(state))
@@ -116,8 +141,14 @@ class Unfolded(_Extension):
     costs what it does in the original.
     """
 
-    def __init__(self, inner: Problem) -> None:
+    def __init__(self, inner: Any) -> None:
+        inner = as_problem(inner)
+        if inner.control_ranges is not None or inner.defines("feasible"):
+            raise MapiError(
+                "Unfolded needs control_counts and no feasible; Rollout and train take the problem as it is"
+            )
         super().__init__(inner, ("chosen", "turn"))
+        self.average = inner.average
         self.control_counts = (inner.max_controls,)
         self.discount = inner.discount ** (1 / inner.team_size)
 
@@ -133,7 +164,8 @@ class Unfolded(_Extension):
         joint = chosen.where((last & live)[:, None], self.inner.allowed(original).int().argmax(2))
         following, cost = advance(self.inner, original, joint, noise)
         moved = select(last, self.extend(following), state._replace(chosen=chosen, turn=state.turn + 1))
-        return select(live, moved, state), cost * (last & live) / self.discount ** (agents - 1)
+        cost = cost * (last & live) * (agents if self.average else self.discount ** (1 - agents))
+        return select(live, moved, state), -cost if self.maximize else cost  # a step returns rewards again
 
     def terminal(self, state: State) -> Tensor:
         return ended(self.inner, self.original(state))
