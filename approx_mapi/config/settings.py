@@ -113,6 +113,10 @@ class RolloutSettings(Section):
     groups: Literal["all"] | list[list[Integer]] | None = setting(
         None, "agents minimised jointly, as lists; `all` is standard rollout"
     )
+    radius: Annotated[Real, Field(ge=0)] | None = setting(
+        None, "agents within this distance of each other choose in turn, and the others at once"
+    )
+    refinements: Integer = setting(3, "times that the bracket around a real control shrinks to a third", ge=0, le=12)
     first_improvement: bool = setting(False, "take the first control that beats the base control")
     delay: Literal["forever"] | Annotated[Integer, Field(ge=0)] = setting(
         0, "an agent does not hear this many of its nearest predecessors; `forever` is uncoordinated"
@@ -127,6 +131,8 @@ class RolloutSettings(Section):
             raise ValueError("groups take their turns as listed, so leave order at 'fixed'")
         if self.order == "optimised" and (self.delay != 0 or self.links is not None):
             raise ValueError("an optimised order needs full communication, so drop delay and links")
+        if self.radius is not None and (self.order, self.groups, self.delay, self.links) != ("fixed", None, 0, None):
+            raise ValueError("a radius sets the turns and who hears whom, so drop order, groups, delay and links")
         if self.terminal != "zero" and self.truncate is None:
             raise ValueError("a terminal value needs truncate")
         return self

@@ -35,7 +35,10 @@ class Estimator:
         return max(1, min(chunk_size(self.problem), self.problem.memory_mb * 2**20 // each))
 
     def at(self, state: State) -> QFactors:
-        """The Q-factors of `state`. All controls tried at one state meet the same noise."""
+        """The Q-factors of `state`. All controls tried at one state meet the same noise.
+
+        They are float64 if the costs are, so that a large constant does not drown their differences.
+        """
         problem, draws, count = self.problem, self.draws, batch_size(state)
         first_noise = noise.stratified(count, draws, problem.noise_size, problem.device)
         keys = noise.new_keys(count * draws if self.stages > 0 else 0, problem.device)
@@ -54,7 +57,7 @@ class Estimator:
             elif self.terminal_value is not None:
                 value = torch.where(ended(problem, following), 0, self.terminal_value(following))
                 cost = cost + problem.discount * value
-            return cost.float().view(-1, draws).mean(1)
+            return cost.view(-1, draws).mean(1)
 
         @torch.no_grad()
         def q_factors(rows: Tensor, controls: Tensor) -> Tensor:
@@ -71,4 +74,4 @@ class Estimator:
         for part in slices(len(controls), max(1, chunk_size(self.problem) // self.draws)):
             rows = torch.arange(part.stop - part.start, device=controls.device)
             estimates.append(self.at(take(state, part))(rows, controls[part]))
-        return torch.cat(estimates)
+        return torch.cat(estimates).float()

@@ -3,62 +3,76 @@
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, Literal, Never
 
 import torch
 from torch import Tensor
 
 from approx_mapi.config.settings import RolloutSettings
-from approx_mapi.core.problem import Policy, Problem, SequentialPolicy, Value
+from approx_mapi.core.constraints import feasibility
+from approx_mapi.core.controls import bounds, checked_controls
+from approx_mapi.core.intake import as_problem
+from approx_mapi.core.problem import Policy, Problem, SequentialPolicy, Value, altered
 from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import advance, ended, episode_cap
-from approx_mapi.core.states import State, batch_size, slices, take
+from approx_mapi.core.real_controls import POINTS, sweep_real
+from approx_mapi.core.simulation import advance, ended, episode_cap, settling_stages
+from approx_mapi.core.states import State, batch_size, map_fields, slices, take
 from approx_mapi.core.sweep import Context, Improvement, QFactors, checked_groups, sweep
-from approx_mapi.core.turns import sweep_in_best_order, sweep_in_order, unheard
+from approx_mapi.core.turns import (
+    Sweeper,
+    sweep_at_once,
+    sweep_in_best_order,
+    sweep_in_order,
+    turns_by_proximity,
+    unheard,
+)
 from approx_mapi.errors import MapiError
+
+_DEFAULT = RolloutSettings()
 
 
 class Rollout:
-    """Multiagent rollout of `base`, by default the problem's base policy.
+    """Multiagent rollout of `base`, by default the base policy of `problem`, which may be a Simulator too.
 
-    `options` are the fields of `RolloutSettings`. `terminal_value` ends truncated rollouts, and
-    `guess` stands in for the controls that an agent has not heard. `q_factors` and `decisions`
-    count the work done so far.
+    `terminal_value` ends truncated rollouts, and `guess` stands in for the controls that an agent has
+    not heard. The other keywords are the fields of `RolloutSettings`. `q_factors`, `turns` and
+    `decisions` count the work done so far.
     """
 
     def __init__(
         self,
-        problem: Problem,
+        problem: Problem | Any,
         base: Policy | None = None,
         *,
         terminal_value: Value | None = None,
         guess: Policy | None = None,
-        **options: Any,
+        samples: int = _DEFAULT.samples,
+        truncate: int | None = _DEFAULT.truncate,
+        terminal: Literal["zero", "steady", "network"] = _DEFAULT.terminal,
+        steps: int = _DEFAULT.steps,
+        certainty_equivalent: bool = _DEFAULT.certainty_equivalent,
+        order: Literal["fixed", "random", "state", "optimised"] | Sequence[int] = _DEFAULT.order,
+        groups: Literal["all"] | Sequence[Sequence[int]] | None = _DEFAULT.groups,
+        radius: float | None = _DEFAULT.radius,
+        refinements: int = _DEFAULT.refinements,
+        first_improvement: bool = _DEFAULT.first_improvement,
+        delay: Literal["forever"] | int = _DEFAULT.delay,
+        links: Sequence[Sequence[int]] | None = _DEFAULT.links,
+        **misspelt: Never,
     ) -> None:
-        self.problem, self.guess = problem, guess
-        self.settings = settings = RolloutSettings.parse(options, "rollout.")
-        if base is None and problem.defines("base_control"):
-            base = SequentialPolicy(problem.base_control, problem.team_size)
-        self.base = base or problem.base_policy
-        if settings.terminal == "steady":
-            if problem.discount == 1:
-                raise MapiError("rollout.terminal: 'steady' needs a discount below 1")
-            terminal_value = self._steady_cost
-        elif settings.terminal == "network" and terminal_value is None:
-            raise MapiError("rollout.terminal: 'network' needs a value network")
-        stages = episode_cap(problem, self.base) if settings.truncate is None else settings.truncate
-        self.estimator = Estimator(
-            problem, self.base, stages, terminal_value, settings.samples, settings.certainty_equivalent
-        )
-        agents = problem.team_size
-        groups = [range(agents)] if settings.groups == "all" else settings.groups
-        if isinstance(settings.order, list):
-            groups = [[agent] for agent in settings.order]
-        name = "rollout.groups" if settings.groups is not None else "rollout.order"
-        self.groups = checked_groups([[agent] for agent in range(agents)] if groups is None else groups, agents, name)
-        if any(not 0 <= agent < agents for link in settings.links or () for agent in link):
-            raise MapiError(f"rollout.links: the agents are 0 to {agents - 1}")
-        self.q_factors = self.decisions = 0
+        given = locals()
+        options = {name: given[name] for name in RolloutSettings.model_fields if name not in ("base", "guess")}
+        self.settings = settings = RolloutSettings.parse(options | misspelt, "rollout.")
+        self.problem: Problem = as_problem(problem)
+        self.guess, self.base = guess, self._guarded(base)
+        self.groups = self._checked_groups()
+        self.estimator = self._estimator(terminal_value)
+        self.sweeper: Sweeper = sweep
+        if self.problem.control_ranges is not None:
+            self.sweeper = partial(sweep_real, refinements=settings.refinements)
+        if settings.radius is not None:
+            self._positions(map_fields(lambda field: field.to(self.problem.device), self.problem.example()))
+        self.q_factors = self.turns = self.decisions = 0
 
     @torch.no_grad()
     def __call__(self, state: State) -> Tensor:
@@ -68,12 +82,53 @@ class Rollout:
 
     act = __call__
 
+    def _guarded(self, base: Policy | None) -> Policy:
+        """The base policy. Under a constraint it is checked wherever it acts, and answers no trial."""
+        problem = self.problem
+        if base is None and problem.defines("base_control"):
+            base = SequentialPolicy(problem.base_control, problem.team_size)
+        policy = base or problem.base_policy
+        if not problem.defines("feasible"):
+            return policy
+        if self.settings.delay != 0 or self.settings.links is not None or self.settings.radius is not None:
+            raise MapiError(
+                "rollout: agents that do not hear each other could break the constraint `feasible` together, "
+                "so drop delay, links and radius"
+            )
+        return lambda state: checked_controls(problem, state, policy(state), "the base policy")
+
+    def _checked_groups(self) -> list[list[int]]:
+        settings, agents = self.settings, self.problem.team_size
+        if any(not 0 <= agent < agents for link in settings.links or () for agent in link):
+            raise MapiError(f"rollout.links: the agents are 0 to {agents - 1}")
+        if settings.groups is not None:
+            groups = [range(agents)] if settings.groups == "all" else settings.groups
+            return checked_groups(groups, agents, "rollout.groups")
+        order = settings.order if isinstance(settings.order, list) else range(agents)
+        return checked_groups([[agent] for agent in order], agents, "rollout.order")
+
+    def _estimator(self, terminal_value: Value | None) -> Estimator:
+        problem, settings, stages = self.problem, self.settings, self.settings.truncate
+        if problem.average and problem.discount != 1:
+            problem = altered(problem, discount=1.0)
+        if settings.terminal == "steady":
+            if problem.discount == 1:
+                raise MapiError("rollout.terminal: 'steady' needs a discount below 1")
+            terminal_value = self._steady_cost
+        elif settings.terminal == "network" and terminal_value is None:
+            raise MapiError("rollout.terminal: 'network' needs a value network")
+        if stages is None:
+            # Once the problem has forgotten the first control, further stages add the same to every Q-factor.
+            stages = (settling_stages if problem.average else episode_cap)(problem, self.base)
+        return Estimator(problem, self.base, stages, terminal_value, settings.samples, settings.certainty_equivalent)
+
     def _minimise(self, state: State, steps: int) -> Iterator[Improvement]:
         """Look `steps` stages ahead from `state`, chunk by chunk."""
         estimator = self.estimator
         if steps > 1:
             estimator = replace(estimator, stages=0, terminal_value=partial(self._least_q_factor, steps=steps - 1))
-        trials = sum(self.problem.max_controls ** len(group) for group in self.groups)
+        size = self.problem.max_controls if self.problem.control_ranges is None else POINTS
+        trials = sum(size ** len(group) for group in self.groups)
         for part in slices(batch_size(state), estimator.states_at_once(trials)):
             chunk = take(state, part)
             improvement = self._take_turns(chunk, estimator.at(chunk))
@@ -84,32 +139,58 @@ class Rollout:
         live = (~ended(self.problem, state)).nonzero()[:, 0]
         value = torch.zeros(batch_size(state), device=live.device)
         if len(live):
-            value[live] = torch.cat([part.value for part in self._minimise(take(state, live), steps)])
+            least = torch.cat([part.value for part in self._minimise(take(state, live), steps)])
+            value = value.to(least).index_put((live,), least)
         return value
 
     def _take_turns(self, state: State, q_factors: QFactors) -> Improvement:
-        settings, controls, allowed = self.settings, self.base(state).long(), self.problem.allowed(state)
-        first = settings.first_improvement
+        problem, settings, controls = self.problem, self.settings, self._typed(self.base(state))
+        if problem.control_ranges is None:
+            allowed = problem.allowed(state)
+        else:
+            allowed = torch.stack(bounds(problem), 1).expand(len(controls), -1, -1)
+        arguments = q_factors, controls, allowed
+        options: dict[str, Any] = {
+            "first_improvement": settings.first_improvement,
+            "feasible": feasibility(problem, state),
+        }
+        if settings.radius is not None:
+            turns = turns_by_proximity(self._positions(state), settings.radius)
+            self.turns += int((turns.amax(1) + 1).sum())
+            return sweep_at_once(*arguments, turns, sweeper=self.sweeper, **options)
+        self.turns += len(controls) * len(self.groups)
         if settings.order == "optimised":
-            return sweep_in_best_order(q_factors, controls, allowed, first)
+            return sweep_in_best_order(*arguments, sweeper=self.sweeper, **options)
         if settings.order == "state":
-            order = self.problem.agent_order(state)
+            order = problem.agent_order(state)
         elif settings.order == "random":
             order = torch.rand(controls.shape, device=controls.device).argsort(1)
         else:
             context = self._silence(state, controls, None)
             respond = None if context else self._response(state)
-            return sweep(
-                q_factors, controls, allowed, self.groups, first_improvement=first, context=context, respond=respond
-            )
+            return self.sweeper(*arguments, self.groups, context=context, respond=respond, **options)
         context = self._silence(state, controls, order)
-        return sweep_in_order(q_factors, controls, allowed, order, first_improvement=first, context=context)
+        return sweep_in_order(*arguments, order, sweeper=self.sweeper, context=context, **options)
+
+    def _typed(self, controls: Tensor) -> Tensor:
+        return controls.long() if self.problem.control_ranges is None else controls.to(torch.get_default_dtype())
+
+    def _positions(self, state: State) -> Tensor:
+        """Where the agents are [batch, agents, axes]."""
+        kinds = self.problem.things(state).values() if self.problem.defines("things") else ()
+        positions = next((kind.at for kind in kinds if kind.agents), None)
+        if positions is None or positions.dim() != 3:
+            raise MapiError(
+                "rollout.radius needs the agents' coordinates [batch, agents, axes]: "
+                "give the problem a things method with Things(at=..., agents=True)"
+            )
+        return positions
 
     def _silence(self, state: State, controls: Tensor, order: Tensor | None) -> Context | None:
         """What agents see if some of their predecessors' controls do not reach them."""
         if self.settings.delay == 0 and self.settings.links is None:
             return None
-        guess = controls if self.guess is None else self.guess(state).long()
+        guess = controls if self.guess is None else self._typed(self.guess(state))
         return unheard(guess, order, self.groups, self.settings.delay, self.settings.links)
 
     def _response(self, state: State) -> Context | None:

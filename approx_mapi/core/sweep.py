@@ -7,6 +7,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from approx_mapi.core.constraints import Feasible
+from approx_mapi.core.trading import Market
 from approx_mapi.errors import MapiError
 
 QFactors = Callable[[Tensor, Tensor], Tensor]
@@ -53,12 +55,19 @@ def sweep(
     context: Context | None = None,
     respond: Context | None = None,
     tolerance: float = 0.0,
+    feasible: Feasible | None = None,
+    value: Tensor | None = None,
 ) -> Improvement:
     """Improve `controls` [batch, agents] one group at a time, within `allowed` [batch, agents, controls].
 
     By default each agent is a group, and sees its predecessors' new controls and the old ones of
     the rest. `context` changes what it sees. With `respond`, the agents still to come really do
     answer each choice. A control stays unless another beats it by more than `tolerance`.
+    `value` [batch] is the Q-factor of `controls`, if it is known.
+
+    With `feasible`, which `controls` must be and which rules out a context, no other joint control is tried. An agent
+    that chooses alone trades with the others for a blocked control. Its table then holds that control's priority:
+    the standing Q-factor, plus what the control adds once the others have made room.
     """
     (batch, agents, size), device = allowed.shape, allowed.device
     groups = groups or [[agent] for agent in range(agents)]
@@ -67,37 +76,60 @@ def sweep(
     # The Q-factor of the standing controls carries over from group to group, unless they see different teams.
     context = context or respond
     carries_over = context is None
-    trials = _trials(controls, allowed, groups, options, skip_current=carries_over)
-    value = q_factors(everyone, controls) if carries_over else torch.empty(0, device=device)
-    tables, count = [], len(value)
+    trials = _trials(controls, allowed, groups, options, skip_current=carries_over and feasible is None)
+    tables, count = [], 0
+    if value is None:
+        value = q_factors(everyone, controls) if carries_over else torch.empty(0, device=device)
+        count = len(value)
+    market = Market(q_factors, feasible, allowed, controls, value) if feasible else None
 
     for group, choices, (rows, tried) in zip(groups, options, trials, strict=True):
 
-        def q_of(rows: Tensor, tried: Tensor, group: Sequence[int] = group, choices: Tensor = choices) -> Tensor:
-            joint = _with(controls.index_select(0, rows), group, choices.index_select(0, tried))
-            return q_factors(rows, context(rows, joint, group) if context else joint)
+        def joint(rows: Tensor, tried: Tensor, group: Sequence[int] = group, choices: Tensor = choices) -> Tensor:
+            own = _with(controls.index_select(0, rows), group, choices.index_select(0, tried))
+            return context(rows, own, group) if context else own
 
         current = _index(controls, group, size)
         if not carries_over:
-            value, others = q_of(everyone, current), tried != current[rows]
-            rows, tried, count = rows[others], tried[others], count + batch
+            value, count = q_factors(everyone, joint(everyone, current)), count + batch
+        if feasible or not carries_over:
+            others = tried != current[rows]
+            rows, tried = rows[others], tried[others]
+        if feasible:
+            fits = feasible(rows, joint(rows, tried))
+            blocked, rows, tried = (rows[~fits], tried[~fits]), rows[fits], tried[fits]
         table = value.new_full((batch, len(choices)), torch.inf).scatter_(1, current[:, None], value[:, None])
         if first_improvement:
             for option in range(len(choices)):
                 waiting = (tried == option) & (table.amin(1) >= value - tolerance)[rows]
-                table[rows[waiting], option] = q_of(rows[waiting], tried[waiting])
+                table[rows[waiting], option] = q_factors(rows[waiting], joint(rows[waiting], tried[waiting])).to(table)
                 count += int(waiting.sum())
         else:
-            table.index_put_((rows, tried), q_of(rows, tried))
+            table.index_put_((rows, tried), q_factors(rows, joint(rows, tried)).to(table))
             count += len(rows)
         least, best = table.min(1)
         better = least < value - tolerance
+        trade = None
+        if market and len(group) == 1:
+            waiting = ~(better[blocked[0]] & first_improvement)
+            trade = market.turn(controls, value, group[0], table, blocked[0][waiting], blocked[1][waiting])
         _with(controls, group, choices[torch.where(better, best, current)])
         value = torch.where(better, least, value)
+        if trade:
+            value = _accept(controls, value, *trade, tolerance)
         if respond:
             controls.copy_(respond(everyone, controls, group))
         tables.append(table)
-    return Improvement(controls, value, tables, count)
+    if market and len(groups) == agents:
+        value = _accept(controls, value, *market.close(controls, value), tolerance)
+    return Improvement(controls, value, tables, count + (market.computed if market else 0))
+
+
+def _accept(controls: Tensor, value: Tensor, offer: Tensor, q_factor: Tensor, tolerance: float) -> Tensor:
+    """Write `offer` into `controls` where its `q_factor` beats their `value`, and return the new value."""
+    better = q_factor < value - tolerance
+    controls[better] = offer[better]
+    return q_factor.where(better, value)
 
 
 def _with(joint: Tensor, group: Sequence[int], chosen: Tensor) -> Tensor:
