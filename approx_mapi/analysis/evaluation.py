@@ -4,16 +4,20 @@ import itertools
 import math
 import time
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple, NotRequired, TypedDict
 
 import torch
 from torch import Tensor
 
+from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.config import documents
 from approx_mapi.config.settings import MAX_BATCH, ONLINE_POLICIES, RolloutSettings
 from approx_mapi.config.validation import whole_number
 from approx_mapi.core import noise
+from approx_mapi.core.contract import check_briefly
+from approx_mapi.core.controls import checked_controls
+from approx_mapi.core.copies import notes
 from approx_mapi.core.intake import as_problem
 from approx_mapi.core.intervals import interval
 from approx_mapi.core.problem import Policy, Problem
@@ -62,21 +66,36 @@ def evaluate(
     episodes: int | None = None,
     seed: int = 0,
     optimum: float | None = None,
+    *,
+    exact_base: float | None = None,
+    quiet: bool = False,
 ) -> dict[str, Result]:
     """Each policy's `cost`, its 95% interval `ci95`, the episodes `truncated` at the cap, and its work.
 
     All policies meet the same starts and the same noise. After the first, each also has its paired
-    `difference` from the first. With an `optimum` and a policy named "base", each has `gap_closed`.
-    `episodes` is 10,000 by default, and fewer for a long-run average.
+    `difference` from the first. With an `optimum`, and a policy named "base" or the base policy's
+    `exact_base` cost, each has `gap_closed`. `episodes` is 10,000 by default, and fewer for a long-run average.
     """
     problem, seed = as_problem(problem), whole_number("seed", seed)
+    check_briefly(problem)
+    check_policies(policies)
     episodes = checked_episodes(default_episodes(problem) if episodes is None else episodes)
-    cap, parts = episode_cap(problem), slices(episodes, _EPISODES_AT_ONCE)
-    for times in _LENGTHENINGS:
-        played = {name: [play(problem, it, part, seed, cap * times) for part in parts] for name, it in policies.items()}
-        results = results_of(problem, played, optimum)
-        if not (drifting := [name for name, result in results.items() if not result.get("settled", True)]):
-            return results
+    parts = slices(episodes, _EPISODES_AT_ONCE)
+    with ProgressBar("finding how long episodes are", quiet, PATIENCE) as bar:
+        cap = episode_cap(problem)
+        for times in _LENGTHENINGS:
+            played: dict[str, list[Played]] = {name: [] for name in policies}
+            for done, (name, part) in enumerate(itertools.product(policies, parts)):
+
+                def watch(share: float, done: int = done) -> None:
+                    bar.done = (done + share) / (len(policies) * len(parts))
+
+                bar.status = f"{episodes:,} episodes of {name}"
+                played[name].append(play(problem, policies[name], part, seed, cap * times, f"policy {name}", watch))
+            results = results_of(problem, played, optimum, exact_base)
+            if not (drifting := [name for name, result in results.items() if not result.get("settled", True)]):
+                bar.done = 1.0
+                return results
     warnings.warn(
         f"policy {drifting[0]} still drifts after {cap * times:,} stages: "
         "its long-run average may be far from the figure shown, or unbounded",
@@ -96,6 +115,19 @@ def checked_episodes(episodes: int) -> int:
     return whole_number("episodes", episodes, 2, MAX_BATCH)
 
 
+def check_policies(policies: Mapping[str, Policy]) -> None:
+    if not isinstance(policies, Mapping) or not all(map(callable, policies.values())):
+        raise MapiError('policies: give each a name, as in {"base": problem.base_policy}')
+
+
+def guarded(problem: Problem, policy: Policy, who: str) -> Policy:
+    """`policy`, refused as soon as it breaks the problem's rules. Those that keep to them by design go unchecked."""
+    is_ours = type(problem).__module__.startswith("approx_mapi.problems") or notes(problem).compiler
+    if (is_ours and policy == problem.base_policy) or (isinstance(policy, NetworkPolicy) and policy.problem is problem):
+        return policy
+    return lambda state: checked_controls(problem, state, policy(state), who)
+
+
 class Played(NamedTuple):
     """Some episodes of one policy, and the work that they took."""
 
@@ -106,22 +138,33 @@ class Played(NamedTuple):
     drift: Tensor | None = None  # [episodes]: a long-run average, less the cost of a stage late in its warm-up
 
 
-def play(problem: Problem, policy: Policy, episodes: slice, seed: int, cap: int) -> Played:
-    """Fresh episodes, which are the same for every policy."""
+def play(
+    problem: Problem,
+    policy: Policy,
+    episodes: slice,
+    seed: int,
+    cap: int,
+    who: str | None = None,
+    watch: Callable[[float], None] | None = None,
+) -> Played:
+    """Fresh episodes, which are the same for every policy. With `who`, its name, a policy is held to the rules."""
+    acting = guarded(problem, policy, who) if who else policy
     started, drift = time.perf_counter(), None
     before = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
     with noise.seeded("evaluation", seed, episodes.start):
         keys = noise.new_keys(episodes.stop - episodes.start, problem.device)
         starts = start_states(problem, len(keys))
         if problem.average and problem.horizon is None:
-            outcome, drift = _long_run(problem, policy, starts, keys, cap)
+            outcome, drift = _long_run(problem, acting, starts, keys, cap, watch)
         else:
-            outcome = simulate(problem, policy, starts, keys, cap)
+            outcome = simulate(problem, acting, starts, keys, cap, watch=watch)
     after = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
     return Played(outcome, time.perf_counter() - started, after[0] - before[0], after[1] - before[1], drift)
 
 
-def _long_run(problem: Problem, policy: Policy, starts: State, keys: Tensor, stages: int) -> tuple[Outcome, Tensor]:
+def _long_run(
+    problem: Problem, policy: Policy, starts: State, keys: Tensor, stages: int, watch: Callable[[float], None] | None
+) -> tuple[Outcome, Tensor]:
     """Each episode's mean cost of a stage after the warm-up, and its drift."""
     warm_up = int(WARM_UP_SHARE * stages)
     windows = [_window(warm_up, stages, stages), _window(warm_up // 2, warm_up, stages)]
@@ -129,8 +172,10 @@ def _long_run(problem: Problem, policy: Policy, starts: State, keys: Tensor, sta
     means = weights.new_zeros(2, len(keys))
     for part in slices(len(keys), chunk_size(problem)):
         costs = itertools.islice(stage_costs(problem, policy, take(starts, part), keys[part]), stages)
-        for weight, cost in zip(weights, costs, strict=True):
-            means[:, part] += weight[:, None] * cost
+        for stage, cost in enumerate(costs):
+            means[:, part] += weights[stage, :, None] * cost
+            if watch:
+                watch((part.start + len(cost) * stage / stages) / len(keys))
     outcome = Outcome(means[0], torch.full_like(means[0], stages), torch.zeros_like(keys, dtype=torch.bool))
     return outcome, means[0] - means[1]
 
@@ -142,10 +187,12 @@ def _window(first: int, end: int, stages: int) -> Tensor:
     return weights / weights.sum()
 
 
-def results_of(problem: Problem, played: Mapping[str, Sequence[Played]], optimum: float | None) -> dict[str, Result]:
+def results_of(
+    problem: Problem, played: Mapping[str, Sequence[Played]], optimum: float | None, exact_base: float | None = None
+) -> dict[str, Result]:
     """What `evaluate` returns, from each policy's episodes."""
     results: dict[str, Result] = {}
-    first = None
+    samples: dict[str, Tensor] = {}
     for name, parts in played.items():
         costs, stages, truncated = concatenate([it.outcome for it in parts])
         if not (costs := costs.double()).isfinite().all():
@@ -163,21 +210,26 @@ def results_of(problem: Problem, played: Mapping[str, Sequence[Played]], optimum
             drift = torch.cat(drifts)
             noticeable = interval(drift, level=0.999) + 1e-3 * float(costs.abs().mean())
             result["stages"], result["settled"] = int(stages.min()), abs(float(drift.mean())) <= noticeable
-        if first is None:
-            first = costs
-        else:
-            result["difference"], result["difference_ci95"] = float((costs - first).mean()), interval(costs - first)
-    if optimum is not None and "base" in results:
-        add_gap_closed(results, results["base"]["cost"], optimum)
+        if samples:
+            paired = costs - next(iter(samples.values()))
+            result["difference"], result["difference_ci95"] = float(paired.mean()), interval(paired)
+        samples[name] = costs
+    if optimum is not None and (exact_base is not None or "base" in results):
+        _add_gap_closed(results, samples, float(optimum), exact_base)
     return results
 
 
-def add_gap_closed(results: Mapping[str, Result], base: float, optimum: float) -> None:
-    """Give each result the share of the way from `base` to `optimum` that it has come, if there is a way."""
-    if base - optimum > 1e-9 * abs(base):
-        start = results["base"]["cost"] if "base" in results else base  # on shared episodes, luck cancels
-        for result in results.values():
-            result["gap_closed"] = (start - result["cost"]) / (base - optimum)
+def _add_gap_closed(
+    results: Mapping[str, Result], samples: Mapping[str, Tensor], optimum: float, exact_base: float | None
+) -> None:
+    """Give each result the share of the way from the base policy to `optimum` that it has come, if there is a way."""
+    base = results["base"]["cost"] if exact_base is None else exact_base
+    if (gap := base - optimum) > 1e-9 * abs(base):
+        for name, result in results.items():
+            gains = samples.get("base", base) - samples[name]  # on shared episodes, luck cancels
+            result["gap_closed"] = share = float(gains.mean()) / gap
+            # Where the gap itself is an estimate, the delta method takes its error in.
+            result["gap_closed_ci95"] = interval(gains - share * samples["base"] if exact_base is None else gains) / gap
 
 
 def with_interval(mean: float, ci95: float, sign: str = "") -> str:

@@ -53,9 +53,10 @@ def export(policy: NetworkPolicy, path: str | Path) -> dict[str, str]:
 
 def _make_portable(program: torch.export.ExportedProgram) -> None:
     """Drop the checks that pin integer widths, and the stack traces that hold this machine's paths."""
+    pin = getattr(torch.ops.aten, "_assert_tensor_metadata", None)  # private: a torch without it has no such checks
     for node in list(program.graph.nodes):
         node.meta.pop("stack_trace", None)
-        if node.target is torch.ops.aten._assert_tensor_metadata.default:
+        if pin is not None and node.target is pin.default:
             program.graph.erase_node(node)
     program.graph_module.recompile()
 

@@ -1,8 +1,10 @@
 """Pictures of policies at work, from a problem's `draw` method."""
 
 import io
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
@@ -10,28 +12,56 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
+from approx_mapi.analysis.evaluation import check_policies, guarded
+from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.config.files import write_atomically
+from approx_mapi.config.validation import whole_number
 from approx_mapi.core import noise
+from approx_mapi.core.contract import check_briefly
+from approx_mapi.core.intake import as_problem
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.simulation import advance, ended, start_states
 from approx_mapi.core.states import State, map_fields
 from approx_mapi.errors import MapiError, blaming
+
+if TYPE_CHECKING:
+    from approx_mapi.adapters.simulator import Simulator
 
 _PANEL_INCHES = 3.2
 _FILMSTRIP_PANELS = 4
 MAX_STAGES = 1000
 
 
-def render(problem: Problem, policies: Mapping[str, Policy], path: str | Path, seed: int = 0, stages: int = 50) -> None:
+def render(
+    problem: "Problem | Simulator",
+    policies: Mapping[str, Policy],
+    path: str | Path,
+    seed: int = 0,
+    stages: int = 50,
+    *,
+    quiet: bool = False,
+) -> None:
     """Write a GIF of `policies` side by side, from the same start and on the same noise."""
-    if not 1 <= stages <= MAX_STAGES:
-        raise MapiError(f"stages: must be from 1 to {MAX_STAGES}, got {stages}")
-    episodes = {name: episode(problem, policy, seed, stages) for name, policy in policies.items()}
-    frames = []
-    for stage in range(max(map(len, episodes.values()))):
-        moments = {name: min(stage, len(played) - 1) for name, played in episodes.items()}
-        panels = [_panel(f"{name}: ", episodes[name], moment) for name, moment in moments.items()]
-        frames.append(Image.fromarray(_draw(problem, panels, dpi=100)))
+    problem, seed, stages = (
+        as_problem(problem),
+        whole_number("seed", seed),
+        whole_number("stages", stages, 1, MAX_STAGES),
+    )
+    check_briefly(problem)
+    check_policies(policies)
+    if not policies:
+        raise MapiError("policies: there is none to draw")
+    with ProgressBar("playing", quiet, PATIENCE) as bar:
+        episodes = {
+            name: episode(problem, guarded(problem, policy, f"policy {name}"), seed, stages)
+            for name, policy in policies.items()
+        }
+        frames, length = [], max(map(len, episodes.values()))
+        for stage in range(length):
+            moments = {name: min(stage, len(played) - 1) for name, played in episodes.items()}
+            panels = [_panel(problem, f"{name}: ", episodes[name], moment) for name, moment in moments.items()]
+            frames.append(Image.fromarray(_draw(problem, panels, dpi=100)))
+            bar.status, bar.done = "drawing", len(frames) / length
     buffer, milliseconds = io.BytesIO(), [400 if len(frames) < 30 else 200] * (len(frames) - 1) + [2000]
     frames[0].save(buffer, "GIF", save_all=True, append_images=frames[1:], duration=milliseconds, loop=0)
     write_atomically(Path(path), buffer.getvalue())
@@ -41,12 +71,12 @@ def filmstrip(problem: Problem, policy: Policy) -> np.ndarray:
     """A few moments of one episode, as pixels [height, width, 3]."""
     played = episode(problem, policy, seed=0, stages=30)
     moments = np.linspace(0, len(played) - 1, _FILMSTRIP_PANELS).round().astype(int)
-    return _draw(problem, [_panel("", played, moment) for moment in moments], dpi=70)
+    return _draw(problem, [_panel(problem, "", played, moment) for moment in moments], dpi=70)
 
 
 @torch.no_grad()
 def episode(problem: Problem, policy: Policy, seed: int, stages: int) -> list[tuple[State, float]]:
-    """The states of one episode, without their batch axis, each with the discounted cost so far."""
+    """The states of one episode, without their batch axis, each with the cost so far."""
     with noise.seeded("picture", seed):
         state, key = start_states(problem, 1), noise.new_keys(1, problem.device)
         played = [(state, 0.0)]
@@ -54,23 +84,29 @@ def episode(problem: Problem, policy: Policy, seed: int, stages: int) -> list[tu
             stage = len(played) - 1
             draws = noise.uniform(key, noise.salts(stage, problem.noise_size, problem.device))
             state, cost = advance(problem, state, policy(state), draws)
-            played.append((state, played[-1][1] + problem.discount**stage * float(cost)))
+            so_far = played[-1][1]
+            added = (float(cost) - so_far) / (stage + 1) if problem.average else problem.discount**stage * float(cost)
+            played.append((state, so_far + added))
     return [(map_fields(lambda field: field[0].cpu(), state), cost) for state, cost in played]
 
 
-def _panel(label: str, played: list[tuple[State, float]], stage: int) -> tuple[str, State]:
+def _panel(problem: Problem, label: str, played: list[tuple[State, float]], stage: int) -> tuple[str, State]:
     state, cost = played[stage]
-    return f"{label}stage {stage}, cost {cost:.4g}", state
+    what = "mean " * problem.average + (f"reward {0.0 - cost:.4g}" if problem.maximize else f"cost {cost:.4g}")
+    return f"{label}stage {stage}, {what}", state
 
 
 def _draw(problem: Problem, panels: list[tuple[str, State]], dpi: int) -> np.ndarray:
     figure = Figure((_PANEL_INCHES * len(panels), _PANEL_INCHES + 0.2), dpi)
     canvas, on_cpu = FigureCanvasAgg(figure), problem.to("cpu")
     figure.subplots_adjust(0.02, 0.03, 0.98, 0.9, wspace=0.08)
-    for axes, (title, state) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
-        axes.set_axis_off()
-        with blaming("draw"):
-            on_cpu.draw(state, axes)
-        axes.set_title(title, fontsize=10, parse_math=False)
-    canvas.draw()
+    with warnings.catch_warnings():
+        # `draw` is given tensors, and NumPy complains of torch's way to become an array when Matplotlib takes one.
+        warnings.filterwarnings("ignore", "__array(_wrap)?__ ", DeprecationWarning)
+        for axes, (title, state) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+            axes.set_axis_off()
+            with blaming("draw"):
+                on_cpu.draw(state, axes)
+            axes.set_title(title, fontsize=10, parse_math=False)
+        canvas.draw()
     return np.array(canvas.buffer_rgba())[..., :3]

@@ -3,33 +3,50 @@
 import sys
 import threading
 from contextlib import suppress
-from typing import Self
+from contextvars import ContextVar
 
 from tqdm import tqdm
 
 _FIRST_SECONDS = 1.5
 """Work that is over by then, or refused, prints nothing."""
+PATIENCE = 4.0
+"""The same for work that is mostly over soon."""
+_SHOWN: ContextVar["ProgressBar | None"] = ContextVar("shown", default=None)
 
 
 class ProgressBar:
-    """Set `status` and `done`, a share from 0 to 1, inside a `with` block. A thread shows them."""
+    """Set `status` and `done`, a share from 0 to 1, inside a `with` block. A thread shows them.
 
-    def __init__(self, status: str, quiet: bool = False) -> None:
-        self.status, self.done, self._quiet = status, 0.0, quiet
-        self._over, self._thread = threading.Event(), threading.Thread(target=self._show, daemon=True)
+    A bar within another takes over that one's line.
+    """
 
-    def __enter__(self) -> Self:
-        if not self._quiet:
+    def __init__(self, status: str, quiet: bool = False, after: float = _FIRST_SECONDS) -> None:
+        self.status, self.done, self._quiet, self._after = status, 0.0, quiet, after
+        self._over, self._thread = threading.Event(), threading.Thread(None, self._show, __name__, daemon=True)
+        self._inner: ProgressBar | None = None
+
+    def __enter__(self) -> "ProgressBar":
+        self._outer = _SHOWN.get()
+        if self._outer:
+            self._outer._inner = self
+        elif not self._quiet:
             self._thread.start()
+        _SHOWN.set(self if self._outer or not self._quiet else None)
         return self
 
     def __exit__(self, *_: object) -> None:
+        _SHOWN.set(self._outer)
+        if self._outer:
+            self._outer._inner = None
         self._over.set()
         if self._thread.is_alive():
             self._thread.join()
 
+    def _innermost(self) -> "ProgressBar":
+        return inner._innermost() if (inner := self._inner) else self
+
     def _show(self) -> None:
-        if self._over.wait(_FIRST_SECONDS):
+        if self._over.wait(self._after):
             return
         form, pause = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}", 0.25 if sys.stderr.isatty() else 4
         # The terminal may be gone.
@@ -37,5 +54,5 @@ class ProgressBar:
             over = False
             while not over:
                 over = self._over.wait(pause)
-                bar.n = min(self.done, 1.0)
-                bar.set_description_str(self.status)
+                bar.n = min(self._innermost().done, 1.0)
+                bar.set_description_str(self._innermost().status)

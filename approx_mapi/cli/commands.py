@@ -50,9 +50,8 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> None:
             episodes = evaluation.default_episodes(problem, any(isinstance(it, Rollout) for it in policies.values()))
         evaluation.checked_episodes(episodes)
         solved = exact.solve(problem) if arguments.exact else None
-        results = evaluation.evaluate(problem, policies, episodes, arguments.seed, None if solved else settings.optimum)
-    if solved:
-        evaluation.add_gap_closed(results, solved["base"], solved["optimal"])
+        optimum, base = (solved["optimal"], solved["base"]) if solved else (settings.optimum, None)
+        results = evaluation.evaluate(problem, policies, episodes, arguments.seed, optimum, exact_base=base)
     _show(
         arguments,
         {"episodes": episodes, "policies": results} | ({"exact": solved} if solved else {}),

@@ -6,8 +6,7 @@ the same noise, however their batches are chunked and whichever episodes have dr
 
 import math
 import operator
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from contextlib import AbstractContextManager, suppress
 from functools import lru_cache
 from hashlib import blake2b
 from typing import Any
@@ -15,19 +14,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from approx_mapi.core.generators import generator_state as generator_state
+from approx_mapi.core.generators import seeded_with
+
 _BELOW_ONE = 1 - 2**-24
 
 
-@contextmanager
-def seeded(*labels: object) -> Iterator[None]:
-    """Seed torch from `labels`, and give the caller's random state back afterwards."""
-    seed = int.from_bytes(blake2b(repr(_plain(labels)).encode(), digest_size=7).digest())
-    gpus = [torch.cuda.current_device()] if torch.cuda.is_initialized() else []
-    with torch.random.fork_rng(devices=gpus):
-        torch.default_generator.manual_seed(seed)
-        if gpus:
-            torch.cuda.manual_seed(seed)
-        yield
+def seeded(*labels: object) -> AbstractContextManager[None]:
+    """Seed torch from `labels`, whatever other threads do, and leave the caller's random state as it was."""
+    return seeded_with(int.from_bytes(blake2b(repr(_plain(labels)).encode(), digest_size=7).digest()))
 
 
 def _plain(label: Any) -> Any:
@@ -73,6 +68,6 @@ def stratified(count: int, samples: int, size: int, device: torch.device) -> Ten
     Each vector is uniform, and in each coordinate a state's samples fill every stratum once.
     """
     generator = torch.tensor(_lattice(samples, size), dtype=torch.long, device=device)
-    points = (generator[:, None] * torch.arange(samples, device=device) % samples) / samples
-    shifted = points[:, None, :] + torch.rand(size, count, 1, device=device)
+    points = (generator[:, None] * torch.arange(samples, device=device) % samples).float() / samples
+    shifted = points[:, None, :] + torch.rand(size, count, 1, dtype=torch.float32, device=device)
     return shifted.frac().clamp(max=_BELOW_ONE).flatten(1).T

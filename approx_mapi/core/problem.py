@@ -1,23 +1,24 @@
 """The problem contract: a team's control problem as batched pure functions."""
 
-import copy
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, NamedTuple, Self, TypeVar
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
 import torch
 from torch import Tensor
 
+from approx_mapi.core import noise
 from approx_mapi.core.controls import random_controls as random_controls
 from approx_mapi.core.controls import random_joint_controls
+from approx_mapi.core.copies import Tables as Tables
+from approx_mapi.core.copies import altered as altered
+from approx_mapi.core.copies import moved_attributes, notes
 from approx_mapi.core.states import State, batch_size, checked_field, checked_state
 from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-T = TypeVar("T")
 
 Policy = Callable[[State], Tensor]
 """Maps a batch of states to controls [batch, agents]: integers, or floats under `control_ranges`."""
@@ -48,7 +49,7 @@ class Enumeration(NamedTuple):
     probabilities: Tensor  # [outcomes]
 
 
-class Problem(ABC):
+class Problem(Tables, ABC):
     """Subclass this, set `control_counts`, and write `initial` and `step`. The rest has defaults.
 
     A state is a NamedTuple of tensors whose first axis is the batch. No method may change its
@@ -71,10 +72,8 @@ class Problem(ABC):
     control_ranges: Sequence[tuple[float, float]] | None = None
     """In place of `control_counts`: each agent's control is a real number between two bounds."""
 
-    # The engine sets these, on a copy.
     device = torch.device("cpu")
-    memory_mb = 256
-    compiler: Callable[[Callable[..., Any]], Callable[..., Any]] | None = None
+    """Where the states are. `to` sets this, on a copy."""
 
     @abstractmethod
     def initial(self, batch: int) -> State:
@@ -167,10 +166,10 @@ class Problem(ABC):
 
     def example(self) -> State:
         """One start state, which shows the shape and type of each field."""
-        if "_example" not in vars(self):
-            with torch.random.fork_rng(devices=[]), torch.device("cpu"):
-                vars(self)["_example"] = self.to("cpu").initial(1)
-        return vars(self)["_example"]
+        if notes(self).example is None:
+            with noise.seeded("example"), torch.device("cpu"):
+                notes(self).example = self.to("cpu").initial(1)
+        return notes(self).example
 
     def _fields(self, state: State) -> Mapping[str, Tensor]:
         """The numbers [batch, ...] from which the engine works out the things.
@@ -200,29 +199,27 @@ class Problem(ABC):
         """The width of the mask. A real control takes one place in it."""
         return int(max(self.control_counts)) if self.control_ranges is None else 1
 
+    @property
+    def memory_mb(self) -> int:
+        return notes(self).memory_mb
+
+    @memory_mb.setter
+    def memory_mb(self, value: int) -> None:
+        notes(self).memory_mb = value
+
     def to(self, device: torch.device | str, memory_mb: int | None = None) -> Self:
-        """A copy whose tensors live on `device`, and whose work is chunked to fit `memory_mb`."""
-        held = {name: it.to(device) for name, it in vars(self).items() if isinstance(it, Tensor | Problem | Tables)}
-        return altered(self, **held, device=torch.device(device), memory_mb=memory_mb or self.memory_mb)
+        """A copy whose tensors live on `device`, and whose work is chunked to fit `memory_mb`.
+
+        That moves the tensors of the object and of its class, also within containers, dataclasses and modules.
+        """
+        copy = altered(self, **moved_attributes(self, device) | {"device": torch.device(device)})
+        notes(copy).memory_mb = int(memory_mb or notes(self).memory_mb)
+        return copy
 
 
 def has_own_base_policy(problem: Problem) -> bool:
     """Without one, the base policy is random."""
     return problem.defines("base_policy") or problem.defines("base_control")
-
-
-def altered(original: T, **attributes: Any) -> T:
-    """A shallow copy with other attributes. Works on frozen dataclasses too."""
-    changed = copy.copy(original)
-    vars(changed).update(attributes)
-    return changed
-
-
-class Tables:
-    """A holder of tensors that moves to a device together with its problem."""
-
-    def to(self, device: torch.device | str) -> Self:
-        return altered(self, **{name: it.to(device) for name, it in vars(self).items() if isinstance(it, Tensor)})
 
 
 class SequentialPolicy:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.core import clock, noise
+from approx_mapi.core.copies import notes
 from approx_mapi.core.problem import Policy, Problem, Value
 from approx_mapi.core.states import State, batch_size, concatenate, map_fields, slices, take
 from approx_mapi.errors import MapiError
@@ -39,7 +40,7 @@ def start_states(problem: Problem, count: int) -> State:
 def chunk_size(problem: Problem) -> int:
     """How many states to work on at once, allowing for temporaries that pair each agent with each field."""
     numbers = sum(field.numel() for field in problem.example())
-    return max(1, problem.memory_mb * 2**20 // (16 * numbers * (problem.team_size + 8)))
+    return max(1, notes(problem).memory_mb * 2**20 // (16 * numbers * (problem.team_size + 8)))
 
 
 def in_chunks(problem: Problem, function: Callable[[State], Tensor], state: State) -> Tensor:
@@ -53,9 +54,15 @@ def ended(problem: Problem, state: State) -> Tensor:
     return terminal if problem.horizon is None else terminal | (state.stage >= problem.horizon)
 
 
+def step_inputs(controls: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
+    """Noise and real controls in torch's default dtype, which the problem's own tensors have."""
+    dtype = torch.get_default_dtype()
+    return controls.to(dtype) if controls.is_floating_point() else controls, draws.to(dtype)
+
+
 def advance(problem: Problem, state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
     """`problem.step` as the engine sees it: floating-point costs, with the terminal cost added at the horizon."""
-    following, cost = problem.step(state, controls, draws)
+    following, cost = problem.step(state, *step_inputs(controls, draws))
     if cost.dtype != torch.float64:
         cost = cost.float()
     if problem.horizon is not None and problem.defines("terminal_cost"):
@@ -94,11 +101,12 @@ def simulate(
     cap: int,
     terminal_value: Value | None = None,
     nominal: bool = False,
+    watch: Callable[[float], None] | None = None,
 ) -> Outcome:
     """Run `policy` from `state` for at most `cap` stages, on the noise streams `keys` [batch].
 
     Episodes that reach the cap add their discounted `terminal_value`. With `nominal`, all noise is
-    the problem's nominal noise.
+    the problem's nominal noise. `watch` is told what share of the work is done.
     """
     last = int(min(cap, fading_stage(problem)))
     totals = list(torch.zeros(2, len(keys), dtype=torch.float32, device=problem.device))
@@ -114,6 +122,8 @@ def simulate(
             for part in slices(len(running.rows), chunk_size(problem))
         ]
         state, running = (concatenate(parts) for parts in zip(*legs, strict=True))
+        if watch:
+            watch(1 - len(running.rows) / len(keys) * (1 - stages.stop / last))
     if terminal_value is not None and len(running.rows) > 0:
         values = problem.discount**last * in_chunks(problem, terminal_value, state)
         totals[0].index_add_(0, running.rows, values.to(totals[0].dtype))
@@ -132,7 +142,7 @@ def _leg(
 ) -> tuple[State, _Running]:
     """Play `stages`, add their costs and their number to the two `totals` [all episodes], and return the survivors."""
     is_base = policy == problem.base_policy
-    play = problem.compiler(_stage) if problem.compiler and is_base else _stage
+    play = _player(problem, policy)
     # Ended states absorb, so they may ride along where that is cheaper than waiting for a GPU, or than
     # copying a batch that is cheap to step. Past a horizon, `step` is not defined.
     lingers = problem.horizon is None and (problem.device.type != "cpu" or is_base)
@@ -156,6 +166,11 @@ def _leg(
     return state, running
 
 
+def _player(problem: Problem, policy: Policy) -> Callable[..., tuple[State, Tensor, Tensor]]:
+    compiler = notes(problem).compiler
+    return compiler(_stage) if compiler and policy == problem.base_policy else _stage
+
+
 def _stage(
     state: State, keys: Tensor, *, problem: Problem, policy: Policy, salt: Tensor, nominal: bool
 ) -> tuple[State, Tensor, Tensor]:
@@ -173,7 +188,7 @@ def _survivors(state: State, running: _Running) -> tuple[State, _Running]:
 
 def stage_costs(problem: Problem, policy: Policy, state: State, keys: Tensor) -> Iterator[Tensor]:
     """The undiscounted costs [batch] of one stage after another, without end."""
-    play = problem.compiler(_stage) if problem.compiler and policy == problem.base_policy else _stage
+    play = _player(problem, policy)
     for stage in itertools.count():
         clock.tick()
         salt = noise.salts(stage, problem.noise_size, problem.device)

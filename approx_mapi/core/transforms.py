@@ -9,8 +9,9 @@ import torch
 from torch import Tensor
 
 from approx_mapi.config.validation import whole_number
+from approx_mapi.core.copies import altered, notes
 from approx_mapi.core.intake import as_problem
-from approx_mapi.core.problem import Entities, Enumeration, Problem, Views, altered
+from approx_mapi.core.problem import Entities, Enumeration, Problem, Views
 from approx_mapi.core.simulation import advance, ended
 from approx_mapi.core.states import State, batch_size, require, select
 from approx_mapi.core.things import Things
@@ -30,13 +31,12 @@ class _Extension(Problem):
 
     def __init__(self, inner: Problem, added: tuple[str, ...]) -> None:
         self.inner, self.inner_record = inner, type(inner.example())
-        vars(self).pop("_example", None)
         if clash := set(added) & set(self.inner_record._fields):
             raise MapiError(f"the state of {type(inner).__name__} already has a field '{clash.pop()}'")
         self.record = _record(self.inner_record._fields + added)
         self.noise_size, self.nominal_noise = inner.noise_size, inner.nominal_noise
         self.maximize = inner.maximize
-        self.device, self.memory_mb = inner.device, inner.memory_mb
+        self.device, notes(self).memory_mb, notes(self).example = inner.device, notes(inner).memory_mb, None
 
     def extend(self, state: State) -> State:
         """The start state that corresponds to the inner problem's `state`."""

@@ -1,25 +1,44 @@
-"""The processes of one run, through Lightning Fabric."""
+"""The processes of one run. Lightning Fabric starts them, if there are several."""
 
 import logging
 import os
+import re
 from collections.abc import Iterator
-from contextlib import contextmanager
-from typing import TypeVar
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any, Self, TypeVar
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor, distributed, nn
 
 from approx_mapi.config.settings import Settings
+from approx_mapi.core.copies import moved
 from approx_mapi.core.hardware import has_fast_bf16, resolve_device
 from approx_mapi.errors import MapiError, describe
 
 T = TypeVar("T")
 
+_SHELLS = ("interactive", "bash", "sh", "zsh", "fish", "csh", "tcsh", "ksh")
+_FIRST_SPECIAL_STEP = 0xFFFFFFF0
+"""SLURM numbers the shell of an allocation and a batch script from here."""
+_LOST_PEER = re.compile(r"(closed|reset) by (remote )?peer|broken pipe|remote process exited", re.IGNORECASE)
+
 
 def is_leader() -> bool:
     """Whether this is rank 0. The launcher's variables tell before the processes have met."""
-    several = any(int(os.environ.get(name, "1")) > 1 for name in ("WORLD_SIZE", "SLURM_NTASKS"))
-    return not several or all(os.environ.get(name, "0") == "0" for name in ("RANK", "SLURM_PROCID", "LOCAL_RANK"))
+    names = ["SLURM_PROCID"] if _started_by_srun() else []
+    if int(os.environ.get("WORLD_SIZE", "1")) > 1:
+        names += ["RANK", "LOCAL_RANK"]
+    return all(os.environ.get(name, "0") == "0" for name in names)
+
+
+def _started_by_srun() -> bool:
+    """A shell in an allocation has SLURM's variables too, but is only one of its tasks."""
+    return (
+        int(os.environ.get("SLURM_NTASKS", "1")) > 1
+        and 0 <= int(os.environ.get("SLURM_STEP_ID", "-1")) < _FIRST_SPECIAL_STEP
+        and os.environ.get("SLURM_JOB_NAME") not in _SHELLS
+        and "SLURM_PTY_PORT" not in os.environ
+    )
 
 
 def _launched_layout() -> tuple[int, int] | None:
@@ -27,7 +46,7 @@ def _launched_layout() -> tuple[int, int] | None:
     if "LOCAL_WORLD_SIZE" in os.environ:
         local = int(os.environ["LOCAL_WORLD_SIZE"])
         return local, int(os.environ["WORLD_SIZE"]) // local
-    if "SLURM_STEP_ID" in os.environ and int(os.environ.get("SLURM_NTASKS", "1")) > 1:
+    if _started_by_srun():
         nodes = int(os.environ["SLURM_NNODES"])
         return int(os.environ["SLURM_NTASKS"]) // nodes, nodes
     return None
@@ -43,22 +62,34 @@ class Ranks:
             raise MapiError(
                 f"devices: {devices} were asked for, but torch sees {torch.cuda.device_count()} CUDA devices"
             )
-        from lightning.fabric import Fabric  # takes seconds, which a bad setting should not wait for
+        self._bf16 = has_fast_bf16(device) if settings.precision == "auto" else settings.precision == "bf16"
+        self.rank, self.size, self.device = 0, 1, device
+        if devices * nodes > 1:
+            self._launch(devices, nodes, by_others=launched is not None)
+
+    def _launch(self, devices: int, nodes: int, by_others: bool) -> None:
+        from lightning.fabric import Fabric  # takes seconds
         from lightning.fabric.plugins.environments import LightningEnvironment
 
         for chatty in ("lightning.fabric", "lightning.pytorch"):
             logging.getLogger(chatty).setLevel(logging.WARNING)
-        bf16 = has_fast_bf16(device) if settings.precision == "auto" else settings.precision == "bf16"
-        self.fabric = Fabric(
-            accelerator=device.type,
-            devices=[device.index] if device.index is not None and devices == 1 else devices,
+        self._fabric = fabric = Fabric(
+            accelerator=self.device.type,
+            devices=[self.device.index] if self.device.index is not None and devices == 1 else devices,
             num_nodes=nodes,
-            strategy="ddp" if devices * nodes > 1 else "auto",
-            precision="bf16-mixed" if bf16 else "32-true",
-            plugins=None if launched else LightningEnvironment(),
+            strategy="ddp",
+            plugins=None if by_others else LightningEnvironment(),
         )
-        self.fabric.launch()
-        self.rank, self.size, self.device = self.fabric.global_rank, self.fabric.world_size, self.fabric.device
+        fabric.launch()
+        self.rank, self.size, self.device = fabric.global_rank, fabric.world_size, fabric.device
+
+    @property
+    def fabric(self) -> Self:
+        return self
+
+    def autocast(self) -> AbstractContextManager[Any]:
+        """Lowers the precision of a network's arithmetic, if the run's `precision` says so."""
+        return torch.autocast(self.device.type, torch.bfloat16) if self._bf16 else nullcontext()
 
     def share(self, total: int) -> int:
         """This process's part of `total`, which is the same on every rank."""
@@ -67,9 +98,9 @@ class Ranks:
     def mean(self, values: Tensor) -> Tensor:
         if self.size == 1:
             return values
-        with self._together():
-            total = self.fabric.all_reduce(values.to(self.device), reduce_op="sum")
-        assert isinstance(total, Tensor)
+        total = values.detach().to(self.device, copy=True)
+        with _together():
+            distributed.all_reduce(total)  # Fabric's own would wait at a barrier first
         return total / self.size
 
     def average(self, *numbers: float) -> list[float]:
@@ -82,22 +113,44 @@ class Ranks:
             for gradient, part in zip(gradients, averaged.split([g.numel() for g in gradients]), strict=True):
                 gradient.copy_(part.view_as(gradient))
 
+    def barrier(self) -> None:
+        """Wait until every rank has come this far."""
+        self.average(0.0)
+
+    # Values travel with their tensors on the CPU: a pickled GPU tensor would land on its sender's device.
+
     def leaders(self, value: T) -> T:
         """Rank 0's `value`."""
-        with self._together():
-            return self.fabric.broadcast(value)
+        if self.size == 1:
+            return value
+        box = [moved(value, "cpu") if self.rank == 0 else None]
+        with _together():
+            distributed.broadcast_object_list(box, 0)
+        return box[0]  # type: ignore[return-value]
 
     def everyones(self, value: T) -> list[T]:
-        """Each rank's `value`, which must hold no tensor on a GPU."""
-        values = [value] * self.size
+        """Each rank's `value`."""
+        values = [moved(value, "cpu")] * self.size
         if self.size > 1:
-            with self._together():
-                torch.distributed.all_gather_object(values, value)
+            with _together():
+                distributed.all_gather_object(values, values[0])
         return values
 
-    @contextmanager
-    def _together(self) -> Iterator[None]:
-        try:
-            yield
-        except RuntimeError as error:
-            raise MapiError(f"another process of this run has died ({describe(error)[:120]})") from None
+    def gathered(self, value: T) -> list[T]:
+        """On rank 0, each rank's `value`. The others get an empty list."""
+        own = moved(value, "cpu")
+        values = [own] * self.size if self.rank == 0 else None
+        if self.size > 1:
+            with _together():
+                distributed.gather_object(own, values, 0)
+        return values or []
+
+
+@contextmanager
+def _together() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if lost := _LOST_PEER.search(str(error)):
+            raise MapiError(f"another process of this run has died ({lost[0]})") from error
+        raise MapiError(f"an exchange between the processes of this run failed with {describe(error)}") from error

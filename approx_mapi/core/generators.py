@@ -1,0 +1,100 @@
+"""Seed torch's random functions for one thread.
+
+Users draw from torch's default generators, which all threads share. A program's only thread can
+borrow those. In company, each draw is sent to a private generator that gives the same numbers,
+at the price of a Python call for every torch operation.
+"""
+
+import re
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+_NEVER_DRAW = re.compile(
+    r"approx_mapi|tqdm|tensorboard|lightning|loky|futures\.process|QueueFeeder|ipykernel|IPython|IOPub|_watch_pipe_fd"
+)
+"""The threads of libraries, by their module or their name."""
+_TAKE_A_GENERATOR = frozenset(
+    {"rand", "randn", "randint", "randperm", "rand_like", "randn_like", "randint_like"}
+    | {"bernoulli", "binomial", "multinomial", "normal", "poisson", "_standard_gamma", "_sample_dirichlet"}
+    | {"bernoulli_", "cauchy_", "exponential_", "geometric_", "log_normal_", "normal_", "random_", "uniform_"}
+    | {"kaiming_uniform_"}
+)
+_TAKE_NONE = frozenset({"dropout", "gumbel_softmax"})
+
+
+class _Private(threading.local):
+    seed: int | None = None
+    generators: dict[torch.device, torch.Generator]
+
+    def on(self, device: torch.device) -> torch.Generator:
+        if device.type == "cuda" and device.index is None:
+            device = torch.device("cuda", torch.cuda.current_device())
+        if device not in self.generators:
+            assert self.seed is not None
+            self.generators[device] = torch.Generator(device).manual_seed(self.seed)
+        return self.generators[device]
+
+
+_PRIVATE, _CPU = _Private(), torch.device("cpu")
+
+
+def seeded_with(seed: int) -> AbstractContextManager[None]:
+    """Seed the CPU and every GPU, and leave the caller's random state as it was."""
+    others = (it for it in threading.enumerate() if it is not threading.current_thread())
+    in_company = any(not _NEVER_DRAW.search(f"{type(it).__module__} {it.name}") for it in others)
+    return _private(seed) if in_company or _PRIVATE.seed is not None else _borrowed(seed)
+
+
+def generator_state() -> Tensor:
+    """The state of the CPU generator that this thread draws from."""
+    return torch.get_rng_state() if _PRIVATE.seed is None else _PRIVATE.on(_CPU).get_state()
+
+
+@contextmanager
+def _borrowed(seed: int) -> Iterator[None]:
+    generators = [torch.default_generator]
+    if torch.cuda.is_available():
+        torch.cuda.init()  # the GPUs' generators do not exist before
+        generators += torch.cuda.default_generators
+    states = [generator.get_state() for generator in generators]
+    try:
+        for generator in generators:
+            generator.manual_seed(seed)
+        yield
+    finally:
+        for generator, state in zip(generators, states, strict=True):
+            generator.set_state(state)
+
+
+@contextmanager
+def _private(seed: int) -> Iterator[None]:
+    outer = _PRIVATE.seed, getattr(_PRIVATE, "generators", {})
+    _PRIVATE.seed, _PRIVATE.generators = seed, {}
+    try:
+        with _Redirect() if outer[0] is None else nullcontext():
+            yield
+    finally:
+        _PRIVATE.seed, _PRIVATE.generators = outer
+
+
+class _Redirect(TorchFunctionMode):
+    def __torch_function__(self, function: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, kwargs = getattr(function, "__name__", ""), kwargs or {}
+        if name in _TAKE_A_GENERATOR and kwargs.get("generator") is None:
+            like = next((it.device for it in (*args, *kwargs.values()) if isinstance(it, Tensor)), None)
+            device = torch.device(kwargs.get("device") or like or torch.get_default_device())
+            if device.type != "meta":
+                kwargs = kwargs | {"generator": _PRIVATE.on(device)}
+        elif name in _TAKE_NONE:
+            with torch.random.fork_rng(devices=[]):
+                torch.set_rng_state(generator_state())
+                result = function(*args, **kwargs)
+                _PRIVATE.on(_CPU).set_state(torch.get_rng_state())
+            return result
+        return function(*args, **kwargs)
