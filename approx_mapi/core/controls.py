@@ -21,7 +21,10 @@ def bounds(problem: "Problem") -> tuple[Tensor, Tensor]:
     """The lowest and the highest real control [agents]."""
     assert problem.control_ranges is not None
     pairs = [(float(low), float(high)) for low, high in problem.control_ranges]
-    low, high = torch.tensor(pairs, device=problem.device).unbind(1)
+    exact = torch.tensor(pairs, dtype=torch.float64, device=problem.device)
+    rounded = exact.to(torch.get_default_dtype())
+    outside = (rounded < exact[:, :1]) | (rounded > exact[:, 1:])  # float32's 0.1 is more than 0.1
+    low, high = rounded.where(~outside, rounded.nextafter(rounded.flip(1))).unbind(1)
     return low, high
 
 

@@ -14,8 +14,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from approx_mapi.core.generators import generator_state as generator_state
-from approx_mapi.core.generators import seeded_with
+from approx_mapi.core.seeding import generator_state as generator_state
+from approx_mapi.core.seeding import seeded_with
 
 _BELOW_ONE = 1 - 2**-24
 
