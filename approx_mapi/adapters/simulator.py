@@ -1,204 +1,132 @@
-"""Plain-Python simulators, one state at a time, spread over worker processes."""
+"""The contract of a plain-Python simulator. Worker processes import this, so it imports no torch."""
 
-import multiprocessing
-import os
-import signal
-import threading
+import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
-from concurrent.futures import BrokenExecutor, ProcessPoolExecutor
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import torch
 from numpy.typing import ArrayLike
-from torch import Tensor
 
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.states import checked_field, checked_state, slices
-from approx_mapi.errors import MapiError, blaming
+from approx_mapi.core.things import Things
+from approx_mapi.errors import MapiError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ROWS_WORTH_SENDING = 16
+    from approx_mapi.adapters.copying import Copier
+    from approx_mapi.core.problem import Problem
 
 
 class Simulator(ABC):
-    """A problem written for one state at a time. A state is a sequence of numbers of fixed length.
+    """A problem written for one state at a time. A state is any Python object.
 
-    The attributes and methods mean what they do in `Problem`, without the batch axis. Methods
-    receive the state as a float64 array of their own, and draw random numbers from `rng` alone.
+    The attributes and methods mean what they do in `Problem`, without the batch axis. Each method gets
+    a copy of the state, which it may change, and may draw from `rng`, `random` and `np.random`.
+    A state that is a fixed number of numbers arrives as a float64 array, if the methods work on that.
     """
 
     control_counts: Sequence[int]
+    control_ranges: Sequence[tuple[float, float]] | None = None
     discount: float = 1.0
     horizon: int | None = None
+    maximize: bool = False
+    average: bool = False
     deterministic: bool = False
-    """Set this if `step` never uses `rng`: one sample of each Q-factor is then enough."""
+    """Set this if nothing that `step` returns is random: one sample of each Q-factor is then enough."""
     workers: int | None = None
-    """Worker processes; by default one for each of torch's threads."""
+    """Worker processes; by default one for each of torch's threads, once the work is worth starting them."""
 
     @abstractmethod
-    def initial(self, rng: np.random.Generator) -> ArrayLike: ...
+    def initial(self, rng: np.random.Generator) -> Any: ...
 
     @abstractmethod
-    def step(self, state: np.ndarray, controls: Sequence[int], rng: np.random.Generator) -> tuple[ArrayLike, float]: ...
+    def step(self, state: Any, controls: Sequence[Any], rng: np.random.Generator) -> tuple[Any, float]: ...
 
-    def terminal(self, state: np.ndarray) -> bool:
+    def terminal(self, state: Any) -> bool:
         return False
 
-    def terminal_cost(self, state: np.ndarray) -> float:
+    def terminal_cost(self, state: Any) -> float:
         return 0.0
 
-    def allowed(self, state: np.ndarray) -> ArrayLike:
-        return np.arange(max(self.control_counts)) < np.array(self.control_counts)[:, None]
+    def allowed(self, state: Any) -> ArrayLike:
+        """For each agent, a flag for each of its controls."""
+        counts = np.array(self.control_counts if self.control_ranges is None else [1] * len(self.control_ranges))
+        return np.arange(counts.max()) < counts[:, None]
 
-    def base_policy(self, state: np.ndarray) -> ArrayLike:
+    def feasible(self, state: Any, controls: Sequence[Any]) -> bool:
+        return True
+
+    def base_policy(self, state: Any) -> ArrayLike:
         """Leave this alone for random allowed controls."""
-        return [0] * len(self.control_counts)
+        return [0] * len(self.control_counts) if self.control_ranges is None else [it[0] for it in self.control_ranges]
 
-    def features(self, state: np.ndarray) -> ArrayLike:
+    def base_control(self, state: Any, earlier: Sequence[Any]) -> Any:
+        """In place of `base_policy`: the next agent's control, given its predecessors'."""
+        raise MapiError(f"{type(self).__name__} defines no base_control")
+
+    def things(self, state: Any) -> Mapping[str, Things]:
+        """What the state consists of, in lists of any length. Without this, the engine reads the objects."""
+        raise MapiError(f"{type(self).__name__} defines no things")
+
+    def features(self, state: Any) -> ArrayLike:
         return state
 
-    def draw(self, state: np.ndarray, axes: "Axes") -> None:
+    def agent_order(self, state: Any) -> Sequence[int]:
+        raise MapiError(f"order 'state' needs an agent_order method, which {type(self).__name__} lacks")
+
+    def draw(self, state: Any, axes: "Axes") -> None:
         raise MapiError(f"{type(self).__name__} cannot be drawn: give it a draw(state, axes) method")
 
-    def _as_problem(self) -> Problem:
+    def defines(self, method: str) -> bool:
+        """Whether this simulator overrides an optional method, and does not just use its name for something else."""
+        default, own = getattr(Simulator, method, None), getattr(self, method, None)
+        if default is None or not callable(own) or getattr(own, "__func__", None) is default:
+            return False
+        if method in ("things", "feasible"):  # names that a helper may have
+            try:
+                inspect.signature(own).bind(*range(default.__code__.co_argcount - 1))
+            except TypeError:
+                return False
+        return True
+
+    # What follows is for the adapters of environments.
+
+    _prunes = False
+    """Whether parts of the state that were never seen to change are left out of the features."""
+
+    def _copier(self) -> "Copier | None":
+        """What copies the states, if this simulator knows better than a trial."""
+        return None
+
+    def _adopted(self, given: Any) -> Any:
+        """A state from outside, in the form that `step` takes."""
+        return given
+
+    def _stage_of(self, state: Any) -> int | None:
+        return None
+
+    def _views(self, states: list[Any]) -> list[Any]:
+        """The parts of `states` from which features are derived."""
+        return states
+
+    def _named(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        """The same for states that are numbers [batch, ...], as columns."""
+        return {"values": values}
+
+    def _flat(self, values: np.ndarray) -> np.ndarray:
+        """The default `features` of such states."""
+        return values
+
+    def _as_problem(self) -> "Problem":
+        from approx_mapi.adapters.batched import Batched
+
         return Batched(self)
 
-    def defines(self, method: str) -> bool:
-        """Whether this simulator overrides an optional method."""
-        return getattr(type(self), method, None) is not getattr(Simulator, method, None)
 
+def __getattr__(name: str) -> Any:
+    if name != "Batched":
+        raise AttributeError(name)
+    from approx_mapi.adapters.batched import Batched
 
-class BatchedState(NamedTuple):
-    """The simulator's states, with all else that it says of them, so that one trip to a worker serves."""
-
-    stage: Tensor  # [batch]
-    values: Tensor  # [batch, numbers]
-    done: Tensor  # [batch]
-    allowed: Tensor  # [batch, agents, controls]
-    base: Tensor  # [batch, agents]
-    features: Tensor  # [batch, ...]
-
-
-class Batched(Problem):
-    """A `Simulator` as a `Problem`."""
-
-    def __init__(self, simulator: Simulator) -> None:
-        self.simulator = simulator
-        self.control_counts, self.discount, self.horizon = (
-            simulator.control_counts,
-            simulator.discount,
-            simulator.horizon,
-        )
-        self.noise_size = 0 if simulator.deterministic else 2
-        self._pool: list[ProcessPoolExecutor] = []  # a list, so that copies of this problem share it
-
-    def initial(self, batch: int) -> BatchedState:
-        seeds = torch.randint(2**62, (batch,))
-        return BatchedState(torch.zeros(batch, dtype=torch.long), *self._run(_initial, seeds)[1:])
-
-    def step(self, state: BatchedState, controls: Tensor, noise: Tensor) -> tuple[BatchedState, Tensor]:
-        digits = (noise * 2**24).long()
-        seeds = digits[:, 0] * 2**24 + digits[:, 1] if self.noise_size else torch.zeros_like(state.stage)
-        cost, *described = self._run(_step, state.values, state.done, controls, seeds)
-        return BatchedState(state.stage + 1, *described), cost
-
-    def terminal(self, state: BatchedState) -> Tensor:
-        return state.done
-
-    def terminal_cost(self, state: BatchedState) -> Tensor:
-        return (
-            torch.tensor([self.simulator.terminal_cost(row) for row in state.values.cpu().numpy().copy()])
-            .float()
-            .to(self.device)
-        )
-
-    def allowed(self, state: BatchedState) -> Tensor:
-        return state.allowed
-
-    def base_policy(self, state: BatchedState) -> Tensor:
-        return state.base if self.defines("base_policy") else super().base_policy(state)
-
-    def features(self, state: BatchedState) -> Tensor:
-        return state.features
-
-    def draw(self, state: BatchedState, axes: "Axes") -> None:
-        self.simulator.draw(state.values.numpy(), axes)
-
-    def defines(self, method: str) -> bool:
-        return self.simulator.defines(method)
-
-    def state_from(self, **fields: Any) -> BatchedState:
-        """From the simulator's own states `values` [batch, numbers] and, under a horizon, their `stage`."""
-        if set(fields) - {"stage"} != {"values"}:
-            return super().state_from(**fields)
-        values = checked_field("values", fields["values"], self.example().values)
-        if self.horizon is not None and "stage" not in fields:
-            raise MapiError("stage: a problem with a horizon needs each state's stage")
-        stage = checked_field("stage", fields.get("stage", [0] * len(values)), self.example().stage)
-        return checked_state(BatchedState(stage.to(self.device), *self._run(_as_given, values)[1:]))
-
-    def _run(self, job: Any, *columns: Tensor) -> list[Tensor]:
-        arrays, rows = [column.cpu().numpy() for column in columns], len(columns[0])
-        workers = self.simulator.workers or torch.get_num_threads()
-        if workers == 1 or rows < _ROWS_WORTH_SENDING * workers:
-            parts = [_work(job, arrays, self.simulator)]
-        else:
-            if not self._pool:
-                # Forking spares the simulator from having to be picklable.
-                method = "fork" if "fork" in multiprocessing.get_all_start_methods() else None
-                context = multiprocessing.get_context(method)
-                self._pool.append(ProcessPoolExecutor(workers, context, _adopt, (self.simulator,)))
-            shares = [[array[part] for array in arrays] for part in slices(rows, -(-rows // workers))]
-            try:
-                parts = list(self._pool[0].map(_work, [job] * len(shares), shares))
-            except BrokenExecutor:
-                raise MapiError("a worker process of the simulator died") from None
-        return [torch.from_numpy(np.concatenate(pieces)).to(self.device) for pieces in zip(*parts, strict=True)]
-
-
-_adopted: list[Simulator] = []
-
-
-def _adopt(simulator: Simulator) -> None:
-    """Set up a worker, which leaves signals to its parent and ends with it."""
-    _adopted.append(simulator)
-    torch.set_num_threads(1)
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
-
-    def end_with_parent() -> None:
-        if parent := multiprocessing.parent_process():
-            parent.join()
-            os._exit(1)
-
-    threading.Thread(target=end_with_parent, daemon=True).start()
-
-
-def _work(job: Any, columns: list[np.ndarray], simulator: Simulator | None = None) -> list[np.ndarray]:
-    simulator = simulator or _adopted[0]
-    methods, records = (simulator.terminal, simulator.allowed, simulator.base_policy, simulator.features), []
-    with blaming(type(simulator).__name__):
-        for row in zip(*columns, strict=True):
-            state, cost = job(simulator, *row)
-            state = np.array(state, dtype=np.float64)
-            records.append((cost, state, *(method(state.copy()) for method in methods)))
-        kinds = (np.float32, np.float64, bool, bool, np.int64, np.float32)
-        return [np.array(column, dtype=kind) for column, kind in zip(zip(*records, strict=True), kinds, strict=True)]
-
-
-def _initial(simulator: Simulator, seed: int) -> tuple[ArrayLike, float]:
-    return simulator.initial(np.random.default_rng(seed)), 0.0
-
-
-def _step(
-    simulator: Simulator, state: np.ndarray, done: bool, controls: np.ndarray, seed: int
-) -> tuple[ArrayLike, float]:
-    return (state, 0.0) if done else simulator.step(state.copy(), controls.tolist(), np.random.default_rng(seed))
-
-
-def _as_given(simulator: Simulator, state: np.ndarray) -> tuple[ArrayLike, float]:
-    return state, 0.0
+    return Batched

@@ -1,7 +1,8 @@
 """Operations on batches of states, and checks on states that come from outside."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -10,7 +11,38 @@ from torch import Tensor
 from approx_mapi.errors import MapiError
 
 State = Any
-"""A NamedTuple of tensors whose first axis is the batch."""
+"""A NamedTuple of tensors whose first axis is the batch. Fields after the first may be `Opaque`."""
+
+
+class Opaque(ABC):
+    """A field that is no tensor, such as a simulator's objects. It never changes, and stays in main memory."""
+
+    @abstractmethod
+    def __len__(self) -> int: ...
+
+    @abstractmethod
+    def __getitem__(self, rows: Tensor | slice | int) -> Self:
+        """These rows. One row is still a batch of one."""
+
+    @abstractmethod
+    def followed_by(self, others: Sequence[Self]) -> Self: ...
+
+    @property
+    @abstractmethod
+    def nbytes(self) -> int: ...
+
+    @property
+    def shape(self) -> torch.Size:
+        return torch.Size([len(self)])
+
+    def numel(self) -> int:
+        """As many numbers as would take the same room."""
+        return self.nbytes // 8
+
+    def to(self, *where: Any) -> Self:
+        return self
+
+    cpu = clone = to
 
 
 def batch_size(state: State) -> int:
@@ -35,6 +67,8 @@ def _is_batch_last(tensor: Tensor) -> bool:
 
 def take_rows(tensor: Tensor, rows: Tensor) -> Tensor:
     """`tensor[rows]`."""
+    if isinstance(tensor, Opaque):
+        return tensor[rows]
     if _is_batch_last(tensor):
         stored = tensor.transpose(0, -1)
         return stored.gather(-1, rows.expand(*stored.shape[:-1], -1)).transpose(0, -1)
@@ -47,7 +81,9 @@ def concatenate(states: Sequence[State]) -> State:
     return type(states[0])(*(_join(fields) for fields in zip(*states, strict=True)))
 
 
-def _join(tensors: Sequence[Tensor]) -> Tensor:
+def _join(tensors: Sequence[Any]) -> Any:
+    if isinstance(tensors[0], Opaque):
+        return tensors[0].followed_by(tensors[1:])
     if _is_batch_last(tensors[0]):
         return torch.cat([tensor.transpose(0, -1) for tensor in tensors], -1).transpose(0, -1)
     return torch.cat(list(tensors))
@@ -55,8 +91,26 @@ def _join(tensors: Sequence[Tensor]) -> Tensor:
 
 def select(condition: Tensor, chosen: State, otherwise: State) -> State:
     """Row by row, `chosen` where `condition` [batch] holds."""
-    pairs = zip(chosen, otherwise, strict=True)
-    return type(chosen)(*(torch.where(condition.view(-1, *[1] * (a.dim() - 1)), a, b) for a, b in pairs))
+
+    def pick(one: Any, other: Any) -> Any:
+        if isinstance(one, Opaque):
+            return one.followed_by([other])[torch.arange(len(one)) + len(one) * ~condition.cpu()]
+        return torch.where(condition.view(-1, *[1] * (one.dim() - 1)), one, other)
+
+    return type(chosen)(*(pick(*pair) for pair in zip(chosen, otherwise, strict=True)))
+
+
+def as_tensor(values: Any) -> Any:
+    """An array as a tensor, in the same memory where torch can share it. Anything else comes back as it is."""
+    if not isinstance(values, np.ndarray | np.generic) or values.dtype.kind not in "biuf":
+        return values
+    shareable = isinstance(values, np.ndarray) and values.flags.writeable and min(values.strides, default=0) >= 0
+    return torch.from_numpy(values if shareable else np.array(values, order="C"))
+
+
+def as_tensors(state: State) -> State:
+    """`state` with tensors in place of its arrays."""
+    return map_fields(as_tensor, state) if isinstance(state[0], np.ndarray) else state
 
 
 def slices(length: int, size: int) -> list[slice]:
@@ -67,6 +121,8 @@ def slices(length: int, size: int) -> list[slice]:
 
 def checked_field(name: str, values: Any, like: Tensor) -> Tensor:
     """`values` as a tensor with the type and, batch aside, the shape of `like`."""
+    if isinstance(like, Opaque) and isinstance(values, Opaque):
+        return values
     try:
         tensor = values.detach() if isinstance(values, Tensor) else torch.from_numpy(np.array(values))
     except (TypeError, ValueError, RuntimeError):

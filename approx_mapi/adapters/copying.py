@@ -1,0 +1,162 @@
+"""Copies of a simulator's states, as pickles that mean the same in every worker. They never reach a file."""
+
+import copyreg
+import io
+import pickle
+import random
+import site
+import sys
+import sysconfig
+from collections.abc import Callable, Iterator, Mapping
+from enum import Enum
+from functools import cache
+from pathlib import Path
+from types import FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+import numpy as np
+
+from approx_mapi.core import generators
+from approx_mapi.errors import MapiError, describe
+
+_PLAIN = frozenset({int, float, bool, str, bytes, type(None), list, tuple, dict, set, np.ndarray})
+_GENERATORS = {np.random.Generator: "<rng>", random.Random: "<random>", np.random.RandomState: "<np.random>"}
+_LIBRARIES = (
+    *(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")),
+    *site.getsitepackages(),
+    site.getusersitepackages(),
+)
+_EVERYONES: dict[str, Any] = {"<rng>": generators.RNG, "<random>": generators.PYTHON, "<np.random>": generators.LEGACY}
+"""The generators, and every user's class met so far, for pickles that pass from one simulator to another."""
+
+
+class _Table(dict[str, Any]):
+    def __missing__(self, name: str) -> Any:
+        return self.setdefault(name, _EVERYONES[name]) if name[0] != "<" else _EVERYONES[name]
+
+
+class Copier:
+    """Pickles states, but only names what is in `table`: the user's classes, and objects that all states share.
+
+    So classes from a notebook or a function need no import. A generator in a state becomes the engine's:
+    a copy of its own would tell each rollout the future.
+    """
+
+    def __init__(self, table: Mapping[str, Any]) -> None:
+        self.table = _Table(table)
+        self.names = {id(it): name for name, it in table.items()}
+        self.met: set[str] = set()
+        self._loader = type("Loader", (pickle.Unpickler,), {"persistent_load": staticmethod(self.table.__getitem__)})
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Copier, (dict(self.table),)
+
+    def dumps(self, state: Any, aliases: Mapping[int, str] | None = None) -> bytes:
+        """`aliases` give the ids of further objects that stand for entries of the table."""
+        file = io.BytesIO()
+        try:
+            _Dumper(file, self, self.names | dict(aliases) if aliases else self.names).dump(state)
+        except (pickle.PicklingError, TypeError, AttributeError, ValueError, RecursionError) as error:
+            raise MapiError(
+                f"the state cannot be copied ({describe(error)}): keep files, locks and running generators out of it"
+            ) from None
+        return file.getvalue()
+
+    def loads(self, pickles: Any) -> list[Any]:
+        loader, file = self._loader, io.BytesIO
+        return [loader(file(it)).load() for it in pickles]
+
+    def copy(self, state: Any) -> Any:
+        return self.loads([self.dumps(state)])[0]
+
+    def learn(self, definition: Any) -> str:
+        """Add a class or a function to the table."""
+        name = self.names[id(definition)] = name_of(definition)
+        self.table.setdefault(name, definition)
+        _EVERYONES[name] = definition
+        return name
+
+
+class _Dumper(pickle.Pickler):
+    def __init__(self, file: io.BytesIO, copier: Copier, names: Mapping[int, str]) -> None:
+        super().__init__(file, pickle.HIGHEST_PROTOCOL)
+        self.copier, self.names = copier, names
+
+    def persistent_id(self, it: Any) -> str | None:
+        if (name := self.names.get(id(it))) is not None:
+            self.copier.met.add(name)
+            return name
+        kind = type(it)
+        if kind in _PLAIN:
+            return None
+        if isinstance(it, type | FunctionType) and is_users(it.__module__) and (kind is not FunctionType or _found(it)):
+            return self.copier.learn(it)
+        return _GENERATORS.get(kind)
+
+    def reducer_override(self, it: Any) -> Any:
+        if isinstance(it, FunctionType | ModuleType) and not _found(it):
+            return cloudpickle.loads, (cloudpickle.dumps(it),)
+        if "_ezpickle_args" in getattr(it, "__dict__", ()):  # Gymnasium's mixin would build a fresh object instead
+            return copyreg.__newobj__, (type(it),), vars(it), None, None, _fill  # type: ignore[attr-defined]
+        return NotImplemented
+
+
+def _fill(empty: Any, attributes: dict[str, Any]) -> None:
+    vars(empty).update(attributes)
+
+
+def _found(definition: Any) -> bool:
+    """Whether its module holds it under its name."""
+    holder: Any = sys.modules.get(getattr(definition, "__module__", ""))
+    for part in getattr(definition, "__qualname__", "?").split("."):
+        holder = getattr(holder, part, None)
+    return holder is definition
+
+
+def name_of(definition: Any) -> str:
+    """The same name for a class whose file was loaded twice, by an import and by a config."""
+    if not _found(definition):
+        return f"{definition.__qualname__}@{id(definition)}"
+    file = getattr(sys.modules[definition.__module__], "__file__", None)
+    return f"{definition.__qualname__}@{Path(file).resolve() if file else definition.__module__}"
+
+
+@cache
+def is_users(module: str | None) -> bool:
+    """Whether a module is neither Python's, nor installed, nor this package."""
+    if module is None or module.partition(".")[0] in ("approx_mapi", *sys.builtin_module_names):
+        return False
+    file = getattr(sys.modules.get(module), "__file__", None)
+    if file is None:
+        return module == "__main__" or module not in sys.modules
+    return module == "__main__" or (file.endswith(".py") and not file.startswith(_LIBRARIES))
+
+
+def surroundings(simulator: Any) -> dict[str, Any]:
+    """What states may refer to, by name: the simulator, the classes of its modules, and objects known by identity."""
+    table, kinds = {"simulator": simulator}, [kind for kind in type(simulator).__mro__ if is_users(kind.__module__)]
+    modules = [sys.modules[kind.__module__] for kind in kinds if kind.__module__ in sys.modules]
+    known = {id(simulator)}
+    for index, holder in enumerate([simulator, *kinds, *modules]):
+        for path, it in _contents(str(index), vars(holder), depth=3):
+            if id(it) not in known and (type(it) is object or _is_known_by_identity(it)):
+                table[path] = it
+                known.add(id(it))
+    for module in modules:
+        table |= {name_of(it): it for it in vars(module).values() if isinstance(it, type) and is_users(it.__module__)}
+    return table
+
+
+def _is_known_by_identity(it: Any) -> bool:
+    kind = type(it)
+    compare: Callable[..., bool] = kind.__eq__
+    return compare is object.__eq__ and is_users(kind.__module__) and not isinstance(it, type | Enum)
+
+
+def _contents(path: str, it: Any, depth: int) -> Iterator[tuple[str, Any]]:
+    yield path, it
+    if depth and isinstance(it, Mapping | list | tuple) and len(it) <= 10_000:
+        for place, (key, value) in enumerate(it.items() if isinstance(it, Mapping) else enumerate(it)):
+            yield f"{path}.key{place}", key
+            yield from _contents(f"{path}.{key if isinstance(key, str) else place}", value, depth - 1)

@@ -1,0 +1,109 @@
+"""Has a simulator's jobs done in as few calls as will do, and learns its habits on the way."""
+
+from collections import defaultdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from approx_mapi.adapters import trials
+from approx_mapi.adapters.calls import Caller, Job, Rows, Unseeded, taken
+from approx_mapi.adapters.objects import Objects
+from approx_mapi.adapters.simulator import Simulator
+from approx_mapi.adapters.workers import Dispatcher
+from approx_mapi.core import generators
+from approx_mapi.core.states import as_tensor
+from approx_mapi.errors import MapiError
+
+_SLOW_SECONDS = 3e-4
+"""A step that takes this long is worth a pickle of its result, so that it is never made twice."""
+_DOUBTED_STEPS = 256
+
+
+class Driver:
+    """Copies of a problem share one driver. `layout` is that of a checkpoint."""
+
+    def __init__(self, simulator: Simulator, layout: Any = None) -> None:
+        self.simulator, self.stored, self.dispatcher = simulator, layout, Dispatcher()
+        self.draws: defaultdict[Any, frozenset[str]] = defaultdict(frozenset, initial=generators.KINDS)
+        """The generators that each method has been seen to use."""
+        self.asked: dict[str, set[str]] = {}
+        """What was wanted of the latest starts, of the latest successors, and of those in a sweep."""
+        self.doubts = _DOUBTED_STEPS
+
+    @cached_property
+    def caller(self) -> Caller:
+        if self.stored is not None and self.stored["numbers"] and self.simulator._copier() is None:
+            self.draws["step"] = generators.KINDS if "state" not in self.stored else frozenset()
+            return Caller(self.simulator, None, self.stored)
+        copier, repeats = trials.examine(self.simulator)
+        if not repeats:
+            self.draws["step"] = generators.KINDS
+        return Caller(self.simulator, copier, self.stored)
+
+    @property
+    def layout(self) -> Any:
+        if self.caller.layout is None:
+            self.caller.layout = trials.survey(self.caller)
+        return self.caller.layout
+
+    def run(self, method: Any, rows: Rows, ahead: frozenset[str] = frozenset()) -> Rows:
+        workers, count = self.simulator.workers or torch.get_num_threads(), len(rows["done"])
+        while True:
+            kinds, seeded = self.draws[method], rows
+            if "seeds" not in rows:  # a random base policy draws as the default one does
+                seeded = rows | {"seeds": _seeds(count) if kinds else np.zeros(count, np.int64)}
+            try:
+                if method == "step" and not kinds:
+                    return self._once_each(Job(method, kinds, ahead), rows, workers)
+                return self.dispatcher.run(self.caller, Job(method, kinds, ahead), seeded, workers)
+            except Unseeded as news:
+                self.draws[method] |= news.args[0]
+
+    def _once_each(self, job: Job, rows: Rows, workers: int) -> Rows:
+        """A step that draws nothing gives the same for each sample."""
+        new = ~_repeats(rows["states"]) | ~_repeats(rows["controls"]) | ~_repeats(rows["last"])
+        if new.all():
+            return self.dispatcher.run(self.caller, job, rows, workers)
+        return taken(self.dispatcher.run(self.caller, job, taken(rows, new), workers), new.cumsum() - 1)
+
+    def make(self, method: str, rows: Rows) -> tuple[Any, Rows]:
+        """The field `values` of new states, and all that was found out about them."""
+        if self.caller.copier is None:
+            answers = self.run(method, rows)
+            return as_tensor(answers["states"]), answers
+        swept = method == "step" and 3 * _repeats(rows["states"]).sum() > len(rows["done"])
+        habit = "sweep" if swept else method
+        ahead = frozenset(self.asked.get(habit, {"states"}))
+        if not swept or self.dispatcher.seconds.get((method, ahead), _SLOW_SECONDS / 2) > _SLOW_SECONDS:
+            ahead |= {"states"}
+        answers, self.asked[habit] = self.run(method, rows, ahead), set()
+        known = {name: it for name, it in answers.items() if name != "cost"}
+        return Objects(known, self, self.asked[habit], None if "states" in known else rows, self._replay), answers
+
+    def _replay(self, origin: Rows) -> np.ndarray:
+        return self.run("step", origin, frozenset({"states"}))["states"] if len(origin["done"]) else origin["states"]
+
+    def require_determinism(self, rows: Rows) -> None:
+        """Try other noise on a simulator that draws random numbers and is marked deterministic."""
+        count = len(rows["done"])
+        tried, self.doubts = int(min(count, max(self.doubts, count / 64))), max(0, self.doubts - count)
+        if tried:
+            rows, kept = taken(rows, slice(tried)), frozenset({"states"})
+            one, other = (
+                self.run("step", rows | {"seeds": 2 * np.arange(tried) + self.doubts + odd}, kept) for odd in (0, 1)
+            )
+            if any((one[name] != other[name]).any() for name in ("cost", "states")):
+                name = type(self.simulator).__name__
+                raise MapiError(f"{name} is marked deterministic, but its step is random: remove `deterministic`")
+
+
+def _seeds(count: int) -> np.ndarray:
+    return torch.randint(2**62, (count,), device="cpu").numpy()
+
+
+def _repeats(array: np.ndarray) -> np.ndarray:
+    """Which rows equal the one before."""
+    same = array[1:] == array[:-1]
+    return np.concatenate([[False], same.all(tuple(range(1, same.ndim)))])

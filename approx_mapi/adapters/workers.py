@@ -1,0 +1,199 @@
+"""Worker processes for a simulator's calls, used where the measured cost of the calls repays them."""
+
+import io
+import math
+import os
+import pickle
+import signal
+import sys
+import threading
+import time
+import warnings
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from functools import lru_cache
+from hashlib import blake2b
+from types import FunctionType, ModuleType
+from typing import Any
+
+import cloudpickle
+import loky
+
+from approx_mapi.adapters.calls import Caller, Job, Rows, joined, taken
+from approx_mapi.adapters.copying import is_users
+from approx_mapi.core import clock
+from approx_mapi.errors import MapiError, describe
+
+_START_SECONDS = 1.0
+"""Unless the simulator asks for workers, they start after this much work that they could have shared."""
+_TRIP_SECONDS = 0.002
+_PIECE_SECONDS = 0.2
+"""The longest that a worker goes on with work that was called off."""
+_IDLE_SECONDS = 300
+
+_LOCK = threading.Lock()
+_POOLS: dict[int, Any] = {}
+_OPENED: dict[bytes, Caller] = {}
+"""In a worker: the latest callers, by their digests."""
+
+
+class Dispatcher:
+    """Does jobs here or in workers, with the same results."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[Any, float] = {}
+        """For each kind of job, what a row has lately taken."""
+        self._shareable, self._packing, self._digest = 0.0, 0.0, b""
+        self._ways = [True, False]
+        """What has not failed yet: to send the user's modules, and to have workers import them."""
+
+    def run(self, caller: Caller, job: Job, rows: Rows, workers: int) -> Rows:
+        count, kind = len(rows["seeds"]), (job.method, job.ahead) if isinstance(job.method, str) else None
+        if kind not in self.seconds and count > 2:
+            first = self.run(caller, job, taken(rows, slice(2)), 1)
+            return joined([first, self.run(caller, job, taken(rows, slice(2, None)), workers)])
+        seconds = self.seconds.get(kind, math.inf)
+        if kind and kind in self.seconds and self._is_worth_sending(caller, count * seconds, min(workers, count)):
+            answers = self._try_workers(caller, job, rows, workers)
+            if answers is not None:
+                return answers
+        answers, self.seconds[kind] = _timed(caller, job, rows, seconds)
+        return answers
+
+    def _is_worth_sending(self, caller: Caller, seconds: float, workers: int) -> bool:
+        if workers < 2 or not self._ways or seconds * (1 - 1 / workers) < 2 * (_TRIP_SECONDS + self._packing):
+            return False
+        self._shareable += seconds
+        return bool(caller.simulator.workers) or self._shareable > _START_SECONDS
+
+    def _try_workers(self, caller: Caller, job: Job, rows: Rows, workers: int) -> Rows | None:
+        """None if the simulator does not work there. A fault of its own shows here first, with its traceback."""
+        while self._ways:
+            try:
+                return self._send(caller, job, rows, workers)
+            except BrokenExecutor:
+                _POOLS.pop(workers, None)
+                raise MapiError("a worker process of the simulator died; set workers = 1 to see why") from None
+            except Exception as error:
+                if isinstance(error, MapiError):
+                    caller.run(job, rows)
+                del self._ways[0]
+                reason = describe(error)
+        name = type(caller.simulator).__name__
+        warnings.warn(f"{name} runs in one process, since it does not work in others ({reason})", stacklevel=1)
+        return None
+
+    def _send(self, caller: Caller, job: Job, rows: Rows, workers: int) -> Rows:
+        began = time.perf_counter()
+        parcel = _packed(caller, self._ways[0])  # afresh each time, since the simulator may have been changed
+        took = time.perf_counter() - began
+        self._packing = min(took, self._packing or took, 10 * _TRIP_SECONDS if not self._digest else math.inf)
+        digest, count, kind = blake2b(parcel).digest(), len(rows["seeds"]), (job.method, job.ahead)
+        known, self._digest, seconds = digest == self._digest, digest, self.seconds[kind]
+        pieces = min(count, workers * math.ceil(count * seconds / workers / _PIECE_SECONDS))
+        waiting = [(index, not known) for index in reversed(range(pieces))]
+        running: dict[Future[Any], int] = {}
+        results, pool = {}, _pool(workers)
+        while waiting or running:
+            while waiting and len(running) < workers + 1:
+                index, with_parcel = waiting.pop()
+                piece = taken(rows, slice(count * index // pieces, count * (index + 1) // pieces))
+                running[pool.submit(_work, digest, with_parcel and (sys.path, parcel), job, piece, seconds)] = index
+            for future in wait(running, timeout=0.1, return_when=FIRST_COMPLETED).done:
+                index = running.pop(future)
+                if future.result() is None:
+                    waiting.append((index, True))
+                else:
+                    results[index] = future.result()
+            clock.tick()
+        self.seconds[kind] = sum(seconds for _, seconds in results.values()) / pieces
+        return joined([results[index][0] for index in range(pieces)])
+
+
+def _timed(caller: Caller, job: Job, rows: Rows, expected: float) -> tuple[Rows, float]:
+    began = time.perf_counter()
+    answers = caller.run(job, rows, expected)
+    return answers, (time.perf_counter() - began) / len(rows["seeds"])
+
+
+def _pool(workers: int) -> Any:
+    with _LOCK:
+        if workers not in _POOLS:
+            threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
+            _POOLS[workers] = loky.ProcessPoolExecutor(
+                workers, timeout=_IDLE_SECONDS, initializer=_follow, initargs=(os.getpid(),), env=threads
+            )
+        return _POOLS[workers]
+
+
+class _Packer(cloudpickle.Pickler):
+    """Notes the user's classes that it packs, since a worker may make states of any of them."""
+
+    def __init__(self, file: io.BytesIO) -> None:
+        super().__init__(file)
+        self.definitions: list[Any] = []
+
+    def reducer_override(self, it: Any) -> Any:
+        if isinstance(it, type | FunctionType) and is_users(it.__module__):
+            self.definitions.append(it)
+        elif isinstance(it, type(_users_modules)) and is_users(it.__module__):  # pickle would import a cached function
+            return _cached, (it.__wrapped__, it.cache_parameters())
+        return super().reducer_override(it)
+
+
+def _cached(function: Any, parameters: dict[str, Any]) -> Any:
+    return lru_cache(**parameters)(function)
+
+
+@lru_cache(1)
+def _users_modules(loaded: int) -> list[ModuleType]:
+    modules = list(sys.modules.items())
+    return [it for name, it in modules if isinstance(it, ModuleType) and it.__name__ == name and is_users(name)]
+
+
+def _packed(caller: Caller, with_modules: bool) -> bytes:
+    """The caller, with the user's own code as it is now in memory, where a worker's import would read the file."""
+    with _LOCK:
+        registered = cloudpickle.list_registry_pickle_by_value()
+        modules = _users_modules(len(sys.modules)) if with_modules else []
+        modules = [it for it in modules if it.__name__ not in registered and it.__name__ in sys.modules]
+        try:
+            for module in modules:
+                cloudpickle.register_pickle_by_value(module)
+            packer = _Packer(file := io.BytesIO())
+            packer.dump(caller.simulator)
+            if caller.copier is not None:
+                for definition in packer.definitions:
+                    if isinstance(definition, type) and id(definition) not in caller.copier.names:
+                        caller.copier.learn(definition)
+            packer.dump(caller)
+            return file.getvalue()
+        finally:
+            for module in modules:
+                cloudpickle.unregister_pickle_by_value(module)
+
+
+def _follow(parent: int) -> None:
+    """Set up a worker, which leaves signals to its parent and ends with it."""
+    for number in (signal.SIGINT, signal.SIGTERM):
+        signal.signal(number, signal.SIG_IGN)
+
+    def watch() -> None:
+        while os.getppid() == parent:
+            time.sleep(0.5)
+        os._exit(1)
+
+    if os.getppid() == parent:  # on Windows a launcher may stand between them
+        threading.Thread(target=watch, daemon=True).start()
+
+
+def _work(digest: bytes, parcel: Any, job: Job, rows: Rows, seconds: float) -> tuple[Rows, float] | None:
+    """In a worker. None asks for the parcel."""
+    if digest not in _OPENED:
+        if not parcel:
+            return None
+        sys.path[:], packed = parcel
+        _OPENED.clear()  # its classes are about to take on their new attributes
+        unpickler = pickle.Unpickler(io.BytesIO(packed))
+        unpickler.load()
+        _OPENED[digest] = unpickler.load()
+    return _timed(_OPENED[digest], job, rows, seconds)
