@@ -4,7 +4,8 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from approx_mapi.adapters.simulator import Batched, Simulator
+    from approx_mapi.adapters.batched import Batched
+    from approx_mapi.adapters.simulator import Simulator
     from approx_mapi.analysis.conformance import check
     from approx_mapi.analysis.evaluation import evaluate
     from approx_mapi.analysis.exporting import export
@@ -53,7 +54,8 @@ _HOMES = {
     "storage.checkpoint": ["load"],
     "learning.dataset": ["Dataset"],
     "analysis.pictures": ["render"],
-    "adapters.simulator": ["Batched", "Simulator"],
+    "adapters.batched": ["Batched"],
+    "adapters.simulator": ["Simulator"],
     "training.run": ["resume", "train"],
 }
 
