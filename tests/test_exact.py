@@ -137,7 +137,7 @@ def test_a_long_sparse_chain_stays_sparse():
 
 
 def test_a_policy_that_never_ends_is_reported():
-    model = exact.ArrayModel([[[1, 0], [1, 0]], [[0, 1], [1, 0]]], [[0, 0], [1, 5]], [2], 1.0)
+    model = exact.ArrayModel([[[1, 0], [1, 0]], [[0, 1], [1, 0]]], [[0, 0], [1, 5]], [2], 1.0, base=[[0], [0]])
     with pytest.raises(MapiError, match="never ends from 1 of 2 states"):
         exact.agent_by_agent_pi(model)
     assert exact.value_iteration(model).values.tolist() == [0, 5]

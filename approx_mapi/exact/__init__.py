@@ -1,6 +1,7 @@
 """Exact methods on enumerated states."""
 
 from approx_mapi.exact.arrays import ArrayModel, unfold
+from approx_mapi.exact.asynchronous import asynchronous_pi
 from approx_mapi.exact.finite import backward_dp, evaluate_stages, rollout_stages
 from approx_mapi.exact.solve import model_of, solve
 from approx_mapi.exact.solvers import (
@@ -21,6 +22,7 @@ __all__ = [
     "Solution",
     "TabularProblem",
     "agent_by_agent_pi",
+    "asynchronous_pi",
     "backward_dp",
     "evaluate_policy",
     "evaluate_stages",

@@ -14,6 +14,7 @@ from torch import Tensor
 from approx_mapi.core.states import checked_field, require
 from approx_mapi.core.sweep import QFactors
 from approx_mapi.errors import MapiError
+from approx_mapi.exact.layout import for_each_pair, transition_matrix
 from approx_mapi.exact.model import Model, Transition
 
 
@@ -23,8 +24,10 @@ class ArrayModel(Model):
     transitions: dense [states, *control_counts, states], or SciPy sparse [states * joint controls, states].
     costs: expected stage costs [states, *control_counts], or flat in the same order.
     allowed: [states, agents, largest control count]; all by default.
-    base: [states, agents]; each agent's first allowed control by default.
+    feasible: the joint controls that keep to a constraint between the agents, shaped as costs; all by default.
+    base: [states, agents]; by default the first joint control that is allowed and feasible.
     start: weights [states]; uniform by default.
+    layout: the order of the axes of transitions, if not "state control next". pymdptoolbox's is "control state next".
 
     A state is terminal if every allowed control stays there at no cost.
     """
@@ -37,32 +40,40 @@ class ArrayModel(Model):
         discount: float,
         *,
         allowed: Any = None,
+        feasible: Any = None,
         base: Any = None,
         start: Any = None,
+        layout: str | None = None,
     ) -> None:
         if not 0 < discount <= 1:
             raise MapiError(f"discount: must be in (0, 1], got {discount}")
-        if len(control_counts) == 0 or min(control_counts) < 1:
-            raise MapiError("control_counts: every agent needs at least one control")
-        self.control_counts, self.discount = tuple(control_counts), discount
-        self.joint = math.prod(control_counts)
-        self.places = torch.tensor([math.prod(control_counts[i + 1 :]) for i in range(len(control_counts))])
-        matrix, flat_costs = _matrices(transitions, costs, self.joint)
+        if np.ndim(control_counts) != 1 or len(control_counts) == 0 or any(n < 1 or n % 1 for n in control_counts):
+            raise MapiError(f"control_counts: list a whole number from 1 for each agent, got {control_counts}")
+        self.control_counts, self.discount = tuple(map(int, control_counts)), float(discount)
+        counts = self.control_counts
+        self.joint = math.prod(counts)
+        self.places = torch.tensor([math.prod(counts[agent + 1 :]) for agent in range(len(counts))])
+        self.transitions = matrix = transition_matrix(transitions, counts, layout)
         states = matrix.shape[1]
-        self.allowed = self._checked_mask(allowed, states)
+        flat_costs = for_each_pair("costs", costs, states, counts)
+        self.allowed, self.coupled = self._checked_mask(allowed, states), feasible is not None
+        self.usable = self._usable(feasible)
+        """[states * joint controls]: allowed and feasible."""
 
-        digits = np.unravel_index(np.arange(self.joint), self.control_counts)
-        usable = np.all([self.allowed.numpy()[:, agent, digit] for agent, digit in enumerate(digits)], 0).ravel()
-        self.transitions = matrix
+        usable = self.usable.numpy()
         self.costs = torch.from_numpy(np.where(usable, flat_costs, 0))
         is_distribution = (np.abs(matrix.sum(1) - 1) < 1e-6) & ((matrix < 0).sum(1) == 0)
-        require("transitions", torch.from_numpy(is_distribution | ~usable).view(states, -1), "is not a distribution")
+        complaint = "is not a distribution over next states; if the axes are in another order, name it with layout"
+        require("transitions", torch.from_numpy(is_distribution | ~usable).view(states, -1), complaint)
         require("costs", self.costs.isfinite().view(states, -1), "has NaN or infinity at an allowed control")
+        self.least_cost = float(self.costs[self.costs != 0].abs().min()) if self.costs.any() else 1.0
         pairs = np.arange(len(usable))
         stays = (np.diff(matrix.indptr) == 1) & (matrix[pairs, pairs // self.joint] > 0) & (flat_costs == 0)
         self.terminal = torch.from_numpy((stays | ~usable).reshape(states, -1).all(1))
 
-        self.base = self.allowed.int().argmax(2) if base is None else self.checked_policy(base)
+        self.has_base = base is not None
+        first = self.usable.view(states, -1).byte().argmax(1)
+        self.base = self.checked_policy(base) if self.has_base else self.controls(first)
         weights = self.checked_values(np.ones(states) if start is None else start, "start")
         if (weights < 0).any() or weights.sum() == 0:
             raise MapiError("start: weights must not be negative, or all zero")
@@ -72,14 +83,23 @@ class ArrayModel(Model):
         """The rows of `transitions` for `states` [n] under `controls` [n, agents]."""
         return states * self.joint + (controls * self.places).sum(1)
 
+    def controls(self, joint: Tensor) -> Tensor:
+        """The controls [n, agents] with the numbers `joint` [n]."""
+        return joint[:, None] // self.places % torch.tensor(self.control_counts)
+
     def q_factors(self, values: Tensor) -> QFactors:
         future = self.discount * values.numpy()
 
         def q_factors(rows: Tensor, controls: Tensor) -> Tensor:
             pairs = self.pairs(rows, controls)
-            return self.costs[pairs] + torch.from_numpy(self.transitions[pairs.numpy()] @ future)
+            expected = torch.from_numpy(self.transitions[pairs.numpy()] @ future)
+            return (self.costs[pairs] + expected).where(self.usable[pairs], torch.inf)
 
         return q_factors
+
+    def greedy(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        least, best = self._all_q_factors(values).min(1)
+        return self.controls(best), least
 
     def under(self, policy: Tensor) -> tuple[Tensor, Transition]:
         matrix = self._matrix(policy)
@@ -90,11 +110,39 @@ class ArrayModel(Model):
         system = sparse.eye_array(len(self)) - self.discount * self._matrix(policy)
         return torch.from_numpy(spsolve(system.tocsc(), costs.numpy()))
 
-    def can_end(self, policy: Tensor) -> Tensor:
-        if not self.terminal.any():
-            return self.terminal
-        ends = self.terminal.nonzero()[:, 0].numpy()
-        return torch.from_numpy(np.isfinite(dijkstra(self._matrix(policy).T, indices=ends, min_only=True)))
+    def reaches(self, policy: Tensor, goals: Tensor) -> Tensor:
+        return torch.from_numpy(np.isfinite(_steps_to(goals, self._matrix(policy))))
+
+    def ending(self, policy: Tensor, values: Tensor | None = None, slack: float = 0.0) -> Tensor:
+        if self.discount < 1 or (ends := self.reaches(policy, self.terminal)).all():
+            return policy
+        candidates = self.usable.view(len(self), -1) & ~ends[:, None]
+        if values is not None:
+            states = torch.arange(len(self))
+            most = self.q_factors(values)(states, policy) + slack * self.sizes(values)(states, policy)
+            candidates &= self._all_q_factors(values) <= most[:, None]
+        pairs = candidates.flatten().nonzero()[:, 0].numpy()
+        moves = self.transitions[pairs].tocoo()
+        origins = pairs[moves.row] // self.joint
+        steps = _steps_to(ends, sparse.csr_array((moves.data, (origins, moves.col)), shape=(len(self),) * 2))
+        # Each state takes the control that is likeliest to bring it a step nearer to those that end.
+        progress = np.bincount(pairs[moves.row], moves.data * (steps[moves.col] < steps[origins]), len(self.costs))
+        chance, best = torch.from_numpy(progress).view(len(self), -1).max(1)
+        return self.controls(best).where(chance[:, None] > 0, policy)
+
+    def first_policy(self, policy: Any) -> Tensor:
+        if policy is not None or self.has_base:
+            return self.checked_policy(policy)
+        self.require_end(own := self.ending(self.base), "whatever the controls, the problem")
+        return own
+
+    def feasible(self, states: Tensor, controls: Tensor) -> Tensor:
+        return self.usable[self.pairs(states, controls)]
+
+    def _all_q_factors(self, values: Tensor) -> Tensor:
+        """[states, joint controls]"""
+        expected = torch.from_numpy(self.transitions @ (self.discount * values.numpy()))
+        return (self.costs + expected).where(self.usable, torch.inf).view(len(self), -1)
 
     def _matrix(self, policy: Tensor) -> sparse.csr_array:
         rows = self.transitions[self.pairs(torch.arange(len(self)), policy).numpy()]
@@ -110,25 +158,23 @@ class ArrayModel(Model):
         require("allowed", mask.any(2), "leaves an agent no control")
         return mask
 
+    def _usable(self, feasible: Any) -> Tensor:
+        digits = self.controls(torch.arange(self.joint)).T
+        usable = torch.stack([self.allowed[:, agent, digit] for agent, digit in enumerate(digits)]).all(0)
+        if feasible is not None:
+            mask = for_each_pair("feasible", feasible, len(usable), self.control_counts)
+            usable &= checked_field("feasible", mask, usable.flatten()).view(usable.shape)
+            require("feasible", usable.any(1), "leaves no joint control that is allowed")
+        return usable.flatten()
 
-def _matrices(transitions: Any, costs: Any, joint: int) -> tuple[sparse.csr_array, np.ndarray]:
-    try:
-        if not sparse.issparse(transitions):
-            transitions = np.asarray(transitions, dtype=float)
-            transitions = transitions.reshape(-1, transitions.shape[-1])
-        matrix, flat_costs = (
-            sparse.csr_array(transitions, dtype=float, copy=True),
-            np.array(costs, dtype=float).ravel(),
-        )
-    except (TypeError, ValueError, IndexError):
-        raise MapiError("transitions and costs must be rectangular arrays of numbers") from None
-    matrix.sum_duplicates()
-    matrix.eliminate_zeros()
-    pairs = matrix.shape[1] * joint
-    for name, count in (("transitions", matrix.shape[0]), ("costs", len(flat_costs))):
-        if count != pairs:
-            raise MapiError(f"{name}: {matrix.shape[1]} states x {joint} joint controls need {pairs} rows, got {count}")
-    return matrix, flat_costs
+
+def _steps_to(goals: Tensor, moves: sparse.csr_array) -> np.ndarray:
+    """The fewest `moves` [states, states] from each state to one of the `goals` [states], or infinity."""
+    if not goals.any():
+        return np.full(len(goals), np.inf)
+    backward = sparse.csr_array(moves.T)
+    backward.indices, backward.indptr = backward.indices.astype(np.int32), backward.indptr.astype(np.int32)
+    return dijkstra(backward, indices=goals.nonzero()[:, 0].numpy(), unweighted=True, min_only=True)
 
 
 def unfold(model: ArrayModel) -> ArrayModel:
@@ -142,7 +188,10 @@ def unfold(model: ArrayModel) -> ArrayModel:
     layers = [len(model) * math.prod(counts[:agent]) for agent in range(len(counts))]
     total, discount = sum(layers), model.discount ** (1 / len(counts))
     blocks, costs, allowed, base = [], [], [], []
-    usable = torch.ones(len(model), dtype=torch.bool)
+    usable, policy = (
+        torch.ones(len(model), dtype=torch.bool),
+        model.base if model.has_base else model.ending(model.base),
+    )
     for agent, layer in enumerate(layers):
         origin = torch.arange(layer) // (layer // len(model))
         chosen = (
@@ -160,9 +209,15 @@ def unfold(model: ArrayModel) -> ArrayModel:
             cost = model.costs[chosen] * ~stays / discount**agent
         blocks.append(block)
         costs.append(cost)
-        allowed.append(model.allowed[origin, agent, None])
-        base.append(model.base[origin, agent, None])
-        usable = (usable[:, None] & allowed[-1][:, 0, : counts[agent]]).flatten()
+        # A control is allowed if the agents still to come can complete it to a feasible one.
+        viable = model.usable.view(layer, counts[agent], -1).any(2)
+        mask = torch.nn.functional.pad(viable, (0, size - counts[agent])).where(
+            usable[:, None], model.allowed[origin, agent]
+        )
+        wish = policy[origin, agent, None]
+        allowed.append(mask[:, None])
+        base.append(wish.where(mask.gather(1, wish), mask.byte().argmax(1, keepdim=True)))
+        usable = viable.flatten()
     start = torch.nn.functional.pad(model.start, (0, total - len(model)))
     arrays = {"allowed": torch.cat(allowed), "base": torch.cat(base), "start": start}
     return ArrayModel(sparse.vstack(blocks), torch.cat(costs).numpy(), [size], discount, **arrays)

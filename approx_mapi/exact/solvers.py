@@ -1,16 +1,22 @@
 """Value and policy iteration over an infinite horizon (the paper's Section 4)."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from approx_mapi.core import clock
 from approx_mapi.errors import MapiError
 from approx_mapi.exact.arrays import ArrayModel, unfold
 from approx_mapi.exact.model import Groups, Model
+
+Iteration = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
+"""Maps a policy and values to the next ones, and to other values that equal those only when all is done."""
+
+_UNBOUNDED = "costs fall without limit, by a policy that"
 
 
 @dataclass(frozen=True)
@@ -31,21 +37,12 @@ def evaluate_policy(model: Model, policy: Any = None) -> Tensor:
 
 
 def value_iteration(model: Model, values: Any = None, *, tolerance: float = 1e-9, limit: int = 100_000) -> Solution:
-    """Apply the Bellman operator until the values settle, to within `tolerance` of the largest."""
-    values, history, converged = settle_values(model, _first_values(model, values), tolerance, limit)
-    policy = model.improve(values, model.base, model.everyone)[0]
-    return _solution(model, values, policy, history, converged, evaluated=False)
+    """Apply the Bellman operator until each value settles, to within a relative `tolerance`."""
 
+    def iterate(_: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return *model.greedy(values), values
 
-def settle_values(model: Model, values: Tensor, tolerance: float, limit: int) -> tuple[Tensor, list[float], bool]:
-    """Value iteration with no policy at the end: the values, their mean after each step, and whether they settled."""
-    history: list[float] = []
-    converged = False
-    while not converged and len(history) < limit:
-        values, previous = model.bellman(values), values
-        history.append(model.mean(values))
-        converged = _settled(model, values, previous, tolerance)
-    return values, history, converged
+    return settle(model, iterate, model.base, model.first_values(values), tolerance, limit, greedy=True)
 
 
 def policy_iteration(model: Model, policy: Any = None, *, limit: int = 1000) -> Solution:
@@ -63,16 +60,17 @@ def agent_by_agent_pi(
     limit: int = 1000,
 ) -> Solution:
     """Policy iteration that improves one agent, or one group, at a time (Proposition 4.1)."""
-    groups, policy = _turns(order, groups), model.checked_policy(policy)
+    groups, policy = turns(order, groups), model.first_policy(policy)
     values = model.cost_of(policy)
     history = [model.mean(values)]
     for _ in range(limit):
         improved = model.improve(values, policy, groups, first_improvement)[0]
         if torch.equal(improved, policy):
-            return _solution(model, values, policy, history, converged=True)
+            return Solution(values, policy, history, converged=True)
+        model.require_end(improved, _UNBOUNDED)  # only a cycle that gains can beat a policy that ends
         policy, values = improved, model.cost_of(improved, values)
         history.append(model.mean(values))
-    return _solution(model, values, policy, history, converged=False)
+    return _cut_short(values, policy, history)
 
 
 def unfolded_pi(model: ArrayModel, *, limit: int = 1000) -> Solution:
@@ -100,19 +98,17 @@ def optimistic_pi(
     """Agent-by-agent policy iteration that evaluates each policy by only `sweeps` value iterations."""
     if sweeps < 1:
         raise MapiError(f"sweeps: must be at least 1, got {sweeps}")
-    groups, policy, values = _turns(order, groups), model.checked_policy(policy), _first_values(model, values)
-    history: list[float] = []
-    converged = False
-    while not converged and len(history) < limit:
+    groups = turns(order, groups)
+
+    def iterate(policy: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         improved, updated = model.improve(values, policy, groups)
-        converged = torch.equal(improved, policy) and _settled(model, updated, values, tolerance)
-        policy, values = improved, updated
         if sweeps > 1:
-            costs, transition = model.under(policy)
+            costs, transition = model.under(improved)
             for _ in range(sweeps - 1):
-                values = costs + model.discount * transition(values)
-        history.append(model.mean(values))
-    return _solution(model, values, policy, history, converged, evaluated=False)
+                updated = costs + model.discount * transition(updated)
+        return improved, updated, values.where((improved == policy).all(1), torch.inf)
+
+    return settle(model, iterate, model.first_policy(policy), model.first_values(values), tolerance, limit)
 
 
 def multiagent_value_iteration(model: Model, policy: Any = None, values: Any = None, **options: Any) -> Solution:
@@ -123,32 +119,50 @@ def multiagent_value_iteration(model: Model, policy: Any = None, values: Any = N
 def is_agent_by_agent_optimal(model: Model, policy: Any) -> bool:
     """Whether no single agent can lower a Q-factor of `policy` at any state."""
     policy = model.checked_policy(policy)
-    return torch.equal(model.improve(model.cost_of(policy), policy)[0], policy)
+    return torch.equal(model.improve(model.cost_of(policy), policy, trade=False)[0], policy)
 
 
-def _turns(order: Sequence[int] | None, groups: Groups | None) -> Groups | None:
+def turns(order: Sequence[int] | None, groups: Groups | None) -> Groups | None:
     if order is not None and groups is not None:
         raise MapiError("give order or groups, not both: groups take their turns as listed")
     return groups if order is None else [[agent] for agent in order]
 
 
-def _first_values(model: Model, values: Any) -> Tensor:
-    if model.discount == 1 and not model.terminal.any():
-        raise MapiError("with discount 1 and no terminal state, every policy never ends")
-    return model.checked_values(values, "values") * ~model.terminal
-
-
-def _settled(model: Model, values: Tensor, previous: Tensor, tolerance: float) -> bool:
-    # With discounting, the distance to the fixed point is at most the last change / (1 - discount).
-    slack = max(1 - model.discount, 1e-4) if model.discount < 1 else 1
-    return bool((values - previous).abs().max() <= tolerance * slack * values.abs().max())
-
-
-def _solution(
-    model: Model, values: Tensor, policy: Tensor, history: list[float], converged: bool, evaluated: bool = True
+def settle(
+    model: Model, iterate: Iteration, policy: Tensor, values: Tensor, tolerance: float, limit: int, greedy: bool = False
 ) -> Solution:
-    if not converged:
-        warnings.warn("the iteration limit was reached before convergence", RuntimeWarning, stacklevel=3)
-    elif not evaluated:
-        model.require_end(policy)
-    return Solution(values, policy, history, converged)
+    """Repeat `iterate` until the values settle, with a policy that ends. A `greedy` one keeps no policy of its own."""
+    # With discounting, the distance to the fixed point is at most the last change / (1 - discount).
+    slack = tolerance * (max(1 - model.discount, 1e-4) if model.discount < 1 else 1)
+    history: list[float] = []
+    while len(history) < limit:
+        clock.tick()
+        policy, values, other = iterate(policy, values)
+        history.append(model.mean(values))
+        if ((values - other).abs() <= slack * (values.abs() + model.least_cost)).all():
+            if greedy:
+                policy = model.improve(values, model.base, model.everyone)[0]
+            policy, tied = model.ending(policy, values, max(1000 * tolerance, 1e-9)), policy
+            model.require_end(policy, "the cheapest policy")
+            if greedy or torch.equal(policy, tied):
+                return Solution(values, policy, history, converged=True)
+        elif model.discount == 1 and len(history) >= 32 and len(history).bit_count() == 1:
+            _require_bounded(model, policy, values, len(history))
+    return _cut_short(values, policy, history)
+
+
+def _require_bounded(model: Model, policy: Tensor, values: Tensor, stages: int) -> None:
+    """If `stages` of `policy` lower the values of all states that it can reach from one, they fall for ever."""
+    if model.reaches(policy, model.terminal).all():
+        return
+    later, (costs, transition) = values, model.under(policy)
+    for _ in range(stages):
+        later = costs + transition(later)
+    falls = later < values - 1e-6 * (values.abs() + model.least_cost)
+    if not model.reaches(policy, ~falls).all():
+        model.require_end(policy, _UNBOUNDED)
+
+
+def _cut_short(values: Tensor, policy: Tensor, history: list[float]) -> Solution:
+    warnings.warn("the iteration limit was reached before convergence", RuntimeWarning, stacklevel=4)
+    return Solution(values, policy, history, converged=False)

@@ -5,12 +5,13 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
+from approx_mapi.core import clock
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.simulation import advance, chunk_size, ended
 from approx_mapi.core.states import State, batch_size, concatenate, require, slices, take
 from approx_mapi.errors import MapiError
 from approx_mapi.exact.arrays import ArrayModel
-from approx_mapi.exact.model import Numbered
+from approx_mapi.exact.model import Numbered, Recipe
 
 BYTES_PER_TRANSITION = 80
 
@@ -22,7 +23,7 @@ class TabularProblem(Problem):
         self.control_counts, self.discount, self.noise_size = model.control_counts, model.discount, 1
         self.model, self.joint, self.places = model, model.joint, model.places
         self.costs, self.mask, self.base, self.ends = model.costs.float(), model.allowed, model.base, model.terminal
-        matrix = model.transitions
+        self.usable, matrix = model.usable, model.transitions
         self.bounds, self.targets = (torch.from_numpy(x).long() for x in (matrix.indptr, matrix.indices))
         self.cumulative = torch.from_numpy(np.cumsum(np.r_[0, np.nan_to_num(matrix.data).clip(0, 1)]))
 
@@ -41,6 +42,9 @@ class TabularProblem(Problem):
     def allowed(self, state: Numbered) -> Tensor:
         return self.mask[state.number]
 
+    def feasible(self, state: Numbered, controls: Tensor) -> Tensor:
+        return self.usable[state.number * self.joint + (controls * self.places).sum(1)]
+
     def base_policy(self, state: Numbered) -> Tensor:
         return self.base[state.number]
 
@@ -49,6 +53,16 @@ class TabularProblem(Problem):
 
     def validate(self, state: Numbered) -> None:
         require("number", (state.number >= 0) & (state.number < len(self.ends)), "names no state")
+
+    def defines(self, method: str) -> bool:
+        if method == "feasible" and type(self).feasible is TabularProblem.feasible:
+            return self.model.coupled
+        return super().defines(method)
+
+    def _exact_model(self) -> Recipe:
+        if self.maximize or type(self).feasible is not TabularProblem.feasible:
+            raise MapiError("a TabularProblem is solved on its ArrayModel: give that the negated rewards, or feasible")
+        return Recipe(lambda: self.model, 1)
 
 
 class EnumeratedModel(ArrayModel):
@@ -59,10 +73,12 @@ class EnumeratedModel(ArrayModel):
         joint = torch.cartesian_prod(*map(torch.arange, problem.control_counts)).view(-1, problem.team_size)
         index = _Index(most_states)
         start = index.number(starts)
-        branches, targets, costs = len(joint) * len(outcomes), [], []
+        branches, targets, costs, feasible = len(joint) * len(outcomes), [], [], []
         for wave in index.waves:  # grows as new states turn up
             for part in slices(batch_size(wave), max(1, chunk_size(problem) // branches)):
-                following, cost = _branch(problem, take(wave, part), joint, outcomes)
+                clock.tick()
+                following, cost, keeps = _branch(problem, take(wave, part), joint, outcomes)
+                feasible.append(keeps[:: len(outcomes)])
                 targets.append(index.number(following))
                 costs.append(cost.double().view(-1, len(outcomes)) @ probabilities.double())
         self._states, columns = concatenate(index.waves), np.concatenate(targets)
@@ -73,12 +89,16 @@ class EnumeratedModel(ArrayModel):
         base = torch.zeros(count, problem.team_size, dtype=torch.long)
         allowed[live] = problem.allowed(take(self._states, live))
         base[live] = problem.base_policy(take(self._states, live)).long()
+        if problem.defines("feasible") and len(broken := live[~problem.feasible(take(self._states, live), base[live])]):
+            fields = ", ".join(f"{name}={field[broken[0]].tolist()}" for name, field in self._states._asdict().items())
+            raise MapiError(f"base_policy: its controls {base[broken[0]].tolist()} are not feasible at {fields[:200]}")
         super().__init__(
             sparse.csr_array((weights, (rows, columns)), shape=(count * len(joint), count)),
             torch.cat(costs).numpy(),
             problem.control_counts,
             problem.discount,
             allowed=allowed,
+            feasible=torch.cat(feasible) if problem.defines("feasible") else None,
             base=base,
             start=np.bincount(start, minlength=count),
         )
@@ -87,20 +107,27 @@ class EnumeratedModel(ArrayModel):
         return self._states
 
 
-def _branch(problem: Problem, state: State, joint: Tensor, outcomes: Tensor) -> tuple[State, Tensor]:
-    """Every state under every joint control and outcome. What has ended, or is not allowed, stays put."""
+def _branch(problem: Problem, state: State, joint: Tensor, outcomes: Tensor) -> tuple[State, Tensor, Tensor]:
+    """Every state under every joint control and outcome: what follows, its cost, and whether it is feasible.
+
+    What has ended, is not allowed or is not feasible stays put.
+    """
     origin, control, outcome = torch.cartesian_prod(
         *map(torch.arange, (batch_size(state), len(joint), len(outcomes)))
     ).T
     following, cost = take(state, origin), torch.zeros(len(origin), dtype=torch.float64)
-    live = (~ended(problem, following)).nonzero()[:, 0]
+    live, feasible = (~ended(problem, following)).nonzero()[:, 0], torch.ones(len(origin), dtype=torch.bool)
     if len(live):
         live = live[problem.allowed(take(following, live)).gather(2, joint[control[live], :, None]).all(1)[:, 0]]
+    if len(live) and problem.defines("feasible"):
+        feasible[live] = problem.feasible(take(following, live), joint[control[live]])
+        live = live[feasible[live]]
+    if len(live):
         moved, paid = advance(problem, take(following, live), joint[control[live]], outcomes[outcome[live]].float())
         for field, new in zip(following, moved, strict=True):
             field[live] = new
         cost[live] = paid.double()
-    return following, cost
+    return following, cost, feasible
 
 
 class _Index:

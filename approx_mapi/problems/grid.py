@@ -111,7 +111,7 @@ class Frame:
 def draw_board(axes: "Axes", blocked: Tensor) -> float:
     """Draw a grid with its `blocked` [height, width] cells dark; returns a marker area that fits a cell."""
     height, width = blocked.shape
-    axes.imshow(blocked, cmap="Greys", vmin=-0.08, vmax=1.4)
+    axes.imshow(blocked.numpy(), cmap="Greys", vmin=-0.08, vmax=1.4)
     axes.hlines([row + 0.5 for row in range(height - 1)], -0.5, width - 0.5, color="white", linewidth=1)
     axes.vlines([column + 0.5 for column in range(width - 1)], -0.5, height - 0.5, color="white", linewidth=1)
     return (150 / max(height, width, 5)) ** 2

@@ -146,7 +146,7 @@ class Foraging(Problem):
             (state.foods[left], state.food_levels[left], "tab:red", "o"),
             (state.agents, state.agent_levels, "tab:blue", "s"),
         ):
-            axes.scatter(cells[:, 1], cells[:, 0], 1.4 * area, colour, marker=marker, linewidths=0)
+            axes.scatter(cells[:, 1].numpy(), cells[:, 0].numpy(), 1.4 * area, colour, marker=marker, linewidths=0)
             for (row, column), level in zip(cells.tolist(), levels.tolist(), strict=True):
                 axes.text(
                     column, row, str(level), color="white", size=0.9 * area**0.5, ha="center", va="center_baseline"

@@ -12,6 +12,7 @@ from torch import Tensor
 from approx_mapi.core.problem import Views
 from approx_mapi.problems.grid import FAR, MOVES, Frame, batch_first, lookup, nearest, padded, pick, squash
 from approx_mapi.problems.spiders.maze import CONTROL_BITS, DISTANCE_SHIFT, Maze
+from approx_mapi.problems.spiders.tolls import Tolls
 
 FLIES_SEEN = 4
 RIVALS_SEEN = 2
@@ -27,6 +28,7 @@ class Scene:
     spiders: Tensor  # [2, spiders, batch]
     flies: Tensor  # [2, flies, batch]
     has_walls: bool
+    terrain: Tolls | None  # only where cells differ in cost
 
     def __post_init__(self) -> None:
         self.routes = self.maze.route(self.fly_cells, self.spider_cells)
@@ -51,6 +53,7 @@ class Scene:
         exists = (gap < FAR).float()
         fellows = [*map(squash, frame.turn(*(pick(self.flies, fellow) - self.flies[:, None]))), gap / 8]
         own = [*self._room(self.fly_cells, frame), *self._place(self.flies, frame)]
+        own += self._tolls(self.fly_cells, frame)
         rows = [padded(hunters, HUNTERS_SEEN), torch.cat(fellows) * exists, exists, torch.stack(own)]
         return batch_first(torch.cat(rows))
 
@@ -66,7 +69,7 @@ class Scene:
         columns += self._first_step(fly, frame)
         columns += self._rivals(fly, distance, target, frame)
         own = [*self._room(self.spider_cells, frame), *self._place(self.spiders, frame)]
-        own.append(squash(self.alive.sum(0)).expand_as(own[0]))
+        own += [squash(self.alive.sum(0)).expand_as(own[0]), *self._tolls(self.spider_cells, frame)]
         rows = torch.cat([padded([column * exists for column in columns], FLIES_SEEN), torch.stack(own)])
         return Views(batch_first(rows), batch_first(frame.slots(len(MOVES))))
 
@@ -99,8 +102,12 @@ class Scene:
     def _room(self, cells: Tensor, frame: Frame) -> list[Tensor]:
         return [squash(side) for side in frame.turn_sides(*self.maze.room_at(cells))]
 
+    def _tolls(self, cells: Tensor, frame: Frame) -> list[Tensor]:
+        steps = self.terrain.around(cells) if self.terrain else []
+        return [side for step in steps for side in frame.turn_sides(*step)]
+
     def _place(self, positions: Tensor, frame: Frame) -> list[Tensor]:
-        """The position among the walls, which no mirror preserves. Zero on an open grid."""
-        if not self.has_walls:
+        """The position among walls and terrain, which no mirror preserves. Zero on a plain grid."""
+        if not (self.has_walls or self.terrain):
             return [torch.zeros_like(frame.swap)] * 5
         return [*(positions / 8), frame.flip_rows, frame.flip_columns, frame.swap]

@@ -32,7 +32,8 @@ class Maze(Tables):
         is_open = [np.roll(np.pad(free, 1), (-down, -right), (0, 1))[1:-1, 1:-1] & free for down, right in MOVES]
         steps = [down * width + right for down, right in MOVES]
         moves = np.stack([cell + step * ok.ravel() for step, ok in zip(steps, is_open, strict=True)], 1)
-        graph = csr_array((np.ones(moves.size), (cell.repeat(len(MOVES)), moves.ravel())))
+        ends = np.stack([cell.repeat(len(MOVES)), moves.ravel()]).astype(np.int32)  # all that older SciPy's graphs take
+        graph = csr_array((np.ones(moves.size), tuple(ends)))
         _require_connected(graph, free)
 
         self.free = torch.from_numpy(free)

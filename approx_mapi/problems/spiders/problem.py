@@ -1,7 +1,7 @@
 """Spiders and flies: the paper's Example 2.1, with walls and any number of flies."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -11,9 +11,13 @@ from approx_mapi.core.problem import Entities, Problem, Views
 from approx_mapi.core.states import require
 from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError
+from approx_mapi.exact.model import Recipe
+from approx_mapi.problems.fields import Cost
 from approx_mapi.problems.grid import FAR, MOVES, batch_first, batch_last, draw_board, lookup, on_grid
 from approx_mapi.problems.spiders.features import Scene
 from approx_mapi.problems.spiders.maze import CONTROL_BITS, DISTANCE_SHIFT, Maze
+from approx_mapi.problems.spiders.model import SpidersModel
+from approx_mapi.problems.spiders.tolls import Tolls
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -27,7 +31,10 @@ class SpidersState(NamedTuple):
 
 @dataclass(eq=False)
 class Spiders(Problem):
-    """Spiders catch randomly moving flies. Each stage costs 1 until the last fly is caught."""
+    """Spiders catch randomly moving flies. Each stage costs 1 until the last fly is caught.
+
+    A spider that changes its cell also pays `travel_cost`, or the cost that `terrain` gives the cell it enters.
+    """
 
     height: Side = 10
     width: Side = 10
@@ -35,12 +42,15 @@ class Spiders(Problem):
     flies: TeamSize = 2
     walls: list[tuple[Integer, Integer]] = field(default_factory=list)
     discount: Discount = 1.0
+    travel_cost: Cost = 0.0
+    terrain: list[tuple[Integer, Integer, Cost]] = field(default_factory=list)
 
     nominal_noise = 0.0  # the fly stays
 
     def __post_init__(self) -> None:
         check_fields(self)
         self.maze = Maze(self.height, self.width, self.walls)
+        self.tolls = Tolls(self.maze, self.travel_cost, self.terrain)
         self.control_counts = (len(MOVES),) * self.spiders
         self.noise_size = self.flies
         if self.spiders >= (free := int(self.maze.free.sum())):
@@ -60,11 +70,14 @@ class Spiders(Problem):
 
     def step(self, state: SpidersState, controls: Tensor, noise: Tensor) -> tuple[SpidersState, Tensor]:
         spiders, flies, alive = self._cells(state)
-        spiders = self.maze.move(spiders, batch_last(controls).int())
+        moves, cost = batch_last(controls).int(), alive.amax(0).float()
+        if self.travel_cost or self.terrain:
+            cost = cost * (1 + self.tolls.paid(spiders, moves))
+        spiders = self.maze.move(spiders, moves)
         flies = self.maze.move(flies, (batch_last(noise) * len(MOVES)).int())
         escaped = (flies ^ spiders[:, None]).amin(0).clamp(max=1)
         places = (torch.stack([landing >> 16, landing & 0xFFFF]) for landing in (spiders, flies))
-        return SpidersState(*map(batch_first, (*places, (alive & escaped).bool()))), alive.amax(0).float()
+        return SpidersState(*map(batch_first, (*places, (alive & escaped).bool()))), cost
 
     def terminal(self, state: SpidersState) -> Tensor:
         return ~batch_last(state.alive).int().amax(0).bool()
@@ -79,7 +92,11 @@ class Spiders(Problem):
         return batch_first(best & (2**CONTROL_BITS - 1))
 
     def things(self, state: SpidersState) -> dict[str, Things]:
-        return {"spiders": Things(at=state.spiders, agents=True), "flies": Things(at=state.flies, present=state.alive)}
+        spiders, flies = map(self._terrain_at, self._cells(state)[:2]) if self.terrain else ({}, {})
+        return {
+            "spiders": Things(at=state.spiders, agents=True, **spiders),
+            "flies": Things(at=state.flies, present=state.alive, **flies),
+        }
 
     def features(self, state: SpidersState) -> Views:
         return self._scene(state).spider_views()
@@ -105,9 +122,20 @@ class Spiders(Problem):
 
     def draw(self, state: SpidersState, axes: "Axes") -> None:
         area = draw_board(axes, ~self.maze.free)
-        flies = state.flies[state.alive]
-        axes.scatter(state.spiders[:, 1], state.spiders[:, 0], area, "tab:blue", alpha=0.8, linewidths=0)
+        if self.terrain:
+            axes.imshow(self.tolls.entry.where(self.maze.free, torch.nan).numpy(), cmap="YlOrBr", alpha=0.45)
+        spiders, flies = state.spiders.numpy(), state.flies[state.alive].numpy()
+        axes.scatter(spiders[:, 1], spiders[:, 0], area, "tab:blue", alpha=0.8, linewidths=0)
         axes.scatter(flies[:, 1], flies[:, 0], area, "tab:red", marker="*", linewidths=0)
+
+    def _exact_model(self) -> Recipe | None:
+        """None for a problem whose rules may have been changed."""
+        if type(self) is not Spiders or self.maximize:
+            return None
+        return Recipe(lambda: SpidersModel(self), 160 + 32 * self.spiders)
+
+    def _terrain_at(self, cells: Tensor) -> dict[str, Any]:
+        return {"tolls": batch_first(torch.stack([side for step in self.tolls.around(cells) for side in step]))}
 
     def _cells(self, state: SpidersState) -> tuple[Tensor, Tensor, Tensor]:
         """Spiders' cells, flies' cells (0 if dead) and life as integers, each [count, batch]."""
@@ -118,4 +146,4 @@ class Spiders(Problem):
     def _scene(self, state: SpidersState) -> Scene:
         spiders, flies, alive = self._cells(state)
         places = batch_last(state.spiders).float(), batch_last(state.flies).float() * alive
-        return Scene(self.maze, spiders, flies, alive, *places, has_walls=bool(self.walls))
+        return Scene(self.maze, spiders, flies, alive, *places, bool(self.walls), self.tolls if self.terrain else None)

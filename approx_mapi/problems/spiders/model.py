@@ -4,14 +4,18 @@ Spiders move for certain and flies move independently, so the expectation over t
 small matrix product for each fly, after which a Q-factor is a lookup.
 """
 
+from typing import TYPE_CHECKING
+
 import torch
 from torch import Tensor
 
 from approx_mapi.core.simulation import chunk_size
-from approx_mapi.core.states import slices
+from approx_mapi.core.states import State, slices
 from approx_mapi.core.sweep import QFactors
 from approx_mapi.exact.model import Model, Transition
-from approx_mapi.problems.spiders import Spiders, SpidersState
+
+if TYPE_CHECKING:
+    from approx_mapi.problems.spiders.problem import Spiders
 
 
 class SpidersModel(Model):
@@ -20,7 +24,7 @@ class SpidersModel(Model):
     Placings count through the free cells, last mover fastest; a fly has one more place, dead.
     """
 
-    def __init__(self, problem: Spiders) -> None:
+    def __init__(self, problem: "Spiders") -> None:
         self.problem, self.discount = problem, problem.discount
         self.control_counts = tuple(problem.control_counts)
         self.positions = problem.maze.free.nonzero().int()
@@ -32,6 +36,10 @@ class SpidersModel(Model):
         strides = free ** torch.arange(problem.spiders - 1, -1, -1)
         self.team_moves = (self.moves[self.team_cells] * strides[:, None]).transpose(0, 1).flatten(1)
         """[spiders, teams * controls]: each spider's share of the team's next placing."""
+        self.tolls = torch.from_numpy(problem.tolls.exact)[problem.maze.free.flatten()]  # [free, controls]
+        self.team_tolls = self.tolls[self.team_cells].transpose(0, 1).flatten(1) if self.tolls.any() else []
+        """[spiders, teams * controls], or nothing where travel is free."""
+        self.least_cost = 1.0
         self.occupied = torch.zeros(free + 1, self.teams, dtype=torch.bool).scatter(0, self.team_cells.T, True)
         self.flight = torch.zeros(free + 1, free + 1, dtype=torch.float64)
         self.flight[:free].scatter_add_(1, self.moves, torch.full(self.moves.shape, 0.2, dtype=torch.float64))
@@ -50,33 +58,53 @@ class SpidersModel(Model):
             start = start[..., None, :] * (vacant / vacant.sum(0))
         self.start = start.flatten()
 
-    def all_states(self) -> SpidersState:
+    def all_states(self) -> State:
         return self._states(torch.arange(len(self)))
 
-    def _states(self, numbers: Tensor) -> SpidersState:
+    def _states(self, numbers: Tensor) -> State:
         flies = _digits(numbers // self.teams, self.free + 1, self.problem.flies)
         spiders = self.positions[self.team_cells[numbers % self.teams]]
-        return SpidersState(spiders, self.positions[flies % self.free], flies < self.free)
+        return type(self.problem.example())(spiders, self.positions[flies % self.free], flies < self.free)
 
     def q_factors(self, values: Tensor) -> QFactors:
         table = self._after_moving(values)
-        return lambda rows, controls: table.index_select(0, self._moved(rows, controls))
+        return lambda rows, controls: table.index_select(0, self._moved(rows, controls)) + self._travel(rows, controls)
 
     def under(self, policy: Tensor) -> tuple[Tensor, Transition]:
         rows = torch.arange(len(self))
         moved = torch.cat([self._moved(rows[part], policy[part]) for part in slices(len(self), 2**18)])
-        return (~self.terminal).double(), lambda values: self._expected(values).index_select(0, moved)
+        return (~self.terminal).double() + self._travel(rows, policy), lambda values: self._expected(
+            values
+        ).index_select(0, moved)
 
-    def bellman(self, values: Tensor) -> Tensor:
-        """The minimum over joint controls splits into one over each spider's."""
-        table = self._after_moving(values)
-        for spider in range(self.problem.spiders):
-            table = table.view(-1, self.free, self.free**spider)
-            least = table.clone()
-            for destination in self.moves.T[1:]:
-                torch.minimum(least, table[:, destination], out=least)
+    def greedy(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """The minimum over joint controls splits into one over each spider's, from the last spider to the first."""
+        table, choices = self._after_moving(values), []
+        strides = [self.free**power for power in range(self.problem.spiders)]
+        for stride in strides:
+            table = table.view(-1, self.free, stride)
+            least, choice = table.clone(), torch.zeros(table.shape, dtype=torch.uint8)
+            for control in range(1, self.moves.shape[1]):
+                trial = table[:, self.moves[:, control]].add_(self.tolls[:, control, None])
+                choice.masked_fill_(trial < least, control)
+                torch.minimum(least, trial, out=least)
             table = least
-        return table.flatten()
+            choices.append(choice.flatten())
+        # A spider's choice is filed under the cells that those before it have moved to.
+        rows, controls = torch.arange(len(self)), []
+        for stride, choice in zip(strides[::-1], choices[::-1], strict=True):
+            controls.append(choice[rows].long())
+            cell = rows // stride % self.free
+            rows += (self.moves[cell, controls[-1]] - cell) * stride
+        return torch.stack(controls, 1), table.flatten()
+
+    def _travel(self, rows: Tensor, controls: Tensor) -> Tensor | int:
+        """What the spiders pay [n] for their moves."""
+        if len(self.team_tolls) == 0:
+            return 0
+        first_move = rows % self.teams * self.moves.shape[1]
+        paid = sum(tolls[first_move + controls[:, spider]] for spider, tolls in enumerate(self.team_tolls))
+        return ~self.terminal[rows] * paid
 
     def _moved(self, rows: Tensor, controls: Tensor) -> Tensor:
         """The states [n] that the spiders' moves alone lead to."""

@@ -1,0 +1,78 @@
+"""Arrays from outside, checked axis by axis and put in the one order that `ArrayModel` keeps."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from approx_mapi.errors import MapiError
+
+OWN_LAYOUT = "state control next"
+_AXES = OWN_LAYOUT.split()
+_HINT = "name another order of the axes with layout, such as 'control state next' for pymdptoolbox's"
+
+
+def transition_matrix(transitions: Any, counts: Sequence[int], layout: str | None) -> sparse.csr_array:
+    """[states * joint controls, states], from dense or sparse transitions whose axes `layout` names."""
+    order = str(layout or OWN_LAYOUT).replace(",", " ").split()
+    if sorted(order) != sorted(_AXES):
+        raise MapiError(f"layout: must put the words state, control and next in an order, got {layout!r}")
+    entries, shape = _entries(transitions, named=layout is not None)
+    joint = math.prod(counts)
+    states = max(1, math.isqrt(math.prod(shape) // joint))
+    sizes = [joint if axis == "control" else states for axis in order]
+    in_full = [size for axis in order for size in (counts if axis == "control" else [states])]
+    if not _is_among(shape, in_full, sizes, [sizes[0] * sizes[1], sizes[2]]):
+        wanted = ", ".join(", ".join(map(str, counts)) if axis == "control" else "states" for axis in order)
+        raise MapiError(f"transitions: expected shape [{wanted}], got {_words(shape)}; {_HINT}")
+    places = np.unravel_index(entries.row.astype(np.int64) * entries.shape[1] + entries.col, sizes)
+    state, control, following = (places[order.index(axis)] for axis in _AXES)
+    matrix = sparse.csr_array((entries.data, (state * joint + control, following)), shape=(states * joint, states))
+    matrix.eliminate_zeros()
+    return matrix
+
+
+def for_each_pair(name: str, values: Any, states: int, counts: Sequence[int]) -> np.ndarray:
+    """[states * joint controls], from `values` [states, *counts] or flat in that order."""
+    array, joint = _numbers(name, values), math.prod(counts)
+    if not _is_among(array.shape, [states, *counts], [states, joint], [states * joint]):
+        raise MapiError(
+            f"{name}: expected shape {[states, *counts]}, the states first and then each agent's controls, "
+            f"got {_words(array.shape)}"
+        )
+    return array.ravel()
+
+
+def _entries(transitions: Any, named: bool) -> tuple[sparse.coo_array, tuple[int, ...]]:
+    """A matrix with the numbers of `transitions` in their order, and the shape that they came in."""
+    if sparse.issparse(transitions):
+        return sparse.coo_array(transitions.reshape(-1, transitions.shape[-1]), dtype=float), transitions.shape
+    if isinstance(transitions, list | tuple | np.ndarray) and np.iterable(transitions):
+        shapes = {part.shape if sparse.issparse(part) else None for part in transitions}
+        if len(shapes) == 1 and (shape := shapes.pop()):
+            if not named:
+                raise MapiError(f"transitions: is there a sparse matrix for each state or each control? Please {_HINT}")
+            return sparse.coo_array(sparse.vstack(list(transitions)), dtype=float), (len(transitions), *shape)
+    dense = np.atleast_1d(_numbers("transitions", transitions))
+    return sparse.coo_array(dense.reshape(-1, dense.shape[-1])), dense.shape
+
+
+def _numbers(name: str, values: Any) -> np.ndarray:
+    try:
+        array = np.asarray(values).astype(float, copy=False)
+    except (TypeError, ValueError, RuntimeError):
+        raise MapiError(f"{name}: expected a rectangular array of numbers") from None
+    if array.size == 0:
+        raise MapiError(f"{name}: is empty")
+    return array
+
+
+def _is_among(shape: Sequence[int], *shapes: Sequence[int]) -> bool:
+    """Axes of length 1 cannot be in the wrong place."""
+    return any([size for size in shape if size != 1] == [size for size in other if size != 1] for other in shapes)
+
+
+def _words(shape: Sequence[int]) -> str:
+    return " x ".join(map(str, shape)) or "one number"
