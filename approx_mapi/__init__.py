@@ -8,6 +8,7 @@ if TYPE_CHECKING:
     from approx_mapi.adapters.simulator import Simulator
     from approx_mapi.analysis.conformance import check
     from approx_mapi.analysis.evaluation import evaluate
+    from approx_mapi.analysis.explaining import explain
     from approx_mapi.analysis.exporting import export
     from approx_mapi.analysis.pictures import render
     from approx_mapi.core.problem import Entities, Enumeration, Problem, Views
@@ -34,6 +35,7 @@ __all__ = [
     "Views",
     "check",
     "evaluate",
+    "explain",
     "export",
     "load",
     "render",
@@ -50,6 +52,7 @@ _HOMES = {
     "core.transforms": ["FiniteHorizon", "Unfolded"],
     "errors": ["MapiError"],
     "analysis.evaluation": ["evaluate"],
+    "analysis.explaining": ["explain"],
     "analysis.exporting": ["export"],
     "storage.checkpoint": ["load"],
     "learning.dataset": ["Dataset"],

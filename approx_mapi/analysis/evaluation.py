@@ -18,7 +18,7 @@ from approx_mapi.core import noise
 from approx_mapi.core.contract import check_briefly
 from approx_mapi.core.controls import checked_controls
 from approx_mapi.core.copies import notes
-from approx_mapi.core.intake import as_problem
+from approx_mapi.core.intake import as_policy, as_problem
 from approx_mapi.core.intervals import interval
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.rollout import Rollout
@@ -76,9 +76,7 @@ def evaluate(
     `difference` from the first. With an `optimum`, and a policy named "base" or the base policy's
     `exact_base` cost, each has `gap_closed`. `episodes` is 10,000 by default, and fewer for a long-run average.
     """
-    problem, seed = as_problem(problem), whole_number("seed", seed)
-    check_briefly(problem)
-    check_policies(policies)
+    (problem, policies), seed = taken_in(problem, policies), whole_number("seed", seed)
     episodes = checked_episodes(default_episodes(problem) if episodes is None else episodes)
     parts = slices(episodes, _EPISODES_AT_ONCE)
     with ProgressBar("finding how long episodes are", quiet, PATIENCE) as bar:
@@ -115,9 +113,13 @@ def checked_episodes(episodes: int) -> int:
     return whole_number("episodes", episodes, 2, MAX_BATCH)
 
 
-def check_policies(policies: Mapping[str, Policy]) -> None:
+def taken_in(given: "Problem | Simulator", policies: Mapping[str, Policy]) -> tuple[Problem, dict[str, Policy]]:
+    """A user's problem and policies, briefly checked and in the form that the engine runs."""
+    problem = as_problem(given)
+    check_briefly(problem)
     if not isinstance(policies, Mapping) or not all(map(callable, policies.values())):
         raise MapiError('policies: give each a name, as in {"base": problem.base_policy}')
+    return problem, {name: as_policy(policy, given, problem) for name, policy in policies.items()}
 
 
 def guarded(problem: Problem, policy: Policy, who: str) -> Policy:

@@ -34,6 +34,14 @@ def export(policy: NetworkPolicy, path: str | Path) -> dict[str, str]:
     path = Path(path)
     if path.suffix not in (".pt2", ".onnx"):
         raise unknown("export format", path.suffix, [".pt2", ".onnx"])
+    inner = policy.problem
+    while hasattr(inner, "inner"):
+        inner = inner.inner
+    if hasattr(inner, "given") and type(inner).__module__.startswith("approx_mapi."):
+        raise MapiError(
+            "only a problem written in torch can be exported, since its features become part of the program; "
+            "for this one, deploy approx_mapi.load(...).decide"
+        )
     with noise.seeded("export"):
         state = start_states(policy.problem, 7)
     # The types that Python lists become, so that callers need not know ours.

@@ -12,13 +12,11 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from approx_mapi.analysis.evaluation import check_policies, guarded
+from approx_mapi.analysis.evaluation import guarded, taken_in
 from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.config.files import write_atomically
 from approx_mapi.config.validation import whole_number
 from approx_mapi.core import noise
-from approx_mapi.core.contract import check_briefly
-from approx_mapi.core.intake import as_problem
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.simulation import advance, ended, start_states
 from approx_mapi.core.states import State, map_fields
@@ -42,13 +40,8 @@ def render(
     quiet: bool = False,
 ) -> None:
     """Write a GIF of `policies` side by side, from the same start and on the same noise."""
-    problem, seed, stages = (
-        as_problem(problem),
-        whole_number("seed", seed),
-        whole_number("stages", stages, 1, MAX_STAGES),
-    )
-    check_briefly(problem)
-    check_policies(policies)
+    seed, stages = whole_number("seed", seed), whole_number("stages", stages, 1, MAX_STAGES)
+    problem, policies = taken_in(problem, policies)
     if not policies:
         raise MapiError("policies: there is none to draw")
     with ProgressBar("playing", quiet, PATIENCE) as bar:

@@ -11,6 +11,7 @@ _FIRST_SECONDS = 1.5
 """Work that is over by then, or refused, prints nothing."""
 PATIENCE = 4.0
 """The same for work that is mostly over soon."""
+_BAR, _CLOCK = "{percentage:3.0f}%|{bar:20}| ", "{elapsed} {desc}"
 _SHOWN: ContextVar["ProgressBar | None"] = ContextVar("shown", default=None)
 
 
@@ -48,11 +49,15 @@ class ProgressBar:
     def _show(self) -> None:
         if self._over.wait(self._after):
             return
-        form, pause = "{percentage:3.0f}%|{bar:20}| {elapsed} {desc}", 0.25 if sys.stderr.isatty() else 4
+        pause = 0.25 if sys.stderr.isatty() else 4
         # The terminal may be gone.
-        with suppress(OSError, ValueError), tqdm(desc=self.status, total=1.0, bar_format=form, file=sys.stderr) as bar:
+        with (
+            suppress(OSError, ValueError),
+            tqdm(desc=self._innermost().status, total=1.0, bar_format=_CLOCK, file=sys.stderr) as bar,
+        ):
             over = False
             while not over:
                 over = self._over.wait(pause)
-                bar.n = min(self._innermost().done, 1.0)
-                bar.set_description_str(self._innermost().status)
+                shown = self._innermost()
+                bar.n, bar.bar_format = min(shown.done, 1.0), _BAR * (shown.done > 0) + _CLOCK
+                bar.set_description_str(shown.status)

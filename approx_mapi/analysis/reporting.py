@@ -4,6 +4,7 @@ import csv
 import io
 import json
 import os
+import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,13 +12,12 @@ from pathlib import Path
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from approx_mapi.analysis.evaluation import with_interval
 from approx_mapi.config.files import read_text, write_atomically
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import read_settings
-from approx_mapi.errors import MapiError
+from approx_mapi.errors import MapiError, describe
 from approx_mapi.storage.folder import RunFolder
 
 _COLUMNS = ("run", "seed", "iterations", "seconds", "base", "base_ci95", "cost", "ci95", "truncated", "optimum")
@@ -53,28 +53,46 @@ def report(runs: Sequence[str | Path], out: str | Path) -> tuple[Path, Path]:
 def _read(folder: RunFolder, name: str) -> _Run:
     if not folder.config.is_file():
         raise MapiError(f"{folder.path} holds no run (there is no {folder.config.name})")
-    events = EventAccumulator(str(folder.path), size_guidance={"scalars": 0}).Reload()
-    if "seconds/total" not in events.Tags()["scalars"]:
-        raise MapiError(f"{folder.path} has not logged an iteration yet")
-    seconds, costs, base = (
-        [it.value for it in events.Scalars(tag)] for tag in ("seconds/total", "cost/iterate", "cost/base")
-    )
+    seconds, costs, base = _logged(folder)
     final = {}
     if folder.summary.exists():
         try:
             summary = json.loads(read_text(folder.summary))
+            policies = summary["policies"]
+            if not seconds:  # the log cannot be read, so the curve is its last point
+                seconds, costs = (
+                    [it] * summary["iterations"] for it in (summary["seconds"], policies["network"]["cost"])
+                )
+                base = [policies["base"]["cost"]]
             if summary["iterations"] == len(seconds):  # else the run has been resumed since
-                policies = summary["policies"]
                 final = {"base": float(policies["base"]["cost"]), "base_ci95": float(policies["base"]["ci95"])}
                 final |= {key: policies["network"][key] + 0 for key in ("cost", "ci95", "truncated")}
+                if "reward" in policies["network"]:
+                    final["reward"] = float(policies["network"]["reward"])
         except (ValueError, KeyError, TypeError):
             raise MapiError(f"{folder.summary} is damaged; resuming the run writes it again") from None
+    if not seconds:
+        raise MapiError(f"{folder.path} has not logged an iteration yet")
     return _Run(name, read_settings(folder.config), seconds, costs[: len(seconds)], base[0], final)
+
+
+def _logged(folder: RunFolder) -> list[list[float]]:
+    """The seconds, the iterates' costs and the base policy's; empty if there are none, or no way to read them."""
+    tags = ("seconds/total", "cost/iterate", "cost/base")
+    try:  # TensorBoard has no public reader of its files
+        from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
+
+        events = EventAccumulator(str(folder.path), size_guidance={"scalars": 0}).Reload()
+        logged = events.Tags()["scalars"]
+        return [[it.value for it in events.Scalars(tag)] if tag in logged else [] for tag in tags]
+    except (ImportError, AttributeError, TypeError) as error:
+        warnings.warn(f"no curves: this TensorBoard's reader failed with {describe(error)}", stacklevel=2)
+        return [[], [], []]
 
 
 def _csv(runs: Sequence[_Run]) -> bytes:
     buffer = io.StringIO()
-    writer = csv.DictWriter(buffer, _COLUMNS)
+    writer = csv.DictWriter(buffer, _COLUMNS + ("reward",) * any("reward" in run.final for run in runs))
     writer.writeheader()
     for run in runs:
         # A spreadsheet would run a name that starts like a formula.
@@ -116,11 +134,14 @@ def _curves(axes: Axes, groups: Sequence[Sequence[_Run]]) -> None:
         labels.append("optimum")
     for text in axes.legend(lines, [f" {label}" for label in labels]).get_texts():  # the space shows a leading _
         text.set_parse_math(False)
-    axes.set(xlabel="seconds", ylabel="cost on the scoring episodes")
+    what = "minus the reward" if any("reward" in run.final for group in groups for run in group) else "cost"
+    axes.set(xlabel="seconds", ylabel=f"{what} on the scoring episodes")
 
 
 def _table(axes: Axes, runs: Sequence[_Run]) -> None:
     def cost(run: _Run, mean: str, ci95: str) -> str:
+        if "reward" in run.final:
+            return f"reward {with_interval(0.0 - run.final[mean], run.final[ci95])}"
         return with_interval(run.final[mean], run.final[ci95]) if run.final else "unfinished"
 
     rows = [

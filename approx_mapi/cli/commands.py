@@ -1,21 +1,26 @@
-"""What each command does with its arguments, and what it prints."""
+"""What each command does with its arguments. Each returns the text to print."""
 
 import json
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Mapping
-from contextlib import redirect_stdout
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from approx_mapi import exact
-from approx_mapi.analysis import conformance, evaluation, exporting
-from approx_mapi.analysis.evaluation import with_interval
+from approx_mapi.analysis import conformance, evaluation, explaining, exporting
+from approx_mapi.analysis.opening import open_problem
+from approx_mapi.cli import tables
+from approx_mapi.config import documents
+from approx_mapi.config.files import read_text
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import CONFIG_SUFFIXES, overridden, presets, read_settings
+from approx_mapi.core import noise
+from approx_mapi.core.explanation import explain_state
 from approx_mapi.core.hardware import compiled, resolve_device
+from approx_mapi.core.intake import batch_of_one
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.rollout import Rollout
+from approx_mapi.core.states import State
 from approx_mapi.errors import MapiError
 from approx_mapi.storage import catalog
 from approx_mapi.storage.checkpoint import open_policy
@@ -23,108 +28,140 @@ from approx_mapi.storage.checkpoint import open_policy
 Overrides = Mapping[str, Any]
 
 
-def train(arguments: Namespace, overrides: Overrides) -> None:
+def train(arguments: Namespace, overrides: Overrides) -> str:
     if arguments.resume and (arguments.source or arguments.out):
         raise MapiError("--resume takes its settings from the run's folder: drop the preset and --out")
     if not arguments.resume and not arguments.out:
         raise MapiError("--out: name a folder for the run, or continue one with --resume")
     from approx_mapi.training import run  # TensorBoard and Matplotlib are slow to import
 
-    with redirect_stdout(sys.stderr):
-        if arguments.resume:
-            summary = run.resume(arguments.resume, **overrides)
-        else:
-            summary = run.train(arguments.source or "spiders", arguments.out, **overrides)
-    if summary:
-        best = Path(arguments.resume or arguments.out) / "best.ckpt"
-        verdict = "Learned" if summary["beats_base"] else "No iterate beat the base policy. The best of them is"
-        ending = f"{verdict} {best} (iteration {summary['best_iteration']} of {summary['iterations']})."
-        _show(arguments, summary, f"{_table(summary['policies'], summary['episodes'])}\n{ending}")
+    if arguments.resume:
+        summary = run.resume(arguments.resume, **overrides)
+    else:
+        summary = run.train(arguments.source or "spiders", arguments.out, **overrides)
+    if not summary:
+        return ""
+    best = Path(arguments.resume or arguments.out) / "best.ckpt"
+    verdict = "Learned" if summary["beats_base"] else "No iterate beat the base policy. The best of them is"
+    ending = f"{verdict} {best} (iteration {summary['best_iteration']} of {summary['iterations']})."
+    return _shown(arguments, summary, f"{tables.of_policies(summary['policies'], summary['episodes'])}\n{ending}")
 
 
-def evaluate(arguments: Namespace, overrides: Overrides) -> None:
-    with redirect_stdout(sys.stderr):  # a user's problem may print
-        problem, settings, policies = _open_policies(arguments, overrides, ["base"])
-        episodes = arguments.episodes
-        if episodes is None:
-            episodes = evaluation.default_episodes(problem, any(isinstance(it, Rollout) for it in policies.values()))
-        evaluation.checked_episodes(episodes)
-        solved = exact.solve(problem) if arguments.exact else None
-        optimum, base = (solved["optimal"], solved["base"]) if solved else (settings.optimum, None)
-        results = evaluation.evaluate(problem, policies, episodes, arguments.seed, optimum, exact_base=base)
-    _show(
-        arguments,
-        {"episodes": episodes, "policies": results} | ({"exact": solved} if solved else {}),
-        _table(results, episodes),
-    )
+def evaluate(arguments: Namespace, overrides: Overrides) -> str:
+    problem, settings, policies = _open_policies(arguments, overrides, ["base"], ["base", "network"])
+    episodes = arguments.episodes
+    if episodes is None:
+        episodes = evaluation.default_episodes(problem, any(isinstance(it, Rollout) for it in policies.values()))
+    evaluation.checked_episodes(episodes)
+    solved = _solved(problem) if arguments.exact else None
+    optimum, base = (solved["optimal"], solved["base"]) if solved else (settings.optimum, None)
+    results = evaluation.evaluate(problem, policies, episodes, arguments.seed, optimum, exact_base=base)
+    whole = {"episodes": episodes, "policies": results} | ({"exact": solved} if solved else {})
+    return _shown(arguments, whole, tables.of_policies(results, episodes))
 
 
-def solve(arguments: Namespace, overrides: Overrides) -> None:
+def decide(arguments: Namespace, overrides: Overrides) -> str:
+    problem, policy = _open_one_policy(arguments, overrides)
+    with noise.seeded("decision", arguments.seed):
+        return json.dumps(policy(_read_state(problem, arguments))[0].tolist())
+
+
+def explain(arguments: Namespace, overrides: Overrides) -> str:
+    idle = ("stage", "samples") if arguments.state is None else ("episodes", "out")
+    if misplaced := [name for name in idle if getattr(arguments, name) is not None]:
+        raise MapiError(f"--{misplaced[0]}: goes only with{'out' * (arguments.state is not None)} --state")
+    problem, policy = _open_one_policy(arguments, overrides)
+    if arguments.state is not None:
+        state, value = _read_state(problem, arguments), getattr(policy, "cost_to_go", None)
+        choices = explain_state(problem, policy, state, arguments.samples, arguments.seed, value)
+        return _shown(arguments, choices, tables.of_choices(choices, problem.maximize))
+    out = arguments.out or "explain.png"
+    explanation = explaining.explain(policy, out, problem=problem, episodes=arguments.episodes, seed=arguments.seed)
+    return _shown(arguments, explanation, f"{tables.of_departures(explanation)}\nWrote {out}")
+
+
+def solve(arguments: Namespace, overrides: Overrides) -> str:
     if not 0 < arguments.memory_gb < 1e6:
         raise MapiError(f"--memory-gb: must be a positive number, got {arguments.memory_gb}")
-    with redirect_stdout(sys.stderr):
-        costs = exact.solve(_open_problem(arguments.source, overrides)[0], arguments.memory_gb)
-    lines = [f"{name.replace('_', '-'):<16}{costs[name]:.4f}" for name in ("base", "agent_by_agent", "optimal")]
-    _show(arguments, costs, "\n".join([f"Exact costs on {costs['states']:,} states", *lines]))
+    problem = open_problem(_settings(arguments, overrides))[0]
+    costs, names = _solved(problem, arguments.memory_gb), ("base", "agent_by_agent", "optimal")
+    shown = {name: 0.0 - costs[name] if problem.maximize else costs[name] for name in names}
+    heading = f"Exact {'rewards' if problem.maximize else 'costs'} on {costs['states']:,} states"
+    lines = [f"{name.replace('_', '-'):<16}{it:.4f}" for name, it in shown.items()]
+    return _shown(arguments, {**costs, "reward": shown} if problem.maximize else costs, "\n".join([heading, *lines]))
 
 
-def check(arguments: Namespace, overrides: Overrides) -> None:
-    conformance.check(_open_problem(arguments.source, overrides, checked=False)[0])
-    print("No fault found.")
+def check(arguments: Namespace, overrides: Overrides) -> str:
+    conformance.check(catalog.build(_settings(arguments, overrides))[0])
+    return "No fault found."
 
 
-def render(arguments: Namespace, overrides: Overrides) -> None:
+def render(arguments: Namespace, overrides: Overrides) -> str:
     from approx_mapi.analysis import pictures
 
     if Path(arguments.out).suffix.lower() != ".gif":
         raise MapiError(f"--out: the name must end in .gif, got {arguments.out}")
-    problem, _, policies = _open_policies(arguments, overrides, ["base", "rollout"])
+    problem, _, policies = _open_policies(arguments, overrides, ["base", "rollout"], ["base", "network"])
     pictures.render(problem, policies, arguments.out, arguments.seed, arguments.stages)
-    print(f"Wrote {arguments.out}")
+    return f"Wrote {arguments.out}"
 
 
-def report(arguments: Namespace, overrides: Overrides) -> None:
+def report(arguments: Namespace, overrides: Overrides) -> str:
     from approx_mapi.analysis import reporting
 
-    print("Wrote {} and {}".format(*reporting.report(arguments.runs, arguments.out)))
+    return "Wrote {} and {}".format(*reporting.report(arguments.runs, arguments.out))
 
 
-def export(arguments: Namespace, overrides: Overrides) -> None:
+def export(arguments: Namespace, overrides: Overrides) -> str:
     policy = open_policy(_checkpoint_in(Path(arguments.source)), {**overrides, "device": "cpu"}, None, arguments.trust)
-    inputs = exporting.export(policy, arguments.out)
-    print(
-        f"Wrote {arguments.out}. Its inputs, in order:",
-        *(f"  {name}: {kind}" for name, kind in inputs.items()),
-        sep="\n",
-    )
+    inputs = (f"  {name}: {kind}" for name, kind in exporting.export(policy, arguments.out).items())
+    return "\n".join([f"Wrote {arguments.out}. Its inputs, in order:", *inputs])
+
+
+def _solved(problem: Problem, *memory_gb: float) -> Mapping[str, Any]:
+    from approx_mapi import exact
+
+    return exact.solve(problem, *memory_gb)
+
+
+def _read_state(problem: Problem, arguments: Namespace) -> State:
+    """`--state` is JSON or YAML, or the name of a file of it, or - for standard input."""
+    text = arguments.state
+    if text == "-":
+        text = sys.stdin.read()
+    elif Path(text).suffix.lower() in CONFIG_SUFFIXES:
+        text = read_text(Path(text))
+    return batch_of_one(problem, documents.parse(text, "--state"), arguments.stage)
 
 
 def _checkpoint_in(path: Path) -> Path:
     return path / "best.ckpt" if path.is_dir() else path
 
 
-def _open_problem(source: str, overrides: Overrides, checked: bool = True) -> tuple[Problem, Settings]:
-    problem, settings = catalog.build(overridden(read_settings(source), overrides))
-    if checked and not catalog.is_built_in(settings.problem):
-        conformance.check(problem)
-    return problem, settings
+def _settings(arguments: Namespace, overrides: Overrides) -> Settings:
+    return overridden(read_settings(arguments.source), overrides)
+
+
+def _open_one_policy(arguments: Namespace, overrides: Overrides) -> tuple[Problem, Policy]:
+    problem, _, policies = _open_policies(arguments, overrides, ["rollout"], ["network"])
+    return problem, next(iter(policies.values()))
 
 
 def _open_policies(
-    arguments: Namespace, overrides: Overrides, untrained: list[str]
+    arguments: Namespace, overrides: Overrides, untrained: list[str], trained: list[str]
 ) -> tuple[Problem, Settings, dict[str, Policy]]:
-    """The problem and the policies asked for. Without a checkpoint, the default ones are `untrained`."""
+    """The problem and the policies asked for. The default ones are `trained` with a checkpoint, else `untrained`."""
     shared = {name.removeprefix("rollout."): value for name, value in overrides.items() if name.startswith("rollout.")}
     overrides = {name: value for name, value in overrides.items() if not name.startswith("rollout.")}
     path, network = Path(arguments.source), None
     if arguments.source in presets() or path.suffix.lower() in CONFIG_SUFFIXES or not (path.suffix or path.exists()):
-        problem, settings = _open_problem(arguments.source, overrides)
+        problem, settings = open_problem(_settings(arguments, overrides))
         problem = problem.to(resolve_device(settings.device))
     else:
         network = open_policy(_checkpoint_in(path), overrides, None, arguments.trust)
         problem, settings = network.problem, network.settings
     problem = compiled(problem) if settings.compile else problem
-    names = arguments.policy or (untrained if network is None else ["base", "network"])
+    names = arguments.policy or (untrained if network is None else trained)
     return (
         problem,
         settings,
@@ -132,26 +169,5 @@ def _open_policies(
     )
 
 
-def _show(arguments: Namespace, result: Mapping[str, Any], text: str) -> None:
-    print(json.dumps(result, indent=2) if arguments.json else text)
-
-
-def _table(results: Mapping[str, Mapping[str, Any]], episodes: int) -> str:
-    columns: dict[str, tuple[str, Callable[[Any], str]]] = {
-        "cost": ("cost", lambda it: with_interval(it["cost"], it["ci95"])),
-        "difference": (
-            f"vs {next(iter(results))}",
-            lambda it: with_interval(it["difference"], it["difference_ci95"], "+"),
-        ),
-        "gap_closed": ("gap closed", "{gap_closed:.1%}".format_map),
-        "truncated": ("cut", "{truncated}".format_map),
-        "q_factors_per_decision": ("Q-factors/decision", "{q_factors_per_decision:,.0f}".format_map),
-        "decisions_per_second": ("decisions/s", "{decisions_per_second:,.0f}".format_map),
-    }
-    shown = {key: column for key, column in columns.items() if any(key in result for result in results.values())}
-    rows = [["policy", *(heading for heading, _ in shown.values())]]
-    for name, result in results.items():
-        rows.append([name, *(form(result) if key in result else "" for key, (_, form) in shown.items())])
-    widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
-    lines = ["  ".join(cell.ljust(width) for cell, width in zip(row, widths, strict=True)).rstrip() for row in rows]
-    return "\n".join([f"{episodes:,} fresh episodes, 95% intervals", *lines])
+def _shown(arguments: Namespace, result: object, text: str) -> str:
+    return json.dumps(result, indent=2) if arguments.json else text

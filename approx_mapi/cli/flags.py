@@ -3,14 +3,16 @@
 import argparse
 import io
 import os
-import signal
 import sys
 import warnings
 from collections.abc import Collection, Sequence
+from contextlib import ExitStack, redirect_stdout
 from importlib import import_module
 from typing import Any, NoReturn
 
 import approx_mapi
+from approx_mapi.analysis.progress import PATIENCE, ProgressBar
+from approx_mapi.cli.interrupts import INTERRUPTED, ending_at_once
 from approx_mapi.config import documents
 from approx_mapi.config.settings import ONLINE_POLICIES, SOLVE_MEMORY_GB, Settings
 from approx_mapi.config.sources import presets
@@ -58,25 +60,41 @@ def _parser() -> tuple[_Parser, dict[str, argparse.ArgumentParser]]:
     _setting_flags(train, set(Settings.model_fields) - {"problem", "rollout"})
 
     evaluate = command("evaluate", "compare policies on the same fresh episodes", "CHECKPOINT|PRESET|FILE")
-    evaluate.add_argument("--episodes", type=int, metavar="N", help="default: 10000, or 1000 with an online policy")
+    evaluate.add_argument(
+        "--episodes",
+        type=int,
+        metavar="N",
+        help="default: 10000, or 1000 with an online policy; for a long-run average, 1000 or 20",
+    )
     evaluate.add_argument(
         "--exact", action="store_true", help="solve the problem, and show the share of the gap closed"
     )
     render = command("render", "write a GIF of policies side by side", "CHECKPOINT|PRESET|FILE")
     render.add_argument("--out", metavar="GIF", default="policy.gif", help="default: %(default)s")
     render.add_argument("--stages", type=int, default=50, metavar="N", help="the most to show (default: %(default)s)")
+    decide = command("decide", "print the controls for one state, as JSON", "CHECKPOINT|PRESET|FILE")
+    explain = command("explain", "show where a policy departs from the base policy, and why", "CHECKPOINT|PRESET|FILE")
+    names = ", ".join(["base", "network", *ONLINE_POLICIES])
     for sub in (evaluate, render):
-        names = ", ".join(["base", "network", *ONLINE_POLICIES])
         hint = f"{names}; may be repeated. Online policies take rollout settings: rollout:order=optimised,samples=40"
         sub.add_argument("--policy", action="extend", nargs="+", metavar="NAME", help=hint)
-        sub.add_argument("--seed", type=int, default=0, metavar="N", help="chooses the episodes")
+    for sub in (decide, explain):
+        hint = "one state: JSON or YAML, a file of it, or - for standard input"
+        sub.add_argument("--state", required=sub is decide, metavar="STATE", help=hint)
+        sub.add_argument("--stage", type=int, metavar="N", help="the state's stage, if it needs one and holds none")
+        sub.add_argument("--policy", nargs=1, metavar="NAME", help=f"{names} (default: network, or else rollout)")
+    explain.add_argument("--samples", type=int, metavar="N", help="with --state (default: 512, or what 10 s allow)")
+    explain.add_argument("--episodes", type=int, metavar="N", help="default: 2048, or what a minute allows")
+    explain.add_argument("--out", metavar="PNG", help="the picture of the episodes (default: explain.png)")
+    for sub in (evaluate, render, decide, explain):
+        sub.add_argument("--seed", type=int, default=0, metavar="N", help="chooses the episodes and the noise")
         _setting_flags(sub, ["horizon", "device", "compile", "memory_mb", "rollout"])
 
     solve = command("solve", "compute exact costs on enumerated states", "PRESET|FILE")
     solve.add_argument("--memory-gb", type=float, default=SOLVE_MEMORY_GB, metavar="GB", help="default: %(default)s")
     for sub in (solve, command("check", "find faults in a problem", "PRESET|FILE")):
         _setting_flags(sub, ["horizon"])
-    for sub in (train, evaluate, solve):
+    for sub in (train, evaluate, solve, explain):
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
 
     report = command("report", "draw learning curves and tabulate final costs")
@@ -115,6 +133,16 @@ def _list_presets() -> None:
         print(f"{name:<15}{path.read_text(encoding='utf-8').splitlines()[0].removeprefix('# ')}")
 
 
+def _run(arguments: argparse.Namespace, overrides: dict[str, Any]) -> str:
+    with ExitStack() as stack:
+        stack.enter_context(redirect_stdout(sys.stderr))  # a user's problem may print
+        if arguments.command != "train":  # a run has a bar of its own, and work to save
+            stack.enter_context(ending_at_once())
+            stack.enter_context(ProgressBar(arguments.command, after=PATIENCE))
+        with blaming(arguments.command):
+            return getattr(import_module("approx_mapi.cli.commands"), arguments.command)(arguments, overrides)
+
+
 def main(words: Sequence[str] | None = None) -> int:
     """Run a command and return its exit code. APPROX_MAPI_TRACEBACK=1 lets exceptions through."""
     warnings.formatwarning = lambda message, *_, **__: f"approx-mapi: warning: {message}\n"
@@ -124,9 +152,8 @@ def main(words: Sequence[str] | None = None) -> int:
         arguments, overrides = parse(sys.argv[1:] if words is None else words)
         if arguments.command == "presets":
             _list_presets()
-        else:
-            with blaming(arguments.command):
-                getattr(import_module("approx_mapi.cli.commands"), arguments.command)(arguments, overrides)
+        elif text := _run(arguments, overrides):
+            print(text)
     except MapiError as error:
         if os.environ.get("APPROX_MAPI_TRACEBACK"):
             raise
@@ -137,5 +164,5 @@ def main(words: Sequence[str] | None = None) -> int:
         return 128 + stop.signal_number
     except KeyboardInterrupt:
         print("Interrupted.", file=sys.stderr)
-        return 128 + signal.SIGINT
+        return INTERRUPTED
     return 0

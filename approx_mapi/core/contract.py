@@ -11,7 +11,7 @@ from approx_mapi.core import noise
 from approx_mapi.core.controls import checked_controls
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.simulation import step_inputs
-from approx_mapi.core.states import map_fields
+from approx_mapi.core.states import Opaque, map_fields
 from approx_mapi.errors import MapiError, blaming
 
 
@@ -80,6 +80,8 @@ def check_attributes(problem: Problem) -> None:
 
 
 def expect(what: str, value: Any, shape: tuple[int, ...], dtype: torch.dtype | None = None) -> None:
+    if isinstance(value, Opaque):  # an adapter's own field
+        return
     if not isinstance(value, Tensor):
         raise MapiError(f"{what} must be a tensor; got {type(value).__name__}")
     if value.shape != shape:
