@@ -95,9 +95,9 @@ def test_each_agent_is_credited_with_its_own_gain_and_the_cause_is_named(average
     explanation = approx_mapi.explain(when_wet, tmp_path / "a.png", problem=problem, episodes=512)
     (kind,) = explanation["kinds"]
     assert covers(explanation["agents"][0], 0.25 * stages) and covers(explanation["agents"][1], 0.75 * stages)
-    assert (kind["name"], kind["gain_each"]) == ("1 for 0", pytest.approx(2))
+    assert (kind["name"], kind["gain_each"]) == ("1 instead of 0", pytest.approx(2))
     assert kind["share"] == pytest.approx(0.25, abs=1.7 * kind["share_ci95"])
-    assert kind["where"].startswith("$\\rain$ is 1, usually 0.2") and "reward" in explanation["unit"]
+    assert kind["where"].startswith("$\\rain$ averages 1, not 0.2") and "reward" in explanation["unit"]
     assert Image.open(tmp_path / "a.png").format == "PNG"
 
 

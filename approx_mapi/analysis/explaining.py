@@ -176,7 +176,7 @@ def _summed(problem: Problem, sample: _Sample, names: Sequence[str]) -> Explanat
     differs, team = base != learned, torch.arange(agents, device="cpu")
     if problem.control_ranges is None:
         pairs = torch.stack([base[differs], learned[differs]], 1).unique(dim=0).tolist() if differs.any() else []
-        members = ((f"{new} for {old}", (base == old) & (learned == new)) for old, new in pairs)
+        members = ((f"{new} instead of {old}", (base == old) & (learned == new)) for old, new in pairs)
         kinds = [_departures(name, among, agents, sample, names) for name, among in members]
     else:
         sides = {"higher": learned > base, "lower": learned < base}
@@ -216,7 +216,7 @@ def _mark(there: Tensor, sample: _Sample, names: Sequence[str]) -> str:
     usual, special = (it / it.sum() @ fields for it in (weight, weight * there.flatten()))
     deviation = (weight / weight.sum() @ (fields - usual).square()).sqrt()
     shift, column = ((special - usual).abs() / (deviation + 1e-4 * usual.abs())).nan_to_num(0, 0).max(0)
-    return f"{names[column]} is {special[column]:.3g}, usually {usual[column]:.3g}" if shift > _TELLING_SHIFT else ""
+    return f"{names[column]} averages {special[column]:.3g}, not {usual[column]:.3g}" if shift > _TELLING_SHIFT else ""
 
 
 def _png(explanation: Explanation) -> bytes:

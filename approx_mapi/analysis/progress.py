@@ -55,7 +55,7 @@ class ProgressBar:
             suppress(OSError, ValueError),
             tqdm(desc=self._innermost().status, total=1.0, bar_format=_CLOCK, file=sys.stderr) as bar,
         ):
-            over = False
+            over, bar.start_t = False, bar.start_t - self._after
             while not over:
                 over = self._over.wait(pause)
                 shown = self._innermost()

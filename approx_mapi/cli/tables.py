@@ -39,10 +39,10 @@ def of_choices(choices: Sequence[Choice], maximize: bool) -> str:
         controls = (f"{it['base']:.4g}", f"{it['learned']:.4g}")
         rows.append([str(it["agent"]), *controls, gain * (it["base"] != it["learned"]), "   ".join(q_factors)])
     first = choices[0]
-    team = with_interval(first["team_gain"], first["team_gain_error"], "+")
-    return (
-        f"{first['samples']:,} samples, standard errors\n{_aligned(rows)}\nTogether the learned controls gain {team}."
-    )
+    ending = f"Together the learned controls gain {with_interval(first['team_gain'], first['team_gain_error'], '+')}."
+    if all(it["base"] == it["learned"] for it in choices):
+        ending = "Here the policy does what the base policy does."
+    return f"{first['samples']:,} samples, standard errors\n{_aligned(rows)}\n{ending}"
 
 
 def of_departures(explanation: Explanation) -> str:
