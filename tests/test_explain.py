@@ -119,10 +119,10 @@ def test_a_simulator_and_its_own_kind_of_policy_are_taken():
         control_counts, horizon, workers, maximize = (2,), 3, 1, True
 
         def initial(self, rng):
-            return {"done": 0}
+            return {"done": 0, "letters": [{"weight": 1.0}] * int(1 / (0.02 + rng.random()))}
 
         def step(self, state, controls, rng):
-            return {"done": state["done"] + controls[0]}, controls[0]
+            return state | {"done": state["done"] + controls[0]}, controls[0]
 
         def base_policy(self, state):
             return [0]

@@ -98,10 +98,9 @@ def explain(
         cap, sampler = episode_cap(problem), QSampler(problem, problem.base_policy)
         for wave in waves(wanted, _SECONDS if episodes is None else math.inf):
             for part in slices(wave.stop - wave.start, max(1, chunk_size(problem) // _STATES_AN_EPISODE)):
-                sample, names = _sampled(problem, acting, sampler, part.stop - part.start, cap)
-                parts.append(sample)
+                parts.append(_sampled(problem, acting, sampler, part.stop - part.start, cap))
                 bar.status, bar.done = f"{wave.start + part.stop:,} episodes", (wave.start + part.stop) / wanted
-    explanation = _summed(problem, _Sample(*(torch.cat(it).cpu() for it in zip(*parts, strict=True))), names)
+    explanation = _summed(problem, *_joined(parts))
     if path is not None:
         write_atomically(Path(path), _png(explanation))
     return explanation
@@ -116,6 +115,17 @@ def _sampled(problem: Problem, policy: Policy, sampler: QSampler, episodes: int,
     names = [f"{name}{list(at) if at else ''}" for name, it in fields.items() for at in _places(it)]
     columns = (weight, base, learned, _credits(sampler, state, base, learned), numbers)
     return _Sample(*(it.unflatten(0, (episodes, _STATES_AN_EPISODE)) for it in columns)), names
+
+
+def _joined(parts: Sequence[tuple[_Sample, list[str]]]) -> tuple[_Sample, list[str]]:
+    """All parts on the CPU. A simulator's lists may be longer in one than in another; what is missing counts as 0."""
+    columns = {name: place for place, name in enumerate(dict.fromkeys(name for _, names in parts for name in names))}
+    widened = []
+    for sample, names in parts:
+        fields = sample.fields.new_zeros(*sample.weight.shape, len(columns))
+        fields[..., [columns[name] for name in names]] = sample.fields
+        widened.append(sample._replace(fields=fields))
+    return _Sample(*(torch.cat(it).cpu() for it in zip(*widened, strict=True))), list(columns)
 
 
 def _places(field: Tensor) -> list[list[int]]:
@@ -216,7 +226,11 @@ def _mark(there: Tensor, sample: _Sample, names: Sequence[str]) -> str:
     usual, special = (it / it.sum() @ fields for it in (weight, weight * there.flatten()))
     deviation = (weight / weight.sum() @ (fields - usual).square()).sqrt()
     shift, column = ((special - usual).abs() / (deviation + 1e-4 * usual.abs())).nan_to_num(0, 0).max(0)
-    return f"{names[column]} averages {special[column]:.3g}, not {usual[column]:.3g}" if shift > _TELLING_SHIFT else ""
+    return (
+        f"{names[int(column)]} averages {special[column]:.3g}, not {usual[column]:.3g}"
+        if shift > _TELLING_SHIFT
+        else ""
+    )
 
 
 def _png(explanation: Explanation) -> bytes:
