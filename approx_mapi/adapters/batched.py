@@ -14,8 +14,9 @@ from approx_mapi.adapters.driver import Driver
 from approx_mapi.adapters.objects import Objects
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.core import generators
+from approx_mapi.core.copies import altered, notes
 from approx_mapi.core.intake import plain_attributes, require_spelling
-from approx_mapi.core.problem import Policy, Problem, altered
+from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.states import as_tensor, checked_field, checked_state, take
 from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError, blaming
@@ -175,7 +176,7 @@ class Batched(Problem):
 
     def _with_layout(self, layout: Any) -> Problem:
         changed = altered(self, _driver=Driver(self.simulator, {"numbers": True} if layout is None else layout))
-        vars(changed).pop("_example", None)
+        notes(changed).example = None
         return changed
 
     def _made(self, stage: Tensor, method: str, rows: Rows) -> tuple[BatchedState, Rows]:

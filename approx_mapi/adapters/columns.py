@@ -165,7 +165,7 @@ class _Reader:
         totals = np.bincount(rows, minlength=self.batch)
         places = np.arange(len(rows)) - (totals.cumsum() - totals)[rows]
         items = self.read(node["item"], list(chain.from_iterable(lists)), _Where(where.path, rows, places))
-        if length is not None and (where.owners is not None or set(items) == {()}):
+        if length is not None and (where.owners is not None or not _holds_records(node["item"])):
             return {path: it.reshape(len(values), length, *it.shape[1:]) for path, it in items.items()}
         summary, width = {}, length or max(1, totals.max(initial=0))
         if length is None:
@@ -179,6 +179,10 @@ class _Reader:
         slots = rows * width + places
         self.kinds[where.path] = {path: _scattered(it, slots, (self.batch, width)) for path, it in items.items()}
         return summary
+
+
+def _holds_records(node: Node | None) -> bool:
+    return node is not None and (node["is"] == "record" or any(map(_holds_records, node.get("options", {}).values())))
 
 
 def _summary(items: _Parts, starts: np.ndarray, counts: np.ndarray) -> _Parts:

@@ -1,13 +1,12 @@
 """Copies of a simulator's states, as pickles that mean the same in every worker. They never reach a file."""
 
-import copyreg
 import io
 import pickle
 import random
 import site
 import sys
 import sysconfig
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterator, Mapping
 from enum import Enum
 from functools import cache
 from pathlib import Path
@@ -20,8 +19,9 @@ import numpy as np
 from approx_mapi.core import generators
 from approx_mapi.errors import MapiError, describe
 
-_PLAIN = frozenset({int, float, bool, str, bytes, type(None), list, tuple, dict, set, np.ndarray})
-_GENERATORS = {np.random.Generator: "<rng>", random.Random: "<random>", np.random.RandomState: "<np.random>"}
+_ATOMS = frozenset({int, float, bool, str, bytes, type(None)})
+_CONTAINERS = frozenset({list, tuple, dict, set, np.ndarray})
+GENERATORS = {np.random.Generator: "<rng>", random.Random: "<random>", np.random.RandomState: "<np.random>"}
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")),
     *site.getsitepackages(),
@@ -36,27 +36,58 @@ class _Table(dict[str, Any]):
         return self.setdefault(name, _EVERYONES[name]) if name[0] != "<" else _EVERYONES[name]
 
 
+class Template:
+    """The attributes that objects of one class mostly have. A pickle holds only those that differ."""
+
+    def __init__(self, kind: type, attributes: dict[str, Any]) -> None:
+        self.kind, self.attributes = kind, attributes
+
+    def __call__(self) -> Any:
+        blank: Any = object.__new__(self.kind)
+        vars(blank).update(self.attributes)
+        return blank
+
+    @staticmethod
+    def fits(it: Any) -> bool:
+        """Whether an object is no more than its attributes. `EzPickle` would build a fresh one from its arguments."""
+        kind: Any = type(it)
+        if "_ezpickle_args" in getattr(it, "__dict__", ()):
+            return True
+        own = ("__reduce_ex__", "__reduce__", "__getstate__", "__new__", "__setstate__", "__slots__")
+        return hasattr(it, "__dict__") and not any(
+            vars(base).get(name) for base in kind.__mro__[:-1] for name in own if base.__module__ != "typing"
+        )
+
+
 class Copier:
     """Pickles states, but only names what is in `table`: the user's classes, and objects that all states share.
 
     So classes from a notebook or a function need no import. A generator in a state becomes the engine's:
-    a copy of its own would tell each rollout the future.
+    a copy of its own would tell each rollout the future. `handles` are the ids of entries that cannot be pickled,
+    such as windows, and that workers do without.
     """
 
-    def __init__(self, table: Mapping[str, Any]) -> None:
-        self.table = _Table(table)
-        self.names = {id(it): name for name, it in table.items()}
+    def __init__(self, table: Mapping[str, Any], handles: Collection[int] = ()) -> None:
+        self.table, self.handles = _Table(table, fill=_fill), handles
+        self.names = {id(it): name for name, it in self.table.items() if it is not None}
+        self.templates = {it.kind: it for it in table.values() if isinstance(it, Template)}
         self.met: set[str] = set()
         self._loader = type("Loader", (pickle.Unpickler,), {"persistent_load": staticmethod(self.table.__getitem__)})
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Copier, (dict(self.table),)
+        def portable(it: Any) -> Any:
+            if isinstance(it, Template):
+                return Template(it.kind, {name: portable(value) for name, value in it.attributes.items()})
+            return None if id(it) in self.handles else it
 
-    def dumps(self, state: Any, aliases: Mapping[int, str] | None = None) -> bytes:
+        return Copier, ({name: portable(it) for name, it in self.table.items() if name != "fill"},)
+
+    def dumps(self, state: Any, aliases: Mapping[int, str] | None = None, with_generators: bool = False) -> bytes:
         """`aliases` give the ids of further objects that stand for entries of the table."""
         file = io.BytesIO()
         try:
-            _Dumper(file, self, self.names | dict(aliases) if aliases else self.names).dump(state)
+            names = self.names | dict(aliases) if aliases else self.names
+            _Dumper(file, self, names, {} if with_generators else GENERATORS).dump(state)
         except (pickle.PicklingError, TypeError, AttributeError, ValueError, RecursionError) as error:
             raise MapiError(
                 f"the state cannot be copied ({describe(error)}): keep files, locks and running generators out of it"
@@ -79,26 +110,31 @@ class Copier:
 
 
 class _Dumper(pickle.Pickler):
-    def __init__(self, file: io.BytesIO, copier: Copier, names: Mapping[int, str]) -> None:
+    def __init__(self, file: io.BytesIO, copier: Copier, names: Mapping[int, str], replaced: Mapping[Any, str]) -> None:
         super().__init__(file, pickle.HIGHEST_PROTOCOL)
-        self.copier, self.names = copier, names
+        self.copier, self.names, self.replaced = copier, names, replaced
 
     def persistent_id(self, it: Any) -> str | None:
+        if (kind := type(it)) in _ATOMS:
+            return None
         if (name := self.names.get(id(it))) is not None:
             self.copier.met.add(name)
             return name
-        kind = type(it)
-        if kind in _PLAIN:
+        if kind in _CONTAINERS:
             return None
         if isinstance(it, type | FunctionType) and is_users(it.__module__) and (kind is not FunctionType or _found(it)):
             return self.copier.learn(it)
-        return _GENERATORS.get(kind)
+        return self.replaced.get(kind)
 
     def reducer_override(self, it: Any) -> Any:
         if isinstance(it, FunctionType | ModuleType) and not _found(it):
             return cloudpickle.loads, (cloudpickle.dumps(it),)
-        if "_ezpickle_args" in getattr(it, "__dict__", ()):  # Gymnasium's mixin would build a fresh object instead
-            return copyreg.__newobj__, (type(it),), vars(it), None, None, _fill  # type: ignore[attr-defined]
+        if (template := self.copier.templates.get(type(it))) and vars(it).keys() >= template.attributes.keys():
+            usual = template.attributes
+            differing = {name: value for name, value in vars(it).items() if usual.get(name, self) is not value}
+            return template, (), differing, None, None, _fill
+        if "_ezpickle_args" in getattr(it, "__dict__", ()):
+            return Template(type(it), {}), (), vars(it), None, None, _fill
         return NotImplemented
 
 

@@ -131,7 +131,10 @@ def infer(values: Sequence[Any], rules: Rules, above: tuple[Any, ...] = ()) -> N
         return _object(values, rules, above)
     if sort == "mapping":
         return _mapping(values, rules, (*above, None))
-    return _numbers(values, rules) if sort == "number" else _list(values, rules, (*above, None))
+    if sort == "list":
+        return _list(values, rules, (*above, None))
+    # A flag or a count of the state itself may yet change, under a better policy.
+    return _numbers(values, rules.prune and (len(above) > 1 or isinstance(values[0], float)))
 
 
 def _label(values: Sequence[Any], rules: Rules) -> Node | None:
@@ -143,9 +146,9 @@ def _label(values: Sequence[Any], rules: Rules) -> Node | None:
     return {"is": "label", "labels": sorted(labels) if len(labels) <= MOST_LABELS else None}
 
 
-def _numbers(values: Sequence[Any], rules: Rules) -> Node | None:
+def _numbers(values: Sequence[Any], prune: bool) -> Node | None:
     array = np.array(values)
-    if rules.prune and (array == array[0]).all():
+    if prune and (array == array[0]).all():
         return None
     dtype = {"b": "bool", "i": "int64", "u": "int64"}.get(array.dtype.kind, "float32")
     return {"is": "numbers", "shape": list(array.shape[1:]), "dtype": dtype}
@@ -207,7 +210,7 @@ def _list(values: Sequence[Any], rules: Rules, above: tuple[Any, ...]) -> Node |
         return _varying(lists, rules, above)
     with suppress(ValueError, TypeError):
         if np.array(lists).dtype.kind in "biuf" and sort_of(np.array(lists[0], object).flat[0]) != "label":
-            return _numbers(lists, rules)
+            return _numbers(lists, rules.prune)
     items, is_tuple = list(chain.from_iterable(lists)), isinstance(values[0], tuple)
     places = {frozenset(sort_of(it[place]) for it in lists) for place in range(length)}
     mixed = not frozenset.intersection(*places)

@@ -4,17 +4,21 @@ from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
-from gymnasium import spaces
+from gymnasium import Env, spaces
 from numpy.typing import ArrayLike
-from pettingzoo import ParallelEnv
+from pettingzoo import AECEnv, ParallelEnv
 
-from approx_mapi.adapters.simulator import Simulator
-from approx_mapi.errors import MapiError
+from approx_mapi.adapters.copying import GENERATORS
+from approx_mapi.adapters.environment import Environment, Seen, same
+from approx_mapi.adapters.layout import attributes_of, sort_of
+from approx_mapi.core import generators
+from approx_mapi.errors import MapiError, blaming
 
 _TRIAL_STAGES = 200
 _ADVICE = (
     "save must return, and restore must set, all that the future depends on, step counters too. "
-    "copy.deepcopy does not do that: it rebuilds an EzPickle environment from its arguments"
+    "copy.deepcopy does not do that: it rebuilds an EzPickle environment from its arguments. "
+    "Or leave both out, and the adapter copies the environment itself"
 )
 
 
@@ -22,21 +26,24 @@ def _reseed(env: ParallelEnv, rng: np.random.Generator) -> None:
     env.unwrapped.np_random = rng
 
 
-class EnvSimulator(Simulator):
-    """The cost of a stage is minus the agents' mean reward.
+class EnvSimulator(Environment):
+    """The cost of a stage is minus the agents' mean reward. States are copies of the environment.
 
     make_env: builds a `ParallelEnv` with discrete actions.
-    save, restore: an environment's state as a fixed number of numbers, and back.
-    base_policy, features: functions of the observations [agents, size]. The default features are those.
-    reseed: makes the environment draw from the given generator; by default, through `np_random`.
-    horizon: the environment's time limit, so that the networks can see the time that is left.
+    save, restore: in place of copies, an environment's state as a fixed number of numbers, and back.
+    base_policy, features: functions of the observations [agents, size].
+    reseed: makes a restored environment draw from the given generator; by default, through `np_random`.
+    horizon: the environment's time limit, so that the networks can see the time that is left. Copies find it out.
     """
+
+    _cure = "Give save and restore"
+    _prunes = True
 
     def __init__(
         self,
         make_env: Callable[[], ParallelEnv],
-        save: Callable[[ParallelEnv], ArrayLike],
-        restore: Callable[[ParallelEnv, np.ndarray], None],
+        save: Callable[[ParallelEnv], ArrayLike] | None = None,
+        restore: Callable[[ParallelEnv, np.ndarray], None] | None = None,
         *,
         base_policy: Callable[[np.ndarray], ArrayLike] | None = None,
         features: Callable[[np.ndarray], ArrayLike] | None = None,
@@ -46,85 +53,201 @@ class EnvSimulator(Simulator):
         deterministic: bool = False,
         workers: int | None = None,
     ) -> None:
-        self.env, self._save, self._restore, self._reseed = make_env(), save, restore, reseed
-        self._base_policy, self._features = base_policy, features
+        super().__init__(make_env)
+        _require_parallel(self.env)
+        if (save is None) != (restore is None):
+            raise MapiError("give both save and restore, or neither")
+        self._save: Any = save
+        self._restore: Any = restore
+        self._base_policy, self._features, self._reseed = base_policy, features, reseed
+        self._takes_observations = bool(base_policy or features or save)
         self.horizon, self.discount, self.deterministic, self.workers = horizon, discount, deterministic, workers
         self.names = list(self.env.possible_agents)
         actions: list[Any] = [self.env.action_space(name) for name in self.names]
         if not all(isinstance(space, spaces.Discrete) and space.start == 0 for space in actions):
             raise MapiError("the environment's actions must be Discrete, starting at 0")
         self.control_counts = [int(space.n) for space in actions]
-        self._exists = np.asarray(super().allowed(np.zeros(0)))
-        self._width = max(spaces.flatdim(self.env.observation_space(name)) for name in self.names)
-        self._seen = len(self.names) * self._width
-        self.env.reset(seed=0)
-        self._require_faithful_clone(make_env())
+        self._exists = np.arange(max(self.control_counts)) < np.array(self.control_counts)[:, None]
+        self._spaces = {name: self.env.observation_space(name) for name in self.names}
+        self._width = max(spaces.flatdim(space) for space in self._spaces.values())
+        self._snapshot = 1 + len(self.names) * self._width + self._exists.size  # where it starts among the numbers
+        if save is None:
+            limit = self._learn_to_copy() or getattr(self.env.unwrapped, "max_cycles", None)
+            self.horizon = horizon or limit
+            self._shows_observations = self._observer is not None and not _holds_things(self._attributes(self.env))
+        else:
+            with generators.borrowed(), blaming("the environment"):
+                self._require_faithful_clone(make_env())
 
     def state_of(
         self, env: ParallelEnv, observations: Mapping[str, Any], infos: Mapping[str, Any] | None = None
-    ) -> np.ndarray:
+    ) -> Any:
         """The state of a live environment, for `problem.state_from(values=[...], stage=[...])`."""
-        rows, masks = np.zeros((len(self.names), self._width)), self._exists.copy()
-        for index, name in enumerate(self.names):
-            if name in observations:
-                row = np.asarray(spaces.flatten(env.observation_space(name), observations[name]))
-                rows[index, : len(row)] = row
-                for source in (observations[name], (infos or {}).get(name)):
-                    if isinstance(source, Mapping) and np.any(source.get("action_mask", False)):
-                        masks[index, : len(source["action_mask"])] = source["action_mask"]
-        snapshot = np.asarray(self._save(env))
-        if snapshot.dtype.kind not in "biuf":
-            raise MapiError(f"save must return numbers: {_ADVICE}")
-        return np.concatenate([[not env.agents], rows.ravel(), masks.ravel(), snapshot.ravel()])
+        if self._save is None:
+            return self._adopted((env, observations, infos))
+        return self._numbers(env, Seen(observations, self._mask(env, observations, infos)))
 
-    def initial(self, rng: np.random.Generator) -> np.ndarray:
-        return self.state_of(self.env, *self.env.reset(seed=int(rng.integers(2**31))))
+    def initial(self, rng: np.random.Generator) -> Any:
+        if self._save is None:
+            return super().initial(rng)
+        return self._numbers(self.env, self._reset(self.env, int(rng.integers(2**31))))
 
-    def step(self, state: np.ndarray, controls: Sequence[int], rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        if len(self.env.agents) < len(self.names):
-            self.env.reset()  # brings back the agents that the last episode removed
-        self._restore(self.env, state[1 + self._seen + self._exists.size :])
+    def step(self, state: Any, controls: Sequence[int], rng: np.random.Generator) -> tuple[Any, float]:
+        if self._save is None:
+            if self._reseed is not _reseed:
+                self._reseed(state, rng)
+            return super().step(state, controls, rng)
+        if "env" not in vars(self) or len(getattr(self.env, "agents", ())) < len(self.names):
+            self.env.reset(seed=0)  # brings back the agents that the last episode removed
+        self._restore(self.env, state[self._snapshot :])
         return self._continue(self.env, controls, rng)
 
-    def terminal(self, state: np.ndarray) -> bool:
-        return bool(state[0])
+    def base_policy(self, state: Any) -> ArrayLike:
+        return self._base_policy(self._rows(state)) if self._base_policy else super().base_policy(state)
 
-    def allowed(self, state: np.ndarray) -> np.ndarray:
-        return state[1 + self._seen :][: self._exists.size].reshape(self._exists.shape) > 0
-
-    def base_policy(self, state: np.ndarray) -> ArrayLike:
-        return self._base_policy(self._observations(state)) if self._base_policy else super().base_policy(state)
-
-    def features(self, state: np.ndarray) -> ArrayLike:
-        return self._features(self._observations(state)) if self._features else self._observations(state).ravel()
+    def features(self, state: Any) -> ArrayLike:
+        return self._features(self._rows(state)) if self._features else self._rows(state).ravel()
 
     def defines(self, method: str) -> bool:
-        return self._base_policy is not None if method == "base_policy" else super().defines(method)
+        if method in ("base_policy", "features") and getattr(type(self), method) is getattr(EnvSimulator, method):
+            return getattr(self, f"_{method}") is not None
+        return (method == "allowed" and self._save is not None) or super().defines(method)
 
-    def _observations(self, state: np.ndarray) -> np.ndarray:
-        return state[1 : 1 + self._seen].reshape(len(self.names), self._width)
+    def _reset(self, env: Any, seed: int) -> Seen:
+        observations, infos = env.reset(seed=seed)
+        return Seen(observations, self._mask(env, observations, infos), not env.agents)
 
-    def _continue(
-        self, env: ParallelEnv, controls: Sequence[int], rng: np.random.Generator
-    ) -> tuple[np.ndarray, float]:
-        self._reseed(env, rng)
+    def _advance(self, env: Any, controls: Sequence[int]) -> tuple[Seen, float]:
         actions = {name: control for name, control in zip(self.names, controls, strict=True) if name in env.agents}
-        observations, rewards, _, _, infos = env.step(actions)
-        return self.state_of(env, observations, infos), -sum(rewards.values()) / len(self.names)
+        observations, rewards, terminations, truncations, infos = env.step(actions)
+        over = not env.agents or all(terminations.get(name) or truncations.get(name) for name in env.agents)
+        seen = Seen(observations, self._mask(env, observations, infos), over, over and any(truncations.values()))
+        return seen, -sum(rewards.values()) / len(self.names)
+
+    def _mask(self, env: Any, *sources: Any, bare: bool = False) -> np.ndarray | None:
+        masks = None
+        for source in filter(None, sources):
+            for index, name in enumerate(self.names):
+                told = source.get(name)
+                mask = told.get("action_mask") if isinstance(told, Mapping) else told if bare else None
+                if mask is not None:
+                    masks = self._exists.copy() if masks is None else masks
+                    if np.any(mask):
+                        masks[index, : len(mask)] = mask
+        return masks
+
+    def _call(self, method: Callable[..., Any], env: Any, observation: Any) -> Any:
+        return {name: method(name) for name in env.agents}
+
+    def _live(self, given: Any) -> tuple[Any, Seen]:
+        env, seen = super()._live(given)
+        return env, seen._replace(done=not env.agents)
+
+    def _views(self, states: list[Any]) -> list[Any]:
+        """The environment's own variables, which are the team's state. Observations too, unless it holds things."""
+        views = [self._attributes(env) for env in states]
+        for env, view in zip(states, views, strict=True):
+            if vars(view).get("agents") == env.agents:
+                del view.agents
+            view.active = [name in env.agents for name in self.names]
+            if self._shows_observations:
+                view.team = [{"observation": row} for row in self._rows(env)]
+        return views
+
+    def _rows(self, state: Any) -> np.ndarray:
+        """The observations [agents, size]."""
+        if self._save is None:
+            return self._flattened(self._seen(state).observation)
+        return state[1 : self._snapshot - self._exists.size].reshape(len(self.names), self._width)
+
+    def _flattened(self, observations: Mapping[str, Any]) -> np.ndarray:
+        rows = np.zeros((len(self.names), self._width))
+        for index, name in enumerate(self.names):
+            if name in observations:
+                row = np.asarray(spaces.flatten(self._spaces[name], observations[name]))
+                rows[index, : len(row)] = row
+        return rows
+
+    # With save and restore, a state is numbers: whether it has ended, the observations, the mask and the snapshot.
+
+    def _numbers(self, env: ParallelEnv, seen: Seen) -> np.ndarray:
+        snapshot, masks = np.asarray(self._save(env)), self._exists if seen.mask is None else seen.mask
+        if snapshot.dtype.kind not in "biuf":
+            raise MapiError(f"save must return numbers: {_ADVICE}")
+        parts = [self._flattened(seen.observation), masks, snapshot]
+        return np.concatenate([[seen.done or not env.agents], *(part.ravel() for part in parts)])
+
+    def _seen(self, env: Any) -> Seen:
+        if self._save is None:
+            return super()._seen(env)
+        masks = env[self._snapshot - self._exists.size : self._snapshot]
+        return Seen(None, masks.reshape(self._exists.shape) > 0, bool(env[0]))
+
+    def _adopted(self, given: Any) -> Any:
+        if self._save is None:
+            return super()._adopted(given)
+        is_live = isinstance(given[0] if isinstance(given, tuple) and given else given, ParallelEnv)
+        return self._numbers(*self._live(given)) if is_live else given
+
+    def _flat(self, values: np.ndarray) -> np.ndarray:
+        return values[:, 1 : self._snapshot - self._exists.size]
+
+    def _named(self, values: np.ndarray) -> dict[str, np.ndarray]:
+        rows = self._flat(values).reshape(len(values), len(self.names), self._width)
+        return {"agents.observation": rows, "snapshot": values[:, self._snapshot :]}
+
+    def _continue(self, env: ParallelEnv, controls: Sequence[int], rng: np.random.Generator) -> tuple[Any, float]:
+        self._reseed(env, rng)
+        seen, cost = self._advance(env, controls)
+        return self._numbers(env, seen), cost
 
     def _require_faithful_clone(self, original: ParallelEnv) -> None:
         """Play an episode, and repeat each stage of it in a second environment that has lived another life."""
-        rng = np.random.default_rng(0)
-        state = self.state_of(original, *original.reset(seed=1))
+        self._reset(self.env, 0)
+        rng, seen = np.random.default_rng(0), self._reset(original, 1)
+        state = self._numbers(original, seen)
+        if hasattr(original.unwrapped, "observe"):
+            self._observer = ("observe", 1) if same(self._consult(original, ("observe", 1), None), seen[0]) else None
+        self._masked, self._masker = seen.mask is not None, None
         for stage in range(_TRIAL_STAGES):
             controls = [int(rng.choice(mask.nonzero()[0])) for mask in self.allowed(state)]
-            expected = np.append(*self._continue(original, controls, np.random.default_rng(stage)))
-            for _ in range(2):  # a second visit shows up what `restore` leaves running on
-                cloned = np.append(*self.step(state.copy(), controls, np.random.default_rng(stage)))
+            rngs = generators.seeding(np.full(3, stage))
+            expected = np.append(*self._continue(original, controls, next(rngs)))
+            for again in rngs:  # a second visit shows up what `restore` leaves running on
+                cloned = np.append(*self.step(state.copy(), controls, again))
                 if cloned.shape != expected.shape or not np.allclose(cloned, expected, atol=1e-6):
+                    advice = _reseed_advice(original, self._reseed) or _ADVICE
                     raise MapiError(
-                        f"at stage {stage}, a restored environment does not continue like its original: {_ADVICE}"
+                        f"at stage {stage}, a restored environment does not continue like its original: {advice}"
                     )
             state = expected[:-1]
             if self.terminal(state):
                 return
+
+
+def _require_parallel(env: Any) -> None:
+    if isinstance(env, AECEnv):
+        raise MapiError("make_env built an AECEnv, whose agents take turns: use its parallel_env, or aec_to_parallel")
+    if not hasattr(env, "possible_agents"):
+        other = "; Gymnasium's go to approx_mapi.gymnasium.GymSimulator" * isinstance(env, Env)
+        raise MapiError(f"make_env must build a ParallelEnv with possible_agents; got {type(env).__name__}{other}")
+
+
+def _reseed_advice(env: ParallelEnv, reseed: Callable[..., None]) -> str | None:
+    """What to do about a generator that `reseed` does not reach."""
+    reseed(env, rng := np.random.default_rng(0))
+    for name, it in vars(env.unwrapped).items():
+        if type(it) in GENERATORS and it is not rng:
+            return f"it has a generator '{name}'. Pass reseed=lambda env, rng: ... to make it draw from rng. Also, {_ADVICE}"
+    return None
+
+
+def _holds_things(it: Any, depth: int = 2) -> bool:
+    """Whether there is a list of objects, which tells more than the agents' observations do."""
+    if isinstance(it, list | dict):
+        return any(sort_of(item) == "object" for item in (it.values() if isinstance(it, dict) else it))
+    return (
+        depth > 0
+        and sort_of(it) == "object"
+        and any(_holds_things(one, depth - 1) for one in attributes_of(it).values())
+    )

@@ -14,7 +14,8 @@ from torch import Tensor
 
 from approx_mapi.core import generators
 from approx_mapi.core.arrays import OnArrays
-from approx_mapi.core.problem import Policy, Problem, SequentialPolicy, altered
+from approx_mapi.core.copies import altered
+from approx_mapi.core.problem import Policy, Problem, SequentialPolicy
 from approx_mapi.core.states import State
 from approx_mapi.errors import MapiError
 
@@ -34,13 +35,7 @@ def as_problem(given: Any) -> Problem:
     if _gives_arrays(given):
         return OnArrays(given, attributes)
     changes = {name: it for name, it in attributes.items() if not _is_plain(getattr(given, name))}
-    if not changes:
-        return given
-    plain, kind = altered(given, **changes), type(given)
-    if hidden := {name: it for name, it in changes.items() if isinstance(getattr(kind, name, None), property)}:
-        names = {"__module__": kind.__module__, "__qualname__": kind.__qualname__}
-        object.__setattr__(plain, "__class__", type(kind.__name__, (kind,), hidden | names))
-    return plain
+    return altered(given, **changes) if changes else given
 
 
 def as_policy(policy: Any, given: Any, problem: Problem) -> Policy:

@@ -1,0 +1,125 @@
+"""A Gymnasium environment as a `Simulator`."""
+
+from collections.abc import Callable, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+from gymnasium import spaces
+from numpy.typing import ArrayLike
+
+from approx_mapi.adapters.environment import Environment, Seen, as_data, layers
+from approx_mapi.errors import MapiError
+
+
+class GymSimulator(Environment):
+    """Its states are copies of the environment, and its rewards are maximised. Each part of an action is an agent.
+
+    make_env: builds the environment, or is its id.
+    discount: below 1, the cost-to-go goes on past a `TimeLimit`. At 1, that limit is the horizon.
+    base_policy, features: functions of the observation. The first returns an action.
+    horizon: by default the stage at which the environment itself truncates its episodes, if it does.
+    """
+
+    maximize = True
+    _cure = "Write its rules as a Simulator"
+
+    def __init__(
+        self,
+        make_env: Callable[[], gymnasium.Env[Any, Any]] | str,
+        discount: float = 0.99,
+        *,
+        base_policy: Callable[[Any], ArrayLike] | None = None,
+        features: Callable[[Any], ArrayLike] | None = None,
+        horizon: int | None = None,
+        deterministic: bool = False,
+        workers: int | None = None,
+    ) -> None:
+        super().__init__(partial(gymnasium.make, make_env) if isinstance(make_env, str) else make_env)
+        if not isinstance(self.env, gymnasium.Env):
+            other = "; PettingZoo's go to approx_mapi.pettingzoo.EnvSimulator" * hasattr(self.env, "possible_agents")
+            raise MapiError(f"make_env must build one gymnasium.Env; got {type(self.env).__name__}{other}")
+        if self.env.render_mode == "human":
+            raise MapiError("make_env: render_mode='human' would draw every simulated step; leave it out")
+        self._base_policy, self._features = base_policy, features
+        self._takes_observations = bool(base_policy or features)
+        self.discount, self.deterministic, self.workers = discount, deterministic, workers
+        self._read_actions(self.env.action_space)
+        self._observations, self._decodes = self.env.observation_space, False
+        self._has_masks = self.env.has_wrapper_attr("action_masks")
+        truncation = self._learn_to_copy()
+        wrappers = [it for it in layers(self.env) if isinstance(it, gymnasium.wrappers.TimeLimit)]
+        limit = min((it._max_episode_steps for it in wrappers), default=None)
+        own = None if truncation == limit else truncation
+        self.horizon = horizon or own or (limit if discount == 1 else None)
+        self._prunes = self._observer is None
+        self._decodes = isinstance(self._observations, spaces.Discrete) and hasattr(self.env.unwrapped, "decode")
+
+    def base_policy(self, state: Any) -> ArrayLike:
+        if self._base_policy is None:
+            return super().base_policy(state)
+        return np.ravel(self._base_policy(self._seen(state).observation)) - self._lowest
+
+    def features(self, state: Any) -> ArrayLike:
+        observation = self._seen(state).observation
+        return (
+            self._features(observation) if self._features else np.ravel(spaces.flatten(self._observations, observation))
+        )
+
+    def defines(self, method: str) -> bool:
+        if method in ("base_policy", "features") and getattr(type(self), method) is getattr(GymSimulator, method):
+            return getattr(self, f"_{method}") is not None
+        return super().defines(method)
+
+    def _read_actions(self, space: spaces.Space[Any]) -> None:
+        self._actions, self._lowest = space, np.ravel(getattr(space, "start", 0))
+        if isinstance(space, spaces.Discrete):
+            self.control_counts = [int(space.n)]
+        elif isinstance(space, spaces.MultiDiscrete):
+            self.control_counts = space.nvec.ravel().tolist()
+        elif isinstance(space, spaces.MultiBinary):
+            self.control_counts = [2] * spaces.flatdim(space)
+        elif isinstance(space, spaces.Box) and space.is_bounded() and np.issubdtype(space.dtype, np.floating):
+            self.control_ranges = list(zip(space.low.ravel().tolist(), space.high.ravel().tolist(), strict=True))
+        else:
+            raise MapiError(f"the actions must be Discrete, MultiDiscrete, MultiBinary or a bounded Box; got {space}")
+
+    def _reset(self, env: Any, seed: int) -> Seen:
+        result = env.reset(seed=seed)
+        if not isinstance(result, tuple) or len(result) != 2:
+            raise MapiError("the environment's reset must return (observation, info)")
+        return Seen(result[0], self._mask(env, *result))
+
+    def _advance(self, env: Any, controls: Sequence[Any]) -> tuple[Seen, float]:
+        space = self._actions
+        if isinstance(space, spaces.Discrete):
+            action: Any = controls[0] + int(space.start)
+        else:
+            action = (controls + self._lowest).astype(space.dtype).reshape(space.shape)
+        observation, reward, terminated, truncated, info = env.step(action)
+        return Seen(observation, self._mask(env, observation, info), bool(terminated), bool(truncated)), reward
+
+    def _mask(self, env: Any, *sources: Any, bare: bool = False) -> np.ndarray | None:
+        masks = [it.get("action_mask") if isinstance(it, Mapping) else it if bare else None for it in sources]
+        masks += [env.get_wrapper_attr("action_masks")()] if self._has_masks else []
+        given = next((it for it in masks if it is not None), None)
+        if given is None or self.control_ranges is not None:
+            return None
+        counts = np.array(self.control_counts)
+        exists = np.arange(counts.max()) < counts[:, None]
+        mask = np.zeros_like(exists)
+        mask[exists] = np.concatenate([np.ravel(it) for it in given]) if isinstance(given, tuple | list) else given.flat
+        return mask | (exists & ~mask.any(1, keepdims=True))
+
+    def _call(self, method: Callable[..., Any], env: Any, observation: Any) -> Any:
+        return method(observation)
+
+    def _views(self, states: list[Any]) -> list[Any]:
+        """The observation, if a live environment can be asked for it. Else the environment's own variables."""
+        if self._observer is None:
+            return [self._attributes(env) for env in states]
+        seen = [(env, self._seen(env).observation) for env in states]
+        if self._decodes:
+            return [{f"part{place}": it for place, it in enumerate(env.unwrapped.decode(one))} for env, one in seen]
+        return [{"observation": as_data(self._observations, one)} for _, one in seen]
