@@ -238,7 +238,7 @@ def _reseed_advice(env: ParallelEnv, reseed: Callable[..., None]) -> str | None:
     reseed(env, rng := np.random.default_rng(0))
     for name, it in vars(env.unwrapped).items():
         if type(it) in GENERATORS and it is not rng:
-            return f"it has a generator '{name}'. Pass reseed=lambda env, rng: ... to make it draw from rng. Also, {_ADVICE}"
+            return f"its generator '{name}' runs on; pass reseed=lambda env, rng: ... to make it draw from rng"
     return None
 
 
