@@ -1,6 +1,8 @@
 """What users' policies, threads, dtypes, launchers and libraries may not do to a result."""
 
 import dataclasses
+import os
+import subprocess
 import sys
 import threading
 import warnings
@@ -20,6 +22,7 @@ from approx_mapi.core.intervals import interval
 from approx_mapi.core.simulation import chunk_size
 from approx_mapi.core.states import take
 from approx_mapi.learning.ranks import Ranks, is_leader
+from tests.support import ROOT
 
 
 class Stock(NamedTuple):
@@ -233,3 +236,27 @@ def test_only_a_lost_connection_is_called_a_death(fault, said, monkeypatch):
     monkeypatch.setattr(torch.distributed, "all_reduce", fail)
     with pytest.raises(MapiError, match=said):
         altered(Ranks(Settings()), size=2).barrier()
+
+
+TWO_RANKS = """
+import pathlib, sys, time, torch
+from approx_mapi.config.settings import Settings
+from approx_mapi.learning.ranks import Ranks
+
+ranks, folder = Ranks(Settings(devices=2, device="cpu")), pathlib.Path(sys.argv[1])
+own = torch.tensor([ranks.rank + 1.0])
+seen = [float(ranks.mean(own)), float(own), float(ranks.leaders({"own": own})["own"]), ranks.gathered(ranks.rank)]
+time.sleep(0.3 * (1 - ranks.rank))
+(folder / f"{ranks.rank}.txt").write_text(str(seen))
+ranks.barrier()
+assert len(list(folder.glob("*.txt"))) == 2
+ranks.barrier()
+"""
+
+
+def test_two_ranks_exchange_values_and_wait_for_each_other(tmp_path):
+    (tmp_path / "job.py").write_text(TWO_RANKS)
+    environment = os.environ | {"PYTHONPATH": str(ROOT)}
+    subprocess.run([sys.executable, tmp_path / "job.py", tmp_path], env=environment, check=True, timeout=200)
+    assert (tmp_path / "0.txt").read_text() == "[1.5, 1.0, 1.0, [0, 1]]"
+    assert (tmp_path / "1.txt").read_text() == "[1.5, 2.0, 1.0, []]"
