@@ -168,7 +168,6 @@ def test_edge_lists_as_people_save_them(text, encoding, tmp_path):
         (EDGES + "2 l0\n", "line 5: 'l0' is a name among numbered"),
         ("left right\na b\nb c\n", "line 1: .*header or an edge"),
         ("a b\nB c\na c\n", "line 2: is 'B'"),
-        ("a b\nb café\n", "line 2: this is not UTF-8"),
         ("a b\nb. c\na c\n", "line 2: is 'b.'"),
         (EDGES + "#REF! 3\n", "line 5: a spreadsheet error"),
         ('a,b\nb,"two\nlines",c\n', "line 2: a quote"),

@@ -1,11 +1,18 @@
 """Read files as people really save them, and write files that are whole or absent."""
 
+import bz2
 import codecs
+import gzip
+import io
+import lzma
 import os
+import re
 import stat
-from collections.abc import Iterator
+import zlib
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import IO
 
 from approx_mapi.errors import MapiError
 
@@ -16,6 +23,21 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_COMPRESSED: dict[bytes, Callable[[io.BytesIO], IO[bytes] | io.BufferedIOBase]] = {
+    rb"\x1f\x8b": gzip.open,
+    rb"BZh[1-9]1AY": bz2.open,
+    rb"\xfd7zXZ": lzma.open,
+}
+_NOT_TEXT = {
+    rb"PK\x03\x04|\xd0\xcf\x11\xe0": "a workbook or a zip archive",
+    rb"(?s).{257}ustar": "a tar archive",
+    rb"\x93NUMPY": "a NumPy array",
+    rb"\x80[\x02-\x05]": "a pickle",
+    rb"PAR1|ARROW1": "a Parquet or Arrow table",
+    rb"\x89HDF|MATLAB 5": "an HDF5 or MATLAB file",
+    rb"(RD[XA][23]\n)?X\n\0\0": "an R data file",
+    rb"\{\\rtf|%PDF": "a formatted document",
+}
 
 
 @contextmanager
@@ -37,19 +59,50 @@ def read_bytes(path: Path, limit: int) -> bytes:
         return path.read_bytes()
 
 
-def read_text(path: Path) -> str:
-    """UTF-8, -16 or -32 text, with plain newlines and spaces."""
-    data = read_bytes(path, MAX_TEXT_BYTES)
+def read_text(path: Path, legacy: bool = False) -> str:
+    """UTF-8, -16 or -32 text, compressed or not, with plain newlines and spaces.
+
+    A legacy code page can only be guessed at, as Windows-1252. That is done in a comment, or anywhere with `legacy`.
+    """
+    data = _uncompressed(path, read_bytes(path, MAX_TEXT_BYTES))
+    for signature, kind in _NOT_TEXT.items():
+        if re.match(signature, data):
+            raise MapiError(f"{path} is {kind}, which is not read; save what it holds as plain text")
     encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
         text = data.decode(encoding)
     except UnicodeDecodeError as error:
-        line = data[: error.start].count(b"\n") + 1
-        raise MapiError(f"{path}, line {line}: this is not {encoding.upper()} text; save it as UTF-8") from None
+        if encoding != "utf-8":
+            line = data[: error.start].count(b"\n") + 1
+            raise MapiError(f"{path}, line {line}: this is not {encoding.upper()} text; save it as UTF-8") from None
+        text = "\n".join(_guessed(line, legacy, f"{path}, line {n}") for n, line in enumerate(data.splitlines(), 1))
     text = text.replace("\ufeff", "").replace("\xa0", " ").removesuffix("\x1a")
     return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def _uncompressed(path: Path, data: bytes) -> bytes:
+    for signature, opener in _COMPRESSED.items():
+        if re.match(signature, data):
+            try:
+                with opener(io.BytesIO(data)) as file:
+                    data = file.read(MAX_TEXT_BYTES + 1)
+            except (OSError, EOFError, zlib.error, lzma.LZMAError):
+                raise MapiError(f"{path} is compressed, and is damaged or cut short") from None
+    if len(data) > MAX_TEXT_BYTES:
+        raise MapiError(f"{path} unpacks to more than the limit of {MAX_TEXT_BYTES:,} bytes")
+    return data
+
+
+def _guessed(line: bytes, legacy: bool, where: str) -> str:
+    try:
+        return line.decode()
+    except UnicodeDecodeError as error:
+        if not (legacy or re.match(rb"""([^'"]*\s)?#""", line[: error.start])):
+            raise MapiError(f"{where}: this is not UTF-8 text; save it as UTF-8") from None
+    # Bytes that the code page lacks must still tell names apart.
+    return line.decode("cp1252", "backslashreplace")
 
 
 def write_atomically(path: Path, data: bytes) -> None:

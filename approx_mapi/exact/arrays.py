@@ -66,6 +66,7 @@ class ArrayModel(Model):
         complaint = "is not a distribution over next states; if the axes are in another order, name it with layout"
         require("transitions", torch.from_numpy(is_distribution | ~usable).view(states, -1), complaint)
         require("costs", self.costs.isfinite().view(states, -1), "has NaN or infinity at an allowed control")
+        self.can_gain = bool((self.costs < 0).any())
         self.least_cost = float(self.costs[self.costs != 0].abs().min()) if self.costs.any() else 1.0
         pairs = np.arange(len(usable))
         stays = (np.diff(matrix.indptr) == 1) & (matrix[pairs, pairs // self.joint] > 0) & (flat_costs == 0)
@@ -118,8 +119,8 @@ class ArrayModel(Model):
             return policy
         candidates = self.usable.view(len(self), -1) & ~ends[:, None]
         if values is not None:
-            states = torch.arange(len(self))
-            most = self.q_factors(values)(states, policy) + slack * self.sizes(values)(states, policy)
+            states, q_factors = torch.arange(len(self)), self.q_factors(values)
+            most = q_factors(states, policy) + slack * self.sizes(values, q_factors)(states, policy)
             candidates &= self._all_q_factors(values) <= most[:, None]
         pairs = candidates.flatten().nonzero()[:, 0].numpy()
         moves = self.transitions[pairs].tocoo()

@@ -51,6 +51,8 @@ class Model(ABC):
     """[states]"""
     coupled = False
     """Whether some joint controls are allowed but not feasible."""
+    can_gain = False
+    """Whether some stage cost is negative."""
     least_cost: float
     """The smallest size of a stage cost that is not zero. Values near zero are measured against it."""
 
@@ -106,43 +108,44 @@ class Model(ABC):
         agents, size = self.allowed.shape[1:]
         turns = checked_groups([[i] for i in range(agents)] if groups is None else groups, agents, "order or groups")
         rows = torch.arange(len(self)) if states is None else states
-        q_factors, sizes = self.q_factors(values), self.sizes(values)
+        q_factors = self.q_factors(values)
+        sizes = self.sizes(values, q_factors)
         if len(turns) == 1 and not first_improvement:
             (best, least), standing = (it[rows] for it in self.greedy(values)), q_factors(rows, policy)
             better = least < standing - _TIE * sizes(rows, policy)
             return best.where(better[:, None], policy), least.where(better, standing)
 
-        def swept(rows: Tensor, controls: Tensor, scale: Tensor) -> Tensor:
-            return sweep(
-                lambda index, joint: q_factors(rows[index], joint) / scale[index],
+        def swept(rows: Tensor, controls: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
+            found = sweep(
+                lambda index, joint: q_factors(rows.index_select(0, index), joint) / scale.index_select(0, index),
                 controls,
-                self.allowed[rows],
+                self.allowed.index_select(0, rows),
                 turns,
                 first_improvement=first_improvement,
                 tolerance=_TIE,
                 feasible=(lambda index, joint: self.feasible(rows[index], joint)) if self.coupled and trade else None,
-            ).controls
+            )
+            return found.controls, found.value * scale
 
-        improved = torch.empty_like(policy)
+        improved, least = torch.empty_like(policy), values.new_empty(len(rows))
         for part in slices(len(rows), max(1, _TRIALS_PER_CHUNK // sum(size ** len(group) for group in turns))):
             clock.tick()
             scale = sizes(rows[part], policy[part])
-            improved[part] = swept(rows[part], policy[part], scale)
+            improved[part], least[part] = swept(rows[part], policy[part], scale)
             # Where one agent has shed a huge cost, the others must not be judged on its scale.
-            finer = sizes(rows[part], improved[part])
-            if len(again := (finer < 1e-3 * scale).nonzero()[:, 0]):
-                improved[part][again] = swept(rows[part][again], policy[part][again], finer[again])
-        return improved, q_factors(rows, improved)
+            if len(again := part.start + (least[part].abs() + self.least_cost < 1e-3 * scale).nonzero()[:, 0]):
+                improved[again], least[again] = swept(rows[again], policy[again], sizes(rows[again], improved[again]))
+        return improved, least
 
-    def sizes(self, values: Tensor) -> QFactors:
-        """About how large the terms of each Q-factor are, and so its rounding error."""
+    def sizes(self, values: Tensor, q_factors: QFactors) -> QFactors:
+        """About how large the terms of each of the `q_factors` of `values` are, and so its rounding error."""
         # A cost can cancel the values in one of the two sums, but not in both.
-        plain, doubled = self.q_factors(values), self.q_factors(2 * values.abs())
-        return lambda rows, joint: (plain(rows, joint).abs() + doubled(rows, joint).abs()) / 3 + self.least_cost
+        doubled = self.q_factors(2 * values.abs())
+        return lambda rows, joint: (q_factors(rows, joint).abs() + doubled(rows, joint).abs()) / 3 + self.least_cost
 
-    def cost_of(self, policy: Tensor, guess: Tensor | None = None) -> Tensor:
+    def cost_of(self, policy: Tensor, guess: Tensor | None = None, whose: str = "the policy") -> Tensor:
         """The solution of J = T_mu J."""
-        self.require_end(policy)
+        self.require_end(policy, whose)
         costs, transition = self.under(policy)
 
         def left_side(values: np.ndarray) -> np.ndarray:
@@ -183,7 +186,7 @@ class Model(ABC):
             goals = wider
         return goals
 
-    def require_end(self, policy: Tensor, whose: str = "the policy") -> None:
+    def require_end(self, policy: Tensor, whose: str) -> None:
         """Without discounting, only a policy that ends has a cost."""
         if self.discount == 1 and (endless := ~self.reaches(policy, self.terminal)).any():
             raise MapiError(

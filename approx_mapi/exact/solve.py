@@ -11,9 +11,10 @@ from approx_mapi.core.intake import as_problem
 from approx_mapi.core.problem import Problem, has_own_base_policy
 from approx_mapi.core.transforms import FiniteHorizon
 from approx_mapi.errors import MapiError
+from approx_mapi.exact.arrays import ArrayModel
 from approx_mapi.exact.finite import backward_dp, evaluate_stages, rollout_stages
 from approx_mapi.exact.model import Model, Recipe
-from approx_mapi.exact.solvers import agent_by_agent_pi, policy_iteration
+from approx_mapi.exact.solvers import agent_by_agent_pi, policy_iteration, value_iteration
 from approx_mapi.exact.tabular import BYTES_PER_TRANSITION, EnumeratedModel
 
 
@@ -46,7 +47,9 @@ def solve(problem: Any, memory_gb: float = SOLVE_MEMORY_GB) -> dict[str, float]:
         return _solve_stages(recipe.build(), problem.horizon)
     model = model_of(problem, memory_gb)
     local = agent_by_agent_pi(model)
-    best = policy_iteration(model, local.policy)
+    # Without a matrix, to evaluate a policy costs more than all the value iterations that are left.
+    is_matrix = isinstance(model, ArrayModel)
+    best = policy_iteration(model, local.policy) if is_matrix else value_iteration(model, local.values)
     if not (local.converged and best.converged):
         raise MapiError("the iteration limit was reached before convergence")
     costs = {"base": local.history[0], "optimal": best.history[-1], "agent_by_agent": local.history[-1]}

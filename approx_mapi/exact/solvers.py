@@ -39,8 +39,8 @@ def evaluate_policy(model: Model, policy: Any = None) -> Tensor:
 def value_iteration(model: Model, values: Any = None, *, tolerance: float = 1e-9, limit: int = 100_000) -> Solution:
     """Apply the Bellman operator until each value settles, to within a relative `tolerance`."""
 
-    def iterate(_: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        return *model.greedy(values), values
+    def iterate(policy: Tensor, values: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        return policy, model.bellman(values), values
 
     return settle(model, iterate, model.base, model.first_values(values), tolerance, limit, greedy=True)
 
@@ -67,8 +67,8 @@ def agent_by_agent_pi(
         improved = model.improve(values, policy, groups, first_improvement)[0]
         if torch.equal(improved, policy):
             return Solution(values, policy, history, converged=True)
-        model.require_end(improved, _UNBOUNDED)  # only a cycle that gains can beat a policy that ends
-        policy, values = improved, model.cost_of(improved, values)
+        # Only a cycle that gains can beat a policy that ends.
+        policy, values = improved, model.cost_of(improved, values, whose=_UNBOUNDED)
         history.append(model.mean(values))
     return _cut_short(values, policy, history)
 
@@ -146,9 +146,9 @@ def settle(
             model.require_end(policy, "the cheapest policy")
             if greedy or torch.equal(policy, tied):
                 return Solution(values, policy, history, converged=True)
-        elif model.discount == 1 and len(history) >= 32 and len(history).bit_count() == 1:
-            _require_bounded(model, policy, values, len(history))
-    return _cut_short(values, policy, history)
+        elif model.discount == 1 and model.can_gain and len(history) >= 32 and len(history).bit_count() == 1:
+            _require_bounded(model, model.greedy(values)[0] if greedy else policy, values, len(history))
+    return _cut_short(values, model.greedy(values)[0] if greedy else policy, history)
 
 
 def _require_bounded(model: Model, policy: Tensor, values: Tensor, stages: int) -> None:

@@ -1,87 +1,157 @@
-"""Read an edge list as people save it from an editor or a spreadsheet."""
+"""Read an edge list as people and their tools save it: find the header, then the columns, then the nodes."""
 
-import csv
 import re
 import unicodedata
+from collections import Counter
+from decimal import Decimal
+from itertools import chain
 from pathlib import Path
+from typing import Any, NamedTuple
 
-from approx_mapi.config.files import read_text
-from approx_mapi.errors import MapiError
+from approx_mapi.errors import MapiError, unknown
+from approx_mapi.problems.fields import MAX_COST
+from approx_mapi.problems.repair.cells import NUMBER, Row, other_format, read_rows
 from approx_mapi.problems.repair.graph import Node
 
-_HEADER_WORD = re.compile(
-    r"(source|target|from|to|src|dst|dest|destination|origin|start|end|head|tail)([ _-]?(node|id))?", re.I
-)
-_HEADER_PAIR = re.compile(r"u v|i j|(node|vertex)[ _-]?(1|a|u) (node|vertex)[ _-]?(2|b|v)", re.I)
-_WHOLE_NUMBER = re.compile(r"\+?([0-9]{1,18})([.,]0{1,2})?")
-_OTHER_NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+([eE][-+]?[0-9]+)?")
+_ENDS = [
+    re.compile(rf"(node[ _.-]?)?({words})([ _.-]?(node|vertex|bus|id|name))*", re.I)
+    for words in ("source|target|src|dst", "from|to", "origin|dest|destination|start|end|head|tail|init|term")
+] + [re.compile(r"(node|vertex|id)[ _.-]?[012abuv]|[vx][12]|[uvij]", re.I)]
+"""What a header calls the two nodes, the surest first."""
+_INDEX = re.compile(r"|unnamed: 0(\.[0-9])?|index|id|no\.?|nr\.?|edge([ _]?id)?", re.I)
+_SLIP = re.compile(r"(?=.*[0-9])[0-9lIoO\W]+|NA|N/A|[Nn]a[Nn]|NULL|None|#.*[!?]")
+"""Among numbered nodes, more likely a mistyped or missing number than a name."""
 
 
-def read_edges(path: Path) -> list[tuple[Node, Node]]:
-    """Two nodes a line, split by a comma, a semicolon, a tab or spaces. `#` starts a comment."""
-    text = unicodedata.normalize("NFC", read_text(path))
-    lines = {number: _content(line, f"{path}, line {number}") for number, line in enumerate(text.split("\n"), 1)}
-    # Where a line holds several marks, the file's usual one separates and the others belong to names.
-    marks = sorted(";\t,", key=lambda mark: -sum(mark in _outside_quotes(line) for line in lines.values()))
-    rows = [(n, fields) for n, line in lines.items() if (fields := _fields(line, marks, f"{path}, line {n}"))]
-    for number, fields in rows:
-        if len(fields) != 2:
-            raise MapiError(f"{path}, line {number}: expected two nodes, got {fields[:6]}; start a remark with #")
-    if rows and _is_header(
-        rows[0][1], {name for _, fields in rows[1:] for name in fields}, f"{path}, line {rows[0][0]}"
-    ):
-        rows = rows[1:]
+class EdgeList(NamedTuple):
+    edges: list[Any]  # two nodes, and the cost if one was asked for
+    ignored: list[str]  # the other columns
+
+
+def read_edges(path: Path, cost_column: str | int | None = None) -> EdgeList:
+    """The edges in a file. `cost_column` is a name, or a number from 1."""
+    names, rows = _table(path, read_rows(path))
+    ends = _ends(names, rows)
+    others = {name or str(place + 1): place for place, name in enumerate(names) if place not in ends}
+    if not any(names) and (row := next(filter(_is_split_name, rows), None)):
+        raise MapiError(f"{row.where}: expected two nodes, got {row.cells[:6]}; put quotes round a name with spaces")
+    edges: list[Any] = _nodes(rows, ends)
+    ignored = [name for name, place in others.items() if any(row.cells[place] for row in rows)]
+    ignored += {name: None for row in rows for name in row.attributes}
+    if cost_column is not None:
+        name = _cost_name(path, cost_column, names, ignored)
+        cells = [row.cells[others[name]] if name in others else row.attributes.get(name, "") for row in rows]
+        edges = [(*edge, _cost(cell, row.where)) for edge, cell, row in zip(edges, cells, rows, strict=True)]
+        ignored.remove(name)
+    return EdgeList(list(dict.fromkeys(edges)), ignored)
+
+
+def _table(path: Path, lines: list[Row]) -> tuple[list[str], list[Row]]:
+    """The columns' names, empty where they have none, and the rows below them, each with a cell for every column."""
+    rows = [row for row in lines if any(row.cells)]
     if not rows:
         raise MapiError(f"{path} lists no edges")
-    edges = [(_node(one, f"{path}, line {n}"), _node(other, f"{path}, line {n}")) for n, (one, other) in rows]
-    spellings: dict[str, Node] = {}
+    if all(sum(map(bool, row.cells)) == 2 for row in rows):  # the empty cells only line things up
+        rows = [row._replace(cells=[cell for cell in row.cells if cell]) for row in rows]
+    _refuse_matrix(path, [row.cells for row in rows])
+    header, rows = _header(rows)
+    if not rows:
+        raise MapiError(f"{path} lists no edges")
+    usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
+    has_row_names = len({row.cells[0] for row in rows}) == len(rows) and all(row.cells[-1] for row in rows)
+    if header and len(header) == usual - 1 and has_row_names:  # R gives them no heading
+        header = ["", *header]
+    width = len(header) or max(2, usual)
+    least = 2 if header or not any(any(row.cells[2:]) for row in rows) else width
+    for row in rows:
+        if any(row.cells[width:]) or len(row.cells) < least:
+            wanted = "two nodes" if 2 in (width, least) else f"{width} columns, as in the other lines"
+            raise MapiError(f"{row.where}: expected {wanted}, got {row.cells[:6]}; start a remark with #")
+    rows = [row._replace(cells=(row.cells + [""] * width)[:width]) for row in rows]
+    return header or _commented_header(lines, width), rows
+
+
+def _header(rows: list[Row]) -> tuple[list[str], list[Row]]:
+    """The header's cells, if there is one, and the rows of edges. A title may stand above a usual header."""
+    counts = Counter(cell for row in rows for cell in row.cells)
+    for place, row in enumerate(rows[:10]):
+        later = [other for other in rows[place + 1 :] if other.cells != row.cells]  # joined files repeat it
+        ends = _named_ends(row.cells)
+        if ends and not {row.cells[end] for end in ends} & {cell for other in later for cell in other.cells}:
+            return row.cells, later
+        if any(cell and counts[cell] > 1 for cell in row.cells):
+            break
+    first, later = rows[0].cells, rows[1:]
+    if later and not first[0] and all(row.cells[0] for row in later):  # over an index
+        return first, later
+    if not later or any(NUMBER.fullmatch(cell) or counts[cell] > 1 for cell in first[:2]):
+        return [], rows
+    columns = zip(first[::-1], *(row.cells[::-1] for row in later), strict=False)
+    if any(top and not NUMBER.fullmatch(top) and all(map(NUMBER.fullmatch, rest)) for top, *rest in columns):
+        return first, later
+    raise MapiError(
+        f"{rows[0].where}: is {first[:6]} a header or an edge? No other edge meets it. "
+        "Head the nodes' columns source and target, or start the line with #"
+    )
+
+
+def _commented_header(lines: list[Row], width: int) -> list[str]:
+    """NumPy writes a header as a comment. It only names the columns after the nodes."""
+    above = lines[: next(place for place, row in enumerate(lines) if any(row.cells))]
+    names = re.findall(r"[^\s,;#%]+", above[-1].comment) if above else []
+    return names if len(names) == width and _named_ends(names) == (0, 1) else [""] * width
+
+
+def _named_ends(names: list[str]) -> tuple[int, int] | None:
+    found = [[place for place, name in enumerate(names) if words.fullmatch(name)] for words in _ENDS]
+    pairs = [places for places in (*found, sorted(chain(*found[:-1]))) if len(places) >= 2]
+    return (pairs[0][0], pairs[0][1]) if pairs else None
+
+
+def _ends(names: list[str], rows: list[Row]) -> tuple[int, int]:
+    """The columns of the two nodes: by their names, or else the first that are not empty or an index."""
+    places = list(range(len(names)))
+    while len(places) > 2:
+        is_index = any(names) and _INDEX.fullmatch(names[places[0]])
+        if not is_index and any(row.cells[places[0]] for row in rows):
+            break
+        places.pop(0)
+    return _named_ends(names) or (places[0], places[1])
+
+
+def _is_split_name(row: Row) -> bool:
+    """Whether cells after the second may be the rest of names with spaces."""
+    is_number = [bool(NUMBER.fullmatch(cell)) for cell in row.cells]
+    return row.spaced and not (all(is_number[:2]) or all(is_number[2:]))
+
+
+def _refuse_matrix(path: Path, table: list[list[str]]) -> None:
+    if len(table) == 2 and len(table[0]) == len(table[1]) > 4 and all(map(NUMBER.fullmatch, table[0] + table[1])):
+        raise other_format(path, "an array with a column for each edge")
+    for body in (table, [cells[1:] for cells in table[1:]], table[1:]):
+        if len(body) > 2 and all(len(cells) == len(body) for cells in body):
+            is_zero = [re.fullmatch(r"0?([.,]0*)?(e\+00)?", cells[place]) for place, cells in enumerate(body)]
+            if all(is_zero) and (len(body) > 3 or body == [list(column) for column in zip(*body, strict=True)]):
+                raise other_format(path, "an adjacency matrix")
+
+
+def _nodes(rows: list[Row], ends: tuple[int, int]) -> list[tuple[Node, Node]]:
+    edges = [(_node(row.cells[ends[0]], row), _node(row.cells[ends[1]], row)) for row in rows]
     numbered = sum(isinstance(node, int) for edge in edges for node in edge) > len(edges)
-    for (number, _), edge in zip(rows, edges, strict=True):
+    spellings: dict[str, Node] = {}
+    comments: dict[tuple[Node, Node], str] = {}
+    for row, edge in zip(rows, edges, strict=True):
         if edge[0] == edge[1]:
-            raise MapiError(f"{path}, line {number}: node {edge[0]!r} is joined to itself")
+            raise MapiError(f"{row.where}: node {edge[0]!r} is joined to itself")
+        may_be_name = isinstance(edge[1], str) and re.match(r"#(\S| [0-9]+$)", row.comment)
+        if may_be_name and comments.setdefault(edge, row.comment) != row.comment:
+            raise MapiError(f"{row.where}: is {row.comment!r} a remark or part of a name? Put quotes round the name")
         for node in edge:
-            if numbered and isinstance(node, str):
-                raise MapiError(f"{path}, line {number}: {node!r} is a name among numbered nodes; use one kind")
+            if numbered and isinstance(node, str) and _SLIP.fullmatch(node):
+                raise MapiError(f"{row.where}: {node!r} is a name among numbered nodes, and looks like a slip")
             if (known := spellings.setdefault(_loosely(str(node)), node)) != node:
-                raise MapiError(f"{path}, line {number}: is {node!r} the node {known!r}? Spell each node one way")
+                raise MapiError(f"{row.where}: is {node!r} the node {known!r}? Spell each node one way")
     return edges
-
-
-def _content(line: str, where: str) -> str:
-    """The line without its comment, and without tabs that only pad a comma or a semicolon."""
-    if re.match(r"\s*#(REF!|N/A|VALUE!|NAME\?|DIV/0!|NUM!|NULL!)", line):
-        raise MapiError(f"{where}: a spreadsheet error stands where a node should")
-    line = re.sub(r'("[^"]*")|(?:^|\s)#.*', lambda match: match[1] or "", line).strip()
-    if re.fullmatch(r"sep=.?", line):  # Excel's hint
-        return ""
-    if '"' in _outside_quotes(line):
-        raise MapiError(f"{where}: a quote is not closed on its line")
-    return re.sub(r'("[^"]*")|(?<!\t)\t+([,;])\t*|([,;]) *\t+', lambda match: match[1] or match[2] or match[3], line)
-
-
-def _outside_quotes(line: str) -> str:
-    return re.sub(r'"[^"]*"', "", line)
-
-
-def _fields(line: str, marks: list[str], where: str) -> list[str]:
-    delimiter = next((mark for mark in marks if mark in _outside_quotes(line)), " ")
-    try:
-        fields = [field.strip() for field in next(csv.reader([line], delimiter=delimiter, skipinitialspace=True))]
-    except csv.Error as error:
-        raise MapiError(f"{where}: {error}") from None
-    return [field for field in fields if field]
-
-
-def _is_header(first: list[str], later_names: set[str], where: str) -> bool:
-    if any(name in later_names or _WHOLE_NUMBER.fullmatch(name) for name in first):
-        return False
-    if all(map(_HEADER_WORD.fullmatch, first)):
-        return True
-    if not later_names:
-        return False
-    if _HEADER_PAIR.fullmatch(" ".join(first)) or all(map(_WHOLE_NUMBER.fullmatch, later_names)):
-        return True
-    raise MapiError(f"{where}: is {first} a header or an edge? No other edge meets it. Start a header with #")
 
 
 def _loosely(name: str) -> str:
@@ -89,11 +159,30 @@ def _loosely(name: str) -> str:
     return " ".join(unicodedata.normalize("NFKC", name).casefold().rstrip(".").split())
 
 
-def _node(name: str, where: str) -> Node:
-    if whole := _WHOLE_NUMBER.fullmatch(name):
-        return int(whole[1])
-    if _OTHER_NUMBER.fullmatch(name):
-        raise MapiError(f"{where}: a node is a name or a whole number from 0, got {name!r}")
+def _node(name: str, row: Row) -> Node:
+    if not name:
+        raise MapiError(f"{row.where}: expected two nodes, got {row.cells[:6]}; start a remark with #")
+    if NUMBER.fullmatch(name):
+        number = Decimal(name.replace(",", "."))
+        if number < 0 or number != number.to_integral() or re.fullmatch(r"[1-9][0-9]{0,2}[.,]000", name):
+            raise MapiError(f"{row.where}: a node is a name or a whole number from 0, got {name!r}")
+        return int(number) if number < 2**63 else name
     if any(unicodedata.category(character) == "Cc" for character in name):
-        raise MapiError(f"{where}: the name {name!r} holds a control character")
+        raise MapiError(f"{row.where}: the name {name!r} holds a control character")
     return name
+
+
+def _cost_name(path: Path, column: str | int, names: list[str], spare: list[str]) -> str:
+    name = (names[column - 1] or str(column)) if isinstance(column, int) and column <= len(names) else str(column)
+    for known in sorted(spare, key=lambda known: known != name):
+        if known.casefold() == name.casefold():
+            return known
+    raise MapiError(f"problem.edge_cost: {path} has an {unknown('column', column, spare)}")
+
+
+def _cost(cell: str, where: str) -> float:
+    if re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", cell):
+        raise MapiError(f"{where}: is the comma in the cost {cell!r} a decimal one? Write a point, or leave it out")
+    if not (NUMBER.fullmatch(cell) and 0 <= (cost := float(cell.replace(",", "."))) <= MAX_COST):
+        raise MapiError(f"{where}: the cost of an edge is a number from 0 to {MAX_COST:g}, got {cell!r}")
+    return cost

@@ -60,3 +60,14 @@ def control_rows(graph: Graph, robots: Tensor, beliefs: Tensor, damage: Tensor) 
     total = damage.mean(1).log1p()[:, None, None, None].expand_as(stays)
     here = [x[:, :, :1].expand_as(x) for x in (there[..., 5:8], outlook)]
     return torch.cat([stays, total, there, here[0], outlook, outlook - here[1]], 3)
+
+
+def tolls_around(graph: Graph) -> Tensor:
+    """[nodes, 2]: the mean and the greatest cost of leaving each node."""
+    mean = graph.tolls.sum(1) / graph.exists[:, 1:].sum(1)
+    return torch.stack([mean, graph.tolls.amax(1)], 1).log1p()
+
+
+def toll_columns(graph: Graph, robots: Tensor) -> Tensor:
+    """[batch, robots, controls, 3]: what each control costs, and what it costs to go on from there."""
+    return torch.cat([graph.tolls.log1p()[..., None], tolls_around(graph)[graph.destinations]], 2)[robots]

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -32,16 +33,32 @@ def _natural_order(node: Node) -> tuple[list[tuple[int, str]], str]:
     return [digits[place] if place % 2 else (0, part) for place, part in enumerate(parts)], str(node)
 
 
-class Graph(Tables):
-    """Nodes are numbered from 0 in the natural order of their names, whatever the order of the edges."""
+def _tolls(edges: Sequence[tuple[Any, ...]], number: dict[str, int]) -> np.ndarray:
+    """[nodes, nodes]"""
+    if len({len(edge) for edge in edges}) > 1:
+        raise MapiError("problem.edges: give every edge a cost, or none")
+    tolls, known = np.zeros((len(number),) * 2, dtype=np.float32), dict[frozenset[int], float]()
+    for one, other, cost in (edge for edge in edges if len(edge) == 3):
+        ends = number[str(one)], number[str(other)]
+        if (earlier := known.setdefault(frozenset(ends), cost)) != cost:
+            raise MapiError(f"problem.edges: {one!r} to {other!r} has two costs, {earlier:g} and {cost:g}; keep one")
+        tolls[ends] = tolls[ends[::-1]] = cost
+    return tolls
 
-    def __init__(self, edges: Sequence[tuple[Node, Node]]) -> None:
-        names = sorted({str(node) for edge in edges for node in edge}, key=_natural_order)
+
+class Graph(Tables):
+    """Nodes are numbered from 0 in the natural order of their names, whatever the order of the edges.
+
+    An edge is two nodes, and may have a third entry: the cost of crossing it.
+    """
+
+    def __init__(self, edges: Sequence[tuple[Any, ...]]) -> None:
+        names = sorted({str(node) for edge in edges for node in edge[:2]}, key=_natural_order)
         if not 2 <= len(names) <= MAX_NODES:
             raise MapiError(f"problem.edges: a graph needs 2 to {MAX_NODES} nodes, got {len(names)}")
         self.nodes, number = len(names), {name: index for index, name in enumerate(names)}
         adjacent = np.zeros((self.nodes, self.nodes), dtype=bool)
-        for one, other in edges:
+        for one, other, *_ in edges:
             if str(one) == str(other):
                 raise MapiError(f"problem.edges: node {one!r} is joined to itself")
             adjacent[number[str(one)], number[str(other)]] = True
@@ -60,6 +77,8 @@ class Graph(Tables):
         """[nodes, nodes]"""
         self.destinations = torch.from_numpy(destinations)
         """[nodes, controls]: control 0 stays, and control k leads to the k-th neighbour."""
+        self.tolls = torch.from_numpy(np.take_along_axis(_tolls(edges, number), destinations, 1))
+        """[nodes, controls]: what each control costs."""
         self.exists = torch.arange(degree.max() + 1) <= torch.from_numpy(degree)[:, None]
         """[nodes, controls]"""
         self.first_control = torch.stack([self.distance[row].argmin(0) for row in self.destinations])
@@ -69,6 +88,6 @@ class Graph(Tables):
 
     def layout(self) -> Tensor:
         """Places [nodes, 2] whose distances resemble the graph's, by classical scaling."""
-        centre = torch.eye(self.nodes) - 1 / self.nodes
+        centre = torch.eye(self.nodes, dtype=torch.float32) - 1 / self.nodes
         spread, directions = torch.linalg.eigh(-0.5 * centre @ self.distance.square() @ centre)
         return (directions[:, -2:] * spread[-2:].clamp(min=0).sqrt()).flip(1)

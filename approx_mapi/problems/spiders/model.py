@@ -73,30 +73,36 @@ class SpidersModel(Model):
     def under(self, policy: Tensor) -> tuple[Tensor, Transition]:
         rows = torch.arange(len(self))
         moved = torch.cat([self._moved(rows[part], policy[part]) for part in slices(len(self), 2**18)])
-        return (~self.terminal).double() + self._travel(rows, policy), lambda values: self._expected(
-            values
-        ).index_select(0, moved)
+        costs = (~self.terminal).double() + self._travel(rows, policy)
+        return costs, lambda values: self._expected(values).index_select(0, moved)
+
+    def bellman(self, values: Tensor) -> Tensor:
+        return self._minimised(values, choose=False)[0]
 
     def greedy(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        least, choices = self._minimised(values, choose=True)
+        # A spider's choice is filed under the cells that those before it have moved to.
+        rows, controls = torch.arange(len(self)), []
+        for power, choice in reversed(list(enumerate(choices))):
+            controls.append(choice[rows].long())
+            cell = rows // self.free**power % self.free
+            rows += (self.moves[cell, controls[-1]] - cell) * self.free**power
+        return torch.stack(controls, 1), least
+
+    def _minimised(self, values: Tensor, choose: bool) -> tuple[Tensor, list[Tensor]]:
         """The minimum over joint controls splits into one over each spider's, from the last spider to the first."""
         table, choices = self._after_moving(values), []
-        strides = [self.free**power for power in range(self.problem.spiders)]
-        for stride in strides:
-            table = table.view(-1, self.free, stride)
+        for power in range(self.problem.spiders):
+            table = table.view(-1, self.free, self.free**power)
             least, choice = table.clone(), torch.zeros(table.shape, dtype=torch.uint8)
             for control in range(1, self.moves.shape[1]):
                 trial = table[:, self.moves[:, control]].add_(self.tolls[:, control, None])
-                choice.masked_fill_(trial < least, control)
+                if choose:
+                    choice.masked_fill_(trial < least, control)
                 torch.minimum(least, trial, out=least)
             table = least
             choices.append(choice.flatten())
-        # A spider's choice is filed under the cells that those before it have moved to.
-        rows, controls = torch.arange(len(self)), []
-        for stride, choice in zip(strides[::-1], choices[::-1], strict=True):
-            controls.append(choice[rows].long())
-            cell = rows // stride % self.free
-            rows += (self.moves[cell, controls[-1]] - cell) * stride
-        return torch.stack(controls, 1), table.flatten()
+        return table.flatten(), choices
 
     def _travel(self, rows: Tensor, controls: Tensor) -> Tensor | int:
         """What the spiders pay [n] for their moves."""
