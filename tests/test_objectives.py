@@ -8,6 +8,7 @@ import torch
 
 from approx_mapi import FiniteHorizon, MapiError, Problem, Unfolded, evaluate
 from approx_mapi.analysis.evaluation import play
+from approx_mapi.cli.tables import of_policies
 from approx_mapi.core.intervals import interval
 from approx_mapi.core.problem import altered
 from approx_mapi.core.simulation import episode_cap
@@ -53,6 +54,18 @@ def test_integer_rewards_are_negated_once(wrap):
     result = base_result(wrap(FiniteHorizon(altered(Steady(), maximize=True), np.int64(2))))
     assert result["reward"] == -result["cost"] == pytest.approx(3 + 1.5 + 2)
     assert "reward" not in base_result(wrap(Steady()))
+
+
+def test_the_table_speaks_of_rewards():
+    class Tips(Steady):
+        maximize = True
+
+        def step(self, state, controls, noise):
+            return state, 3 + controls[:, 0]
+
+    policies = {str(it): lambda state, it=it: torch.full((len(state.level), 2), it) for it in (0, 1)}
+    heading, _, better = of_policies(evaluate(FiniteHorizon(Tips(), 1), policies, 2), 2).splitlines()[1:]
+    assert heading.split()[1] == "reward" and better.split()[:5] == ["1", "8.0000", "±", "0.0000", "+1.0000"]
 
 
 def test_double_precision_costs_keep_their_digits():

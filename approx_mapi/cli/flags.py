@@ -13,7 +13,7 @@ from typing import Any, NoReturn
 import approx_mapi
 from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.cli.interrupts import INTERRUPTED, ending_at_once
-from approx_mapi.config import documents
+from approx_mapi.config import documents, notices
 from approx_mapi.config.settings import ONLINE_POLICIES, SOLVE_MEMORY_GB, Settings
 from approx_mapi.config.sources import presets
 from approx_mapi.errors import MapiError, Stopped, blaming, unknown
@@ -135,6 +135,7 @@ def _list_presets() -> None:
 
 def _run(arguments: argparse.Namespace, overrides: dict[str, Any]) -> str:
     with ExitStack() as stack:
+        stack.enter_context(notices.held())
         stack.enter_context(redirect_stdout(sys.stderr))  # a user's problem may print
         if arguments.command != "train":  # a run has a bar of its own, and work to save
             stack.enter_context(ending_at_once())
