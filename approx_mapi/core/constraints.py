@@ -6,6 +6,7 @@ data, so it asks about all of them, and comes to the same controls.
 
 import itertools
 from collections.abc import Callable
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -50,7 +51,7 @@ def feasible_choice(problem: Problem, state: State, scores: Tensor, fallback: Te
     scores = scores.float().masked_fill(~problem.allowed(state), -torch.inf)
     favourite = scores.argmax(2)
     fits = problem.feasible(state, favourite)
-    rows = _those(_places(scores), ~fits)
+    rows = _places(scores) if torch.compiler.is_compiling() else (~fits).nonzero()[:, 0]
     if _is_empty(rows):
         return favourite
     start = favourite.where(fits[:, None], (fallback() if callable(fallback) else fallback).long())
@@ -68,10 +69,15 @@ def best_feasible(feasible: Feasible, rows: Tensor, scores: Tensor, controls: Te
         return controls
     active = _places(scores)
     for _ in range(_ROUNDS):
-        before = controls[active]
-        after = _trade(feasible, rows[active], scores[active], before)
-        controls, active = controls.index_put((active,), after), _those(active, (after != before).any(1))
-        if _is_empty(active):
+        moves = _moves(feasible, rows[active], scores[active], controls[active])
+        if torch.compiler.is_compiling():
+            controls = _trade(feasible, rows, moves)
+            continue
+        hopeful = _may_gain(moves).nonzero()[:, 0]
+        for part in hopeful.split(max(1, 2**18 // scores.shape[1] ** 2)) if len(hopeful) else ():
+            controls[active[part]] = _trade(feasible, rows[active[part]], take(moves, part))
+        active = active[(controls[active] != moves.controls).any(1)]
+        if len(active) == 0:
             break
     return controls
 
@@ -170,12 +176,60 @@ def _ranked(scores: Tensor) -> tuple[Candidates, Tensor]:
     return candidates, totals.flatten(1)
 
 
-def _trade(feasible: Feasible, rows: Tensor, scores: Tensor, controls: Tensor) -> Tensor:
-    """One round of the local search: make the best feasible trades that have no agent in common."""
-    agents = scores.shape[1]
-    gains, takes, gives = _offers(feasible, rows, scores, controls)
-    if not torch.compiler.is_compiling() and gains.amax() <= 0:
-        return controls
+class _Moves(NamedTuple):
+    """What each agent could do alone, from the standing controls."""
+
+    controls: Tensor  # [n, agents]
+    gains: Tensor  # [n, agents, controls]
+    blocked: Tensor  # [n, agents, controls]: allowed, but not feasible
+    wish: Tensor  # [n, agents]: the best blocked control
+    wish_gain: Tensor
+    way: Tensor  # [n, agents]: the best other control that is feasible
+    way_gain: Tensor
+    holds: Tensor  # [n, agents]: whether anyone is kept from this agent's control
+
+
+def _moves(feasible: Feasible, rows: Tensor, scores: Tensor, controls: Tensor) -> _Moves:
+    gains = scores - _pick(scores, controls)[..., None]
+    others = (gains > -torch.inf) & (torch.arange(scores.shape[2], device=rows.device) != controls[..., None])
+    free = feasible_moves(feasible, rows, controls, others)
+    blocked = others & ~free
+    (wish_gain, wish), (way_gain, way) = (gains.masked_fill(~mask, -torch.inf).max(2) for mask in (blocked, free))
+    return _Moves(controls, gains, blocked, wish, wish_gain, way, way_gain, blocked.any(1).gather(1, controls))
+
+
+def _may_gain(moves: _Moves) -> Tensor:
+    """Whether any of the `_offers` can gain [n], at no cost that grows with the pairs of agents."""
+    count, _, size = moves.gains.shape
+    between = moves.gains.new_full((count, size, size), -torch.inf)
+    between.scatter_reduce_(1, moves.controls[..., None].expand_as(moves.gains), moves.gains, "amax")
+    giving_way = moves.wish_gain.amax(1) + moves.way_gain.masked_fill(~moves.holds, -torch.inf).amax(1)
+    return (moves.way_gain.amax(1) > 0) | (giving_way > 0) | ((between + between.mT).amax((1, 2)) > 0)
+
+
+def _offers(moves: _Moves) -> tuple[Tensor, Tensor, Tensor]:
+    """The gain, the taker's control and the giver's, each [n, 2 * takers * givers], of two kinds of trade.
+
+    The two swap their controls; or the giver makes its best feasible move, and the taker one that was blocked.
+    An agent that gives way to itself just makes that move.
+    """
+    team = torch.arange(moves.controls.shape[1], device=moves.controls.device)
+    theirs = moves.controls[:, None].expand(-1, len(team), -1)
+    of_theirs = moves.gains.gather(2, theirs)
+    swap_gain = (of_theirs + of_theirs.transpose(1, 2)).masked_fill(team[:, None] >= team, -torch.inf)
+    covets = moves.blocked.gather(2, theirs) & (of_theirs > 0)
+    taker_gain = of_theirs.where(covets, moves.wish_gain[..., None]).masked_fill(~moves.holds[:, None], -torch.inf)
+    return (
+        torch.cat([swap_gain, taker_gain.masked_fill(team[:, None] == team, 0) + moves.way_gain[:, None]], 1).flatten(1),
+        torch.cat([theirs, theirs.where(covets, moves.wish[..., None])], 1).flatten(1),
+        torch.cat([theirs.transpose(1, 2), moves.way[:, None].expand_as(theirs)], 1).flatten(1),
+    )
+
+
+def _trade(feasible: Feasible, rows: Tensor, moves: _Moves) -> Tensor:
+    """The controls after the best feasible trades that have no agent in common, as many as are feasible together."""
+    controls, agents = moves.controls, moves.controls.shape[1]
+    gains, takes, gives = _offers(moves)
     gains, best = gains.topk(min(_TRADES_A_ROUND, gains.shape[1]), 1)
     takers, givers, takes, gives = best // agents % agents, best % agents, takes.gather(1, best), gives.gather(1, best)
 
@@ -197,35 +251,7 @@ def _trade(feasible: Feasible, rows: Tensor, scores: Tensor, controls: Tensor) -
         return targets[places].where(first[places] <= numbers[:, None], controls[places])
 
     last = (_admitted(feasible, rows, up_to, agreed, agents) * numbers).amax(1)
-    return up_to(_places(scores), last.maximum(fits.to(torch.uint8).argmax(1)))
-
-
-def _offers(feasible: Feasible, rows: Tensor, scores: Tensor, controls: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The gain, the taker's control and the giver's, each [n, 2 * takers * givers], of two kinds of trade.
-
-    The two swap their controls; or the giver makes its best feasible move, and the taker one that was blocked.
-    An agent that gives way to itself just makes that move.
-    """
-    _, agents, size = scores.shape
-    gains = scores - _pick(scores, controls)[..., None]
-    others = (gains > -torch.inf) & (torch.arange(size, device=rows.device) != controls[..., None])
-    free = feasible_moves(feasible, rows, controls, others)
-    blocked = others & ~free
-    way_gain, way = gains.masked_fill(~free, -torch.inf).max(2)
-    wish_gain, wish = gains.masked_fill(~blocked, -torch.inf).max(2)
-    theirs = controls[:, None].expand(-1, agents, -1)
-    team = torch.arange(agents, device=rows.device)
-    alone, of_theirs = team[:, None] == team, gains.gather(2, theirs)
-    swap_gain = (of_theirs + of_theirs.transpose(1, 2)).masked_fill(team[:, None] >= team, -torch.inf)
-    covets = blocked.gather(2, theirs) & (of_theirs > 0)
-    # An agent whose control nobody is kept from has nothing to give.
-    holds = blocked.any(1).gather(1, controls)[:, None]
-    taker_gain = of_theirs.where(covets, wish_gain[..., None]).masked_fill(~holds, -torch.inf).masked_fill(alone, 0)
-    return (
-        torch.cat([swap_gain, taker_gain + way_gain[:, None]], 1).flatten(1),
-        torch.cat([theirs, theirs.where(covets, wish[..., None])], 1).flatten(1),
-        torch.cat([theirs.transpose(1, 2), way[:, None].expand_as(theirs)], 1).flatten(1),
-    )
+    return up_to(_places(rows), last.maximum(fits.to(torch.uint8).argmax(1)))
 
 
 def _is_small(scores: Tensor) -> bool:
@@ -239,10 +265,6 @@ def _pick(table: Tensor, controls: Tensor) -> Tensor:
 
 def _places(batch: Tensor) -> Tensor:
     return torch.arange(batch.shape[0], device=batch.device)
-
-
-def _those(rows: Tensor, mask: Tensor) -> Tensor:
-    return rows if torch.compiler.is_compiling() else rows[mask]
 
 
 def _is_empty(rows: Tensor) -> bool:
