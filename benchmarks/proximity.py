@@ -1,0 +1,53 @@
+"""What online rollout loses, and how many turns it saves, when only near agents wait for each other."""
+
+import time
+
+import torch
+
+from approx_mapi import Rollout
+from approx_mapi.core import noise
+from approx_mapi.core.intervals import interval
+from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.states import select
+from approx_mapi.problems import Spiders
+from benchmarks.study import Study
+
+RADII = (None, 10, 5)
+SAMPLES, JUDGING_SAMPLES, STAGES = 4, 64, 60
+
+
+def measure(count: int = 64) -> dict[str, dict[str, float]]:
+    """One decision at each of `count` states of 64 spiders and 32 flies on 40x40.
+
+    Its `gain` is how far it lowers the base policy's Q-factor, judged on fresh noise, and its `loss` is how much
+    less that is than when all spiders take turns.
+    """
+    problem, results = Spiders(40, 40, 64, 32), {}
+    with noise.seeded("proximity"):
+        state, ages = problem.initial(count), torch.randint(16, (count,))
+        for stage in range(16):
+            following, _ = problem.step(state, problem.base_policy(state), torch.rand(count, problem.noise_size))
+            state = select((stage < ages) & ~problem.terminal(following), following, state)
+        judge, rows = Estimator(problem, problem.base_policy, STAGES, None, JUDGING_SAMPLES).at(state), torch.arange(count)
+        base, gains = judge(rows, problem.base_policy(state)), []
+    for radius in RADII:
+        rollout, started = Rollout(problem, samples=SAMPLES, truncate=STAGES, radius=radius), time.process_time()
+        with noise.seeded("decision"):
+            controls = rollout(state)
+        seconds = time.process_time() - started
+        gains.append(base - judge(rows, controls))
+        results[f"radius {radius}" if radius else "in turn"] = {
+            "turns": rollout.turns / count,
+            "q_factors": rollout.q_factors / count,
+            "seconds": seconds / count,
+            "gain": float(gains[-1].mean()),
+            "gain_ci95": interval(gains[-1]),
+            "loss": float((gains[0] - gains[-1]).mean()),
+            "loss_ci95": interval(gains[0] - gains[-1]),
+        }
+    return results
+
+
+def groups(study: Study) -> None:
+    for name, result in measure(study.episodes(1280)).items():
+        study.record(f"proximity/{name}", result)
