@@ -28,7 +28,10 @@ def measure(count: int = 64) -> dict[str, dict[str, float]]:
         for stage in range(16):
             following, _ = problem.step(state, problem.base_policy(state), torch.rand(count, problem.noise_size))
             state = select((stage < ages) & ~problem.terminal(following), following, state)
-        judge, rows = Estimator(problem, problem.base_policy, STAGES, None, JUDGING_SAMPLES).at(state), torch.arange(count)
+        judge, rows = (
+            Estimator(problem, problem.base_policy, STAGES, None, JUDGING_SAMPLES).at(state),
+            torch.arange(count),
+        )
         base, gains = judge(rows, problem.base_policy(state)), []
     for radius in RADII:
         rollout, started = Rollout(problem, samples=SAMPLES, truncate=STAGES, radius=radius), time.process_time()

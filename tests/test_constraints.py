@@ -177,7 +177,7 @@ def test_agents_that_do_not_hear_each_other_are_refused(options):
 
 def test_rollout_refuses_a_base_policy_that_breaks_the_constraint():
     shop = SHOPS["at most"]
-    with pytest.raises(MapiError, match="base policy breaks the constraint"):
+    with pytest.raises(MapiError, match="policy breaks the constraint"):
         Rollout(shop, lambda state: torch.ones(len(state.table), 10, dtype=torch.long))(shop.initial(2))
 
 

@@ -1,10 +1,13 @@
+import inspect
 import json
 
 import pytest
 import torch
 
 import approx_mapi
-from approx_mapi import MapiError, Problem, Rollout, Unfolded, exact
+from approx_mapi import MapiError, Problem, Rollout, Simulator, Things, Unfolded, exact
+from approx_mapi.config.settings import RolloutSettings
+from approx_mapi.core import noise
 from approx_mapi.problems import Spiders
 from approx_mapi.problems.examples import SpidersOnALine, StaticGame, coordination_game, local_optimum_game
 
@@ -121,3 +124,73 @@ def test_evaluate_reaches_the_online_policies(cli, run):
     assert all(policies[name]["difference"] < 0 for name in coordinated)
     assert policies["uncoordinated:guess=network"]["cost"] < policies["uncoordinated"]["cost"]
     assert (policies["base"]["gap_closed"], policies["lookahead"]["gap_closed"]) == (0, pytest.approx(1, abs=0.5))
+
+
+class Seats(StaticGame):
+    """The coordination game, between two agents that stand `nothing` apart."""
+
+    def things(self, state):
+        return {"players": Things(at=state.nothing[:, None, None] * torch.tensor([[0.0, 0], [0.6, 0.8]]), agents=True)}
+
+
+def test_near_agents_choose_in_turn_and_far_ones_at_once():
+    game = Seats([[1, 0], [0, 2]])
+    rollout, state = Rollout(game, radius=2), game.initial(2)._replace(nothing=torch.tensor([1.9, 2.1]))
+    assert rollout(state).tolist() == [[1, 0], [1, 1]]
+    assert rollout.turns == 2 + 1
+
+
+def test_a_radius_lies_between_the_ordinary_and_the_uncoordinated_rollout():
+    problem = Spiders(6, 6, 4, 2)
+    state = problem.initial(50)
+
+    def controls(**options):
+        with noise.seeded(0):
+            return Rollout(problem, samples=2, truncate=8, **options)(state)
+
+    assert torch.equal(controls(radius=10), controls())
+    apart = (state.spiders[:, :, None] == state.spiders[:, None]).all(3).sum((1, 2)) == 4
+    assert torch.equal(controls(radius=0)[apart], controls(delay="forever")[apart])
+
+
+def test_a_radius_needs_positions_and_sets_the_turns_itself():
+    with pytest.raises(MapiError, match="needs the agents' coordinates"):
+        Rollout(coordination_game(), radius=1)
+    with pytest.raises(MapiError, match="a radius sets the turns"):
+        Rollout(Spiders(), radius=1, order="random")
+
+
+def test_the_keywords_are_the_settings():
+    assert set(RolloutSettings.model_fields) <= set(inspect.signature(Rollout).parameters)
+
+
+class Orchard(Simulator):
+    """Planting costs 1 now and yields 3 in five stages."""
+
+    control_counts, maximize, average, deterministic, workers = (2,), True, True, True, 1
+
+    def initial(self, rng):
+        return {"growing": [0] * 5}
+
+    def step(self, state, controls, rng):
+        return {"growing": [*state["growing"][1:], controls[0]]}, 3 * state["growing"][0] - controls[0]
+
+    def base_policy(self, state):
+        return [0]
+
+
+def test_rollout_decides_for_a_simulator_with_a_long_run_reward():
+    state = {"growing": [0] * 5}
+    assert Rollout(Orchard()).decide(state) == [1]
+    assert Rollout(Orchard(), truncate=3).decide(state) == [0]
+    assert Rollout(Orchard(), lambda state: [1], truncate=3).decide(state) == [0]
+
+
+@pytest.mark.parametrize("steps", [1, 2])
+def test_a_large_constant_in_float64_costs_hides_no_difference(steps):
+    class Dear(StaticGame):
+        def step(self, state, controls, noise):
+            following, cost = super().step(state, controls, noise)
+            return following, cost.double() + 1e10
+
+    assert decision(Dear([[1, 0], [0, 2]]), truncate=3, steps=steps) == [1, 0]

@@ -1,180 +1,285 @@
 """Check a problem against the contract, and say how to mend what is wrong."""
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Mapping
+from functools import partial
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from approx_mapi.adapters.simulator import Simulator
-from approx_mapi.core import noise
+from approx_mapi.core import clock, noise
+from approx_mapi.core.arrays import OnArrays
+from approx_mapi.core.constraints import feasible_deviation
+from approx_mapi.core.contract import check_attributes
+from approx_mapi.core.controls import bounds, checked_controls, random_controls
 from approx_mapi.core.intake import as_problem
-from approx_mapi.core.problem import Entities, Problem, Views, random_controls
-from approx_mapi.core.simulation import ended, episode_cap
-from approx_mapi.core.states import State, batch_size, take
+from approx_mapi.core.problem import Entities, Problem, Views
+from approx_mapi.core.simulation import can_end, ended, episode_cap, step_inputs
+from approx_mapi.core.states import Opaque, State, batch_size, take
+from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError, blaming
 
 _BATCH = 37  # unlike any likely team or feature size, so that swapped axes show
 _STAGES = 60
 _STAGES_EXAMINED_CLOSELY = (0, 1, 4, 16)
 _INTEGERS = (torch.int32, torch.int64)
+_FLOATS = (torch.float32, torch.float64)
+
+
+class _Cures(NamedTuple):
+    """What to tell the author of one kind of problem."""
+
+    seeding: str
+    randomness: str
+    copying: str
+    mixing: str
+
+
+_TORCH = _Cures(
+    "use torch.rand and its kin",
+    "only step may be random, through its noise (set noise_size)",
+    "clone a tensor before writing to it, and avoid += on fields",
+    "give each sum, max or any its dim",
+)
+_NUMPY = _Cures(
+    "use np.random's functions, or np.random.default_rng(np.random.randint(2**31))",
+    _TORCH.randomness,
+    "copy an array with .copy() before writing to it, and avoid += on fields",
+    "give each sum, max or any its axis",
+)
+_SIMULATOR = _Cures(
+    "draw from its rng, from random or from np.random, and make no generator of your own",
+    "only rng, random and np.random may be drawn from, and nothing that changes may be kept on self",
+    "copy the state before writing to it",
+    "keep all that changes in the state, not on self",
+)
 
 
 def check(problem: Problem | Simulator) -> None:
-    """Play some episodes of `problem`, and raise a MapiError that names the first fault found."""
+    """Play some episodes of `problem`, and raise a MapiError that names the first fault found.
+
+    A few states go first, so that even a slow simulator shows most faults before a deadline.
+    """
     problem = as_problem(problem)
-    _check_attributes(problem)
+    check_attributes(problem)
+    for name in ("maximize", "average"):
+        if (value := getattr(problem, name)) not in (True, False):
+            raise MapiError(f"{name} must be True or False; got {value!r}")
+    if not can_end(problem) and not problem.average:
+        episode_cap(problem)  # refuses such a problem at once, unless it is discounted
     problem = problem.to("cpu")
     with noise.seeded("check"), torch.no_grad(), torch.device("cpu"):
-        state = _checked_starts(problem)
-        for stage in range(_STAGES):
+        examiner = _Examiner(problem)
+        examiner.play(5 if problem.team_size == 3 else 3, 2)
+        examiner.play(_BATCH, _STAGES)
+        if not problem.average:
+            with blaming("simulating the base policy"):
+                episode_cap(problem, examiner.permitted_base if problem.defines("feasible") else None)
+
+
+class _Examiner:
+    def __init__(self, problem: Problem) -> None:
+        inner = self.problem = problem
+        while isinstance(getattr(inner, "inner", None), Problem):
+            inner = inner.inner  # type: ignore[attr-defined]
+        self.simulates = isinstance(getattr(inner, "given", None), Simulator)
+        self.cures = _SIMULATOR if self.simulates else _NUMPY if isinstance(inner, OnArrays) else _TORCH
+
+    def play(self, batch: int, stages: int) -> None:
+        state = self.starts(batch)
+        for stage in range(stages):
             closely = stage in _STAGES_EXAMINED_CLOSELY
-            terminal = _call(problem, "terminal", state, closely=closely)
+            terminal = self.call("terminal", state, closely=closely)
             _expect("terminal", terminal, (batch_size(state),), (torch.bool,))
-            _check_absorbing(problem, state, terminal)
-            state = take(state, (~ended(problem, state)).nonzero()[:, 0])
+            self.check_absorbing(state, terminal)
+            state = take(state, (~ended(self.problem, state)).nonzero()[:, 0])
             if batch_size(state) == 0:
-                break
-            _check_features(problem, state, closely)
-            state = _checked_step(problem, state, _checked_controls(problem, state, closely), closely)
-        with blaming("simulating the base policy"):
-            episode_cap(problem)
+                return
+            following, _ = self.step(state, self.controls(state, closely), closely)
+            self.check_features(state, closely)
+            self.check_things(state, closely)
+            state = following
 
+    def starts(self, batch: int) -> State:
+        def draw() -> State:
+            clock.tick()
+            with blaming("initial"), noise.seeded("starts"):
+                return self.problem.initial(batch)
 
-def _check_attributes(problem: Problem) -> None:
-    counts = getattr(problem, "control_counts", None)
-    if not isinstance(counts, tuple | list) or not counts or not all(isinstance(n, int) and n > 0 for n in counts):
-        raise MapiError(f"control_counts must list a positive int for each agent, such as (3, 3); got {counts!r}")
-    if not isinstance(problem.noise_size, int) or problem.noise_size < 0:
-        raise MapiError(f"noise_size must be the count of uniform numbers that step needs; got {problem.noise_size!r}")
-    if not isinstance(problem.discount, int | float) or not 0 < problem.discount <= 1:
-        raise MapiError(f"discount must be in (0, 1]; got {problem.discount!r}")
-    if problem.horizon is not None and (not isinstance(problem.horizon, int) or problem.horizon < 1):
-        raise MapiError(f"horizon must be None or a positive int; got {problem.horizon!r}")
-    if problem.discount == 1 and problem.horizon is None and not problem.defines("terminal"):
-        raise MapiError("episodes never end: give the problem a terminal method, a horizon, or a discount below 1")
-
-
-def _checked_starts(problem: Problem) -> State:
-    with blaming("initial"), noise.seeded("starts"):
-        state = problem.initial(_BATCH)
-    if not hasattr(state, "_fields") or not state or not all(isinstance(field, Tensor) for field in state):
-        raise MapiError(f"initial must return a NamedTuple of tensors; got {type(state).__name__}")
-    for name, field in state._asdict().items():
-        _expect(f"initial (field {name})", field, (_BATCH, *field.shape[1:]), (field.dtype,))
-    with noise.seeded("starts"):
-        if not _same(state, problem.initial(_BATCH)):
-            raise MapiError("initial draws randomness that the engine cannot seed: use torch.rand and its kin")
-    if problem.horizon is not None:
-        if "stage" not in state._fields:
-            raise MapiError("a problem with a horizon needs a state field 'stage' [batch] that step counts up from 0")
-        _expect("initial (field stage)", state.stage, (_BATCH,), _INTEGERS)
-    return state
-
-
-def _checked_allowed(problem: Problem, state: State, closely: bool) -> Tensor:
-    allowed = _call(problem, "allowed", state, closely=closely)
-    _expect("allowed", allowed, (batch_size(state), problem.team_size, problem.max_controls), (torch.bool,))
-    if len(stuck := (~allowed.any(2)).nonzero()):
-        raise MapiError(
-            f"allowed leaves agent {int(stuck[0, 1])} no allowed control: always allow one, such as waiting"
-        )
-    if (allowed & ~Problem.allowed(problem, state)).any():
-        raise MapiError("allowed permits a control past an agent's control_counts: mask those out")
-    return allowed
-
-
-def _checked_controls(problem: Problem, state: State, closely: bool) -> Tensor:
-    """The base policy's controls in half of the rows, and random ones in the rest."""
-    allowed = _checked_allowed(problem, state, closely)
-    with blaming("base_policy"):
-        base = problem.base_policy(before := _copy(state))  # it may be random, so it is not repeated
-    if not _same(before, state):
-        raise MapiError("base_policy changes its input: clone a tensor before writing to it")
-    _expect("base_policy", base, allowed.shape[:2], _INTEGERS)
-    legal = (torch.arange(problem.max_controls) == base[..., None]).logical_and(allowed).any(2)
-    if not legal.all():
-        row, agent = (~legal).nonzero()[0].tolist()
-        raise MapiError(
-            f"base_policy breaks the mask: agent {agent} takes control {int(base[row, agent])}, "
-            "which is not allowed there; choose among allowed(state)"
-        )
-    return base.long().where(torch.rand(len(base), 1) < 0.5, random_controls(allowed))
-
-
-def _checked_step(problem: Problem, state: State, controls: Tensor, closely: bool) -> State:
-    result = _call(problem, "step", state, controls, torch.rand(len(controls), problem.noise_size), closely=closely)
-    if not isinstance(result, tuple) or len(result) != 2 or type(result[0]) is not type(state):
-        raise MapiError(f"step must return (next state, cost), where the state is a {type(state).__name__}")
-    following, cost = result
-    for name, old, new in zip(state._fields, state, following, strict=True):
-        _expect(f"step (field {name})", new, old.shape, (old.dtype,))
-    _expect("step (the cost)", cost, (len(controls),), (torch.float32, torch.float64))
-    if problem.horizon is not None:
-        if not torch.equal(following.stage, state.stage + 1):
-            raise MapiError("step must add 1 to the field 'stage'")
-        _expect("terminal_cost", _call(problem, "terminal_cost", following), cost.shape, (torch.float32, torch.float64))
-    return following
-
-
-def _check_absorbing(problem: Problem, state: State, terminal: Tensor) -> None:
-    if problem.horizon is not None:
-        terminal = terminal & (state.stage < problem.horizon)
-    if terminal.any():
-        state = take(state, terminal.nonzero()[:, 0])
-        controls = _call(problem, "base_policy", state)
-        following, cost = _call(problem, "step", state, controls, torch.rand(len(controls), problem.noise_size))
-        if not problem.terminal(following).all() or (cost != 0).any():
-            raise MapiError("terminal states do not absorb: step must keep them terminal, at a cost of 0")
-
-
-def _check_features(problem: Problem, state: State, closely: bool) -> None:
-    batch, agents, controls = batch_size(state), problem.team_size, problem.max_controls
-    features = _call(problem, "features", state, closely=closely)
-    if isinstance(features, Views):
-        _expect("features (Views.slots)", features.slots, (batch, agents, controls), (torch.int64,))
-        if (features.slots.sort(2).values != torch.arange(controls)).any():
-            raise MapiError("features (Views.slots) must name each control once for each agent")
-        _expect_rows("features (Views.rows)", features.rows, [(batch, agents)])
-    else:
-        _expect_rows("features", features, [(batch,), (batch, agents), (batch, agents, controls)])
-    entities = _call(problem, "value_features", state, closely=closely)
-    if isinstance(entities, Entities):
-        _expect("value_features (Entities.present)", entities.present, (batch, entities.rows.shape[1]), (torch.bool,))
-        _expect_rows("value_features (Entities.rows)", entities.rows, [tuple(entities.present.shape)])
-    else:
-        _expect_rows("value_features", entities, [(batch,), (batch, *getattr(entities, "shape", ())[1:2])])
-
-
-def _call(problem: Problem, name: str, *arguments: Any, closely: bool = False) -> Any:
-    """Call a method; `closely` also makes sure that it is a pure function of each row."""
-    method: Callable[..., Any] = getattr(problem, name)
-    with blaming(name):
-        copies, generator = _copy(arguments), torch.get_rng_state()
-        result = method(*copies)
-        if not _same(copies, arguments):
-            raise MapiError(f"{name} changes its input: clone a tensor before writing to it, and avoid += on fields")
-        if not closely:
-            return result
-        if not torch.equal(generator, torch.get_rng_state()) or not _same(result, method(*_copy(arguments))):
+        state = draw()
+        if not hasattr(state, "_fields") or not state or not all(isinstance(it, Tensor | Opaque) for it in state):
             raise MapiError(
-                f"{name} draws its own randomness: only step may be random, through its noise (set noise_size)"
+                f"initial must return a NamedTuple of tensors, or of NumPy arrays; got {type(state).__name__}. "
+                "For a state of any other kind, derive the problem from Simulator"
             )
+        for name, field in state._asdict().items():
+            if isinstance(field, Tensor):
+                _expect(f"initial (field {name})", field, (batch, *field.shape[1:]))
+        if not _same(state, draw()):
+            raise MapiError(f"initial draws randomness that the engine cannot seed: {self.cures.seeding}")
+        if self.problem.horizon is not None:
+            if "stage" not in state._fields:
+                raise MapiError(
+                    "a problem with a horizon needs a state field 'stage' [batch] that step counts up from 0"
+                )
+            _expect("initial (field stage)", state.stage, (batch,), _INTEGERS)
+        return state
+
+    def allowed(self, state: State, closely: bool) -> Tensor:
+        problem, allowed = self.problem, self.call("allowed", state, closely=closely)
+        _expect("allowed", allowed, (batch_size(state), problem.team_size, problem.max_controls), (torch.bool,))
+        if len(stuck := (~allowed.any(2)).nonzero()):
+            raise MapiError(
+                f"allowed leaves agent {int(stuck[0, 1])} no allowed control: always allow one, such as waiting"
+            )
+        if (allowed & ~Problem.allowed(problem, state)).any():
+            raise MapiError("allowed permits a control past an agent's control_counts: mask those out")
+        return allowed
+
+    def controls(self, state: State, closely: bool) -> Tensor:
+        """The base policy's controls in half of the rows, and in the rest random ones, as far as they are feasible."""
+        problem, shape = self.problem, (batch_size(state), self.problem.team_size)
+        if problem.control_ranges is None:
+            drawn = random_controls(self.allowed(state, closely))
+        else:
+            low, high = bounds(problem)
+            drawn = low.lerp(high, torch.rand(shape, dtype=low.dtype)).to(torch.get_default_dtype())
+        fits = self.call("feasible", state, drawn, closely=closely)
+        _expect("feasible", fits, shape[:1], (torch.bool,))
+        base = self.call("base_policy", state)  # it may be random, so it is not repeated
+        _expect("base_policy", base, shape, _FLOATS if drawn.is_floating_point() else _INTEGERS)
+        with blaming("feasible"):
+            base = checked_controls(problem, state, base, "base_policy").to(drawn.dtype)
+            deviates = torch.arange(shape[1]) == torch.randint(shape[1], (shape[0], 1))
+            drawn = drawn.where(fits[:, None], feasible_deviation(problem, state, drawn.where(deviates, base), base))
+        return base.where(torch.rand(len(base), 1) < 0.5, drawn)
+
+    def permitted_base(self, state: State) -> Tensor:
+        return checked_controls(self.problem, state, self.problem.base_policy(state), "base_policy")
+
+    def step(self, state: State, controls: Tensor, closely: bool = False) -> tuple[State, Tensor]:
+        inputs = step_inputs(controls, torch.rand(len(controls), self.problem.noise_size))
+        result = self.call("step", state, *inputs, closely=closely)
+        if not isinstance(result, tuple) or len(result) != 2 or type(result[0]) is not type(state):
+            raise MapiError(f"step must return (next state, cost), where the state is a {type(state).__name__}")
+        following, cost = result
+        for name, old, new in zip(state._fields, state, following, strict=True):
+            if isinstance(old, Tensor):
+                _expect(f"step (field {name})", new, old.shape, (old.dtype,))
+        _expect(f"step (the {'reward' if self.problem.maximize else 'cost'})", cost, (len(controls),))
+        if self.problem.horizon is not None:
+            if not torch.equal(following.stage, state.stage + 1):
+                raise MapiError("step must add 1 to the field 'stage'")
+            _expect("terminal_cost", self.call("terminal_cost", following), cost.shape)
+        return following, cost
+
+    def check_absorbing(self, state: State, terminal: Tensor) -> None:
+        if self.problem.horizon is not None:
+            terminal = terminal & (state.stage < self.problem.horizon)
+        if self.simulates or not terminal.any():  # a simulator is never asked about a state that has ended
+            return
+        state = take(state, terminal.nonzero()[:, 0])
+        controls = self.call("base_policy", state)
+        if len(rows := self.call("feasible", state, controls).nonzero()[:, 0]):
+            following, cost = self.step(take(state, rows), controls[rows])
+            if not self.problem.terminal(following).all() or (cost != 0).any():
+                raise MapiError("terminal states do not absorb: step must keep them terminal, at a cost of 0")
+
+    def check_features(self, state: State, closely: bool) -> None:
+        batch, agents, controls = batch_size(state), self.problem.team_size, self.problem.max_controls
+        if self.problem.defines("features"):
+            features = self.call("features", state, closely=closely)
+            if isinstance(features, Views):
+                _expect("features (Views.slots)", features.slots, (batch, agents, controls), (torch.int64,))
+                if (features.slots.sort(2).values != torch.arange(controls)).any():
+                    raise MapiError("features (Views.slots) must name each control once for each agent")
+                _expect_rows("features (Views.rows)", features.rows, [(batch, agents)])
+            else:
+                _expect_rows("features", features, [(batch,), (batch, agents), (batch, agents, controls)])
+        if self.problem.defines("value_features"):
+            rows = self.call("value_features", state, closely=closely)
+            if isinstance(rows, Entities):
+                _expect("value_features (Entities.present)", rows.present, (batch, rows.rows.shape[1]), (torch.bool,))
+                _expect_rows("value_features (Entities.rows)", rows.rows, [tuple(rows.present.shape)])
+            else:
+                _expect_rows("value_features", rows, [(batch,), (batch, *getattr(rows, "shape", ())[1:2])])
+
+    def check_things(self, state: State, closely: bool) -> None:
+        if self.problem.defines("things"):
+            self.call("things", state, closely=closely, method=partial(_checked_things, self.problem))
+
+    def call(self, name: str, *arguments: Any, closely: bool = False, method: Callable[..., Any] | None = None) -> Any:
+        """Call a method; `closely` also makes sure that it is a pure function of each row."""
+
+        def ask(inputs: Any) -> Any:
+            clock.tick()
+            with blaming(name):
+                return (method or getattr(self.problem, name))(*inputs)
+
+        result = ask(copies := _copy(arguments))
+        if not _same(copies, arguments):
+            raise MapiError(f"{name} changes its input: {self.cures.copying}")
+        # What a simulator only shows may be noisy, and its lists are padded to the longest of a batch.
+        if not closely or (self.simulates and name not in ("step", "feasible")):
+            return result
+        generator = noise.generator_state()
+        repeats = _same(result, ask(_copy(arguments)))
+        if not repeats or not (self.simulates or torch.equal(generator, noise.generator_state())):
+            raise MapiError(f"{name} draws its own randomness: {self.cures.randomness}")
         batch = batch_size(arguments[0])
-        if all(isinstance(it, Tensor) and it.shape[:1] == (batch,) for it in _leaves(result)):
+        if all(isinstance(it, Tensor | Opaque) and it.shape[:1] == (batch,) for it in _leaves(result)):
             for rows in (torch.arange(batch).flip(0)[: batch // 2 + 1], torch.tensor([batch // 3])):
-                if not _same(_rows(result, rows), method(*_rows(arguments, rows))):
-                    raise MapiError(f"rows of a batch affect each other in {name}: give each sum, max or any its dim")
-    return result
+                if not _same(_rows(result, rows), ask(_rows(arguments, rows))):
+                    raise MapiError(f"rows of a batch affect each other in {name}: {self.cures.mixing}")
+        return result
 
 
-def _expect(what: str, value: Any, shape: tuple[int, ...], dtypes: tuple[torch.dtype, ...]) -> None:
+def _checked_things(problem: Problem, state: State) -> tuple[Tensor, ...]:
+    """All that `things` says of the things that are present."""
+    kinds, batch = problem.things(state), batch_size(state)
+    if not isinstance(kinds, Mapping) or not kinds or not all(isinstance(it, Things) for it in kinds.values()):
+        raise MapiError("things must return a dict of Things, such as {'robots': Things(at=state.robots, agents=True)}")
+    if len(teams := [name for name, kind in kinds.items() if kind.agents]) > 1:
+        raise MapiError(f"things marks {' and '.join(teams)} as agents: join them in one kind, with an attribute each")
+    return tuple(it for name, kind in kinds.items() for it in _checked_kind(name, kind, batch, problem.team_size))
+
+
+def _checked_kind(name: str, kind: Things, batch: int, agents: int) -> list[Tensor]:
+    parts = {key: it for key, it in (("at", kind.at), ("present", kind.present)) if it is not None} | kind.attributes
+    for key, it in parts.items():
+        if not isinstance(it, Tensor) or it.shape[:1] != (batch,):
+            got = list(it.shape) if isinstance(it, Tensor) else type(it).__name__
+            raise MapiError(f"things ({name}.{key}) must have the batch, here {batch}, as its first axis; got {got}")
+    if kind.at is not None and kind.at.dim() != 3 and (kind.at.dim() != 2 or (kind.at.double().frac().abs() > 0).any()):
+        raise MapiError(
+            f"things ({name}.at) must be coordinates [batch, n, axes] or whole node numbers [batch, n]; "
+            f"got {list(kind.at.shape)}. Give positions on a line a last axis of 1"
+        )
+    counts = {key: it.shape[1] for key, it in parts.items() if it.dim() > 1}
+    if len(set(counts.values())) > 1:
+        listed = ", ".join(f"{key} has {count}" for key, count in counts.items())
+        raise MapiError(f"things ({name}) disagrees on how many there are: {listed}. Give each number its own kind")
+    count = next(iter(counts.values()), 0)
+    if kind.agents and count != agents:
+        raise MapiError(f"things ({name}) are the agents, so they need {agents} rows, one for each; got {count}")
+    if kind.present is not None:
+        _expect(f"things ({name}.present)", kind.present, (batch, count), (torch.bool,))
+    for key, it in parts.items():
+        if kind.present is not None and it.dim() > 1:
+            parts[key] = it = it.masked_fill(~kind.present.view(batch, count, *[1] * (it.dim() - 2)), 0)
+        _expect(f"things ({name}.{key})", it, it.shape)
+    return list(parts.values())
+
+
+def _expect(what: str, value: Any, shape: tuple[int, ...], dtypes: tuple[torch.dtype, ...] = ()) -> None:
     if not isinstance(value, Tensor):
-        raise MapiError(f"{what} must be a tensor; got {type(value).__name__}")
+        raise MapiError(f"{what} must be a tensor, or an array in a NumPy problem; got {type(value).__name__}")
     if value.shape != shape:
         raise MapiError(f"{what} has shape {list(value.shape)}; for a batch of {shape[0]} it must be {list(shape)}")
-    if value.dtype not in dtypes:
-        raise MapiError(f"{what} has dtype {value.dtype}; convert it to {' or '.join(map(str, dtypes))}")
+    if dtypes and value.dtype not in dtypes:
+        given, *wanted = (str(dtype).removeprefix("torch.") for dtype in (value.dtype, *dtypes))
+        raise MapiError(f"{what} has dtype {given}; convert it to {' or '.join(wanted)}")
     if not value.isfinite().all():
         raise MapiError(f"{what} holds NaN or infinity: look for a division by zero or the log of zero")
 
@@ -185,7 +290,7 @@ def _expect_rows(what: str, value: Any, leading: list[tuple[int, ...]]) -> None:
         raise MapiError(
             f"{what} must be a tensor of shape {forms}; got {getattr(value, 'shape', type(value).__name__)}"
         )
-    _expect(what, value, value.shape, (value.dtype,))
+    _expect(what, value, value.shape)
 
 
 def _leaves(tree: Any) -> list[Any]:
@@ -200,7 +305,7 @@ def _map(function: Callable[[Tensor], Tensor], tree: Any) -> Any:
 
 
 def _copy(tree: Any) -> Any:
-    return _map(Tensor.clone, tree)
+    return _map(lambda field: field.clone(), tree)
 
 
 def _rows(tree: Any, rows: Tensor) -> Any:

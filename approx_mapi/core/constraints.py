@@ -220,7 +220,9 @@ def _offers(moves: _Moves) -> tuple[Tensor, Tensor, Tensor]:
     covets = moves.blocked.gather(2, theirs) & (of_theirs > 0)
     taker_gain = of_theirs.where(covets, moves.wish_gain[..., None]).masked_fill(~moves.holds[:, None], -torch.inf)
     return (
-        torch.cat([swap_gain, taker_gain.masked_fill(team[:, None] == team, 0) + moves.way_gain[:, None]], 1).flatten(1),
+        torch.cat([swap_gain, taker_gain.masked_fill(team[:, None] == team, 0) + moves.way_gain[:, None]], 1).flatten(
+            1
+        ),
         torch.cat([theirs, theirs.where(covets, moves.wish[..., None])], 1).flatten(1),
         torch.cat([theirs.transpose(1, 2), moves.way[:, None].expand_as(theirs)], 1).flatten(1),
     )

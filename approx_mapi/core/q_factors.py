@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.core import clock, noise
+from approx_mapi.core.copies import notes
 from approx_mapi.core.problem import Policy, Problem, Value, has_own_base_policy
 from approx_mapi.core.simulation import advance, chunk_size, ended, simulate
 from approx_mapi.core.states import State, batch_size, slices, take, take_rows
@@ -32,7 +33,7 @@ class Estimator:
     def states_at_once(self, trials: int) -> int:
         """How many states to sweep together, with their noise and their lists of `trials`, within the budget."""
         each = 32 * trials + 16 * self.draws * (self.problem.noise_size + 1)
-        return max(1, min(chunk_size(self.problem), self.problem.memory_mb * 2**20 // each))
+        return max(1, min(chunk_size(self.problem), notes(self.problem).memory_mb * 2**20 // each))
 
     def at(self, state: State) -> QFactors:
         """The Q-factors of `state`. All controls tried at one state meet the same noise.

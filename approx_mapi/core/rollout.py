@@ -10,13 +10,14 @@ from torch import Tensor
 
 from approx_mapi.config.settings import RolloutSettings
 from approx_mapi.core.constraints import feasibility
+from approx_mapi.core.contract import check_briefly
 from approx_mapi.core.controls import bounds, checked_controls
-from approx_mapi.core.intake import as_problem
+from approx_mapi.core.intake import as_policy, as_problem, batch_of_one
 from approx_mapi.core.problem import Policy, Problem, SequentialPolicy, Value, altered
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.real_controls import POINTS, sweep_real
 from approx_mapi.core.simulation import advance, ended, episode_cap, settling_stages
-from approx_mapi.core.states import State, batch_size, map_fields, slices, take
+from approx_mapi.core.states import State, as_tensors, batch_size, map_fields, slices, take
 from approx_mapi.core.sweep import Context, Improvement, QFactors, checked_groups, sweep
 from approx_mapi.core.turns import (
     Sweeper,
@@ -64,7 +65,9 @@ class Rollout:
         options = {name: given[name] for name in RolloutSettings.model_fields if name not in ("base", "guess")}
         self.settings = settings = RolloutSettings.parse(options | misspelt, "rollout.")
         self.problem: Problem = as_problem(problem)
-        self.guess, self.base = guess, self._guarded(base)
+        base, self.guess = (None if it is None else as_policy(it, problem, self.problem) for it in (base, guess))
+        check_briefly(self.problem, base)
+        self.base = self._guarded(base)
         self.groups = self._checked_groups()
         self.estimator = self._estimator(terminal_value)
         self.sweeper: Sweeper = sweep
@@ -77,10 +80,15 @@ class Rollout:
     @torch.no_grad()
     def __call__(self, state: State) -> Tensor:
         """Controls [batch, agents]."""
+        state = as_tensors(state)
         self.decisions += batch_size(state)
         return torch.cat([part.controls for part in self._minimise(state, self.settings.steps)])
 
     act = __call__
+
+    def decide(self, state: Any, stage: int | None = None) -> list[Any]:
+        """A control for each agent at one state, as your own code holds it. `stage` is for a horizon."""
+        return self(batch_of_one(self.problem, state, stage))[0].tolist()
 
     def _guarded(self, base: Policy | None) -> Policy:
         """The base policy. Under a constraint it is checked wherever it acts, and answers no trial."""
