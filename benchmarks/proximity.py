@@ -4,7 +4,8 @@ import time
 
 import torch
 
-from approx_mapi import Rollout
+from approx_mapi import Rollout, evaluate
+from approx_mapi.analysis.evaluation import Result
 from approx_mapi.core import noise
 from approx_mapi.core.intervals import interval
 from approx_mapi.core.q_factors import Estimator
@@ -39,7 +40,7 @@ def measure(count: int = 64) -> dict[str, dict[str, float]]:
             controls = rollout(state)
         seconds = time.process_time() - started
         gains.append(base - judge(rows, controls))
-        results[f"radius {radius}" if radius else "in turn"] = {
+        results[_name(radius)] = {
             "turns": rollout.turns / count,
             "q_factors": rollout.q_factors / count,
             "seconds": seconds / count,
@@ -51,6 +52,19 @@ def measure(count: int = 64) -> dict[str, dict[str, float]]:
     return results
 
 
+def play(episodes: int = 16) -> dict[str, Result]:
+    """Whole episodes, in which small losses add up. Differences are from the rollout in which all take turns."""
+    problem = Spiders(40, 40, 64, 32)
+    rollouts = {_name(radius): Rollout(problem, samples=SAMPLES, truncate=STAGES, radius=radius) for radius in RADII}
+    return evaluate(problem, {**rollouts, "base": problem.base_policy}, episodes)
+
+
 def groups(study: Study) -> None:
-    for name, result in measure(study.episodes(1280)).items():
-        study.record(f"proximity/{name}", result)
+    for name, result in measure(study.episodes(64)).items():
+        study.record(f"proximity/decisions/{name}", result)
+    for name, played in play(study.episodes(16)).items():
+        study.record(f"proximity/episodes/{name}", dict(played))
+
+
+def _name(radius: float | None) -> str:
+    return "in turn" if radius is None else f"radius {radius}"

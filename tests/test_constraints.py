@@ -1,16 +1,19 @@
 """Coupled constraints, against brute force and closed forms."""
 
 import itertools
+import re
 from typing import NamedTuple
 
 import pytest
 import torch
 from scipy.optimize import linear_sum_assignment
 
-from approx_mapi import MapiError, Problem, Rollout
+from approx_mapi import MapiError, Problem, Rollout, check, exact
 from approx_mapi.core.constraints import feasibility, feasible_between, feasible_choice, feasible_deviation
 from approx_mapi.core.sweep import sweep
 from approx_mapi.core.turns import best_start, sweep_in_order
+from examples.maintenance import Maintenance
+from tests.support import ROOT
 
 
 class Prices(NamedTuple):
@@ -220,3 +223,28 @@ def test_other_starts_escape_a_shared_fixed_cost():
     assert not sweep(q_factors, idle, allowed).controls.any()
     start = best_start(q_factors, [idle, idle], allowed, lambda _, joint: joint.sum(1) < 4)
     assert start.tolist() == [[0, 1, 1, 1], [0, 0, 0, 0], [0, 0, 0, 0]]
+
+
+def test_the_worst_first_is_far_from_the_optimum_of_the_maintenance_example():
+    problem = Maintenance(machines=3, crews=1)
+    model = exact.model_of(problem)
+    states = model.all_states()
+    base, best = model.mean(exact.evaluate_policy(model)), model.mean(exact.policy_iteration(model).values)
+    rollout = model.mean(exact.evaluate_policy(model, Rollout(problem, truncate=15)(states)))
+    assert best - 1e-6 <= rollout < best + 0.3 * (base - best) and base > 1.2 * best
+
+
+def test_the_large_maintenance_example_keeps_the_contract_and_rollout_improves_it():
+    problem = Maintenance(machines=50, crews=5)
+    check(problem)
+    state = problem.initial(4)._replace(wear=torch.randint(5, (4, 50)))
+    controls = Rollout(problem, truncate=8, samples=4)(state)
+    q_factors, rows = Rollout(problem, truncate=40).estimator.at(state), torch.arange(4)
+    assert problem.feasible(state, controls).all()
+    assert (q_factors(rows, controls) < q_factors(rows, problem.base_policy(state))).all()
+
+
+def test_the_examples_of_the_manual_print_what_they_say(capsys):
+    code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / "docs" / "constraints.md").read_text(), re.S))
+    exec(code, {"__name__": __name__})
+    assert capsys.readouterr().out.splitlines() == re.findall(r"print.*# (.*)", code) != []
