@@ -244,9 +244,9 @@ def _trade(feasible: Feasible, rows: Tensor, moves: _Moves) -> Tensor:
     involved = fits[..., None] & ((takers[..., None] == team) | (givers[..., None] == team))
     first = involved.to(torch.uint8).argmax(1)  # [n, agents]: each agent's best trade
     agreed = fits & (first.gather(1, takers) == numbers) & (first.gather(1, givers) == numbers)
-    moves = involved.any(1) & agreed.gather(1, first)
+    trades = involved.any(1) & agreed.gather(1, first)
     targets = (
-        gives.gather(1, first).where(givers.gather(1, first) == team, takes.gather(1, first)).where(moves, controls)
+        gives.gather(1, first).where(givers.gather(1, first) == team, takes.gather(1, first)).where(trades, controls)
     )
 
     def up_to(places: Tensor, numbers: Tensor) -> Tensor:
