@@ -189,6 +189,12 @@ def test_a_problem_holds_nothing_of_the_engines_but_its_device():
     assert (vars(problem), set(vars(small))) == ({}, {"device"})
 
 
+def test_a_problem_may_use_the_engines_words_for_its_own_data():
+    problem = Shop()
+    problem.memory_mb, problem.compiler = "of each server", "gcc"
+    assert cost(problem.to("cpu", 1)) == cost(Shop()) and problem.to("cpu", 1).memory_mb == "of each server"
+
+
 def test_a_copy_can_change_what_was_a_property():
     problem = shop(discount=property(lambda self: 0.5))
     assert (altered(problem, discount=0.9).discount, problem.discount) == (0.9, 0.5)

@@ -199,14 +199,6 @@ class Problem(Tables, ABC):
         """The width of the mask. A real control takes one place in it."""
         return int(max(self.control_counts)) if self.control_ranges is None else 1
 
-    @property
-    def memory_mb(self) -> int:
-        return notes(self).memory_mb
-
-    @memory_mb.setter
-    def memory_mb(self, value: int) -> None:
-        notes(self).memory_mb = value
-
     def to(self, device: torch.device | str, memory_mb: int | None = None) -> Self:
         """A copy whose tensors live on `device`, and whose work is chunked to fit `memory_mb`.
 
