@@ -72,7 +72,7 @@ def cost(problem, seed=0):
         (shop(step=lambda self, state, u, noise: (state, noise.sum())), always(0, 0), r"the cost\) has shape"),
         (shop(step=lambda self, state, u, w: (Stock(w[:, 0]), w[:, 0])), always(0, 0), "field level"),
         (shop(terminal=lambda self, state: state.level > 2), always(0, 0), "terminal has shape"),
-        (Shop, always(0, 0), "calling the class"),
+        (Shop, always(0, 0), "pass an instance"),
     ],
 )
 def test_evaluate_refuses_what_would_give_a_wrong_figure(problem, policy, complaint):

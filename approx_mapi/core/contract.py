@@ -59,9 +59,6 @@ def check_briefly(problem: Problem, policy: Policy | None = None) -> None:
 
 
 def check_attributes(problem: Problem) -> None:
-    if not isinstance(problem, Problem):
-        cure = "make one by calling the class" if isinstance(problem, type) else f"got {type(problem).__name__}"
-        raise MapiError(f"expected a Problem or a Simulator; {cure}")
     if _is_real(problem):
         if not _lists(problem.control_ranges, lambda it: len(it) == 2 and -math.inf < it[0] <= it[1] < math.inf):
             raise MapiError(
