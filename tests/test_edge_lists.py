@@ -41,6 +41,7 @@ PLAIN = {
     "networkx-grid": lines("", "(0, {0}) (0, {1}) {{}}"),
     "pandas": lines(",source,target\n", "{i},{0},{1}"),
     "pandas-array": lines(",0,1\n", "{i},{0},{1}"),
+    "pandas-no-index": lines("0,1\n", "n{0},n{1}"),
     "pandas-tabs": lines("\t0\t1\n", "{i}\t{0}\t{1}"),
     "pandas-twice": lines(",Unnamed: 0,a,b\n", "{i},{i},{0},{1}"),
     "konect": lines("% sym unweighted\n% 4 4 4\n", "{0} {1} "),
@@ -55,6 +56,7 @@ PLAIN = {
     "hashes-last": "A,Pump #1\nPump #1,Pump #2\nPump #2,Pump #3\nPump #1,Pump #3 #old\n",
     "reservoir": "Node1,Node2\n10,11\n11,12\n12,Lake\n11,Lake\n",
     "title": lines("The pipes of the north wing\n\nfrom,to\n", "{0},{1}"),
+    "full-width": lines("", "{0},{1}").replace("2", "\uff12", 1),
     "margin": lines(",,from,to,\n", ",,{0},{1},"),
     "windows": lines("", "café{0};café{1}").encode("cp1252"),
     "gzip": gzip.compress(lines("", "{0} {1} {{}}").encode()),
@@ -114,6 +116,7 @@ RING = np.roll(np.eye(5), 1, 0) + np.roll(np.eye(5), -1, 0)
         ("hall 1 hall 2\nhall 2 hall 3\n", "line 1: .*quotes"),
         ("Tank,Pump #north\nTank,Pump #south\n", "line 2: .*part of a name"),
         ("0 1 2 3\n1 2\n2 3\n", "line 1: expected two nodes"),
+        (",1\n1,2\n2,3\n", "line 1: expected two nodes"),
         ("1,2\n2,3\n3,NA\n", "line 3: 'NA'"),
         ("source,target\n1,2\n2,\n", "line 3: expected two nodes"),
     ],
@@ -138,6 +141,14 @@ def test_what_is_not_read_is_named(content, named, tmp_path):
 def test_bad_costs_are_named(content, column, named, tmp_path):
     with pytest.raises(MapiError, match=named):
         Repair(edges=saved(tmp_path, content), edge_cost=column)
+
+
+@pytest.mark.parametrize(
+    "cells", [("1,200.5", "1,125"), ("1.200,5", "1.125"), ("1 200,5", "1125"), ("1200.5", "1.125e3")]
+)
+def test_costs_may_have_either_decimal_mark(cells, tmp_path):
+    path = saved(tmp_path, "a;b;{}\nb;c;{}\n".format(*cells))
+    assert Repair(edges=path, edge_cost=3).edges == [("a", "b", 1200.5), ("b", "c", 1125)]
 
 
 def test_robots_pay_for_the_edges_that_they_cross_and_see_the_price():

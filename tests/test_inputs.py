@@ -6,6 +6,7 @@ import sys
 
 import pytest
 import torch
+import yaml
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -110,6 +111,9 @@ def test_a_known_optimum_does_not_follow_to_another_instance(cli):
         ("a.yaml", CONFIG.replace("0.001", "1e-3").replace("10000", "10_000"), "utf-8"),
         ("a.yaml", CONFIG.replace("10000", "1e4").replace("improvement:\n  ", "improvement."), "utf-8"),
         ("a.json", None, "utf-8-sig"),
+        ("a.yaml", f"```yaml\n{CONFIG}```\n", "utf-8"),
+        ("a.yaml", CONFIG.replace("[[1, 2]]", "[!!python/tuple [1, 2]]"), "utf-8"),
+        ("a.json", "// mine\n" + json.dumps(yaml.safe_load(CONFIG), indent=1).replace(",", ", /* a */ // b"), "utf-8"),
     ],
 )
 def test_configs_as_people_save_them(name, text, encoding, tmp_path):

@@ -10,6 +10,7 @@ from approx_mapi.errors import MapiError
 
 MAX_DEPTH = 16
 MAX_ITEMS = 200_000
+_JSON_COMMENT = re.compile(r"""("(?:[^"\\\n]|\\.)*+"|'[^'\n]*+')|(?<![^\s,{\[])(?://.*|/\*(?s:.*?)(?:\*/|\Z))""")
 _Base: Any = getattr(yaml, "CSafeLoader", yaml.SafeLoader)
 
 
@@ -32,6 +33,7 @@ class _Loader(_Base):
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_integer)
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
+_Loader.add_constructor("tag:yaml.org,2002:python/tuple", _Loader.construct_yaml_seq)  # as yaml.dump writes one
 # YAML 1.1 takes 1e-3 for text.
 _EXPONENT = (
     "tag:yaml.org,2002:float",
@@ -61,7 +63,7 @@ def dump(data: Any) -> str:
 
 def parse(text: str, source: str) -> Any:
     """The plain data in `text`. Errors name `source` and the line."""
-    if text.lstrip().startswith("{"):
+    if re.match(r"(\s*//.*\n)*\s*(/\*|\{)", text):
         text = _json_as_yaml(text)
     try:
         _require_modest(text)
@@ -77,7 +79,8 @@ def parse(text: str, source: str) -> Any:
 
 
 def _json_as_yaml(text: str) -> str:
-    """JSON is YAML, but for tabs and for characters escaped as surrogate pairs."""
+    """JSON is YAML, but for tabs, characters escaped as surrogate pairs, and the comments that editors allow."""
+    text = _JSON_COMMENT.sub(lambda match: match[1] or "\n" * match[0].count("\n"), text)
     pairs = re.compile(r"(?<!\\)\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}", re.I)
     return pairs.sub(lambda pair: json.loads(f'"{pair[0]}"'), text.replace("\t", " "))
 

@@ -79,7 +79,8 @@ def read_text(path: Path, legacy: bool = False) -> str:
             raise MapiError(f"{path}, line {line}: this is not {encoding.upper()} text; save it as UTF-8") from None
         text = "\n".join(_guessed(line, legacy, f"{path}, line {n}") for n, line in enumerate(data.splitlines(), 1))
     text = text.replace("\ufeff", "").replace("\xa0", " ").removesuffix("\x1a")
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+    text = text.replace("\r\n", "\n").replace("\r", "\n")
+    return re.sub(r"(?m)^```\w* *$", "", text)  # the fence of text that was copied from Markdown
 
 
 def _uncompressed(path: Path, data: bytes) -> bytes:

@@ -27,6 +27,8 @@ def read_settings(source: str | Path) -> Settings:
     path = presets().get(source, Path(source)) if isinstance(source, str) else source
     if not path.suffix and len(path.parts) <= 1 and not path.is_file():
         raise unknown("preset or file", source, presets())
+    if path.suffix.lower() in (".toml", ".ini", ".cfg", ".xml"):
+        raise MapiError(f"{path}: {path.suffix[1:].upper()} is not read; write the settings as YAML or JSON")
     values = documents.parse(read_text(path), str(path))
     if not isinstance(values, Mapping):
         raise MapiError(f"{path}: expected 'key: value' lines" + (", but it is empty" if values is None else ""))

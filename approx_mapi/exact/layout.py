@@ -27,9 +27,12 @@ def transition_matrix(transitions: Any, counts: Sequence[int], layout: str | Non
     if not _is_among(shape, in_full, sizes, [sizes[0] * sizes[1], sizes[2]]):
         wanted = ", ".join(", ".join(map(str, counts)) if axis == "control" else "states" for axis in order)
         raise MapiError(f"transitions: expected shape [{wanted}], got {_words(shape)}; {_HINT}")
-    places = np.unravel_index(entries.row.astype(np.int64) * entries.shape[1] + entries.col, sizes)
-    state, control, following = (places[order.index(axis)] for axis in _AXES)
-    matrix = sparse.csr_array((entries.data, (state * joint + control, following)), shape=(states * joint, states))
+    rows, columns = entries.row, entries.col
+    if order != _AXES or entries.shape[1] != states:
+        places = np.unravel_index(rows.astype(np.int64) * entries.shape[1] + columns, sizes)
+        state, control, columns = (places[order.index(axis)] for axis in _AXES)
+        rows = state * joint + control
+    matrix = sparse.csr_array((entries.data, (rows, columns)), shape=(states * joint, states))
     matrix.eliminate_zeros()
     return matrix
 

@@ -10,6 +10,8 @@ from approx_mapi.errors import MapiError
 
 NUMBER = re.compile(r"[-+]?([0-9]+[.,]?[0-9]*|[.,][0-9]+)([eE][-+]?[0-9]{1,3})?")
 
+_FULL_WIDTH = {ord(mark) + 0xFEE0: mark for mark in "0123456789."}
+"""As East Asian keyboards type them."""
 _OTHER_FORMATS = {
     "GraphML, GEXF or other XML": r"\s*<[?!a-z]",
     "JSON": r"\s*(\{\s*\"|\[\s*[\[{])",
@@ -52,7 +54,7 @@ def other_format(path: Path, name: str) -> MapiError:
 
 def read_rows(path: Path) -> list[Row]:
     """A row for each line that is not blank. One that is only a comment has no cells."""
-    text = unicodedata.normalize("NFC", read_text(path, legacy=True))
+    text = unicodedata.normalize("NFC", read_text(path, legacy=True)).translate(_FULL_WIDTH)
     for name, pattern in _OTHER_FORMATS.items():
         if re.match(pattern, text[:2000], re.I):
             raise other_format(path, name)

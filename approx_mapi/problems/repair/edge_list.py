@@ -19,8 +19,16 @@ _ENDS = [
 ] + [re.compile(r"(node|vertex|id)[ _.-]?[012abuv]|[vx][12]|[uvij]", re.I)]
 """What a header calls the two nodes, the surest first."""
 _INDEX = re.compile(r"|unnamed: 0(\.[0-9])?|index|id|no\.?|nr\.?|edge([ _]?id)?", re.I)
-_SLIP = re.compile(r"(?=.*[0-9])[0-9lIoO\W]+|NA|N/A|[Nn]a[Nn]|NULL|None|#.*[!?]")
+_SLIP = re.compile(r"(?=.*[0-9])[0-9lIoO\W]+|(?i:n/?a|nan|-?inf|null|none|<na>)|#.*[!?A]|\W+")
 """Among numbered nodes, more likely a mistyped or missing number than a name."""
+_POINT_DECIMAL, _COMMA_DECIMAL = (
+    re.compile(
+        rf"\+?(?=[{mark}]?[0-9])([0-9]*|[1-9][0-9]{{0,2}}([{other} '\u202f][0-9]{{3}})+)"
+        rf"([{mark}][0-9]*)?([eE][-+]?[0-9]+)?"
+    )
+    for mark, other in (".,", ",.")
+)
+"""Numbers with that decimal mark, and perhaps the other between the thousands."""
 
 
 class EdgeList(NamedTuple):
@@ -41,7 +49,7 @@ def read_edges(path: Path, cost_column: str | int | None = None) -> EdgeList:
     if cost_column is not None:
         name = _cost_name(path, cost_column, names, ignored)
         cells = [row.cells[others[name]] if name in others else row.attributes.get(name, "") for row in rows]
-        edges = [(*edge, _cost(cell, row.where)) for edge, cell, row in zip(edges, cells, rows, strict=True)]
+        edges = [(*edge, cost) for edge, cost in zip(edges, _costs(cells, rows), strict=True)]
         ignored.remove(name)
     return EdgeList(list(dict.fromkeys(edges)), ignored)
 
@@ -82,7 +90,11 @@ def _header(rows: list[Row]) -> tuple[list[str], list[Row]]:
         if any(cell and counts[cell] > 1 for cell in row.cells):
             break
     first, later = rows[0].cells, rows[1:]
-    if later and not first[0] and all(row.cells[0] for row in later):  # over an index
+    numbers = [cell for cell in first if NUMBER.fullmatch(cell)]
+    are_names = numbers == [str(place) for place in range(len(numbers))]  # pandas counts columns that have no name
+    if len(first) > 2 and not first[0] and are_names and all(row.cells[0] for row in later):  # over an index
+        return first, later
+    if later and are_names and numbers == first and counts["0"] == counts["1"] == 1:  # as an edge, it would meet none
         return first, later
     if not later or any(NUMBER.fullmatch(cell) or counts[cell] > 1 for cell in first[:2]):
         return [], rows
@@ -180,9 +192,17 @@ def _cost_name(path: Path, column: str | int, names: list[str], spare: list[str]
     raise MapiError(f"problem.edge_cost: {path} has an {unknown('column', column, spare)}")
 
 
-def _cost(cell: str, where: str) -> float:
-    if re.fullmatch(r"[1-9][0-9]{0,2},[0-9]{3}", cell):
-        raise MapiError(f"{where}: is the comma in the cost {cell!r} a decimal one? Write a point, or leave it out")
-    if not (NUMBER.fullmatch(cell) and 0 <= (cost := float(cell.replace(",", "."))) <= MAX_COST):
-        raise MapiError(f"{where}: the cost of an edge is a number from 0 to {MAX_COST:g}, got {cell!r}")
-    return cost
+def _costs(cells: list[str], rows: list[Row]) -> list[float]:
+    """The column as a whole shows whether its decimal mark is a point or a comma."""
+    commas = any(_COMMA_DECIMAL.fullmatch(cell) and not _POINT_DECIMAL.fullmatch(cell) for cell in cells)
+    points = any(_POINT_DECIMAL.fullmatch(cell) and not _COMMA_DECIMAL.fullmatch(cell) for cell in cells)
+    costs = []
+    for cell, row in zip(cells, rows, strict=True):
+        if not (_COMMA_DECIMAL if commas else _POINT_DECIMAL).fullmatch(cell):
+            raise MapiError(f"{row.where}: the cost of an edge is a number from 0, like the others, got {cell!r}")
+        if "," in cell and not (commas or points):
+            raise MapiError(f"{row.where}: is the comma in the cost {cell!r} a decimal one? Write a point, or no comma")
+        costs.append(float(re.sub(r"[^0-9eE+,-]" if commas else r"[^0-9eE+.-]", "", cell).replace(",", ".")))
+        if costs[-1] > MAX_COST:
+            raise MapiError(f"{row.where}: the cost of an edge is at most {MAX_COST:g}, got {cell!r}")
+    return costs
