@@ -220,7 +220,7 @@ def unfold(model: ArrayModel) -> ArrayModel:
         base.append(wish.where(mask.gather(1, wish), mask.byte().argmax(1, keepdim=True)))
         usable = viable.flatten()
     start = torch.nn.functional.pad(model.start, (0, total - len(model)))
-    arrays = {"allowed": torch.cat(allowed), "base": torch.cat(base), "start": start}
+    arrays: dict[str, Any] = {"allowed": torch.cat(allowed), "base": torch.cat(base), "start": start}
     return ArrayModel(sparse.vstack(blocks), torch.cat(costs).numpy(), [size], discount, **arrays)
 
 

@@ -37,7 +37,9 @@ class SpidersModel(Model):
         self.team_moves = (self.moves[self.team_cells] * strides[:, None]).transpose(0, 1).flatten(1)
         """[spiders, teams * controls]: each spider's share of the team's next placing."""
         self.tolls = torch.from_numpy(problem.tolls.exact)[problem.maze.free.flatten()]  # [free, controls]
-        self.team_tolls = self.tolls[self.team_cells].transpose(0, 1).flatten(1) if self.tolls.any() else []
+        self.team_tolls: Tensor | list[Tensor] = (
+            self.tolls[self.team_cells].transpose(0, 1).flatten(1) if self.tolls.any() else []
+        )
         """[spiders, teams * controls], or nothing where travel is free."""
         self.least_cost = 1.0
         self.occupied = torch.zeros(free + 1, self.teams, dtype=torch.bool).scatter(0, self.team_cells.T, True)

@@ -132,7 +132,7 @@ class Spiders(Problem):
         """None for a problem whose rules may have been changed."""
         if type(self) is not Spiders or self.maximize:
             return None
-        return Recipe(lambda: SpidersModel(self), 160 + 32 * self.spiders)
+        return Recipe(lambda: SpidersModel(self), 200 + 32 * self.spiders)
 
     def _terrain_at(self, cells: Tensor) -> dict[str, Any]:
         return {"tolls": batch_first(torch.stack([side for step in self.tolls.around(cells) for side in step]))}
