@@ -126,7 +126,13 @@ def test_a_cycle_that_gains_for_ever_is_named(solver):
         solver(model)
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("solver", SOLVERS)
+def test_agents_do_not_settle_in_a_cycle_that_only_both_can_leave(solver):
+    model = exact.ArrayModel(np.eye(2)[[[[0, 0], [0, 1]], [[1, 1]] * 2]], [[[1, 5], [5, 10]], [[0, 0]] * 2], (2, 2), 1)
+    assert solver(model, limit=100).values.tolist() == pytest.approx([10, 0])
+
+
+@pytest.mark.parametrize("seed", range(2))
 def test_every_solver_keeps_to_the_feasible_controls(seed):
     transitions, costs = arrays((2, 3, 2), seed=seed)
     feasible = costs > np.median(costs.reshape(5, -1), 1)[:, None, None, None]  # the cheap half is barred

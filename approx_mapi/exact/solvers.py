@@ -146,8 +146,12 @@ def settle(
             model.require_end(policy, "the cheapest policy")
             if greedy or torch.equal(policy, tied):
                 return Solution(values, policy, history, converged=True)
-        elif model.discount == 1 and model.can_gain and len(history) >= 32 and len(history).bit_count() == 1:
-            _require_bounded(model, model.greedy(values)[0] if greedy else policy, values, len(history))
+        elif model.discount == 1 and len(history) >= 32 and len(history).bit_count() == 1:
+            if model.can_gain:
+                _require_bounded(model, model.greedy(values)[0] if greedy else policy, values, len(history))
+            # Low first values can lure the agents into a cycle that none can leave alone. From a true cost, none can.
+            if not greedy and not torch.equal(ending := model.ending(policy), policy):
+                policy, values = ending, model.cost_of(ending)
     return _cut_short(values, model.greedy(values)[0] if greedy else policy, history)
 
 
