@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from approx_mapi.adapters import columns
-from approx_mapi.adapters.copying import Copier
+from approx_mapi.adapters.copying import Copier, lent
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.core import clock, generators
 from approx_mapi.errors import MapiError, blaming
@@ -48,7 +48,7 @@ class Caller:
     def run(self, job: Job, rows: Rows, seconds: float = _RUN_SECONDS) -> Rows:
         """The answers for `rows`, of which each is expected to take `seconds`."""
         count, start, parts = len(rows["seeds"]), 0, []
-        with generators.borrowed(), blaming(type(self.simulator).__name__):
+        with lent(self.simulator), blaming(type(self.simulator).__name__):
             while start < count:
                 clock.tick()
                 size, began = int(min(_MOST_ROWS, 1 + _RUN_SECONDS / (seconds + 1e-9))), time.perf_counter()

@@ -7,6 +7,7 @@ import site
 import sys
 import sysconfig
 from collections.abc import Callable, Collection, Iterator, Mapping
+from contextlib import contextmanager
 from enum import Enum
 from functools import cache
 from pathlib import Path
@@ -72,6 +73,7 @@ class Copier:
         self.names = {id(it): name for name, it in self.table.items() if it is not None}
         self.templates = {it.kind: it for it in table.values() if isinstance(it, Template)}
         self.met: set[str] = set()
+        self._learned: list[Any] = []
         self._loader = type("Loader", (pickle.Unpickler,), {"persistent_load": staticmethod(self.table.__getitem__)})
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -105,6 +107,7 @@ class Copier:
         """Add a class or a function to the table."""
         name = self.names[id(definition)] = name_of(definition)
         self.table.setdefault(name, definition)
+        self._learned.append(definition)  # so that nothing else comes to have its id
         _EVERYONES[name] = definition
         return name
 
@@ -167,6 +170,19 @@ def is_users(module: str | None) -> bool:
     if file is None:
         return module == "__main__" or module not in sys.modules
     return module == "__main__" or (file.endswith(".py") and not file.startswith(_LIBRARIES))
+
+
+@contextmanager
+def lent(simulator: Any) -> Iterator[None]:
+    """Lend the engine's generators to a simulator, in place of the global ones and of those that it holds."""
+    attributes = vars(simulator)
+    with generators.borrowed():
+        own = {name: it for name, it in attributes.items() if type(it) in GENERATORS}
+        attributes.update({name: _EVERYONES[GENERATORS[type(it)]] for name, it in own.items()})
+        try:
+            yield
+        finally:
+            attributes.update(own)
 
 
 def surroundings(simulator: Any) -> dict[str, Any]:

@@ -116,7 +116,7 @@ class Simulator(ABC):
 
     def _flat(self, values: np.ndarray) -> np.ndarray:
         """The default `features` of such states."""
-        return values
+        return values if values.ndim > 1 else values[:, None]
 
     def _as_problem(self) -> "Problem":
         from approx_mapi.adapters.batched import Batched

@@ -1,23 +1,24 @@
 """Trial episodes that show what a simulator's states are: numbers or objects, and of which layout."""
 
-import itertools
 import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from itertools import chain, count, islice
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from approx_mapi.adapters import columns
 from approx_mapi.adapters.calls import Caller, as_array, not_a_pair, pair
-from approx_mapi.adapters.copying import Copier, surroundings
+from approx_mapi.adapters.copying import Copier, lent, surroundings
 from approx_mapi.adapters.layout import Node, Rules, attributes_of, infer, is_settled, sort_of
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.core import clock, generators
 from approx_mapi.errors import MapiError, blaming
 
 _TRIAL_STATES, _TRIAL_SECONDS, _FEWEST_STATES = 48, 0.3, 4
-_SURVEY_STATES, _LONGEST_SURVEY, _SURVEY_SHARE = 600, 4800, 0.03
+_SURVEY_STATES, _LONGEST_SURVEY, _SURVEY_SHARE = 400, 3200, 0.03
+_SURVEY_STAGES, _SURVEY_STARTS = 60, 40
 
 
 class Visit(NamedTuple):
@@ -26,15 +27,15 @@ class Visit(NamedTuple):
     cost: float
 
 
-def wander(simulator: Simulator, copy: Callable[[Any], Any], longest: int) -> Iterator[Visit]:
+def wander(simulator: Simulator, copy: Callable[[Any], Any], longest: int, seed: int = 0) -> Iterator[Visit]:
     """Endless episodes, always the same, of at most `longest` stages. Base policy and random controls take turns."""
-    choices = np.random.default_rng(0)
-    for episode in itertools.count():
+    choices = np.random.default_rng(seed)
+    for episode in count():
         seeds = choices.integers(2**48, size=1 + min(longest, simulator.horizon or longest))
         state, cost = None, 0.0
         for stage in range(len(seeds)):
             clock.tick()
-            with generators.borrowed():
+            with lent(simulator):
                 rng = next(generators.seeding(seeds[stage : stage + 1]))
                 if stage == 0:
                     state = copy(simulator.initial(rng))
@@ -74,25 +75,37 @@ def _controls(
 def _trial(simulator: Simulator, copy: Callable[[Any], Any], states: int | None = None) -> list[Visit]:
     """So many `states`, or else as many as there is time for."""
     visits, end = [], time.perf_counter() + _TRIAL_SECONDS
-    for visit in itertools.islice(wander(simulator, copy, _TRIAL_STATES // 3), states or _TRIAL_STATES):
+    for visit in islice(wander(simulator, copy, _TRIAL_STATES // 3), states or _TRIAL_STATES):
         visits.append(visit)
         if states is None and len(visits) >= _FEWEST_STATES and time.perf_counter() > end:
             break
     return visits
 
 
+class _OnceAList(np.ndarray):
+    """Shows up `state + [item]`, which would add to each number where it meant to append."""
+
+    def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
+        if ufunc is np.add and self.ndim == 1 and any(isinstance(it, list | tuple) and len(it) < 2 for it in inputs):
+            raise TypeError
+        options |= {"out": tuple(map(np.asarray, options["out"]))} if "out" in options else {}
+        return getattr(ufunc, method)(
+            *(np.asarray(it) if isinstance(it, _OnceAList) else it for it in inputs), **options
+        )
+
+
 def examine(simulator: Simulator) -> tuple[Copier | None, bool]:
     """What copies the states, or None if they are numbers; and whether seeding makes the simulator repeat itself."""
     if (copier := simulator._copier()) is not None:
         return copier, True
-    shapes = set()
+    shapes: dict[tuple[int, ...], type] = {}
 
     def as_numbers(state: Any) -> np.ndarray:
         array = np.array(state)
-        shapes.add(array.shape)
+        started_as = shapes.setdefault(array.shape, type(state))
         if array.dtype.kind not in "biuf" or array.size == 0 or len(shapes) > 1:
             raise TypeError
-        return array.astype(np.float64)
+        return array.astype(np.float64).view(_OnceAList if issubclass(started_as, list | tuple) else np.ndarray)
 
     with suppress(Exception):
         first = _trial(simulator, as_numbers)
@@ -104,7 +117,7 @@ def examine(simulator: Simulator) -> tuple[Copier | None, bool]:
     if not np.allclose(*costs, equal_nan=True):  # type: ignore[call-overload]
         raise MapiError(
             f"{type(simulator).__name__} does not repeat itself on the same noise: draw from rng, random or np.random, "
-            "not from a generator of its own, and keep all that changes in the state"
+            "and keep all that changes in the state"
         )
     return copier, True
 
@@ -126,6 +139,7 @@ def _copier(simulator: Simulator) -> tuple[Copier, list[Visit]]:
         finally:
             changed = [name for name, it in before.items() if it != copier.dumps(attributes_of(table[name]))]
             for name in changed:
+                getattr(table[name], "__dict__", {}).clear()
                 for attribute, value in copier.loads([before[name]])[0].items():
                     setattr(table[name], attribute, value)
         # A class of which no state held an object is no part of the states, and need not go to the workers.
@@ -148,14 +162,15 @@ def survey(caller: Caller) -> dict[str, Any]:
     visits: list[Visit] = []
     size, end = _SURVEY_STATES, time.perf_counter() + _SURVEY_SHARE * clock.remaining()
     with blaming(type(simulator).__name__):
-        for visit in wander(simulator, copy, _SURVEY_STATES // 8):
+        episodes, starts = wander(simulator, copy, _SURVEY_STAGES), wander(simulator, copy, 0, seed=1)
+        for visit in chain(islice(episodes, 2 * _SURVEY_STAGES), islice(starts, _SURVEY_STARTS), episodes):
             visits.append(visit)
             late = len(visits) >= 4 * _FEWEST_STATES and time.perf_counter() > end
             if late or len(visits) == size:
                 states = [visit.state for visit in visits]
                 layout["state"] = infer(simulator._views(states), rules) if copier else None
                 if simulator.defines("things"):
-                    with generators.borrowed():
+                    with lent(simulator):
                         layout |= _things([simulator.things(copy(state)) for state in states], rules)
                 size *= 2
                 if late or size > _LONGEST_SURVEY or is_settled(layout["things"] or layout["state"]):
@@ -173,7 +188,7 @@ def _things(samples: list[Any], rules: Rules) -> dict[str, Any]:
         lists = [row.get(name, []) for row in rows]
         kinds[name] = "agents" if things.agents else "team" if columns.is_teams(things) else "others"
         length = len(lists[0]) if kinds[name] != "others" else None
-        item = infer(list(itertools.chain.from_iterable(lists)), rules._replace(prune=False))
+        item = infer(list(chain.from_iterable(lists)), rules._replace(prune=False))
         fields[name] = {"is": "list", "item": item, "length": length, "seen": any(lists), "ordered": False}
     return {"things": {"is": "record", "by": "key", "fields": fields, "known": len(fields)}, "kinds": kinds}
 

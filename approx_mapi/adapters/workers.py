@@ -70,6 +70,10 @@ class Dispatcher:
         while self._ways:
             try:
                 return self._send(caller, job, rows, workers)
+            except KeyboardInterrupt:  # which the workers ignore, even if a step of theirs never ends
+                _pool(workers).shutdown(wait=False, kill_workers=True)
+                del _POOLS[workers]
+                raise
             except BrokenExecutor:
                 _POOLS.pop(workers, None)
                 raise MapiError("a worker process of the simulator died; set workers = 1 to see why") from None
@@ -105,6 +109,9 @@ class Dispatcher:
                 else:
                     results[index] = future.result()
             clock.tick()
+        for thread in threading.enumerate():
+            if thread.name in ("ExecutorManagerThread", "QueueFeederThread"):
+                thread.name = f"approx_mapi {thread.name}"  # tells `noise.seeded` that they draw no random numbers
         self.seconds[kind] = sum(seconds for _, seconds in results.values()) / pieces
         return joined([results[index][0] for index in range(pieces)])
 

@@ -3,6 +3,7 @@
 import copy
 import inspect
 import numbers
+from abc import ABC
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
 from functools import cache
@@ -124,12 +125,12 @@ def require_spelling(given: Any, contract: type) -> None:
 
 @cache
 def _misspelt(kind: type, contract: type) -> tuple[str, str] | None:
-    users = [it for it in kind.__mro__ if not it.__module__.startswith(("approx_mapi.", "abc", "builtins"))]
+    users = [it for it in kind.__mro__ if it not in (ABC, object) and not it.__module__.startswith("approx_mapi.")]
     members = {name: member for it in users for name, member in vars(it).items()}
     used = {name for member in members.values() for name in _names_in(member)}
     names = [name for name in (*vars(contract), *contract.__annotations__) if name[0] != "_"]
     for name, member in members.items():
-        if name[0] != "_" and name not in names and name not in used and not hasattr(kind.__mro__[len(users)], name):
+        if name[0] != "_" and name not in names and name not in used:
             is_method = inspect.isroutine(member)
             free = [it for it in names if it not in members and callable(getattr(contract, it, None)) == is_method]
             if close := get_close_matches(name.lower(), [it for it in free if it not in used], n=1, cutoff=0.8):

@@ -1,0 +1,373 @@
+"""Simulators whose states are Python objects."""
+
+import collections
+import enum
+import json
+import random
+import threading
+import time
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+import pytest
+import torch
+
+import approx_mapi
+from approx_mapi import Batched, MapiError, Rollout, Simulator, Things
+from approx_mapi.adapters import columns
+from approx_mapi.adapters.layout import Rules, infer
+from approx_mapi.core import clock, generators, noise
+from approx_mapi.core.intake import as_problem, batch_of_one
+from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.states import concatenate, select, take
+from approx_mapi.core.sweep import sweep
+from examples.workshop import Bicycle, Fault, Mechanic, Shop, Workshop
+
+
+def simulator(start, step, **members):
+    """A simulator of one agent with two controls."""
+    methods = {"initial": lambda self, rng: start(), "step": lambda self, *arguments: step(*arguments)}
+    return type("Made", (Simulator,), {"control_counts": (2,), "discount": 0.5, "workers": 1} | methods | members)()
+
+
+def cost_of(given, episodes=200):
+    problem = as_problem(given)
+    return approx_mapi.evaluate(problem, {"base": problem.base_policy}, episodes)["base"]
+
+
+def stepped(problem, state, control=0):
+    controls = torch.full((len(state.stage), problem.team_size), control)
+    return problem.step(state, controls, torch.rand(len(controls), problem.noise_size))
+
+
+def read(samples, states=None, lengths=(2,)):
+    layout = json.loads(json.dumps(infer(samples, Rules(lengths))))
+    return {name: it.tolist() for name, it in columns.read(layout, samples if states is None else states).items()}
+
+
+def test_the_engine_plays_a_simulator_as_a_plain_loop_does():
+    shop, totals = Workshop(), []
+    shop.discount = 0.8
+    random.seed(0)
+    for _ in range(300):
+        state, total = shop.initial(None), 0
+        for stage in range(40):
+            state, cost = shop.step(state, shop.base_policy(Shop(state.mechanics, list(state.yard))), None)
+            total += 0.8**stage * cost
+        totals.append(total)
+    result = cost_of(shop, 300)
+    assert result["cost"] == pytest.approx(np.mean(totals), abs=2 * result["ci95"])
+
+
+DRAWS = {
+    "rng": lambda state, rng: rng.normal(),
+    "spawned": lambda state, rng: rng.spawn(1)[0].normal(),
+    "random": lambda state, rng: random.gauss(0, 1),
+    "many": lambda state, rng: sum(random.random() - 0.5 for _ in range(1200)) / 10,
+    "np.random": lambda state, rng: np.random.normal(),
+    "the simulator's": lambda state, rng: state["simulator"].rng.normal(),
+    "own Generator": lambda state, rng: state["numpy"].normal(),
+    "own Random": lambda state, rng: state["python"].gauss(0, 1),
+}
+
+
+@pytest.mark.parametrize("source", DRAWS)
+def test_controls_share_their_noise_and_the_callers_generators_stay(source):
+    def start():
+        return {"numpy": np.random.default_rng(1), "python": random.Random(1), "simulator": given}
+
+    given = simulator(start, lambda state, controls, rng: (state, DRAWS[source](state, rng) + controls[0]))
+    given.rng, problem = np.random.default_rng(), Batched(given)
+    random.gauss(0, 1), np.random.normal()  # each leaves a spare number behind
+    before = random.getstate(), str(np.random.get_state())
+    state, draws = problem.initial(400), torch.rand(400, 2)
+    idle, busy = (problem.step(state, torch.full((400, 1), control), draws)[1] for control in (0, 1))
+    assert torch.allclose(busy - idle, torch.ones(400), atol=1e-5)
+    assert (float(idle.mean()), float(idle.std())) == pytest.approx((0, 1), abs=0.2)
+    assert torch.equal(problem.step(take(state, slice(7, 8)), torch.zeros(1, 1).long(), draws[7:8])[1], idle[7:8])
+    assert (random.getstate(), str(np.random.get_state())) == before
+
+
+def test_the_quick_seeding_of_random_is_sound_and_equals_setstate(monkeypatch):
+    def draws():
+        with generators.borrowed():
+            return np.array([[random.random() for _ in range(8)] for _ in generators.seeding(np.arange(4000))])
+
+    quick = draws()
+    monkeypatch.setattr(generators, "_TWISTER", None)
+    assert np.array_equal(quick, draws())
+    assert abs(quick.mean(0) - 0.5).max() < 0.02
+    assert abs(np.corrcoef(np.hstack([quick[1:], quick[:-1]]).T) - np.eye(16)).max() < 0.07
+
+
+def test_numbers_still_arrive_as_doubles_with_the_generator_of_their_seed():
+    def step(state, controls, rng):
+        assert state.dtype == np.float64
+        return state, rng.random()
+
+    problem = Batched(simulator(lambda: [1, 2], step))
+    _, cost = problem.step(problem.state_from(values=[[3, 4]]), torch.zeros(1, 1).long(), torch.tensor([[0, 0.5]]))
+    assert float(cost) == pytest.approx(np.random.default_rng(2**23).random())
+
+
+class Place(NamedTuple):
+    x: int
+    y: int
+
+
+@pytest.mark.parametrize(
+    ("start", "move", "size"),
+    [
+        (list, lambda it: [*it, 1], len),
+        (lambda: [0], lambda it: it + [1], lambda it: len(it) - 1),  # noqa: RUF005
+        (lambda: Place(0, 0), lambda it: it._replace(x=it.x + 1), lambda it: it.x),
+        (lambda: 0, lambda it: range(99)[it + 1], int),
+        (str, lambda it: it + "a", len),
+        (set, lambda it: it | {len(it)}, len),
+        (
+            lambda: collections.defaultdict(lambda: 0),
+            lambda it: it | {len(it): it[-1]},
+            lambda it: it.pop(-1, 0) + len(it),
+        ),
+    ],
+)
+def test_states_that_look_like_numbers_or_like_nothing(start, move, size):
+    given = simulator(start, lambda state, controls, rng: (lambda cost: (move(state), cost))(size(state)), horizon=4)
+    assert cost_of(given, 4)["cost"] == 0.5 + 2 * 0.25 + 3 * 0.125
+    assert torch.isfinite(as_problem(given).features(as_problem(given).initial(2))).all()
+
+
+class Colour(enum.Enum):
+    RED = 1
+    BLUE = 2
+
+
+@dataclass(slots=True)
+class Job:
+    size: float
+    colour: Colour = Colour.RED
+
+
+@dataclass
+class Server:
+    job: Job | None = None
+    line: collections.deque = field(default_factory=collections.deque)
+
+
+def test_lists_of_things_become_columns():
+    first = {"servers": [Server(), Server(Job(2.5))], "queue": [], "mode": "day", "at": (1, 2), "due": np.inf}
+    line = collections.deque([Job(1, Colour.BLUE), Job(3)])
+    second = {"servers": [Server(), Server(None, line)], "queue": [Job(4.0)], "mode": None, "at": (3, 4), "due": 2.0}
+    found = read([first, second])
+    assert found["mode"] == [1, 0] and found["at"] == [[1, 2], [3, 4]]
+    assert (found["due"], found["due_is_none"]) == ([0, 2], [True, False])
+    assert (found["queue.present"], found["queue.size"]) == ([[False], [True]], [[0], [4]])
+    assert "servers.present" not in found and found["servers.job_size"] == [[0, 2.5], [0, 0]]
+    assert (found["servers.line_count"], found["servers.line_total_size"]) == ([[0, 0], [0, 2]], [[0, 0], [0, 4]])
+    assert (found["servers_line.owner"], found["servers_line.colour"]) == ([[0, 0], [1, 1]], [[0, 0], [0, 1]])
+    later = read([first, second], [first | {"queue": [Job(size) for size in range(500)], "mode": "night"}])
+    assert later["queue.size"] == [list(range(500))] and later["mode"] == [2]
+
+
+def test_dicts_sets_grids_and_references():
+    def state(count):
+        node = type("Node", (), {})()
+        node.next, node.load = node, count
+        stock = {Colour.RED: count, Colour.BLUE: 1}
+        return {"stock": stock, "seen": {(it, 0) for it in range(count)}, "open": dict.fromkeys(range(count), 0.5)} | {
+            "board": [["x", "o"], ["o", "xo"[count % 2]]],
+            "crew": {"ann": Job(count), "bo": Job(7)},
+            "node": node,
+            "city": f"city {count}",
+        }
+
+    found = read([state(count) for count in range(20)], [state(2)])
+    assert (found["stock_RED"], found["seen.value"], found["open.key"]) == ([2], [[[0, 0], [1, 0]]], [[0, 1]])
+    assert (found["board"], found["crew.size"], found["node_load"]) == ([[[1, 0], [0, 1]]], [[2, 7]], [2])
+    assert sum(found["city"][0]) == 1 and len(found["city"][0]) == 21
+
+
+def test_what_no_sample_showed_is_never_lost_in_silence():
+    assert read([{"level": 1}], [{"level": 1.5}])["level"] == [1.5]
+    assert read([{"jobs": [Job(1)] * 5}], [{"jobs": [Job(1)] * 6}])["jobs.present"] == [[True] * 6]
+    with pytest.raises(MapiError, match=r"state\.at had 2 items"):
+        read([{"at": [1, 2]}], [{"at": [1, 2, 3]}])
+    with pytest.warns(UserWarning, match="was empty"):
+        assert read([{"jobs": []}], [{"jobs": [Job(1)]}])["jobs.present"] == [[True]]
+
+
+def test_a_stored_layout_reads_the_states_of_another_problem_alike():
+    problem = Batched(Workshop())
+    state = stepped(problem, stepped(problem, problem.initial(20))[0])[0]
+    again = Batched(Workshop())._with_layout(json.loads(json.dumps(problem._layout())))
+    assert str(again._fields(state)) == str(problem._fields(state))
+    shop = Shop([Mechanic(Fault.TYRE)] * 3, [Bicycle(Fault.GEARS, 2)])
+    assert again.base_policy(batch_of_one(again, shop)).tolist() == [[3, 0, 0]] and len(shop.yard) == 1
+    with pytest.raises(MapiError, match="such as the simulator's Shop"):
+        batch_of_one(again, [1, 2])
+
+
+def test_batches_of_objects_are_taken_joined_and_selected():
+    problem = Batched(simulator(list, lambda state, controls, rng: ([*state, 1], len(state))))
+    short, long = (problem.state_from(values=[[1] * size for size in sizes]) for sizes in ((0, 1), (5, 6)))
+    problem._fields(short), problem._fields(long)
+    mixed = concatenate([select(torch.tensor([True, False]), short, long), take(long, torch.tensor([0, 0]))])
+    assert (
+        stepped(problem, mixed)[1].tolist() == problem._fields(mixed)["items.present"].sum(1).tolist() == [0, 6, 5, 5]
+    )
+    assert problem._fields(take(mixed, slice(0)))["items.present"].shape == (0, 1)
+
+
+def test_things_are_batched_and_padded():
+    def things(self, state):
+        return {
+            "crew": Things(at=[(len(state), 0)], agents=True),
+            "calls": Things(at=[(it, it) for it in state], present=[it != 1 for it in state], sort=["a"] * len(state)),
+            "team": Things(calls=len(state)),
+        }
+
+    problem = Batched(simulator(list, lambda state, controls, rng: ([*state, len(state)], 0), things=things))
+    found = problem.things(problem.state_from(values=[[], [0, 1, 2]]))
+    assert problem.defines("things") and found["crew"].agents and found["crew"].at.tolist() == [[[0, 0]], [[3, 0]]]
+    assert found["calls"].present.tolist() == [[False] * 3, [True, False, True]]
+    assert found["calls"].at[1].tolist() == [[0, 0], [1, 1], [2, 2]]
+    assert found["team"].attributes["calls"].tolist() == [0, 3]
+
+
+def test_a_sweep_calls_only_what_it_needs_and_replays_what_it_dropped():
+    calls = collections.Counter()
+
+    class Counted(Workshop):
+        workers = 1
+
+        def step(self, *arguments):
+            calls["step"] += 1
+            return super().step(*arguments)
+
+        def base_policy(self, shop):
+            calls["base_policy"] += 1
+            return super().base_policy(shop)
+
+    problem, successors = Batched(Counted()), []
+    state = stepped(problem, problem.initial(10))[0]
+
+    def value(following):
+        successors.append(following)
+        return problem._fields(following)["yard.present"].sum(1).float()
+
+    for _ in range(2):
+        calls.clear()
+        controls = problem.base_policy(state)
+        done = sweep(Estimator(problem, problem.base_policy, 0, value, 2).at(state), controls, problem.allowed(state))
+    assert calls == {"step": 2 * done.computed}
+    replayed = problem.state_from(**successors[-1]._asdict())
+    assert str(problem._fields(replayed)) == str(problem._fields(successors[-1]))
+
+
+def test_a_step_that_draws_nothing_is_made_once_for_all_samples():
+    calls = []
+    problem = Batched(simulator(dict, lambda state, controls, rng: (state, calls.append(0) or controls[0])))
+    q_factors = Estimator(problem, problem.base_policy, 0, None, 16).at(problem.initial(1))
+    calls.clear()
+    assert q_factors(torch.tensor([0, 0]), torch.tensor([[0], [1]])).tolist() == [0, 1] and len(calls) == 2
+
+
+def test_objects_known_by_identity_are_shared_unless_steps_change_them():
+    class Product:
+        sold = 0
+
+    class Store(Simulator):
+        control_counts, horizon, workers = (1,), 3, 1
+
+        def __init__(self):
+            self.prices, self.till = {Product(): 5}, type("Till", (), {"sales": 0})()
+
+        def initial(self, rng):
+            return {"product": next(iter(self.prices)), "till": self.till}
+
+        def step(self, state, controls, rng):
+            state["till"].sales += 1
+            return state, self.prices[state["product"]] * state["till"].sales
+
+    store = Store()
+    assert cost_of(store, 4)["cost"] == 5 + 10 + 15 and store.till.sales == 0
+
+
+def test_the_members_of_a_problem_for_one_state():
+    class Miners(Simulator):
+        control_counts, horizon, maximize, workers = np.array([2, 3]), np.int64(2), True, 1
+
+        def initial(self, rng):
+            return {"left": 2}
+
+        def step(self, state, controls, rng):
+            return {"left": state["left"] - 1}, sum(controls)
+
+        def terminal_cost(self, state):
+            return 10
+
+        def allowed(self, state):
+            return [[True, True], [True, True, 1 / state["left"] == 1]]
+
+        def feasible(self, state, controls):
+            return sum(controls) <= 2
+
+        def base_control(self, state, earlier):
+            return len(earlier)
+
+    problem = as_problem(Miners())
+    results = approx_mapi.evaluate(problem, {"base": problem.base_policy, "rollout": Rollout(problem)}, 2)
+    assert (results["base"]["reward"], results["rollout"]["reward"]) == (12, 14)
+    assert batch_of_one(problem, {"left": 1}).stage.tolist() == [1]
+
+
+def test_real_controls_reach_a_simulator_as_floats():
+    members = {"control_ranges": [(-1, 1)], "horizon": 1, "base_policy": lambda self, state: [-0.5]}
+    problem = Batched(simulator(dict, lambda state, controls, rng: (state, (controls[0] - 0.3) ** 2), **members))
+    assert float(Rollout(problem)(problem.initial(1))) == pytest.approx(0.3, abs=0.05)
+
+
+def test_a_random_base_policy_follows_the_seed():
+    given = simulator(dict, lambda state, controls, rng: (state, controls[0]), horizon=1)
+    given.base_policy = lambda state: [random.randrange(2)]
+    assert cost_of(given, 400)["cost"] == cost_of(given, 400)["cost"] == pytest.approx(0.5, abs=0.1)
+
+
+OWN = random.Random()
+
+
+@pytest.mark.parametrize(
+    ("start", "step", "members", "named"),
+    [
+        (dict, lambda s, u, rng: (s, OWN.random()), {}, "does not repeat itself"),
+        (dict, lambda s, u, rng: (s, random.random() < 0.05), {"deterministic": True}, "marked deterministic"),
+        (lambda: [0], lambda s, u, rng: (s + rng.random(), 0), {"deterministic": True}, "marked deterministic"),
+        (dict, lambda s, u, rng: 1.0, {}, r"must return \(next state, cost\)"),
+        (dict, lambda s, u, rng: (s, None), {}, r"must return \(next state, cost\)"),
+        (dict, lambda s, u, rng: (s, s["x"]), {}, r"KeyError: 'x' \(test_objects.py"),
+        (lambda: {"lock": threading.Lock()}, lambda s, u, rng: (s, 0), {}, "cannot be copied"),
+        (dict, lambda s, u, rng: (s, 0), {"base_policy": lambda self, s: [0, 0]}, "a control for each of the 1"),
+        (dict, lambda s, u, rng: (s, 0), {"base_polcy": lambda self, s: [0]}, "did you mean 'base_policy'"),
+        (dict, lambda s, u, rng: (s, 0), {"maximise": True}, "did you mean 'maximize'"),
+    ],
+)
+def test_faults_are_named(start, step, members, named):
+    with pytest.raises(MapiError, match=named):
+        cost_of(simulator(start, step, **members))
+
+
+def test_helpers_may_have_names_near_the_contracts():
+    members = {"feature": lambda self: 2, "average": 5.0, "feasible": lambda self: False}
+    given = simulator(dict, lambda s, u, rng: (s, 1), horizon=1, total=lambda self: self.feature(), **members)
+    assert cost_of(given, 2)["cost"] == 1
+
+
+def test_a_deadline_stops_a_slow_simulator():
+    problem = Batched(simulator(dict, lambda state, controls, rng: (state, time.sleep(0.02) or rng.random())))
+    with noise.seeded(0):
+        state = problem.initial(1000)
+    began = time.perf_counter()
+    with pytest.raises(clock.OutOfTime), clock.deadline(0.2):
+        stepped(problem, state)
+    assert time.perf_counter() - began < 3

@@ -1,0 +1,135 @@
+"""Worker processes give the answers of one process, for simulators from anywhere."""
+
+import os
+import random
+import subprocess
+import sys
+import threading
+import time
+from pathlib import Path
+
+import pytest
+import torch
+
+import approx_mapi
+from approx_mapi import Batched, MapiError, Simulator
+from approx_mapi.adapters import workers
+from approx_mapi.core import clock, noise
+from examples import workshop
+
+
+@pytest.fixture(autouse=True)
+def send_everything(monkeypatch):
+    monkeypatch.setattr(workers, "_TRIP_SECONDS", -1.0)
+
+
+class Probe(Simulator):
+    control_counts, discount, workers = (1,), 0.5, 2
+
+    def __init__(self, cost):
+        self.cost = cost
+
+    def initial(self, rng):
+        return {}
+
+    def step(self, state, controls, rng):
+        rng.random()
+        return state, self.cost()
+
+
+def costs(problem, count=12):
+    return problem.step(problem.initial(count), torch.zeros(count, 1).long(), torch.rand(count, 2))[1].tolist()
+
+
+def played(simulator, count):
+    simulator.workers = count
+    problem = Batched(simulator)
+    with noise.seeded(0):
+        state, total = problem.initial(30), 0
+        for _ in range(12):
+            state, cost = problem.step(state, problem.base_policy(state), torch.rand(30, 2))
+            total = total + cost
+    return total.tolist(), {name: it.tolist() for name, it in problem._fields(state).items()}
+
+
+def test_workers_give_the_same_states_and_see_a_changed_module(monkeypatch):
+    first = played(workshop.Workshop(), 2)
+    assert first == played(workshop.Workshop(), 1)
+    monkeypatch.setattr(workshop, "RETOOLING", 0)
+    assert first != played(workshop.Workshop(), 2) == played(workshop.Workshop(), 1)
+
+
+def test_workers_do_the_work_without_torch_and_see_a_changed_simulator():
+    parent, probe = os.getpid(), Probe(lambda: 0)
+    problem = Batched(probe)
+    assert costs(problem) == costs(problem) == [0] * 12
+    probe.cost = lambda: (os.getpid() != parent) + 2 * ("torch" in sys.modules)
+    assert costs(problem) == [1] * 12
+
+
+def test_cheap_work_stays_here(monkeypatch):
+    monkeypatch.setattr(workers, "_TRIP_SECONDS", 0.1)
+    parent = os.getpid()
+    assert costs(Batched(Probe(lambda: os.getpid() != parent)), 100) == [0] * 100
+
+
+def test_a_simulator_that_cannot_be_sent_runs_here():
+    lock = threading.Lock()
+    with pytest.warns(UserWarning, match="runs in one process"):
+        assert costs(Batched(Probe(lambda: 1 + lock.locked()))) == [1] * 12
+
+
+def test_a_fault_in_a_worker_is_named_and_a_deadline_holds():
+    problem = Batched(probe := Probe(lambda: 0))
+    costs(problem)
+    probe.cost = lambda: 1 / 0
+    with pytest.raises(MapiError, match=r"ZeroDivisionError.*test_workers"):
+        costs(problem)
+    problem, began = Batched(Probe(lambda: time.sleep(0.02) or random.random())), time.perf_counter()
+    with pytest.raises(clock.OutOfTime), clock.deadline(1):
+        costs(problem, 2000)
+    assert time.perf_counter() - began < 5
+
+
+SCRIPT = """
+import enum, functools, os, random, torch, approx_mapi
+
+class Side(enum.Enum):
+    HEADS, TAILS = 0, 1
+
+class Coin:
+    side = Side.HEADS
+
+@functools.cache
+def price(side):
+    return side is Side.TAILS
+
+class Tosses(approx_mapi.Simulator):
+    control_counts, horizon, parent, dies = (1,), 4, os.getpid(), False
+
+    def initial(self, rng):
+        return [Coin()]
+
+    def step(self, coins, controls, rng):
+        if self.dies and os.getpid() != self.parent:
+            os._exit(1)
+        coins[0].side = random.choice(list(Side))
+        return coins, price(coins[0].side)
+
+def cost(workers):
+    Tosses.workers = workers
+    problem = approx_mapi.Batched(Tosses())
+    return approx_mapi.evaluate(problem, {"base": problem.base_policy}, 1000)["base"]["cost"]
+
+assert cost(2) == cost(1)
+Tosses.dies = True
+cost(2)
+"""
+
+
+def test_a_script_without_a_main_guard_works_and_a_dead_worker_ends_it(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    environment = os.environ | {"PYTHONPATH": str(Path(approx_mapi.__file__).parent.parent)}
+    command = [sys.executable, "-W", "error::UserWarning", "script.py"]
+    result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120)
+    assert "MapiError: a worker process of the simulator died" in result.stderr
