@@ -2,17 +2,23 @@ PYTHON ?= python3
 BIN := .venv/bin
 OUT ?= runs/spiders-$(shell date +%Y%m%d-%H%M%S)
 
-.PHONY: install train test test-slow benchmark lock
+.PHONY: install train test test-slow test-lowest benchmark lock
+
+# What training needs, at the locked versions.
+.venv/.trains: pyproject.toml requirements.lock
+	$(PYTHON) -m venv .venv
+	$(BIN)/pip install --quiet --constraint requirements.lock hatchling editables
+	$(BIN)/pip install --quiet --constraint requirements.lock --no-build-isolation --editable .
+	touch $@
+
+# The extras and the tools of the tests as well.
+.venv/.installed: .venv/.trains
+	$(BIN)/pip install --quiet --requirement requirements.lock
+	touch $@
 
 install: .venv/.installed
 
-.venv/.installed: pyproject.toml requirements.lock
-	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --requirement requirements.lock
-	$(BIN)/pip install --quiet --no-deps --no-build-isolation --editable .
-	touch $@
-
-train: install
+train: .venv/.trains
 	$(BIN)/approx-mapi train spiders --out $(OUT)
 
 test: install
@@ -23,6 +29,16 @@ test: install
 
 test-slow: install
 	$(BIN)/pytest -m slow
+
+# The lowest versions that pyproject.toml declares, in an environment of their own.
+.venv-lowest/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear .venv-lowest
+	$(PYTHON) scripts/lowest.py pins > .venv-lowest/pins.txt
+	.venv-lowest/bin/pip install --quiet --no-compile --constraint .venv-lowest/pins.txt --editable '.[gymnasium,pettingzoo,onnx]'
+	touch $@
+
+test-lowest: .venv-lowest/.installed
+	.venv-lowest/bin/python scripts/lowest.py run
 
 benchmark: install
 	$(BIN)/pip install --quiet --constraint requirements.lock torchrl==0.15.0

@@ -82,13 +82,7 @@ def play(problem: approx_mapi.Batched, policy: Policy, episodes: int) -> torch.T
 
 def measure(folder: Path, minutes: float, episodes: int) -> dict[str, Any]:
     problem = approx_mapi.Batched(simulator())
-    sizes = {
-        "improvement": {"states": 512},
-        "evaluation": {"states": 2048},
-        "fitting": {"policy_batch": 128, "value_batch": 128},
-        "scoring": {"episodes": 32, "final_episodes": 32},
-    }
-    approx_mapi.train(problem, folder / "simple_spread", minutes=minutes, quiet=True, **sizes)  # type: ignore[arg-type]
+    approx_mapi.train(problem, folder / "simple_spread", minutes=minutes, quiet=True)
     network = approx_mapi.load(folder / "simple_spread" / "best.ckpt", problem=problem)
     base, results = play(problem, problem.base_policy, episodes), {}
     contestants = {"network": (network, episodes), "rollout": (approx_mapi.Rollout(problem, truncate=5), episodes // 8)}

@@ -107,7 +107,7 @@ def test_copies_of_simple_spread_play_the_real_episode_here_and_in_workers(monke
 class Coins(ParallelEnv):
     """Five tosses, of which each head costs 1. The second agent has one action."""
 
-    metadata, render_mode, possible_agents, generator = {"name": "coins"}, None, ("a", "b"), "np_random"  # noqa: RUF012
+    metadata, render_mode, possible_agents, generator = {"name": "coins"}, None, ("a", "b"), "np_random"
 
     def action_space(self, agent):
         return spaces.Discrete(2)

@@ -65,17 +65,19 @@ class Caller:
         # Numbers have a generator of their own for each seed, so that their runs repeat from version to version.
         kinds = job.seeded | {"spawn"} if self.copier is None and "numpy" in job.seeded else job.seeded
         before, rngs = generators.positions(), generators.seeding(rows["seeds"], kinds)
+        states: Sequence[Any] = ()
+        answers: Rows = {}
         if job.method == "initial":
-            states, answers = [self._detached(self.simulator.initial(rng)) for rng in rngs], {}
+            states = [self._detached(self.simulator.initial(rng)) for rng in rngs]
         elif job.method == "step":
             states, answers = self._step(rows, rngs)
         elif job.method == "adopt":
-            states, answers = self.opened(rows["states"]), {}
+            states = self.opened(rows["states"])
         else:
-            states, answers = None, {"answer": self._ask(job.method, self.opened(rows["states"]), rows, rngs)}
+            answers["answer"] = self._ask(job.method, self.opened(rows["states"]), rows, rngs)
         if unseeded := generators.moved(before) - kinds:
             raise Unseeded(unseeded)
-        return answers if states is None else answers | self._describe(job, states, rows)
+        return answers | self._describe(job, states, rows) if states else answers
 
     def _detached(self, state: Any) -> Any:
         """`initial` may hand out the same object each time."""

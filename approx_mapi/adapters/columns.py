@@ -118,7 +118,8 @@ class _Reader:
         return {(): codes if other <= _MOST_CODES else codes[:, None] == np.arange(other + 1)}
 
     def _record(self, node: Node, values: Sequence[Any], where: _Where) -> _Parts:
-        by, parts = node["by"], {}
+        by = node["by"]
+        parts: _Parts = {}
         if by == "label":
             values = [{label_of(key): it for key, it in (value or {}).items()} for value in values]
         if by != "attribute" and any(len(value or ()) > node["known"] for value in values):
@@ -137,13 +138,14 @@ class _Reader:
 
     def _either(self, node: Node, values: Sequence[Any], where: _Where) -> _Parts:
         options, sorts = node["options"], np.array([sort_of(value) for value in values], str)
-        several, parts = sum(option is not None for option in options.values()) > 1, {}
+        several = sum(option is not None for option in options.values()) > 1
+        parts: _Parts = {}
         for sort, option in options.items():
             chosen, prefix = np.flatnonzero(sorts == sort), (sort,) * several
             parts["is", sort] = sorts == sort
             owners = None if where.owners is None else where.owners[chosen]
             within = _Where((*where.path, *prefix), where.rows[chosen], owners)
-            for path, column in self.read(option, [values[index] for index in chosen], within).items():
+            for path, column in self.read(option, [values[index] for index in chosen.tolist()], within).items():
                 parts[(*prefix, *path)] = _scattered(column, chosen, (len(values),))
         del parts["is", next(sort for sort in options if sort != "none")]  # the other flags tell
         return parts
@@ -187,7 +189,8 @@ def _holds_records(node: Node | None) -> bool:
 
 def _summary(items: _Parts, starts: np.ndarray, counts: np.ndarray) -> _Parts:
     """What a thing's own row says of a list that it holds."""
-    summary, filled = {("count",): counts.astype(np.float32)}, np.flatnonzero(counts)
+    summary: _Parts = {("count",): counts.astype(np.float32)}
+    filled = np.flatnonzero(counts)
     for path, column in items.items():
         totals = np.add.reduceat(column.astype(np.float32), starts[filled]) if len(filled) else column.astype("f")
         summary[("first", *path)] = _scattered(column[starts[filled]], filled, counts.shape)

@@ -63,9 +63,8 @@ class GymSimulator(Environment):
 
     def features(self, state: Any) -> ArrayLike:
         observation = self._seen(state).observation
-        return (
-            self._features(observation) if self._features else np.ravel(spaces.flatten(self._observations, observation))
-        )
+        flat: Any = spaces.flatten
+        return self._features(observation) if self._features else np.ravel(flat(self._observations, observation))
 
     def defines(self, method: str) -> bool:
         if method in ("base_policy", "features") and getattr(type(self), method) is getattr(GymSimulator, method):

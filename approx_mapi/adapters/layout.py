@@ -41,7 +41,7 @@ class Rules(NamedTuple):
 
 
 @cache
-def _sort_of_type(kind: type) -> str:
+def _sort_of_type(kind: Any) -> str:
     if issubclass(kind, _NO_STATE):
         return "none"
     if issubclass(kind, Enum | str | bytes | type | FunctionType | BuiltinFunctionType):
@@ -58,7 +58,8 @@ def _sort_of_type(kind: type) -> str:
 
 
 def sort_of(value: Any) -> str:
-    sort = _sort_of_type(type(value))
+    kind: Any = type(value)
+    sort = _sort_of_type(kind)
     if sort == "list" and getattr(value, "ndim", None) == 0:
         return "number"
     return "none" if isinstance(value, float | np.floating) and not np.isfinite(value) else sort
@@ -83,7 +84,7 @@ def number_of(value: Any) -> float:
     return float(value)
 
 
-def items_of(value: Any, keys: Sequence[str] | None = None) -> Sequence[Any]:
+def items_of(value: Any, keys: Sequence[str] | None = None) -> Any:
     """The items of a list, a set or a dict, in an order that is the same in every process."""
     if isinstance(value, Mapping):
         if keys is not None:
@@ -99,7 +100,6 @@ def items_of(value: Any, keys: Sequence[str] | None = None) -> Sequence[Any]:
     return np.asarray(value) if hasattr(value, "__array__") else value
 
 
-@cache
 def _slots(kind: type) -> list[str]:
     declared = (vars(base).get("__slots__", ()) for base in kind.__mro__)
     return [name for it in declared for name in ([it] if isinstance(it, str) else it) if not name.startswith("__")]
@@ -109,9 +109,8 @@ def attributes_of(value: Any) -> dict[str, Any]:
     if isinstance(value, tuple):
         return value._asdict()  # type: ignore[attr-defined]
     declared = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
-    return {name: getattr(value, name, None) for name in chain(declared, _slots(type(value)))} | getattr(
-        value, "__dict__", {}
-    )
+    attributes = {name: getattr(value, name, None) for name in chain(declared, _slots(type(value)))}
+    return attributes | getattr(value, "__dict__", {})
 
 
 def infer(values: Sequence[Any], rules: Rules, above: tuple[Any, ...] = ()) -> Node | None:

@@ -114,7 +114,7 @@ def examine(simulator: Simulator) -> tuple[Copier | None, bool]:
     with blaming(type(simulator).__name__):
         copier, first = _copier(simulator)
         costs = [[visit.cost for visit in visits] for visits in (first, _trial(simulator, copier.copy, len(first)))]
-    if not np.allclose(*costs, equal_nan=True):  # type: ignore[call-overload]
+    if not np.allclose(costs[0], costs[1], equal_nan=True):
         raise MapiError(
             f"{type(simulator).__name__} does not repeat itself on the same noise: draw from rng, random or np.random, "
             "and keep all that changes in the state"
@@ -126,7 +126,8 @@ def _copier(simulator: Simulator) -> tuple[Copier, list[Visit]]:
     """Objects that the simulator knows by identity are shared by all states, unless steps change their like."""
     table = surroundings(simulator)
     while True:
-        copier, before = Copier(table), {}
+        copier = Copier(table)
+        before: dict[str, bytes] = {}
 
         def copy(state: Any, copier: Copier = copier, before: dict[str, bytes] = before) -> Any:
             state = copier.copy(state)

@@ -18,6 +18,7 @@ RNG = np.random.Generator(_BITS)
 PYTHON: random.Random = random.random.__self__  # type: ignore[attr-defined]
 LEGACY: np.random.RandomState = np.random.random.__self__  # type: ignore[attr-defined]
 
+_global_bits, _set_global_bits = np.random.get_bit_generator, np.random.set_bit_generator  # type: ignore[attr-defined]
 _LOCK = threading.RLock()
 _WORDS = 624  # of a Mersenne Twister, which also keeps an index into them
 _MULTIPLIERS = np.random.PCG64(1).random_raw(_WORDS // 2 + 1) | np.uint64(1)
@@ -28,15 +29,15 @@ _SPREAD, _INCREMENT = 0x9E3779B97F4A7C15F39CC0605CEDC835, _BITS.state["state"]["
 def borrowed() -> Iterator[None]:
     """Make `np.random` draw from `RNG`, and afterwards leave all global generators as they were."""
     with _LOCK:
-        python, bits, ours = random.getstate(), np.random.get_bit_generator(), _BITS.state
+        python, bits, ours = random.getstate(), _global_bits(), _BITS.state
         legacy = np.random.get_state(legacy=False)
-        np.random.set_bit_generator(_BITS)
+        _set_global_bits(_BITS)
         try:
             yield
         finally:
             _BITS.state = ours
             random.setstate(python)
-            np.random.set_bit_generator(bits)
+            _set_global_bits(bits)
             np.random.set_state(legacy)
 
 
@@ -66,7 +67,7 @@ def seeding(seeds: np.ndarray, kinds: Collection[str] = KINDS) -> Iterator[np.ra
         if numpy:
             numbers["state"] = (seed + 1) * _SPREAD % 2**128
             _BITS.state = position
-            np.random.set_bit_generator(_BITS)  # forgets the spare normal number of the last call
+            _set_global_bits(_BITS)  # forgets the spare normal number of the last call
         yield np.random.default_rng(seed) if spawn else RNG
 
 

@@ -6,7 +6,6 @@ import numbers
 from abc import ABC
 from collections.abc import Iterator, Mapping
 from difflib import get_close_matches
-from functools import cache
 from types import CodeType
 from typing import Any
 
@@ -123,7 +122,6 @@ def require_spelling(given: Any, contract: type) -> None:
         raise MapiError(f"{type(given).__name__} has '{fault[0]}', which nothing uses; did you mean '{fault[1]}'?")
 
 
-@cache
 def _misspelt(kind: type, contract: type) -> tuple[str, str] | None:
     users = [it for it in kind.__mro__ if it not in (ABC, object) and not it.__module__.startswith("approx_mapi.")]
     members = {name: member for it in users for name, member in vars(it).items()}
