@@ -1,7 +1,9 @@
 """Simulators whose states are Python objects."""
 
 import collections
+import datetime
 import enum
+import itertools
 import json
 import random
 import threading
@@ -195,6 +197,18 @@ def test_what_no_sample_showed_is_never_lost_in_silence():
         read([{"at": [1, 2]}], [{"at": [1, 2, 3]}])
     with pytest.warns(UserWarning, match="was empty"):
         assert read([{"jobs": []}], [{"jobs": [Job(1)]}])["jobs.present"] == [[True]]
+
+
+def test_serial_numbers_are_no_features_and_dates_keep_their_seconds():
+    serials, noon = itertools.count(), datetime.datetime(2030, 1, 1, 12)
+
+    def step(state, controls, rng):
+        return {"serial": next(serials), "now": state["now"] + datetime.timedelta(seconds=1)}, 0
+
+    problem = Batched(simulator(lambda: {"serial": next(serials), "now": noon}, step))
+    assert {name: it.tolist() for name, it in problem._fields(stepped(problem, problem.initial(1))[0]).items()} == {
+        "now": [1]
+    }
 
 
 def test_a_stored_layout_reads_the_states_of_another_problem_alike():

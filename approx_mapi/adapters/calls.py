@@ -122,7 +122,8 @@ class Caller:
         """The answers of one method. Each call takes one of `turns`, which seeds it."""
         simulator, layout = self.simulator, self.layout or {}
         if question == "fields":
-            return columns.read(layout["state"], simulator._views(list(states)))
+            found = columns.read(layout["state"], simulator._views(list(states)))
+            return {name: it for name, it in found.items() if name not in layout.get("ignored", ())}
         if question == "things":
             return columns.read(layout["things"], [columns.things_as_rows(simulator.things(it)) for it in states])
         method = getattr(simulator, question) if isinstance(question, str) else question

@@ -69,7 +69,8 @@ def _stacked(arrays: Sequence[np.ndarray], padded: bool) -> np.ndarray:
 
 
 def _name(path: _Path) -> str:
-    return "_".join(part.strip("_").replace(".", "_") or "_" for part in path)
+    name = "_".join(part.strip("_").replace(".", "_") or "_" for part in path)
+    return f"part{name}" if name[:1].isdigit() else name
 
 
 def _named(parts: _Parts, nameless: str) -> Columns:
@@ -99,6 +100,8 @@ class _Reader:
             array = np.array([])
         if array.dtype.kind not in "biuf" or array.shape != shape:
             array = np.array([_as_numbers(value, shape[1:], where) for value in values])
+        if "origin" in node:
+            array = np.where(array == 0, 0, array - node["origin"])
         if array.dtype.kind == "f":
             array = np.nan_to_num(array, nan=0, posinf=0, neginf=0)
         typed = array.astype(node["dtype"], copy=False)

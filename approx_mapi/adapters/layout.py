@@ -17,11 +17,12 @@ from contextlib import suppress
 from enum import Enum
 from functools import cache
 from itertools import chain
-from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType
+from types import BuiltinFunctionType, FunctionType, MethodType, ModuleType, SimpleNamespace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from approx_mapi.adapters.copying import is_users
 from approx_mapi.adapters.simulator import Simulator
 
 Node = dict[str, Any]
@@ -150,7 +151,9 @@ def _numbers(values: Sequence[Any], prune: bool) -> Node | None:
     if prune and (array == array[0]).all():
         return None
     dtype = {"b": "bool", "i": "int64", "u": "int64"}.get(array.dtype.kind, "float32")
-    return {"is": "numbers", "shape": list(array.shape[1:]), "dtype": dtype}
+    node: Node = {"is": "numbers", "shape": list(array.shape[1:]), "dtype": dtype}
+    # Single precision would blur the minutes of a date.
+    return node | {"origin": number_of(values[0])} if isinstance(values[0], datetime.date) else node
 
 
 def _record(by: str, rows: Sequence[Mapping[str, Any]], rules: Rules, above: tuple[Any, ...]) -> Node | None:
@@ -168,8 +171,18 @@ def _object(values: Sequence[Any], rules: Rules, above: tuple[Any, ...]) -> Node
         rows = [attributes_of(value) for value in values]
         rows = [{name: it for name, it in row.items() if sort_of(it) in ("number", "label")} for row in rows]
         return _record("attribute", rows, rules, above)
+    if not rules.prune and not any(is_users(kind.__module__) for kind in kinds) and _are_one(values):
+        return None
     rows = [attributes_of(value) | ({"__class__": type(value)} if len(kinds) > 1 else {}) for value in values]
     return _record("attribute", rows, rules, (*above, frozenset(kinds) if len(kinds) > 1 else kinds.pop()))
+
+
+def _are_one(values: Sequence[Any]) -> bool:
+    """Whether these are copies of one object of a library, such as a graph, but for what they have cached."""
+    rows = [attributes_of(value) for value in values]
+    names = [name for name in rows[0] if "cache" not in name and all(name in row for row in rows)]
+    is_plain = isinstance(values[0], SimpleNamespace | tuple)
+    return not is_plain and len({repr([row[name] for name in names]) for row in rows}) == 1
 
 
 def _mapping(values: Sequence[Any], rules: Rules, above: tuple[Any, ...]) -> Node | None:

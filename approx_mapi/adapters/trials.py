@@ -176,9 +176,19 @@ def survey(caller: Caller) -> dict[str, Any]:
                 size *= 2
                 if late or size > _LONGEST_SURVEY or is_settled(layout["things"] or layout["state"]):
                     break
+        if copier is not None and not simulator._prunes:
+            again = islice(wander(simulator, copy, _SURVEY_STAGES), min(_SURVEY_STAGES, len(visits) // 2))
+            layout["ignored"] = _unrepeatable(simulator, layout["state"], states, [visit.state for visit in again])
         if simulator.horizon is not None:
             layout["clock"] = _clock(counters(caller, layout, states), visits)
     return layout
+
+
+def _unrepeatable(simulator: Simulator, node: Node | None, states: list[Any], again: list[Any]) -> list[str]:
+    """The columns that differ when the same episodes are played `again`: serial numbers, and times of day."""
+    found, count = columns.read(node, simulator._views(states[: len(again)] + again)), len(again)
+    differing = [name for name, it in found.items() if not np.array_equal(it[:count], it[count:])]
+    return [] if any(name.endswith(".present") for name in differing) else differing
 
 
 def _things(samples: list[Any], rules: Rules) -> dict[str, Any]:
