@@ -67,6 +67,20 @@ def test_workers_do_the_work_without_torch_and_see_a_changed_simulator():
     assert costs(problem) == [1] * 12
 
 
+def test_a_class_first_met_in_a_worker_comes_back():
+    class Late(Probe):
+        def step(self, state, controls, rng):
+            class Mark:
+                value = 3
+
+            return {"mark": Mark()}, state["mark"].value if state else rng.random()
+
+    problem, controls = Batched(Late(None)), torch.zeros(12, 1).long()
+    state, _ = problem.step(problem.initial(12), controls, torch.rand(12, 2))
+    problem.simulator.workers = 1
+    assert problem.step(state, controls, torch.rand(12, 2))[1].tolist() == [3] * 12
+
+
 def test_cheap_work_stays_here(monkeypatch):
     monkeypatch.setattr(workers, "_TRIP_SECONDS", 0.1)
     parent = os.getpid()

@@ -20,7 +20,7 @@ Rows = dict[str, Any]
 
 QUESTIONS = ("fields", "things", "features", "allowed", "base_policy")
 """What may be asked of a new state while it is at hand, with those last that may well change it."""
-_MOST_ROWS = 384
+_MOST_ROWS = 256
 """Of one run: their objects stay in the processor's cache."""
 _RUN_SECONDS = 0.05
 

@@ -68,10 +68,12 @@ class Copier:
     such as windows, and that workers do without.
     """
 
-    def __init__(self, table: Mapping[str, Any], handles: Collection[int] = ()) -> None:
+    def __init__(self, table: Mapping[str, Any], handles: Collection[int] = (), learns: bool = True) -> None:
         self.table, self.handles = _Table(table, fill=_fill), handles
         self.names = {id(it): name for name, it in self.table.items() if it is not None}
         self.templates = {it.kind: it for it in table.values() if isinstance(it, Template)}
+        self.learns = learns
+        """A worker's does not: a name that it added would mean nothing elsewhere."""
         self.met: set[str] = set()
         self._learned: list[Any] = []
         self._loader = type("Loader", (pickle.Unpickler,), {"persistent_load": staticmethod(self.table.__getitem__)})
@@ -82,7 +84,7 @@ class Copier:
                 return Template(it.kind, {name: portable(value) for name, value in it.attributes.items()})
             return None if id(it) in self.handles else it
 
-        return Copier, ({name: portable(it) for name, it in self.table.items() if name != "fill"},)
+        return Copier, ({name: portable(it) for name, it in self.table.items() if name != "fill"}, (), False)
 
     def dumps(self, state: Any, aliases: Mapping[int, str] | None = None, with_generators: bool = False) -> bytes:
         """`aliases` give the ids of further objects that stand for entries of the table."""
@@ -125,12 +127,13 @@ class _Dumper(pickle.Pickler):
             return name
         if kind in _CONTAINERS:
             return None
-        if isinstance(it, type | FunctionType) and is_users(it.__module__) and (kind is not FunctionType or _found(it)):
-            return self.copier.learn(it)
+        if (isinstance(it, type) or (kind is FunctionType and _found(it))) and is_users(it.__module__):
+            return self.copier.learn(it) if self.copier.learns else None
         return self.replaced.get(kind)
 
     def reducer_override(self, it: Any) -> Any:
-        if isinstance(it, FunctionType | ModuleType) and not _found(it):
+        local = isinstance(it, FunctionType) or (isinstance(it, type) and is_users(it.__module__))
+        if (local and not _found(it)) or isinstance(it, ModuleType):
             return cloudpickle.loads, (cloudpickle.dumps(it),)
         if (template := self.copier.templates.get(type(it))) and vars(it).keys() >= template.attributes.keys():
             usual = template.attributes

@@ -90,7 +90,7 @@ class Dispatcher:
         began = time.perf_counter()
         parcel = _packed(caller, self._ways[0])  # afresh each time, since the simulator may have been changed
         took = time.perf_counter() - began
-        self._packing = min(took, self._packing or took, 10 * _TRIP_SECONDS if not self._digest else math.inf)
+        self._packing = min(took, self._packing or took) if self._digest else 0.0  # the first time is slow
         digest, count, kind = blake2b(parcel).digest(), len(rows["seeds"]), (job.method, job.ahead)
         known, self._digest, seconds = digest == self._digest, digest, self.seconds[kind]
         pieces = min(count, workers * math.ceil(count * seconds / workers / _PIECE_SECONDS))
@@ -109,9 +109,6 @@ class Dispatcher:
                 else:
                     results[index] = future.result()
             clock.tick()
-        for thread in threading.enumerate():
-            if thread.name in ("ExecutorManagerThread", "QueueFeederThread"):
-                thread.name = f"approx_mapi {thread.name}"  # tells `noise.seeded` that they draw no random numbers
         self.seconds[kind] = sum(seconds for _, seconds in results.values()) / pieces
         return joined([results[index][0] for index in range(pieces)])
 
