@@ -14,7 +14,7 @@ from approx_mapi.core.hardware import compiled, has_fast_bf16
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import simulate
-from approx_mapi.learning.dataset import improve
+from approx_mapi.learning.improvement import improve
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.problems import Spiders
 from benchmarks.study import Study, seconds_of

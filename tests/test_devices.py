@@ -14,10 +14,14 @@ from approx_mapi.core import noise
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import advance, ended
 from approx_mapi.core.states import map_fields
+from approx_mapi.features.probing import probe
+from approx_mapi.features.reading import read
 from approx_mapi.learning.learner import Learner
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.problems import Foraging, Repair, Spiders
+from approx_mapi.training.budget import Budget
+from approx_mapi.training.preparation import prepare
 from tests.support import SMALL_BUDGET, TINY
 
 PROBLEMS = [
@@ -48,22 +52,27 @@ class WithoutDriver(TorchFunctionMode):
         return moved(function(*moved(args, "cpu"), **kwargs or {}), "cuda")
 
 
-@pytest.mark.parametrize("heads", ["independent", "sequential"])
+@pytest.mark.parametrize(("heads", "derived"), [("independent", False), ("sequential", False), ("independent", True)])
 @pytest.mark.parametrize("problem", PROBLEMS, ids=type)
-def test_a_stage_and_its_q_factors_run_on_fake_cuda_tensors(problem, heads):
+def test_a_stage_and_its_q_factors_run_on_fake_cuda_tensors(problem, heads, derived):
     """Fake tensors have no values, so this covers all that does not wait for the device."""
     state, _ = problem.initial(8), problem.example()
+    reading = read(problem, probe(problem)) if derived else None
     with FakeTensorMode(allow_non_fake_inputs=True), WithoutDriver():
         cuda = torch.device("cuda")
         problem, state = problem.to(cuda), map_fields(lambda field: field.to(cuda), state)
-        policy = NetworkPolicy(problem, Settings.parse({"network": {"heads": heads}}))
+        policy = NetworkPolicy(problem, Settings.parse({"network": {"heads": heads}}), reading)
         draws = noise.uniform(noise.new_keys(8, cuda), noise.salts(3, problem.noise_size, cuda))
         following, cost = advance(problem, state, problem.base_policy(state), draws)
         q_factors = Estimator(problem, policy, 0, policy.cost_to_go, 3).of(state, policy(state))
         assert {it.device.type for it in (*following, cost, q_factors, ended(problem, state))} == {"cuda"}
 
 
-@pytest.mark.parametrize("variant", [{}, {"evaluation.kind": "full", "improvement.estimator": "truncated"}], ids=str)
+@pytest.mark.parametrize(
+    "variant",
+    [{}, {"evaluation.kind": "full", "improvement.estimator": "truncated", "network.features": "derived"}],
+    ids=str,
+)
 @pytest.mark.parametrize("problem", PROBLEMS, ids=type)
 def test_the_whole_loop_names_the_device_of_every_tensor(problem, variant):
     settings = overridden(
@@ -71,9 +80,9 @@ def test_the_whole_loop_names_the_device_of_every_tensor(problem, variant):
     )
     ranks = Ranks(settings)
     with torch.device("meta"):
-        learner = Learner(problem, settings, ranks)
-        learner.start(warm=False)
-        dataset = learner.iterate().dataset
+        prepared = prepare(problem, settings, None, ranks, Budget(settings))
+        learner = Learner(prepared.policy, ranks, prepared.cap)
+        dataset = learner.iterate(learner.start(prepared.probed))[0].dataset
         for options in ({"order": "optimised"}, {"order": "random", "delay": 1}, {"groups": "all"}):
             controls = Rollout(problem, truncate=1, samples=2, **options)(dataset.states)
             assert controls.device.type == dataset.q_factors.device.type == "cpu"

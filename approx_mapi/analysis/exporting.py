@@ -2,7 +2,11 @@
 
 import io
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from inspect import isfunction
 from pathlib import Path
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -11,18 +15,18 @@ from approx_mapi.config.files import write_atomically
 from approx_mapi.core import noise
 from approx_mapi.core.simulation import start_states
 from approx_mapi.errors import MapiError, blaming, unknown
-from approx_mapi.learning.networks import policy_input
+from approx_mapi.features.probing import is_adapted
 from approx_mapi.learning.policy import NetworkPolicy
 
 
 class _Program(nn.Module):
     def __init__(self, policy: NetworkPolicy) -> None:
         super().__init__()
-        self.problem, self.network, self.example = policy.problem, policy.policy_network, policy.problem.example()
+        self.policy, self.network, self.example = policy, policy.policy_network, policy.problem.example()
 
     def forward(self, *fields: Tensor) -> Tensor:
         typed = (field.to(like.dtype) for field, like in zip(fields, self.example, strict=True))
-        return self.network.choose(policy_input(self.problem, type(self.example)(*typed)))
+        return self.policy(type(self.example)(*typed))
 
 
 def export(policy: NetworkPolicy, path: str | Path) -> dict[str, str]:
@@ -34,10 +38,7 @@ def export(policy: NetworkPolicy, path: str | Path) -> dict[str, str]:
     path = Path(path)
     if path.suffix not in (".pt2", ".onnx"):
         raise unknown("export format", path.suffix, [".pt2", ".onnx"])
-    inner = policy.problem
-    while hasattr(inner, "inner"):
-        inner = inner.inner
-    if hasattr(inner, "given") and type(inner).__module__.startswith("approx_mapi."):
+    if is_adapted(policy.problem):
         raise MapiError(
             "only a problem written in torch can be exported, since its features become part of the program; "
             "for this one, deploy approx_mapi.load(...).decide"
@@ -49,14 +50,34 @@ def export(policy: NetworkPolicy, path: str | Path) -> dict[str, str]:
         (it if it.is_floating_point() or it.dtype == torch.bool else it.long()).contiguous().clone() for it in state
     )
     shapes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in fields),)
-    with blaming("exporting the problem's features"), warnings.catch_warnings(action="ignore"), torch.no_grad():
-        program = torch.export.export(_Program(policy).eval(), fields, dynamic_shapes=shapes)
+    with (
+        blaming("exporting the problem's features and base policy"),
+        warnings.catch_warnings(action="ignore"),
+        torch.no_grad(),
+    ):
+        with _symbolic_len(policy.problem):
+            program = torch.export.export(_Program(policy).eval(), fields, dynamic_shapes=shapes)
         _make_portable(program)
         write_atomically(path, _onnx(program, state._fields) if path.suffix == ".onnx" else _pt2(program))
     described = (
         f"{str(it.dtype).removeprefix('torch.')} [{', '.join(['batch', *map(str, it.shape[1:])])}]" for it in fields
     )
     return dict(zip(state._fields, described, strict=True))
+
+
+@contextmanager
+def _symbolic_len(problem: Any) -> Iterator[None]:
+    """`len(tensor)` would fix the size of the batch. In the problem's own modules, let it mean `tensor.shape[0]`."""
+    kinds = [*type(problem).__mro__, *type(getattr(problem, "inner", problem)).__mro__]
+    methods = (it for kind in kinds if kind.__module__ != "abc" for it in vars(kind).values() if isfunction(it))
+    scopes = {id(it.__globals__): it.__globals__ for it in methods if "len" not in it.__globals__}
+    for scope in scopes.values():
+        scope["len"] = lambda it: it.shape[0] if isinstance(it, Tensor) else len(it)
+    try:
+        yield
+    finally:
+        for scope in scopes.values():
+            del scope["len"]
 
 
 def _make_portable(program: torch.export.ExportedProgram) -> None:

@@ -1,9 +1,12 @@
 """The one way in for a problem that a command or a run is about to spend time on."""
 
+import math
+from contextlib import suppress
 from typing import TYPE_CHECKING
 
 from approx_mapi.analysis.conformance import check
 from approx_mapi.config.settings import Settings
+from approx_mapi.core import clock
 from approx_mapi.core.problem import Problem
 from approx_mapi.storage import catalog
 
@@ -11,9 +14,12 @@ if TYPE_CHECKING:
     from approx_mapi.adapters.simulator import Simulator
 
 
-def open_problem(settings: Settings, given: "Problem | Simulator | None" = None) -> tuple[Problem, Settings]:
-    """What `catalog.build` gives, after a full check if the problem is the user's own."""
+def open_problem(
+    settings: Settings, given: "Problem | Simulator | None" = None, seconds: float = math.inf
+) -> tuple[Problem, Settings]:
+    """What `catalog.build` gives. The user's own problem is checked, for at most `seconds`."""
     problem, settings = catalog.build(settings, given)
     if not catalog.is_built_in(settings.problem):
-        check(problem)
+        with suppress(clock.OutOfTime), clock.deadline(seconds):
+            check(problem)
     return problem, settings

@@ -22,6 +22,7 @@ from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.rollout import Rollout
 from approx_mapi.core.states import State
 from approx_mapi.errors import MapiError
+from approx_mapi.features.description import describe
 from approx_mapi.storage import catalog
 from approx_mapi.storage.checkpoint import open_policy
 
@@ -42,9 +43,14 @@ def train(arguments: Namespace, overrides: Overrides) -> str:
     if not summary:
         return ""
     best = Path(arguments.resume or arguments.out) / "best.ckpt"
-    verdict = "Learned" if summary["beats_base"] else "No iterate beat the base policy. The best of them is"
-    ending = f"{verdict} {best} (iteration {summary['best_iteration']} of {summary['iterations']})."
-    return _shown(arguments, summary, f"{tables.of_policies(summary['policies'], summary['episodes'])}\n{ending}")
+    iterate = f"iteration {summary['best_iteration']} of {summary['iterations']}"
+    if summary["beats_base"]:
+        ending = f"Learned {best} ({iterate})."
+    else:
+        held = iterate if summary["best_iteration"] else "the base policy"
+        ending = f"No iterate beat the base policy; {best} holds {held}.\n{summary['advice']}"
+    table = tables.of_policies(summary["policies"], summary["episodes"]) if summary["episodes"] else ""
+    return _shown(arguments, summary, f"{table}\n{ending}".lstrip())
 
 
 def evaluate(arguments: Namespace, overrides: Overrides) -> str:
@@ -72,7 +78,7 @@ def explain(arguments: Namespace, overrides: Overrides) -> str:
         raise MapiError(f"--{misplaced[0]}: goes only with{'out' * (arguments.state is not None)} --state")
     problem, policy = _open_one_policy(arguments, overrides)
     if arguments.state is not None:
-        state, value = _read_state(problem, arguments), getattr(policy, "cost_to_go", None)
+        state, value = _read_state(problem, arguments), getattr(policy, "true_value", None)
         choices = explain_state(problem, policy, state, arguments.samples, arguments.seed, value)
         return _shown(arguments, choices, tables.of_choices(choices, problem.maximize))
     out = arguments.out or "explain.png"
@@ -92,8 +98,9 @@ def solve(arguments: Namespace, overrides: Overrides) -> str:
 
 
 def check(arguments: Namespace, overrides: Overrides) -> str:
-    conformance.check(catalog.build(_settings(arguments, overrides))[0])
-    return "No fault found."
+    problem = catalog.build(_settings(arguments, overrides))[0]
+    conformance.check(problem)
+    return "\n".join(["No fault found.", *describe(problem)])
 
 
 def render(arguments: Namespace, overrides: Overrides) -> str:

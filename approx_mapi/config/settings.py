@@ -14,6 +14,12 @@ MAX_SAMPLES = 10_000
 SOLVE_MEMORY_GB = 4.0
 DEFAULT_MINUTES = 3.0
 
+Positive = Annotated[Integer, Field(ge=1)]
+Few = Annotated[Integer, Field(ge=1, le=1000)]
+Batch = Annotated[Integer, Field(ge=1, le=100_000)]
+Count = Annotated[Integer, Field(ge=16, le=MAX_BATCH)]
+Episodes = Annotated[Integer, Field(ge=2, le=MAX_BATCH)]
+
 
 def setting(default: Any, description: str, **limits: Any) -> Any:
     return Field(default, description=description, **limits)
@@ -56,45 +62,54 @@ class Section(BaseModel):
 
 
 class NetworkSettings(Section):
-    width: Integer = setting(128, "units in each hidden layer of the policy network", ge=4, le=2048)
-    value_width: Integer = setting(96, "units in each hidden layer of the value network", ge=4, le=2048)
+    width: Integer = setting(64, "units in each hidden layer of the policy network", ge=4, le=2048)
+    value_width: Integer = setting(64, "units in each hidden layer of the value network", ge=4, le=2048)
     depth: Integer = setting(3, "hidden layers in each network", ge=2, le=8)
     heads: Literal["independent", "sequential"] = setting(
         "independent", "sequential heads see their predecessors' controls"
     )
+    features: Literal["derived", "own"] | None = setting(
+        None, "derived from the things of the state, or the problem's `features` method"
+    )
+    sees_base: bool | None = setting(None, "whether derived features include the base policy's controls")
 
 
 class ImprovementSettings(Section):
-    states: Integer = setting(8192, "states improved in an iteration", ge=16, le=MAX_BATCH)
+    states: Count | None = setting(None, "states improved in an iteration")
+    agents: Positive | None = setting(None, "agents drawn at each of them, whose controls are improved")
     estimator: Literal["one-step", "truncated", "rollout"] = setting(
         "one-step", "Q-factors from one step on the value network, a short rollout before it, or a full one"
     )
     stages: Stages = setting(3, "stages of the truncated estimator's rollout")
-    samples: Integer = setting(5, "noise samples behind each Q-factor", ge=1, le=MAX_SAMPLES)
+    samples: Annotated[Integer, Field(ge=1, le=MAX_SAMPLES)] | None = setting(
+        None, "noise samples behind each Q-factor"
+    )
     temperature: Real = setting(0.2, "softness of the policy, as a share of the mean advantage", gt=0)
+    step: Real = setting(0.5, "how far the policy's targets move from its own scores to the new ones", gt=0, le=1)
 
 
 class EvaluationSettings(Section):
     kind: Literal["optimistic", "full"] = setting(
         "optimistic", "fit briefly to bootstrapped costs, or to whole episodes until convergence"
     )
-    states: Integer = setting(16384, "states sampled in an iteration", ge=16, le=MAX_BATCH)
+    states: Count | None = setting(None, "states sampled in an iteration")
     trace: Real = setting(0.7, "lambda of the optimistic targets", ge=0, le=1)
-    exploration: Real = setting(0.2, "share of sampled stages at which one agent acts at random", ge=0, le=1)
+    exploration: Real = setting(0.2, "share of sampled stages at which an agent acts at random", ge=0, le=1)
     discount: Discount | None = setting(None, "discount to train with, in place of the problem's")
 
 
 class FittingSettings(Section):
     learning_rate: Real = setting(0.01, "first learning rate of both networks", gt=0)
-    policy_batch: Integer = setting(256, "states in a gradient step of the policy network", ge=1, le=100_000)
-    value_batch: Integer = setting(512, "states in a gradient step of the value network", ge=1, le=100_000)
-    policy_epochs: Integer = setting(2, "passes over the improved states", ge=1, le=1000)
-    value_epochs: Integer = setting(1, "passes over the sampled states", ge=1, le=1000)
+    policy_batch: Batch | None = setting(None, "states in a gradient step of the policy network")
+    value_batch: Batch | None = setting(None, "states in a gradient step of the value network")
+    policy_epochs: Few | None = setting(None, "how often the policy network sees each improved state")
+    value_epochs: Few | None = setting(None, "passes over the sampled states")
+    replay: Few = setting(4, "how many rounds' improved states the policy network is fitted on")
 
 
 class ScoringSettings(Section):
-    episodes: Integer = setting(512, "episodes that score each iterate and choose the best", ge=2, le=MAX_BATCH)
-    final_episodes: Integer = setting(4000, "fresh episodes behind the reported costs", ge=2, le=MAX_BATCH)
+    episodes: Episodes | None = setting(None, "episodes that score each iterate and choose the best")
+    final_episodes: Episodes | None = setting(None, "fresh episodes behind the reported costs")
 
 
 class RolloutSettings(Section):
@@ -145,15 +160,15 @@ class Settings(Section):
     horizon: Stages | None = setting(None, "end a problem that has no horizon after this many stages")
     optimum: Real | None = setting(None, "the optimal cost, if known: evaluations and reports compare with it")
     seed: Integer = setting(0, "seed of all randomness", ge=0, lt=2**63)
-    iterations: Annotated[Integer, Field(ge=1)] | None = setting(None, "stop after this many iterations in all")
+    iterations: Positive | None = setting(None, "stop after this many iterations in all")
     minutes: Annotated[Real, Field(gt=0)] | None = setting(
         None, f"stop within this time; {DEFAULT_MINUTES:g} if no budget is set"
     )
-    rounds: Integer = setting(
-        1, "updates of both networks in an iteration, each on its share of the states", ge=1, le=1000
-    )
+    rounds: Few | None = setting(None, "updates of both networks in an iteration, each on its share of the states")
     warm_start: str | None = setting(None, "checkpoint whose networks start the run, in place of the base policy")
-    device: str = setting("auto", "where to compute: auto, cpu, cuda or cuda:N", pattern=r"^(auto|cpu|cuda(:\d+)?)$")
+    device: str = setting(
+        "auto", "where to compute: auto, cpu, cuda or cuda:N", pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$"
+    )
     devices: Integer = setting(1, "processes on this machine; torchrun and SLURM set their own", ge=1, le=256)
     precision: Literal["auto", "fp32", "bf16"] = setting("auto", "auto takes bf16 where the hardware has it")
     compile: bool = setting(False, "run the problem through torch.compile")

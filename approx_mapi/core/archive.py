@@ -22,6 +22,11 @@ def write_archive(path: Path, kind: str, version: int, content: dict[str, Any]) 
     write_atomically(path, buffer.getvalue())
 
 
+def tensors_of(state: Any) -> dict[str, torch.Tensor]:
+    """The fields of a state that a file may hold. Python objects could only be kept as code."""
+    return {name: it.cpu() for name, it in state._asdict().items() if isinstance(it, torch.Tensor)}
+
+
 def read_archive(path: Path, kind: str, newest: int) -> dict[str, Any]:
     """What `write_archive` wrote, or an error that says what is wrong with the file."""
     data = read_bytes(path, MAX_BYTES)

@@ -23,6 +23,16 @@ def deadline(seconds: float) -> Iterator[None]:
         _END.reset(token)
 
 
+@contextmanager
+def suspended() -> Iterator[None]:
+    """For work that must not be left half done."""
+    token = _END.set(math.inf)
+    try:
+        yield
+    finally:
+        _END.reset(token)
+
+
 def remaining() -> float:
     """Seconds to the deadline; infinite without one."""
     return _END.get() - time.perf_counter()

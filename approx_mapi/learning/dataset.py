@@ -9,10 +9,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from approx_mapi.core.archive import read_archive, write_archive
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.states import State, concatenate, slices, take
-from approx_mapi.core.sweep import sweep
+from approx_mapi.core.archive import read_archive, tensors_of, write_archive
+from approx_mapi.core.states import State, concatenate
 from approx_mapi.errors import MapiError
 
 _KIND, _FORMAT = "dataset", 1
@@ -28,7 +26,9 @@ class Dataset:
     controls: Tensor
     """[states, agents]: the rollout controls."""
     q_factors: Tensor
-    """[states, agents, controls], given the predecessors' rollout controls; inf where not allowed."""
+    """[states, agents, controls], given the predecessors' rollout controls; inf where not tried."""
+    candidates: Tensor | None = None
+    """[states, agents, controls]: the real controls that the Q-factors belong to."""
 
     def __len__(self) -> int:
         return len(self.controls)
@@ -36,7 +36,7 @@ class Dataset:
     @property
     def advantages(self) -> Tensor:
         """[states, agents, controls]: each Q-factor less its agent's least; 0 where not allowed."""
-        return (self.q_factors - self.q_factors.amin(2, keepdim=True)).nan_to_num(nan=torch.nan, posinf=0)
+        return (self.q_factors - self.q_factors.amin(2, keepdim=True)).where(~self.q_factors.isinf(), 0)
 
     @property
     def changed(self) -> float:
@@ -45,39 +45,32 @@ class Dataset:
 
     def soft_controls(self, temperature: float) -> Tensor:
         """[states, agents, controls]: a softmax of the advantages, which leans to the rollout control in a tie."""
-        return preferences(self, temperature).softmax(2)
+        own = (
+            torch.arange(self.q_factors.shape[2], device=self.controls.device)
+            if self.candidates is None
+            else self.candidates
+        )
+        lean = 0.05 * (own == self.controls[..., None])
+        return (
+            (lean - self.advantages / (temperature or 1.0)).masked_fill(self.q_factors.isinf(), -torch.inf).softmax(2)
+        )
 
     def save(self, path: str | Path) -> None:
-        write_archive(Path(path), _KIND, _FORMAT, vars(self) | {"states": self.states._asdict()})
+        write_archive(Path(path), _KIND, _FORMAT, vars(self) | {"states": tensors_of(self.states)})
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
         content = read_archive(Path(path), _KIND, _FORMAT)
         try:
             states = namedtuple("State", content["states"])(**content["states"])
-            return cls(states, content["previous"], content["controls"], content["q_factors"])
+            return cls(
+                states, content["previous"], content["controls"], content["q_factors"], content.get("candidates")
+            )
         except (KeyError, TypeError, ValueError):
             raise MapiError(f"{path} is damaged: parts of the dataset are missing") from None
 
 
-def preferences(dataset: Dataset, temperature: float) -> Tensor:
-    """The logits [states, agents, controls] of the soft controls."""
-    lean = torch.zeros_like(dataset.q_factors).scatter(2, dataset.controls[..., None], 0.05)
-    return (lean - dataset.advantages / (temperature or 1.0)).masked_fill(dataset.q_factors.isinf(), -torch.inf)
-
-
 def joined(datasets: Sequence[Dataset]) -> Dataset:
-    columns = (torch.cat([getattr(it, name) for it in datasets]) for name in ("previous", "controls", "q_factors"))
-    return Dataset(concatenate([it.states for it in datasets]), *columns)
-
-
-@torch.no_grad()
-def improve(estimator: Estimator, states: State, controls: Tensor) -> Dataset:
-    """Agent-by-agent improvement of `controls` [states, agents]."""
-    problem, improved, q_factors = estimator.problem, [], []
-    for part in slices(len(controls), estimator.states_at_once(sum(problem.control_counts))):
-        chunk = take(states, part)
-        improvement = sweep(estimator.at(chunk), controls[part], problem.allowed(chunk))
-        improved.append(improvement.controls)
-        q_factors.append(torch.stack(improvement.q_factors, 1))
-    return Dataset(states, controls, torch.cat(improved), torch.cat(q_factors))
+    columns = [[getattr(it, name) for it in datasets] for name in ("previous", "controls", "q_factors", "candidates")]
+    previous, controls, q_factors, *candidates = (torch.cat(it) for it in columns if it[0] is not None)
+    return Dataset(concatenate([it.states for it in datasets]), previous, controls, q_factors, *candidates)

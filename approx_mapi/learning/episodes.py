@@ -7,12 +7,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.core import noise
+from approx_mapi.core import clock, noise
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import advance, ended, fading_stage, in_chunks, start_states
 from approx_mapi.core.states import State, concatenate, take
 from approx_mapi.errors import MapiError
+from approx_mapi.features.probing import typed
 
 
 class Visits(NamedTuple):
@@ -39,10 +40,11 @@ def visit(
     unfinished = running.clone()
     kept, records, stages = running.nonzero()[:, 0], [], []
     for stage in itertools.count():
+        clock.tick()
         if len(kept) == 0:
             break
         state, episode = take(state, kept), episode[kept]
-        controls = in_chunks(problem, policy, state).long()
+        controls = typed(problem, in_chunks(problem, policy, state))
         draws = noise.uniform(keys[episode], noise.salts(stage, problem.noise_size, device))
         following, _ = advance(problem, state, controls, draws)
         stages.append(slice(total, total := total + len(kept)))
@@ -69,7 +71,9 @@ def sample(problem: Problem, policy: Policy, episodes: int, cap: int, most: floa
 
 
 @torch.no_grad()
-def traced_costs(one_step: Estimator, visits: Visits, trace: float) -> tuple[Tensor, Tensor]:
+def traced_costs(
+    one_step: Estimator, visits: Visits, trace: float, values: Tensor | None = None
+) -> tuple[Tensor, Tensor]:
     """Lambda-returns [visits] of the policy, and the values [visits] that they correct.
 
     Each temporal difference is averaged over the estimator's samples, so the luck of the one
@@ -77,7 +81,7 @@ def traced_costs(one_step: Estimator, visits: Visits, trace: float) -> tuple[Ten
     """
     problem, value = one_step.problem, one_step.terminal_value
     assert value is not None
-    values = in_chunks(problem, value, visits.states)
+    values = in_chunks(problem, value, visits.states) if values is None else values
     errors = one_step.of(visits.states, visits.controls) - values
     errors = torch.cat([errors, errors.new_zeros(1)])  # successor -1 reads this zero
     for stage in reversed(visits.stages):

@@ -7,20 +7,12 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.simulation import chunk_size
-from approx_mapi.core.states import State, batch_size, concatenate, slices, take
+from approx_mapi.core import clock
 from approx_mapi.learning.muon import Muon
 from approx_mapi.learning.ranks import Ranks
 
 _GRADIENT_NORM = 5.0
 _MOST_EPOCHS = 30
-
-
-def inputs_of(problem: Problem, encode: Callable[[Problem, State], Any], states: State) -> Any:
-    """A network's inputs for all `states`, stored row by row so that a minibatch is quick to draw."""
-    parts = [encode(problem, take(states, part)) for part in slices(batch_size(states), chunk_size(problem))]
-    return concatenate([type(part)(*(field.contiguous() for field in part)) for part in parts])
 
 
 class Fitter:
@@ -44,7 +36,8 @@ class Fitter:
         for optimiser in self.optimisers:
             optimiser.param_groups[0]["lr"] = rate
         for rows in torch.cat(passes).split(batch)[:steps]:
-            with self.ranks.fabric.autocast():
+            clock.tick()
+            with self.ranks.autocast():
                 loss = loss_of(rows)
             self.network.zero_grad()
             loss.backward()

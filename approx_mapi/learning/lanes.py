@@ -1,19 +1,21 @@
 """Episodes that run side by side and carry on from one round to the next, so that every batch is full."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from approx_mapi.core.problem import Policy, Problem, random_controls
+from approx_mapi.core import clock
+from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.simulation import advance, ended, in_chunks, start_states
-from approx_mapi.core.states import State, batch_size, concatenate, map_fields, select, take
+from approx_mapi.core.states import State, batch_size, concatenate, select, take
+from approx_mapi.features.probing import deviated, typed
 from approx_mapi.learning.episodes import Visits
 
 STAGES = 8
 """How far the lanes move in one walk, which is also the longest trace."""
+_DEVIATING = 0.1
 
 
 class Lanes(NamedTuple):
@@ -28,15 +30,6 @@ def lanes_at(visits: Visits, wanted: int) -> Lanes:
     return Lanes(take(visits.states, rows), count)
 
 
-def as_data(lanes: Lanes) -> dict[str, Any]:
-    return {"states": map_fields(Tensor.cpu, lanes.states)._asdict(), "restarts": lanes.restarts}
-
-
-def from_data(problem: Problem, data: Mapping[str, Any]) -> Lanes:
-    states = type(problem.example())(**data["states"])
-    return Lanes(map_fields(lambda field: field.to(problem.device), states), int(data["restarts"]))
-
-
 @torch.no_grad()
 def walk(problem: Problem, policy: Policy, lanes: Lanes, exploration: float, cap: int) -> tuple[Visits, Lanes]:
     """Follow `policy` in each lane, and start a new episode where one ends. No stage waits for the device."""
@@ -45,7 +38,8 @@ def walk(problem: Problem, policy: Policy, lanes: Lanes, exploration: float, cap
     lane, restarts = torch.arange(count, device=device), torch.zeros((), dtype=torch.long, device=device)
     states, controls, successors = [], [], []
     for stage in range(1, STAGES + 1):
-        own = in_chunks(problem, policy, state).long()
+        clock.tick()
+        own = typed(problem, in_chunks(problem, policy, state))
         taken = _explore(problem, state, own, exploration)
         following, _ = advance(problem, state, taken, torch.rand(problem.noise_size, count, device=device).T)
         over = ended(problem, following) | (torch.rand(count, device=device) < quitting)
@@ -65,7 +59,9 @@ def _explore(problem: Problem, state: State, controls: Tensor, chance: float) ->
     device, column = problem.device, (len(controls), 1)
     deviates = torch.arange(problem.team_size, device=device) == torch.randint(problem.team_size, column, device=device)
     explores = torch.rand(column, device=device) < chance
-    return torch.where(deviates & explores, random_controls(problem.allowed(state)), controls)
+    # In a large team, one agent's deviation would be lost among the others' fates.
+    deviates |= torch.rand(controls.shape, device=device) < _DEVIATING - 1 / problem.team_size
+    return deviated(problem, state, controls, deviates & explores)
 
 
 def _live_starts(problem: Problem, lanes: Lanes) -> State:

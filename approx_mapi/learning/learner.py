@@ -1,36 +1,40 @@
 """Approximate multiagent policy iteration. `Learner.iterate` is the loop."""
 
 import math
-import time
-from collections import defaultdict
-from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from statistics import fmean
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from approx_mapi.config.settings import Settings
 from approx_mapi.core import noise
-from approx_mapi.core.hardware import compiled, memory_bytes
+from approx_mapi.core.archive import tensors_of
+from approx_mapi.core.hardware import compiled
 from approx_mapi.core.problem import Policy, Problem, altered
 from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import episode_cap, in_chunks, simulate
-from approx_mapi.core.states import State, map_fields, take
-from approx_mapi.errors import MapiError
-from approx_mapi.learning.dataset import Dataset, improve, joined, preferences
+from approx_mapi.core.simulation import simulate
+from approx_mapi.core.states import State, concatenate, take
+from approx_mapi.features.rows import ValueInput
+from approx_mapi.learning import dataset as datasets
+from approx_mapi.learning import lessons
+from approx_mapi.learning.dataset import Dataset
 from approx_mapi.learning.episodes import Visits, sample, traced_costs
-from approx_mapi.learning.fitting import Fitter, inputs_of
-from approx_mapi.learning.lanes import Lanes, as_data, from_data, lanes_at, walk
-from approx_mapi.learning.networks import policy_input, value_input
+from approx_mapi.learning.fitting import Fitter
+from approx_mapi.learning.improvement import improve
+from approx_mapi.learning.inputs import joined, rows_of
+from approx_mapi.learning.lanes import Lanes, lanes_at, walk
+from approx_mapi.learning.lessons import Exercise, Lesson
+from approx_mapi.learning.log import Log
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
-from approx_mapi.learning.scoring import Score, score
+from approx_mapi.learning.scoring import Score, Trial, scored_stages, trial
+from approx_mapi.learning.sizes import Sizes
 
 _FIRST_FITS = 3
 """Networks that start from nothing get this many times the usual fitting."""
+_STEADY_ROUNDS = 50
+"""After so many, the learning rate falls as one over the root of their number."""
 
 
 @dataclass(frozen=True)
@@ -42,213 +46,241 @@ class Iteration:
     dataset: Dataset
     score: Score
     metrics: dict[str, float]
+    costs: Tensor
+    """[episodes]: the costs behind the score."""
+
+
+@dataclass(frozen=True)
+class Position:
+    """Where the learner stands between two iterations, beside its networks."""
+
+    number: int
+    last_round: int
+    visits: Visits
+    """The current policy's latest states, at which it is improved next."""
+    lanes: Lanes
+    walked_from: Lanes
+    """Where the walk to `visits` began."""
+    replay: tuple[tuple[Lesson, Exercise], ...]
+    base: Trial
+    is_new: bool
+    """Whether the current policy is still the base policy."""
 
 
 class Learner:
-    """Call `start` or `restore`, then `iterate`."""
+    """Get a `Position` from `start` or `restore`, and hand it to `iterate`, which returns the next."""
 
-    visits: Visits
-    """The current policy's latest states: the value network is fitted at them, and the policy improved."""
-    lanes: Lanes
-    last_lanes: list[dict[str, Any]]
-    """Where each rank's latest walk began."""
+    def __init__(self, policy: NetworkPolicy, ranks: Ranks, cap: int) -> None:
+        self.policy, self.settings, self.ranks, self.cap = policy, policy.settings, ranks, cap
+        self.sizes = sizes = Sizes.of(policy.settings)
+        self.problem = _for_training(policy)
+        policy.autocast = ranks.autocast
+        self.policy_fitter = Fitter(policy.policy_network, ranks, sizes.policy_batch)
+        self.value_fitter = Fitter(policy.value_network, ranks, sizes.value_batch)
+        self.log = Log(ranks, policy.settings.seed)
 
-    def __init__(self, problem: Problem, settings: Settings, ranks: Ranks) -> None:
-        self.settings, self.ranks = settings, ranks
-        self.scored_problem = problem = problem.to(ranks.device)
-        self.cap = episode_cap(problem)
-        self.problem = altered(problem, discount=settings.evaluation.discount or problem.discount)
-        if settings.compile:
-            self.problem = compiled(self.problem)
-        with noise.seeded(settings.seed, "networks"):
-            self.policy = NetworkPolicy(self.problem, settings)
-        self._require_room()
-        self.policy.autocast = ranks.fabric.autocast
-        self.policy_fitter = Fitter(self.policy.policy_network, ranks, settings.fitting.policy_batch)
-        self.value_fitter = Fitter(self.policy.value_network, ranks, settings.fitting.value_batch)
-        self.current: Policy = self.problem.base_policy
-        self.number, self.round, self.rate = 0, 0, settings.fitting.learning_rate
-        self.improved_states = math.ceil(settings.improvement.states / settings.rounds)
-        self.sampled_states = math.ceil(settings.evaluation.states / settings.rounds)
-        self.records: defaultdict[str, list[float]] = defaultdict(list)
+    def iterate(self, at: Position, annealing: Sequence[float] | None = None) -> tuple[Iteration, Position]:
+        """One iteration, with a round for each factor of the learning rate in `annealing`."""
+        visits, lanes, replay, improved = at.visits, at.lanes, list(at.replay), []
+        number, log, fitting = at.number + 1, self.log, self.settings.fitting
+        for round_, share in enumerate(annealing or [1.0] * self.sizes.rounds):
+            is_new, updates = at.is_new and round_ == 0, at.number * self.sizes.rounds + round_
+            rate = share * fitting.learning_rate / math.sqrt(1 + updates / _STEADY_ROUNDS)
+            with log.phase("improve", number, round_):
+                dataset, scale = self._improve(self.problem.base_policy if is_new else self.policy, visits, share)
+                improved.append(dataset)
+            with log.phase("fit_policy", number, round_):
+                # The first policies change fast, and what was true of them is soon stale.
+                replay = [*replay, self._lesson(dataset, scale, is_new)][-min(fitting.replay, 1 + updates // 6) :]
+                self._fit_policy([exercise for _, exercise in replay], rate, share, is_new)
+            with log.phase("sample", number, round_):
+                walked_from = lanes
+                visits, lanes = self._walk(self.policy, lanes)
+            with log.phase("evaluate", number, round_):
+                inputs, costs = self._evaluate(self.policy, visits, self.settings.evaluation.trace)
+            with log.phase("fit_value", number, round_):
+                self._fit_value(inputs, costs, self.sizes.sampled, rate)
+        with log.phase("score", number):
+            played = self._trial(self.policy)
+            score = played.score(self.policy.problem, at.base)
+            log.record({"cost/iterate": score.cost})
+        costs = played.charged(self.policy.problem, at.base)
+        iteration = Iteration(number, self.policy, datasets.joined(improved), score, log.collected(), costs)
+        return iteration, Position(number, round_, visits, lanes, walked_from, tuple(replay), at.base, is_new=False)
 
-    def iterate(self, annealing: float = 1.0) -> Iteration:
-        """One iteration, with the learning rate scaled by `annealing`."""
-        self.number, datasets = self.number + 1, []
-        self.records.clear()
-        updates = self.number * self.settings.rounds
-        self.rate = annealing * self.settings.fitting.learning_rate / math.sqrt(1 + updates / 50)
-        for round_ in range(self.settings.rounds):
-            self.round = round_
-            with self._phase("improve"):
-                datasets.append(self._improve(self.visits))
-            with self._phase("fit_policy"):
-                self._fit_policy(datasets[-1])
-                self.current = self.policy
-            with self._phase("sample"):
-                walked_from = self.lanes
-                self._walk()
-            with self._phase("evaluate"):
-                costs = self._evaluate(self.visits, self.settings.evaluation.trace)
-            with self._phase("fit_value"):
-                self._fit_value(self.visits.states, costs, self.sampled_states)
-        with self._phase("score"):
-            result = self._score(self.policy)
-        self.last_lanes = self.ranks.everyones(as_data(walked_from))
-        metrics = {name: (sum if name.startswith("seconds/") else fmean)(it) for name, it in self.records.items()}
-        return Iteration(self.number, self.policy, joined(datasets), result, metrics)
-
-    def start(self, warm: bool) -> Score:
-        """Evaluate the first policy: the base policy or, if `warm`, the network. Returns the base policy's score."""
-        if warm:
-            self.current = self.policy
-        with self._phase("sample"):
-            self._sample_episodes()
-        with self._phase("evaluate"):
+    def start(self, probed: State | None) -> Position:
+        """Evaluate the first policy: the base policy, or without `probed` states to take scales from, the network."""
+        policy: Policy = self.policy if probed is None else self.problem.base_policy
+        rate = self.settings.fitting.learning_rate
+        with self.log.phase("evaluate", 0):
+            visits, lanes = self._episodes(policy)
             for fit in range(_FIRST_FITS):
-                costs = self._evaluate(self.visits, trace=1)
-                if fit == 0 and not warm:
-                    self._calibrate(self.visits.states, costs)
-                self._fit_value(self.visits.states, costs, self.settings.evaluation.states)
-        with self._phase("score"):
-            return self._score(self.scored_problem.base_policy)
+                inputs, costs = self._evaluate(policy, visits, trace=1)
+                if fit == 0 and probed is not None:
+                    self._calibrate(concatenate([probed, visits.states]), costs)
+                self._fit_value(inputs, costs, self.sizes.sampled, rate)
+            # Before it judges other controls, the value network must have seen where they lead.
+            for _ in range(_FIRST_FITS):
+                visits, lanes = self._walk(policy, walked_from := lanes)
+                self._fit_value(
+                    *self._evaluate(policy, visits, self.settings.evaluation.trace), self.sizes.sampled, rate
+                )
+        with self.log.phase("score", 0):
+            base = self._trial(self.policy.problem.base_policy)
+        self.log.collected()
+        return Position(0, 0, visits, lanes, walked_from, (), base, is_new=probed is not None)
 
-    def state_dict(self) -> dict[str, Any]:
-        """All but the weights that the next iteration depends on."""
-        fitters = {"policy": self.policy_fitter.state_dict(), "value": self.value_fitter.state_dict()}
-        return {"number": self.number, "lanes": self.last_lanes, "optimisers": fitters}
+    def state_dict(self, at: Position) -> dict[str, Any]:
+        """All but the weights that the next iteration depends on. Every rank must call this; rank 0 gets it whole."""
+        lanes = {"states": tensors_of(at.walked_from.states), "restarts": at.walked_from.restarts}
+        replay = [[tensors_of(it.states), *(part.cpu() for part in it[1:])] for it, _ in at.replay]
+        is_whole = len(lanes["states"]) == len(at.lanes.states)  # type: ignore[arg-type]
+        return {
+            "number": at.number,
+            "last_round": at.last_round,
+            "lanes": self.ranks.gathered(lanes) if is_whole else [],
+            "replay": self.ranks.gathered(replay) if is_whole else [],
+            "base": list(at.base),
+            "optimisers": {"policy": self.policy_fitter.state_dict(), "value": self.value_fitter.state_dict()},
+        }
 
-    def restore(self, weights: Mapping[str, Mapping[str, Tensor]], state: Mapping[str, Any]) -> None:
-        self.policy.load_weights(weights)
+    def restore(self, state: Mapping[str, Any]) -> Position:
+        """The position that `state_dict` described. The networks must have their weights already."""
         self.policy_fitter.load_state_dict(state["optimisers"]["policy"])
         self.value_fitter.load_state_dict(state["optimisers"]["value"])
-        self.current, self.number, self.round = self.policy, state["number"], self.settings.rounds - 1
-        with self._phase("sample"):  # the seed is the last round's, so the walk gives that round's states again
-            if len(state.get("lanes", ())) == self.ranks.size:
-                self.lanes = from_data(self.problem, state["lanes"][self.ranks.rank])
-                self._walk()
+        number, ranks, replay = state["number"], self.ranks, []
+        round_ = state.get("last_round", self.sizes.rounds - 1)
+        # The seed is the last round's, so the walk gives that round's states again.
+        with self.log.phase("sample", number, round_):
+            if len(state.get("lanes", ())) == ranks.size:
+                saved = state["lanes"][ranks.rank]
+                walked_from = Lanes(self._states(saved["states"]), int(saved["restarts"]))
+                visits, lanes = self._walk(self.policy, walked_from)
+                for states, *parts in state["replay"][ranks.rank] if "replay" in state else ():
+                    lesson = Lesson(self._states(states), *(it.to(ranks.device) for it in parts))
+                    replay.append((lesson, lessons.exercise_of(self.policy, lesson)))
             else:
-                self._sample_episodes()
+                visits, lanes = self._episodes(self.policy)
+                walked_from = lanes
+        base = Trial(*state["base"]) if "base" in state else self._trial(self.policy.problem.base_policy)
+        self.log.collected()
+        return Position(number, round_, visits, lanes, walked_from, tuple(replay), base, is_new=False)
 
-    def _improve(self, visits: Visits) -> Dataset:
-        settings, started = self.settings.improvement, time.perf_counter()
-        chosen = torch.randperm(len(visits.controls), device=self.ranks.device)[
-            : self.ranks.share(self.improved_states)
-        ]
+    def _improve(self, policy: Policy, visits: Visits, annealing: float) -> tuple[Dataset, float]:
+        """Sweep at some of the `visits`. Also returns the mean advantage."""
+        settings, sizes = self.settings.improvement, self.sizes
+        chosen = torch.randperm(len(visits.controls), device=self.ranks.device)[: self.ranks.share(sizes.improved)]
         stages = {"one-step": 0, "truncated": settings.stages, "rollout": self.cap}[settings.estimator]
-        value = None if settings.estimator == "rollout" else self.policy.cost_to_go
-        estimator = Estimator(self.problem, self.current, stages, value, settings.samples)
-        states = take(visits.states, chosen)
-        dataset = improve(estimator, states, visits.controls[chosen])
-        finite = dataset.q_factors.isfinite().sum()
-        rate = float(finite - len(dataset) * (self.problem.team_size - 1)) / (time.perf_counter() - started)
-        self._record({"improvement/mean_advantage": float(dataset.advantages.sum() / finite)})
-        self._record(
-            {"improvement/changed": dataset.changed, "throughput/q_factors_per_second": rate * self.ranks.size}
+        value = None if settings.estimator == "rollout" else self.policy.cost_above_rent
+        estimator = Estimator(self.problem, policy, stages, value, sizes.samples)
+        states, spread = take(visits.states, chosen), 0.03 + 0.07 * annealing
+        dataset, count = improve(estimator, states, visits.controls[chosen], sizes.agents, spread)
+        advantage = float(dataset.advantages.sum() / (~dataset.q_factors.isinf()).sum())
+        rate = count * self.ranks.size / self.log.elapsed()
+        self.log.record(
+            {
+                "improvement/changed": dataset.changed * self.problem.team_size / sizes.agents,
+                "throughput/q_factors_per_second": rate,
+            }
         )
-        return dataset
+        return dataset, self.log.record({"improvement/mean_advantage": advantage})[0]
 
-    def _fit_policy(self, dataset: Dataset) -> None:
-        """Move towards a softmax of the advantages, whose temperature follows their scale."""
-        network, inputs = self.policy.policy_network, inputs_of(self.problem, policy_input, dataset.states)
-        softness, is_new = self.settings.improvement.temperature, self.current is not self.policy
-        wanted = preferences(dataset, softness * self.records["improvement/mean_advantage"][-1]).log_softmax(2)
-        shares, wanted = wanted.exp(), wanted.where(inputs.allowed, 0)
+    def _lesson(self, dataset: Dataset, advantage: float, is_new: bool) -> tuple[Lesson, Exercise]:
+        settings, reading = self.settings.improvement, self.policy.features.reading
+        knows_nothing = is_new and not (reading and reading.sees_base)
+        step = 1.0 if knows_nothing else settings.step
+        return lessons.lesson_of(self.policy, dataset, settings, settings.temperature * advantage or 1.0, step)
 
-        def loss_of(rows: Tensor) -> Tensor:
-            own = network(take(inputs, rows), dataset.controls[rows]).log_softmax(2)
-            cross_entropy = -(shares[rows] * own).sum(2).mean()
-            # Cross-entropy weighs all mistakes nearly alike. The reverse divergence weighs each by what it costs.
-            reverse = (own.exp() * (own - wanted[rows])).sum(2).mean()
-            return cross_entropy if is_new else softness * (reverse + cross_entropy / 2)
+    def _fit_policy(self, exercises: list[Exercise], rate: float, annealing: float, is_new: bool) -> None:
+        everything, latest = joined(exercises), rows_of(exercises[-1], slice(0, 256))
+        examples = self.sizes.policy_epochs * self.sizes.improved * (_FIRST_FITS if is_new else 1)
+        loss = self.policy_fitter.fit(
+            lambda rows: lessons.loss(self.policy, rows_of(everything, rows), annealing),
+            len(everything.scores),
+            examples,
+            rate,
+        )
+        self.log.record({"loss/policy": loss})
+        if self.problem.control_ranges is None:
+            with torch.no_grad():
+                agrees = self.policy.policy_network.scores(latest.inputs).argmax(2) == latest.controls
+            self.log.record({"improvement/agreement": float(agrees.float().mean())})
 
-        epochs = self.settings.fitting.policy_epochs * (_FIRST_FITS if is_new else 1)
-        loss = self.policy_fitter.fit(loss_of, len(dataset), epochs * self.improved_states, self.rate)
-        few = slice(0, 512)
-        with torch.no_grad():
-            agreement = (network.choose(take(inputs, few)) == dataset.controls[few]).float().mean()
-        self._record({"loss/policy": loss, "improvement/agreement": float(agreement)})
+    def _walk(self, policy: Policy, lanes: Lanes) -> tuple[Visits, Lanes]:
+        return walk(self.problem, policy, lanes, self.settings.evaluation.exploration, self._short_cap)
 
-    def _walk(self) -> None:
-        exploration = self.settings.evaluation.exploration
-        self.visits, self.lanes = walk(self.problem, self.current, self.lanes, exploration, self._short_cap)
-
-    def _sample_episodes(self) -> None:
-        """Whole episodes, whose costs need no value network, as many as give an iteration's states."""
-        wanted, episodes = self.ranks.share(self.settings.evaluation.states), 16
+    def _episodes(self, policy: Policy) -> tuple[Visits, Lanes]:
+        """Whole episodes, whose costs need no value network, and lanes that start among their states."""
+        wanted = self.ranks.share(self.sizes.sampled * min(self.sizes.rounds, 2))
+        episodes = min(16, 2 + wanted // 64)
         for _ in range(2):  # the first few tell how long they are
-            self.visits = sample(self.problem, self.current, episodes, self._short_cap, 2 * wanted)
-            episodes = math.ceil(episodes * wanted / len(self.visits.controls))
-        self.lanes = lanes_at(self.visits, self.ranks.share(self.sampled_states))
+            visits = sample(self.problem, policy, episodes, self._short_cap, 2 * wanted)
+            episodes = math.ceil(episodes * wanted / len(visits.controls))
+        return visits, lanes_at(visits, self.ranks.share(self.sizes.sampled))
 
-    def _evaluate(self, visits: Visits, trace: float) -> Tensor:
-        """The current policy's cost-to-go [visits]."""
-        problem, value = self.problem, self.policy.cost_to_go
+    def _evaluate(self, policy: Policy, visits: Visits, trace: float) -> tuple[ValueInput, Tensor]:
+        """The value network's inputs at the `visits`, and the policy's cost-to-go [visits] there."""
+        problem, value = self.problem, self.policy.cost_above_rent
+        inputs = self.policy.value_inputs(visits.states)
+        with torch.no_grad(), self.policy.autocast():
+            values = self.policy.value_network(inputs)
         if self.settings.evaluation.kind == "full":
             keys = noise.new_keys(len(visits.controls), problem.device)
-            costs = simulate(problem, self.current, visits.states, keys, self._short_cap, value).costs
-            values = in_chunks(problem, value, visits.states)
+            costs = simulate(problem, policy, visits.states, keys, self._short_cap, value).costs.float()
         else:
-            one_step = Estimator(problem, self.current, 0, value, self.settings.improvement.samples)
-            costs, values = traced_costs(one_step, visits, trace)
-        self._record({"value/error_on_fresh_states": float((costs - values).double().square().mean().sqrt())})
-        return costs
+            costs = traced_costs(Estimator(problem, policy, 0, value, self.sizes.samples), visits, trace, values)[0]
+        self.log.record({"value/error_on_fresh_states": float((costs - values).double().square().mean().sqrt())})
+        return inputs, costs
 
-    def _fit_value(self, states: State, costs: Tensor, examples: int) -> None:
-        network, inputs = self.policy.value_network, inputs_of(self.problem, value_input, states)
+    def _fit_value(self, inputs: ValueInput, costs: Tensor, examples: int, rate: float) -> None:
+        network = self.policy.value_network
 
         def loss_of(rows: Tensor) -> Tensor:
-            return ((network(take(inputs, rows)) - costs[rows]) / network.scale).square().mean()
+            return ((network(rows_of(inputs, rows)) - costs[rows]) / network.scale).square().mean()
 
         if self.settings.evaluation.kind == "full":
-            loss = self.value_fitter.converge(loss_of, len(costs), examples, self.rate)
+            loss = self.value_fitter.converge(loss_of, len(costs), examples, rate)
         else:
-            loss = self.value_fitter.fit(loss_of, len(costs), examples * self.settings.fitting.value_epochs, self.rate)
-        self._record({"loss/value": loss})
+            loss = self.value_fitter.fit(loss_of, len(costs), examples * self.sizes.value_epochs, rate)
+        self.log.record({"loss/value": loss})
 
-    def _score(self, policy: Policy) -> Score:
-        problem, episodes = self.scored_problem, self.settings.scoring.episodes
-        if not problem.defines("terminal"):  # every episode runs to the cap, however long that is
-            episodes = min(episodes, max(32, 4 * self.settings.evaluation.states // self.cap))
-        estimator = Estimator(problem, policy, 0, self.policy.cost_to_go, self.settings.improvement.samples)
+    def _trial(self, policy: Policy) -> Trial:
+        """The scoring episodes of all ranks."""
+        problem = self.policy.problem
+        estimator = Estimator(problem, policy, 0, self.policy.cost_to_go, self.sizes.samples)
         with noise.seeded(self.settings.seed, "score", self.ranks.rank):
-            result = score(estimator, self.ranks, episodes, self._short_cap)
-        self._record({"cost/iterate": result.cost})
-        return result
+            own = trial(estimator, self.ranks.share(self.sizes.episodes), scored_stages(problem, self._short_cap))
+        return concatenate(self.ranks.everyones(own))
 
     def _calibrate(self, states: State, costs: Tensor) -> None:
         """Take the scales of features and costs from the data."""
-        self.policy.policy_network.calibrate(inputs_of(self.problem, policy_input, states))
-        self.policy.value_network.calibrate(inputs_of(self.problem, value_input, states), costs)
+        few = max(256, 2**16 // self.problem.team_size)
+        states = take(states, torch.randperm(len(states[0]), device=self.ranks.device)[:few])
+        self.policy.policy_network.calibrate(self.policy.policy_inputs(states))
+        self.policy.value_network.calibrate(self.policy.value_inputs(states), costs)
         self.policy.load_weights(self.ranks.leaders(self.policy.weights()))
 
-    def _require_room(self) -> None:
-        """Sampled states and their features are held whole, and twice while they are joined."""
-        state = map_fields(lambda field: field.to(self.ranks.device), self.problem.example())
-        each = sum(it.nbytes for it in (*state, *policy_input(self.problem, state), *value_input(self.problem, state)))
-        needed, room = 2 * each * self.ranks.share(self.settings.evaluation.states), memory_bytes(self.ranks.device)
-        if needed > room:
-            raise MapiError(f"evaluation.states: they need {needed / 2**30:,.0f} GB, and there are {room / 2**30:,.0f}")
+    def _states(self, fields: Mapping[str, Tensor]) -> State:
+        record = type(self.problem.example())
+        return record(*(fields[name].to(self.ranks.device) for name in record._fields))
 
     @property
     def _short_cap(self) -> int:
         """An iterate that walks in circles shows it well before the evaluation's cap."""
-        return self.cap // 3 if self.scored_problem.horizon is None and self.scored_problem.discount == 1 else self.cap
+        problem = self.policy.problem
+        return self.cap // 3 if problem.horizon is None and problem.discount == 1 else self.cap
 
-    def _record(self, metrics: dict[str, float]) -> None:
-        """Average `metrics` over the ranks. One that is not finite stops the run."""
-        for name, number in zip(metrics, self.ranks.average(*metrics.values()), strict=True):
-            if not math.isfinite(number):
-                raise MapiError(
-                    f"iteration {self.number}, phase {self.phase}: {name} is NaN or infinite. "
-                    "Check the problem's costs and features, or lower fitting.learning_rate"
-                )
-            self.records[name].append(number)
 
-    @contextmanager
-    def _phase(self, name: str) -> Iterator[None]:
-        """Each phase has a seed of its own, so no generator state needs saving."""
-        self.phase, started = name, time.perf_counter()
-        with noise.seeded(self.settings.seed, self.number, self.round, self.ranks.rank, name):
-            yield
-        self.records[f"seconds/{name}"].append(time.perf_counter() - started)
+def _for_training(policy: NetworkPolicy) -> Problem:
+    """The problem under the training discount, and without its rent."""
+    problem, settings = policy.problem, policy.settings
+    changes: dict[str, Any] = {"discount": settings.evaluation.discount or problem.discount, "average": False}
+    if policy.rent:
+
+        def step(state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
+            following, cost = problem.step(state, controls, draws)
+            return following, cost - (-policy.rent if problem.maximize else policy.rent)
+
+        changes["step"] = step
+    trained = altered(problem, **changes)
+    return compiled(trained) if settings.compile else trained

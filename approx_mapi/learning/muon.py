@@ -8,6 +8,7 @@ from torch import Tensor
 # The coefficients of the Newton-Schulz iteration, as in torch.optim.Muon.
 _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315
 _STEPS = 5
+
 MOMENTUM = 0.9
 
 

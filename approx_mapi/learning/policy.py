@@ -1,39 +1,73 @@
 """A trained policy: the two networks together with their problem."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from approx_mapi.config.settings import Settings
-from approx_mapi.core.problem import Problem
+from approx_mapi.core import clock
+from approx_mapi.core.constraints import feasible_between, feasible_choice
+from approx_mapi.core.controls import bounds
+from approx_mapi.core.explanation import Choice, explain_state
+from approx_mapi.core.hardware import standard_torch
+from approx_mapi.core.intake import batch_of_one
+from approx_mapi.core.problem import Problem, Value
 from approx_mapi.core.simulation import ended, in_chunks
-from approx_mapi.core.states import State, batch_size, map_fields
+from approx_mapi.core.states import State, batch_size, map_fields, slices, take
 from approx_mapi.errors import MapiError
-from approx_mapi.learning.networks import PolicyNetwork, ValueNetwork, policy_input, value_input
+from approx_mapi.features.probing import typed
+from approx_mapi.features.reading import Reading
+from approx_mapi.features.rows import Features, PolicyInput, ValueInput
+from approx_mapi.learning.inputs import joined, leaves
+from approx_mapi.learning.networks import PolicyNetwork, ValueNetwork
+
+_CPU_NUMBERS = 2**21
+
+
+def _pieces(state: State, most: int) -> Iterator[State]:
+    if torch.compiler.is_compiling():
+        yield state
+        return
+    device = next(it.device for it in state if isinstance(it, Tensor))
+    for part in slices(batch_size(state), most if device.type == "cpu" else 16 * most):
+        clock.tick()
+        yield take(state, part)
 
 
 class NetworkPolicy:
-    """Use `act` and `value` on states from outside. Calling the policy itself skips their checks."""
+    """Use `act`, `value`, `decide` and `explain` on states from outside. Calling the policy itself skips their checks.
 
-    def __init__(self, problem: Problem, settings: Settings) -> None:
-        self.problem = problem
-        self.settings = settings
+    Without a `reading`, the networks see the problem's own features. The value network leaves out `rent`, the part
+    of a stage's cost that nothing changes.
+    """
+
+    is_base = False
+    """True if training found nothing better than the base policy, whose controls this one then gives."""
+
+    def __init__(self, problem: Problem, settings: Settings, reading: Reading | None = None, rent: float = 0.0) -> None:
+        self.problem, self.settings, self.rent = problem, settings, rent
+        self.features = features = Features(problem, reading)
         self.autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
         """Lowers the precision of the networks alone, never of the problem's own arithmetic."""
+        if problem.control_ranges is not None and settings.network.heads == "sequential":
+            raise MapiError("network.heads: real controls need independent heads")
         example = map_fields(lambda field: field.to(problem.device), problem.example())
-        inputs = policy_input(problem, example), value_input(problem, example)
-        with problem.device:
-            self.policy_network = PolicyNetwork(inputs[0], settings.network)
-            self.value_network = ValueNetwork(inputs[1], settings.network)
+        inputs = features.for_policy(example), features.for_value(example)
+        # Features outgrow the state many times over, and a CPU is fastest on what its cache holds.
+        self._at_once = [max(16, _CPU_NUMBERS // sum(leaf.numel() for leaf in leaves(it))) for it in inputs]
+        with problem.device, standard_torch():
+            self.policy_network = PolicyNetwork(inputs[0], settings.network, features.controls_are_alike)
+            self.value_network = ValueNetwork(inputs[1], settings.network, not features.own_value)
 
     def act(self, state: State) -> Tensor:
-        """Deterministic, allowed controls [batch, agents]."""
+        """Deterministic, permitted controls [batch, agents]."""
         state = self._checked(state)
         if batch_size(state) == 0:
-            return torch.zeros(0, self.problem.team_size, dtype=torch.long, device=self.problem.device)
+            return typed(self.problem, torch.zeros(0, self.problem.team_size, device=self.problem.device))
         return in_chunks(self.problem, self, state)
 
     def value(self, state: State) -> Tensor:
@@ -43,17 +77,68 @@ class NetworkPolicy:
             return torch.zeros(0, device=self.problem.device)
         return in_chunks(self.problem, self.cost_to_go, state).where(~ended(self.problem, state), 0)
 
-    @torch.no_grad()
-    def __call__(self, state: State) -> Tensor:
-        inputs = policy_input(self.problem, state)
-        with self.autocast():
-            return self.policy_network.choose(inputs)
+    def decide(self, state: Any, *, stage: int | None = None) -> list[Any]:
+        """One control for each agent, at one state as the user's own code holds it.
+
+        `stage` is for a problem with a horizon whose state does not tell it.
+        """
+        return self(batch_of_one(self.problem, state, stage))[0].tolist()
+
+    def explain(
+        self, state: Any, *, stage: int | None = None, samples: int | None = None, seed: int = 0
+    ) -> list[Choice]:
+        """For each agent at one state: the base control, the learned one, and the Q-factors with their errors."""
+        return explain_state(
+            self.problem, self, batch_of_one(self.problem, state, stage), samples, seed, self.true_value
+        )
+
+    @property
+    def true_value(self) -> Value | None:
+        """`cost_to_go`, if that estimates this policy's cost under the problem's own discount."""
+        is_own = self.settings.evaluation.discount in (None, self.problem.discount) and not self.is_base
+        return self.cost_to_go if is_own else None
 
     @torch.no_grad()
-    def cost_to_go(self, state: State) -> Tensor:
-        inputs = value_input(self.problem, state)
+    def __call__(self, state: State) -> Tensor:
+        return torch.cat([self._controls(part) for part in _pieces(state, self._at_once[0])])
+
+    def policy_inputs(self, state: State) -> PolicyInput:
+        return joined([self.features.for_policy(part) for part in _pieces(state, self._at_once[0])])
+
+    def value_inputs(self, state: State) -> ValueInput:
+        return joined([self.features.for_value(part) for part in _pieces(state, self._at_once[1])])
+
+    def _controls(self, state: State) -> Tensor:
+        problem = self.problem
+        base = partial(problem.base_policy, state)
+        if self.is_base:
+            return typed(problem, base())
+        inputs = self.features.for_policy(state)
         with self.autocast():
-            return self.value_network(inputs)
+            scores = self.policy_network.scores(inputs)
+        if problem.control_ranges is None:
+            return feasible_choice(problem, state, scores, base if inputs.base is None else inputs.base)
+        low, high = bounds(problem)
+        wanted = (low + (high - low) * (scores[..., 0] + 1) / 2).clamp(low, high)
+        return feasible_between(problem, state, wanted, base()) if problem.defines("feasible") else wanted
+
+    def cost_to_go(self, state: State) -> Tensor:
+        """[batch], under the discount that it was trained with."""
+        value = self.cost_above_rent(state)
+        if not self.rent:
+            return value
+        horizon, discount = self.problem.horizon, self.settings.evaluation.discount or self.problem.discount
+        left = torch.inf if horizon is None else horizon - state.stage
+        return value + self.rent * (left if discount == 1 else (1 - discount**left) / (1 - discount))
+
+    @torch.no_grad()
+    def cost_above_rent(self, state: State) -> Tensor:
+        values = []
+        for part in _pieces(state, self._at_once[1]):
+            inputs = self.features.for_value(part)
+            with self.autocast():
+                values.append(self.value_network(inputs))
+        return torch.cat(values)
 
     def weights(self) -> dict[str, dict[str, Tensor]]:
         return {"policy": self.policy_network.state_dict(), "value": self.value_network.state_dict()}
@@ -65,9 +150,11 @@ class NetworkPolicy:
                 raise MapiError(f"the saved {name} network has other layers: check network.depth and network.heads")
             for key, tensor in own.items():
                 if (saved := weights[name][key].shape) != tensor.shape:
-                    what = {"encoder.mean": "number of features", "output.weight": "number of controls"}
+                    what = {"output.weight": "number of controls"}.get(
+                        key, "number of features" if key.endswith("mean") else "width"
+                    )
                     raise MapiError(
-                        f"the {name} network does not carry over: its {what.get(key, 'width')} differs "
+                        f"the {name} network does not carry over: its {what} differs "
                         f"({key} is {list(saved)}, and {list(tensor.shape)} is needed here)"
                     )
         self.policy_network.load_state_dict(weights["policy"])

@@ -5,7 +5,7 @@ import os
 import re
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any, Self, TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, distributed, nn
@@ -82,10 +82,6 @@ class Ranks:
         )
         fabric.launch()
         self.rank, self.size, self.device = fabric.global_rank, fabric.world_size, fabric.device
-
-    @property
-    def fabric(self) -> Self:
-        return self
 
     def autocast(self) -> AbstractContextManager[Any]:
         """Lowers the precision of a network's arithmetic, if the run's `precision` says so."""

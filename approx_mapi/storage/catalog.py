@@ -11,16 +11,16 @@ from hashlib import blake2b
 from pathlib import Path
 from typing import Any
 
-from approx_mapi.adapters.simulator import Batched, Simulator
+import numpy as np
+
+from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.validation import checked_arguments
 from approx_mapi.core.intake import as_problem
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.transforms import FiniteHorizon
 from approx_mapi.errors import MapiError, blaming, unknown
-from approx_mapi.problems import Foraging, Repair, Spiders
-
-BUILT_IN: dict[str, type[Problem]] = {"spiders": Spiders, "foraging": Foraging, "repair": Repair}
+from approx_mapi.problems import BUILT_IN
 
 
 def build(settings: Settings, given: Problem | Simulator | None = None) -> tuple[Problem, Settings]:
@@ -90,8 +90,7 @@ def _run_file(path: Path) -> Any:
 
 def _describe(problem: Problem | Simulator) -> dict[str, Any]:
     """Settings that rebuild `problem`. Where there are none, a name in angle brackets says so."""
-    if isinstance(problem, Batched):
-        problem = problem.simulator
+    problem = getattr(problem, "given", problem)  # what an adapter wraps
     kind = type(problem)
     fields: Any = dataclasses.fields(problem) if dataclasses.is_dataclass(problem) else ()
     arguments = {field.name: getattr(problem, field.name) for field in fields if field.init}
@@ -102,12 +101,18 @@ def _describe(problem: Problem | Simulator) -> dict[str, Any]:
         if not (importable and _is_plain(arguments) and set(arguments) == set(inspect.signature(kind).parameters)):
             return {"name": f"<{kind.__name__}>"}
         name = f"{kind.__module__ if '.' in kind.__module__ else source}:{kind.__name__}"
-    return json.loads(json.dumps({"name": name} | arguments))
+    return json.loads(json.dumps({"name": name} | arguments, default=_number))
+
+
+def _number(value: object) -> object:
+    if isinstance(value, np.generic):
+        return value.item()
+    raise TypeError("not plain data")
 
 
 def _is_plain(value: object) -> bool:
     try:
-        json.dumps(value)
+        json.dumps(value, default=_number)
     except (TypeError, ValueError):
         return False
     return True

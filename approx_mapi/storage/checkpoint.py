@@ -11,18 +11,19 @@ from torch import Tensor
 
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.config.settings import Settings
-from approx_mapi.config.sources import overridden
+from approx_mapi.config.sources import FILE_SETTINGS, overridden
 from approx_mapi.core import noise
 from approx_mapi.core.archive import read_archive, write_archive
 from approx_mapi.core.hardware import resolve_device
 from approx_mapi.core.problem import Problem
-from approx_mapi.errors import MapiError, describe
+from approx_mapi.errors import MapiError, blaming, describe
+from approx_mapi.features.reading import Reading
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.storage import catalog
 
 _KIND = "checkpoint"
-FORMAT = 1
-"""Covers the layout of the file, the networks, and the features of the built-in problems."""
+FORMAT = 2
+"""Covers the layout of the file, the networks, the derived features and those of the built-in problems."""
 
 
 @dataclass(frozen=True)
@@ -32,9 +33,21 @@ class Checkpoint:
     progress: dict[str, Any]
     learner: dict[str, Any] | None = None
     """Only in last.ckpt: what resuming needs."""
+    reading: Reading | None = None
+    layout: Any = None
+    rent: float = 0.0
+    is_base: bool = False
+
+    @classmethod
+    def of(cls, policy: NetworkPolicy, progress: dict[str, Any], learner: dict[str, Any] | None = None) -> Self:
+        described = policy.features.reading, policy.problem._layout(), policy.rent, policy.is_base
+        return cls(policy.settings, policy.weights(), progress, learner, *described)
 
     def write(self, path: Path) -> None:
-        write_archive(path, _KIND, FORMAT, vars(self) | {"settings": self.settings.model_dump(mode="json")})
+        models = {"settings": self.settings, "reading": self.reading}
+        write_archive(
+            path, _KIND, FORMAT, vars(self) | {k: it and it.model_dump(mode="json") for k, it in models.items()}
+        )
 
     @classmethod
     def read(cls, path: Path) -> Self:
@@ -44,7 +57,20 @@ class Checkpoint:
             if not all(tensor.isfinite().all() for network in weights.values() for tensor in network.values()):
                 raise ValueError("a weight is not finite")
             settings = Settings.parse(json.loads(json.dumps(content["settings"])))
-            return cls(settings, weights, dict(content["progress"]), content["learner"])
+            if content["format"] == 1:  # it had no derived features, and no adapter had a layout
+                return cls(settings, weights, dict(content["progress"]), content["learner"])
+            reading = content["reading"] and Reading.model_validate(content["reading"])
+            described = reading, content["layout"], float(content["rent"]), bool(content["is_base"])
+            return cls(settings, weights, dict(content["progress"]), content["learner"], *described)
+
+    def policy(self, problem: Problem, settings: Settings) -> NetworkPolicy:
+        """These networks on `problem`, which may be another instance than the one that they were trained on."""
+        problem = problem._with_layout(self.layout)
+        with noise.seeded("load"), blaming("reading the problem as the checkpoint did"):
+            policy = NetworkPolicy(problem, settings, self.reading and self.reading.moved_to(problem), self.rent)
+        policy.load_weights(self.weights)
+        policy.is_base = self.is_base
+        return policy
 
 
 @contextmanager
@@ -78,8 +104,8 @@ def open_policy(
 ) -> NetworkPolicy:
     checkpoint = Checkpoint.read(path)
     saved = checkpoint.settings.problem
-    if catalog.is_built_in(saved) and isinstance(saved.get("edges"), str):
-        raise MapiError(f"{path} is damaged: it names a file of edges where it should hold them")
+    if isinstance(saved.get(key := FILE_SETTINGS.get(str(saved.get("name")), "")), str):
+        raise MapiError(f"{path} is damaged: it names a file of {key} where it should hold them")
     # How the run used its machine says nothing about this one.
     local = {name: Settings.model_fields[name].default for name in ("device", "compile", "memory_mb")}
     settings = overridden(checkpoint.settings.model_copy(update=local), overrides)
@@ -93,7 +119,4 @@ def open_policy(
     problem, settings = catalog.build(settings, given)
     if settings.problem != saved and given is not None:
         settings = settings.model_copy(update={"optimum": None})
-    with noise.seeded("load"):
-        policy = NetworkPolicy(problem.to(resolve_device(settings.device)), settings)
-    policy.load_weights(checkpoint.weights)
-    return policy
+    return checkpoint.policy(problem.to(resolve_device(settings.device)), settings)

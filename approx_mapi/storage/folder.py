@@ -1,7 +1,7 @@
 """The folder of a run, which one process at a time may write to."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -44,5 +44,5 @@ class RunFolder:
     def write_config(self, settings: Settings) -> None:
         write_atomically(self.config, documents.dump(settings.model_dump(mode="json")).encode())
 
-    def write_summary(self, summary: dict[str, Any]) -> None:
+    def write_summary(self, summary: Mapping[str, Any]) -> None:
         write_atomically(self.summary, (json.dumps(summary, indent=2) + "\n").encode())

@@ -1,9 +1,12 @@
 """Let Ctrl-C and SIGTERM end a run between iterations."""
 
+import os
 import signal
 import threading
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
+
+_ACKNOWLEDGEMENT = b"\nStopping after this iteration. Ctrl-C again stops at once, and loses only this iteration.\n"
 
 
 @contextmanager
@@ -15,6 +18,8 @@ def deferred_signals() -> Iterator[list[int]]:
         if number == signal.SIGINT and number in received:
             raise KeyboardInterrupt
         received.append(number)
+        with suppress(OSError):
+            os.write(2, _ACKNOWLEDGEMENT)  # `print` may be what the signal has interrupted
 
     numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
     previous = {number: signal.signal(number, note) for number in numbers}

@@ -1,0 +1,299 @@
+"""How the engine reads a problem: its kinds of things, the scales of their attributes, and its space.
+
+A `Reading` is plain data. It fixes the meaning of every feature, so a checkpoint keeps it.
+"""
+
+from collections.abc import Mapping
+from typing import Any, Self
+
+import torch
+from pydantic import BaseModel
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from approx_mapi.core import noise
+from approx_mapi.core.problem import Problem, has_own_base_policy
+from approx_mapi.core.states import State
+from approx_mapi.core.things import Things
+from approx_mapi.features.guessing import Guess, guess
+from approx_mapi.features.probing import Probe, agents_are_alike, is_adapted, probe, some_stages
+from approx_mapi.features.space import Space
+
+_MOST_LEVELS = 12
+_NARROW = 8
+"""An attribute with more numbers than this, such as a belief, is passed on as it is."""
+_SPARSE = 0.35
+_EVIDENCE = 6.0
+"""Standard errors."""
+
+
+class Attribute(BaseModel):
+    name: str
+    low: list[float]
+    spread: list[float]
+    levels: int = 0
+    """If it may be a category: how many whole values it takes."""
+    heavy: bool = False
+    """Whether it has a long tail, so that its logarithm tells more of the usual values."""
+    is_place: bool = False
+
+    @classmethod
+    def survey(cls, name: str, values: Tensor) -> Self:
+        """From `values` [samples, numbers]."""
+        values = values.float() if len(values) else values.new_zeros(1, values.shape[1], dtype=torch.float)
+        low, span, deviation = values.amin(0), values.amax(0) - values.amin(0), values.std(0, correction=0)
+        spread = deviation.maximum(span / 30).where(span > 0, low.abs().clamp(min=1))
+        levels = int(values.max() - values.min()) + 1
+        is_category = bool((values == values.round()).all()) and 2 < levels <= _MOST_LEVELS // values.shape[1]
+        skew = ((values - values.mean(0)) / spread).pow(3).mean(0)
+        if is_category:
+            low = low.min().expand_as(low)
+        heavy = not is_category and len(low) <= _NARROW and bool((skew > 1.5).any()) and len(values.unique()) > 2
+        return cls(name=name, low=low.tolist(), spread=spread.tolist(), levels=levels * is_category, heavy=heavy)
+
+
+class Kind(BaseModel):
+    name: str
+    size: int
+    attributes: list[Attribute]
+    agents: bool = False
+    placed: bool = False
+    masked: bool = False
+    fixed: bool = False
+    """Whether these things stand in the same places in every state."""
+    distinct: bool = False
+    """Whether the row that a thing has may say something of it."""
+    is_grid: bool = False
+    sparse: list[str] = []
+    """A grid's fields whose few set cells count as things."""
+
+
+class Naming(BaseModel):
+    """Control `shift + k` names the k-th thing of `kind`."""
+
+    kind: str
+    shift: int
+
+
+class Reading(BaseModel):
+    guesses: dict[str, Guess] | None
+    """None if the problem has `things`."""
+    kinds: list[Kind] = []
+    team: dict[str, list[Attribute]] = {}
+    """The values of the whole team, by the kind that lists them."""
+    space: Space | None = None
+    naming: Naming | None = None
+    sees_base: bool = False
+    own_value: bool = False
+    """Whether the value network sees the problem's `value_features` all the same."""
+    controls: int = 0
+    """The most that an agent has; 0 if they are real."""
+    fingerprint: list[float] = []
+
+    def things(self, problem: Problem, state: State) -> Mapping[str, Things]:
+        if self.guesses is None:
+            return problem.things(state)
+        fields = problem._fields(state)
+        return {name: kind.things(fields) for name, kind in self.guesses.items()}
+
+    def moved_to(self, problem: Problem) -> Self:
+        """This reading for another instance, whose space may be larger or linked in other ways."""
+        with noise.seeded("reading"):
+            if self.space is None or _same(self.fingerprint, fingerprint := _fingerprint(self, problem)):
+                return self
+            space = _space(self, problem, probe(problem))
+        assert space is not None
+        if (space.moves or space.destinations) is None:
+            space.moves, space.destinations = self.space.moves, self.space.destinations
+        kept = {"unit": self.space.unit, "names": self.space.names}
+        if space.moves is not None:
+            kept["moves"] = self.space.moves or space.moves  # type: ignore[assignment]
+        return self.model_copy(update={"space": space.model_copy(update=kept), "fingerprint": fingerprint})
+
+
+def read(problem: Problem, sample: Probe, sees_base: bool | None = None) -> Reading:
+    """The reading of `problem` that `sample` supports."""
+    reading = Reading(guesses=None if problem.defines("things") else guess(problem, sample))
+    reading.controls = 0 if problem.control_ranges else problem.max_controls
+    reading.own_value = problem.defines("value_features") and not problem.defines("features")
+    things = reading.things(problem, sample.states)
+    # Distances run among the things that are placed as the agents are.
+    places = [it.at for it in sorted(things.values(), key=lambda it: not it.agents) if it.at is not None]
+    axes = places[0].shape[2:] if places else torch.Size([2])
+    for name, kind in things.items():
+        if values := [Attribute.survey(key, it[:, None]) for key, it in kind.attributes.items() if it.dim() == 1]:
+            reading.team[name] = values
+        if kind.at is not None or kind.present is not None or len(values) < len(kind.attributes):
+            reading.kinds.append(_kind(name, kind, axes))
+    if not any(kind.agents for kind in reading.kinds):
+        reading.kinds.append(Kind(name="", size=problem.team_size, attributes=[], agents=True))
+    agents = next(kind for kind in reading.kinds if kind.agents)
+    agents.distinct = not agents_are_alike(problem, sample)
+    reading.space = _space(reading, problem, sample)
+    if reading.space is not None:
+        _mark_places(reading.kinds, things, reading.space)
+        reading.fingerprint = _fingerprint(reading, problem)
+    reading.naming = _naming(reading, problem, sample)
+    reading.sees_base = (
+        has_own_base_policy(problem) and sees_base is not False and _base_will_do(problem, sample, sees_base)
+    )
+    return reading
+
+
+def numbers_of(things: Things) -> dict[str, Tensor]:
+    """Each attribute of the things themselves, their place among them, as [batch, n, numbers]."""
+    named = {name: it for name, it in things.attributes.items() if it.dim() > 1}
+    if things.is_grid:
+        named = {name: it.flatten(1, 2) for name, it in named.items()}
+    elif things.at is not None:
+        named["at"] = things.at
+    return {name: it.flatten(2) if it.dim() > 2 else it[..., None] for name, it in named.items()}
+
+
+def cells_of(grid: Things) -> Tensor:
+    """The coordinates [1, cells, 2] of a grid's cells, row by row."""
+    field = next(iter(grid.attributes.values()))
+    cell = torch.arange(field.shape[1] * field.shape[2], device=field.device)
+    return torch.stack([cell // field.shape[2], cell % field.shape[2]], 1)[None]
+
+
+def _present(things: Things, values: Tensor) -> Tensor:
+    """The rows [samples, numbers] of `values` [batch, n, numbers] that exist."""
+    return values.flatten(0, 1) if things.present is None else values[things.present.bool()]
+
+
+def _kind(name: str, things: Things, axes: torch.Size) -> Kind:
+    numbers = numbers_of(things)
+    placed = axes == (2,) if things.is_grid else things.at is not None and things.at.shape[2:] == axes
+    size = (things.present if things.present is not None else next(iter(numbers.values()))).shape[1]
+    fixed = things.is_grid or (placed and things.present is None and bool((things.at == things.at[:1]).all()))
+    if placed:
+        numbers.pop("at", None)
+    kind = Kind(
+        name=name,
+        size=size,
+        attributes=[Attribute.survey(key, _present(things, it)) for key, it in numbers.items()],
+        agents=things.agents,
+        placed=placed,
+        masked=things.present is not None,
+        fixed=fixed and not things.agents,
+        distinct=not (placed or things.is_grid),
+        is_grid=things.is_grid,
+    )
+    if things.is_grid and placed:
+        shares = {key: float(it.bool().any(2).float().mean()) for key, it in numbers.items() if (it != it[:1]).any()}
+        kind.sparse = sorted((key for key, share in shares.items() if share < _SPARSE), key=shares.__getitem__)[:2]
+    return kind
+
+
+def _space(reading: Reading, problem: Problem, sample: Probe) -> Space | None:
+    things, later = (reading.things(problem, it) for it in (sample.states, sample.following))
+    kinds = [kind for kind in reading.kinds if kind.placed]
+    if not kinds:
+        return None
+    places, steps = [], None
+    for kind in kinds:
+        now = things[kind.name]
+        at = cells_of(now) if kind.is_grid else numbers_of(now)["at"]
+        places.append(_present(now, at).float())
+        if kind.agents and at.shape[1] == problem.team_size:
+            then = later[kind.name]
+            stays = Things(present=None if now.present is None else now.present.bool() & then.present.bool())
+            origins, taken, ends = (
+                _present(stays, it) for it in (at, sample.controls[..., None], numbers_of(then)["at"])
+            )
+            steps = (origins.float(), taken[:, 0].long(), ends.float())
+    first = things[kinds[0].name]
+    has_axes = first.is_grid or first.at.dim() == 3 or first.at.is_floating_point()
+    return Space.survey(torch.cat(places), has_axes, steps, 0 if problem.control_ranges else problem.max_controls)
+
+
+def _mark_places(kinds: list[Kind], things: Mapping[str, Things], space: Space) -> None:
+    """An attribute that ranges over the space, such as a goal, is a place too."""
+    low, high = torch.tensor(space.low, device="cpu"), torch.tensor(space.high, device="cpu")
+    for kind in (it for it in kinds if it.placed and not it.is_grid and space.has_axes):
+        for attribute in (it for it in kind.attributes if len(it.low) == len(low) > 1):
+            values = _present(things[kind.name], numbers_of(things[kind.name])[attribute.name]).cpu()
+            slack = (high - low) / 4 + space.unit
+            attribute.is_place = len(values) > 0 and bool(
+                ((values.amin(0) - low).abs() <= slack).all() & ((values.amax(0) - high).abs() <= slack).all()
+            )
+
+
+def _naming(reading: Reading, problem: Problem, sample: Probe) -> Naming | None:
+    """Controls name things if there are as many of each, and the thing that one would name stands out."""
+    if not reading.controls or (reading.space and (reading.space.moves or reading.space.destinations)):
+        return None
+    things, later = (reading.things(problem, it) for it in (sample.states, sample.following))
+    agents = next(kind for kind in reading.kinds if kind.agents)
+    best, strongest = None, _EVIDENCE
+    for kind in (it for it in reading.kinds if 0 <= reading.controls - it.size <= 2 and it.size > 1):
+        if not (kind.attributes or (kind.placed and not kind.is_grid)):
+            continue
+        now, then = (torch.cat([*numbers_of(it[kind.name]).values()], 2).float().nan_to_num() for it in (things, later))
+        if now.shape != then.shape:
+            continue
+        signs = torch.cat([now, then - now, (then != now).float()], 2)[:, None].expand(-1, problem.team_size, -1, -1)
+        if kind.placed and agents.placed and not kind.is_grid:
+            goals = numbers_of(things[kind.name])["at"][:, None].float().nan_to_num()
+            before, after = (numbers_of(it[agents.name])["at"][:, :, None].float() for it in (things, later))
+            nearer = (goals - after).norm(dim=3, keepdim=True) - (goals - before).norm(dim=3, keepdim=True)
+            signs = torch.cat([signs, nearer], 3)
+        signs = signs - signs.mean(0)
+        signs = (signs - signs.mean(2, keepdim=True)) / (signs.std((0, 1, 2)) + 1e-9)
+        for shift in range(reading.controls - kind.size + 1):
+            is_named = sample.controls[..., None] == torch.arange(kind.size, device=signs.device) + shift
+            evidence = float(signs[is_named].sum(0).abs().max() / is_named.sum().clamp(min=1).sqrt())
+            if evidence > strongest:
+                best, strongest = Naming(kind=kind.name, shift=shift), evidence
+    return best
+
+
+class _Peeking(TorchFunctionMode):
+    """Notices code that looks at the values of tensors, which an exported program cannot do."""
+
+    _LOOKS = frozenset(
+        [
+            "item",
+            "tolist",
+            "numpy",
+            "__array__",
+            "__bool__",
+            "__int__",
+            "__float__",
+            "__index__",
+            "__iter__",
+            "nonzero",
+            "unique",
+            "masked_select",
+        ]
+    )
+    seen = False
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name = getattr(function, "__name__", "")
+        indices = (args[1] if isinstance(args[1], tuple) else args[1:2]) if name == "__getitem__" else ()
+        self.seen |= name in self._LOOKS or any(isinstance(it, Tensor) and it.dtype == torch.bool for it in indices)
+        return function(*args, **kwargs or {})
+
+
+def _base_will_do(problem: Problem, sample: Probe, insisted: bool | None) -> bool:
+    """A policy that sees the base policy's controls must still be deterministic, and still export."""
+    state = some_stages(sample)[0]
+    with _Peeking() as peeking:
+        controls = problem.base_policy(state)
+    spoils_export = peeking.seen and not is_adapted(problem)  # an adapter's problem never exports
+    return torch.equal(controls, problem.base_policy(state)) and bool(insisted or not spoils_export)
+
+
+def _fingerprint(reading: Reading, problem: Problem) -> list[float]:
+    """Numbers that differ between instances whose spaces differ."""
+    problem = problem.to("cpu")
+    with noise.seeded("fingerprint"):
+        things = reading.things(problem, probe(problem, lanes=(6,), stages=0).following)
+    places = [cells_of(things[it.name]) if it.is_grid else things[it.name].at for it in reading.kinds if it.placed]
+    return [float(it.double().nan_to_num(0, 0, 0).sum()) for it in places]
+
+
+def _same(one: list[float], other: list[float]) -> bool:
+    return all(abs(a - b) <= 1e-5 * abs(a) for a, b in zip(one, other, strict=True))

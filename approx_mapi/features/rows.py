@@ -1,0 +1,297 @@
+"""The rows that the networks see: derived from a problem's things, or the problem's own features."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.controls import bounds
+from approx_mapi.core.problem import Entities, Problem, Views
+from approx_mapi.core.states import State, batch_size
+from approx_mapi.features import relations
+from approx_mapi.features.reading import Reading
+from approx_mapi.features.scene import Crowd, Relation, Scene
+from approx_mapi.features.space import Geometry, named, nearest, pick, squash
+
+_SEEN = 4
+_FELLOWS = 2
+_FEW_CONTROLS = 8
+
+
+class PolicyInput(NamedTuple):
+    rows: Tensor  # [batch, agents, features] or [batch, agents, controls, features]
+    slots: Tensor  # [batch, agents, controls]: the output that scores each control
+    allowed: Tensor  # [batch, agents, controls]
+    options: Tensor | None = None  # [batch, agents, controls, features]: what each control leads to or names
+    base: Tensor | None = None  # [batch, agents]: the base policy's controls
+    context: tuple[Entities, ...] = ()  # everything else, so that no part of the state is hidden
+
+    def of_agents(self, narrowed: Callable[[Tensor], Tensor]) -> "PolicyInput":
+        """With `narrowed` applied to all that has an axis for the agents."""
+        return PolicyInput(*(None if it is None else narrowed(it) for it in self[:-1]), self.context)  # type: ignore[arg-type, call-arg]
+
+
+class ValueInput(NamedTuple):
+    major: tuple[Entities, ...]  # sets that get the whole network
+    minor: tuple[Entities, ...] = ()  # sets that get one narrow layer
+
+
+class Features:
+    """A problem's states as inputs of the networks. Without a `reading`, both get the problem's own features."""
+
+    def __init__(self, problem: Problem, reading: Reading | None = None) -> None:
+        self.problem, self.reading, self.own_value = problem, reading, reading is None or reading.own_value
+        self._geometry = Geometry(reading.space).to(problem.device) if reading and reading.space else None
+
+    @property
+    def controls_are_alike(self) -> bool:
+        """Whether a control's number means nothing beside the thing that it names or the node that it leads to."""
+        space = self.reading and self.reading.space
+        return bool(self.reading and (self.reading.naming or (space and space.destinations and not space.moves)))
+
+    def for_policy(self, state: State) -> PolicyInput:
+        problem = self.problem
+        allowed = problem.allowed(state)
+        slots = torch.arange(allowed.shape[2], device=allowed.device).expand_as(allowed)
+        if self.reading is None:
+            features = problem.features(state)
+            if isinstance(features, Views):
+                features, slots = features
+            elif features.dim() == 2:
+                identity = torch.eye(problem.team_size, device=features.device).expand(features.shape[0], -1, -1)
+                features = torch.cat([features.float()[:, None].expand(-1, problem.team_size, -1), identity], 2)
+            return PolicyInput(self._timed(state, features), slots, allowed)
+        scene = self._scene(state)
+        base = self.scaled(problem.base_policy(state)) if self.reading.sees_base else None
+        rows, options = _PolicyRows(scene, base, allowed.shape[2], self.controls_are_alike).built()
+        crowds = [it for it in (scene.agents, *scene.others) if not relations.is_listed(scene, it)]
+        context = tuple(
+            _entities(it, relations.own(scene, it)) for it in crowds if it.kind.attributes or it.kind.placed
+        )
+        options = None if options is None else options.permute(3, 2, 1, 0)
+        return PolicyInput(rows.transpose(0, 2), slots, allowed, options, base, context)
+
+    def for_value(self, state: State) -> ValueInput:
+        if not self.own_value:
+            return _value_rows(self._scene(state))
+        features = self.problem.value_features(state)
+        if not isinstance(features, Entities):
+            rows = features[:, None] if features.dim() == 2 else features
+            features = Entities(rows, rows.new_ones(rows.shape[:2], dtype=torch.bool))
+        return ValueInput((Entities(self._timed(state, features.rows), features.present),))
+
+    def scaled(self, controls: Tensor) -> Tensor:
+        """Controls [batch, agents] as the policy network has them: real ones run from -1 to 1."""
+        if self.problem.control_ranges is None:
+            return controls.long()
+        low, high = bounds(self.problem)
+        return (2 * (controls - low) / (high - low) - 1).float()
+
+    def _scene(self, state: State) -> Scene:
+        assert self.reading is not None
+        things = self.reading.things(self.problem, state)
+        return Scene(self.reading, self._geometry, things, self.problem.team_size, self._clock(state))
+
+    def _clock(self, state: State) -> Tensor:
+        """[0 or 2, batch]: under a horizon, how much time is left, and how near the end is."""
+        if (horizon := self.problem.horizon) is None:
+            return torch.zeros(0, batch_size(state), dtype=torch.float32, device=self.problem.device)
+        left = (horizon - state.stage).float()
+        return torch.stack([left / horizon, 1 / (left.clamp(min=0) + 1)])
+
+    def _timed(self, state: State, rows: Tensor) -> Tensor:
+        if self.problem.horizon is None:
+            return rows.float()
+        clock = self._clock(state).T.reshape(-1, *[1] * (rows.dim() - 2), 2)
+        return torch.cat([rows.float(), clock.expand(*rows.shape[:-1], 2)], -1)
+
+
+def _entities(crowd: Crowd, rows: Tensor) -> Entities:
+    return Entities(rows.transpose(0, 2), crowd.mask.T > 0)
+
+
+def _for_each(values: Tensor, crowd: Crowd) -> Tensor:
+    """[features, batch] as [features, n, batch]."""
+    return values[:, None].expand(-1, crowd.columns.shape[1], -1)
+
+
+def _value_rows(scene: Scene) -> ValueInput:
+    """The cost comes from the things that the agents deal with, so those get the richest rows."""
+    agents, targets, major, minor = scene.agents, {id(it.crowd): it for it in scene.targets}, [], []
+    counts = [squash(it.mask.sum(0, keepdim=True)) for it in scene.others if it.kind.masked]
+    team = torch.cat([scene.team[:8], *counts])
+    placed = [it for it in scene.others if it.at is not None and not it.kind.is_grid]
+    for crowd in scene.others:
+        rows, relation = [relations.own(scene, crowd)], targets.get(id(crowd))
+        if crowd.kind.is_grid or relations.is_listed(scene, crowd):
+            if relation:
+                rows.append(squash(relations.steps(scene, relation.ticks.amin(1)))[None])
+            minor.append(_entities(crowd, torch.cat(rows)))
+            continue
+        if crowd.at is not None:
+            news = None
+            if relation:
+                rows.append(relations.crew(scene, relation))
+                news = squash(relations.steps(scene, relation.crew[0][:1]))
+            fixed = crowd.kind.fixed
+            rows.append(
+                relations.surroundings(scene, crowd)
+                if fixed
+                else relations.neighbours(scene, crowd, crowd, _FELLOWS, news)
+            )
+            rows += [relations.neighbours(scene, crowd, it, 1) for it in placed if it is not crowd]
+        major.append(_entities(crowd, torch.cat([*rows, _for_each(team, crowd)])))
+    rows = [relations.own(scene, agents)]
+    is_major = not relations.is_listed(scene, agents) and (not major or bool(agents.kind.attributes))
+    for relation in scene.targets:
+        if relation.crowd.kind.is_grid:
+            rows.append(relations.patch(scene, relation.crowd, 2 if is_major else 1))
+        elif is_major and not relation.crowd.kind.fixed:
+            assert agents.at is not None
+            ticks, index = relation.choices
+            rows.append(
+                relations.masked(relations.sighted(scene, agents.at[:, None], relation.crowd, ticks, index), ticks)
+            )
+        else:
+            rows.append(squash(relations.steps(scene, relation.choices[0][:1])))
+    if is_major and agents.at is not None:
+        rows.append(relations.neighbours(scene, agents, agents, _FELLOWS))
+    if agents.at is not None or agents.kind.attributes:
+        (major if is_major else minor).append(_entities(agents, torch.cat([*rows, _for_each(team, agents)])))
+    if len(whole := relations.summary(scene)) or not major:
+        whole = (whole if len(whole) else whole.new_zeros(1, whole.shape[1])).T[:, None]
+        is_major = not major or any(it.at is None for it in scene.others) or len(scene.team) > 8
+        (major if is_major else minor).append(Entities(whole, whole.new_ones(whole.shape[:2], dtype=torch.bool)))
+    return ValueInput(tuple(major), tuple(minor))
+
+
+class _PolicyRows:
+    """Collects each agent's row [features, agents, batch] and its controls' [features, controls, agents, batch]."""
+
+    def __init__(self, scene: Scene, base: Tensor | None, controls: int, controls_are_alike: bool) -> None:
+        self.scene, self.controls, agents = scene, controls, scene.agents
+        self.rows = [relations.own(scene, agents), _for_each(relations.summary(scene), agents)]
+        self.options: list[Tensor] = []
+        self.index = torch.arange(agents.columns.shape[1], device=agents.columns.device)[:, None].expand_as(agents.mask)
+        self.chosen = None
+        """[controls, agents, batch]: the base policy's choice."""
+        if base is not None and not scene.reading.controls:
+            self.rows.append(base.T[None].float())
+        elif base is not None:
+            self.chosen = named(base.T.long(), controls, controls)
+            if not controls_are_alike:
+                self.rows.append(self.chosen)
+        self.controls_are_alike = controls_are_alike
+
+    def built(self) -> tuple[Tensor, Tensor | None]:
+        scene, agents = self.scene, self.scene.agents
+        if agents.at is None:
+            self._add_standing()
+        else:
+            self._add_space()
+        if scene.reading.naming is not None:
+            self._add_named(scene.reading.naming.kind, scene.reading.naming.shift)
+        if self.options and self.chosen is not None:
+            self.options.append(self.chosen[None])
+        return torch.cat(self.rows), torch.cat(self.options) if self.options else None
+
+    def _add_standing(self) -> None:
+        agents = self.scene.agents
+        self.rows.append(relations.standing(agents))
+        if not agents.kind.distinct:  # agents that are alike in all else must still be able to part
+            self.rows.append(squash(self.index.float())[None])
+        if self.chosen is not None and not self.controls_are_alike and self.controls <= _FEW_CONTROLS:
+            self.rows += self._company()
+
+    def _company(self) -> list[Tensor]:
+        """How many earlier and later agents the base policy gives each control: each [controls, agents, batch]."""
+        assert self.chosen is not None
+        so_far = self.chosen.cumsum(1)
+        return [squash(so_far - self.chosen), squash(so_far[:, -1:] - so_far)]
+
+    def _add_space(self) -> None:
+        scene, agents, geometry = self.scene, self.scene.agents, self.scene.geometry
+        assert agents.at is not None
+        after = geometry.after(agents.at) if geometry.knows_moves else None
+        if after is not None:
+            control = torch.arange(self.controls, device=after.device)[:, None, None].expand(after.shape[1:])
+            self.options.append((after - agents.at[:, None]).abs().sum(0, keepdim=True).clamp_(max=1))
+            self.options.append(
+                named(control.clamp(max=_FEW_CONTROLS - 1), _FEW_CONTROLS, _FEW_CONTROLS)
+                if self.controls_are_alike
+                else squash(after[:0])
+            )
+            self.options.append(geometry.whereabouts(after.flatten(1, 2)).unflatten(1, after.shape[1:3]))
+        if fellows := min(_FELLOWS, agents.kind.size - 1):
+            ticks, index = nearest(scene.ticks(agents, agents), fellows)
+            columns = [
+                *relations.sighted(scene, agents.at[:, None], agents, ticks, index),
+                (index < self.index).float()[None],
+            ]
+            if self.chosen is not None and not self.controls_are_alike and self.controls <= _FEW_CONTROLS:
+                columns.append(pick(self.chosen, index))
+            self.rows.append(relations.masked(columns, ticks))
+            if after is not None:
+                self._add_approach(self._ticks_after(agents, after), ticks, index)
+        for relation in scene.targets:
+            ticks_after = None if after is None else self._ticks_after(relation.crowd, after)
+            self._add_target(relation, ticks_after)
+
+    def _add_target(self, relation: Relation, ticks_after: Tensor | None) -> None:
+        scene, crowd, origins = self.scene, relation.crowd, self.scene.agents.at
+        assert origins is not None and crowd.at is not None
+        if crowd.kind.is_grid:
+            self.rows.append(relations.patch(scene, crowd, 2))
+        elif not (crowd.kind.fixed and ticks_after is not None):  # else what pulls says more than what is nearest
+            ticks, index = nearest(relation.ticks, min(_SEEN, crowd.kind.size))
+            columns = relations.sighted(scene, origins[:, None], crowd, ticks, index)
+            if scene.geometry.space.has_axes:
+                columns.append(pick(scene.geometry.whereabouts(crowd.at), index))
+            self.rows.append(relations.masked(columns + relations.contest(scene, relation, ticks, index), ticks))
+            if ticks_after is not None:
+                self._add_approach(ticks_after, ticks, index)
+        pull = relations.pull(scene, relation, relation.ticks[:, None] if ticks_after is None else ticks_after)
+        usual = pull.mean(1, keepdim=True)
+        self.rows.append(usual[:, 0])
+        if ticks_after is not None:
+            self.options.append(pull - usual)
+
+    def _ticks_after(self, crowd: Crowd, after: Tensor) -> Tensor:
+        """[things, controls, agents, batch]: how far each control leaves an agent from each thing."""
+        assert crowd.at is not None
+        return self.scene.geometry.distance(crowd.at, after.flatten(1, 2)).unflatten(1, after.shape[1:3])
+
+    def _add_approach(self, ticks_after: Tensor, ticks: Tensor, index: Tensor) -> None:
+        """How much nearer, and how near, each control brings the things that `index` [k, agents, batch] names."""
+        then = ticks_after.gather(0, index[:, None].expand(-1, self.controls, -1, -1))
+        change, distance = (relations.steps(self.scene, it) for it in (then - ticks[:, None], then))
+        there = relations.exists(ticks)[:, None]
+        self.options += [change.clamp(-2, 2) * there, there / (1 + distance)]
+
+    def _add_named(self, name: str, shift: int) -> None:
+        scene = self.scene
+        crowd = next(it for it in (*scene.others, scene.agents) if it.kind.name == name)
+        things, agents = crowd.columns.shape[1], self.index.shape[0]
+        own = torch.cat([crowd.mask[None], relations.own(scene, crowd), relations.standing(crowd)])
+        columns = [own[:, :, None].expand(-1, -1, agents, -1)]
+        if relation := next((it for it in scene.targets if it.crowd is crowd), None):
+            assert scene.agents.at is not None
+            index = torch.arange(things, device=own.device)[:, None, None].expand_as(relation.ticks)
+            seen = relations.sighted(scene, scene.agents.at[:, None], crowd, relation.ticks, index)
+            seen += relations.contest(scene, relation, relation.ticks, index)
+            columns.append(torch.cat(seen) * relations.exists(relation.ticks))
+            if not crowd.kind.fixed and not crowd.kind.is_grid:
+                columns.append(relations.neighbours(scene, crowd, crowd, 1)[:, :, None].expand(-1, -1, agents, -1))
+        # The controls that name nothing are told apart by their place before or after those that do.
+        control = torch.arange(self.controls, device=own.device)
+        spare = torch.stack(
+            [control == 0, control < shift, control == shift + things, control >= shift + things]
+        ).float()
+        spare[0] *= shift > 0
+        self.options.append(spare[..., None, None].expand(-1, -1, *self.index.shape))
+        self.options.append(
+            torch.nn.functional.pad(torch.cat(columns), (0, 0, 0, 0, shift, self.controls - things - shift))
+        )
+        if self.chosen is not None:
+            self.options.append(torch.stack(self._company()))

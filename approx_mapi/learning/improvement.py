@@ -1,0 +1,67 @@
+"""Agent-by-agent improvement at sampled states."""
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.constraints import feasibility
+from approx_mapi.core.controls import bounds
+from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.real_controls import sweep_around
+from approx_mapi.core.states import State, slices, take
+from approx_mapi.core.sweep import QFactors, sweep
+from approx_mapi.core.turns import best_start, sweep_in_order
+from approx_mapi.features.probing import typed
+from approx_mapi.learning.dataset import Dataset, joined
+
+POINTS = 3
+"""The real controls that an agent tries: its own, and one to each side."""
+_CROWD = 8
+"""In a larger team, no agent gains enough alone to pay a cost that all would share."""
+
+
+@torch.no_grad()
+def improve(
+    estimator: Estimator, states: State, controls: Tensor, agents: int | None = None, spread: float = 0.1
+) -> tuple[Dataset, int]:
+    """Improve `controls` [states, agents] for so many `agents`, drawn at each state. Also counts the Q-factors.
+
+    A real control moves by at most `spread` times its range.
+    """
+    problem, parts, count = estimator.problem, [], 0
+    agents = min(agents or problem.team_size, problem.team_size)
+    for part in slices(len(controls), estimator.states_at_once(agents * problem.max_controls)):
+        chunk = take(states, part)
+        estimate = estimator.at(chunk)
+
+        def q_factors(rows: Tensor, joint: Tensor, estimate: QFactors = estimate) -> Tensor:
+            nonlocal count
+            count += len(rows)
+            return estimate(rows, joint)
+
+        parts.append(_swept(estimator, q_factors, chunk, controls[part], agents, spread))
+    return joined(parts), count
+
+
+def _swept(
+    estimator: Estimator, q_factors: QFactors, state: State, previous: Tensor, agents: int, spread: float
+) -> Dataset:
+    problem, device = estimator.problem, previous.device
+    feasible, order, groups = feasibility(problem, state), None, [[place] for place in range(agents)]
+    if agents < problem.team_size:
+        order = torch.rand(previous.shape, device=device).argsort(1)
+    if problem.control_ranges is not None:
+        limits = torch.stack(bounds(problem), 1)
+        bracket = sweep_around(
+            q_factors, previous, limits, spread, points=POINTS, order=order, groups=groups, feasible=feasible
+        )
+        return Dataset(state, previous, bracket.controls, bracket.q_factors, bracket.candidates)
+    allowed, controls = problem.allowed(state), previous
+    if problem.team_size > _CROWD and problem.max_controls <= 4:
+        controls = best_start(q_factors, [previous, typed(problem, problem.base_policy(state))], allowed, feasible)
+    if order is None:
+        improvement = sweep(q_factors, controls, allowed, feasible=feasible)
+        return Dataset(state, previous, improvement.controls, torch.stack(improvement.q_factors, 1))
+    improvement = sweep_in_order(q_factors, controls, allowed, order, groups=groups, feasible=feasible)
+    tables = torch.stack(improvement.q_factors, 1)
+    table = tables.new_full(allowed.shape, torch.inf).scatter(1, order[:, :agents, None].expand_as(tables), tables)
+    return Dataset(state, previous, improvement.controls, table)

@@ -1,0 +1,110 @@
+"""What the policy network is fitted to, and its loss.
+
+The loss's gradient is linear in the sampled Q-factors, so their noise, however rare its outcomes, moves no minimum.
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.config.settings import ImprovementSettings
+from approx_mapi.core.states import State
+from approx_mapi.features.rows import PolicyInput
+from approx_mapi.learning.dataset import Dataset
+from approx_mapi.learning.policy import NetworkPolicy
+
+_CONTENDING = 2.0
+_LEAST_WEIGHT = 0.05
+_DIVERGENCE = 1.0
+
+
+class Lesson(NamedTuple):
+    """Targets for the agents that were improved at some states."""
+
+    states: State
+    agents: Tensor  # [states, improved]
+    controls: Tensor  # [states, improved]
+    scores: Tensor  # [states, improved, controls]; for real controls, the one to take
+    weights: Tensor  # [states, improved, controls]; 0 where there is no Q-factor
+
+
+class Exercise(NamedTuple):
+    """A lesson with the network's inputs in place of its states."""
+
+    inputs: PolicyInput
+    controls: Tensor
+    scores: Tensor
+    weights: Tensor
+
+
+def _of_agents(values: Tensor, agents: Tensor) -> Tensor:
+    """The rows of `values` [states, agents, ...] that `agents` [states, improved] name."""
+    if agents.shape[1] == values.shape[1]:
+        return values
+    return values[torch.arange(len(agents), device=agents.device)[:, None], agents]
+
+
+def exercise_of(policy: NetworkPolicy, lesson: Lesson) -> Exercise:
+    return Exercise(_inputs(policy, lesson.states, lesson.agents), *lesson[2:])
+
+
+def _inputs(policy: NetworkPolicy, states: State, agents: Tensor) -> PolicyInput:
+    return policy.policy_inputs(states).of_agents(lambda it: _of_agents(it, agents))
+
+
+@torch.no_grad()
+def lesson_of(
+    policy: NetworkPolicy, dataset: Dataset, settings: ImprovementSettings, scale: float, step: float
+) -> tuple[Lesson, Exercise]:
+    """Targets that lie a `step` of the way from the network's scores to minus the advantages, in units of `scale`."""
+    tried = dataset.q_factors.isfinite().any(2)
+    agents = tried.int().argsort(dim=1, descending=True, stable=True)[:, : settings.agents].sort(1).values
+    inputs, controls = _inputs(policy, dataset.states, agents), _of_agents(dataset.controls, agents)
+    advantages, known = _of_agents(dataset.advantages, agents).float(), _of_agents(dataset.q_factors, agents).isfinite()
+    if dataset.candidates is not None:
+        candidates = policy.features.scaled(dataset.candidates.movedim(2, 0)).movedim(0, 2)
+        scores = _downhill(_of_agents(candidates, agents), advantages, known, step)
+        weights = torch.ones_like(scores)
+    else:
+        with policy.autocast():
+            own = policy.policy_network(inputs, controls).float()
+        # A tie goes to the rollout control, which is the old one unless another beat it.
+        lean = torch.zeros_like(own).scatter(2, controls[..., None], 0.05)
+        scores = own.where(known, 0).lerp(lean - advantages / scale, step) * known
+        # What matters is to tell the contenders apart. Weights from the new Q-factors would bias the fit.
+        weights = (_LEAST_WEIGHT + (own / _CONTENDING).softmax(2)) * known
+    lesson = Lesson(dataset.states, agents, controls, scores, weights)
+    return lesson, Exercise(inputs, *lesson[2:])
+
+
+def _downhill(candidates: Tensor, advantages: Tensor, known: Tensor, step: float) -> Tensor:
+    """A Newton step [states, agents, 1] from the middle one of three `candidates` [states, agents, 3].
+
+    The curvature is each agent's mean over the states, as one state's own is too noisy to divide by.
+    """
+    gaps, sides = candidates.diff(dim=2), known[..., ::2] & known[..., 1:2]
+    slopes = (advantages.diff(dim=2) / gaps).where(sides, 0)
+    slope, both = slopes.sum(2) / sides.sum(2).clamp(min=1), sides.all(2)
+    bends = (2 * slopes.diff(dim=2)[..., 0] / gaps.sum(2)).where(both, 0)
+    reach = gaps.amax()
+    curvature = (bends.sum(0) / both.sum(0).clamp(min=1)).maximum(slope.square().mean(0).sqrt() / (2 * reach))
+    move = (step * slope / curvature.clamp(min=1e-12)).clamp(-3 * reach, 3 * reach)
+    return (candidates[..., 1] - move).clamp(-1.02, 1.02)[..., None]
+
+
+def loss(policy: NetworkPolicy, exercise: Exercise, annealing: float) -> Tensor:
+    """Regression learns fast, from every control. As `annealing` falls from 1 to 0, the reverse divergence joins in,
+    which weighs each mistake by what it costs. Both are least at the same scores.
+    """
+    inputs, controls, wanted, weights = exercise
+    scores = policy.policy_network(inputs, controls)
+    if policy.problem.control_ranges is not None:
+        return 100 * (scores - wanted).square().mean()
+    known = weights > 0
+    errors = (scores - wanted).where(known, 0)
+    errors = errors - (weights * errors).sum(2, keepdim=True) / weights.sum(2, keepdim=True).clamp(min=1e-9)
+    regression = (weights * errors.square()).sum() / weights.sum().clamp(min=1e-9)
+    own, target = (it.masked_fill(~known, -1e9).log_softmax(2) for it in (scores, wanted))
+    divergence = (own.exp() * (own - target).where(known, 0)).sum(2).mean()
+    return 0.05 * regression + _DIVERGENCE * (1 - annealing) * divergence

@@ -1,0 +1,48 @@
+"""The phases of an iteration: their seeds, their times and what they measure."""
+
+import math
+import time
+from collections import defaultdict
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from statistics import fmean
+
+from approx_mapi.core import noise
+from approx_mapi.errors import MapiError
+from approx_mapi.learning.ranks import Ranks
+
+
+class Log:
+    def __init__(self, ranks: Ranks, seed: int) -> None:
+        self._ranks, self._seed = ranks, seed
+        self._records: defaultdict[str, list[float]] = defaultdict(list)
+
+    @contextmanager
+    def phase(self, name: str, iteration: int, round_: int = 0) -> Iterator[None]:
+        """Each phase has a seed of its own, so no generator state needs saving."""
+        self._place, self._started = f"iteration {iteration}, phase {name}", time.perf_counter()
+        with noise.seeded(self._seed, iteration, round_, self._ranks.rank, name):
+            yield
+        self._records[f"seconds/{name}"].append(self.elapsed())
+
+    def elapsed(self) -> float:
+        """The seconds of this phase so far."""
+        return time.perf_counter() - self._started
+
+    def record(self, metrics: Mapping[str, float]) -> list[float]:
+        """Keep and return the averages of `metrics` over the ranks. One that is not finite stops the run."""
+        numbers = self._ranks.average(*metrics.values())
+        for name, number in zip(metrics, numbers, strict=True):
+            if not math.isfinite(number):
+                raise MapiError(
+                    f"{self._place}: {name} is NaN or infinite. "
+                    "Check the problem's costs and features, or lower fitting.learning_rate"
+                )
+            self._records[name].append(number)
+        return numbers
+
+    def collected(self) -> dict[str, float]:
+        """The total of each time, and the mean of each metric, since this was last called."""
+        metrics = {name: (sum if name.startswith("seconds/") else fmean)(it) for name, it in self._records.items()}
+        self._records.clear()
+        return metrics

@@ -1,0 +1,68 @@
+"""How fast a problem and its networks run."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.simulation import advance
+from approx_mapi.core.states import take
+from approx_mapi.features.probing import Probe, is_adapted, is_plain
+from approx_mapi.learning.inputs import leaves
+from approx_mapi.learning.policy import NetworkPolicy
+
+_LONG_ENOUGH, _TOO_LONG = 0.03, 0.2
+
+
+class Pace(NamedTuple):
+    """Seconds for one state of a large batch."""
+
+    step: float
+    value: float
+    """The value network with its features."""
+    policy: float
+    stage: float
+    """What a stage of a policy's episodes costs however few they are."""
+    is_slow: bool
+    """Whether the simulator costs far more than the networks."""
+
+
+def measured_pace(policy: NetworkPolicy, sample: Probe) -> Pace:
+    problem = policy.problem
+
+    def step(rows: Tensor) -> Tensor:
+        draws = torch.rand(len(rows), problem.noise_size, device=problem.device)
+        return advance(problem, take(sample.states, rows), sample.controls[rows], draws)[1]
+
+    step_call, step_each = _timed(step, sample)
+    value_each = _timed(lambda rows: policy.cost_above_rent(take(sample.states, rows)), sample)[1]
+    policy_call, policy_each = _timed(lambda rows: policy(take(sample.states, rows)), sample)
+    return Pace(step_each, value_each, policy_each, 1.3 * (step_call + policy_call), step_each > 2 * value_each)
+
+
+def _timed(work: Callable[[Tensor], Tensor], sample: Probe) -> tuple[float, float]:
+    """The seconds of a call, and of each state in it. Batches grow until one takes long enough to tell."""
+    count, call, each = 2, math.inf, math.inf
+    while True:
+        for _ in range(2):
+            started = time.perf_counter()
+            work(torch.randint(len(sample.controls), (count,), device=sample.controls.device)).cpu()
+            seconds = time.perf_counter() - started
+            call, each = min(call, seconds), min(each, seconds / count)
+            if seconds > _TOO_LONG:
+                break
+        if seconds > min(max(_LONG_ENOUGH, 8 * call), _TOO_LONG) or count >= 4096:
+            return max(call - 2 * each, 0), each
+        count *= 8 if seconds < _LONG_ENOUGH / 3 else 3
+
+
+def nominal_pace(policy: NetworkPolicy, sample: Probe) -> Pace:
+    """A guess for a typical CPU from the sizes of tensors alone, so that it is the same in every run."""
+    problem, state = policy.problem, take(sample.states, slice(0, 1))
+    inputs = state, policy.value_inputs(state), policy.policy_inputs(state)
+    step, value, decision = (sum(it.numel() for it in leaves(tree)) for tree in inputs)
+    is_slow = is_adapted(problem) and not is_plain(problem, state)
+    return Pace(5e-5 if is_slow else 5e-9 * step, 2e-6 + 1.2e-8 * value, 4e-6 + 1.5e-8 * decision, 0.003, is_slow)

@@ -1,0 +1,160 @@
+"""Choose the sizes that the user left open, from the problem and the budget."""
+
+from functools import cached_property
+from typing import Any
+
+from approx_mapi.config.settings import MAX_BATCH, Settings
+from approx_mapi.config.sources import overridden
+from approx_mapi.core.hardware import memory_bytes
+from approx_mapi.core.problem import Problem
+from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.simulation import can_end, ended
+from approx_mapi.core.states import take
+from approx_mapi.errors import MapiError
+from approx_mapi.features.probing import Probe
+from approx_mapi.learning.improvement import POINTS
+from approx_mapi.learning.inputs import leaves
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.scoring import scored_stages
+from approx_mapi.training.budget import FINAL_SHARE
+from approx_mapi.training.pace import Pace
+
+_NOMINAL_SECONDS = 120
+"""Without a budget in minutes, the sizes are those of this one."""
+_ROUNDS = 120
+"""In that time. Four times the time goes into twice as many rounds of twice the size."""
+_MOST_ITERATIONS = 20
+_IMPROVEMENT_SHARE, _EVALUATION_SHARE, _SCORING_SHARE = 0.5, 0.35, 0.05
+_STEPS = 16
+"""Gradient steps of each network in a round."""
+_SAMPLES, _SLOW_SAMPLES = 5, 2
+_EPOCHS, _SLOW_EPOCHS = (2, 1), (6, 3)
+"""Of the policy and the value network. What a slow simulator gives is worth seeing more often."""
+_WHOLE_TEAM, _DRAWN_AGENTS = 8, 4
+_HELD_BYTES = 2**29
+_AVERAGE_DISCOUNT = 0.98
+
+
+def rent_of(problem: Problem, sample: Probe) -> float:
+    """The part of the cost that every sampled stage has. No policy changes it, unless it can end an episode."""
+    return 0.0 if problem.defines("terminal") else min(max(0.0, float(sample.costs.min())), float(sample.costs.max()))
+
+
+def sized(policy: NetworkPolicy, sample: Probe, cap: int, pace: Pace, processes: int) -> Settings:
+    """The policy's settings, with every size that they leave open filled in."""
+    given, chosen = policy.settings.model_dump(), _Plan(policy, sample, cap, pace, processes).sizes()
+    return overridden(policy.settings, {name: size for name, size in chosen.items() if _at(given, name) is None})
+
+
+def require_room(policy: NetworkPolicy, sample: Probe, processes: int) -> None:
+    """Sampled states and their features are held whole, and twice while they are joined."""
+    settings = policy.settings
+    states = (settings.evaluation.states or 0) / (settings.rounds or 1) / processes
+    needed, room = 2 * _bytes_each(policy, sample) * states, memory_bytes(policy.problem.device)
+    if needed > room:
+        raise MapiError(f"evaluation.states: they need {needed / 2**30:,.0f} GB, and there are {room / 2**30:,.0f}")
+
+
+class _Plan:
+    """Each part of the loop gets a fixed share of the time, and as many states as that pays for."""
+
+    def __init__(self, policy: NetworkPolicy, sample: Probe, cap: int, pace: Pace, processes: int) -> None:
+        self.policy, self.sample, self.cap, self.pace, self.processes = policy, sample, cap, pace, processes
+        self.problem, self.settings = policy.problem, policy.settings
+        improvement, fitting, team = self.settings.improvement, self.settings.fitting, self.problem.team_size
+        self.seconds = 60 * self.settings.minutes if self.settings.minutes else _NOMINAL_SECONDS
+        self.all_rounds = _ROUNDS * (self.seconds / _NOMINAL_SECONDS) ** 0.5
+        self.samples = improvement.samples or (_SLOW_SAMPLES if pace.is_slow else _SAMPLES)
+        self.draws = Estimator(self.problem, policy, 0, None, self.samples).draws
+        is_whole = team <= _WHOLE_TEAM or self.settings.network.heads == "sequential"
+        self.agents = min(improvement.agents or (team if is_whole else _DRAWN_AGENTS), team)
+        epochs = _SLOW_EPOCHS if pace.is_slow else _EPOCHS
+        self.policy_epochs, self.value_epochs = fitting.policy_epochs or epochs[0], fitting.value_epochs or epochs[1]
+
+    def sizes(self) -> dict[str, Any]:
+        settings, (iterations, episodes) = self.settings, self._scoring()
+        is_given = settings.improvement.states or settings.evaluation.states
+        rounds = settings.rounds or (1 if is_given else _within(self.all_rounds / iterations, 1, 100))
+        improved, sampled = (min(rounds * it, MAX_BATCH) for it in self._states_of_a_round())
+        if given := settings.improvement.states:
+            improved, sampled = given, min(given * sampled // improved, MAX_BATCH)
+        if given := settings.evaluation.states:
+            improved, sampled = min(improved, given), given
+        steps = rounds * _STEPS * (2 if self.pace.is_slow else 1)
+        least_batch = min(32, 128 // self.agents + 1)
+        episode = self.stages * (2 * self.pace.step + 1.3 * self.pace.policy)
+        return {
+            "rounds": rounds,
+            "improvement.states": improved,
+            "improvement.agents": self.agents,
+            "improvement.samples": self.samples,
+            "evaluation.states": sampled,
+            "evaluation.discount": self._discount(),
+            "fitting.policy_epochs": self.policy_epochs,
+            "fitting.value_epochs": self.value_epochs,
+            "fitting.policy_batch": _within(self.policy_epochs * improved / steps, least_batch, 4096),
+            "fitting.value_batch": _within(self.value_epochs * sampled / steps, 32, 4096),
+            "scoring.episodes": episodes,
+            "scoring.final_episodes": _within(0.8 * FINAL_SHARE * self.seconds / episode, 2, 10_000),
+        }
+
+    @cached_property
+    def stages(self) -> float:
+        """How long an episode is, going by how many of the sampled stages ended one."""
+        pays_to_last = (self.sample.costs < 0).float().mean() > 0.9  # so a good policy's episodes run to the cap
+        endings = (
+            int(ended(self.problem, self.sample.following).sum()) if can_end(self.problem) and not pays_to_last else 0
+        )
+        return min(self.cap, len(self.sample.costs) / endings) if endings else self.cap
+
+    def _states_of_a_round(self) -> tuple[int, int]:
+        """How many to improve, and how many to sample."""
+        pace, problem, improvement = self.pace, self.problem, self.settings.improvement
+        allowed = problem.allowed(take(self.sample.states, slice(-64, None)))
+        choices = POINTS if problem.control_ranges else float(allowed.sum(2).float().mean())
+        lookahead = {"one-step": 0, "truncated": improvement.stages, "rollout": self.stages}[improvement.estimator]
+        one_step = self.draws * (pace.step + pace.value)
+        sweep = (1 + self.agents * (choices - 1)) * (one_step + self.draws * lookahead * (pace.step + pace.policy))
+        # A pass of fitting costs about twice what the network and its features cost when it acts.
+        passes = (0.3 if pace.is_slow else 2) * self.policy_epochs * self.agents / problem.team_size
+        each_improved = sweep + pace.policy * (1 + passes)
+        each_sampled = pace.step + pace.policy + one_step + pace.value * (1 + 2 * self.value_epochs)
+        seconds = self.processes * self.seconds / self.all_rounds
+        most = self.processes * min(max(_HELD_BYTES // _bytes_each(self.policy, self.sample), 64), 2**15)
+        improved = _within(_IMPROVEMENT_SHARE * seconds / each_improved, 16, most // 4)
+        return improved, _within(_EVALUATION_SHARE * seconds / each_sampled, improved, most)
+
+    def _scoring(self) -> tuple[int, int]:
+        """How many iterations to score, and on how many episodes. Long episodes make for few iterations."""
+        pace, longest, seconds = self.pace, scored_stages(self.problem, self.cap), _SCORING_SHARE * self.seconds
+        overhead = min(4 * self.stages, longest) * pace.stage
+        each_stage = pace.step + pace.policy + pace.value + self.draws * (pace.step + pace.value)
+        episode = min(self.stages, longest) * each_stage / self.processes
+        iterations = _within(seconds / (overhead + 16 * episode), 8, _MOST_ITERATIONS)
+        least = min(max(int(2 * seconds / iterations / episode), 2), 16)
+        return iterations, _within((seconds / iterations - overhead) / episode, least, 1024)
+
+    def _discount(self) -> float:
+        """Where waiting costs nothing and the gain comes later, only a discount makes the policy get on with it."""
+        problem, costs = self.problem, self.sample.costs
+        if problem.average:
+            return _AVERAGE_DISCOUNT
+        waits_for_free = (costs == 0).float().mean() > 0.5 and (costs <= 0).all()
+        if problem.discount == 1 and problem.defines("terminal") and waits_for_free:
+            return round(1 - 1 / min(max(0.25 * (problem.horizon or self.stages), 10), 100), 3)
+        return problem.discount
+
+
+def _bytes_each(policy: NetworkPolicy, sample: Probe) -> int:
+    state = take(sample.states, slice(0, 1))
+    return sum(it.nbytes for it in leaves((state, policy.policy_inputs(state), policy.value_inputs(state))))
+
+
+def _within(size: float, least: int, most: int) -> int:
+    """`size` to two digits."""
+    return min(max(int(float(f"{size:.2g}")), least), most)
+
+
+def _at(values: dict[str, Any], name: str) -> Any:
+    section, _, key = name.partition(".")
+    return values[section][key] if key else values[section]
