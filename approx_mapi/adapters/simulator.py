@@ -122,11 +122,3 @@ class Simulator(ABC):
         from approx_mapi.adapters.batched import Batched
 
         return Batched(self)
-
-
-def __getattr__(name: str) -> Any:
-    if name != "Batched":
-        raise AttributeError(name)
-    from approx_mapi.adapters.batched import Batched
-
-    return Batched
