@@ -7,7 +7,7 @@ import site
 import sys
 import sysconfig
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from enum import Enum
 from functools import cache
 from pathlib import Path
@@ -135,6 +135,9 @@ class _Dumper(pickle.Pickler):
         local = isinstance(it, FunctionType) or (isinstance(it, type) and is_users(it.__module__))
         if (local and not _found(it)) or isinstance(it, ModuleType):
             return cloudpickle.loads, (cloudpickle.dumps(it),)
+        if (torch := sys.modules.get("torch")) and type(it) is torch.Tensor:  # its own pickle is a whole archive
+            with suppress(TypeError, RuntimeError):
+                return torch.from_numpy, (it.numpy(),)
         if (template := self.copier.templates.get(type(it))) and vars(it).keys() >= template.attributes.keys():
             usual = template.attributes
             differing = {name: value for name, value in vars(it).items() if usual.get(name, self) is not value}

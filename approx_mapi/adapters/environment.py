@@ -28,7 +28,7 @@ _IMMUTABLE = (int, float, str, bytes, type(None), np.number, np.bool_)
 _DESCRIPTIONS = re.compile(r"_?(P|metadata|spec|cached_spec|saved_kwargs|ezpickle_\w+|(\w+_)?spaces?)")
 _BOOKKEEPING = re.compile(
     r"_?(np_random\w*|render\w*|agent_select\w+|(cumulative_)?rewards|terminations|truncations|infos"
-    r"|possible_agents|current_actions)"
+    r"|possible_agents|current_actions|(\w+_)?cam(era)?(_\w+)?)"
 )
 _OBSERVERS = re.compile(r"(.*_)?(obs?|observe|observations?|state)")
 _MASKERS = re.compile(r".*(masks?|infos?)")

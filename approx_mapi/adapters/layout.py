@@ -31,6 +31,8 @@ MOST_LABELS = 64
 """More labels than these are taken for names, and read as the bits of a hash."""
 _MOST_KEYS = 24
 _DEEPEST = 8
+_SCRATCH = ("name", "action")
+"""Of an environment's entities: what tells like ones apart, and what the next step overwrites."""
 _NO_STATE = (type(None), Simulator, np.random.Generator, np.random.RandomState, random.Random, ModuleType, MethodType)
 
 
@@ -160,9 +162,10 @@ def _record(by: str, rows: Sequence[Mapping[str, Any]], rules: Rules, above: tup
     names = list(dict.fromkeys(chain.from_iterable(rows)))
     if any(list(row) != names for row in rows):
         names.sort()
+    names = [name for name in names if not (rules.prune and len(above) > 1 and name in _SCRATCH)]
     fields = {name: infer([row.get(name) for row in rows], rules, above) for name in names}
     kept = {name: node for name, node in fields.items() if node is not None}
-    return {"is": "record", "by": by, "fields": kept, "known": len(names)} if kept else None
+    return {"is": "record", "by": by, "fields": kept, "known": max(len(names), *map(len, rows))} if kept else None
 
 
 def _object(values: Sequence[Any], rules: Rules, above: tuple[Any, ...]) -> Node | None:
