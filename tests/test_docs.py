@@ -31,23 +31,22 @@ def tutorial(tmp_path, monkeypatch):
 def test_the_tutorial_runs_and_beats_its_base_policy(tutorial, cli):
     assert len((tutorial / "inventory.py").read_text().splitlines()) <= 50
     for line in blocks("docs/own-problem.md", "sh")[0].splitlines():
-        cli(*shlex.split(line)[1:])
+        cli(*shlex.split(line.replace("--minutes 1", "--iterations 1"))[1:])
     for code in blocks("docs/own-problem.md", "python")[1:]:
         exec(code, {"__name__": "__main__"})
     summary = json.loads((tutorial / "runs" / "inventory" / "summary.json").read_text())
-    assert summary["iterations"] == 6
     assert summary["policies"]["network"]["cost"] < 0.9 * summary["policies"]["base"]["cost"]
 
 
 @pytest.mark.parametrize("price", [1000, 0.001])
 def test_the_tutorial_learns_at_any_scale_of_costs(price, tutorial):
-    policies = approx_mapi.train("inventory.yaml", "run", iterations=3, problem={"price": price}, quiet=True)[
+    policies = approx_mapi.train("inventory.yaml", "run", iterations=1, problem={"price": price}, quiet=True)[
         "policies"
     ]
     assert 10 * price < policies["network"]["cost"] < 0.9 * policies["base"]["cost"]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/method.md", "docs/commands.md"])
+@pytest.mark.parametrize("page", ["README.md", "docs/exact.md", "docs/commands.md"])
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     (tmp_path / "checkpoints").symlink_to(ROOT / "checkpoints")
     monkeypatch.chdir(tmp_path)

@@ -16,6 +16,7 @@ DEFAULT_MINUTES = 3.0
 
 Positive = Annotated[Integer, Field(ge=1)]
 Few = Annotated[Integer, Field(ge=1, le=1000)]
+Width = Annotated[Integer, Field(ge=4, le=2048)]
 Batch = Annotated[Integer, Field(ge=1, le=100_000)]
 Count = Annotated[Integer, Field(ge=16, le=MAX_BATCH)]
 Episodes = Annotated[Integer, Field(ge=2, le=MAX_BATCH)]
@@ -62,8 +63,8 @@ class Section(BaseModel):
 
 
 class NetworkSettings(Section):
-    width: Integer = setting(64, "units in each hidden layer of the policy network", ge=4, le=2048)
-    value_width: Integer = setting(64, "units in each hidden layer of the value network", ge=4, le=2048)
+    width: Width | None = setting(None, "units in each hidden layer of the policy network")
+    value_width: Width | None = setting(None, "units in each hidden layer of the value network")
     depth: Integer = setting(3, "hidden layers in each network", ge=2, le=8)
     heads: Literal["independent", "sequential"] = setting(
         "independent", "sequential heads see their predecessors' controls"
@@ -84,7 +85,7 @@ class ImprovementSettings(Section):
     samples: Annotated[Integer, Field(ge=1, le=MAX_SAMPLES)] | None = setting(
         None, "noise samples behind each Q-factor"
     )
-    temperature: Real = setting(0.2, "softness of the policy, as a share of the mean advantage", gt=0)
+    temperature: Real = setting(0.15, "softness of the policy, as a share of the mean advantage", gt=0)
     step: Real = setting(0.5, "how far the policy's targets move from its own scores to the new ones", gt=0, le=1)
 
 

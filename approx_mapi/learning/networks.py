@@ -14,6 +14,7 @@ from approx_mapi.learning.kernels import activated, fp32, in_blocks, summed
 
 FORBIDDEN = -1e9
 """The score of a control that is not allowed."""
+WIDTH = 64
 _MINOR_WIDTH = 32
 _BASE_LEAD = 2.0
 """How far an untrained network prefers the base policy's control."""
@@ -81,7 +82,7 @@ class PolicyNetwork(nn.Module):
 
     def __init__(self, example: PolicyInput, settings: NetworkSettings, controls_are_alike: bool = False) -> None:
         super().__init__()
-        width, controls = settings.width, example.allowed.shape[2]
+        width, controls = settings.width or WIDTH, example.allowed.shape[2]
         self.per_control = example.rows.dim() == 4
         self.sequential = settings.heads == "sequential"
         self.encoder = Encoder(example.rows.shape[-1], width, settings.depth)
@@ -187,7 +188,7 @@ class ValueNetwork(nn.Module):
 
     def __init__(self, example: ValueInput, settings: NetworkSettings, is_derived: bool = False) -> None:
         super().__init__()
-        width, depth = settings.value_width, settings.depth - 1
+        width, depth = settings.value_width or WIDTH, settings.depth - 1
         # A problem's own features are one set, whose sum is scaled by the size that it has now.
         self.encoder = None if is_derived else Encoder(example.major[0].rows.shape[-1], width, depth)
         pools = (

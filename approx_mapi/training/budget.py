@@ -9,7 +9,7 @@ FINAL_SHARE = 0.06
 """Of the time, for the last evaluation."""
 _ANNEALED_SHARE = 0.7
 """Under a budget in minutes, the learning rate falls to nothing over this last share of the time."""
-_GRACE_SECONDS = 3.0
+_GRACE_SECONDS = 2.0
 
 
 class Budget:

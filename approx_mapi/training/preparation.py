@@ -13,6 +13,7 @@ from approx_mapi.core.simulation import ended, episode_cap
 from approx_mapi.core.states import State
 from approx_mapi.features.probing import Probe, probe
 from approx_mapi.features.reading import Reading, read
+from approx_mapi.learning.networks import WIDTH
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.storage.checkpoint import Checkpoint
@@ -34,6 +35,10 @@ def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, rank
     source = saved or (Checkpoint.read(Path(settings.warm_start)) if settings.warm_start else None)
     if source is None and not has_own_base_policy(problem):
         warnings.warn("the problem has no base_policy, so training starts from random controls", stacklevel=5)
+    for name in (it for it in ("width", "value_width") if getattr(settings.network, it) is None):
+        settings = overridden(
+            settings, {f"network.{name}": getattr(source.settings.network, name) if source else WIDTH}
+        )
     policy = source.policy(problem, settings) if source else None
     if policy:
         problem = policy.problem

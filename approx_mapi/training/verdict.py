@@ -19,6 +19,8 @@ from approx_mapi.learning.scoring import fine
 from approx_mapi.training.pace import Pace
 
 _MOST_AT_ONCE = 2**16
+_OVERTIME = 5.0
+"""Seconds that a wave may run late before it is lost."""
 
 
 class Summary(TypedDict, total=False):
@@ -66,8 +68,12 @@ def judge(best: NetworkPolicy, progress: Progress, cap: int, pace: Pace, seconds
         "base": problem.base_policy,
         "network": best if progress.iteration else problem.base_policy,
     }
-    stages = cap if math.isinf(seconds) else min(cap, max(2, int(seconds / (8 * pace.step + 2 * pace.policy))))
-    played = _played(best, policies, stages, seconds, stages * (2 * pace.step + pace.policy))
+    stages = (
+        cap
+        if math.isinf(seconds)
+        else min(cap, max(2, int((seconds + _OVERTIME / 2) / (4 * pace.step + 3 * pace.policy + 2 * pace.stage))))
+    )
+    played = _played(best, policies, stages, seconds, stages * (2 * pace.step + 1.5 * pace.policy))
     summary = Summary(iterations=progress.iteration, seconds=progress.seconds, best_iteration=0, beats_base=False)
     if not played["base"]:
         return summary | Summary(episodes=0, policies={}, advice="No episode ended in the time. Give it more minutes.")
@@ -94,9 +100,9 @@ def _played(
     """Episodes come in waves that fit the time left, going first by `seconds_each` and then by the last wave."""
     played: dict[str, list[Played]] = {name: [] for name in policies}
     episodes, first, share = best.settings.scoring.final_episodes or 2, 0, 0.5
-    with suppress(clock.OutOfTime), clock.deadline(seconds):
+    with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
         while first < episodes:
-            fitting = max(share * clock.remaining() / seconds_each, 2 - first)
+            fitting = max(share * (clock.remaining() - _OVERTIME) / seconds_each, 2 - first)
             if fitting < min(first / 4, episodes - first):
                 break
             wave = slice(first, first + int(min(max(fitting, 1), episodes - first, _MOST_AT_ONCE)))

@@ -1,0 +1,202 @@
+"""Runs size themselves, keep to their time, and never end below the base policy."""
+
+import json
+import runpy
+import shutil
+import time
+from typing import NamedTuple
+
+import pytest
+import torch
+
+import approx_mapi
+from approx_mapi import Dataset, Problem, Simulator
+from approx_mapi.config.sources import read_settings
+from approx_mapi.learning.scoring import Trial
+from approx_mapi.problems import Foraging
+from examples.linear_quadratic import Rooms, riccati_cost
+from examples.lost_sales import LostSales
+from examples.maintenance import Maintenance
+from tests.support import DATA, SMALL_BUDGET, same_weights
+
+OWN = DATA / "format-1-own"
+FORMER = runpy.run_path(str(OWN / "problems.py"))
+QUICK = SMALL_BUDGET | {"quiet": True, "scoring.episodes": 16, "scoring.final_episodes": 300}
+
+
+class Coin(NamedTuple):
+    side: torch.Tensor
+
+
+class Gamble(Problem):
+    """Control 1 usually saves 1, and once in twenty times loses 40. Control 2 saves a sure tenth."""
+
+    control_counts, noise_size, discount = (3,), 1, 0.5
+    base = 0
+
+    def initial(self, batch):
+        return Coin(torch.rand(batch))
+
+    def step(self, state, controls, noise):
+        control = controls[:, 0]
+        return state, (control == 1) * torch.where(noise[:, 0] < 0.05, 40.0, -1.0) - 0.1 * (control == 2)
+
+    def base_policy(self, state):
+        return torch.full_like(state.side[:, None], self.base, dtype=torch.long)
+
+
+def test_rare_outcomes_do_not_bias_the_policy(tmp_path):
+    approx_mapi.train(Gamble(), tmp_path, iterations=6, **QUICK | {"improvement.samples": 1})
+    assert approx_mapi.load(tmp_path / "last.ckpt", problem=Gamble()).act(Coin(torch.rand(100))).unique().tolist() == [
+        2
+    ]
+
+
+def test_where_nothing_beats_the_base_policy_the_best_policy_is_the_base_policy(tmp_path):
+    class Careful(Gamble):
+        base = 2
+
+    untrained = {"fitting.learning_rate": 1e-9, "network.features": "own", "seed": 1}
+    summary = approx_mapi.train(Careful(), tmp_path, iterations=1, **QUICK | untrained)
+    assert (summary["best_iteration"], summary["beats_base"]) == (0, False)
+    assert summary["rejected"]["cost"] > summary["policies"]["network"]["cost"] == pytest.approx(-0.2, abs=1e-3)
+    assert "more minutes" in summary["advice"]
+    assert approx_mapi.load(tmp_path / "best.ckpt", problem=Careful()).decide(Coin(torch.tensor(0.3))) == [2]
+
+
+def test_an_episode_that_was_cut_does_not_look_cheap():
+    class Toll(Gamble):
+        discount = 1.0
+
+    base = Trial(torch.tensor([9.0, 11.0]), torch.tensor([False, False]))
+    circling = Trial(torch.tensor([0.5, 0.5]), torch.tensor([True, True]))
+    assert circling.score(Toll(), base).cost > base.score(Toll(), base).cost
+
+
+def test_chosen_sizes_are_written_down_given_ones_win_and_the_run_repeats(tmp_path):
+    problem, given = FORMER["Shelves"](), {"improvement.states": 300, "scoring.final_episodes": 50}
+    for name in ("one", "other"):
+        approx_mapi.train(problem, tmp_path / name, iterations=1, quiet=True, **given)
+    approx_mapi.resume(tmp_path / "other", problem=problem, iterations=8, quiet=True)
+    approx_mapi.train(problem, tmp_path / "straight", iterations=8, quiet=True, **given)
+    settings = read_settings(tmp_path / "one" / "config.yaml")
+    assert (settings.improvement.states, settings.scoring.final_episodes) == (300, 50)
+    sections = (settings.network, settings.improvement, settings.evaluation, settings.fitting, settings.scoring)
+    assert [name for section in sections for name, value in section if value is None] == []
+    assert same_weights(tmp_path / "other" / "last.ckpt", tmp_path / "straight" / "last.ckpt")
+
+
+def test_a_cost_that_does_not_reward_haste_gets_a_training_discount(tmp_path, run):
+    approx_mapi.train(Foraging(6, 6), tmp_path, iterations=1, **QUICK | {"scoring.final_episodes": 2})
+    assert [read_settings(it / "config.yaml").evaluation.discount for it in (tmp_path, run)] == [0.92, 1]
+
+
+def test_a_slow_simulator_is_not_called_after_its_time(tmp_path, monkeypatch):
+    """The clock moves only when the simulator steps, by a tenth of a second each time."""
+    now = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: now.__setitem__(0, now[0] + 1e-6) or now[0])
+
+    class Slow(Simulator):
+        control_counts, discount, workers = (2, 2), 0.9, 1
+
+        def initial(self, rng):
+            return [0.0]
+
+        def step(self, state, controls, rng):
+            now[0] += 0.1
+            return [rng.random()], 2 - sum(controls)
+
+        def base_policy(self, state):
+            return [0, 0]
+
+    for minutes in (0.5, 5):
+        now[0] = 0.0
+        summary = approx_mapi.train(Slow(), tmp_path / str(minutes), minutes=minutes, quiet=True)
+        assert now[0] < 60 * minutes + 10
+        assert approx_mapi.load(tmp_path / str(minutes) / "best.ckpt", problem=Slow()).decide([0.5]) in ([0, 0], [1, 1])
+    assert summary["policies"]["network"]["cost"] < summary["policies"]["base"]["cost"]
+
+
+@pytest.mark.parametrize("horizon", [None, 6])
+def test_a_constant_in_every_cost_changes_nothing_but_the_value(horizon, tmp_path):
+    class Rented(FORMER["Shelves"]):
+        def step(self, state, controls, noise):
+            following, cost = super().step(state, controls, noise)
+            return following, cost.double() + 1e6
+
+    gains = []
+    for name, problem in (("free", FORMER["Shelves"]()), ("rented", Rented())):
+        summary = approx_mapi.train(problem, tmp_path / name, iterations=4, horizon=horizon, **QUICK)
+        gains.append(-summary["policies"]["network"]["difference"])
+    assert gains[1] > 0.9 * gains[0] > 0
+    policy = approx_mapi.load(tmp_path / "rented" / "best.ckpt", problem=problem)
+    value = float(policy.value(policy.problem.initial(500)).double().mean())
+    assert value == pytest.approx(1e6 * (1 - 0.8 ** (horizon or 1000)) / 0.2, abs=20)
+
+
+def test_training_leaves_the_callers_torch_as_it_was(tmp_path):
+    torch.set_default_dtype(torch.float64)
+    try:
+        before = torch.get_rng_state()
+        with torch.no_grad():
+            assert approx_mapi.train(Gamble(), tmp_path, iterations=4, **QUICK)["beats_base"]
+        assert torch.equal(torch.get_rng_state(), before)
+        assert torch.get_default_dtype() == torch.float64
+        assert approx_mapi.load(tmp_path / "best.ckpt", problem=Gamble()).act(Coin(torch.rand(1))).tolist() == [[2]]
+    finally:
+        torch.set_default_dtype(torch.float32)
+
+
+def test_a_budget_is_learned_and_never_broken(tmp_path):
+    class Strict(Maintenance):
+        def step(self, state, controls, noise):
+            assert self.feasible(state, controls).all()
+            return super().step(state, controls, noise)
+
+    problem = Strict(machines=10, crews=2)
+    assert approx_mapi.train(problem, tmp_path, iterations=6, **QUICK)["beats_base"]
+    state = problem.initial(2000)
+    assert problem.feasible(state, approx_mapi.load(tmp_path / "best.ckpt", problem=problem).act(state)).all()
+
+
+def test_real_controls_come_near_the_riccati_cost(tmp_path):
+    summary = approx_mapi.train(
+        Rooms(),
+        tmp_path,
+        iterations=4,
+        rounds=4,
+        **QUICK | {"improvement.states": 2048, "evaluation.states": 4096, "scoring.final_episodes": 2000},
+    )
+    assert summary["policies"]["network"]["cost"] < 1.08 * riccati_cost()
+    assert Dataset.load(tmp_path / "dataset.pt").candidates.shape == (2048, 4, 3)
+
+
+def test_a_long_run_average_is_learned(tmp_path):
+    summary = approx_mapi.train(
+        LostSales(), tmp_path, iterations=3, rounds=6, **QUICK | {"improvement.states": 3000, "evaluation.states": 9000}
+    )
+    assert summary["beats_base"]
+    assert summary["policies"]["network"]["cost"] == pytest.approx(6.84, abs=0.25)
+
+
+@pytest.mark.parametrize("name", ["shelves", "queues"])
+def test_format_1_runs_of_users_problems_act_as_before_and_resume(name, tmp_path):
+    problem, folder = FORMER[name.title()](), shutil.copytree(OWN / name, tmp_path / name)
+    policy, expected = (
+        approx_mapi.load(folder / "best.ckpt", problem=problem),
+        json.loads((folder / "controls.json").read_text()),
+    )
+    state = policy.problem.state_from(**expected["state"])
+    assert policy.act(state).tolist() == expected["controls"]
+    assert policy.value(state).tolist() == pytest.approx(expected["values"], abs=1e-4)
+    assert len(Dataset.load(folder / "dataset.pt")) == 128
+    summary = approx_mapi.resume(folder, problem=problem, iterations=6, quiet=True)
+    assert (summary["iterations"], summary["beats_base"]) == (6, True)
+    assert approx_mapi.load(folder / "last.ckpt", problem=problem).features.reading is None
+    assert approx_mapi.train(
+        problem,
+        tmp_path / "warm",
+        iterations=1,
+        warm_start=folder / "best.ckpt",
+        **QUICK | {"network.width": None, "network.value_width": None},
+    )["beats_base"]
