@@ -1,67 +1,83 @@
-"""Measure approx-mapi. Parts run one after another, and add to one file of results."""
+"""Measure approx-mapi. Each part can run alone, and adds to one file of results."""
 
 import argparse
-import os
+import importlib
 import platform
 import time
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any
 
 import torch
 
-from approx_mapi.config.settings import Settings
 from approx_mapi.core.hardware import has_fast_bf16
-from approx_mapi.learning.ranks import Ranks
-from benchmarks import contest, engine, figures, quality, scaling, tuning
+from benchmarks import contest
 from benchmarks.study import Study
 
-PARTS = {
-    "search": tuning.search,
-    "tuning": tuning.refine,
-    "ours": contest.ours,
-    "mappo": contest.rival,
-    "exact": quality.against_the_optimum,
-    "huge": quality.huge_team,
-    "outside": quality.outside_simulators,
-    "ablation": quality.ablation,
-    "discount": quality.training_discount,
-    "rollout": quality.standard_against_multiagent,
-    "simulation": engine.simulation,
-    "networks": engine.networks,
-    "plain": engine.plain_python,
-    "teams": scaling.teams,
-    "states": scaling.states,
-    "processes": scaling.processes,
-    "figures": figures.curves,
+# A function, by name so that a part needs only its own libraries, and its arguments.
+PARTS: dict[str, tuple[Any, ...]] = {
+    "presets": ("contest.ours", contest.PRESETS),
+    "derived": ("contest.ours", contest.DERIVED),
+    "dispatch": ("contest.ours", contest.DISPATCH),
+    "mappo": ("contest.rival", contest.TUNED),
+    "mappo-derived": ("contest.rival", contest.UNTUNED),
+    "figures": ("figures.curves",),
+    "structure-small": ("targets.structures", (3, 5, 10)),
+    "structure-50": ("targets.structures", (50,)),
+    "structure-100": ("targets.structures", (100,), (False,)),
+    "structure-100-campaign": ("targets.structures", (100,), (True,)),
+    "structure-1000": ("targets.thousand_components",),
+    "lost-sales": ("targets.lost_sales",),
+    "examples": ("targets.examples",),
+    "constraints": ("targets.constraints",),
+    "real-controls": ("targets.real_controls",),
+    "travel": ("targets.travel_costs",),
+    "workshop": ("outside.workshop",),
+    "gymnasium": ("outside.gymnasium_returns",),
+    "spread": ("outside.spread",),
+    "carried-over": ("outside.carried_over",),
+    "simulation": ("engine.simulation",),
+    "rates": ("engine.step_rates",),
+    "teams": ("scaling.teams",),
+    "processes": ("scaling.processes",),
 }
+ON_REQUEST: dict[str, tuple[Any, ...]] = {
+    "rollout": ("targets.standard_against_multiagent",),
+    "proximity": ("proximity.groups",),
+    "search": ("tuning.search",),
+    "tuning": ("tuning.refine",),
+}
+"""These do not depend on the learner."""
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-    parser.add_argument("parts", nargs="*", metavar="PART", help=f"of {', '.join(PARTS)}; all by default")
-    parser.add_argument("--full", action="store_true", help="whole budgets and three seeds, not a twentieth and one")
-    parser.add_argument("--seeds", type=int, nargs="+")
-    parser.add_argument("--presets", nargs="+", default=list(contest.PRESETS), choices=contest.PRESETS)
+    listing = f"by default {', '.join(PARTS)}; on request {', '.join(ON_REQUEST)}"
+    parser.add_argument("parts", nargs="*", metavar="PART", help=listing)
+    parser.add_argument("--full", action="store_true", help="whole budgets, not a twentieth")
+    parser.add_argument("--seed", type=int, default=1)
+    parser.add_argument("--tables", type=Path, help="for structure: an .npz file in place of its own tables")
     parser.add_argument("--out", type=Path, help="default: runs/benchmark-full or runs/benchmark-short")
-    arguments = parser.parse_args()
-    if strangers := set(arguments.parts) - set(PARTS):
+    arguments, known = parser.parse_args(), PARTS | ON_REQUEST
+    if strangers := set(arguments.parts) - set(known):
         parser.error(f"unknown part {strangers.pop()}")
 
     folder = arguments.out or Path("runs") / f"benchmark-{'full' if arguments.full else 'short'}"
-    seeds = arguments.seeds or ([0, 1, 2] if arguments.full else [0])
-    study = Study(folder, 1.0 if arguments.full else 0.05, seeds, arguments.presets)
-    machine = {"cpu": torch.cpu.get_capabilities().get("cpu_name"), "cores": os.cpu_count()}
-    machine |= {
+    study = Study(folder, 1.0 if arguments.full else 0.05, arguments.seed, arguments.tables)
+    machine = {
+        "cpu": torch.cpu.get_capabilities().get("cpu_name"),
         "threads": torch.get_num_threads(),
         "bf16": has_fast_bf16(torch.device("cpu")),
         "python": platform.python_version(),
+        "torch": version("torch"),
+        "seed": study.seed,
     }
-    machine |= {name: version(name) for name in ("torch", "lightning", "numba", "torchrl")}
-    Ranks(Settings())  # so that no contestant pays for importing Lightning
     for part in arguments.parts or PARTS:
         print(time.strftime("%H:%M:%S"), part, flush=True)
-        study.record(f"machine/{part}", machine)
-        PARTS[part](study)
+        (name, *given), started = known[part], time.perf_counter()
+        module, function = name.split(".")
+        getattr(importlib.import_module(f"benchmarks.{module}"), function)(study, *given)
+        study.record(f"machine/{part}", machine | {"seconds": time.perf_counter() - started})
     print(f"Wrote {study.path}")
 
 

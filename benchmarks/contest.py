@@ -1,91 +1,107 @@
-"""We and MAPPO on the presets, one run after another, with the cost of each on the same fresh episodes."""
+"""We and MAPPO on the same problems, with the cost of each on the same fresh episodes."""
 
 import copy
+import json
 import time
-from pathlib import Path
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
 import approx_mapi
+from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import overridden, read_settings
-from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.states import State
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.storage import catalog
-from benchmarks import mappo
-from benchmarks.study import Study
+from benchmarks.study import RECORDED, Study
 
-PRESETS = {"spiders-small": 100_000, "spiders": 100_000, "spiders-large": 10_000, "foraging": 10_000, "repair": 2000}
-"""The episodes behind each final cost. A point on a curve has a tenth of them."""
-RIVALLED = ("spiders-small", "spiders", "spiders-large", "foraging")
 RIVAL_MINUTES = 5
-OUR_MINUTES = RIVAL_MINUTES / 3
-FRESH = 2026
-"""A seed of episodes that no training run has seen."""
+
+
+class Entry(NamedTuple):
+    preset: str | None
+    episodes: int
+    """Behind a final cost. A point on a curve has a tenth of them."""
+    minutes: float
+    changes: dict[str, Any]
+
+
+_PRESETS = {"spiders-small": 100_000, "spiders": 100_000, "spiders-large": 5000, "foraging": 10_000, "repair": 1000}
+PRESETS = {name: Entry(name, episodes, RIVAL_MINUTES / 3, {}) for name, episodes in _PRESETS.items()}
+DERIVED = {
+    f"{name}, derived": PRESETS[name]._replace(minutes=2, changes={"network.features": "derived"})
+    for name in ("spiders", "spiders-large", "foraging", "repair")
+}
+DISPATCH = {
+    name: Entry(None, 1000, 2, {"problem": {"name": f"benchmarks.dispatch:{kind}", **settings}})
+    for name, kind, settings in (
+        ("dispatch", "Dispatch", {}),
+        ("dispatch, described", "DescribedDispatch", {}),
+        ("dispatch, NumPy", "Dispatch", {"library": "numpy"}),
+    )
+}
+ENTRIES = PRESETS | DERIVED | DISPATCH
+TUNED = ("spiders-small", "spiders", "spiders-large", "foraging")
+UNTUNED = ("repair, derived", "dispatch")
+RIVALLED = (*TUNED, *UNTUNED)
 
 
 class Contest:
-    """A preset whose simulator counts its steps, with snapshots of a learner at growing intervals."""
+    """A problem whose simulator counts its steps, with snapshots of a learner at growing intervals."""
 
-    def __init__(self, study: Study, preset: str, seed: int, minutes: float, **changes: Any) -> None:
-        changes |= {"seed": seed, "minutes": study.scale * minutes, "scoring.final_episodes": 2}
-        self.problem, self.settings = catalog.build(overridden(read_settings(preset), changes))
-        self.curve_episodes, self.next_snapshot = study.episodes(PRESETS[preset] // 10), 4 * study.scale
-        self.episodes, self.steps, self.started = study.episodes(PRESETS[preset]), 0, time.perf_counter()
-        self.snapshots: list[tuple[float, int, Any]] = []
+    def __init__(self, study: Study, name: str, minutes: float) -> None:
+        self.study, self.entry, self.has_curve = study, ENTRIES[name], name in RIVALLED
+        changes = self.entry.changes | {"seed": study.seed, "minutes": study.scale * minutes}
+        settings = read_settings(self.entry.preset) if self.entry.preset else Settings()
+        self.problem, self.settings = catalog.build(overridden(settings, changes))
+        self.steps, self.started, self.next_snapshot = 0, time.perf_counter(), 4 * study.scale
+        self.snapshots: list[tuple[float, int, NetworkPolicy]] = []
         step = self.problem.step
 
         def counted(state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
             self.steps += len(controls)
             return step(state, controls, draws)
 
-        self.problem.step = counted  # type: ignore[method-assign]
+        if self.has_curve:
+            self.problem.step = counted  # type: ignore[method-assign]
 
     def note(self, policy: NetworkPolicy) -> None:
         self.latest = (time.perf_counter() - self.started, self.steps)
-        if self.latest[0] >= self.next_snapshot:
-            self.next_snapshot = 1.4 * self.latest[0]
-            self.snapshots.append((*self.latest, copy.deepcopy(policy.weights())))
+        if self.has_curve and self.latest[0] >= self.next_snapshot:
+            self.next_snapshot, frozen = 1.4 * self.latest[0], copy.copy(policy)
+            frozen.policy_network = copy.deepcopy(policy.policy_network)
+            self.snapshots.append((*self.latest, frozen))
 
-    def train(self, folder: Path) -> NetworkPolicy:
-        settings = self.settings.model_dump(exclude={"problem"})
-        approx_mapi.train(self.problem, folder, on_iteration=lambda it: self.note(it.policy), quiet=True, **settings)
-        return approx_mapi.load(folder / "best.ckpt")
-
-    def result(self, final: NetworkPolicy, curve: bool = True) -> dict[str, Any]:
+    def result(self, final: NetworkPolicy) -> dict[str, Any]:
         """`curve` has seconds, simulator steps and cost, on episodes that all contestants share."""
-        result = {"seconds": self.latest[0], "steps": self.latest[1], "episodes": self.episodes}
-        result |= cost_of(self.problem, final, self.episodes)
-        points, probe = [], NetworkPolicy(self.problem, self.settings)
-        for seconds, steps, weights in [*self.snapshots, (*self.latest, final.weights())] if curve else []:
-            probe.load_weights(weights)
-            points.append((seconds, steps, cost_of(self.problem, probe, self.curve_episodes)["cost"]))
-        return result | {"curve": points}
+        result = self.study.cost(self.problem, final, self.entry.episodes)
+        if self.has_curve:
+            points = [*(it for it in self.snapshots if it[0] < self.latest[0]), (*self.latest, final)]
+            costs = (self.study.cost(self.problem, it[2], self.entry.episodes // 10)["cost"] for it in points)
+            result["curve"] = [(*point[:2], cost) for point, cost in zip(points, costs, strict=True)]
+        return result
 
 
-def cost_of(problem: Problem, policy: Policy, episodes: int, seed: int = FRESH) -> dict[str, Any]:
-    result = approx_mapi.evaluate(problem, {"it": policy}, episodes, seed)["it"]
-    return {key: result[key] for key in ("cost", "ci95", "truncated")}
+def ours(study: Study, names: Sequence[str]) -> None:
+    for name in names:
+        contest = Contest(study, name, minutes := ENTRIES[name].minutes)
+        folder, settings = study.new_folder(name.replace(", ", "-")), contest.settings.model_dump()
+        given = contest.problem
+        settings.pop("problem")
+        approx_mapi.train(
+            given, folder, on_iteration=lambda it, note=contest.note: note(it.policy), quiet=True, **settings
+        )
+        took = {"minutes": study.scale * minutes, "seconds": time.perf_counter() - contest.started, "run": folder.name}
+        study.record(f"ours/{name}", contest.result(approx_mapi.load(folder / "best.ckpt", problem=given)) | took)
+        study.record(f"base/{name}", study.cost(given, given.base_policy, contest.entry.episodes))
 
 
-def checkpoint(study: Study, preset: str, seed: int) -> Path:
-    return study.folder / study.results[f"ours/{preset}/{seed}"]["run"] / "best.ckpt"
+def rival(study: Study, names: Sequence[str]) -> None:
+    from benchmarks import mappo  # only this part needs TorchRL
 
-
-def ours(study: Study) -> None:
-    for preset in study.presets:
-        for seed in study.seeds:
-            contest, folder = Contest(study, preset, seed, OUR_MINUTES), study.new_folder(f"{preset}-{seed}")
-            result = contest.result(contest.train(folder), curve=preset in RIVALLED)
-            study.record(f"ours/{preset}/{seed}", result | {"run": folder.name})
-        study.record(f"base/{preset}", cost_of(contest.problem, contest.problem.base_policy, contest.episodes))
-
-
-def rival(study: Study) -> None:
-    for seed in study.seeds:
-        for preset in (name for name in study.presets if name in RIVALLED):
-            contest = Contest(study, preset, seed, RIVAL_MINUTES)
-            tuning = mappo.Tuning(**study.results.get(f"tuned/{preset}", {}))
-            policy = mappo.train(contest.problem, contest.settings, tuning, contest.note)
-            study.record(f"mappo/{preset}/{seed}", contest.result(policy))
+    tunings = json.loads(RECORDED.read_text()) | study.results
+    for name in names:
+        contest, tuning = Contest(study, name, RIVAL_MINUTES), mappo.Tuning(**tunings.get(f"tuned/{name}", {}))
+        policy = mappo.train(contest.problem, contest.settings, tuning, contest.note)
+        study.record(f"mappo/{name}", contest.result(policy) | {"minutes": study.scale * RIVAL_MINUTES})

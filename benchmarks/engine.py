@@ -1,26 +1,27 @@
-"""The engine against its limits: a numba kernel, and the machine's rate of matrix products."""
+"""The engine against its limits: a numba kernel, and a bare loop over a plain-Python simulator."""
 
+import pickle
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numba
 import numpy as np
 import torch
 
 import approx_mapi
-from approx_mapi.config.settings import Settings
 from approx_mapi.core import noise
-from approx_mapi.core.hardware import compiled, has_fast_bf16
+from approx_mapi.core.hardware import compiled
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import simulate
-from approx_mapi.learning.improvement import improve
-from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.core.sweep import sweep
 from approx_mapi.problems import Spiders
-from benchmarks.study import Study, seconds_of
+from benchmarks.study import Study
+from examples.workshop import Workshop
 
 DOWN, RIGHT = np.array([0, -1, 1, 0, 0]), np.array([0, 0, 0, -1, 1])
-_ROUNDS = 12
+_ROUNDS = 8
 
 
 @numba.njit(parallel=True)
@@ -79,66 +80,45 @@ def simulation(study: Study) -> None:
     study.record("simulation", rates | {"numba_mean_cost": stages / episodes})
 
 
-def networks(study: Study) -> None:
-    """The arithmetic of the value network's layers during sweeps, over the time spent in that network.
+def step_rates(study: Study, simulator: approx_mapi.Simulator | None = None) -> None:
+    """`step` calls a second: in a bare loop of unpickle and step, and in a sweep, value network included."""
+    simulator, folder, states = simulator or Workshop(), study.new_folder("rates"), 2048
+    threads, simulator.workers = torch.get_num_threads(), 1
+    small = {
+        "improvement": {"states": 64},
+        "evaluation": {"states": 512},
+        "scoring": {"episodes": 4, "final_episodes": 4},
+    }
+    approx_mapi.train(simulator, folder, iterations=1, quiet=True, **small)
+    policy = approx_mapi.load(folder / "last.ckpt", problem=simulator)
+    problem: Any = policy.problem
+    with noise.seeded("rates"):
+        state = problem.initial(states)
+        for _ in range(10):
+            state, _ = problem.step(state, problem.base_policy(state), torch.rand(states, 2))
+    controls, estimator = problem.base_policy(state), Estimator(problem, policy, 0, policy.cost_to_go, 2)
+    pickles, rng = (
+        list(map(pickle.dumps, problem._driver.caller.opened(state.values.pickles))),
+        np.random.default_rng(0),
+    )
 
-    Sweeps take turns with a large matrix product, for the same reason as in `simulation`.
-    """
-    problem, dtype = Spiders(), torch.bfloat16 if has_fast_bf16(torch.device("cpu")) else torch.float32
-    square = torch.randn(2048, 2048).to(dtype)
-    policy = NetworkPolicy(problem, Settings())
-    policy.autocast = lambda: torch.autocast("cpu", enabled=dtype == torch.bfloat16)
-    network, spent, operations = policy.value_network, [], []
-    per_row = sum(2 * layer.weight.numel() for layer in network.encoder.layers)
-    per_state = 2 * (network.combine.weight.numel() + network.output.weight.numel())
+    def bare() -> int:
+        for pickled, chosen in zip(10 * pickles, 10 * controls.tolist(), strict=True):
+            simulator.step(pickle.loads(pickled), chosen, rng)
+        return 10 * states
 
-    def count(module: torch.nn.Module, inputs: Sequence[approx_mapi.Entities], values: torch.Tensor) -> None:
-        spent.append(time.perf_counter())
-        operations.append(per_row * int(inputs[0].present.sum()) + per_state * len(values))
-
-    network.register_forward_pre_hook(lambda *_: spent.append(-time.perf_counter()))
-    network.register_forward_hook(count)
-    state, estimator = problem.initial(8192), Estimator(problem, policy, 0, policy.cost_to_go, 5)
-    rounds = []
-    for _ in range(_ROUNDS):
-        peak = 2 * 2048**3 / seconds_of(lambda: square @ square, 3)
-        spent.clear()
-        operations.clear()
-        started = time.perf_counter()
-        improve(estimator, state, problem.base_policy(state))
-        rounds.append((peak, sum(operations) / sum(spent), sum(spent) / (time.perf_counter() - started)))
-    study.record("networks", {"dtype": str(dtype), **_medians(("peak", "in_sweep", "share_of_sweep"), rounds)})
-
-
-class PlainSpiders(approx_mapi.Simulator):
-    """The preset `spiders` as one would write it in plain Python."""
-
-    control_counts = (5,) * 4
-
-    def initial(self, rng: np.random.Generator) -> list[int]:
-        return [*rng.integers(10, size=12), 1, 1]
-
-    def step(self, state: np.ndarray, controls: Sequence[int], rng: np.random.Generator) -> tuple[np.ndarray, float]:
-        places, moves = state[:12].reshape(6, 2), [*controls, *rng.integers(5, size=2)]
-        places[:] = (places + np.stack([DOWN[moves], RIGHT[moves]], 1)).clip(0, 9)
-        state[12:] *= (places[4:, None] != places[:4]).any(2).all(1)
-        return state, 1.0
-
-    def terminal(self, state: np.ndarray) -> bool:
-        return not state[12:].any()
-
-    def base_policy(self, state: np.ndarray) -> np.ndarray:
-        offsets = state[8:12].reshape(2, 2) - state[:8].reshape(4, 1, 2)
-        down, right = offsets[range(4), (abs(offsets).sum(2) - 99 * state[12:]).argmin(1)].T
-        return np.where(down != 0, 1 + (down > 0), (3 + (right > 0)) * (right != 0))
-
-
-def plain_python(study: Study) -> None:
-    rates = {}
-    for workers in (1, 2):
-        simulator = PlainSpiders()
+    def swept(workers: int) -> int:
         simulator.workers = workers
-        problem = approx_mapi.Batched(simulator)
-        _live_stages_per_second(problem, 2000)  # starts the workers
-        rates[f"{workers} workers"] = _live_stages_per_second(problem, 2000)
-    study.record("plain", rates)
+        torch.set_num_threads(workers)
+        return estimator.draws * sweep(estimator.at(state), controls, problem.allowed(state)).computed
+
+    work = {"bare": bare, "one_worker": lambda: swept(1), "two_workers": lambda: swept(2)}
+    measured = [{name: _rate(it) for name, it in work.items()} for _ in range(6)]
+    torch.set_num_threads(threads)
+    rounds = [(*it.values(), it["one_worker"] / it["bare"], it["two_workers"] / it["one_worker"]) for it in measured]
+    study.record("rates", _medians((*work, "one_worker_to_bare", "two_workers_to_one"), rounds))
+
+
+def _rate(work: Callable[[], int]) -> float:
+    began = time.perf_counter()
+    return work() / (time.perf_counter() - began)

@@ -1,44 +1,40 @@
 """Cost against wall time and against simulator steps."""
 
-from statistics import fmean
+from collections.abc import Sequence
 
 from matplotlib.figure import Figure
 
 from benchmarks.contest import RIVALLED
 from benchmarks.study import Study
 
-_METHODS = {
-    "ours": ("approx-mapi", "tab:blue"),
-    "discounted": ("approx-mapi, discount 0.95", "tab:green"),
-    "mappo": ("MAPPO", "tab:orange"),
-}
+_METHODS = {"ours": ("approx-mapi", "tab:blue"), "mappo": ("MAPPO", "tab:orange")}
+
+
+def time_to_match(curve: Sequence[Sequence[float]], goal: float) -> float | None:
+    """The seconds of the first point from which all costs are at most `goal`."""
+    above = max((place for place, point in enumerate(curve) if point[2] > goal), default=-1)
+    return curve[above + 1][0] if above + 1 < len(curve) else None
 
 
 def curves(study: Study) -> None:
-    """Draws curves.png, and records when each of our runs first matched the mean of MAPPO's final costs."""
-    presets = [name for name in RIVALLED if any(key.startswith(f"mappo/{name}/") for key in study.results)]
-    figure = Figure((3.2 * len(presets), 5.6), dpi=100, layout="constrained")
-    for preset, column in zip(presets, figure.subplots(2, len(presets), squeeze=False).T, strict=True):
-        runs = {
-            method: [it["curve"] for key, it in study.results.items() if key.startswith(f"{method}/{preset}/")]
-            for method in _METHODS
-        }
-        goal = fmean(curve[-1][2] for curve in runs["mappo"])
-        reached = [next((seconds for seconds, _, cost in curve if cost <= goal), None) for curve in runs["ours"]]
-        study.record(f"time to match mappo/{preset}", {"cost": goal, "seconds": reached})
-        least, base = (
-            min(point[2] for curves in runs.values() for curve in curves for point in curve),
-            study.results[f"base/{preset}"]["cost"],
-        )
+    """Draws curves.png, and records when we matched MAPPO's final cost."""
+    results = study.results
+    names = [name for name in RIVALLED if all(f"{method}/{name}" in results for method in _METHODS)]
+    figure = Figure((2.4 * len(names), 5), dpi=100, layout="constrained")
+    for name, column in zip(names, figure.subplots(2, len(names), squeeze=False).T, strict=True):
+        runs = {method: results[f"{method}/{name}"]["curve"] for method in _METHODS}
+        goal, base = runs["mappo"][-1][2], results[f"base/{name}"]["cost"]
+        study.record(f"time to match/{name}", {"cost": goal, "seconds": time_to_match(runs["ours"], goal)})
+        least = min(point[2] for curve in runs.values() for point in curve)
         for axis, (axes, label) in enumerate(zip(column, ("seconds", "simulator steps"), strict=True)):
-            for method, (name, colour) in _METHODS.items():
-                for index, curve in enumerate(runs[method]):
-                    along, costs = [point[axis] for point in curve], [point[2] for point in curve]
-                    axes.plot(along, costs, ".-", color=colour, linewidth=1, label=None if index else name)
-            axes.set(xscale="log", xlabel=label, ylim=(least - 0.02 * (base - least), least + 0.25 * (base - least)))
+            for method, (legend, colour) in _METHODS.items():
+                along, costs = ([point[it] for point in runs[method]] for it in (axis, 2))
+                axes.plot(along, costs, ".-", color=colour, linewidth=1, label=legend)
+            axes.set(xscale="log", xlabel=label, ylim=(least - 0.02 * (base - least), least + 0.4 * (base - least)))
+            axes.tick_params(which="minor", labelbottom=False)
             axes.grid(alpha=0.3)
-        column[0].set_title(f"{preset} (base {base:.3g})")
-    for axes in figure.axes[:: len(presets)]:
+        column[0].set_title(f"{name}\nbase {base:.4g}", fontsize=10)
+    for axes in figure.axes[:: len(names)]:
         axes.set_ylabel("cost on fresh episodes")
-    figure.legend(*figure.axes[len(presets) - 1].get_legend_handles_labels(), loc="outside upper center", ncols=3)
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=2)
     figure.savefig(study.folder / "curves.png")

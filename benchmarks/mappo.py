@@ -1,9 +1,8 @@
 """MAPPO on TorchRL's clipped loss, with our simulator, features, networks, optimisers and precision."""
 
-import time
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import torch
 from tensordict import TensorDict
@@ -17,13 +16,16 @@ from approx_mapi.config.settings import Settings
 from approx_mapi.core import noise
 from approx_mapi.core.problem import Problem, altered
 from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import advance, ended, episode_cap, start_states
-from approx_mapi.core.states import concatenate, select, take
+from approx_mapi.core.simulation import advance, can_end, ended, start_states
+from approx_mapi.core.states import State, batch_size, concatenate, select, take
+from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.episodes import sample, traced_costs
-from approx_mapi.learning.fitting import Fitter, inputs_of
-from approx_mapi.learning.networks import PolicyInput, PolicyNetwork, policy_input, value_input
+from approx_mapi.learning.fitting import Fitter
+from approx_mapi.learning.inputs import joined, rows_of
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
+from approx_mapi.training.budget import Budget
+from approx_mapi.training.preparation import prepare
 
 STAGES = 16
 
@@ -40,18 +42,21 @@ class Tuning:
     discount: float = 1.0
 
 
-class _Logits(nn.Module):
-    def __init__(self, network: PolicyNetwork) -> None:
-        super().__init__()
-        self.network = network
+class _Experience(NamedTuple):
+    """Of all lanes, stage after stage."""
 
-    def forward(self, rows: Tensor, slots: Tensor, allowed: Tensor) -> Tensor:
-        return self.network(PolicyInput(rows, slots, allowed), slots[..., 0])  # independent heads ignore the controls
+    inputs: PolicyInput
+    controls: Tensor
+    log_probs: Tensor
+    gains: Tensor
+    value_inputs: ValueInput
+    returns: Tensor
 
 
-def _clipped_loss(network: PolicyNetwork, entropy: float) -> ClipPPOLoss:
+def _clipped_loss(entropy: float) -> ClipPPOLoss:
+    """Of scores that are computed outside it."""
     actor = ProbabilisticTensorDictSequential(
-        TensorDictModule(_Logits(network), list(PolicyInput._fields), ["logits"]),
+        TensorDictModule(nn.Identity(), ["scores"], ["logits"]),
         ProbabilisticTensorDictModule(
             ["logits"],
             ["action"],
@@ -63,65 +68,68 @@ def _clipped_loss(network: PolicyNetwork, entropy: float) -> ClipPPOLoss:
     return ClipPPOLoss(actor, None, entropy_coeff=entropy, critic_coeff=None, functional=False)
 
 
+def _untrained(problem: Problem, settings: Settings, tuning: Tuning, ranks: Ranks) -> NetworkPolicy:
+    """With the same scales of features and costs as ours, from the base policy's episodes."""
+    policy, cap, probed, _ = prepare(problem, settings, None, ranks, Budget(settings))
+    policy.autocast, policy.rent = ranks.autocast, 0.0
+    visits = sample(problem, problem.base_policy, tuning.states // STAGES, cap, tuning.states)
+    discounted = altered(problem, discount=tuning.discount * problem.discount)
+    costs = traced_costs(Estimator(discounted, policy, 0, policy.cost_to_go, 1), visits, 1)[0]
+    policy.policy_network.calibrate(policy.policy_inputs(probed))
+    policy.value_network.calibrate(policy.value_inputs(probed), costs)
+    return policy
+
+
+@torch.no_grad()
+def _play(policy: NetworkPolicy, state: State, tuning: Tuning) -> tuple[_Experience, State]:
+    problem, lanes = policy.problem, batch_size(state)
+    states, records, fresh = [], [], start_states(problem, lanes)
+    if not can_end(problem):  # as with us, a faded episode gives way to a new one
+        state = select(torch.rand(lanes) > (1 - (1 - problem.discount) / 1.5) ** STAGES, fresh, state)
+    for _ in range(STAGES):
+        inputs = policy.features.for_policy(state)
+        with policy.autocast():
+            logits = policy.policy_network.scores(inputs).log_softmax(2)
+        controls = (logits - torch.empty_like(logits).exponential_().log()).argmax(2)
+        following, cost = advance(problem, state, controls, torch.rand(lanes, problem.noise_size))
+        done = ended(problem, following)
+        states.append(state)
+        records.append((inputs, controls, logits.gather(2, controls[..., None])[..., 0], cost, done))
+        state = select(done, take(fresh, torch.randint(lanes, (lanes,))), following)
+    inputs, controls, log_probs, cost, done = joined(records)
+    value_inputs = policy.value_inputs(concatenate([*states, state]))
+    with policy.autocast():
+        values = -policy.value_network(value_inputs)
+    by_lane = (x.view(STAGES, lanes).T[..., None] for x in (values[:-lanes], values[lanes:], -cost, done))
+    estimates = generalized_advantage_estimate(tuning.discount * problem.discount, tuning.trace, *by_lane)
+    gains, returns = (x[..., 0].T.flatten() for x in estimates)
+    gains = (gains - gains.mean()) / (gains.std() + 1e-8)
+    return _Experience(inputs, controls, log_probs, gains, value_inputs, returns), state
+
+
 def train(
     problem: Problem, settings: Settings, tuning: Tuning, after_update: Callable[[NetworkPolicy], None]
 ) -> NetworkPolicy:
     """Train for `settings.minutes`."""
-    started, budget, ranks = time.perf_counter(), 60 * (settings.minutes or 0), Ranks(settings)
-    discount, lanes = tuning.discount * problem.discount, tuning.states // STAGES
+    budget, ranks, clipped = Budget(settings), Ranks(settings), _clipped_loss(tuning.entropy)
+
+    def actor_loss(rows: Tensor) -> Tensor:
+        inputs, controls, log_probs, gains = rows_of(seen[:4], rows)
+        batch = {"scores": actor(inputs, controls), "action": controls, "action_log_prob": log_probs}
+        batch["advantage"] = gains[:, None, None].expand(*controls.shape, 1)
+        losses = clipped(TensorDict(batch, controls.shape))
+        return losses["loss_objective"] + losses["loss_entropy"]
+
+    def critic_loss(rows: Tensor) -> Tensor:
+        return ((critic(rows_of(seen.value_inputs, rows)) + seen.returns[rows]) / critic.scale).square().mean()
+
     with noise.seeded("mappo", settings.seed):
-        policy = NetworkPolicy(problem, settings)
-        policy.autocast = ranks.fabric.autocast
+        policy, state = _untrained(problem, settings, tuning, ranks), start_states(problem, tuning.states // STAGES)
         actor, critic = policy.policy_network, policy.value_network
-        actor_fitter = Fitter(actor, ranks, tuning.states // tuning.minibatches)
-        critic_fitter = Fitter(critic, ranks, tuning.states // tuning.minibatches)
-        clipped, state = _clipped_loss(actor, tuning.entropy), start_states(problem, lanes)
-        # MAPPO gets the same scales of features and costs as we do, from the base policy's episodes.
-        visits = sample(problem, problem.base_policy, lanes, episode_cap(problem), tuning.states)
-        actor.calibrate(inputs_of(problem, policy_input, visits.states))
-        critic.calibrate(
-            inputs_of(problem, value_input, visits.states),
-            traced_costs(Estimator(altered(problem, discount=discount), policy, 0, policy.cost_to_go, 1), visits, 1)[0],
-        )
-        while (spent := (time.perf_counter() - started) / budget) < 1:
-            states, records, fresh = [], [], start_states(problem, lanes)
-            with torch.no_grad():
-                for _ in range(STAGES):
-                    inputs = policy_input(problem, state)
-                    with policy.autocast():
-                        logits = actor(inputs, inputs.slots[..., 0]).log_softmax(2)
-                    controls = (logits - torch.empty_like(logits).exponential_().log()).argmax(2)
-                    following, cost = advance(problem, state, controls, torch.rand(lanes, problem.noise_size))
-                    done = ended(problem, following)
-                    states.append(state)
-                    records.append((*inputs, controls, logits.gather(2, controls[..., None])[..., 0], cost, done))
-                    state = select(done, take(fresh, torch.randint(lanes, (lanes,))), following)
-                *seen, controls, log_prob, cost, done = (torch.cat(column) for column in zip(*records, strict=True))
-                entities = inputs_of(problem, value_input, concatenate([*states, state]))
-                with policy.autocast():
-                    values = -critic(entities)
-                by_lane = (x.view(STAGES, lanes).T[..., None] for x in (values[:-lanes], values[lanes:], -cost, done))
-                gains, returns = (
-                    x[..., 0].T.flatten() for x in generalized_advantage_estimate(discount, tuning.trace, *by_lane)
-                )
-                gains = (gains - gains.mean()) / (gains.std() + 1e-8)
-            batch = dict(zip(PolicyInput._fields, (field.contiguous() for field in seen), strict=True))
-            batch |= {
-                "action": controls,
-                "action_log_prob": log_prob,
-                "advantage": gains[:, None, None].expand(*controls.shape, 1),
-            }
-
-            def actor_loss(rows: Tensor, batch: dict[str, Tensor] = batch) -> Tensor:
-                picked = {key: column.index_select(0, rows) for key, column in batch.items()}
-                losses = clipped(TensorDict(picked, [len(rows), problem.team_size]))
-                return losses["loss_objective"] + losses["loss_entropy"]
-
-            def critic_loss(rows: Tensor, entities: Any = entities, returns: Tensor = returns) -> Tensor:
-                return ((critic(take(entities, rows)) + returns[rows]) / critic.scale).square().mean()
-
-            rate, count = tuning.learning_rate * (1 - spent), len(returns)
-            actor_fitter.fit(actor_loss, count, tuning.epochs * count, rate)
-            critic_fitter.fit(critic_loss, count, tuning.epochs * count, rate)
+        fitters = [Fitter(it, ranks, tuning.states // tuning.minibatches) for it in (actor, critic)]
+        while (spent := budget.spent / budget.seconds) < 1:
+            seen, state = _play(policy, state, tuning)
+            for fitter, loss in zip(fitters, (actor_loss, critic_loss), strict=True):
+                fitter.fit(loss, tuning.states, tuning.epochs * tuning.states, tuning.learning_rate * (1 - spent))
             after_update(policy)
     return policy

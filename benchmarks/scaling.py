@@ -1,4 +1,4 @@
-"""How time and memory grow with the team, the states and the processes."""
+"""How time and memory grow with the team and the processes."""
 
 import os
 import subprocess
@@ -74,17 +74,10 @@ def _profile(folder: Path, iterations: int, *flags: str, threads: int | None = N
     return medians | {"iteration": iteration, "peak_gb": usage.ru_maxrss / 2**20}
 
 
-def states(study: Study) -> None:
-    defaults = Settings()
-    for factor in (1, 10):
-        sizes = [f"--{name}.states={factor * getattr(defaults, name).states}" for name in ("improvement", "evaluation")]
-        study.record(f"states/{factor}", _profile(study.new_folder(f"states-{factor}"), 3, *sizes))
-
-
 def processes(study: Study) -> None:
     for count in (1, 2):
         folder = study.new_folder(f"processes-{count}")
-        study.record(f"processes/{count}", _profile(folder, 7, f"--devices={count}", threads=1))
+        study.record(f"processes/{count}", _profile(folder, 4, f"--devices={count}", threads=1))
     networks = approx_mapi.load(folder / "best.ckpt").weights()
     study.record(
         "gradient_bytes", {name: sum(it.nbytes for it in network.values()) for name, network in networks.items()}

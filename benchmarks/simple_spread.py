@@ -1,6 +1,5 @@
 """mpe2's simple_spread through the PettingZoo adapter, scored in the real environment."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,7 +7,6 @@ import torch
 from mpe2 import simple_spread_v4
 
 import approx_mapi
-from approx_mapi.analysis.evaluation import interval
 from approx_mapi.core.problem import Policy
 from approx_mapi.pettingzoo import EnvSimulator
 
@@ -78,17 +76,3 @@ def play(problem: approx_mapi.Batched, policy: Policy, episodes: int) -> torch.T
             observations[index], rewards, *_ = env.step(dict(zip(env.agents, controls[index].tolist(), strict=True)))
             costs[index] -= sum(rewards.values()) / AGENTS
     return costs
-
-
-def measure(folder: Path, minutes: float, episodes: int) -> dict[str, Any]:
-    problem = approx_mapi.Batched(simulator())
-    approx_mapi.train(problem, folder / "simple_spread", minutes=minutes, quiet=True)
-    network = approx_mapi.load(folder / "simple_spread" / "best.ckpt", problem=problem)
-    base, results = play(problem, problem.base_policy, episodes), {}
-    contestants = {"network": (network, episodes), "rollout": (approx_mapi.Rollout(problem, truncate=5), episodes // 8)}
-    for name, (policy, count) in contestants.items():
-        costs = play(problem, policy, count)
-        difference = costs - base[:count]
-        results[name] = {"episodes": count, "cost": float(costs.mean()), "ci95": interval(costs)}
-        results[name] |= {"difference": float(difference.mean()), "difference_ci95": interval(difference)}
-    return {"base": {"episodes": episodes, "cost": float(base.mean()), "ci95": interval(base)}, **results}

@@ -1,13 +1,23 @@
-"""What the parts of the benchmark share: the budget, the folder and the results so far."""
+"""What the parts of the benchmark share: the budget, the folder, the results so far, and how a cost is measured."""
 
 import json
+import resource
+import tempfile
 import time
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
+from statistics import median
 from typing import Any
 
+import approx_mapi
 from approx_mapi.config.files import write_atomically
+from approx_mapi.core.problem import Policy
+from approx_mapi.learning.policy import NetworkPolicy
+
+FRESH = 2026
+"""A seed of episodes that no training run has seen."""
+RECORDED = Path(__file__).with_name("results.json")
 
 
 @dataclass
@@ -15,24 +25,47 @@ class Study:
     folder: Path
     scale: float
     """The share of each budget, and of each count of episodes, to use."""
-    seeds: list[int]
-    presets: list[str]
+    seed: int
+    tables: Path | None = None
+    """Of the problem `structure`."""
 
-    def __post_init__(self) -> None:
-        self.path = self.folder / "results.json"
-        self.results: dict[str, Any] = json.loads(self.path.read_text()) if self.path.exists() else {}
+    @property
+    def path(self) -> Path:
+        return self.folder / "results.json"
+
+    @property
+    def results(self) -> dict[str, Any]:
+        """Read afresh, so that parts may run side by side."""
+        return json.loads(self.path.read_text()) if self.path.exists() else {}
 
     def record(self, name: str, result: dict[str, Any]) -> None:
-        self.results[name] = json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.6g}"))
-        lines = (f"{json.dumps(key)}: {json.dumps(value)}" for key, value in sorted(self.results.items()))
+        result = json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.6g}"))
+        lines = (f"{json.dumps(key)}: {json.dumps(it)}" for key, it in sorted((self.results | {name: result}).items()))
         write_atomically(self.path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
-        print(" ", name, {key: value for key, value in self.results[name].items() if key != "curve"}, flush=True)
+        print(" ", name, {key: value for key, value in result.items() if key != "curve"}, flush=True)
 
     def episodes(self, full: int) -> int:
-        return max(16, round(full * self.scale))
+        return max(min(full, 16), round(full * self.scale))
 
     def new_folder(self, name: str) -> Path:
-        return self.folder / f"{name.replace('/', '-')}-{time.strftime('%Y%m%d-%H%M%S')}"
+        self.folder.mkdir(parents=True, exist_ok=True)
+        return Path(tempfile.mkdtemp(prefix=f"{name.replace('/', '-')}-", dir=self.folder))
+
+    def train(self, given: Any, minutes: float, **settings: Any) -> tuple[NetworkPolicy, dict[str, Any]]:
+        """The best policy of a run, and what the run took."""
+        folder, started = self.new_folder(type(given).__name__), time.perf_counter()
+        approx_mapi.train(given, folder, minutes=self.scale * minutes, quiet=True, **{"seed": self.seed} | settings)
+        took = {"minutes": self.scale * minutes, "seconds": time.perf_counter() - started, "run": folder.name}
+        took["process_peak_gb"] = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 2**20
+        return approx_mapi.load(folder / "best.ckpt", problem=given), took
+
+    def cost(self, problem: Any, policy: Policy, episodes: int, seed: int = FRESH) -> dict[str, Any]:
+        result = approx_mapi.evaluate(problem, {"it": policy}, self.episodes(episodes), seed, quiet=True)["it"]
+        return {"episodes": self.episodes(episodes), **{key: result[key] for key in ("cost", "ci95", "truncated")}}
+
+    def beside_base(self, policy: NetworkPolicy, episodes: int) -> dict[str, Any]:
+        players = {"base": policy.problem.base_policy, "network": policy}
+        return {name: self.cost(policy.problem, player, episodes) for name, player in players.items()}
 
 
 def seconds_of(work: Callable[[], object], repeats: int = 5) -> float:
@@ -42,4 +75,4 @@ def seconds_of(work: Callable[[], object], repeats: int = 5) -> float:
         started = time.perf_counter()
         work()
         times.append(time.perf_counter() - started)
-    return sorted(times[1:])[repeats // 2]
+    return median(times[1:])

@@ -9,10 +9,8 @@ from typing import Any
 
 import torch
 
-from approx_mapi.config.settings import Settings
-from approx_mapi.learning.ranks import Ranks
 from benchmarks import mappo
-from benchmarks.contest import Contest, cost_of
+from benchmarks.contest import Contest
 from benchmarks.study import Study
 
 SHORT_SECONDS = {"spiders-small": 20, "spiders": 25, "spiders-large": 55, "foraging": 45}
@@ -30,13 +28,12 @@ STEPS: list[list[dict[str, Any]]] = [
 
 def _warm_up() -> None:
     torch.set_num_threads(1)
-    Ranks(Settings())  # so that no trial pays for importing Lightning
 
 
 def _trial(study: Study, preset: str, seconds: float, tuning: mappo.Tuning) -> dict[str, Any]:
-    contest = Contest(study, preset, SEED, seconds / 60)
+    contest = Contest(replace(study, seed=SEED), preset, seconds / 60)
     policy = mappo.train(contest.problem, contest.settings, tuning, lambda _: None)
-    return {"seconds": seconds} | cost_of(contest.problem, policy, 2 * contest.curve_episodes, SEED)
+    return {"seconds": seconds} | study.cost(contest.problem, policy, contest.entry.episodes // 5, SEED)
 
 
 def _best(
@@ -54,14 +51,14 @@ def _best(
 
 
 def search(study: Study) -> None:
-    for preset in (name for name in study.presets if name in SHORT_SECONDS):
+    for preset in SHORT_SECONDS:
         best = _best(study, "search", preset, SHORT_SECONDS[preset], mappo.Tuning(), STEPS)
         study.record(f"searched/{preset}", asdict(best))
 
 
 def refine(study: Study) -> None:
     """Short trials favour large, noisy steps and biased advantages, with which a long run levels off early."""
-    for preset in (name for name in study.presets if name in SHORT_SECONDS):
+    for preset in SHORT_SECONDS:
         found = mappo.Tuning(**study.results.get(f"searched/{preset}", {}))
         steps: list[list[dict[str, Any]]] = [
             [{"learning_rate": found.learning_rate / 3}, {"states": 4 * found.states}],

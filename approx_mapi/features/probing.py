@@ -136,6 +136,18 @@ def agents_are_alike(problem: Problem, sample: Probe) -> bool:
     return all(bool(agree(one, other).all()) for one, other in pairs)
 
 
+def is_random(problem: Problem, sample: Probe) -> bool:
+    """Whether any of the sampled stages comes out otherwise with other noise."""
+    rows = torch.arange(0, len(sample.controls), 8, device=problem.device)
+    draws = torch.rand(len(rows), problem.noise_size, device=problem.device)
+    following, costs = advance(problem, take(sample.states, rows), sample.controls[rows], draws)
+    again = *problem._fields(following).values(), costs
+    first = *problem._fields(take(sample.following, rows)).values(), sample.costs[rows]
+    return not all(
+        one.shape == other.shape and agree(one, other).all() for one, other in zip(first, again, strict=False)
+    )
+
+
 def some_stages(sample: Probe) -> tuple[State, Tensor]:
     """Enough states and controls for an experiment, at a small share of what the sample cost."""
     rows = torch.arange(0, len(sample.controls), 8, device=sample.controls.device)

@@ -1,5 +1,7 @@
 """What things see of each other. Every function returns columns [features, ..., batch]."""
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 
@@ -160,10 +162,10 @@ def is_listed(scene: Scene, crowd: Crowd) -> bool:
     return crowd.at is None and is_steady and 0 < kind.size * numbers <= _FLAT
 
 
-def summary(scene: Scene) -> Tensor:
-    """[features, batch]: the team's values, and each kind as a whole."""
+def summary(scene: Scene, crowds: Sequence[Crowd]) -> Tensor:
+    """[features, batch]: the team's values, and each of the `crowds` as a whole."""
     columns = [scene.team]
-    for crowd in (scene.agents, *scene.others):
+    for crowd in crowds:
         values = crowd.columns[: len(crowd.columns) - _name_columns(crowd)]
         count = crowd.mask.sum(0, keepdim=True)
         columns += [values[:_SUMMED].sum(1) / count.clamp(min=1)] + [count / 4, squash(count)] * crowd.kind.masked

@@ -159,7 +159,9 @@ def _value_rows(scene: Scene) -> ValueInput:
         rows.append(relations.neighbours(scene, agents, agents, _FELLOWS))
     if agents.at is not None or agents.kind.attributes:
         (major if is_major else minor).append(_entities(agents, torch.cat([*rows, _for_each(team, agents)])))
-    if len(whole := relations.summary(scene)) or not major:
+    # Without the means of the agents, a row depends on one agent alone where they move independently.
+    summed_up = scene.others if is_major and agents.at is None else [agents, *scene.others]
+    if len(whole := relations.summary(scene, summed_up)) or not major:
         whole = (whole if len(whole) else whole.new_zeros(1, whole.shape[1])).T[:, None]
         is_major = not major or any(it.at is None for it in scene.others) or len(scene.team) > 8
         (major if is_major else minor).append(Entities(whole, whole.new_ones(whole.shape[:2], dtype=torch.bool)))
@@ -171,7 +173,7 @@ class _PolicyRows:
 
     def __init__(self, scene: Scene, base: Tensor | None, controls: int, controls_are_alike: bool) -> None:
         self.scene, self.controls, agents = scene, controls, scene.agents
-        self.rows = [relations.own(scene, agents), _for_each(relations.summary(scene), agents)]
+        self.rows = [relations.own(scene, agents), _for_each(relations.summary(scene, [agents, *scene.others]), agents)]
         self.options: list[Tensor] = []
         self.index = torch.arange(agents.columns.shape[1], device=agents.columns.device)[:, None].expand_as(agents.mask)
         self.chosen = None

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.core import clock
-from approx_mapi.core.problem import Policy, Problem
+from approx_mapi.core.problem import Policy, Problem, has_own_base_policy
 from approx_mapi.core.simulation import advance, ended, in_chunks, start_states
 from approx_mapi.core.states import State, batch_size, concatenate, select, take
 from approx_mapi.features.probing import deviated, typed
@@ -36,11 +36,16 @@ def walk(problem: Problem, policy: Policy, lanes: Lanes, exploration: float, cap
     device, state, count = problem.device, lanes.states, batch_size(lanes.states)
     starts, quitting = _live_starts(problem, lanes), _quitting(problem, cap)
     lane, restarts = torch.arange(count, device=device), torch.zeros((), dtype=torch.long, device=device)
-    states, controls, successors = [], [], []
+    states, controls, successors, marks = [], [], [], []
     for stage in range(1, STAGES + 1):
         clock.tick()
         own = typed(problem, in_chunks(problem, policy, state))
-        taken = _explore(problem, state, own, exploration)
+        chance: Tensor | float = exploration
+        if not has_own_base_policy(problem):
+            # With no heuristic to show the way, a policy that walks in circles would never find it.
+            marks.append(_marks(problem, state))
+            chance = torch.where((torch.stack(marks) == marks[-1]).sum(0) > 1, 1.0, exploration)[:, None]
+        taken = _explore(problem, state, own, chance)
         following, _ = advance(problem, state, taken, torch.rand(problem.noise_size, count, device=device).T)
         over = ended(problem, following) | (torch.rand(count, device=device) < quitting)
         traced = ~over & (taken == own).all(1) & (stage < STAGES)
@@ -54,7 +59,19 @@ def walk(problem: Problem, policy: Policy, lanes: Lanes, exploration: float, cap
     return visits, Lanes(state, int(restarts))
 
 
-def _explore(problem: Problem, state: State, controls: Tensor, chance: float) -> Tensor:
+def _marks(problem: Problem, state: State) -> Tensor:
+    """Numbers [batch] that tell states apart, whatever their stage."""
+    fields = [it[..., None].flatten(1) for name, it in problem._fields(state).items() if name != "stage"]
+    terms = [
+        (
+            it.double().nan_to_num() * torch.arange(1, it.shape[1] + 1, device=it.device).double().add(place / 7).sin()
+        ).sum(1)
+        for place, it in enumerate(fields)
+    ]
+    return sum(terms, torch.zeros(batch_size(state), device=problem.device)).float()
+
+
+def _explore(problem: Problem, state: State, controls: Tensor, chance: Tensor | float) -> Tensor:
     """One agent deviates, because those are the successors that a sweep asks the value network about."""
     device, column = problem.device, (len(controls), 1)
     deviates = torch.arange(problem.team_size, device=device) == torch.randint(problem.team_size, column, device=device)

@@ -22,6 +22,7 @@ from approx_mapi.learning.dataset import Dataset
 from approx_mapi.learning.episodes import Visits, sample, traced_costs
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.improvement import improve
+from approx_mapi.learning.independence import IndependentEstimator
 from approx_mapi.learning.inputs import joined, rows_of
 from approx_mapi.learning.lanes import Lanes, lanes_at, walk
 from approx_mapi.learning.lessons import Exercise, Lesson
@@ -173,6 +174,8 @@ class Learner:
         stages = {"one-step": 0, "truncated": settings.stages, "rollout": self.cap}[settings.estimator]
         value = None if settings.estimator == "rollout" else self.policy.cost_above_rent
         estimator = Estimator(self.problem, policy, stages, value, sizes.samples)
+        if settings.independent and stages == 0:
+            estimator = IndependentEstimator(**vars(estimator), networks=self.policy)
         states, spread = take(visits.states, chosen), 0.03 + 0.07 * annealing
         dataset, count = improve(estimator, states, visits.controls[chosen], sizes.agents, spread)
         advantage = float(dataset.advantages.sum() / (~dataset.q_factors.isinf()).sum())

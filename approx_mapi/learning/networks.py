@@ -10,7 +10,7 @@ from approx_mapi.config.settings import NetworkSettings
 from approx_mapi.core.problem import Entities
 from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.inputs import rows_of
-from approx_mapi.learning.kernels import activated, fp32, in_blocks, summed
+from approx_mapi.learning.kernels import activated, fp32, in_blocks, row_major, summed
 
 FORBIDDEN = -1e9
 """The score of a control that is not allowed."""
@@ -71,6 +71,11 @@ class Pool(nn.Module):
     def forward(self, entities: Entities) -> Tensor:
         """[batch, out]"""
         return self.projection(summed(self.encoder, *entities) * self.share)
+
+    def each(self, entities: Entities) -> Tensor:
+        """The terms [batch, n, out] of that sum."""
+        hidden = self.encoder(row_major(entities.rows)).transpose(0, 1)
+        return self.projection(hidden.mul_(entities.present[..., None] * self.share))
 
 
 def _pools(examples: Sequence[Entities], width: int, depth: int, out: int) -> list[Pool]:
@@ -225,5 +230,21 @@ class ValueNetwork(nn.Module):
         else:
             parts = [pool(entities) for pool, entities in zip(self.pools, inputs.major + inputs.minor, strict=True)]
             pooled = sum(parts[1:], parts[0])
+        return self.read_off(pooled)
+
+    def contributions(self, inputs: ValueInput, agents: int) -> tuple[Tensor, Tensor]:
+        """The terms of the pooled sum: [batch, agents, width] of sets with a row for each agent, and [batch, width]."""
+        batch, width = len(inputs.major[0].rows), self.combine.in_features
+        own, rest = [], [self.offset.new_zeros(batch, width)]
+        for pool, entities in zip(self.pools, inputs.major + inputs.minor, strict=True):
+            if entities.present.shape[1] == agents:
+                own.append(pool.each(entities))  # type: ignore[operator]
+            else:
+                rest.append(pool(entities))
+        own = own or [rest[0][:, None].expand(-1, agents, -1)]
+        return sum(own[1:], own[0]), sum(rest[1:], rest[0])
+
+    def read_off(self, pooled: Tensor) -> Tensor:
+        """The cost-to-go [batch] that belongs to the `pooled` sum [batch, width]."""
         hidden = pooled + activated([self.combine], pooled)
         return self.offset + self.scale * fp32(self.output, hidden)[:, 0]

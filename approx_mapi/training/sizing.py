@@ -11,8 +11,9 @@ from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import can_end, ended
 from approx_mapi.core.states import take
 from approx_mapi.errors import MapiError
-from approx_mapi.features.probing import Probe
+from approx_mapi.features.probing import Probe, is_adapted, is_random
 from approx_mapi.learning.improvement import POINTS
+from approx_mapi.learning.independence import are_independent, may_be_independent
 from approx_mapi.learning.inputs import leaves
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.scoring import scored_stages
@@ -30,7 +31,8 @@ _STEPS = 16
 _SAMPLES, _SLOW_SAMPLES = 5, 2
 _EPOCHS, _SLOW_EPOCHS = (2, 1), (6, 3)
 """Of the policy and the value network. What a slow simulator gives is worth seeing more often."""
-_WHOLE_TEAM, _DRAWN_AGENTS = 8, 4
+_WHOLE_TEAM, _DRAWN_AGENTS, _DRAWN_INDEPENDENT = 8, 4, 32
+_LEAST_INDEPENDENT = 3
 _HELD_BYTES = 2**29
 _AVERAGE_DISCOUNT = 0.98
 
@@ -65,9 +67,19 @@ class _Plan:
         self.seconds = 60 * self.settings.minutes if self.settings.minutes else _NOMINAL_SECONDS
         self.all_rounds = _ROUNDS * (self.seconds / _NOMINAL_SECONDS) ** 0.5
         self.samples = improvement.samples or (_SLOW_SAMPLES if pace.is_slow else _SAMPLES)
+        if is_adapted(self.problem) and not improvement.samples and not is_random(self.problem, sample):
+            self.samples = 1  # a simulator is handed a generator whether it needs one or not
         self.draws = Estimator(self.problem, policy, 0, None, self.samples).draws
         is_whole = team <= _WHOLE_TEAM or self.settings.network.heads == "sequential"
-        self.agents = min(improvement.agents or (team if is_whole else _DRAWN_AGENTS), team)
+        if improvement.independent and not may_be_independent(policy):
+            raise MapiError(
+                "improvement.independent: needs derived features, a few discrete controls, and no feasible or terminal"
+            )
+        self.independent = improvement.independent
+        if self.independent is None:
+            self.independent = team >= _LEAST_INDEPENDENT and are_independent(policy, sample)
+        drawn = _DRAWN_INDEPENDENT if self.independent else _DRAWN_AGENTS
+        self.agents = min(improvement.agents or (team if is_whole else drawn), team)
         epochs = _SLOW_EPOCHS if pace.is_slow else _EPOCHS
         self.policy_epochs, self.value_epochs = fitting.policy_epochs or epochs[0], fitting.value_epochs or epochs[1]
 
@@ -88,6 +100,7 @@ class _Plan:
             "improvement.states": improved,
             "improvement.agents": self.agents,
             "improvement.samples": self.samples,
+            "improvement.independent": self.independent,
             "evaluation.states": sampled,
             "evaluation.discount": self._discount(),
             "fitting.policy_epochs": self.policy_epochs,
@@ -115,6 +128,8 @@ class _Plan:
         lookahead = {"one-step": 0, "truncated": improvement.stages, "rollout": self.stages}[improvement.estimator]
         one_step = self.draws * (pace.step + pace.value)
         sweep = (1 + self.agents * (choices - 1)) * (one_step + self.draws * lookahead * (pace.step + pace.policy))
+        if self.independent and lookahead == 0:
+            sweep = problem.max_controls * 1.3 * one_step + self.agents * (choices - 1) * 1.5 * pace.step
         # A pass of fitting costs about twice what the network and its features cost when it acts.
         passes = (0.3 if pace.is_slow else 2) * self.policy_epochs * self.agents / problem.team_size
         each_improved = sweep + pace.policy * (1 + passes)

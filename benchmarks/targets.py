@@ -1,0 +1,123 @@
+"""Our costs beside an optimum, online rollout or a published figure. Nothing is set but the minutes."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+
+import approx_mapi
+from approx_mapi import exact
+from approx_mapi.analysis.evaluation import named_policy
+from approx_mapi.config.settings import RolloutSettings
+from approx_mapi.core import noise
+from approx_mapi.core.intervals import interval
+from approx_mapi.core.problem import Policy
+from approx_mapi.core.q_factors import Estimator
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.scoring import trial
+from approx_mapi.problems import Spiders, Structure
+from benchmarks.study import FRESH, Study
+from examples.drones import Drones
+from examples.linear_quadratic import Rooms, riccati_cost
+from examples.lost_sales import LostSales
+from examples.maintenance import BROKEN, Maintenance
+from examples.patrol import Patrol
+from examples.wildfire import Wildfire
+
+# By components: those needed, the minutes, the episodes, and the base policy without and with a campaign cost.
+_STRUCTURES = {
+    3: (2, 2, 40_000, (10, 2), (15, 3)),
+    5: (4, 2, 30_000, (10, 5), (10, 5)),
+    10: (9, 2, 15_000, (8, 10), (8, 10)),
+    50: (48, 5, 4000, (6, 30), (8, 50)),
+    100: (95, 15, 2000, (16, 100), (16, 100)),
+}
+_THOUSAND = {"components": 1000, "needed": 950}
+
+
+def structures(study: Study, sizes: Sequence[int], campaigns: Sequence[bool] = (False, True)) -> None:
+    for size in sizes:
+        needed, minutes, episodes, *heuristics = _STRUCTURES[size]
+        for campaign in campaigns:
+            problem = Structure(size, needed, campaign, *heuristics[campaign], tables=study.tables)
+            policy, took = study.train(problem, minutes)
+            result = study.beside_base(policy, episodes) | took | {"own_tables": study.tables is None}
+            study.record(f"structure/{size}{', campaign' * campaign}", result)
+
+
+def thousand_components(study: Study) -> None:
+    """The base policy is the best of a search over its interval and the components that it inspects."""
+    rules = [(gap, count) for gap in (8, 11, 14, 16, 18, 20, 22, 24) for count in (150, 300, 500, 700, 1000)]
+    problems = [Structure(**_THOUSAND, interval=gap, inspected=count, tables=study.tables) for gap, count in rules]
+    costs = [approx_mapi.evaluate(it, {"it": it.base_policy}, 32, quiet=True)["it"]["cost"] for it in problems]
+    best = costs.index(min(costs))
+    policy, took = study.train(problems[best], 15)
+    search = {"rules": rules, "rule_costs": costs, "best_rule": rules[best], "own_tables": study.tables is None}
+    study.record("structure/1000", study.beside_base(policy, 200) | took | search)
+
+
+def _average_cost(study: Study, policy: NetworkPolicy) -> dict[str, Any]:
+    """The value network serves as a control variate, which narrows the interval and adds no bias."""
+    episodes = study.episodes(600)
+    with noise.seeded(FRESH):
+        costs = trial(Estimator(policy.problem, policy, 0, policy.cost_to_go, 16), episodes, 500).costs
+    return {"episodes": episodes, "cost": float(costs.mean()), "ci95": interval(costs)}
+
+
+def lost_sales(study: Study, lead_times: Sequence[int] = (4, 10)) -> None:
+    for lead_time in lead_times:
+        for demand, penalty in (("poisson", 9), ("poisson", 39), ("geometric", 9), ("geometric", 39)):
+            problem = LostSales(lead_time, penalty, demand)
+            policy, took = study.train(problem, 1 if lead_time == 4 else 3)
+            result = {"base": study.cost(problem, problem.base_policy, 4000), "network": _average_cost(study, policy)}
+            study.record(f"lost sales/{lead_time}, {demand} {penalty}", result | took)
+
+
+def examples(study: Study) -> None:
+    """Problems that say nothing of their state, against online rollout on the same episodes."""
+    for problem, cut in ((Wildfire(), {}), (Patrol(), {"truncate": 25, "terminal": "steady"}), (Drones(), {})):
+        policy, took = study.train(problem, 2)
+        rollout = approx_mapi.Rollout(problem, **{"samples": 10} | cut)
+        paired = approx_mapi.evaluate(problem, {"rollout": rollout, "network": policy}, 16, FRESH, quiet=True)
+        result = study.beside_base(policy, 2000) | {"paired": {"episodes": 16, **paired}}
+        study.record(f"example/{type(problem).__name__.lower()}", result | took)
+
+
+def _beside_the_optimum(study: Study, problem: Any) -> dict[str, Any]:
+    """Exact costs: the policy is evaluated at every state."""
+    (policy, took), model = study.train(problem, 1), exact.model_of(problem)
+    base, optimal = (exact.solve(problem)[name] for name in ("base", "optimal"))
+    cost = model.mean(exact.evaluate_policy(model, policy(model.all_states())))
+    return {"base": base, "optimal": optimal, "cost": cost, "gap_closed": (base - cost) / (base - optimal)} | took
+
+
+def constraints(study: Study) -> None:
+    study.record("maintenance/5", _beside_the_optimum(study, Maintenance()))
+    problem, states, violations = Maintenance(machines=50, crews=5), study.episodes(10**6), 0
+    policy, took = study.train(problem, 3)
+    with noise.seeded(FRESH):
+        for part in torch.arange(states).split(10_000):
+            state = problem.initial(len(part))._replace(wear=torch.randint(BROKEN + 1, (len(part), problem.machines)))
+            violations += int((~problem.feasible(state, policy.act(state))).sum())
+    study.record("maintenance/50", study.beside_base(policy, 200) | took | {"states": states, "violations": violations})
+
+
+def real_controls(study: Study) -> None:
+    policy, took = study.train(Rooms(), 2)
+    study.record("rooms", study.beside_base(policy, 20_000) | took | {"optimal": riccati_cost()})
+
+
+def travel_costs(study: Study) -> None:
+    for name, terrain in (("flat", []), ("terrain", [(1, 1, 2), (2, 1, 2)])):
+        problem = Spiders(4, 4, 2, 1, travel_cost=0.25, terrain=terrain)
+        study.record(f"travel/{name}", _beside_the_optimum(study, problem))
+
+
+def standard_against_multiagent(study: Study) -> None:
+    for spiders, episodes in ((2, 2000), (3, 2000), (4, 1000), (5, 400), (6, 150)):
+        problem = Spiders(7, 7, spiders, 2)
+        policies: dict[str, Policy] = {
+            name: named_policy(name, problem, None, RolloutSettings(), {}) for name in ("base", "rollout", "standard")
+        }
+        results = approx_mapi.evaluate(problem, policies, study.episodes(episodes), FRESH)
+        study.record(f"rollout/{spiders}", {"episodes": study.episodes(episodes), **results})
