@@ -20,6 +20,8 @@ class Notes:
     memory_mb: int = 256
     compiler: Callable[[Callable[..., Any]], Callable[..., Any]] | None = None
     example: Any = None
+    largest: int | None = None
+    """The numbers in the largest tensor that a stage makes for one state."""
 
 
 _NOTES: dict[int, Notes] = {}

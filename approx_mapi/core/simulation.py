@@ -3,10 +3,11 @@
 import itertools
 import math
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from approx_mapi.core import clock, noise
 from approx_mapi.core.copies import notes
@@ -21,6 +22,7 @@ WARM_UP_SHARE = 0.25
 """The part of an episode that a long-run average leaves out."""
 _SHORTEST_SETTLING = 60
 _LEG = 4
+_WATCHED_TEAM = 16
 
 
 class Outcome(NamedTuple):
@@ -38,9 +40,34 @@ def start_states(problem: Problem, count: int) -> State:
 
 
 def chunk_size(problem: Problem) -> int:
-    """How many states to work on at once, allowing for temporaries that pair each agent with each field."""
+    """How many states to work on at once, allowing for temporaries that pair each agent with each field.
+
+    A large team cannot afford that allowance unless it needs it, so there a stage is watched.
+    """
     numbers = sum(field.numel() for field in problem.example())
-    return max(1, notes(problem).memory_mb * 2**20 // (16 * numbers * (problem.team_size + 8)))
+    temporaries = numbers * problem.team_size
+    if problem.team_size > _WATCHED_TEAM:
+        temporaries = min(temporaries, 2 * _largest_tensor(problem))
+    return max(1, notes(problem).memory_mb * 2**20 // (16 * (temporaries + 8 * numbers)))
+
+
+class _Watching(TorchFunctionMode):
+    largest = 0
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **kwargs or {})
+        if isinstance(result, Tensor) and result._base is None:
+            self.largest = max(self.largest, result.numel())
+        return result
+
+
+def _largest_tensor(problem: Problem) -> int:
+    if (largest := notes(problem).largest) is None:
+        on_cpu, state = problem.to("cpu"), problem.example()
+        with noise.seeded("example"), torch.device("cpu"), torch.no_grad(), _Watching() as watching:
+            advance(on_cpu, state, on_cpu.base_policy(state), torch.rand(1, problem.noise_size))
+        largest = notes(problem).largest = watching.largest
+    return largest
 
 
 def in_chunks(problem: Problem, function: Callable[[State], Tensor], state: State) -> Tensor:

@@ -24,6 +24,8 @@ def describe(problem: Problem) -> list[str]:
         lines.append("Controls move the agents.")
     if naming:
         lines.append(f"Control {f'{naming.shift} + ' * bool(naming.shift)}k names row k of {naming.kind}.")
+    if shared := reading.shared_cost:
+        lines.append(f"A stage costs {shared.cost:.4g} more unless all agents take control {shared.idle}.")
     if any(kind.agents and kind.distinct for kind in reading.kinds):
         lines.append("The agents may differ in ways that the state does not show, so the networks tell them apart.")
     if reading.guesses is None:

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple
 
 import torch
+from pydantic import BaseModel
 from torch import Tensor
 
 from approx_mapi.core import clock
@@ -18,6 +19,7 @@ from approx_mapi.errors import MapiError
 _LANES = (4, 28, 224)
 """The first lanes are few, so that a slow simulator gets somewhere before a deadline."""
 _STAGES = 32
+_FEW_STAGES = 64
 _JITTER = 0.15
 """How far a random real control strays, as a share of its range."""
 
@@ -134,6 +136,34 @@ def agents_are_alike(problem: Problem, sample: Probe) -> bool:
         return False
     pairs = zip((*_each(swapped, before[0]), before[1]), (*after[0], after[1]), strict=True)
     return all(bool(agree(one, other).all()) for one, other in pairs)
+
+
+class SharedCost(BaseModel):
+    """What a stage costs, once for the whole team, unless all agents take the control `idle`."""
+
+    idle: int
+    cost: float
+
+
+def shared_cost(problem: Problem, sample: Probe) -> SharedCost | None:
+    """Such a cost shows where two agents who leave the idle team together pay less than they do one by one."""
+    if problem.control_ranges or problem.defines("feasible") or problem.team_size < 2:
+        return None
+    state = take(some_stages(sample)[0], slice(-_FEW_STAGES, None))
+    allowed, draws = problem.allowed(state), torch.rand(batch_size(state), problem.noise_size, device=problem.device)
+    places = torch.rand(allowed.shape[:2], device=allowed.device).argsort(1)
+    for idle in {0, problem.max_controls - 1, int(problem.base_policy(state).flatten().long().mode().values)}:
+        if not allowed[..., idle].all():
+            continue
+        others = allowed & (torch.arange(allowed.shape[2], device=allowed.device) != idle)
+        controls = random_controls(others | ~others.any(2, keepdim=True) & allowed)
+        acting = places < 0, places == 0, places == 1, places <= 1
+        none, one, other, both = (advance(problem, state, controls.where(it, idle), draws)[1] for it in acting)
+        saved = (one + other - both - none).float()[(controls.where(acting[-1], idle) != idle).sum(1) == 2]
+        usual = float(saved.median()) if len(saved) >= 8 else 0.0
+        if usual > 1e-3 * float(both.abs().mean()) and ((saved - usual).abs() < usual / 4).float().mean() > 0.7:
+            return SharedCost(idle=idle, cost=usual)
+    return None
 
 
 def is_random(problem: Problem, sample: Probe) -> bool:

@@ -16,7 +16,15 @@ from approx_mapi.core.problem import Problem, has_own_base_policy
 from approx_mapi.core.states import State
 from approx_mapi.core.things import Things
 from approx_mapi.features.guessing import Guess, guess
-from approx_mapi.features.probing import Probe, agents_are_alike, is_adapted, probe, some_stages
+from approx_mapi.features.probing import (
+    Probe,
+    SharedCost,
+    agents_are_alike,
+    is_adapted,
+    probe,
+    shared_cost,
+    some_stages,
+)
 from approx_mapi.features.space import Space
 
 _MOST_LEVELS = 12
@@ -83,6 +91,7 @@ class Reading(BaseModel):
     """The values of the whole team, by the kind that lists them."""
     space: Space | None = None
     naming: Naming | None = None
+    shared_cost: SharedCost | None = None
     sees_base: bool = False
     own_value: bool = False
     """Whether the value network sees the problem's `value_features` all the same."""
@@ -134,6 +143,7 @@ def read(problem: Problem, sample: Probe, sees_base: bool | None = None) -> Read
         _mark_places(reading.kinds, things, reading.space)
         reading.fingerprint = _fingerprint(reading, problem)
     reading.naming = _naming(reading, problem, sample)
+    reading.shared_cost = shared_cost(problem, sample)
     reading.sees_base = (
         has_own_base_policy(problem) and sees_base is not False and _base_will_do(problem, sample, sees_base)
     )

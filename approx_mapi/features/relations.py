@@ -52,7 +52,7 @@ def neighbours(scene: Scene, crowd: Crowd, other: Crowd, count: int, news: Tenso
     count = min(count, other.kind.size - (other is crowd))
     if count == 0:
         return crowd.columns[:0]
-    ticks, index = nearest(scene.ticks(other, crowd), count)
+    ticks, index = scene.nearest(other, crowd, count)
     columns = sighted(scene, crowd.at[:, None], other, ticks, index)
     return masked(columns if news is None else [*columns, pick(news, index)], ticks)
 
@@ -101,10 +101,11 @@ def surroundings(scene: Scene, crowd: Crowd) -> Tensor:
     return (weights[:, None] @ crowd.columns[:_PULLING]).flatten(0, 1).clamp_(min=0).log1p_()
 
 
-def pull(scene: Scene, relation: Relation, ticks: Tensor) -> Tensor:
+def pull(scene: Scene, relation: Relation, ticks: Tensor, index: Tensor | None) -> Tensor:
     """[features, controls, agents, batch]: the things' columns, summed by nearness to where each control leads.
 
-    `ticks` is [things, controls, agents, batch]. Things count once for all, and once more for their nearest agent.
+    `ticks` is [things, controls, agents, batch], of all things or of those that `index` [things, agents, batch]
+    names. Things count once for all, and once more for their nearest agent.
     """
     crowd, (things, controls, agents, _) = relation.crowd, ticks.shape
     distance = steps(scene, ticks).permute(3, 2, 1, 0).contiguous()  # [batch, agents, controls, things]
@@ -116,9 +117,12 @@ def pull(scene: Scene, relation: Relation, ticks: Tensor) -> Tensor:
         ],
         2,
     )
-    worth = torch.cat([crowd.mask[None], crowd.columns[:_PULLING].clamp(min=0)]).permute(2, 1, 0)[:, None]
-    me = torch.arange(agents, device=ticks.device)[:, None]
-    is_mine = (relation.crew[1][0].T[:, None] == me)[..., None]  # [batch, agents, things, 1]
+    own = torch.cat([crowd.mask[None], crowd.columns[:_PULLING].clamp(min=0)]), relation.crew[1][:1]
+    worth, closest = (it[:, :, None] if index is None else pick(it, index) for it in own)
+    if index is not None:
+        worth = worth * exists(ticks[:, 0])
+    worth, me = worth.permute(3, 2, 1, 0), torch.arange(agents, device=ticks.device)[:, None, None]
+    is_mine = closest.permute(3, 2, 1, 0) == me  # [batch, agents, things, 1]
     sums = kernels @ torch.cat([worth.expand(-1, agents, things, -1), worth * is_mine], 3)
     return sums.mul_(4).log1p_().unflatten(2, (3, controls)).permute(2, 4, 3, 1, 0).flatten(0, 1)
 

@@ -12,11 +12,13 @@ from approx_mapi.core.states import State, batch_size
 from approx_mapi.features import relations
 from approx_mapi.features.reading import Reading
 from approx_mapi.features.scene import Crowd, Relation, Scene
-from approx_mapi.features.space import Geometry, named, nearest, pick, squash
+from approx_mapi.features.space import FAR, Geometry, named, pick, squash
 
 _SEEN = 4
 _FELLOWS = 2
 _FEW_CONTROLS = 8
+_LARGE_TEAM, _PULLING_THERE = 128, 8
+"""In a team larger than the first, only so many of the nearest things pull at an agent."""
 
 
 class PolicyInput(NamedTuple):
@@ -126,7 +128,7 @@ def _value_rows(scene: Scene) -> ValueInput:
         rows, relation = [relations.own(scene, crowd)], targets.get(id(crowd))
         if crowd.kind.is_grid or relations.is_listed(scene, crowd):
             if relation:
-                rows.append(squash(relations.steps(scene, relation.ticks.amin(1)))[None])
+                rows.append(squash(relations.steps(scene, relation.crew[0][0]))[None])
             minor.append(_entities(crowd, torch.cat(rows)))
             continue
         if crowd.at is not None:
@@ -226,7 +228,7 @@ class _PolicyRows:
             )
             self.options.append(geometry.whereabouts(after.flatten(1, 2)).unflatten(1, after.shape[1:3]))
         if fellows := min(_FELLOWS, agents.kind.size - 1):
-            ticks, index = nearest(scene.ticks(agents, agents), fellows)
+            ticks, index = scene.nearest(agents, agents, fellows)
             columns = [
                 *relations.sighted(scene, agents.at[:, None], agents, ticks, index),
                 (index < self.index).float()[None],
@@ -235,38 +237,43 @@ class _PolicyRows:
                 columns.append(pick(self.chosen, index))
             self.rows.append(relations.masked(columns, ticks))
             if after is not None:
-                self._add_approach(self._ticks_after(agents, after), ticks, index)
+                self._add_approach(self._ticks_after(agents, after, index), ticks)
         for relation in scene.targets:
-            ticks_after = None if after is None else self._ticks_after(relation.crowd, after)
-            self._add_target(relation, ticks_after)
+            self._add_target(relation, after)
 
-    def _add_target(self, relation: Relation, ticks_after: Tensor | None) -> None:
+    def _add_target(self, relation: Relation, after: Tensor | None) -> None:
         scene, crowd, origins = self.scene, relation.crowd, self.scene.agents.at
         assert origins is not None and crowd.at is not None
         if crowd.kind.is_grid:
             self.rows.append(relations.patch(scene, crowd, 2))
-        elif not (crowd.kind.fixed and ticks_after is not None):  # else what pulls says more than what is nearest
-            ticks, index = nearest(relation.ticks, min(_SEEN, crowd.kind.size))
+        elif not (crowd.kind.fixed and after is not None):  # else what pulls says more than what is nearest
+            ticks, index = relation.seen(min(_SEEN, crowd.kind.size))
             columns = relations.sighted(scene, origins[:, None], crowd, ticks, index)
             if scene.geometry.space.has_axes:
                 columns.append(pick(scene.geometry.whereabouts(crowd.at), index))
             self.rows.append(relations.masked(columns + relations.contest(scene, relation, ticks, index), ticks))
-            if ticks_after is not None:
-                self._add_approach(ticks_after, ticks, index)
-        pull = relations.pull(scene, relation, relation.ticks[:, None] if ticks_after is None else ticks_after)
+            if after is not None:
+                self._add_approach(self._ticks_after(crowd, after, index), ticks)
+        ticks, near = relation.seen(_PULLING_THERE) if origins.shape[1] > _LARGE_TEAM else (relation.ticks, None)
+        then = ticks[:, None] if after is None else self._ticks_after(crowd, after, near)
+        if near is not None:
+            then = then.maximum((ticks[:, None] >= FAR).int() * FAR)
+        pull = relations.pull(scene, relation, then, near)
         usual = pull.mean(1, keepdim=True)
         self.rows.append(usual[:, 0])
-        if ticks_after is not None:
+        if after is not None:
             self.options.append(pull - usual)
 
-    def _ticks_after(self, crowd: Crowd, after: Tensor) -> Tensor:
-        """[things, controls, agents, batch]: how far each control leaves an agent from each thing."""
+    def _ticks_after(self, crowd: Crowd, after: Tensor, index: Tensor | None) -> Tensor:
+        """[things, controls, agents, batch]: how far each control leaves an agent from each thing, or from those that
+        `index` [things, agents, batch] names.
+        """
         assert crowd.at is not None
-        return self.scene.geometry.distance(crowd.at, after.flatten(1, 2)).unflatten(1, after.shape[1:3])
+        places = crowd.at[:, :, None] if index is None else pick(crowd.at, index)
+        return self.scene.geometry.between(places[:, :, None], after[:, None])
 
-    def _add_approach(self, ticks_after: Tensor, ticks: Tensor, index: Tensor) -> None:
-        """How much nearer, and how near, each control brings the things that `index` [k, agents, batch] names."""
-        then = ticks_after.gather(0, index[:, None].expand(-1, self.controls, -1, -1))
+    def _add_approach(self, then: Tensor, ticks: Tensor) -> None:
+        """How much nearer, and how near, each control brings the things that are `ticks` [k, agents, batch] away."""
         change, distance = (relations.steps(self.scene, it) for it in (then - ticks[:, None], then))
         there = relations.exists(ticks)[:, None]
         self.options += [change.clamp(-2, 2) * there, there / (1 + distance)]

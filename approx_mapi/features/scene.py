@@ -1,6 +1,7 @@
 """A batch of states as sets of things with scaled attributes. Tensors are batch-last."""
 
-from collections.abc import Mapping
+import weakref
+from collections.abc import Callable, Mapping
 from functools import cached_property
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from torch import Tensor
 from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError
 from approx_mapi.features.reading import Attribute, Kind, Reading, cells_of, numbers_of
+from approx_mapi.features.search import is_worth_searching, search
 from approx_mapi.features.space import FAR, Geometry, named, nearest, squash
 
 _NAMED_ROWS = 16
@@ -76,7 +78,19 @@ class Scene:
     def targets(self) -> list["Relation"]:
         """Each other kind that shares the agents' space."""
         placed = [it for it in self.others if it.at is not None and self.agents.at is not None]
-        return [Relation(it, self.ticks(it, self.agents), min(CREW, self.agents.kind.size)) for it in placed]
+        return [Relation(self, it) for it in placed]
+
+    def nearest(
+        self, things: Crowd, origins: Crowd, count: int, ticks: Callable[[], Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The ticks to the `count` `things` nearest each origin, and those things: each [count, origins, batch].
+
+        `ticks` gives those of all pairs, if they are at hand.
+        """
+        assert things.at is not None and origins.at is not None
+        if self.geometry.paths is None and is_worth_searching(things.at, origins.at):
+            return search(things.at, things.present, origins.at, origins.present, count, self.geometry.between)
+        return nearest(ticks() if ticks else self.ticks(things, origins), count)
 
     def ticks(self, one: Crowd, other: Crowd) -> Tensor:
         """Distances [n of one, n of other, batch]; at least FAR where either is absent, or from a thing to itself."""
@@ -132,19 +146,29 @@ class Scene:
 class Relation:
     """How near the agents are to the things of one kind."""
 
-    def __init__(self, crowd: Crowd, ticks: Tensor, crew: int) -> None:
-        self.crowd, self.ticks, self._crew = crowd, ticks, crew
+    def __init__(self, scene: Scene, crowd: Crowd) -> None:
+        # The scene keeps its relations, and a cycle would keep their tensors until the next collection.
+        self._scene, self.crowd = weakref.proxy(scene), crowd
+
+    @cached_property
+    def ticks(self) -> Tensor:
         """[things, agents, batch]"""
+        return self._scene.ticks(self.crowd, self._scene.agents)
+
+    def seen(self, count: int) -> tuple[Tensor, Tensor]:
+        """The ticks to each agent's nearest things, and those things: each [count, agents, batch]."""
+        return self._scene.nearest(self.crowd, self._scene.agents, count, lambda: self.ticks)
 
     @cached_property
     def crew(self) -> tuple[Tensor, Tensor]:
         """The ticks to each thing's nearest agents, and those agents: each [crew, things, batch]."""
-        return nearest(self.ticks.transpose(0, 1), self._crew)
+        agents = self._scene.agents
+        return self._scene.nearest(agents, self.crowd, min(CREW, agents.kind.size), lambda: self.ticks.transpose(0, 1))
 
     @cached_property
     def choices(self) -> tuple[Tensor, Tensor]:
-        """The ticks to each agent's two nearest things, and those things: each [2, agents, batch]."""
-        return nearest(self.ticks, 2)
+        """Each agent's two nearest things."""
+        return self.seen(2)
 
 
 def _zero_where_absent(numbers: Tensor, present: Tensor) -> Tensor:

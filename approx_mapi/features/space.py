@@ -17,7 +17,7 @@ from approx_mapi.core.problem import Tables
 
 FAR = 1 << 14
 """More ticks than any distance has."""
-_INDEX_BITS = 14
+INDEX_BITS = 14
 _MOST_NODES = 2048
 _NAMED_NODES = 48
 """Up to this many nodes each get a feature of their own."""
@@ -145,13 +145,17 @@ class Geometry(Tables):
 
     def distance(self, one: Tensor, other: Tensor) -> Tensor:
         """Ticks [p, q, batch] between places [axes, p, batch] and [axes, q, batch]."""
+        return self.between(one[:, :, None], other[:, None])
+
+    def between(self, one: Tensor, other: Tensor) -> Tensor:
+        """Ticks [...] between places [axes, ...] that broadcast."""
         if self.paths is not None:
-            return lookup(self.paths, (self.cell(one) * math.prod(self.space.sides))[:, None] + self.cell(other))
+            return lookup(self.paths, self.cell(one) * math.prod(self.space.sides) + self.cell(other))
         if self.space.whole:
             one, other = one.int(), other.int()
         total = None
         for a, b in zip(one, other, strict=True):
-            part = (a[:, None] - b).abs_() if self.space.whole else (a[:, None] - b).square_()
+            part = (a - b).abs_() if self.space.whole else (a - b).square_()
             total = part if total is None else total.add_(part)
         assert total is not None
         return (total if self.space.whole else total.sqrt_().mul_(self.ticks)).clamp_(max=FAR - 1).int()
@@ -207,15 +211,19 @@ def nearest(ticks: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
     Ties go to the lower index. Ticks are below 4 * FAR, and those past the n-th are at least FAR.
     """
-    size = ticks.shape[0]
-    keys = (ticks << _INDEX_BITS).add_(torch.arange(size, dtype=torch.int32, device=ticks.device)[:, None, None])
+    index = torch.arange(ticks.shape[0], dtype=torch.int32, device=ticks.device)[:, None, None]
+    keys = least((ticks << INDEX_BITS).add_(index), count)
+    return keys >> INDEX_BITS, (keys & (2**INDEX_BITS - 1)).long()
+
+
+def least(keys: Tensor, count: int) -> Tensor:
+    """The `count` least [count, ...] of `keys` [n, ...], each of which holds ticks above an index."""
     found = [keys.amin(0)]
-    for _ in range(min(count, size) - 1):
+    for _ in range(min(count, keys.shape[0]) - 1):
         # Keys up to the last one found wrap round to huge values.
-        found.append(((keys - (found[-1] + 1)) & (2**30 - 1)).amin(0) + found[-1] + 1)
-    found += [torch.full_like(found[0], FAR << _INDEX_BITS)] * (count - len(found))
-    least = torch.stack(found)
-    return least >> _INDEX_BITS, (least & (2**_INDEX_BITS - 1)).long()
+        found.append((keys - (found[-1] + 1)).bitwise_and_(2**30 - 1).amin(0) + found[-1] + 1)
+    found += [torch.full_like(found[0], FAR << INDEX_BITS)] * (count - len(found))
+    return torch.stack(found)
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
@@ -226,4 +234,4 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
 
 def squash(offset: Tensor) -> Tensor:
     """Offsets on (-1, 1), with most of the range spent on the near ones."""
-    return offset / offset.abs().add_(4.0)
+    return offset / (offset.abs() + 4.0)

@@ -29,6 +29,8 @@ class Dataset:
     """[states, agents, controls], given the predecessors' rollout controls; inf where not tried."""
     candidates: Tensor | None = None
     """[states, agents, controls]: the real controls that the Q-factors belong to."""
+    gain_of_acting: Tensor | None = None
+    """[states], where agents share a fixed cost: how much less the Q-factor of `previous` is than that of idling."""
 
     def __len__(self) -> int:
         return len(self.controls)
@@ -64,13 +66,20 @@ class Dataset:
         try:
             states = namedtuple("State", content["states"])(**content["states"])
             return cls(
-                states, content["previous"], content["controls"], content["q_factors"], content.get("candidates")
+                states,
+                content["previous"],
+                content["controls"],
+                content["q_factors"],
+                *map(content.get, ("candidates", "gain_of_acting")),
             )
         except (KeyError, TypeError, ValueError):
             raise MapiError(f"{path} is damaged: parts of the dataset are missing") from None
 
 
 def joined(datasets: Sequence[Dataset]) -> Dataset:
-    columns = [[getattr(it, name) for it in datasets] for name in ("previous", "controls", "q_factors", "candidates")]
-    previous, controls, q_factors, *candidates = (torch.cat(it) for it in columns if it[0] is not None)
-    return Dataset(concatenate([it.states for it in datasets]), previous, controls, q_factors, *candidates)
+    tensors = {
+        name: torch.cat([getattr(it, name) for it in datasets])
+        for name, first in vars(datasets[0]).items()
+        if isinstance(first, Tensor)
+    }
+    return Dataset(concatenate([it.states for it in datasets]), **tensors)

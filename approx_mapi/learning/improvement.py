@@ -1,5 +1,7 @@
 """Agent-by-agent improvement at sampled states."""
 
+from dataclasses import replace
+
 import torch
 from torch import Tensor
 
@@ -10,22 +12,28 @@ from approx_mapi.core.real_controls import sweep_around
 from approx_mapi.core.states import State, slices, take
 from approx_mapi.core.sweep import QFactors, sweep
 from approx_mapi.core.turns import best_start, sweep_in_order
-from approx_mapi.features.probing import typed
+from approx_mapi.features.probing import SharedCost, typed
 from approx_mapi.learning.dataset import Dataset, joined
 
 POINTS = 3
 """The real controls that an agent tries: its own, and one to each side."""
 _CROWD = 8
-"""In a larger team, no agent gains enough alone to pay a cost that all would share."""
+"""In a larger team, one agent at a time is too slow a way out of a bad joint control."""
 
 
 @torch.no_grad()
 def improve(
-    estimator: Estimator, states: State, controls: Tensor, agents: int | None = None, spread: float = 0.1
+    estimator: Estimator,
+    states: State,
+    controls: Tensor,
+    agents: int | None = None,
+    spread: float = 0.1,
+    shared_cost: SharedCost | None = None,
 ) -> tuple[Dataset, int]:
     """Improve `controls` [states, agents] for so many `agents`, drawn at each state. Also counts the Q-factors.
 
-    A real control moves by at most `spread` times its range.
+    A real control moves by at most `spread` times its range. The agents take a `shared_cost` as paid, and only
+    the team as a whole weighs it.
     """
     problem, parts, count = estimator.problem, [], 0
     agents = min(agents or problem.team_size, problem.team_size)
@@ -38,12 +46,41 @@ def improve(
             count += len(rows)
             return estimate(rows, joint)
 
-        parts.append(_swept(estimator, q_factors, chunk, controls[part], agents, spread))
+        if shared_cost:
+            parts.append(_swept_past(shared_cost, estimator, q_factors, chunk, controls[part], agents))
+        else:
+            parts.append(_swept(estimator, q_factors, chunk, controls[part], agents, spread))
     return joined(parts), count
 
 
+def _swept_past(
+    shared: SharedCost, estimator: Estimator, q_factors: QFactors, state: State, previous: Tensor, agents: int
+) -> Dataset:
+    """No agent gains enough alone to pay for all, so a sweep that counted the cost would never leave the idle team."""
+
+    def as_if_paid(rows: Tensor, joint: Tensor) -> Tensor:
+        return q_factors(rows, joint) + shared.cost * (joint == shared.idle).all(1)
+
+    swept = _swept(estimator, as_if_paid, state, previous, agents, restarts=False)
+    rows, may_idle = (
+        torch.arange(len(previous), device=previous.device),
+        estimator.problem.allowed(state)[..., shared.idle],
+    )
+    idle = previous.masked_fill(may_idle, shared.idle)
+    idling, before, after = q_factors(rows, idle), as_if_paid(rows, previous), as_if_paid(rows, swept.controls)
+    return replace(
+        swept, controls=idle.where((idling < after)[:, None], swept.controls), gain_of_acting=idling - before
+    )
+
+
 def _swept(
-    estimator: Estimator, q_factors: QFactors, state: State, previous: Tensor, agents: int, spread: float
+    estimator: Estimator,
+    q_factors: QFactors,
+    state: State,
+    previous: Tensor,
+    agents: int,
+    spread: float = 0,
+    restarts: bool = True,
 ) -> Dataset:
     problem, device = estimator.problem, previous.device
     feasible, order, groups = feasibility(problem, state), None, [[place] for place in range(agents)]
@@ -56,7 +93,7 @@ def _swept(
         )
         return Dataset(state, previous, bracket.controls, bracket.q_factors, bracket.candidates)
     allowed, controls = problem.allowed(state), previous
-    if problem.team_size > _CROWD and problem.max_controls <= 4:
+    if restarts and problem.team_size > _CROWD and problem.max_controls <= 4:
         controls = best_start(q_factors, [previous, typed(problem, problem.base_policy(state))], allowed, feasible)
     if order is None:
         improvement = sweep(q_factors, controls, allowed, feasible=feasible)

@@ -1,6 +1,7 @@
 """Episodes that run side by side and carry on from one round to the next, so that every batch is full."""
 
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import torch
@@ -16,6 +17,7 @@ from approx_mapi.learning.episodes import Visits
 STAGES = 8
 """How far the lanes move in one walk, which is also the longest trace."""
 _DEVIATING = 0.1
+_OPPOSING = 0.5
 
 
 class Lanes(NamedTuple):
@@ -31,8 +33,18 @@ def lanes_at(visits: Visits, wanted: int) -> Lanes:
 
 
 @torch.no_grad()
-def walk(problem: Problem, policy: Policy, lanes: Lanes, exploration: float, cap: int) -> tuple[Visits, Lanes]:
-    """Follow `policy` in each lane, and start a new episode where one ends. No stage waits for the device."""
+def walk(
+    problem: Problem,
+    policy: Policy,
+    lanes: Lanes,
+    exploration: float,
+    cap: int,
+    opposite: Callable[[State, Tensor], Tensor] | None = None,
+) -> tuple[Visits, Lanes]:
+    """Follow `policy` in each lane, and start a new episode where one ends.
+
+    `opposite` gives a joint control for the whole team to explore. Without it, no stage waits for the device.
+    """
     device, state, count = problem.device, lanes.states, batch_size(lanes.states)
     starts, quitting = _live_starts(problem, lanes), _quitting(problem, cap)
     lane, restarts = torch.arange(count, device=device), torch.zeros((), dtype=torch.long, device=device)
@@ -46,6 +58,8 @@ def walk(problem: Problem, policy: Policy, lanes: Lanes, exploration: float, cap
             marks.append(_marks(problem, state))
             chance = torch.where((torch.stack(marks) == marks[-1]).sum(0) > 1, 1.0, exploration)[:, None]
         taken = _explore(problem, state, own, chance)
+        if opposite and len(rows := (torch.rand(count, device=device) < _OPPOSING * exploration).nonzero()[:, 0]):
+            taken[rows] = opposite(take(state, rows), own[rows])
         following, _ = advance(problem, state, taken, torch.rand(problem.noise_size, count, device=device).T)
         over = ended(problem, following) | (torch.rand(count, device=device) < quitting)
         traced = ~over & (taken == own).all(1) & (stage < STAGES)
@@ -62,13 +76,8 @@ def walk(problem: Problem, policy: Policy, lanes: Lanes, exploration: float, cap
 def _marks(problem: Problem, state: State) -> Tensor:
     """Numbers [batch] that tell states apart, whatever their stage."""
     fields = [it[..., None].flatten(1) for name, it in problem._fields(state).items() if name != "stage"]
-    terms = [
-        (
-            it.double().nan_to_num() * torch.arange(1, it.shape[1] + 1, device=it.device).double().add(place / 7).sin()
-        ).sum(1)
-        for place, it in enumerate(fields)
-    ]
-    return sum(terms, torch.zeros(batch_size(state), device=problem.device)).float()
+    numbers = torch.cat([it.double().nan_to_num() for it in fields], 1)
+    return (numbers @ torch.arange(1, numbers.shape[1] + 1, device=numbers.device).double().sin()).float()
 
 
 def _explore(problem: Problem, state: State, controls: Tensor, chance: Tensor | float) -> Tensor:

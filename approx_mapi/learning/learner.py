@@ -177,7 +177,9 @@ class Learner:
         if settings.independent and stages == 0:
             estimator = IndependentEstimator(**vars(estimator), networks=self.policy)
         states, spread = take(visits.states, chosen), 0.03 + 0.07 * annealing
-        dataset, count = improve(estimator, states, visits.controls[chosen], sizes.agents, spread)
+        shared_cost = self.policy.shared_cost
+        controls = self.policy.proposal(states) if shared_cost and policy is self.policy else visits.controls[chosen]
+        dataset, count = improve(estimator, states, controls, sizes.agents, spread, shared_cost)
         advantage = float(dataset.advantages.sum() / (~dataset.q_factors.isinf()).sum())
         rate = count * self.ranks.size / self.log.elapsed()
         self.log.record(
@@ -206,11 +208,20 @@ class Learner:
         self.log.record({"loss/policy": loss})
         if self.problem.control_ranges is None:
             with torch.no_grad():
-                agrees = self.policy.policy_network.scores(latest.inputs).argmax(2) == latest.controls
+                scores = self.policy.policy_network.scores(latest.inputs)[:, : latest.controls.shape[1]]
+            agrees = scores.argmax(2) == latest.controls
             self.log.record({"improvement/agreement": float(agrees.float().mean())})
 
     def _walk(self, policy: Policy, lanes: Lanes) -> tuple[Visits, Lanes]:
-        return walk(self.problem, policy, lanes, self.settings.evaluation.exploration, self._short_cap)
+        opposite = self._opposite if self.policy.shared_cost else None
+        return walk(self.problem, policy, lanes, self.settings.evaluation.exploration, self._short_cap, opposite)
+
+    def _opposite(self, state: State, controls: Tensor) -> Tensor:
+        """The idle team where `controls` act, and the acting one where they do not."""
+        assert self.policy.shared_cost is not None
+        idle = self.policy.shared_cost.idle
+        idling = controls.masked_fill(self.problem.allowed(state)[..., idle], idle)
+        return self.policy.proposal(state).where((controls == idling).all(1, keepdim=True), idling)
 
     def _episodes(self, policy: Policy) -> tuple[Visits, Lanes]:
         """Whole episodes, whose costs need no value network, and lanes that start among their states."""

@@ -12,11 +12,13 @@ from approx_mapi.config.settings import ImprovementSettings
 from approx_mapi.core.states import State
 from approx_mapi.features.rows import PolicyInput
 from approx_mapi.learning.dataset import Dataset
+from approx_mapi.learning.networks import FORBIDDEN
 from approx_mapi.learning.policy import NetworkPolicy
 
 _CONTENDING = 2.0
 _LEAST_WEIGHT = 0.05
 _DIVERGENCE = 1.0
+_TEAM = 0.5
 
 
 class Lesson(NamedTuple):
@@ -59,7 +61,9 @@ def lesson_of(
 ) -> tuple[Lesson, Exercise]:
     """Targets that lie a `step` of the way from the network's scores to minus the advantages, in units of `scale`."""
     tried = dataset.q_factors.isfinite().any(2)
-    agents = tried.int().argsort(dim=1, descending=True, stable=True)[:, : settings.agents].sort(1).values
+    # The team's score needs all of its agents.
+    kept = None if policy.shared_cost else settings.agents
+    agents = tried.int().argsort(dim=1, descending=True, stable=True)[:, :kept].sort(1).values
     inputs, controls = _inputs(policy, dataset.states, agents), _of_agents(dataset.controls, agents)
     advantages, known = _of_agents(dataset.advantages, agents).float(), _of_agents(dataset.q_factors, agents).isfinite()
     if dataset.candidates is not None:
@@ -71,6 +75,10 @@ def lesson_of(
             own = policy.policy_network(inputs, controls).float()
         # A tie goes to the rollout control, which is the old one unless another beat it.
         lean = torch.zeros_like(own).scatter(2, controls[..., None], 0.05)
+        if dataset.gain_of_acting is not None:
+            team = torch.zeros_like(lean[:, :1])
+            team[:, 0, 0] = dataset.gain_of_acting / controls.shape[1] ** 0.5
+            advantages, known = torch.cat([advantages, team], 1), torch.cat([known, own[:, -1:] > FORBIDDEN], 1)
         scores = own.where(known, 0).lerp(lean - advantages / scale, step) * known
         # What matters is to tell the contenders apart. Weights from the new Q-factors would bias the fit.
         weights = (_LEAST_WEIGHT + (own / _CONTENDING).softmax(2)) * known
@@ -101,10 +109,16 @@ def loss(policy: NetworkPolicy, exercise: Exercise, annealing: float) -> Tensor:
     scores = policy.policy_network(inputs, controls)
     if policy.problem.control_ranges is not None:
         return 100 * (scores - wanted).square().mean()
+    parts = (slice(-1), slice(-1, None)) if policy.shared_cost else (slice(None),)
+    losses = [_discrete_loss(scores[:, it], wanted[:, it], weights[:, it], annealing) for it in parts]
+    return losses[0] + _TEAM * sum(losses[1:])
+
+
+def _discrete_loss(scores: Tensor, wanted: Tensor, weights: Tensor, annealing: float) -> Tensor:
     known = weights > 0
     errors = (scores - wanted).where(known, 0)
     errors = errors - (weights * errors).sum(2, keepdim=True) / weights.sum(2, keepdim=True).clamp(min=1e-9)
     regression = (weights * errors.square()).sum() / weights.sum().clamp(min=1e-9)
     own, target = (it.masked_fill(~known, -1e9).log_softmax(2) for it in (scores, wanted))
-    divergence = (own.exp() * (own - target).where(known, 0)).sum(2).mean()
+    divergence = (own.exp() * (own - target).where(known, 0)).sum() / known.any(2).sum().clamp(min=1)
     return 0.05 * regression + _DIVERGENCE * (1 - annealing) * divergence

@@ -83,9 +83,14 @@ def _pools(examples: Sequence[Entities], width: int, depth: int, out: int) -> li
 
 
 class PolicyNetwork(nn.Module):
-    """One head for each agent, all with the same weights. It scores each control, or gives a real one."""
+    """One head for each agent, all with the same weights. It scores each control, or gives a real one.
 
-    def __init__(self, example: PolicyInput, settings: NetworkSettings, controls_are_alike: bool = False) -> None:
+    With `has_gate`, the scores have one more row, the team's: its control 0 is to stay idle, and 1 to act.
+    """
+
+    def __init__(
+        self, example: PolicyInput, settings: NetworkSettings, controls_are_alike: bool = False, has_gate: bool = False
+    ) -> None:
         super().__init__()
         width, controls = settings.width or WIDTH, example.allowed.shape[2]
         self.per_control = example.rows.dim() == 4
@@ -99,6 +104,7 @@ class PolicyNetwork(nn.Module):
         if example.base is not None and self.output is not None:
             nn.init.zeros_(self.output.weight)
             nn.init.zeros_(self.output.bias)
+        self.gate = Gate(width) if has_gate else None
         if self.sequential:
             self.listen = nn.Linear(2 * width, width)
             if not self.per_control:
@@ -165,7 +171,23 @@ class PolicyNetwork(nn.Module):
         if inputs.base is not None:
             base = inputs.base[..., None]
             parts.append(base if base.is_floating_point() else self.base_lead * (inputs.slots == base))
-        return sum(parts[1:], parts[0]).masked_fill(~inputs.allowed, FORBIDDEN)
+        scores = sum(parts[1:], parts[0]).masked_fill(~inputs.allowed, FORBIDDEN)
+        return scores if self.gate is None else torch.cat([scores, self.gate(hidden, scores.shape[2])], 1)
+
+
+class Gate(nn.Module):
+    """Whether what all agents would gain by acting is worth the cost that they share."""
+
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.layer, self.output = nn.Linear(width, _MINOR_WIDTH), nn.Linear(_MINOR_WIDTH, 1)
+        nn.init.zeros_(self.output.weight)
+        nn.init.constant_(self.output.bias, 0.1)
+
+    def forward(self, hidden: Tensor, controls: int) -> Tensor:
+        """Scores [batch, 1, controls] from the agents' `hidden` [batch, agents, width]."""
+        gains = fp32(self.output, self.layer(hidden).relu_()).sum(1, keepdim=True) * hidden.shape[1] ** -0.5
+        return nn.functional.pad(torch.cat([-gains, gains], 2) / 2, (0, controls - 2), value=FORBIDDEN)
 
 
 class OptionScorer(nn.Module):

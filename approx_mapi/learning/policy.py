@@ -23,7 +23,7 @@ from approx_mapi.features.probing import typed
 from approx_mapi.features.reading import Reading
 from approx_mapi.features.rows import Features, PolicyInput, ValueInput
 from approx_mapi.learning.inputs import joined, leaves
-from approx_mapi.learning.networks import PolicyNetwork, ValueNetwork
+from approx_mapi.learning.networks import FORBIDDEN, PolicyNetwork, ValueNetwork
 
 _CPU_NUMBERS = 2**21
 
@@ -55,12 +55,15 @@ class NetworkPolicy:
         """Lowers the precision of the networks alone, never of the problem's own arithmetic."""
         if problem.control_ranges is not None and settings.network.heads == "sequential":
             raise MapiError("network.heads: real controls need independent heads")
+        self.shared_cost = reading.shared_cost if reading and settings.network.heads == "independent" else None
         example = map_fields(lambda field: field.to(problem.device), problem.example())
         inputs = features.for_policy(example), features.for_value(example)
         # Features outgrow the state many times over, and a CPU is fastest on what its cache holds.
-        self._at_once = [max(16, _CPU_NUMBERS // sum(leaf.numel() for leaf in leaves(it))) for it in inputs]
+        self._at_once = [max(4, _CPU_NUMBERS // sum(leaf.numel() for leaf in leaves(it))) for it in inputs]
         with problem.device, standard_torch():
-            self.policy_network = PolicyNetwork(inputs[0], settings.network, features.controls_are_alike)
+            self.policy_network = PolicyNetwork(
+                inputs[0], settings.network, features.controls_are_alike, bool(self.shared_cost)
+            )
             self.value_network = ValueNetwork(inputs[1], settings.network, not features.own_value)
 
     def act(self, state: State) -> Tensor:
@@ -102,13 +105,18 @@ class NetworkPolicy:
     def __call__(self, state: State) -> Tensor:
         return torch.cat([self._controls(part) for part in _pieces(state, self._at_once[0])])
 
+    @torch.no_grad()
+    def proposal(self, state: State) -> Tensor:
+        """The controls [batch, agents] if the team acts, whether or not that is worth its shared cost."""
+        return torch.cat([self._controls(part, is_gated=False) for part in _pieces(state, self._at_once[0])])
+
     def policy_inputs(self, state: State) -> PolicyInput:
         return joined([self.features.for_policy(part) for part in _pieces(state, self._at_once[0])])
 
     def value_inputs(self, state: State) -> ValueInput:
         return joined([self.features.for_value(part) for part in _pieces(state, self._at_once[1])])
 
-    def _controls(self, state: State) -> Tensor:
+    def _controls(self, state: State, is_gated: bool = True) -> Tensor:
         problem = self.problem
         base = partial(problem.base_policy, state)
         if self.is_base:
@@ -116,6 +124,10 @@ class NetworkPolicy:
         inputs = self.features.for_policy(state)
         with self.autocast():
             scores = self.policy_network.scores(inputs)
+        if self.shared_cost:
+            scores, team, idle = scores[:, :-1], scores[:, -1], self.shared_cost.idle
+            is_idle = (team[:, 0] > team[:, 1]) & inputs.allowed[..., idle].all(1) & is_gated
+            scores = scores.masked_fill(is_idle[:, None, None] & (inputs.slots == idle), -FORBIDDEN)
         if problem.control_ranges is None:
             return feasible_choice(problem, state, scores, base if inputs.base is None else inputs.base)
         low, high = bounds(problem)

@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.errors import MapiError
+from approx_mapi.features import space
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -13,8 +14,6 @@ if TYPE_CHECKING:
 MOVES = ((0, 0), (-1, 0), (1, 0), (0, -1), (0, 1))
 """Stay, up, down, left, right."""
 MAX_CELLS = 10_000
-FAR = 1 << 14
-"""Longer than any path on a grid."""
 
 
 def check_size(height: int, width: int) -> None:
@@ -37,37 +36,9 @@ def batch_first(field: Tensor) -> Tensor:
     return field.transpose(0, -1)
 
 
-def lookup(table: Tensor, index: Tensor) -> Tensor:
-    """`table[index]` for a flat table, several times faster in eager mode."""
-    if torch.compiler.is_compiling():
-        return table[index.long()]  # ONNX has no other index type
-    return table.index_select(0, index.reshape(-1)).view(index.shape)
-
-
 def nearest(distance: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The `count` least of `distance` [n, a, batch] along its first axis, and their indices.
-
-    Both are [min(count, n), a, batch]. Ties go to the lower index. Distances are at most `2 * FAR`.
-    """
-    index = torch.arange(distance.shape[0], dtype=torch.int32, device=distance.device)
-    keys = (distance << 11) + index[:, None, None]
-    found = [keys.amin(0)]
-    for _ in range(min(count, distance.shape[0]) - 1):
-        # Keys up to the last one found wrap round to huge values.
-        found.append(((keys - (found[-1] + 1)) & (2**30 - 1)).amin(0) + found[-1] + 1)
-    least = torch.stack(found)
-    return least >> 11, (least & 2047).long()
-
-
-def pick(values: Tensor, index: Tensor) -> Tensor:
-    """The entries of `values` [..., n, batch] that `index` [k, a, batch] names, as [..., k, a, batch]."""
-    flat = index.flatten(0, -2).expand(*values.shape[:-2], -1, -1)
-    return values.gather(-2, flat).unflatten(-2, index.shape[:-1])
-
-
-def squash(offset: Tensor) -> Tensor:
-    """Offsets on (-1, 1), with most of the range spent on the near ones."""
-    return offset / (offset.abs() + 4.0)
+    """The least of `distance` [n, a, batch] along its first axis, and their indices, each [min(count, n), a, batch]."""
+    return space.nearest(distance, min(count, distance.shape[0]))
 
 
 def padded(columns: list[Tensor], count: int) -> Tensor:

@@ -132,6 +132,8 @@ class _Plan:
             sweep = problem.max_controls * 1.3 * one_step + self.agents * (choices - 1) * 1.5 * pace.step
         # A pass of fitting costs about twice what the network and its features cost when it acts.
         passes = (0.3 if pace.is_slow else 2) * self.policy_epochs * self.agents / problem.team_size
+        if self.policy.shared_cost:  # the proposal, and a fit on all agents
+            passes = 1 + passes * problem.team_size / self.agents
         each_improved = sweep + pace.policy * (1 + passes)
         each_sampled = pace.step + pace.policy + one_step + pace.value * (1 + 2 * self.value_epochs)
         seconds = self.processes * self.seconds / self.all_rounds

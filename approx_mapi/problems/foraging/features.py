@@ -4,7 +4,8 @@ import torch
 from torch import Tensor
 
 from approx_mapi.core.problem import Views
-from approx_mapi.problems.grid import FAR, Frame, batch_first, batch_last, nearest, padded, pick, squash
+from approx_mapi.features.space import FAR, pick, squash
+from approx_mapi.problems.grid import Frame, batch_first, batch_last, nearest, padded
 
 FOODS_SEEN = 5
 AGENTS_SEEN = 3

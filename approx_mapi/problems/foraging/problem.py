@@ -12,19 +12,9 @@ from approx_mapi.core.problem import Entities, Problem, Views
 from approx_mapi.core.states import require
 from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError
+from approx_mapi.features.space import FAR, lookup, pick
 from approx_mapi.problems.foraging.features import Meadow
-from approx_mapi.problems.grid import (
-    FAR,
-    MOVES,
-    batch_first,
-    batch_last,
-    check_size,
-    draw_board,
-    lookup,
-    nearest,
-    on_grid,
-    pick,
-)
+from approx_mapi.problems.grid import MOVES, batch_first, batch_last, check_size, draw_board, nearest, on_grid
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

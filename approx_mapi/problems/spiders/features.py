@@ -5,18 +5,26 @@ grids and teams. Tensors are batch-last until they are returned.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from approx_mapi.core.problem import Views
-from approx_mapi.problems.grid import FAR, MOVES, Frame, batch_first, lookup, nearest, padded, pick, squash
+from approx_mapi.features.search import is_worth_searching, search
+from approx_mapi.features.space import FAR, lookup, pick, squash
+from approx_mapi.problems.grid import MOVES, Frame, batch_first, nearest, padded
 from approx_mapi.problems.spiders.maze import CONTROL_BITS, DISTANCE_SHIFT, Maze
 from approx_mapi.problems.spiders.tolls import Tolls
 
 FLIES_SEEN = 4
 RIVALS_SEEN = 2
 HUNTERS_SEEN = 4
+
+
+def _steps(one: Tensor, other: Tensor) -> Tensor:
+    """The distance on an open grid."""
+    return (one[0] - other[0]).abs_().add_((one[1] - other[1]).abs_())
 
 
 @dataclass
@@ -31,25 +39,50 @@ class Scene:
     terrain: Tolls | None  # only where cells differ in cost
 
     def __post_init__(self) -> None:
-        self.routes = self.maze.route(self.fly_cells, self.spider_cells)
-        self.distance = (self.routes >> DISTANCE_SHIFT) + ((1 - self.alive) * FAR)[:, None]
+        self._searches = not self.has_walls and is_worth_searching(self.flies, self.spiders)
+
+    @cached_property
+    def routes(self) -> Tensor:
+        return self.maze.route(self.fly_cells, self.spider_cells)
+
+    @cached_property
+    def distance(self) -> Tensor:
         """[flies, spiders, batch]; at least FAR to a dead fly."""
+        return (self.routes >> DISTANCE_SHIFT) + ((1 - self.alive) * FAR)[:, None]
+
+    def prey(self, count: int) -> tuple[Tensor, Tensor]:
+        """The distances [count, spiders, batch] to each spider's nearest flies, and those flies."""
+        if self._searches:
+            return search(self.flies.int(), self.alive, self.spiders.int(), None, min(count, len(self.alive)), _steps)
+        return nearest(self.distance, count)
+
+    def _hunters(self) -> tuple[Tensor, Tensor]:
+        """The distances [hunters, flies, batch] to each fly's nearest spiders, and those spiders."""
+        if self._searches:
+            return search(self.spiders.int(), None, self.flies.int(), self.alive, HUNTERS_SEEN, _steps)
+        return nearest(self.distance.transpose(0, 1), HUNTERS_SEEN)
+
+    def _fellow(self) -> tuple[Tensor, Tensor]:
+        """The distance [1, flies, batch] to each fly's nearest fellow, and that fly."""
+        if self._searches:
+            return search(flies := self.flies.int(), self.alive, flies, self.alive, 1, _steps)
+        itself = torch.eye(len(self.alive), dtype=torch.int32, device=self.alive.device)[..., None]
+        apart = self.maze.route(self.fly_cells, self.fly_cells) >> DISTANCE_SHIFT
+        return nearest(apart + ((1 - self.alive)[:, None] | itself) * FAR, 1)
 
     def fly_rows(self) -> Tensor:
         """[batch, flies, features]: each fly's hunters, its nearest fellow and its room to flee."""
-        distance, hunter = nearest(self.distance.transpose(0, 1), HUNTERS_SEEN)
+        distance, hunter = self._hunters()
         offset = pick(self.spiders, hunter) - self.flies[:, None]
         frame = Frame(*offset[:, 0])
         distance = distance.float()
-        two_nearest = nearest(self.distance, 2)[0].float()
+        two_nearest = self.prey(2)[0].float()
         first, second = pick(two_nearest[0], hunter), pick(two_nearest[-1], hunter)
         # The hunter's distance to its nearest other fly tells whether it will come at all.
         elsewhere = (second if len(two_nearest) > 1 else second + FAR).where(distance == first, first)
         hunters = [*map(squash, frame.turn(*offset)), squash(distance), distance / 8, squash(elsewhere - distance)]
 
-        itself = torch.eye(len(self.alive), dtype=torch.int32, device=distance.device)[..., None]
-        apart = self.maze.route(self.fly_cells, self.fly_cells) >> DISTANCE_SHIFT
-        gap, fellow = nearest(apart + ((1 - self.alive)[:, None] | itself) * FAR, 1)
+        gap, fellow = self._fellow()
         exists = (gap < FAR).float()
         fellows = [*map(squash, frame.turn(*(pick(self.flies, fellow) - self.flies[:, None]))), gap / 8]
         own = [*self._room(self.fly_cells, frame), *self._place(self.flies, frame)]
@@ -59,7 +92,7 @@ class Scene:
 
     def spider_views(self) -> Views:
         """Each spider's nearest flies and its rivals for each of them."""
-        distance, fly = nearest(self.distance, FLIES_SEEN)
+        distance, fly = self.prey(FLIES_SEEN)
         exists = (distance < FAR).float()
         target = pick(self.flies, fly)
         offset = target - self.spiders[:, None]
@@ -75,11 +108,11 @@ class Scene:
 
     def _rivals(self, fly: Tensor, own_distance: Tensor, target: Tensor, frame: Frame) -> list[Tensor]:
         """For each fly that a spider sees: its rank among the hunters, and where the best others are."""
-        distances, hunters = nearest(self.distance.transpose(0, 1), HUNTERS_SEEN)
+        distances, hunters = self._hunters()
         distances, hunters = pick(distances, fly), pick(hunters, fly)  # [hunter, fly seen, spider, batch]
         me = torch.arange(self.spiders.shape[1], device=fly.device)[:, None]
         ahead = (distances < own_distance) | ((distances == own_distance) & (hunters < me))
-        closest = self.distance.amin(0)
+        closest = own_distance[0]
         columns = [ahead.sum(0) / 2, ahead[0].float(), squash(own_distance - closest)]
         for place in range(RIVALS_SEEN):
             if place + 1 >= len(hunters):

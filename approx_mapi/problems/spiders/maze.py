@@ -11,7 +11,8 @@ from torch import Tensor
 from approx_mapi.core.problem import Tables
 from approx_mapi.core.states import slices
 from approx_mapi.errors import MapiError
-from approx_mapi.problems.grid import MOVES, check_size, lookup
+from approx_mapi.features.space import lookup
+from approx_mapi.problems.grid import MOVES, check_size
 
 DISTANCE_SHIFT = 16
 CONTROL_BITS = 3

@@ -12,8 +12,9 @@ from approx_mapi.core.states import require
 from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError
 from approx_mapi.exact.model import Recipe
+from approx_mapi.features.space import FAR, lookup
 from approx_mapi.problems.fields import Cost
-from approx_mapi.problems.grid import FAR, MOVES, batch_first, batch_last, draw_board, lookup, on_grid
+from approx_mapi.problems.grid import MOVES, batch_first, batch_last, draw_board, on_grid
 from approx_mapi.problems.spiders.features import Scene
 from approx_mapi.problems.spiders.maze import CONTROL_BITS, DISTANCE_SHIFT, Maze
 from approx_mapi.problems.spiders.model import SpidersModel
@@ -75,7 +76,7 @@ class Spiders(Problem):
             cost = cost * (1 + self.tolls.paid(spiders, moves))
         spiders = self.maze.move(spiders, moves)
         flies = self.maze.move(flies, (batch_last(noise) * len(MOVES)).int())
-        escaped = (flies ^ spiders[:, None]).amin(0).clamp(max=1)
+        escaped = self._escaped(flies, spiders)
         places = (torch.stack([landing >> 16, landing & 0xFFFF]) for landing in (spiders, flies))
         return SpidersState(*map(batch_first, (*places, (alive & escaped).bool()))), cost
 
@@ -106,7 +107,7 @@ class Spiders(Problem):
 
     def agent_order(self, state: SpidersState) -> Tensor:
         """The spiders nearest to a fly choose first."""
-        return batch_first(self._scene(state).distance.amin(0)).argsort(dim=1, stable=True)
+        return batch_first(self._scene(state).prey(1)[0][0]).argsort(dim=1, stable=True)
 
     def state_count(self) -> int:
         free = int(self.maze.free.sum())
@@ -133,6 +134,14 @@ class Spiders(Problem):
         if type(self) is not Spiders or self.maximize:
             return None
         return Recipe(lambda: SpidersModel(self), 200 + 32 * self.spiders)
+
+    def _escaped(self, flies: Tensor, spiders: Tensor) -> Tensor:
+        """1 where a fly [flies, batch] lands in a cell without a spider [spiders, batch], else 0."""
+        if self.flies * self.spiders < 8 * self.maze.cells:
+            return (flies ^ spiders[:, None]).amin(0).clamp(max=1)
+        flies, spiders = ((it >> 16).long() * self.width + (it & 0xFFFF) for it in (flies.T, spiders.T))
+        empty = flies.new_ones(flies.shape[0], self.maze.cells, dtype=torch.uint8)
+        return empty.scatter_(1, spiders, 0).gather(1, flies).T.int()
 
     def _terrain_at(self, cells: Tensor) -> dict[str, Any]:
         return {"tolls": batch_first(torch.stack([side for step in self.tolls.around(cells) for side in step]))}

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from approx_mapi.core.problem import Tables
 from approx_mapi.errors import MapiError
-from approx_mapi.problems.grid import MOVES, lookup
+from approx_mapi.features.space import lookup
+from approx_mapi.problems.grid import MOVES
 from approx_mapi.problems.spiders.maze import Maze
 
 STEPS_SEEN = 3

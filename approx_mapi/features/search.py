@@ -1,0 +1,111 @@
+"""The nearest things in a large plane, without a look at every pair. Tensors are batch-last."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from approx_mapi.features.space import FAR, INDEX_BITS, least, lookup
+
+_WORTH_PAIRS = 2**15
+
+Distance = Callable[[Tensor, Tensor], Tensor]
+"""Ticks [...] between places [2, ...] that broadcast. No less than the ticks along either axis alone."""
+
+
+def is_worth_searching(things: Tensor, origins: Tensor) -> bool:
+    """A search has to look at its own results, for which a GPU would wait and which a compiler cannot do."""
+    is_eager = things.device.type == "cpu" and not torch.compiler.is_compiling()
+    return is_eager and len(things) == 2 and things.shape[1] * origins.shape[1] > _WORTH_PAIRS
+
+
+def search(
+    things: Tensor,
+    present: Tensor | None,
+    origins: Tensor,
+    asking: Tensor | None,
+    count: int,
+    distance: Distance,
+) -> tuple[Tensor, Tensor]:
+    """The ticks to the `count` nearest of `things` [2, n, batch] from `origins` [2, a, batch], and their indices.
+
+    Both are [count, a, batch], and ties go to the lower index. The ticks are at least FAR where too few things are
+    `present` [n, batch], or an origin is not `asking` [a, batch]. If `origins` is `things`, none finds itself.
+
+    Each origin looks at the 3x3 cells around it. Only one that might have missed a thing looks at them all.
+    """
+    skipped, (_, size, batch), shape = int(origins is things), things.shape, origins.shape[1:]
+    wanted = count + skipped
+    cells = _Cells(things, present, origins, wanted + 2.5 * wanted**0.5 + 1)
+    origin, state = origins.reshape(2, -1), torch.arange(batch).repeat(shape[0])
+    own = torch.arange(shape[0], dtype=torch.int32).repeat_interleave(batch)
+
+    def nearest_among(entries: Tensor, is_void: Tensor, rows: Tensor | slice) -> Tensor:
+        index = lookup(cells.index, entries)
+        ticks = distance(torch.stack([lookup(axis, entries) for axis in cells.places]), origin[:, None, rows])
+        is_void = is_void | (index == own[rows]) if skipped else is_void
+        # `least` needs keys that differ.
+        voids = torch.arange(FAR << INDEX_BITS, (FAR << INDEX_BITS) + len(index), dtype=torch.int32)[:, None]
+        return least(index.add_(ticks, alpha=2**INDEX_BITS).maximum(is_void * voids), count)
+
+    entries, is_void, margin = cells.around(origin, state)
+    keys = nearest_among(entries, is_void, slice(None))
+    is_unsure = keys[-1] >> INDEX_BITS >= distance(torch.stack([margin, 0 * margin]), 0 * origin[:, :1])
+    rows = (is_unsure if asking is None else is_unsure & asking.flatten().bool()).nonzero()[:, 0]
+    for part in rows.split(max(1, 2**18 // size)) if len(rows) else ():
+        keys[:, part] = nearest_among(*cells.everywhere(state[part]), part)
+    keys.clamp_(max=FAR << INDEX_BITS)
+    ticks, index = (keys >> INDEX_BITS).view(count, *shape), (keys & (2**INDEX_BITS - 1)).long().view(count, *shape)
+    return ticks if asking is None else ticks.maximum((1 - asking) * FAR), index
+
+
+class _Cells:
+    """The things of all states in one list, sorted by state, and then by the square cell in which they are."""
+
+    def __init__(self, things: Tensor, present: Tensor | None, origins: Tensor, within_reach: float) -> None:
+        (_, size, batch), everything = things.shape, torch.cat([things, origins], 1).flatten(1)
+        self.low = everything.amin(1, keepdim=True)
+        extent = (everything.amax(1) - self.low[:, 0]).double().add(1).tolist()
+        density = max(size if present is None else int(present.sum()) / batch, 1) / math.prod(extent)
+        self.side = math.ceil(max(0.55 * math.sqrt(within_reach / density), max(extent) / size))
+        # An empty border gives every cell its eight neighbours.
+        self.rows, self.columns = (int(length // self.side) + 3 for length in extent)
+        usual = 3 * self.side**2 * density
+        self.longest = math.ceil(usual + 2 * usual**0.5)
+        """How many things of three cells in a row an origin looks at."""
+
+        places, total = things.reshape(2, -1), batch * self.rows * self.columns
+        cell = self._cell(places, torch.arange(batch).repeat(size))[0]
+        cell = cell if present is None else cell.where(present.flatten().bool(), total)
+        order = cell.argsort(stable=True)
+        self.places, self.index = places.index_select(1, order), (order // batch).int()
+        self.starts = torch.nn.functional.pad(cell.bincount(minlength=total + 1).cumsum(0), (1, 0)).int()
+
+    def around(self, origins: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The entries [candidates, origins] near `origins` [2, origins], and which of them are void.
+
+        Also how far [origins] any other thing is at least, along one axis.
+        """
+        cell, inside = self._cell(origins, state)
+        left = cell + (torch.arange(-1, 2) * self.columns - 1)[:, None]
+        first, last = lookup(self.starts, left), lookup(self.starts, left + 3)
+        beyond = self.side - inside - (0 if origins.is_floating_point() else 1)
+        margin = (inside.minimum(beyond).amin(0) + self.side) * ((last - first).amax(0) <= self.longest)
+        entries, is_void = self._runs(first, last, self.longest)
+        return entries.flatten(0, 1), is_void.flatten(0, 1), margin + (0 if origins.is_floating_point() else 1)
+
+    def everywhere(self, state: Tensor) -> tuple[Tensor, Tensor]:
+        """All entries [candidates, origins] of each origin's `state` [origins], and which of them are void."""
+        first, last = (lookup(self.starts, it * self.rows * self.columns) for it in (state, state + 1))
+        return self._runs(first, last, max(int((last - first).max()), 1))
+
+    def _runs(self, first: Tensor, last: Tensor, length: int) -> tuple[Tensor, Tensor]:
+        entries = first + torch.arange(length, dtype=torch.int32).view(-1, *[1] * first.dim())
+        return entries.clamp(max=len(self.index) - 1), entries >= last
+
+    def _cell(self, places: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
+        """The cells [n] of `places` [2, n], and where in them [2, n] they lie."""
+        offsets = places - self.low
+        row, column = corner = (offsets / self.side).long()
+        return (state * self.rows + row + 1) * self.columns + column + 1, offsets - (corner * self.side).to(offsets)
