@@ -8,9 +8,11 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 import approx_mapi
 from approx_mapi import Batched, MapiError, Rollout, Simulator
+from approx_mapi.core.intervals import interval
 from approx_mapi.pettingzoo import EnvSimulator, ProblemEnv
 from approx_mapi.problems import Foraging, Repair, Spiders
 from benchmarks import simple_spread
+from benchmarks.study import Study
 from tests.support import SMALL_BUDGET
 
 
@@ -86,5 +88,6 @@ def test_rollout_beats_the_base_policy_in_the_real_simple_spread():
 
 @pytest.mark.slow
 def test_a_network_beats_the_base_policy_in_the_real_simple_spread(tmp_path):
-    network = simple_spread.measure(tmp_path, minutes=3, episodes=100)["network"]
-    assert network["difference"] + network["difference_ci95"] < 0
+    policy, _ = Study(tmp_path, scale=1, seed=0).train(simple_spread.simulator(), minutes=3)
+    base, network = (simple_spread.play(policy.problem, it, 100) for it in (policy.problem.base_policy, policy))
+    assert (network - base).mean() + interval(network - base) < 0

@@ -214,8 +214,9 @@ def test_a_problem_may_be_a_frozen_dataclass():
 
 
 def test_without_a_base_policy_it_learns_from_random_controls(tmp_path):
-    approx_mapi.train(
-        Chores(), tmp_path, iterations=2, quiet=True, evaluation={"states": 2000}, improvement={"states": 1000}
-    )
+    with pytest.warns(UserWarning, match="starts from random controls"):
+        approx_mapi.train(
+            Chores(), tmp_path, iterations=2, quiet=True, evaluation={"states": 2000}, improvement={"states": 1000}
+        )
     policy = approx_mapi.load(tmp_path / "best.ckpt", trust=True)
     assert policy.act(policy.problem.state_from(left=[3, 6])).tolist() == [[1, 2], [1, 2]]

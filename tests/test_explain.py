@@ -98,7 +98,8 @@ def test_each_agent_is_credited_with_its_own_gain_and_the_cause_is_named(average
     assert (kind["name"], kind["gain_each"]) == ("1 instead of 0", pytest.approx(2))
     assert kind["share"] == pytest.approx(0.25, abs=1.7 * kind["share_ci95"])
     assert kind["where"].startswith("$\\rain$ averages 1, not 0.2") and "reward" in explanation["unit"]
-    assert Image.open(tmp_path / "a.png").format == "PNG"
+    with Image.open(tmp_path / "a.png") as picture:
+        assert picture.format == "PNG"
 
 
 def test_a_trade_is_explained_without_an_infeasible_step():

@@ -158,7 +158,9 @@ def test_units_do_not_matter():
     def described(unit):
         class Described(Drones):
             def things(self, state):
-                calls = Things(at=unit * state.calls, present=~state.answered, urgency=state.urgency / unit)
+                calls = Things(
+                    at=unit * state.calls, present=~state.answered, urgency=(state.urgency + 0.5) / unit**0.1
+                )
                 return {"drones": Things(at=unit * state.drones, agents=True), "calls": calls}
 
         torch.manual_seed(0)

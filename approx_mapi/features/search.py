@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -10,7 +11,7 @@ from approx_mapi.features.space import FAR, INDEX_BITS, least, lookup
 
 _WORTH_PAIRS = 2**15
 
-Distance = Callable[[Tensor, Tensor], Tensor]
+Distance = Callable[[Any, Tensor], Tensor]
 """Ticks [...] between places [2, ...] that broadcast. No less than the ticks along either axis alone."""
 
 
@@ -43,11 +44,11 @@ def search(
 
     def nearest_among(entries: Tensor, is_void: Tensor, rows: Tensor | slice) -> Tensor:
         index = lookup(cells.index, entries)
-        ticks = distance(torch.stack([lookup(axis, entries) for axis in cells.places]), origin[:, None, rows])
-        is_void = is_void | (index == own[rows]) if skipped else is_void
+        ticks = distance([lookup(axis, entries) for axis in cells.places], origin[:, None, rows])
+        is_void = is_void | ((index ^ own[rows]) - 1) >> 31 if skipped else is_void
         # `least` needs keys that differ.
         voids = torch.arange(FAR << INDEX_BITS, (FAR << INDEX_BITS) + len(index), dtype=torch.int32)[:, None]
-        return least(index.add_(ticks, alpha=2**INDEX_BITS).maximum(is_void * voids), count)
+        return least(index.add_(ticks, alpha=2**INDEX_BITS).maximum(is_void & voids), count)
 
     entries, is_void, margin = cells.around(origin, state)
     keys = nearest_among(entries, is_void, slice(None))
@@ -72,13 +73,14 @@ class _Cells:
         # An empty border gives every cell its eight neighbours.
         self.rows, self.columns = (int(length // self.side) + 3 for length in extent)
         usual = 3 * self.side**2 * density
-        self.longest = math.ceil(usual + 2 * usual**0.5)
+        self.longest = math.ceil(usual + 3 * usual**0.5)
         """How many things of three cells in a row an origin looks at."""
 
         places, total = things.reshape(2, -1), batch * self.rows * self.columns
         cell = self._cell(places, torch.arange(batch).repeat(size))[0]
         cell = cell if present is None else cell.where(present.flatten().bool(), total)
-        order = cell.argsort(stable=True)
+        # The last run may reach past the end.
+        order = torch.nn.functional.pad(cell.argsort(stable=True), (0, max(size, self.longest)))
         self.places, self.index = places.index_select(1, order), (order // batch).int()
         self.starts = torch.nn.functional.pad(cell.bincount(minlength=total + 1).cumsum(0), (1, 0)).int()
 
@@ -102,7 +104,8 @@ class _Cells:
 
     def _runs(self, first: Tensor, last: Tensor, length: int) -> tuple[Tensor, Tensor]:
         entries = first + torch.arange(length, dtype=torch.int32).view(-1, *[1] * first.dim())
-        return entries.clamp(max=len(self.index) - 1), entries >= last
+        # All bits are set past the end of a run.
+        return entries, (last - 1 - entries) >> 31
 
     def _cell(self, places: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
         """The cells [n] of `places` [2, n], and where in them [2, n] they lie."""

@@ -4,7 +4,7 @@ Tensors here are batch-last, which vectorises well on a CPU. Places are [axes, n
 """
 
 import math
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import torch
@@ -147,12 +147,12 @@ class Geometry(Tables):
         """Ticks [p, q, batch] between places [axes, p, batch] and [axes, q, batch]."""
         return self.between(one[:, :, None], other[:, None])
 
-    def between(self, one: Tensor, other: Tensor) -> Tensor:
+    def between(self, one: Any, other: Tensor) -> Tensor:
         """Ticks [...] between places [axes, ...] that broadcast."""
         if self.paths is not None:
             return lookup(self.paths, self.cell(one) * math.prod(self.space.sides) + self.cell(other))
         if self.space.whole:
-            one, other = one.int(), other.int()
+            one, other = [axis.int() for axis in one], other.int()
         total = None
         for a, b in zip(one, other, strict=True):
             part = (a - b).abs_() if self.space.whole else (a - b).square_()

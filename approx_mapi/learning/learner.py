@@ -1,7 +1,7 @@
 """Approximate multiagent policy iteration. `Learner.iterate` is the loop."""
 
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -80,7 +80,7 @@ class Learner:
         self.value_fitter = Fitter(policy.value_network, ranks, sizes.value_batch)
         self.log = Log(ranks, policy.settings.seed)
 
-    def iterate(self, at: Position, annealing: Sequence[float] | None = None) -> tuple[Iteration, Position]:
+    def iterate(self, at: Position, annealing: Iterable[float] | None = None) -> tuple[Iteration, Position]:
         """One iteration, with a round for each factor of the learning rate in `annealing`."""
         visits, lanes, replay, improved = at.visits, at.lanes, list(at.replay), []
         number, log, fitting = at.number + 1, self.log, self.settings.fitting

@@ -1,7 +1,9 @@
 """A run's time and iterations."""
 
+import itertools
 import math
 import time
+from collections.abc import Iterator
 
 from approx_mapi.config.settings import Settings
 
@@ -9,6 +11,7 @@ FINAL_SHARE = 0.06
 """Of the time, for the last evaluation."""
 _ANNEALED_SHARE = 0.7
 """Under a budget in minutes, the learning rate falls to nothing over this last share of the time."""
+_LONGEST_SHARE = 0.2
 _GRACE_SECONDS = 2.0
 
 
@@ -16,6 +19,7 @@ class Budget:
     def __init__(self, settings: Settings) -> None:
         self.seconds = 60 * settings.minutes if settings.minutes else math.inf
         self.iterations = settings.iterations or math.inf
+        self.scoring_seconds = self._round_seconds = 0.0
         self._started = time.perf_counter()
 
     @property
@@ -37,13 +41,23 @@ class Budget:
         """The seconds after which work that should end `seconds` into the run is given up."""
         return max(seconds - self.spent, 0) + _GRACE_SECONDS
 
-    def annealing(self, rounds: int, seconds_each: float) -> list[float]:
-        """The learning rate's factor in each round of the next iteration. The last one has the rounds that fit."""
-        now, end = self.spent, self.for_training
-        if seconds_each and (fitting := (end - now) / seconds_each) < 1.4 * rounds:
-            rounds = max(int(fitting + 0.3), 0)
-        shares = (max(1 - (now + index * seconds_each) / end, 0.0) for index in range(rounds))
-        return [min(1.0, share / _ANNEALED_SHARE + 0.01) for share in shares]
+    @property
+    def is_spent(self) -> bool:
+        """Whether there is no time for another round and its scoring."""
+        return self.spent + 0.7 * self._round_seconds + self.scoring_seconds > self.for_training
+
+    def annealing(self, rounds: int) -> Iterator[float]:
+        """The learning rate's factor in each round of an iteration, which has `rounds` unless the time says otherwise.
+
+        One that takes too long ends early, so that there is something to keep. The last one uses all that is left.
+        """
+        started = self.spent
+        for done in itertools.count(1):
+            yield min(1.0, max(1 - self.spent / self.for_training, 0) / _ANNEALED_SHARE + 0.01)
+            taken = self.spent - started
+            self._round_seconds, is_last = taken / done, self.for_training - self.spent < 0.4 * taken
+            if self.is_spent or (not is_last and (done >= rounds or taken > _LONGEST_SHARE * self.seconds)):
+                return
 
     def done(self, iterations: int) -> float:
         return max(self.spent / self.seconds, iterations / self.iterations)

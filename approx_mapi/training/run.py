@@ -3,18 +3,20 @@
 import math
 import shlex
 import signal
-from collections.abc import Callable
-from contextlib import ExitStack, suppress
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
-from typing import Any
+from typing import Unpack
 
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.analysis.opening import open_problem
 from approx_mapi.analysis.progress import ProgressBar
 from approx_mapi.config import notices
+from approx_mapi.config.keywords import ResumeKeywords, TrainKeywords
 from approx_mapi.config.settings import DEFAULT_MINUTES, Settings
-from approx_mapi.config.sources import BUDGET, overridden, read_settings
+from approx_mapi.config.sources import overridden, read_settings
 from approx_mapi.core import clock, noise
 from approx_mapi.core.hardware import resolve_device, running_in, standard_torch
 from approx_mapi.core.problem import Problem
@@ -31,7 +33,7 @@ from approx_mapi.training.signals import deferred_signals
 from approx_mapi.training.verdict import Progress, Summary, judge
 
 Callback = Callable[[Iteration], None]
-_RESUME_MAY_CHANGE = (*BUDGET, "device", "devices", "precision", "compile", "memory_mb")
+_RESUME_MAY_CHANGE = tuple(ResumeKeywords.__annotations__)
 
 
 def train(
@@ -40,7 +42,7 @@ def train(
     *,
     on_iteration: Callback | None = None,
     quiet: bool = False,
-    **overrides: Any,
+    **overrides: Unpack[TrainKeywords],
 ) -> Summary:
     """Train on a preset, a config file or a problem. Returns what `out`/summary.json holds.
 
@@ -60,7 +62,7 @@ def resume(
     problem: Problem | Simulator | None = None,
     on_iteration: Callback | None = None,
     quiet: bool = False,
-    **overrides: Any,
+    **overrides: Unpack[ResumeKeywords],
 ) -> Summary:
     """Continue the run in `out`. A budget among the `overrides` counts from the start of the run."""
     folder = RunFolder(out)
@@ -136,34 +138,26 @@ class _Run:
         return 0
 
     def _iterate(self, learner: Learner, position: Position, progress: Progress, signals: list[int]) -> int:
-        budget, base, rounds, each_round, iteration = (
-            self.budget,
-            Score(*progress.base),
-            learner.sizes.rounds,
-            0.0,
-            None,
-        )
+        budget, base, ranks, iteration = self.budget, Score(*progress.base), learner.ranks, None
         monitor = Monitor(self.folder.path, learner.settings, progress.iteration + 1) if self.leads else None
         try:
             while progress.iteration < budget.iterations:
-                started, annealing = budget.spent, learner.ranks.leaders(budget.annealing(rounds, each_round))
-                if not annealing or (progress.iteration > 0 and learner.ranks.leaders(started) > budget.for_training):
+                if progress.iteration > 0 and ranks.leaders(budget.is_spent):
                     break
-                if learner.ranks.average(len(signals))[0] > 0:
+                if ranks.average(len(signals))[0] > 0:
                     return signals[0] if signals else signal.SIGTERM
-                iteration, position = learner.iterate(position, annealing)
+                iteration, position = learner.iterate(position, _leaders(ranks, budget.annealing(learner.sizes.rounds)))
+                budget.scoring_seconds = iteration.metrics["seconds/score"]
                 with clock.suspended():
                     self._record(learner, position, iteration, progress, monitor)
                     if self.callback:
                         self.callback(iteration)
                 self.bar.status = _status(learner, iteration, progress, base)
                 self.bar.done = budget.done(iteration.number)
-                each_round = (budget.spent - started) / len(annealing)
-                if len(annealing) != rounds:
-                    break
         finally:
             if self.leads and iteration is not None:
-                iteration.dataset.save(self.folder.dataset)
+                with suppress(MapiError) if sys.exception() else nullcontext():  # the first error says more
+                    iteration.dataset.save(self.folder.dataset)
         return 0
 
     def _record(
@@ -193,6 +187,12 @@ class _Run:
         self.folder.write_summary(summary)
         self.bar.done = 1.0
         return summary
+
+
+def _leaders(ranks: Ranks, shares: Iterator[float]) -> Iterator[float]:
+    """Only rank 0's clock counts."""
+    while (share := ranks.leaders(next(shares, None) if is_leader() else None)) is not None:
+        yield share
 
 
 def _status(learner: Learner, iteration: Iteration, progress: Progress, base: Score) -> str:
