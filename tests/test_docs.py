@@ -8,6 +8,7 @@ import sys
 import pytest
 
 import approx_mapi
+from approx_mapi.config.keywords import TrainKeywords
 from approx_mapi.config.settings import Settings
 from tests.support import ROOT
 
@@ -60,6 +61,10 @@ def test_the_settings_page_agrees_with_the_definitions():
     page = (ROOT / "docs" / "settings.md").read_text()
     for name, field in Settings.leaves():
         assert f"| `{name}` | `{json.dumps(field.default)}` | {field.description} |" in page
+
+
+def test_every_setting_is_a_typed_keyword():
+    assert set(TrainKeywords.__annotations__) == set(Settings.model_fields)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))

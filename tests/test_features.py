@@ -18,9 +18,10 @@ from approx_mapi.features.space import FAR, Geometry, nearest
 from approx_mapi.learning.inputs import joined, leaves, rows_of
 from approx_mapi.problems import Foraging, Repair, Spiders
 from examples.drones import Drones
+from examples.lost_sales import LostSales
 from examples.patrol import CORRIDORS, Patrol
 from examples.wildfire import Wildfire
-from tests.support import SMALL_BUDGET
+from tests.support import ROOT, SMALL_BUDGET
 
 
 def undescribed(kind):
@@ -206,6 +207,23 @@ def test_check_prints_the_reading(cli):
     output = cli("check", "--problem.name=examples/drones.py:Drones", "spiders")
     assert "def things(self, state):" in output
     assert "Control 1 + k names row k of calls." in output
+
+
+def test_check_takes_a_problem_without_a_config_file(cli, refused):
+    assert "state.orders" in cli("check", f"--problem.name={ROOT / 'examples' / 'lost_sales.py'}:LostSales")
+    assert "--problem.name" in refused("check")
+
+
+def test_amounts_that_keep_changing_are_no_categories():
+    class Kept(LostSales):
+        def step(self, state, controls, noise):
+            return state, noise[:, 0]
+
+        def initial(self, batch):
+            return super().initial(batch)._replace(orders=torch.randint(9, (batch, 3)))
+
+    levels = [[it.levels for kind in studied(p)[0].kinds for it in kind.attributes] for p in (LostSales(), Kept())]
+    assert levels == [[0], [9]]
 
 
 def test_a_described_policy_carries_over_to_a_larger_team_and_world(tmp_path):

@@ -146,7 +146,9 @@ def _checkpoint_in(path: Path) -> Path:
 
 
 def _settings(arguments: Namespace, overrides: Overrides) -> Settings:
-    return overridden(read_settings(arguments.source), overrides)
+    if arguments.source is None and "problem.name" not in overrides:
+        raise MapiError("name a preset or a config file, or your problem with --problem.name=FILE.py:CLASS")
+    return overridden(Settings() if arguments.source is None else read_settings(arguments.source), overrides)
 
 
 def _open_one_policy(arguments: Namespace, overrides: Overrides) -> tuple[Problem, Policy]:

@@ -90,9 +90,9 @@ def _parser() -> tuple[_Parser, dict[str, argparse.ArgumentParser]]:
         sub.add_argument("--seed", type=int, default=0, metavar="N", help="chooses the episodes and the noise")
         _setting_flags(sub, ["horizon", "device", "compile", "memory_mb", "rollout"])
 
-    solve = command("solve", "compute exact costs on enumerated states", "PRESET|FILE")
+    solve = command("solve", "compute exact costs on enumerated states", "PRESET|FILE", nargs="?")
     solve.add_argument("--memory-gb", type=float, default=SOLVE_MEMORY_GB, metavar="GB", help="default: %(default)s")
-    for sub in (solve, command("check", "find faults in a problem", "PRESET|FILE")):
+    for sub in (solve, command("check", "find faults in a problem", "PRESET|FILE", nargs="?")):
         _setting_flags(sub, ["horizon"])
     for sub in (train, evaluate, solve, explain):
         sub.add_argument("--json", action="store_true", help="print the result as JSON")

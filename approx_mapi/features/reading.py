@@ -27,7 +27,9 @@ from approx_mapi.features.probing import (
 )
 from approx_mapi.features.space import Space
 
-_MOST_LEVELS = 12
+_MOST_LEVELS, _FEW_LEVELS = 12, 5
+_RESTLESS = 0.4
+"""The share of stages in which an attribute changes."""
 _NARROW = 8
 """An attribute with more numbers than this, such as a belief, is passed on as it is."""
 _SPARSE = 0.35
@@ -134,6 +136,7 @@ def read(problem: Problem, sample: Probe, sees_base: bool | None = None) -> Read
             reading.team[name] = values
         if kind.at is not None or kind.present is not None or len(values) < len(kind.attributes):
             reading.kinds.append(_kind(name, kind, axes))
+    _mark_quantities(reading.kinds, things, reading.things(problem, sample.following))
     if not any(kind.agents for kind in reading.kinds):
         reading.kinds.append(Kind(name="", size=problem.team_size, attributes=[], agents=True))
     agents = next(kind for kind in reading.kinds if kind.agents)
@@ -216,6 +219,16 @@ def _space(reading: Reading, problem: Problem, sample: Probe) -> Space | None:
     first = things[kinds[0].name]
     has_axes = first.is_grid or first.at.dim() == 3 or first.at.is_floating_point()
     return Space.survey(torch.cat(places), has_axes, steps, 0 if problem.control_ranges else problem.max_controls)
+
+
+def _mark_quantities(kinds: list[Kind], things: Mapping[str, Things], later: Mapping[str, Things]) -> None:
+    """What has many levels and keeps changing is an amount. A column for each level would make the values jagged."""
+    for kind in kinds:
+        now, then = (numbers_of(it[kind.name]) for it in (things, later))
+        for attribute in (it for it in kind.attributes if it.levels > _FEW_LEVELS):
+            before, after = now[attribute.name], then[attribute.name]
+            if before.shape == after.shape and _present(things[kind.name], before != after).float().mean() > _RESTLESS:
+                attribute.levels = 0
 
 
 def _mark_places(kinds: list[Kind], things: Mapping[str, Things], space: Space) -> None:

@@ -1,0 +1,98 @@
+"""Large teams: agents that only the cost couples, and a fixed cost that they share."""
+
+from typing import NamedTuple
+
+import pytest
+import torch
+
+import approx_mapi
+from approx_mapi import Dataset, MapiError, Problem, Things
+from approx_mapi.config.settings import Settings
+from approx_mapi.core import noise
+from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.states import take
+from approx_mapi.features.probing import probe, shared_cost
+from approx_mapi.features.reading import read
+from approx_mapi.learning.independence import IndependentEstimator, are_independent
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.problems import Structure
+from examples.drones import Drones
+from tests.support import SMALL_BUDGET, same_weights
+
+HOUSES, CALL_OUT = 12, 4.0
+
+
+class Street(NamedTuple):
+    gains: torch.Tensor  # [batch, HOUSES]
+
+
+class Round(Problem):
+    """A visit gains between -1 and 1, so no house is worth the call-out alone. The base policy never goes."""
+
+    control_counts, noise_size, discount = (2,) * HOUSES, HOUSES, 0.3
+
+    def initial(self, batch):
+        return Street(2 * torch.rand(batch, HOUSES) - 1)
+
+    def step(self, state, controls, noise):
+        return Street(2 * noise - 1), CALL_OUT * controls.any(1) - (state.gains * controls).sum(1)
+
+    def base_policy(self, state):
+        return torch.zeros_like(state.gains, dtype=torch.long)
+
+    def things(self, state):
+        return {"houses": Things(agents=True, gain=state.gains)}
+
+
+def untrained(problem):
+    sample = probe(problem)
+    policy = NetworkPolicy(problem, Settings(), read(problem, sample))
+    torch.nn.init.normal_(policy.value_network.output.weight)
+    return policy, sample
+
+
+@pytest.mark.parametrize("problem", [Structure(6, 5), Structure(20, 18, campaign=True), Round()], ids=repr)
+def test_one_step_for_all_agents_gives_the_q_factors_of_a_step_for_each(problem):
+    policy, sample = untrained(problem)
+    assert are_independent(policy, sample)
+    state, rows = take(sample.states, torch.randperm(len(sample.costs))[:50]), torch.randint(50, (200,))
+    controls = torch.randint(problem.max_controls, (200, problem.team_size))
+    plain, found = Estimator(problem, policy, 0, policy.cost_above_rent, 3), []
+    for estimator in (plain, IndependentEstimator(**vars(plain), networks=policy)):
+        with noise.seeded(1):
+            found.append(estimator.at(state)(rows, controls))
+    torch.testing.assert_close(*found, rtol=1e-3, atol=1e-3, check_dtype=False)
+
+
+def test_agents_that_affect_each_other_get_no_shortcut(tmp_path):
+    class Contagious(Round):
+        def step(self, state, controls, noise):
+            following, cost = super().step(state, controls, noise)
+            return Street(following.gains + controls.roll(1, 1)), cost
+
+    assert not are_independent(*untrained(Contagious()))
+    assert not are_independent(*untrained(Drones()))
+    with pytest.raises(MapiError, match=r"improvement\.independent"):
+        approx_mapi.train("spiders", tmp_path, improvement={"independent": True}, quiet=True)
+
+
+def test_a_shared_cost_is_found_and_measured():
+    problems = Round(), Structure(10, 9, campaign=True), Structure(10, 9), Drones()
+    found = [shared_cost(it, probe(it)) for it in problems]
+    assert [(it.idle, round(it.cost, 1)) for it in found[:2]] == [(0, CALL_OUT), (0, 5.0)]
+    assert found[2:] == [None, None]
+
+
+def test_the_team_pays_a_shared_cost_when_that_is_worth_it_and_resumes_and_exports(tmp_path):
+    problem, settings = Round(), SMALL_BUDGET | {"quiet": True, "rounds": 2}
+    approx_mapi.train(problem, tmp_path / "whole", iterations=6, **settings)
+    approx_mapi.train(problem, tmp_path / "halves", iterations=3, **settings)
+    approx_mapi.resume(tmp_path / "halves", problem=problem, iterations=6, quiet=True)
+    assert same_weights(tmp_path / "whole" / "last.ckpt", tmp_path / "halves" / "last.ckpt")
+    assert Dataset.load(tmp_path / "whole" / "dataset.pt").gain_of_acting.shape == (512,)
+
+    policy, state = approx_mapi.load(tmp_path / "whole" / "best.ckpt", problem=problem), problem.initial(5000)
+    least = (CALL_OUT - state.gains.clamp(min=0).sum(1)).clamp(max=0)
+    assert problem.step(state, policy.act(state), state.gains)[1].mean() < 0.8 * least.mean() < 0
+    approx_mapi.export(policy, tmp_path / "policy.pt2")
+    assert torch.equal(torch.export.load(tmp_path / "policy.pt2").module()(*state), policy.act(state))
