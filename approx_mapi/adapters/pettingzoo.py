@@ -37,7 +37,7 @@ class EnvSimulator(Environment):
     """
 
     _cure = "Give save and restore"
-    _prunes = True
+    _prunes = _is_cut_off = True
 
     def __init__(
         self,

@@ -109,6 +109,7 @@ class FittingSettings(Section):
     policy_epochs: Few | None = setting(None, "how often the policy network sees each improved state")
     value_epochs: Few | None = setting(None, "passes over the sampled states")
     replay: Few = setting(4, "how many rounds' improved states the policy network is fitted on")
+    value_replay: Few | None = setting(None, "how many rounds' sampled states the value network is fitted on")
 
 
 class ScoringSettings(Section):

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -51,6 +51,14 @@ class Iteration:
     """[episodes]: the costs behind the score."""
 
 
+class Evaluated(NamedTuple):
+    """States with the cost-to-go that the value network is fitted to."""
+
+    states: State
+    inputs: ValueInput
+    costs: Tensor
+
+
 @dataclass(frozen=True)
 class Position:
     """Where the learner stands between two iterations, beside its networks."""
@@ -66,6 +74,8 @@ class Position:
     base: Trial
     is_new: bool
     """Whether the current policy is still the base policy."""
+    value_replay: tuple[Evaluated, ...] = ()
+    """What the next fit of the value network sees beside its own states."""
 
 
 class Learner:
@@ -83,6 +93,7 @@ class Learner:
     def iterate(self, at: Position, annealing: Iterable[float] | None = None) -> tuple[Iteration, Position]:
         """One iteration, with a round for each factor of the learning rate in `annealing`."""
         visits, lanes, replay, improved = at.visits, at.lanes, list(at.replay), []
+        earlier = at.value_replay
         number, log, fitting = at.number + 1, self.log, self.settings.fitting
         for round_, share in enumerate(annealing or [1.0] * self.sizes.rounds):
             is_new, updates = at.is_new and round_ == 0, at.number * self.sizes.rounds + round_
@@ -98,16 +109,17 @@ class Learner:
                 walked_from = lanes
                 visits, lanes = self._walk(self.policy, lanes)
             with log.phase("evaluate", number, round_):
-                inputs, costs = self._evaluate(self.policy, visits, self.settings.evaluation.trace)
+                latest = Evaluated(visits.states, *self._evaluate(self.policy, visits, self.settings.evaluation.trace))
             with log.phase("fit_value", number, round_):
-                self._fit_value(inputs, costs, self.sizes.sampled, rate)
+                self._fit_value(*joined([it[1:] for it in (*earlier, latest)]), self.sizes.sampled, rate)
+                earlier = (latest, *earlier)[: min(self.sizes.value_replay - 1, (updates + 1) // 3)]
         with log.phase("score", number):
             played = self._trial(self.policy)
             score = played.score(self.policy.problem, at.base)
             log.record({"cost/iterate": score.cost})
         costs = played.charged(self.policy.problem, at.base)
         iteration = Iteration(number, self.policy, datasets.joined(improved), score, log.collected(), costs)
-        return iteration, Position(number, round_, visits, lanes, walked_from, tuple(replay), at.base, is_new=False)
+        return iteration, Position(number, round_, visits, lanes, walked_from, tuple(replay), at.base, False, earlier)
 
     def start(self, probed: State | None) -> Position:
         """Evaluate the first policy: the base policy, or without `probed` states to take scales from, the network."""
@@ -135,12 +147,14 @@ class Learner:
         """All but the weights that the next iteration depends on. Every rank must call this; rank 0 gets it whole."""
         lanes = {"states": tensors_of(at.walked_from.states), "restarts": at.walked_from.restarts}
         replay = [[tensors_of(it.states), *(part.cpu() for part in it[1:])] for it, _ in at.replay]
+        earlier = [[tensors_of(it.states), it.costs.cpu()] for it in at.value_replay]
         is_whole = len(lanes["states"]) == len(at.lanes.states)  # type: ignore[arg-type]
         return {
             "number": at.number,
             "last_round": at.last_round,
             "lanes": self.ranks.gathered(lanes) if is_whole else [],
             "replay": self.ranks.gathered(replay) if is_whole else [],
+            "value_replay": self.ranks.gathered(earlier) if is_whole else [],
             "base": list(at.base),
             "optimisers": {"policy": self.policy_fitter.state_dict(), "value": self.value_fitter.state_dict()},
         }
@@ -149,7 +163,7 @@ class Learner:
         """The position that `state_dict` described. The networks must have their weights already."""
         self.policy_fitter.load_state_dict(state["optimisers"]["policy"])
         self.value_fitter.load_state_dict(state["optimisers"]["value"])
-        number, ranks, replay = state["number"], self.ranks, []
+        number, ranks, replay, earlier = state["number"], self.ranks, [], []
         round_ = state.get("last_round", self.sizes.rounds - 1)
         # The seed is the last round's, so the walk gives that round's states again.
         with self.log.phase("sample", number, round_):
@@ -160,12 +174,15 @@ class Learner:
                 for states, *parts in state["replay"][ranks.rank] if "replay" in state else ():
                     lesson = Lesson(self._states(states), *(it.to(ranks.device) for it in parts))
                     replay.append((lesson, lessons.exercise_of(self.policy, lesson)))
+                for fields, costs in state["value_replay"][ranks.rank] if "value_replay" in state else ():
+                    states = self._states(fields)
+                    earlier.append(Evaluated(states, self.policy.value_inputs(states), costs.to(ranks.device)))
             else:
                 visits, lanes = self._episodes(self.policy)
                 walked_from = lanes
         base = Trial(*state["base"]) if "base" in state else self._trial(self.policy.problem.base_policy)
         self.log.collected()
-        return Position(number, round_, visits, lanes, walked_from, tuple(replay), base, is_new=False)
+        return Position(number, round_, visits, lanes, walked_from, tuple(replay), base, False, tuple(earlier))
 
     def _improve(self, policy: Policy, visits: Visits, annealing: float) -> tuple[Dataset, float]:
         """Sweep at some of the `visits`. Also returns the mean advantage."""

@@ -16,6 +16,7 @@ class Sizes(NamedTuple):
     value_batch: int
     policy_epochs: int
     value_epochs: int
+    value_replay: int
     episodes: int
 
     @classmethod
@@ -24,7 +25,7 @@ class Sizes(NamedTuple):
         given = (
             *(settings.rounds, improvement.states, settings.evaluation.states, improvement.agents, improvement.samples),
             *(fitting.policy_batch, fitting.value_batch, fitting.policy_epochs, fitting.value_epochs),
-            settings.scoring.episodes,
+            *(fitting.value_replay, settings.scoring.episodes),
         )
         rounds, improved, sampled, *rest = (size for size in given if size is not None)
         return cls(rounds, math.ceil(improved / rounds), math.ceil(sampled / rounds), *rest)

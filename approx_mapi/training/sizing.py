@@ -25,12 +25,15 @@ _NOMINAL_SECONDS = 120
 _ROUNDS = 120
 """In that time. Four times the time goes into twice as many rounds of twice the size."""
 _MOST_ITERATIONS = 20
-_IMPROVEMENT_SHARE, _EVALUATION_SHARE, _SCORING_SHARE = 0.5, 0.35, 0.05
+_SHARES, _EXACT_SHARES = (0.5, 0.35), (0.35, 0.5)
+"""Of the time, for improvement and for evaluation; the second for a slow simulator without noise."""
+_SCORING_SHARE = 0.05
 _STEPS = 16
 """Gradient steps of each network in a round."""
 _SAMPLES, _SLOW_SAMPLES = 5, 2
 _EPOCHS, _SLOW_EPOCHS = (2, 1), (6, 3)
 """Of the policy and the value network. What a slow simulator gives is worth seeing more often."""
+_EXACT_VALUE_EPOCHS, _EXACT_VALUE_REPLAY = 6, 8
 _WHOLE_TEAM, _DRAWN_AGENTS, _DRAWN_INDEPENDENT = 8, 4, 32
 _LEAST_INDEPENDENT = 3
 _HELD_BYTES = 2**29
@@ -81,7 +84,10 @@ class _Plan:
         drawn = _DRAWN_INDEPENDENT if self.independent else _DRAWN_AGENTS
         self.agents = min(improvement.agents or (team if is_whole else drawn), team)
         epochs = _SLOW_EPOCHS if pace.is_slow else _EPOCHS
-        self.policy_epochs, self.value_epochs = fitting.policy_epochs or epochs[0], fitting.value_epochs or epochs[1]
+        self.lacks_values = pace.is_slow and self.draws == 1
+        """Without noise, Q-factors err only by the value network, for which a slow simulator gives few states."""
+        self.policy_epochs = fitting.policy_epochs or epochs[0]
+        self.value_epochs = fitting.value_epochs or (_EXACT_VALUE_EPOCHS if self.lacks_values else epochs[1])
 
     def sizes(self) -> dict[str, Any]:
         settings, (iterations, episodes) = self.settings, self._scoring()
@@ -105,6 +111,7 @@ class _Plan:
             "evaluation.discount": self._discount(),
             "fitting.policy_epochs": self.policy_epochs,
             "fitting.value_epochs": self.value_epochs,
+            "fitting.value_replay": _EXACT_VALUE_REPLAY if self.lacks_values else 1,
             "fitting.policy_batch": _within(self.policy_epochs * improved / steps, least_batch, 4096),
             "fitting.value_batch": _within(self.value_epochs * sampled / steps, 32, 4096),
             "scoring.episodes": episodes,
@@ -138,8 +145,9 @@ class _Plan:
         each_sampled = pace.step + pace.policy + one_step + pace.value * (1 + 2 * self.value_epochs)
         seconds = self.processes * self.seconds / self.all_rounds
         most = self.processes * min(max(_HELD_BYTES // _bytes_each(self.policy, self.sample), 64), 2**15)
-        improved = _within(_IMPROVEMENT_SHARE * seconds / each_improved, 16, most // 4)
-        return improved, _within(_EVALUATION_SHARE * seconds / each_sampled, improved, most)
+        shares = _EXACT_SHARES if self.lacks_values else _SHARES
+        improved = _within(shares[0] * seconds / each_improved, 16, most // 4)
+        return improved, _within(shares[1] * seconds / each_sampled, improved, most)
 
     def _scoring(self) -> tuple[int, int]:
         """How many iterations to score, and on how many episodes. Long episodes make for few iterations."""
@@ -157,7 +165,9 @@ class _Plan:
         if problem.average:
             return _AVERAGE_DISCOUNT
         waits_for_free = (costs == 0).float().mean() > 0.5 and (costs <= 0).all()
-        if problem.discount == 1 and problem.defines("terminal") and waits_for_free:
+        # An environment's time limit only cuts off a task that goes on, and its far stages are mostly noise.
+        is_cut_off = problem.horizon is not None and getattr(getattr(problem, "simulator", None), "_is_cut_off", False)
+        if problem.discount == 1 and (is_cut_off or (problem.defines("terminal") and waits_for_free)):
             return round(1 - 1 / min(max(0.25 * (problem.horizon or self.stages), 10), 100), 3)
         return problem.discount
 
