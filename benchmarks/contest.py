@@ -28,7 +28,7 @@ class Entry(NamedTuple):
 
 
 _PRESETS = {"spiders-small": 100_000, "spiders": 100_000, "spiders-large": 5000, "foraging": 10_000, "repair": 1000}
-PRESETS = {name: Entry(name, episodes, RIVAL_MINUTES / 3, {}) for name, episodes in _PRESETS.items()}
+PRESETS = {name: Entry(name, episodes, 3, {}) for name, episodes in _PRESETS.items()}
 DERIVED = {
     f"{name}, derived": PRESETS[name]._replace(minutes=2, changes={"network.features": "derived"})
     for name in ("spiders", "spiders-large", "foraging", "repair")

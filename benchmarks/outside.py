@@ -1,7 +1,5 @@
 """Simulators that were not written for this library, with nothing set but the minutes."""
 
-from pathlib import Path
-
 import gymnasium
 import torch
 
@@ -10,7 +8,7 @@ from approx_mapi.core.intervals import interval
 from approx_mapi.gymnasium import GymSimulator
 from approx_mapi.problems import Spiders
 from benchmarks import real_foraging, simple_spread
-from benchmarks.study import Study
+from benchmarks.study import SHIPPED, Study
 from examples.workshop import Workshop
 
 
@@ -52,10 +50,9 @@ def spread(study: Study) -> None:
 
 def carried_over(study: Study) -> None:
     """The shipped checkpoints, as they are, in the `lbforaging` package and on a team four times as large."""
-    shipped = Path(__file__).parents[1] / "checkpoints"
-    policy = approx_mapi.load(shipped / "foraging.ckpt")
+    policy = approx_mapi.load(SHIPPED / "foraging.ckpt")
     for name, player in (("base", policy.problem.base_policy), ("network", policy.act)):
         returns = real_foraging.returns(policy.problem, player, study.episodes(500))
         study.record(f"lbforaging/{name}", _mean("return", returns))
-    policy = approx_mapi.load(shipped / "spiders-large.ckpt", problem=Spiders(40, 40, 64, 32))
+    policy = approx_mapi.load(SHIPPED / "spiders-large.ckpt", problem=Spiders(40, 40, 64, 32))
     study.record("64 spiders", study.beside_base(policy, 1000))

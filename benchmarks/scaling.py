@@ -3,47 +3,39 @@
 import os
 import subprocess
 import sys
+from functools import partial
 from pathlib import Path
 from statistics import median
 from typing import Any
 
-import numpy as np
-import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import approx_mapi
-from approx_mapi.config.settings import Settings
-from approx_mapi.core.hardware import has_fast_bf16
 from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.sweep import sweep
+from approx_mapi.learning.improvement import improve
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.problems import Spiders
-from benchmarks.study import Study, seconds_of
+from benchmarks.study import SHIPPED, Study, seconds_of
+
+_TEAMS = {64: 25, 256: 51, 1000: 100}
+"""The side of the grid that gives so many spiders one density. There are half as many flies."""
+_STATES, _AGENTS = 16, 4
 
 
 def teams(study: Study) -> None:
-    """One sweep of 1,024 states on a 20x20 grid with 8 flies."""
-    sizes, times, counts = [4, 8, 16, 32, 64], [], []
-    for spiders in sizes:
-        problem = Spiders(20, 20, spiders, 8)
-        policy, state = NetworkPolicy(problem, Settings()), problem.initial(1024)
-        policy.autocast = lambda: torch.autocast("cpu", enabled=has_fast_bf16(torch.device("cpu")))
-        arguments = (
-            Estimator(problem, policy, 0, policy.cost_to_go, 5).at(state),
-            problem.base_policy(state),
-            problem.allowed(state),
-        )
-        times.append(seconds_of(lambda arguments=arguments: counts.append(sweep(*arguments).computed), repeats=1))  # type: ignore[misc]
-    exponent = float(np.polyfit(np.log(sizes), np.log(times), 1)[0])
-    study.record(
-        "teams",
-        {
-            "spiders": sizes,
-            "q_factors_per_state": [n / 1024 for n in counts[::2]],
-            "seconds": times,
-            "exponent": exponent,
-        },
-    )
+    """The seconds of a Q-factor in training, and of one decision beside the base policy's."""
+    for spiders, side in _TEAMS.items():
+        problem = Spiders(side, side, spiders, spiders // 2)
+        study.record(f"teams/{spiders}", _times(approx_mapi.load(SHIPPED / "spiders-large.ckpt", problem=problem)))
+
+
+def _times(policy: NetworkPolicy) -> dict[str, float]:
+    problem, estimator = policy.problem, Estimator(policy.problem, policy, 0, policy.cost_to_go, 5)
+    states, one = problem.initial(_STATES), problem.initial(1)
+    controls, counts = problem.base_policy(states), []
+    seconds = seconds_of(lambda: counts.append(improve(estimator, states, controls, _AGENTS)[1]), repeats=3)
+    network, base = (seconds_of(partial(it, one), repeats=30) for it in (policy, problem.base_policy))
+    return {"q_factor_seconds": seconds / counts[-1], "decision_seconds": network, "base_seconds": base}
 
 
 def _profile(folder: Path, iterations: int, *flags: str, threads: int | None = None) -> dict[str, Any]:

@@ -17,6 +17,7 @@ from approx_mapi.learning.policy import NetworkPolicy
 
 FRESH = 2026
 """A seed of episodes that no training run has seen."""
+SHIPPED = Path(__file__).parents[1] / "checkpoints"
 RECORDED = Path(__file__).with_name("results.json")
 
 

@@ -30,15 +30,15 @@ _STRUCTURES = {
     5: (4, 2, 30_000, (10, 5), (10, 5)),
     10: (9, 2, 15_000, (8, 10), (8, 10)),
     50: (48, 5, 4000, (6, 30), (8, 50)),
-    100: (95, 15, 2000, (16, 100), (16, 100)),
+    100: (95, 6, 2000, (16, 100), (16, 100)),
 }
 _THOUSAND = {"components": 1000, "needed": 950}
 
 
-def structures(study: Study, sizes: Sequence[int], campaigns: Sequence[bool] = (False, True)) -> None:
+def structures(study: Study, sizes: Sequence[int]) -> None:
     for size in sizes:
         needed, minutes, episodes, *heuristics = _STRUCTURES[size]
-        for campaign in campaigns:
+        for campaign in (False, True):
             problem = Structure(size, needed, campaign, *heuristics[campaign], tables=study.tables)
             policy, took = study.train(problem, minutes)
             result = study.beside_base(policy, episodes) | took | {"own_tables": study.tables is None}
@@ -64,11 +64,11 @@ def _average_cost(study: Study, policy: NetworkPolicy) -> dict[str, Any]:
     return {"episodes": episodes, "cost": float(costs.mean()), "ci95": interval(costs)}
 
 
-def lost_sales(study: Study, lead_times: Sequence[int] = (4, 10)) -> None:
-    for lead_time in lead_times:
+def lost_sales(study: Study) -> None:
+    for lead_time in (4, 10):
         for demand, penalty in (("poisson", 9), ("poisson", 39), ("geometric", 9), ("geometric", 39)):
             problem = LostSales(lead_time, penalty, demand)
-            policy, took = study.train(problem, 1 if lead_time == 4 else 3)
+            policy, took = study.train(problem, 1 if lead_time == 4 else 2)
             result = {"base": study.cost(problem, problem.base_policy, 4000), "network": _average_cost(study, policy)}
             study.record(f"lost sales/{lead_time}, {demand} {penalty}", result | took)
 

@@ -1,7 +1,3 @@
 # level-based foraging: 3 agents and 5 foods on a 15x15 grid, for 50 stages
 problem: {name: foraging, height: 15, width: 15, agents: 3, foods: 5, max_level: 2, horizon: 50}
-minutes: 5
-rounds: 4
-improvement: {states: 16384}
-evaluation: {states: 32768}
-fitting: {policy_epochs: 1}
+minutes: 3

@@ -1,7 +1,3 @@
 # 16 spiders and 8 flies on a 20x20 grid
 problem: {name: spiders, height: 20, width: 20, spiders: 16, flies: 8}
 minutes: 3
-improvement: {states: 1024}
-evaluation: {states: 8192}
-fitting: {policy_batch: 64, value_batch: 256}
-scoring: {episodes: 256}

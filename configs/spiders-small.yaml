@@ -2,4 +2,3 @@
 problem: {name: spiders, height: 7, width: 7, spiders: 2, flies: 2}
 optimum: 6.5411  # from `approx-mapi solve spiders-small`
 minutes: 3
-scoring: {episodes: 1024, final_episodes: 20_000}

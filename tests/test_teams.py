@@ -76,6 +76,16 @@ def test_agents_that_affect_each_other_get_no_shortcut(tmp_path):
         approx_mapi.train("spiders", tmp_path, improvement={"independent": True}, quiet=True)
 
 
+def test_like_agents_of_a_huge_team_change_their_minds_a_few_at_a_time():
+    problem = Structure(200, 190)
+    settings = Settings.parse({"improvement": {"independent": True}})
+    policy, shares = NetworkPolicy(problem, settings, read(problem, probe(problem, lanes=(2,), stages=2))), []
+    for lead in (-1, -0.2, 0, 0.2, 1):  # of inspecting over waiting, which is the base control
+        policy.policy_network.output.bias.data[1] = policy.policy_network.base_lead.data + lead
+        shares.append(float(policy.act(problem.initial(1)).float().mean()))
+    assert shares == pytest.approx([0, 2 / 9, 1 / 2, 7 / 9, 1], abs=0.05)
+
+
 def test_a_shared_cost_is_found_and_measured():
     problems = Round(), Structure(10, 9, campaign=True), Structure(10, 9), Drones()
     found = [shared_cost(it, probe(it)) for it in problems]

@@ -89,7 +89,9 @@ class ImprovementSettings(Section):
         None, "whether only the cost couples the agents, so that one step tries a control for all of them"
     )
     temperature: Real = setting(0.15, "softness of the policy, as a share of the mean advantage", gt=0)
-    step: Real = setting(0.5, "how far the policy's targets move from its own scores to the new ones", gt=0, le=1)
+    step: Annotated[Real, Field(gt=0, le=1)] | None = setting(
+        None, "how far the policy's targets move from its own scores to the new ones"
+    )
 
 
 class EvaluationSettings(Section):

@@ -34,6 +34,8 @@ from approx_mapi.learning.sizes import Sizes
 
 _FIRST_FITS = 3
 """Networks that start from nothing get this many times the usual fitting."""
+_UNTIMED_ANNEALING = 0.5
+"""Where no clock shifts the policy's loss from one part to the other, it is a steady mix."""
 _STEADY_ROUNDS = 50
 """After so many, the learning rate falls as one over the root of their number."""
 
@@ -208,14 +210,15 @@ class Learner:
         return dataset, self.log.record({"improvement/mean_advantage": advantage})[0]
 
     def _lesson(self, dataset: Dataset, advantage: float, is_new: bool) -> tuple[Lesson, Exercise]:
-        settings, reading = self.settings.improvement, self.policy.features.reading
-        knows_nothing = is_new and not (reading and reading.sees_base)
-        step = 1.0 if knows_nothing else settings.step
-        return lessons.lesson_of(self.policy, dataset, settings, settings.temperature * advantage or 1.0, step)
+        settings, is_blank = self.settings.improvement, is_new and not self._sees_base
+        return lessons.lesson_of(self.policy, dataset, settings, settings.temperature * advantage or 1.0, is_blank)
 
     def _fit_policy(self, exercises: list[Exercise], rate: float, annealing: float, is_new: bool) -> None:
         everything, latest = joined(exercises), rows_of(exercises[-1], slice(0, 256))
-        examples = self.sizes.policy_epochs * self.sizes.improved * (_FIRST_FITS if is_new else 1)
+        examples = self.sizes.policy_epochs * self.sizes.improved
+        if is_new:  # a network that does not see the base policy has that to learn as well
+            examples *= _FIRST_FITS if self._sees_base else 2 * _FIRST_FITS
+        annealing = annealing if self.settings.minutes else _UNTIMED_ANNEALING
         loss = self.policy_fitter.fit(
             lambda rows: lessons.loss(self.policy, rows_of(everything, rows), annealing),
             len(everything.scores),
@@ -294,6 +297,10 @@ class Learner:
     def _states(self, fields: Mapping[str, Tensor]) -> State:
         record = type(self.problem.example())
         return record(*(fields[name].to(self.ranks.device) for name in record._fields))
+
+    @property
+    def _sees_base(self) -> bool:
+        return bool((reading := self.policy.features.reading) and reading.sees_base)
 
     @property
     def _short_cap(self) -> int:

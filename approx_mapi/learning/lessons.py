@@ -57,9 +57,14 @@ def _inputs(policy: NetworkPolicy, states: State, agents: Tensor) -> PolicyInput
 
 @torch.no_grad()
 def lesson_of(
-    policy: NetworkPolicy, dataset: Dataset, settings: ImprovementSettings, scale: float, step: float
+    policy: NetworkPolicy, dataset: Dataset, settings: ImprovementSettings, scale: float, is_blank: bool
 ) -> tuple[Lesson, Exercise]:
-    """Targets that lie a `step` of the way from the network's scores to minus the advantages, in units of `scale`."""
+    """Targets part of the way from the network's scores to minus the advantages, in units of `scale`.
+
+    The scores of a network that `is_blank` say nothing, so its targets go all the way.
+    """
+    step = 1.0 if is_blank else settings.step
+    assert step is not None
     tried = dataset.q_factors.isfinite().any(2)
     # The team's score needs all of its agents.
     kept = None if policy.shared_cost else settings.agents

@@ -25,6 +25,8 @@ from approx_mapi.features.rows import Features, PolicyInput, ValueInput
 from approx_mapi.learning.inputs import joined, leaves
 from approx_mapi.learning.networks import FORBIDDEN, PolicyNetwork, ValueNetwork
 
+HUGE_TEAM = 128
+_LEANING = 0.3
 _CPU_NUMBERS = 2**21
 
 
@@ -36,6 +38,12 @@ def _pieces(state: State, most: int) -> Iterator[State]:
     for part in slices(batch_size(state), most if device.type == "cpu" else 16 * most):
         clock.tick()
         yield take(state, part)
+
+
+def _leanings(scores: Tensor) -> Tensor:
+    """A small fixed taste [agents, controls] of each agent, so that like agents change their minds a few at a time."""
+    agent, control = (torch.arange(size, dtype=torch.float64, device=scores.device) for size in scores.shape[1:])
+    return (_LEANING * (2 * (agent[:, None] * (control + 2.5).sqrt()).frac() - 1)).float()
 
 
 class NetworkPolicy:
@@ -124,6 +132,8 @@ class NetworkPolicy:
         inputs = self.features.for_policy(state)
         with self.autocast():
             scores = self.policy_network.scores(inputs)
+        if self.settings.improvement.independent and problem.team_size > HUGE_TEAM:
+            scores = scores + _leanings(scores)
         if self.shared_cost:
             scores, team, idle = scores[:, :-1], scores[:, -1], self.shared_cost.idle
             is_idle = (team[:, 0] > team[:, 1]) & inputs.allowed[..., idle].all(1) & is_gated

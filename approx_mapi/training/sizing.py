@@ -15,7 +15,7 @@ from approx_mapi.features.probing import Probe, is_adapted, is_random
 from approx_mapi.learning.improvement import POINTS
 from approx_mapi.learning.independence import are_independent, may_be_independent
 from approx_mapi.learning.inputs import leaves
-from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.policy import HUGE_TEAM, NetworkPolicy
 from approx_mapi.learning.scoring import scored_stages
 from approx_mapi.training.budget import FINAL_SHARE
 from approx_mapi.training.pace import Pace
@@ -31,9 +31,10 @@ _SCORING_SHARE = 0.05
 _STEPS = 16
 """Gradient steps of each network in a round."""
 _SAMPLES, _SLOW_SAMPLES = 5, 2
-_EPOCHS, _SLOW_EPOCHS = (2, 1), (6, 3)
+_STEP, _HUGE_STEP = 0.5, 0.1
+_EPOCHS, _HUGE_EPOCHS, _SLOW_EPOCHS = (2, 1), (2, 2), (6, 3)
 """Of the policy and the value network. What a slow simulator gives is worth seeing more often."""
-_EXACT_VALUE_EPOCHS, _EXACT_VALUE_REPLAY = 6, 8
+_EXACT_VALUE_EPOCHS, _VALUE_REPLAY = 6, 8
 _WHOLE_TEAM, _DRAWN_AGENTS, _DRAWN_INDEPENDENT = 8, 4, 32
 _LEAST_INDEPENDENT = 3
 _HELD_BYTES = 2**29
@@ -69,10 +70,6 @@ class _Plan:
         improvement, fitting, team = self.settings.improvement, self.settings.fitting, self.problem.team_size
         self.seconds = 60 * self.settings.minutes if self.settings.minutes else _NOMINAL_SECONDS
         self.all_rounds = _ROUNDS * (self.seconds / _NOMINAL_SECONDS) ** 0.5
-        self.samples = improvement.samples or (_SLOW_SAMPLES if pace.is_slow else _SAMPLES)
-        if is_adapted(self.problem) and not improvement.samples and not is_random(self.problem, sample):
-            self.samples = 1  # a simulator is handed a generator whether it needs one or not
-        self.draws = Estimator(self.problem, policy, 0, None, self.samples).draws
         is_whole = team <= _WHOLE_TEAM or self.settings.network.heads == "sequential"
         if improvement.independent and not may_be_independent(policy):
             raise MapiError(
@@ -81,9 +78,14 @@ class _Plan:
         self.independent = improvement.independent
         if self.independent is None:
             self.independent = team >= _LEAST_INDEPENDENT and are_independent(policy, sample)
+        self.is_huge = self.independent and team > HUGE_TEAM
+        self.samples = improvement.samples or (_SLOW_SAMPLES if pace.is_slow or self.is_huge else _SAMPLES)
+        if is_adapted(self.problem) and not improvement.samples and not is_random(self.problem, sample):
+            self.samples = 1  # a simulator is handed a generator whether it needs one or not
+        self.draws = Estimator(self.problem, policy, 0, None, self.samples).draws
         drawn = _DRAWN_INDEPENDENT if self.independent else _DRAWN_AGENTS
         self.agents = min(improvement.agents or (team if is_whole else drawn), team)
-        epochs = _SLOW_EPOCHS if pace.is_slow else _EPOCHS
+        epochs = _SLOW_EPOCHS if pace.is_slow else _HUGE_EPOCHS if self.is_huge else _EPOCHS
         self.lacks_values = pace.is_slow and self.draws == 1
         """Without noise, Q-factors err only by the value network, for which a slow simulator gives few states."""
         self.policy_epochs = fitting.policy_epochs or epochs[0]
@@ -107,11 +109,12 @@ class _Plan:
             "improvement.agents": self.agents,
             "improvement.samples": self.samples,
             "improvement.independent": self.independent,
+            "improvement.step": _HUGE_STEP if self.is_huge else _STEP,
             "evaluation.states": sampled,
             "evaluation.discount": self._discount(),
             "fitting.policy_epochs": self.policy_epochs,
             "fitting.value_epochs": self.value_epochs,
-            "fitting.value_replay": _EXACT_VALUE_REPLAY if self.lacks_values else 1,
+            "fitting.value_replay": _VALUE_REPLAY if self.lacks_values or self.is_huge else 1,
             "fitting.policy_batch": _within(self.policy_epochs * improved / steps, least_batch, 4096),
             "fitting.value_batch": _within(self.value_epochs * sampled / steps, 32, 4096),
             "scoring.episodes": episodes,

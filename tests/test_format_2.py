@@ -1,0 +1,46 @@
+"""Runs of format 2, one for each kind of derived feature, must keep their scores and values, and resume."""
+
+import shutil
+
+import pytest
+import torch
+
+import approx_mapi
+from approx_mapi import Dataset
+from approx_mapi.problems import Structure
+from examples.drones import Drones
+from examples.linear_quadratic import Rooms
+from examples.patrol import Patrol
+from examples.wildfire import Wildfire
+from examples.workshop import Bicycle, Fault, Mechanic, Shop, Workshop
+from tests.support import DATA
+
+FORMAT_2 = DATA / "format-2"
+PROBLEMS = {
+    "drones": Drones,
+    "patrol": Patrol,
+    "rooms": Rooms,
+    "structure": lambda: Structure(campaign=True),
+    "wildfire": Wildfire,
+    "workshop": Workshop,
+}
+SHOP = Shop([Mechanic(Fault.TYRE), Mechanic(Fault.GEARS, 2), Mechanic(Fault.BRAKES)], [Bicycle(Fault.GEARS, 3)])
+
+
+def outputs(policy, fields):
+    state = policy.problem.state_from(**fields or {"values": [SHOP]})
+    scores = policy.policy_network.scores(policy.policy_inputs(state)).detach()
+    return {"controls": policy.act(state), "scores": scores, "values": policy.value(state)}
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_checkpoint_gives_what_it_always_gave(name):
+    expected = torch.load(FORMAT_2 / "expected.pt", weights_only=True)[name]
+    policy = approx_mapi.load(FORMAT_2 / name / "last.ckpt", problem=PROBLEMS[name]())
+    torch.testing.assert_close(outputs(policy, expected.pop("state")), expected, rtol=1e-3, atol=1e-3)
+
+
+def test_a_run_resumes(tmp_path):
+    folder = shutil.copytree(FORMAT_2 / "drones", tmp_path / "run")
+    assert len(Dataset.load(folder / "dataset.pt")) == 16
+    assert approx_mapi.resume(folder, problem=Drones(), iterations=3, quiet=True)["iterations"] == 3
