@@ -51,7 +51,7 @@ def untrained(problem):
     return policy, sample
 
 
-@pytest.mark.parametrize("problem", [Structure(6, 5), Structure(20, 18, campaign=True), Round()], ids=repr)
+@pytest.mark.parametrize("problem", [Structure(6, 5), Structure(20, 18, campaign=True), Round()])
 def test_one_step_for_all_agents_gives_the_q_factors_of_a_step_for_each(problem):
     policy, sample = untrained(problem)
     assert are_independent(policy, sample)
