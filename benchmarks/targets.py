@@ -29,8 +29,8 @@ _STRUCTURES = {
     3: (2, 2, 40_000, (10, 2), (15, 3)),
     5: (4, 2, 30_000, (10, 5), (10, 5)),
     10: (9, 2, 15_000, (8, 10), (8, 10)),
-    50: (48, 5, 4000, (6, 30), (8, 50)),
-    100: (95, 6, 2000, (16, 100), (16, 100)),
+    50: (48, 4, 4000, (6, 30), (8, 50)),
+    100: (95, 5, 2000, (16, 100), (16, 100)),
 }
 _THOUSAND = {"components": 1000, "needed": 950}
 
@@ -51,7 +51,7 @@ def thousand_components(study: Study) -> None:
     problems = [Structure(**_THOUSAND, interval=gap, inspected=count, tables=study.tables) for gap, count in rules]
     costs = [approx_mapi.evaluate(it, {"it": it.base_policy}, 32, quiet=True)["it"]["cost"] for it in problems]
     best = costs.index(min(costs))
-    policy, took = study.train(problems[best], 15)
+    policy, took = study.train(problems[best], 10)
     search = {"rules": rules, "rule_costs": costs, "best_rule": rules[best], "own_tables": study.tables is None}
     study.record("structure/1000", study.beside_base(policy, 200) | took | search)
 

@@ -34,8 +34,6 @@ from approx_mapi.learning.sizes import Sizes
 
 _FIRST_FITS = 3
 """Networks that start from nothing get this many times the usual fitting."""
-_UNTIMED_ANNEALING = 0.5
-"""Where no clock shifts the policy's loss from one part to the other, it is a steady mix."""
 _STEADY_ROUNDS = 50
 """After so many, the learning rate falls as one over the root of their number."""
 
@@ -218,7 +216,6 @@ class Learner:
         examples = self.sizes.policy_epochs * self.sizes.improved
         if is_new:  # a network that does not see the base policy has that to learn as well
             examples *= _FIRST_FITS if self._sees_base else 2 * _FIRST_FITS
-        annealing = annealing if self.settings.minutes else _UNTIMED_ANNEALING
         loss = self.policy_fitter.fit(
             lambda rows: lessons.loss(self.policy, rows_of(everything, rows), annealing),
             len(everything.scores),
