@@ -8,12 +8,12 @@ OUT ?= runs/spiders-$(shell date +%Y%m%d-%H%M%S)
 .venv/.trains: pyproject.toml requirements.lock
 	$(PYTHON) -m venv .venv
 	$(BIN)/pip install --quiet --constraint requirements.lock hatchling editables
-	$(BIN)/pip install --quiet --constraint requirements.lock --no-build-isolation --editable .
+	$(BIN)/pip install --quiet --no-compile --constraint requirements.lock --no-build-isolation --editable .
 	touch $@
 
 # The extras and the tools of the tests as well.
 .venv/.installed: .venv/.trains
-	$(BIN)/pip install --quiet --requirement requirements.lock
+	$(BIN)/pip install --quiet --no-compile --requirement requirements.lock
 	touch $@
 
 install: .venv/.installed
@@ -25,7 +25,7 @@ test: install
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest --numprocesses 2
+	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 test-slow: install
 	$(BIN)/pytest -m slow

@@ -238,7 +238,11 @@ def test_a_described_policy_carries_over_to_a_larger_team_and_world(tmp_path):
 
 
 @pytest.mark.parametrize(
-    ("name", "suffix"), [("boats", "pt2"), ("patrol", "pt2"), ("drones", "onnx"), ("wildfire", "pt2")]
+    ("name", "suffix"),
+    [
+        *((name, "pt2") for name in ("boats", "patrol", "drones", "wildfire")),
+        pytest.param("drones", "onnx", marks=pytest.mark.slow),
+    ],
 )
 def test_plain_problems_beat_their_heuristics_and_export(name, suffix, tmp_path):
     problem = PROBLEMS[name]()
