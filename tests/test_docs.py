@@ -4,13 +4,14 @@ import json
 import re
 import shlex
 import sys
+from types import ModuleType
 
 import pytest
 
 import approx_mapi
 from approx_mapi.config.keywords import TrainKeywords
 from approx_mapi.config.settings import Settings
-from tests.support import ROOT
+from tests.support import ROOT, SMALL_BUDGET
 
 PAGES = [ROOT / "README.md", ROOT / "checkpoints" / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
@@ -47,7 +48,20 @@ def test_the_tutorial_learns_at_any_scale_of_costs(price, tutorial):
     assert 10 * price < policies["network"]["cost"] < 0.9 * policies["base"]["cost"]
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/exact.md", "docs/commands.md"])
+def test_the_readmes_problem_beats_its_heuristic(tmp_path, monkeypatch):
+    train, module, brief = (
+        approx_mapi.train,
+        ModuleType("readme"),
+        SMALL_BUDGET | {"scoring.final_episodes": 50, "scoring.episodes": 8},
+    )
+    monkeypatch.setattr(approx_mapi, "train", lambda problem, out, minutes: train(problem, out, iterations=2, **brief))
+    monkeypatch.setitem(sys.modules, "readme", module)
+    monkeypatch.chdir(tmp_path)
+    exec(blocks("README.md", "python")[0], vars(module))
+    assert module.summary["beats_base"]
+
+
+@pytest.mark.parametrize("page", ["docs/exact.md", "docs/commands.md"])
 def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
     (tmp_path / "checkpoints").symlink_to(ROOT / "checkpoints")
     monkeypatch.chdir(tmp_path)
