@@ -9,7 +9,7 @@ from torch import Tensor
 
 from approx_mapi.features.space import FAR, INDEX_BITS, least, lookup
 
-_WORTH_PAIRS = 2**15
+_WORTH_PAIRS = 2**13
 
 Distance = Callable[[Any, Tensor], Tensor]
 """Ticks [...] between places [2, ...] that broadcast. No less than the ticks along either axis alone."""
