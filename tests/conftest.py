@@ -1,4 +1,5 @@
 import os
+import re
 
 import pytest
 import torch
@@ -49,7 +50,8 @@ def refused(capsys):
     def call(*words):
         code = main([str(word) for word in words])
         captured = capsys.readouterr()
-        assert (code, captured.out, captured.err.count("\n")) == (2, "", 1), captured
-        return captured.err
+        message = re.sub(r"\A\r.*\n", "", captured.err)  # on a busy machine, a line of progress comes first
+        assert (code, captured.out, message.count("\n")) == (2, "", 1), captured
+        return message
 
     return call

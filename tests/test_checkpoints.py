@@ -48,7 +48,7 @@ def test_format_1_checkpoints_of_the_other_built_ins_cost_what_they_did(name, ep
 @pytest.mark.parametrize("name", ["spiders", "spiders-small", "spiders-large", "foraging", "repair", "structure"])
 def test_shipped_checkpoints_cost_what_is_stated(name):
     row = next(
-        line for line in (ROOT / "checkpoints" / "README.md").read_text().splitlines() if f"`{name}.ckpt`" in line
+        line for line in (ROOT / "checkpoints" / "README.md").read_text().splitlines() if f"| `{name}.ckpt`" in line
     )
     cost, ci95 = map(float, row.split("|")[-2].split("±"))
     policy = approx_mapi.load(ROOT / "checkpoints" / f"{name}.ckpt")

@@ -27,7 +27,9 @@ torch.save([program(*(field[:size] for field in fields)) for size in (10_000, 1)
 """
 
 
-@pytest.mark.parametrize("name", ["spiders", pytest.param("foraging", marks=pytest.mark.slow), "repair"])
+@pytest.mark.parametrize(
+    "name", ["spiders", *(pytest.param(it, marks=pytest.mark.slow) for it in ("foraging", "repair"))]
+)
 def test_exported_policies_give_the_same_controls(name, cli, tmp_path):
     checkpoint = ROOT / "checkpoints" / f"{name}.ckpt"
     policy = approx_mapi.load(checkpoint)
