@@ -1,5 +1,7 @@
 """Runs of format 2, one for each kind of derived feature, must keep their scores and values, and resume."""
 
+import json
+import runpy
 import shutil
 
 import pytest
@@ -44,3 +46,21 @@ def test_a_run_resumes(tmp_path):
     folder = shutil.copytree(FORMAT_2 / "drones", tmp_path / "run")
     assert len(Dataset.load(folder / "dataset.pt")) == 16
     assert approx_mapi.resume(folder, problem=Drones(), iterations=3, quiet=True)["iterations"] == 3
+
+
+OWN = DATA / "format-2-own"
+FORMER = runpy.run_path(str(OWN / "problems.py"))
+
+
+@pytest.mark.filterwarnings("ignore:the problem has no base_policy")
+@pytest.mark.parametrize("name", FORMER["PROBLEMS"])
+def test_a_users_run_acts_as_it_did_and_resumes(name, tmp_path):
+    folder, make = shutil.copytree(OWN / name, tmp_path / "run"), FORMER["PROBLEMS"][name]
+    expected = json.loads((OWN / "expected.json").read_text())[name]
+    found = FORMER["outputs"](name, approx_mapi.load(folder / "last.ckpt", problem=make()))
+    torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
+    if not (folder / "best.ckpt").exists():
+        shutil.copy(folder / "last.ckpt", folder / "best.ckpt")
+    assert approx_mapi.resume(folder, problem=make(), iterations=3, quiet=True)["iterations"] == 3
+    resumed = FORMER["outputs"](name, approx_mapi.load(folder / "last.ckpt", problem=make()))
+    assert resumed["values"] != found["values"]
