@@ -62,7 +62,7 @@ def always(*controls):
     ids=type,
 )
 def test_sound_problems_pass(problem):
-    assert approx_mapi.check(problem) is None
+    assert str(approx_mapi.check(problem)).startswith("No fault found.")
 
 
 @pytest.mark.parametrize(
@@ -124,7 +124,7 @@ def test_each_fault_is_named(members, named):
     ],
 )
 def test_what_the_contract_permits_passes(members):
-    assert approx_mapi.check(type("Sound", (Chores,), members)()) is None
+    assert str(approx_mapi.check(type("Sound", (Chores,), members)())).startswith("No fault found.")
 
 
 class Rationed(Chores):
@@ -141,13 +141,13 @@ def test_no_infeasible_control_reaches_step():
         def base_policy(self, state):
             return torch.stack([state.left != 3, state.left % 3 == 0], 1).long()
 
-    assert approx_mapi.check(Rationed()) is None
+    assert str(approx_mapi.check(Rationed())).startswith("No fault found.")
     with pytest.raises(MapiError, match=r"base_policy breaks the constraint.*\[1, 1\]"):
         approx_mapi.check(Greedy())
 
 
 def test_real_controls_of_the_base_policy_keep_to_their_ranges():
-    assert approx_mapi.check(Rooms()) is None
+    assert str(approx_mapi.check(Rooms())).startswith("No fault found.")
     with pytest.raises(MapiError, match="base_policy breaks control_ranges"):
         approx_mapi.check(type("Bold", (Rooms,), {"base_policy": lambda self, state: -9 * state.error})())
 
@@ -190,7 +190,7 @@ class Pile(Simulator):
     ],
 )
 def test_the_cure_fits_the_kind_of_problem(kind, members, cure):
-    assert approx_mapi.check(kind()) is None
+    assert str(approx_mapi.check(kind())).startswith("No fault found.")
     with pytest.raises(MapiError, match=cure):
         approx_mapi.check(type("Broken", (kind,), members)())
 
@@ -210,7 +210,7 @@ def test_a_slow_problem_starts_with_few_states_and_stops_at_a_deadline():
 
 
 def test_a_problem_may_be_a_frozen_dataclass():
-    assert approx_mapi.check(dataclass(frozen=True)(type("Frozen", (Chores,), {}))()) is None
+    assert str(approx_mapi.check(dataclass(frozen=True)(type("Frozen", (Chores,), {}))())).startswith("No fault found.")
 
 
 def test_without_a_base_policy_it_learns_from_random_controls(tmp_path):

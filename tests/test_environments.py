@@ -40,7 +40,7 @@ def test_a_live_taxi_gives_its_place_and_its_mask_and_stays_as_it_is():
     observation, info = env.reset(seed=1)
     for _ in range(5):
         state = batch_of_one(problem, env)
-        assert [int(it) for it in problem._fields(state).values()] == list(env.unwrapped.decode(observation))
+        assert [int(it) for it in problem._leaves(state).values()] == list(env.unwrapped.decode(observation))
         assert problem.allowed(state)[0, 0].tolist() == info["action_mask"].astype(bool).tolist()
         controls = problem.base_policy(state)
         _, expected = problem.step(state, controls, torch.rand(1, 2))

@@ -10,7 +10,7 @@ LAYERS = [
     {"errors"},
     {"config"},
     {"core"},
-    {"features"},
+    {"features", "leaves"},
     {"learning", "exact", "problems", "adapters"},
     {"storage"},
     {"analysis"},

@@ -206,7 +206,7 @@ def test_serial_numbers_are_no_features_and_dates_keep_their_seconds():
         return {"serial": next(serials), "now": state["now"] + datetime.timedelta(seconds=1)}, 0
 
     problem = Batched(simulator(lambda: {"serial": next(serials), "now": noon}, step))
-    assert {name: it.tolist() for name, it in problem._fields(stepped(problem, problem.initial(1))[0]).items()} == {
+    assert {name: it.tolist() for name, it in problem._leaves(stepped(problem, problem.initial(1))[0]).items()} == {
         "now": [1]
     }
 
@@ -215,7 +215,7 @@ def test_a_stored_layout_reads_the_states_of_another_problem_alike():
     problem = Batched(Workshop())
     state = stepped(problem, stepped(problem, problem.initial(20))[0])[0]
     again = Batched(Workshop())._with_layout(json.loads(json.dumps(problem._layout())))
-    assert str(again._fields(state)) == str(problem._fields(state))
+    assert str(again._leaves(state)) == str(problem._leaves(state))
     shop = Shop([Mechanic(Fault.TYRE)] * 3, [Bicycle(Fault.GEARS, 2)])
     assert again.base_policy(batch_of_one(again, shop)).tolist() == [[3, 0, 0]] and len(shop.yard) == 1
     with pytest.raises(MapiError, match="such as the simulator's Shop"):
@@ -225,12 +225,12 @@ def test_a_stored_layout_reads_the_states_of_another_problem_alike():
 def test_batches_of_objects_are_taken_joined_and_selected():
     problem = Batched(simulator(list, lambda state, controls, rng: ([*state, 1], len(state))))
     short, long = (problem.state_from(values=[[1] * size for size in sizes]) for sizes in ((0, 1), (5, 6)))
-    problem._fields(short), problem._fields(long)
+    problem._leaves(short), problem._leaves(long)
     mixed = concatenate([select(torch.tensor([True, False]), short, long), take(long, torch.tensor([0, 0]))])
     assert (
-        stepped(problem, mixed)[1].tolist() == problem._fields(mixed)["items.present"].sum(1).tolist() == [0, 6, 5, 5]
+        stepped(problem, mixed)[1].tolist() == problem._leaves(mixed)["items.present"].sum(1).tolist() == [0, 6, 5, 5]
     )
-    assert problem._fields(take(mixed, slice(0)))["items.present"].shape == (0, 1)
+    assert problem._leaves(take(mixed, slice(0)))["items.present"].shape == (0, 1)
 
 
 def test_things_are_batched_and_padded():
@@ -268,7 +268,7 @@ def test_a_sweep_calls_only_what_it_needs_and_replays_what_it_dropped():
 
     def value(following):
         successors.append(following)
-        return problem._fields(following)["yard.present"].sum(1).float()
+        return problem._leaves(following)["yard.present"].sum(1).float()
 
     for _ in range(2):
         calls.clear()
@@ -276,7 +276,7 @@ def test_a_sweep_calls_only_what_it_needs_and_replays_what_it_dropped():
         done = sweep(Estimator(problem, problem.base_policy, 0, value, 2).at(state), controls, problem.allowed(state))
     assert calls == {"step": 2 * done.computed}
     replayed = problem.state_from(**successors[-1]._asdict())
-    assert str(problem._fields(replayed)) == str(problem._fields(successors[-1]))
+    assert str(problem._leaves(replayed)) == str(problem._leaves(successors[-1]))
 
 
 def test_a_step_that_draws_nothing_is_made_once_for_all_samples():

@@ -49,7 +49,7 @@ def played(simulator, count):
         for _ in range(12):
             state, cost = problem.step(state, problem.base_policy(state), torch.rand(30, 2))
             total = total + cost
-    return total.tolist(), {name: it.tolist() for name, it in problem._fields(state).items()}
+    return total.tolist(), {name: it.tolist() for name, it in problem._leaves(state).items()}
 
 
 def test_workers_give_the_same_states_and_see_a_changed_module(monkeypatch):

@@ -1,6 +1,7 @@
 """A `Simulator` as a `Problem`."""
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
@@ -8,33 +9,46 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from approx_mapi.adapters import columns, trials
+from approx_mapi.adapters import trials
 from approx_mapi.adapters.calls import QUESTIONS, Rows, taken
 from approx_mapi.adapters.driver import Driver
 from approx_mapi.adapters.objects import Objects
+from approx_mapi.adapters.referee import referee
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.core import generators
 from approx_mapi.core.copies import altered, notes
 from approx_mapi.core.intake import plain_attributes, require_spelling
 from approx_mapi.core.problem import Policy, Problem
-from approx_mapi.core.states import as_tensor, checked_field, checked_state, take
-from approx_mapi.core.things import Things
+from approx_mapi.core.states import State, as_tensor, checked_field, checked_state, take
+from approx_mapi.core.things import Leaf, Things
 from approx_mapi.errors import MapiError, blaming
+from approx_mapi.leaves.format_2 import upgraded_layout
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_FORMER_FIELDS = {"done", "allowed", "base", "features"}
+_DERIVED_FIELDS = {"done", "objects", "allowed", "base", "features"}
 
 
 class BatchedState(NamedTuple):
     stage: Tensor  # [batch]
-    values: Any  # float64 [batch, ...] if states are numbers, and else their `Objects`
+    values: Objects
     done: Tensor  # [batch]
+
+
+class NumbersState(NamedTuple):
+    """States that are a fixed number of numbers. Their `objects` keep the types that the simulator gave those."""
+
+    stage: Tensor  # [batch]
+    values: Tensor  # [batch, ...], float64
+    done: Tensor  # [batch]
+    objects: Objects
 
 
 class Batched(Problem):
     """A `Simulator` as a `Problem`. It calls a method only for the states at which the engine needs it."""
+
+    _library = "python"
 
     def __init__(self, simulator: Simulator) -> None:
         if not isinstance(simulator, Simulator):
@@ -45,29 +59,34 @@ class Batched(Problem):
         self.maximize, self.average = simulator.maximize is True, simulator.average is True
         self.noise_size = 0 if simulator.deterministic else 2
 
-    def initial(self, batch: int) -> BatchedState:
+    def initial(self, batch: int) -> State:
         if batch == 0:
             return take(self.example(), slice(0))
         never = np.zeros(batch, bool)
         rows = {"done": never, "last": never}
         return self._made(torch.zeros(batch, dtype=torch.long), "initial", rows)[0]
 
-    def step(self, state: BatchedState, controls: Tensor, noise: Tensor) -> tuple[BatchedState, Tensor]:
+    def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
         if len(controls) == 0:
             return state, torch.zeros(0, device=self.device)
         digits, stage = (noise * 2**24).long(), state.stage + 1
         seeds = digits[:, 0] * 2**24 + digits[:, 1] if self.noise_size else torch.zeros_like(stage)
-        rows = {"states": _states(state), "done": _array(state.done), "last": self._last(stage)}
+        rows = {"states": self._objects(state).pickles, "done": _array(state.done), "last": self._last(stage)}
         rows |= {"controls": _array(controls).copy(), "seeds": _array(seeds)}
         following, answers = self._made(stage, "step", rows)
         if self.simulator.deterministic and self._driver.draws["step"]:
             self._driver.require_determinism(rows)
+        if self.simulator._guesses_horizon and (rows["last"] & ~answers["done"]).any():
+            raise MapiError(
+                f"the environment goes on past stage {self.horizon}, at which it truncated all trial episodes: "
+                "give the most stages that an episode can have as horizon="
+            )
         return following, self._tensor(answers["cost"])
 
-    def terminal(self, state: BatchedState) -> Tensor:
+    def terminal(self, state: State) -> Tensor:
         return state.done
 
-    def terminal_cost(self, state: BatchedState) -> Tensor:
+    def terminal_cost(self, state: State) -> Tensor:
         """Under a horizon, the simulator is asked only about the states that have reached it."""
         cost = super().terminal_cost(state).float()
         due = (state.stage >= (self.horizon or 0)).nonzero()[:, 0]
@@ -75,70 +94,71 @@ class Batched(Problem):
             cost[due] = self._ask("terminal_cost", take(state, due))
         return cost
 
-    def allowed(self, state: BatchedState) -> Tensor:
+    def allowed(self, state: State) -> Tensor:
         return self._ask("allowed", state) if self.defines("allowed") else super().allowed(state)
 
-    def feasible(self, state: BatchedState, controls: Tensor) -> Tensor:
+    def feasible(self, state: State, controls: Tensor) -> Tensor:
         return self._ask("feasible", state, controls) if self.defines("feasible") else super().feasible(state, controls)
 
-    def base_policy(self, state: BatchedState) -> Tensor:
+    def base_policy(self, state: State) -> Tensor:
         return self._ask("base_policy", state) if self.defines("base_policy") else super().base_policy(state)
 
-    def base_control(self, state: BatchedState, earlier: Tensor) -> Tensor:
+    def base_control(self, state: State, earlier: Tensor) -> Tensor:
         return self._ask("base_control", state, earlier)
 
-    def agent_order(self, state: BatchedState) -> Tensor:
+    def agent_order(self, state: State) -> Tensor:
         return self._ask("agent_order", state)
 
-    def things(self, state: BatchedState) -> Mapping[str, Things]:
+    def things(self, state: State) -> Mapping[str, Things]:
         if not self.defines("things"):
             return super().things(state)
-        kinds = self._driver.layout["kinds"]
-        parts: dict[str, dict[str, Tensor]] = {kind: {} for kind in kinds}
-        for name, column in self._ask("things", state).items():
-            kind, _, attribute = name.partition(".")
-            if kind in parts:
-                parts[kind][attribute] = column[:, 0] if kinds[kind] == "team" else column
-        for part in parts.values():
-            if "present_" in part:  # the user's own mask
-                part["present"] = part.pop("present_").bool() & part.get("present", True)
-        return {kind: Things(agents=kinds[kind] == "agents", **part) for kind, part in parts.items()}
+        layout, columns, kinds = self._driver.layout, self._ask("things", state), dict[str, Things]()
+        for name, leaf in self._driver.leaves("things").items():
+            kind = next((it for it in layout["kinds"] if leaf.rows == f"state[{it!r}]"), leaf.kind)
+            role, attribute = layout["kinds"].get(kind), name.removeprefix(leaf.kind).replace("[*]", "").strip(". ")
+            things = kinds.setdefault(kind, Things(agents=role == "agents"))
+            things.is_grid = role == "grid"
+            if "format" in layout:
+                things._leaves = {**things._leaves, attribute: leaf}
+            if leaf.role == "present" or leaf.source == "it['present']":
+                things.present = columns[name].bool() & (True if things.present is None else things.present)
+            elif attribute == "at":
+                things.at = columns[name]
+            else:
+                things.attributes[attribute] = columns[name][:, 0] if role in ("team", "grid") else columns[name]
+        return kinds
 
-    def features(self, state: BatchedState) -> Tensor:
+    def features(self, state: State) -> Tensor:
         """The simulator's own. Else its numbers, with each list of things summed."""
         if self.defines("features"):
             return self._ask("features", state)
         if isinstance(state.values, Tensor):
             return self._tensor(self.simulator._flat(_array(state.values))).float()
-        fields = self._fields(state)
-        varying = {name.partition(".")[0] for name in fields if name.endswith(".present")}
-        parts = [it.float().sum(1) if name.partition(".")[0] in varying else it for name, it in fields.items()]
-        return torch.cat([part[..., None].flatten(1).float() for part in parts], 1)
+        types, leaves = self._leaf_types(), {k: it.float().nan_to_num(0, 0, 0) for k, it in self._leaves(state).items()}
+        varying = {it.kind for it in types.values() if it.role == "present"}
+        parts = [it.sum(1) if types[name].kind in varying else it for name, it in leaves.items()]
+        return torch.cat([part[..., None].flatten(1) for part in parts], 1)
 
-    def draw(self, state: BatchedState, axes: "Axes") -> None:
-        numbers = isinstance(state.values, Tensor)
-        with generators.borrowed():
-            self.simulator.draw(
-                _array(state.values) if numbers else self._driver.caller.opened(_states(state))[0], axes
-            )
+    def draw(self, state: State, axes: "Axes") -> None:
+        caller, objects = self._driver.caller, state.objects if isinstance(state, NumbersState) else state.values
+        with generators.borrowed(caller.held):
+            caller.call(self.simulator.draw, caller.copier.load(objects.pickles[0]), axes)
 
     def defines(self, method: str) -> bool:
         return self.simulator.defines(method)
 
-    def state_from(self, **fields: Any) -> BatchedState:
+    def state_from(self, /, **fields: Any) -> State:
         """From a list `values` of the simulator's own states and, under a horizon, their `stage`."""
-        if set(fields) - _FORMER_FIELDS - {"stage"} != {"values"}:
+        if set(fields) - _DERIVED_FIELDS - {"stage"} != {"values"}:
             raise MapiError(f"a simulator's state has the fields values and stage; got {', '.join(fields) or 'none'}")
-        values, stage, copier = fields["values"], fields.get("stage"), self._driver.caller.copier
-        if copier is None:
-            if isinstance(values, list | tuple):
-                values = [self.simulator._adopted(it) for it in values]
-            states = _array(checked_field("values", values, self.example().values))
-        elif isinstance(values, Objects):
+        values, stage, caller = fields["values"], fields.get("stage"), self._driver.caller
+        if isinstance(values, Objects):
             states = values.pickles
-        elif isinstance(values, list | tuple | np.ndarray):
+        elif isinstance(values, list | tuple | np.ndarray | Tensor):
             with blaming("reading the state"):
-                states = np.array([copier.dumps(self.simulator._adopted(it)) for it in values], object)
+                values = values if isinstance(values, Tensor) else [self.simulator._adopted(it) for it in values]
+                own = values if caller.shape is None else self._with_own_types(values)
+                states = np.array([caller.copier.dumps(it) for it in own], object)
         else:
             raise MapiError(f"values: expected a list of the simulator's states; got {type(values).__name__}")
         if len(states) == 0:
@@ -148,75 +168,123 @@ class Batched(Problem):
         rows = {"states": states, "done": np.zeros(len(states), bool), "last": self._last(stage)}
         return self._made(stage.to(self.device), "adopt", rows)[0]
 
-    def _batch_of_one(self, state: Any, stage: int | None) -> BatchedState:
+    def _with_own_types(self, values: Any) -> list[Any]:
+        """States of numbers, in the types of the simulator's own unless they are in those already."""
+        like = self._example_object()
+        numbers = _array(checked_field("values", values, self.example().values)) if len(values) else []
+        is_kept = not isinstance(values, Tensor) and not isinstance(like, np.ndarray)
+        return [
+            it if is_kept and type(it) is type(like) else _typed(row, like)
+            for it, row in zip(values, numbers, strict=True)
+        ]
+
+    def _example_object(self) -> Any:
+        return self._driver.caller.copier.load(self._objects(self.example()).pickles[0])
+
+    def _objects(self, state: State) -> Objects:
         if isinstance(state, BatchedState):
+            return state.values
+        if np.array_equal(state.objects.known.get("numbers"), _array(state.values), equal_nan=True):
+            return state.objects
+        return self.state_from(values=state.values, stage=state.stage).objects  # the numbers have been replaced
+
+    def _batch_of_one(self, state: Any, stage: int | None) -> State:
+        if isinstance(state, BatchedState | NumbersState):
             raise MapiError("expected one state as the simulator holds it; a batch goes to act")
-        if self._driver.caller.copier is not None:
-            self._require_like_example(state)
+        if self._driver.caller.shape is None and self.simulator._copier() is None:
+            trials.require_like(state, self._example_object())
         return self.state_from(values=[state], stage=None if stage is None else [stage])
 
-    def _require_like_example(self, state: Any) -> None:
-        """A state of the wrong kind would be read as one in which everything is missing."""
-        (example,) = self._driver.caller.opened(_states(self.example()))
-        if self.simulator._copier() is None and (lacking := trials.lacking(state, example)):
-            raise MapiError(f"expected a state such as the simulator's {type(example).__name__}; {lacking}")
-
     def _as_policy(self, policy: Callable[[Any], Any]) -> Policy:
-        if policy == self.simulator.base_policy:
+        if policy == self.simulator.base_policy or policy == self.given.base_policy:
             return self.base_policy
         return partial(self._ask, lambda state: policy(state))
 
-    def _fields(self, state: BatchedState) -> Mapping[str, Tensor]:
-        if isinstance(state.values, Tensor):
-            return {name: self._tensor(it) for name, it in self.simulator._named(_array(state.values)).items()}
-        return self._ask("fields", state) or {"state": torch.zeros_like(state.stage)}
+    def _leaves(self, state: State) -> Mapping[str, Tensor]:
+        return self._ask("leaves", state) or {"state": torch.zeros_like(state.stage)}
+
+    def _leaf_types(self) -> Mapping[str, Leaf]:
+        return self._driver.leaves("state") or {"state": Leaf("0")}
+
+    def _with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
+        if not isinstance(state, NumbersState) or self._driver.layout["state"]["is"] != "numbers":
+            return None
+        return self.state_from(values=leaves["state"].double(), stage=state.stage)
+
+    def _unseen(self) -> Mapping[str, str]:
+        serial = "differs when an episode is played again, as a serial number does"
+        layout = self._driver.layout
+        return {
+            **self.simulator._left_out,
+            **layout.get("unseen", {}),
+            **dict.fromkeys(layout.get("ignored", ()), serial),
+        }
+
+    def _restored(self, fields: Mapping[str, Tensor]) -> State | None:
+        return self.state_from(**fields) if "values" in fields and self._driver.caller.shape is not None else None
+
+    def _referee(self, seconds: float) -> None:
+        if self.simulator._copier() is None and self._driver.repeats:
+            referee(self._driver.caller, seconds, is_thorough=True)
 
     def _layout(self) -> Any:
         return self._driver.layout
 
     def _with_layout(self, layout: Any) -> Problem:
-        changed = altered(self, _driver=Driver(self.simulator, {"numbers": True} if layout is None else layout))
+        if layout is None:  # format 1, whose networks read no leaves
+            return self
+        if "format" not in layout and "is_upgraded" not in layout:
+            layout = upgraded_layout(layout, layout["numbers"] and self.given._views([self._example_object()])[0])
+        simulator = self.given._as_stored(layout)
+        changed = altered(self, simulator=simulator, _driver=Driver(simulator, layout))
+        changed.horizon = simulator.horizon if simulator is not self.given else self.horizon
         notes(changed).example = None
         return changed
 
-    def _made(self, stage: Tensor, method: str, rows: Rows) -> tuple[BatchedState, Rows]:
-        values, answers = self._driver.make(method, rows)
-        return BatchedState(stage, values.to(stage.device), as_tensor(answers["done"]).to(stage.device)), answers
+    def _made(self, stage: Tensor, method: str, rows: Rows) -> tuple[State, Rows]:
+        objects, answers = self._driver.make(method, rows)
+        done = as_tensor(answers["done"]).to(stage.device)
+        if "numbers" not in answers:
+            return BatchedState(stage, objects, done), answers
+        return NumbersState(stage, torch.tensor(answers["numbers"], device=stage.device), done, objects), answers
 
-    def _ask(self, question: Any, state: BatchedState, controls: Tensor | None = None) -> Any:
+    def _ask(self, question: Any, state: State, controls: Tensor | None = None) -> Any:
         """What a method says of `state`, as a tensor or a dict of them. It may have been asked ahead."""
-        driver, values = self._driver, state.values
+        driver = self._driver
         if len(state.done) == 0:
             filler = None if controls is None else controls.new_zeros(1, controls.shape[1])
             return taken({"": self._ask(question, self.example(), filler)}, slice(0))[""]
-        if question in ("fields", "things"):
-            driver.layout  # noqa: B018
-        keeps = isinstance(values, Objects) and values.owner is driver and controls is None
-        keeps = keeps and question in QUESTIONS and not driver.draws[question]
-        if keeps and question in values.known:
-            answer = values.known[question]
+        leaves = (
+            driver.leaves("things" if question == "things" else "state") if question in ("leaves", "things") else {}
+        )
+        objects = self._objects(state)
+        keeps = objects.owner is driver and controls is None and question in QUESTIONS and not driver.draws[question]
+        if keeps and question in objects.known:
+            answer = objects.known[question]
         else:
-            rows = {"states": _states(state), "done": _array(state.done) | self._last(state.stage)}
+            rows = {"states": objects.pickles, "done": _array(state.done) | self._last(state.stage)}
+            rows |= {"outside": objects.known["outside"]} if "outside" in objects.known else {}
             answer = driver.run(question, rows | ({} if controls is None else {"controls": _array(controls)}))["answer"]
         if keeps and not driver.draws[question]:
-            values.known[question] = answer
-            values.asked.add(question)
-        if isinstance(answer, dict):
-            return {name: self._tensor(it) for name, it in columns.trimmed(answer).items()}
-        return self._tensor(answer.copy())
+            objects.known[question] = answer
+            objects.asked.add(question)
+        if not isinstance(answer, dict):
+            return self._tensor(answer.copy())
+        # The places at the end of a list that no state fills are left off.
+        masks = {it.kind: answer[it.kind, name] for name, it in leaves.items() if it.role == "present"}
+        ends = {kind: np.s_[:, : 1 + np.flatnonzero(it.any(0)).max(initial=0)] for kind, it in masks.items()}
+        return {name: self._tensor(answer[it.kind, name][ends.get(it.kind, ...)]) for name, it in leaves.items()}
 
     def _stages(self, states: np.ndarray) -> Any:
         """The stages of states from outside, if they matter and the states tell."""
         if self.horizon is None:
             return [0] * len(states)
-        caller, layout = self._driver.caller, self._driver.layout
-        opened = list(caller.opened(states))
-        if None not in (stages := [self.simulator._stage_of(it) for it in opened]):
+        driver = self._driver
+        if None not in (stages := [self.simulator._stage_of(driver.caller.copier.load(it)) for it in states]):
             return stages
-        if not layout.get("clock"):
+        if not driver.layout or (counted := trials.stages_of(driver.caller, states, driver.counters)) is None:
             raise MapiError("stage: a problem with a horizon needs each state's stage")
-        name, start, step = layout["clock"]
-        return (trials.counters(caller, layout, opened)[name] - start) * step
+        return counted
 
     def _last(self, stage: Tensor) -> np.ndarray:
         return _array(stage >= self.horizon) if self.horizon is not None else np.zeros(len(stage), bool)
@@ -229,5 +297,14 @@ def _array(tensor: Tensor) -> np.ndarray:
     return tensor.detach().cpu().numpy()
 
 
-def _states(state: BatchedState) -> np.ndarray:
-    return state.values.pickles if isinstance(state.values, Objects) else _array(state.values)
+def _typed(numbers: Any, like: Any) -> Any:
+    """`numbers` in the containers of `like`, and in its types as far as those can hold them."""
+    if isinstance(like, list | tuple):
+        return getattr(type(like), "_make", type(like))(_typed(*pair) for pair in zip(numbers, like, strict=True))
+    with suppress(ValueError, OverflowError):
+        if np.all(
+            (typed := numbers.astype(like.dtype) if isinstance(like, np.ndarray) else type(like)(numbers.item()))
+            == numbers
+        ):
+            return typed
+    return numbers.copy() if isinstance(like, np.ndarray) else numbers.item()

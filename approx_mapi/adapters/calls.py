@@ -2,23 +2,25 @@
 
 import gc
 import time
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from approx_mapi.adapters import columns
-from approx_mapi.adapters.copying import Copier, lent
+from approx_mapi.adapters.answers import as_array, idle, kept, state_and_cost, things_as_rows
+from approx_mapi.adapters.copying import Copier
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.core import clock, generators
 from approx_mapi.errors import MapiError, blaming
+from approx_mapi.leaves import walk
+from approx_mapi.leaves.format_2 import Format2Walk
 
-Rows = dict[str, Any]
-"""Arrays [rows, ...] by name, and `Columns` of them. A `states` array holds pickles, or else numbers."""
+Rows = dict[Any, Any]
+"""Arrays [rows, ...] by name, and `Columns` of them. The `states` are pickles."""
 
-QUESTIONS = ("fields", "things", "features", "allowed", "base_policy")
+QUESTIONS = ("numbers", "leaves", "things", "features", "allowed", "base_policy")
 """What may be asked of a new state while it is at hand, with those last that may well change it."""
 _MOST_ROWS = 256
 """Of one run: their objects stay in the processor's cache."""
@@ -41,14 +43,20 @@ class Unseeded(BaseException):
 @dataclass
 class Caller:
     simulator: Simulator
-    copier: Copier | None
-    """None if states are numbers."""
+    copier: Copier
+    held: list[Any] = field(default_factory=list)
+    """The simulator's own generators."""
+    shape: tuple[int, ...] | None = None
+    """Of a state, if that is a fixed number of numbers. Its methods may then take it for a float64 array."""
+    starts_as_array: bool = False
+    refills: bool = False
+    """Whether `step` returns objects that a later step writes to, so that each state must be copied at once."""
     layout: Mapping[str, Any] | None = None
 
     def run(self, job: Job, rows: Rows, seconds: float = _RUN_SECONDS) -> Rows:
         """The answers for `rows`, of which each is expected to take `seconds`."""
         count, start, parts = len(rows["seeds"]), 0, []
-        with lent(self.simulator), blaming(type(self.simulator).__name__):
+        with generators.borrowed(self.held), blaming(type(self.simulator).__name__):
             while start < count:
                 clock.tick()
                 size, began = int(min(_MOST_ROWS, 1 + _RUN_SECONDS / (seconds + 1e-9))), time.perf_counter()
@@ -57,133 +65,110 @@ class Caller:
                 seconds, start = (time.perf_counter() - began) / min(size, count - start), start + size
         return joined(parts)
 
-    def opened(self, states: np.ndarray) -> Sequence[Any]:
-        """Copies for the simulator's methods."""
-        return list(states.copy()) if self.copier is None else self.copier.loads(states)
+    def walk(self, part: str, strict: bool = False) -> walk.Walk:
+        """The walk over the `state` or the `things`."""
+        assert self.layout is not None
+        return (walk.Walk if "format" in self.layout else Format2Walk)(self.layout[part], strict)
+
+    def initial(self, rng: np.random.Generator) -> Any:
+        state = self.simulator.initial(rng)
+        return np.array(state, np.float64) if self.starts_as_array else state
+
+    def call(self, method: Callable[..., Any], state: Any, *arguments: Any, seed: np.ndarray | None = None) -> Any:
+        """`method` on the state as it is. If it fails on numbers, on a float64 array of them, and the same noise."""
+        if self.shape is None:
+            return method(state, *arguments)
+        numbers = np.array(state, np.float64)
+        try:
+            return method(state, *arguments)
+        except Exception:
+            with suppress(Exception):
+                rng = () if seed is None else (next(generators.seeding(seed)),)
+                return method(numbers, *arguments[: len(arguments) - len(rng)], *rng)
+            raise
 
     def _run(self, job: Job, rows: Rows) -> Rows:
         # Numbers have a generator of their own for each seed, so that their runs repeat from version to version.
-        kinds = job.seeded | {"spawn"} if self.copier is None and "numpy" in job.seeded else job.seeded
+        kinds = job.seeded | {"spawn"} if self.shape is not None and "numpy" in job.seeded else job.seeded
         before, rngs = generators.positions(), generators.seeding(rows["seeds"], kinds)
         states: Sequence[Any] = ()
         answers: Rows = {}
-        if job.method == "initial":
-            states = [self._detached(self.simulator.initial(rng)) for rng in rngs]
+        if job.method == "initial":  # which may hand out the same object each time
+            states = [self.copier.copy(self.initial(rng)) for rng in rngs]
         elif job.method == "step":
-            states, answers = self._step(rows, rngs)
-        elif job.method == "adopt":
-            states = self.opened(rows["states"])
-        else:
-            answers["answer"] = self._ask(job.method, self.opened(rows["states"]), rows, rngs)
-        if unseeded := generators.moved(before) - kinds:
+            states, answers["cost"] = self._steps(rows, kinds)
+        else:  # a state is opened after the seeding, which its own generators take part in
+            opened = (self.copier.load(it) for _, it in zip(rngs, rows["states"], strict=True))
+            if job.method == "adopt":
+                states = list(opened)
+            else:
+                answers["answer"] = self._ask(job.method, opened, rows)
+        if job.method not in ("adopt", "leaves", "numbers") and (unseeded := generators.moved(before) - kinds):
             raise Unseeded(unseeded)
         return answers | self._describe(job, states, rows) if states else answers
 
-    def _detached(self, state: Any) -> Any:
-        """`initial` may hand out the same object each time."""
-        return np.array(state, np.float64) if self.copier is None else self.copier.copy(state)
-
-    def _step(self, rows: Rows, rngs: Iterator[np.random.Generator]) -> tuple[Sequence[Any], Rows]:
-        step, numbers = self.simulator.step, self.copier is None
-        calls = zip(self.opened(rows["states"]), rows["controls"].tolist(), rngs, rows["done"].tolist(), strict=True)
-        results: Any = ((state, 0) if done else step(state, controls, rng) for state, controls, rng, done in calls)
-        # Numbers are copied at once, since `step` may use one array again and again.
-        results = [(np.array(state, np.float64), cost) for state, cost in map(pair, results)] if numbers else [*results]
-        try:
-            states, costs = zip(*results, strict=True)
-            return states, {"cost": np.array(list(map(float, costs)), np.float32)}
-        except (TypeError, ValueError):
-            raise not_a_pair(results[0]) from None
+    def _steps(self, rows: Rows, kinds: frozenset[str]) -> tuple[list[Any], np.ndarray]:
+        copier, step, seeds, controls = self.copier, self.simulator.step, rows["seeds"], rows["controls"]
+        if self.simulator.control_ranges is not None:  # a bound such as 0.1 lies outside itself in single precision
+            controls = controls.astype(float).clip(*np.array(self.simulator.control_ranges, float).T)
+        states, costs, first = list[Any](), list[float](), None
+        calls = generators.seeding(seeds, kinds), rows["states"], controls.tolist(), rows["done"].tolist()
+        for row, (rng, pickled, control, done) in enumerate(zip(*calls, strict=True)):
+            state, cost = copier.load(pickled), 0.0
+            if not done and self.shape is None:
+                state, cost = state_and_cost(step(state, control, rng))
+            elif not done:
+                state, cost = state_and_cost(self.call(step, state, control, rng, seed=seeds[row : row + 1]))
+            states.append(copier.copy(state) if self.refills else state)
+            costs.append(cost)
+            if row == 0 and len(seeds) > 1 and not self.refills:
+                first = copier.dumps(state)
+        if first is not None and first != copier.dumps(states[0]):
+            self.refills = True
+            return self._steps(rows, kinds)
+        copier.require_unchanged()
+        return states, np.array(costs, np.float32)
 
     def _describe(self, job: Job, states: Sequence[Any], rows: Rows) -> Rows:
-        answers: Rows = {}
-        if self.copier is None:
-            if {state.shape for state in states} != {rows["states"].shape[1:] if "states" in rows else states[0].shape}:
-                raise MapiError(
-                    "the state's numbers changed in length: keep a list that grows in a dict or a dataclass"
-                )
-            answers["states"] = np.array(states)
-        elif "states" in job.ahead:
+        answers: Rows = {"done": np.zeros(len(states), bool)}
+        if "states" in job.ahead:
             answers["states"] = np.array([self.copier.dumps(state) for state in states], object)
-        terminal, ends = self.simulator.terminal, self.simulator.defines("terminal")
-        answers["done"] = np.array([bool(terminal(it)) for it in states]) if ends else np.zeros(len(states), bool)
+        if self.simulator.defines("terminal"):
+            answers["done"] = np.array([bool(self.call(self.simulator.terminal, it)) for it in states])
         ended = {"done": answers["done"] | rows["last"]}
-        for question in QUESTIONS:
-            if question in job.ahead:
-                before = question != "fields" and generators.positions()
-                answer = self._ask(question, states, ended, iter(states))
-                if not (before and generators.moved(before)):  # a random answer needs seeds of its own
-                    answers[question] = answer
+        for question in (it for it in QUESTIONS if it in job.ahead):
+            before = question not in ("leaves", "numbers") and generators.positions()
+            answer = self._ask(question, states, ended)
+            if not (before and generators.moved(before)):  # a random answer needs seeds of its own
+                answers[question] = answer
         return answers
 
-    def _ask(
-        self, question: str | Callable[[Any], Any], states: Sequence[Any], rows: Rows, turns: Iterator[Any]
-    ) -> Any:
-        """The answers of one method. Each call takes one of `turns`, which seeds it."""
-        simulator, layout = self.simulator, self.layout or {}
-        if question == "fields":
-            found = columns.read(layout["state"], simulator._views(list(states)))
-            return {name: it for name, it in found.items() if name not in layout.get("ignored", ())}
+    def _ask(self, question: str | Callable[[Any], Any], states: Iterable[Any], rows: Rows) -> Any:
+        simulator, strict = self.simulator, bool(np.any(rows.get("outside", False)))
+        if question == "numbers":
+            return self._numbers(list(states))
+        if question == "leaves":
+            return self.walk("state", strict).columns(simulator._views(list(states)))
         if question == "things":
-            return columns.read(layout["things"], [columns.things_as_rows(simulator.things(it)) for it in states])
+            kinds = (self.layout or {})["kinds"]
+            return self.walk("things", strict).columns(
+                [things_as_rows(self.call(simulator.things, it), kinds) for it in states]
+            )
         method = getattr(simulator, question) if isinstance(question, str) else question
         name = question if isinstance(question, str) else "base_policy"
-        arguments = [[it] for it in rows["controls"].tolist()] if "controls" in rows else [[]] * len(states)
-        # Nothing is decided in a state that has ended, and methods need not cope with one.
-        skipped = rows["done"] & (self.copier is not None and name not in ("features", "terminal_cost"))
+        arguments = [[it] for it in rows["controls"].tolist()] if "controls" in rows else [[]] * len(rows["done"])
+        skipped = rows["done"] & (name not in ("features", "terminal_cost"))  # nothing is decided there
         answers = [
-            _idle(simulator, name) if skip else method(state, *extra)
-            for state, extra, skip, _ in zip(states, arguments, skipped.tolist(), turns, strict=True)
+            idle(simulator, name) if skip else kept(self.call(method, state, *extra))
+            for state, extra, skip in zip(states, arguments, skipped.tolist(), strict=True)
         ]
         return as_array(simulator, name, answers, name if isinstance(question, str) else "the policy")
 
-
-def pair(result: Any) -> Any:
-    """What `step` returned, if that can be a state and a cost."""
-    if not isinstance(result, tuple | list) or len(result) != 2:
-        raise not_a_pair(result)
-    return result
-
-
-def not_a_pair(result: Any) -> MapiError:
-    kinds = ", ".join(type(it).__name__ for it in (result if isinstance(result, tuple) else [result]))
-    return MapiError(f"step must return (next state, cost), where the cost is one number; got ({kinds})")
-
-
-def _idle(simulator: Simulator, name: str) -> Any:
-    if name in ("base_control", "agent_order"):
-        controls: Any = Simulator.base_policy(simulator, None)
-        return controls[0] if name == "base_control" else list(range(len(controls)))
-    return True if name == "feasible" else getattr(Simulator, name)(simulator, None)
-
-
-def as_array(simulator: Simulator, name: str, answers: list[Any], who: str) -> np.ndarray:
-    """What the method `name` answered for each state, with the shape and type of the batched method."""
-    agents, width = np.shape(Simulator.allowed(simulator, None))
-    control = np.int64 if simulator.control_ranges is None else np.float32
-    shape, dtype, meaning = {
-        "allowed": ((agents, width), bool, f"for each of the {agents} agents a list with a flag for each control"),
-        "base_policy": ((agents,), control, f"a list with a control for each of the {agents} agents"),
-        "base_control": ((), control, "one control"),
-        "agent_order": ((agents,), np.int64, f"a list of the {agents} agents"),
-        "feasible": ((), bool, "True or False"),
-        "terminal_cost": ((), np.float32, "one number"),
-        "features": (None, np.float32, "numbers of the same shape for each state"),
-    }[name]
-    try:
-        if name == "allowed" and len(set(counts := getattr(simulator, "control_counts", ()))) > 1:
-            answers = [
-                [[*row, *[False] * (width - count)] if len(row) == count else row for row, count in zip(it, counts)]  # noqa: B905
-                for it in answers
-            ]
-        if agents == 1 and shape:  # a lone agent's answer may come without its list
-            answers = [it if np.ndim(it) == len(shape) else [it] for it in answers]
-        array = np.array(answers, np.float64)
-        if shape in (None, array.shape[1:]) and (dtype is np.float32 or (array == np.nan_to_num(array).round()).all()):
-            return array.astype(dtype)
-    except (TypeError, ValueError):
-        pass
-    raise MapiError(f"{who} must return {meaning}; got {answers[0]!r:.80}")
+    def _numbers(self, states: list[Any]) -> np.ndarray:
+        with suppress(TypeError, ValueError):
+            if (numbers := np.array(states, np.float64)).shape[1:] == self.shape:
+                return numbers
+        raise MapiError("the state's numbers changed in length: keep a list that grows in a dict or a dataclass")
 
 
 def taken(rows: Rows, index: slice | np.ndarray) -> Rows:
@@ -195,7 +180,7 @@ def joined(parts: Sequence[Rows]) -> Rows:
     if len(parts) == 1:
         return parts[0]
     common = {name: [part[name] for part in parts] for name in parts[0] if all(name in part for part in parts)}
-    return {name: (columns.joined if isinstance(it[0], dict) else np.concatenate)(it) for name, it in common.items()}
+    return {name: (walk.joined if isinstance(it[0], dict) else np.concatenate)(it) for name, it in common.items()}
 
 
 @contextmanager

@@ -1,17 +1,19 @@
 """Copies of a simulator's states, as pickles that mean the same in every worker. They never reach a file."""
 
+import copy
 import io
 import pickle
 import random
 import site
 import sys
 import sysconfig
+import time
 from collections.abc import Callable, Collection, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from contextlib import suppress
 from enum import Enum
 from functools import cache
 from pathlib import Path
-from types import FunctionType, ModuleType
+from types import BuiltinMethodType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import cloudpickle
@@ -19,10 +21,15 @@ import numpy as np
 
 from approx_mapi.core import generators
 from approx_mapi.errors import MapiError, describe
+from approx_mapi.leaves.values import attributes_of, sort_of
 
 _ATOMS = frozenset({int, float, bool, str, bytes, type(None)})
-_CONTAINERS = frozenset({list, tuple, dict, set, np.ndarray})
-GENERATORS = {np.random.Generator: "<rng>", random.Random: "<random>", np.random.RandomState: "<np.random>"}
+_CONTAINERS = frozenset({list, tuple, dict, np.ndarray})
+_GENERATORS = {np.random.Generator: "<rng>", np.random.RandomState: "<np.random>"}
+_GENERATORS |= dict.fromkeys((random.Random, random.SystemRandom), "<random>")
+_DEEPEST_RECURSION = 10_000
+"""For states whose objects link to each other. Much more would overflow the C stack."""
+_GUARDING_SHARE = 0.02
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")),
     *site.getsitepackages(),
@@ -30,6 +37,11 @@ _LIBRARIES = (
 )
 _EVERYONES: dict[str, Any] = {"<rng>": generators.RNG, "<random>": generators.PYTHON, "<np.random>": generators.LEGACY}
 """The generators, and every user's class met so far, for pickles that pass from one simulator to another."""
+
+
+class Uncopyable(MapiError):
+    def __str__(self) -> str:
+        return f"the state cannot be copied ({self.args[0]}"
 
 
 class _Table(dict[str, Any]):
@@ -50,9 +62,9 @@ class Template:
 
     @staticmethod
     def fits(it: Any) -> bool:
-        """Whether an object is no more than its attributes. `EzPickle` would build a fresh one from its arguments."""
+        """Whether an object is no more than its attributes."""
         kind: Any = type(it)
-        if "_ezpickle_args" in getattr(it, "__dict__", ()):
+        if _is_ezpickle(kind):
             return True
         own = ("__reduce_ex__", "__reduce__", "__getstate__", "__new__", "__setstate__", "__slots__")
         return hasattr(it, "__dict__") and not any(
@@ -63,20 +75,30 @@ class Template:
 class Copier:
     """Pickles states, but only names what is in `table`: the user's classes, and objects that all states share.
 
-    So classes from a notebook or a function need no import. A generator in a state becomes the engine's:
-    a copy of its own would tell each rollout the future. `handles` are the ids of entries that cannot be pickled,
-    such as windows, and that workers do without.
+    So classes from a notebook or a function need no import. A generator in a state draws the engine's
+    noise: a copy of its own would tell each rollout the future. `handles` are the ids of entries that cannot be
+    pickled, such as windows, and that workers do without. No step may change the entries that are `watched`.
     """
 
-    def __init__(self, table: Mapping[str, Any], handles: Collection[int] = (), learns: bool = True) -> None:
-        self.table, self.handles = _Table(table, fill=_fill), handles
+    def __init__(
+        self,
+        table: Mapping[str, Any],
+        handles: Collection[int] = (),
+        watched: Collection[str] = (),
+        learns: bool = True,
+    ) -> None:
+        self.table, self.handles, self.watched = _Table(table, fill=_fill), handles, list(watched)
         self.names = {id(it): name for name, it in self.table.items() if it is not None}
         self.templates = {it.kind: it for it in table.values() if isinstance(it, Template)}
         self.learns = learns
         """A worker's does not: a name that it added would mean nothing elsewhere."""
         self.met: set[str] = set()
+        """The entries that states have referred to, with `<set>` and `<generator>` if they held any."""
         self._learned: list[Any] = []
+        self._contents: dict[str, bytes] = {}
+        self._next_guard = 0.0
         self._loader = type("Loader", (pickle.Unpickler,), {"persistent_load": staticmethod(self.table.__getitem__)})
+        self._dumper = type("Dumper", (_Dumper,), {"dispatch_table": dict(cloudpickle.Pickler.dispatch_table)})
 
     def __reduce__(self) -> tuple[Any, ...]:
         def portable(it: Any) -> Any:
@@ -84,26 +106,48 @@ class Copier:
                 return Template(it.kind, {name: portable(value) for name, value in it.attributes.items()})
             return None if id(it) in self.handles else it
 
-        return Copier, ({name: portable(it) for name, it in self.table.items() if name != "fill"}, (), False)
+        table = {name: portable(it) for name, it in self.table.items() if name != "fill"}
+        return Copier, (table, (), self.watched, False)
 
     def dumps(self, state: Any, aliases: Mapping[int, str] | None = None, with_generators: bool = False) -> bytes:
         """`aliases` give the ids of further objects that stand for entries of the table."""
-        file = io.BytesIO()
+        file, names = io.BytesIO(), self.names | dict(aliases) if aliases else self.names
         try:
-            names = self.names | dict(aliases) if aliases else self.names
-            _Dumper(file, self, names, {} if with_generators else GENERATORS).dump(state)
+            self._dumper(file, self, names, with_generators).dump(state)
         except (pickle.PicklingError, TypeError, AttributeError, ValueError, RecursionError) as error:
-            raise MapiError(
-                f"the state cannot be copied ({describe(error)}): keep files, locks and running generators out of it"
-            ) from None
+            if not isinstance(error, RecursionError) and not isinstance(error.__cause__, RecursionError):
+                raise Uncopyable(f"{describe(error)}): keep files, locks and running generators out of it") from None
+            if (limit := sys.getrecursionlimit()) >= _DEEPEST_RECURSION:
+                raise Uncopyable("its objects are linked too deeply): let them refer to each other by index") from None
+            sys.setrecursionlimit(_DEEPEST_RECURSION)
+            try:
+                return self.dumps(state, aliases, with_generators)
+            finally:
+                sys.setrecursionlimit(limit)
         return file.getvalue()
 
-    def loads(self, pickles: Any) -> list[Any]:
-        loader, file = self._loader, io.BytesIO
-        return [loader(file(it)).load() for it in pickles]
+    def load(self, pickled: bytes) -> Any:
+        return self._loader(io.BytesIO(pickled)).load()
 
     def copy(self, state: Any) -> Any:
-        return self.loads([self.dumps(state)])[0]
+        return self.load(self.dumps(state))
+
+    def content(self, name: str) -> bytes:
+        """What a shared object holds now."""
+        it = self.table[name]
+        return self.dumps(attributes_of(it) if sort_of(it) in ("object", "label") else copy.copy(it))
+
+    def require_unchanged(self) -> None:
+        """Now and then, see that no step has changed what all states share."""
+        if (began := time.perf_counter()) < self._next_guard:
+            return
+        for name in self.watched:
+            if self._contents.setdefault(name, now := self.content(name)) != now:
+                raise MapiError(
+                    f"a step changed '{name.partition('.')[2]}', which all states share since trial episodes left it "
+                    "as it was: make it anew at the start of each episode"
+                )
+        self._next_guard = began + (time.perf_counter() - began) / _GUARDING_SHARE
 
     def learn(self, definition: Any) -> str:
         """Add a class or a function to the table."""
@@ -114,10 +158,12 @@ class Copier:
         return name
 
 
-class _Dumper(pickle.Pickler):
-    def __init__(self, file: io.BytesIO, copier: Copier, names: Mapping[int, str], replaced: Mapping[Any, str]) -> None:
+class _Dumper(cloudpickle.Pickler):
+    """A closure is pickled along with the state, so that its copy acts on the copy."""
+
+    def __init__(self, file: io.BytesIO, copier: Copier, names: Mapping[int, str], with_generators: bool) -> None:
         super().__init__(file, pickle.HIGHEST_PROTOCOL)
-        self.copier, self.names, self.replaced = copier, names, replaced
+        self.copier, self.names, self.with_generators = copier, names, with_generators
 
     def persistent_id(self, it: Any) -> str | None:
         if (kind := type(it)) in _ATOMS:
@@ -127,24 +173,53 @@ class _Dumper(pickle.Pickler):
             return name
         if kind in _CONTAINERS:
             return None
-        if (isinstance(it, type) or (kind is FunctionType and _found(it))) and is_users(it.__module__):
+        if kind is set or kind is frozenset:
+            self.copier.met.add("<set>")
+        elif kind in _GENERATORS and not self.with_generators:
+            self.copier.met.add("<generator>")
+            return _GENERATORS[kind]
+        elif (isinstance(it, type) or (kind is FunctionType and _found(it))) and is_users(it.__module__):
             return self.copier.learn(it) if self.copier.learns else None
-        return self.replaced.get(kind)
+        return None
 
     def reducer_override(self, it: Any) -> Any:
-        local = isinstance(it, FunctionType) or (isinstance(it, type) and is_users(it.__module__))
-        if (local and not _found(it)) or isinstance(it, ModuleType):
-            return cloudpickle.loads, (cloudpickle.dumps(it),)
-        if (torch := sys.modules.get("torch")) and type(it) is torch.Tensor:  # its own pickle is a whole archive
-            with suppress(TypeError, RuntimeError):
-                return torch.from_numpy, (it.numpy(),)
-        if (template := self.copier.templates.get(type(it))) and vars(it).keys() >= template.attributes.keys():
+        kind: Any = type(it)
+        if isinstance(it, type | FunctionType):
+            return super().reducer_override(it)
+        if (template := self.copier.templates.get(kind)) and vars(it).keys() >= template.attributes.keys():
             usual = template.attributes
             differing = {name: value for name, value in vars(it).items() if usual.get(name, self) is not value}
             return template, (), differing, None, None, _fill
-        if "_ezpickle_args" in getattr(it, "__dict__", ()):
-            return Template(type(it), {}), (), vars(it), None, None, _fill
-        return NotImplemented
+        if not _is_special(kind):
+            return NotImplemented
+        if generators.is_generator_type(kind) and not self.with_generators:
+            self.copier.met.add("<generator>")
+            make, arguments = (_blank, (kind,)) if isinstance(it, random.Random) else it.__reduce__()[:2]
+            return make, arguments, dict(getattr(it, "__dict__", {})), None, None, generators.reseed
+        if isinstance(it, random.Random):  # its own pickle leaves the attributes out
+            return _blank, (kind, random.Random.getstate(it)), vars(it), None, None, _fill
+        if kind.__name__ == "Tensor":  # its own pickle is a whole archive
+            with suppress(TypeError, RuntimeError):
+                return sys.modules["torch"].from_numpy, (it.numpy(),)
+        return (Template(kind, {}), (), vars(it), None, None, _fill) if _is_ezpickle(kind) else NotImplemented
+
+
+@cache
+def _is_special(kind: type) -> bool:
+    is_tensor = (kind.__module__, kind.__name__) == ("torch", "Tensor")
+    return is_tensor or generators.is_generator_type(kind) or _is_ezpickle(kind)
+
+
+def _is_ezpickle(kind: type) -> bool:
+    """Gymnasium's `EzPickle` would build a fresh object from the arguments of this one."""
+    return any(base.__name__ == "EzPickle" for base in kind.__mro__)
+
+
+def _blank(kind: Any, position: Any = None) -> Any:
+    generator = random.Random.__new__(kind)
+    if position:
+        random.Random.setstate(generator, position)
+    return generator
 
 
 def _fill(empty: Any, attributes: dict[str, Any]) -> None:
@@ -178,17 +253,12 @@ def is_users(module: str | None) -> bool:
     return module == "__main__" or (file.endswith(".py") and not file.startswith(_LIBRARIES))
 
 
-@contextmanager
-def lent(simulator: Any) -> Iterator[None]:
-    """Lend the engine's generators to a simulator, in place of the global ones and of those that it holds."""
-    attributes = vars(simulator)
-    with generators.borrowed():
-        own = {name: it for name, it in attributes.items() if type(it) in GENERATORS}
-        attributes.update({name: _EVERYONES[GENERATORS[type(it)]] for name, it in own.items()})
-        try:
-            yield
-        finally:
-            attributes.update(own)
+def generators_of(simulator: Any) -> list[Any]:
+    """The generators that a simulator or its class holds, also within other objects, such as SciPy's distributions."""
+    holders = [simulator.__getstate__() or {}, *(vars(it) for it in type(simulator).__mro__ if is_users(it.__module__))]
+    found = {id(it): it for _, it in _contents("", holders, 6, True) if generators.is_generator_type(type(it))}
+    ours = {id(it) for it in (generators.RNG, generators.PYTHON, generators.LEGACY)}
+    return [it for key, it in found.items() if key not in ours and not isinstance(it, random.SystemRandom)]
 
 
 def surroundings(simulator: Any) -> dict[str, Any]:
@@ -212,9 +282,18 @@ def _is_known_by_identity(it: Any) -> bool:
     return compare is object.__eq__ and is_users(kind.__module__) and not isinstance(it, type | Enum)
 
 
-def _contents(path: str, it: Any, depth: int) -> Iterator[tuple[str, Any]]:
+def _contents(
+    path: str, it: Any, depth: int, opens: bool = False, met: set[int] | None = None
+) -> Iterator[tuple[str, Any]]:
+    """What containers hold, down to `depth`. If it `opens` them, also what objects and bound methods do."""
+    met = set() if met is None else met
+    if type(it) in _ATOMS or id(it) in met:
+        return
+    met.add(id(it))
     yield path, it
+    if opens and not isinstance(it, type | ModuleType | FunctionType | Mapping | list | tuple):
+        it = [it.__self__] if isinstance(it, MethodType | BuiltinMethodType) else getattr(it, "__dict__", None)
     if depth and isinstance(it, Mapping | list | tuple) and len(it) <= 10_000:
         for place, (key, value) in enumerate(it.items() if isinstance(it, Mapping) else enumerate(it)):
             yield f"{path}.key{place}", key
-            yield from _contents(f"{path}.{key if isinstance(key, str) else place}", value, depth - 1)
+            yield from _contents(f"{path}.{key if isinstance(key, str) else place}", value, depth - 1, opens, met)

@@ -1,4 +1,4 @@
-"""Has a simulator's jobs done in as few calls as will do, and learns its habits on the way."""
+"""Batches a simulator's calls, and skips repeats of deterministic steps."""
 
 from collections import defaultdict
 from functools import cached_property
@@ -10,15 +10,17 @@ import torch
 from approx_mapi.adapters import trials
 from approx_mapi.adapters.calls import Caller, Job, Rows, Unseeded, taken
 from approx_mapi.adapters.objects import Objects
+from approx_mapi.adapters.referee import referee
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.adapters.workers import Dispatcher
 from approx_mapi.core import generators
-from approx_mapi.core.states import as_tensor
+from approx_mapi.core.things import Leaf
 from approx_mapi.errors import MapiError
 
 _SLOW_SECONDS = 3e-4
 """A step that takes this long is worth a pickle of its result, so that it is never made twice."""
 _DOUBTED_STEPS = 256
+_REFEREE_SECONDS = 0.5
 
 
 class Driver:
@@ -30,17 +32,17 @@ class Driver:
         """The generators that each method has been seen to use."""
         self.asked: dict[str, set[str]] = {}
         """What was wanted of the latest starts, of the latest successors, and of those in a sweep."""
-        self.doubts = _DOUBTED_STEPS
+        self.doubts, self.repeats = _DOUBTED_STEPS, True
+        self.counters: dict[Any, Any] = {}
+        self._leaves: dict[str, dict[str, Leaf]] = {}
 
     @cached_property
     def caller(self) -> Caller:
-        if self.stored is not None and self.stored["numbers"] and self.simulator._copier() is None:
-            self.draws["step"] = generators.KINDS if "state" not in self.stored else frozenset()
-            return Caller(self.simulator, None, self.stored)
-        copier, repeats = trials.examine(self.simulator)
-        if not repeats:
-            self.draws["step"] = generators.KINDS
-        return Caller(self.simulator, copier, self.stored)
+        caller = trials.examine(self.simulator)
+        caller.layout = self.stored
+        if self.simulator._copier() is None and not referee(caller, _REFEREE_SECONDS):
+            self.draws["step"], self.repeats = generators.KINDS, False
+        return caller
 
     @property
     def layout(self) -> Any:
@@ -48,8 +50,18 @@ class Driver:
             self.caller.layout = trials.survey(self.caller)
         return self.caller.layout
 
+    def leaves(self, part: str) -> dict[str, Leaf]:
+        """What the columns of the `state` or the `things` stand for."""
+        if part not in self._leaves:
+            ignored = {"state": self.layout.get("ignored", ())}.get(part, ())
+            self._leaves[part] = {k: it for k, it in self.caller.walk(part).leaves().items() if k not in ignored}
+        return self._leaves[part]
+
     def run(self, method: Any, rows: Rows, ahead: frozenset[str] = frozenset()) -> Rows:
         workers, count = self.simulator.workers or torch.get_num_threads(), len(rows["done"])
+        workers = (
+            workers if self.caller and self.repeats else 1
+        )  # each would draw the same from its copy of a generator
         while True:
             kinds, seeded = self.draws[method], rows
             if "seeds" not in rows:  # a random base policy draws as the default one does
@@ -68,18 +80,22 @@ class Driver:
             return self.dispatcher.run(self.caller, job, rows, workers)
         return taken(self.dispatcher.run(self.caller, job, taken(rows, new), workers), new.cumsum() - 1)
 
-    def make(self, method: str, rows: Rows) -> tuple[Any, Rows]:
-        """The field `values` of new states, and all that was found out about them."""
-        if self.caller.copier is None:
-            answers = self.run(method, rows)
-            return as_tensor(answers["states"]), answers
+    def make(self, method: str, rows: Rows) -> tuple[Objects, Rows]:
+        """New states, and all that was found out about them."""
+        is_numbers = self.caller.shape is not None
         swept = method == "step" and 3 * _repeats(rows["states"]).sum() > len(rows["done"])
         habit = "sweep" if swept else method
-        ahead = frozenset(self.asked.get(habit, {"states"}))
-        if not swept or self.dispatcher.seconds.get((method, ahead), _SLOW_SECONDS / 2) > _SLOW_SECONDS:
+        ahead = frozenset(self.asked.get(habit, {"states"})) | ({"numbers"} if is_numbers else set())
+        if method == "adopt":  # what is asked of these has to know that they are from outside
+            ahead &= {"numbers"}
+        if (
+            not (swept and self.repeats)
+            or self.dispatcher.seconds.get((method, ahead), _SLOW_SECONDS / 2) > _SLOW_SECONDS
+        ):
             ahead |= {"states"}
         answers, self.asked[habit] = self.run(method, rows, ahead), set()
         known = {name: it for name, it in answers.items() if name != "cost"}
+        known |= {"outside": np.ones(len(rows["done"]), bool)} if method == "adopt" else {}
         return Objects(known, self, self.asked[habit], None if "states" in known else rows, self._replay), answers
 
     def _replay(self, origin: Rows) -> np.ndarray:

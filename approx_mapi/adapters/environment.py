@@ -1,19 +1,20 @@
 """What Gymnasium's and PettingZoo's environments have in common as simulators: a state is a copy of the environment."""
 
-import pickle
-import re
+import copy
+import sys
+import warnings
 from abc import abstractmethod
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from functools import cached_property
-from types import SimpleNamespace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from types import FrameType, SimpleNamespace
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 
-import cloudpickle
 import numpy as np
-from gymnasium import spaces
+from gymnasium import Env, spaces
 
-from approx_mapi.adapters.copying import Copier, Template
+from approx_mapi.adapters.copying import Copier
+from approx_mapi.adapters.environment_copies import EnvironmentCopier, is_description, layers, snapshot
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.core import clock, generators
 from approx_mapi.errors import MapiError, blaming
@@ -23,15 +24,10 @@ if TYPE_CHECKING:
 
 _NOTE = "_approx_mapi_seen"
 _LONGEST_PROBE, _EPISODES, _COMPARED_STAGES = 1000, 3, 12
-_LARGE_BYTES = 32_000
-_IMMUTABLE = (int, float, str, bytes, type(None), np.number, np.bool_)
-_DESCRIPTIONS = re.compile(r"_?(P|metadata|spec|cached_spec|saved_kwargs|ezpickle_\w+|(\w+_)?spaces?)")
-_BOOKKEEPING = re.compile(
-    r"_?(np_random\w*|render\w*|agent_select\w+|(cumulative_)?rewards|terminations|truncations|infos"
-    r"|possible_agents|current_actions|(\w+_)?cam(era)?(_\w+)?)"
-)
-_OBSERVERS = re.compile(r"(.*_)?(obs?|observe|observations?|state)")
-_MASKERS = re.compile(r".*(masks?|infos?)")
+_TRUNCATIONS, _TRUNCATION_STAGES = 20, 600
+"""Episodes are played for their truncation until there are so many of them, or of their stages."""
+_BOOKKEEPERS = ("gymnasium.wrappers.common", "gymnasium.wrappers.rendering", "pettingzoo.utils")
+"""The libraries' own checks, counts and records, which hold nothing of the task."""
 
 
 class Seen(NamedTuple):
@@ -41,6 +37,8 @@ class Seen(NamedTuple):
     mask: np.ndarray | None  # [agents, controls]
     done: bool = False
     truncated: bool = False
+    other_data: Sequence[str] = ()
+    """Of a live environment: the attributes that are not what they were in training."""
 
 
 class _Sample(NamedTuple):
@@ -57,17 +55,20 @@ class Environment(Simulator):
 
     _cure = ""
     """What to do about an environment that cannot be copied."""
-    _takes_observations = False
+    _takes_observations = _shows_observations = False
+    _protocol: frozenset[str] = frozenset(Env.__annotations__)
+    """The attributes that the library declares for its own ends."""
 
     def __init__(self, make_env: Callable[[], Any]) -> None:
         if not callable(make_env) or (hasattr(make_env, "step") and not isinstance(make_env, type)):
             raise MapiError(f"make_env must be a function that builds the environment; got {type(make_env).__name__}")
         self.make_env = make_env
-        self._copies: Copier | None = None
+        self._copies: Any = None
         self._observer: tuple[str, int] | None = None
         self._masker: tuple[str, int] | None = None
         self._counter: tuple[int, str] | None = None
         self._masked = False
+        self._first_truncation: int | None = None
 
     @cached_property
     def env(self) -> Any:
@@ -93,8 +94,7 @@ class Environment(Simulator):
         """What a method that takes one argument says of the whole team."""
 
     def initial(self, rng: np.random.Generator) -> Any:
-        assert self._copies is not None
-        (env,) = self._copies.loads([self._start])
+        env = self._copies.load(self._start)
         vars(env)[_NOTE] = tuple(self._reset(env, int(rng.integers(2**31))))
         return env
 
@@ -104,11 +104,17 @@ class Environment(Simulator):
         return state, payoff
 
     def terminal(self, state: Any) -> bool:
-        return self._seen(state).done
+        seen = self._seen(state)
+        return seen.done or seen.truncated
 
     def allowed(self, state: Any) -> Any:
-        mask = self._seen(state).mask
-        return super().allowed(state) if mask is None else mask
+        """An agent whose mask is empty has left, or waits for its turn, and may do anything."""
+        mask, exists = self._seen(state).mask, np.asarray(super().allowed(state))
+        if mask is not None and not mask.any():
+            warnings.warn(
+                "the environment's action mask allows nothing in some states: any action is taken", stacklevel=1
+            )
+        return exists if mask is None else mask | (exists & ~mask.any(1, keepdims=True))
 
     def draw(self, state: Any, axes: "Axes") -> None:
         if self._copies is None or getattr(state, "render_mode", None) != "rgb_array":
@@ -131,33 +137,66 @@ class Environment(Simulator):
     def _stage_of(self, state: Any) -> int | None:
         return None if self._counter is None else vars(layers(state)[self._counter[0]])[self._counter[1]]
 
-    def _attributes(self, env: Any) -> SimpleNamespace:
-        """The environment's own variables."""
-        return SimpleNamespace(**{name: it for name, it in vars(env.unwrapped).items() if name not in self._hidden})
+    def _as_stored(self, layout: Mapping[str, Any]) -> Self:
+        """A run of format 2 took the truncation of its first episodes for the horizon, and left out other variables."""
+        if "format" in layout or self._copies is None:
+            return self
+        former = copy.copy(self)
+        former._hidden, former._guesses_horizon = [None] * (len(self._hidden) - 1) + [{_NOTE}], False
+        former._take_former_view((layout["state"] or {}).get("fields", {}), (layout["state"] or {}).get("by"))
+        return former
+
+    @abstractmethod
+    def _take_former_view(self, fields: Mapping[str, Any], by: str | None) -> None: ...
+
+    def _variables(self, env: Any, **added: Any) -> SimpleNamespace:
+        """The environment's own variables and its wrappers', with some `added`."""
+        *wrappers, own = (
+            None if hidden is None else {name: it for name, it in vars(layer).items() if name not in hidden}
+            for layer, hidden in zip(layers(env), self._hidden, strict=True)
+        )
+        added |= {f"wrapper{depth}": SimpleNamespace(**it) for depth, it in enumerate(wrappers) if it}
+        return SimpleNamespace(**{name + "_" * (name in added): it for name, it in (own or {}).items()} | added)
+
+    def _warn_of_other_data(self, states: list[Any]) -> None:
+        if names := next((it.other_data for it in map(self._seen, states) if it.other_data), None):
+            warnings.warn(
+                f"this environment's {names[0]} is not that of make_env's, which the policy knows", stacklevel=1
+            )
 
     def _adopted(self, given: Any) -> Any:
         """A live environment, alone or with what it last returned, as a copy. It stays as it is."""
-        assert self._copies is not None
         env, seen = self._live(given)
-        own = zip(layers(env), self._shared, strict=True)
-        shared = {
-            id(vars(layer)[name]): key for layer, keys in own for name, key in keys.items() if name in vars(layer)
-        }
-        (copy,) = self._copies.loads(
-            [self._copies.dumps(env, {it: key for it, key in shared.items() if it != id(None)})]
-        )
-        vars(copy)[_NOTE] = tuple(seen)
-        return copy
+        copy, other_data = self._copies.adopted(env)
+        vars(copy)[_NOTE] = tuple(seen._replace(other_data=other_data))
+        if "render_mode" in vars(copy.unwrapped):
+            copy.unwrapped.render_mode = getattr(self.env.unwrapped, "render_mode", None)
+        return self._unlimited(copy)
+
+    def _unlimited(self, env: Any) -> Any:
+        """A copy, without a time limit that is not its own."""
+        return env
 
     def _live(self, given: Any) -> tuple[Any, Seen]:
         env, *returned = given if isinstance(given, tuple | list) and given else (given,)
         found, expected = ([type(it).__name__ for it in layers(one)] for one in (env, self.env))
+        while len(found) > len(expected) and type(env).__module__.startswith(_BOOKKEEPERS):
+            env, found = layers(env)[1], found[1:]
         if found != expected:
             raise MapiError(f"expected an environment like make_env's, {'/'.join(expected)}; got {'/'.join(found)}")
+        seen = self._last_seen(env, returned)
+        if seen.mask is not None and self._is_stuck(env, seen.mask):
+            raise MapiError("the environment's action mask leaves no allowed control")
+        return env, seen
+
+    def _is_stuck(self, env: Any, mask: np.ndarray) -> bool:
+        return not mask.any(1).all()
+
+    def _last_seen(self, env: Any, returned: Sequence[Any]) -> Seen:
         if returned:
-            return env, Seen(returned[0], self._mask(env, *returned))
+            return Seen(returned[0], self._mask(env, *returned))
         if _NOTE in vars(env) and self._observer is None:
-            return env, self._seen(env)
+            return self._seen(env)
         if self._observer is None and self._takes_observations:
             raise MapiError(
                 "this environment does not keep its observation: pass (env, observation, info) as the state"
@@ -176,7 +215,7 @@ class Environment(Simulator):
             raise MapiError(
                 "this environment does not keep its action mask: pass (env, observation, info) as the state"
             )
-        return env, Seen(observation, mask)
+        return Seen(observation, mask)
 
     def _consult(self, env: Any, way: tuple[str, int], observation: Any) -> Any:
         """A member of the environment: its value, or what it returns for no argument or for one."""
@@ -187,7 +226,7 @@ class Environment(Simulator):
         if self.control_ranges is not None:
             return [rng.uniform(*bounds) for bounds in self.control_ranges]
         mask = np.asarray(Simulator.allowed(self, None)) if seen.mask is None else seen.mask
-        return (rng.random(mask.shape) + mask).argmax(1).tolist()
+        return (rng.random(mask.shape) + mask + Simulator.allowed(self, None)).argmax(1).tolist()
 
     def _play(self, env: Any, seed: int, stages: int) -> Iterator[tuple[Seen, list[Any]]]:
         """An episode of random controls in `env` itself: what is seen at each stage, and what is done next."""
@@ -202,106 +241,128 @@ class Environment(Simulator):
             _seed_globals(stage)
             seen, self._payoff = self._advance(env, controls)
 
-    def _learn_to_copy(self) -> int | None:
-        """Find out what copies may share, and prove them. Returns the stage at which episodes are truncated."""
+    def _learn_to_copy(self) -> None:
+        """Find out what copies may share, and prove them."""
         with generators.borrowed(), blaming("the environment"):
-            self._reset(self.env, 0)
-            sized = [{name: (it, _pickled(it)) for name, it in vars(layer).items()} for layer in layers(self.env)]
-            limits = set()
+            self._reset(self.env, _EPISODES)
+            before, limits = snapshot(self.env), set()
             for seed in range(_EPISODES):
                 played = [seen for seen, _ in self._play(self.env, seed, _LONGEST_PROBE)]
                 self._masked |= any(seen.mask is not None for seen in played)
                 limits |= {len(played) - 1} if played[-1].truncated else set()
                 if not played[-1].done:
                     break
-            self._share(sized)
+            self._first_truncation = limits.pop() if len(limits) == 1 else None
+            self._copies = EnvironmentCopier(self.env, before)
             try:
                 samples = [sample for seed in range(_EPISODES) for sample in self._proved(seed)]
             except MapiError as error:
                 raise MapiError(f"the environment cannot be copied: {error}. {self._cure}".strip()) from None
-            self._start = samples[1 if len(samples) > 1 else 0].pickled  # Gymnasium checks only a first step
-            self._find_members(samples)
-        return limits.pop() if len(limits) == 1 else None
+            # Gymnasium checks only a first step.
+            self._start = self._copies.dumps(self._unlimited(self._copies.load(samples[len(samples) > 1].pickled)))
+            self._hide_what_is_no_state()
+            self._find_members([it for it in samples if not (it.seen.done or it.seen.truncated)])
 
-    def _share(self, before: list[dict[str, tuple[Any, bytes | None]]]) -> None:
-        """Copies share descriptions, what cannot be pickled, and large tables that episodes left as they were."""
-        table: dict[str, Any] = {}
-        self._shared: list[dict[str, str]] = []
-        handles = set()
-        for depth, (layer, attributes) in enumerate(zip(layers(self.env), before, strict=True)):
-            self._shared.append({})
-            for name, (it, pickled) in attributes.items():
-                if vars(layer).get(name) is not it or isinstance(it, _IMMUTABLE) or name in ("env", "aec_env"):
-                    continue
-                large = pickled is not None and len(pickled) > _LARGE_BYTES * (8 if isinstance(it, np.ndarray) else 1)
-                if pickled is None or _DESCRIPTIONS.fullmatch(name) or (large and pickled == _pickled(it)):
-                    self._shared[-1][name] = key = f"{depth}.{name}"
-                    table[key] = it
-                    handles |= {id(it)} if pickled is None else set()
-        shared = {id(it) for it in table.values()}
-        for it in _objects(self.env, shared):
-            fixed = {name: one for name, one in vars(it).items() if isinstance(one, _IMMUTABLE) or id(one) in shared}
-            table.setdefault(f"like {type(it).__module__}.{type(it).__qualname__}", Template(type(it), fixed))
-        self._copies = Copier(table, handles)
-        unwrapped = vars(self.env.unwrapped)
-        self._hidden = {_NOTE, *self._shared[-1], *filter(_BOOKKEEPING.fullmatch, unwrapped)}
-        self._hidden |= set(filter(_DESCRIPTIONS.fullmatch, unwrapped))
+    def _hide_what_is_no_state(self) -> None:
+        nest = layers(self.env)
+        self._hidden: list[set[str] | None] = [
+            None
+            if layer is not nest[-1] and type(layer).__module__.startswith(_BOOKKEEPERS)
+            else {_NOTE, *self._protocol}
+            | {
+                name
+                for name, it in vars(layer).items()
+                if f"{depth}.{name}" in self._copies.table
+                or is_description(it)
+                or type(it).__module__.startswith(_BOOKKEEPERS)
+                or any(it is other for other in nest)
+            }
+            for depth, layer in enumerate(nest)
+        ]
+        self._left_out = {name.partition(".")[2]: "was the same in all trial episodes" for name in self._copies.watched}
+
+    def _own_truncation(self, limit: int | None) -> int | None:
+        """The stage at which the environment itself truncates every episode that lasts so long, if there is one."""
+        truncations, lengths = list[int](), list[int]()
+        with generators.borrowed(), blaming("the environment"):
+            while len(lengths) < _TRUNCATIONS and (sum(lengths) < _TRUNCATION_STAGES or len(truncations) == 1):
+                played = list[Seen]()
+                try:
+                    episode = self._play(
+                        self._copies.load(self._start), len(lengths), min(_LONGEST_PROBE, (limit or 2**31) + 2)
+                    )
+                    played.extend(seen for seen, _ in episode)
+                except Exception:
+                    if limit is not None and len(played) > limit:  # it cannot go on past its time limit
+                        return limit
+                    raise
+                lengths.append(len(played) - 1)
+                truncations += lengths[-1:] * played[-1].truncated
+        is_fixed = len(truncations) > 1 and min(truncations) == max(lengths)
+        self._guesses_horizon = is_fixed
+        return truncations[0] if is_fixed else None
 
     def _proved(self, seed: int) -> Iterator[_Sample]:
         """The stages of an episode, each of which two copies have continued as the original did."""
-        assert self._copies is not None
         expected: list[tuple[Seen, float]] = []
         for stage, (seen, controls) in enumerate(self._play(self.env, seed, _COMPARED_STAGES)):
             if not all(same(outcome, (seen, self._payoff)) for outcome in expected):
                 raise MapiError(f"at stage {stage - 1}, a copy does not continue like its original")
-            yield _Sample(self._copies.dumps(self.env), seen, stage)
+            yield _Sample(self._copies.dumps(self.env), copy.deepcopy(seen), stage)
             exact, expected = self._copies.dumps(self.env, with_generators=True), []
-            for copy in self._copies.loads([exact, exact]) if not (seen.done or seen.truncated) else ():
+            for twin in map(self._copies.load, [exact, exact]) if not (seen.done or seen.truncated) else ():
                 _seed_globals(stage)
                 with blaming("a copy"):
-                    expected.append(self._advance(copy, controls))
+                    expected.append(copy.deepcopy(self._advance(twin, controls)))
 
     def _find_members(self, samples: Sequence[_Sample]) -> None:
         """Which members tell a live environment's observation, its mask and its stage."""
-        assert self._copies is not None
-        copies, samples = self._copies.loads, [it for it in samples if not (it.seen.done or it.seen.truncated)]
-        envs = copies([it.pickled for it in samples])
+        copies = self._copies
+        envs = [copies.load(it.pickled) for it in samples]
+        own = envs[0].unwrapped
 
-        def find(names: Sequence[str], fits: Callable[[Any, Any, Seen], bool]) -> tuple[str, int] | None:
-            for name in names:
-                for arguments in (0, 1) if callable(getattr(envs[0].unwrapped, name, None)) else (-1,):
-                    with suppress(Exception):
-                        before = generators.positions()
-                        pairs = ((copies([it.pickled])[0], it.seen) for it in samples)
-                        told = (
-                            fits(env, self._consult(env, (name, arguments), it.observation), it) for env, it in pairs
-                        )
-                        if all(told) and not generators.moved(before):
-                            return name, arguments
+        def tells(way: tuple[str, int], fits: Callable[[Any, Any, Seen], bool], sample: _Sample) -> bool:
+            env = copies.load(sample.pickled)
+            before = copies.dumps(env), generators.positions()
+            told = self._consult(env, way, sample.seen.observation)
+            return fits(env, told, sample.seen) and not generators.moved(before[1]) and copies.dumps(env) == before[0]
+
+        def find(fits: Callable[[Any, Any, Seen], bool]) -> tuple[str, int] | None:
+            for way in ways:
+                with suppress(Exception), warnings.catch_warnings(action="ignore"):
+                    if all(tells(way, fits, it) for it in samples):
+                        return way
             return None
 
-        own = [name for name in vars(envs[0].unwrapped) if name not in self._hidden]
-        members = [*own, *dir(envs[0].unwrapped)]
-        observers = [it for it in members if _OBSERVERS.fullmatch(it)]
-        observers += [it for it in own if not callable(getattr(envs[0].unwrapped, it))]
-        self._observer = find(observers, lambda env, told, seen: same(told, seen.observation))
+        self._helpers = self._methods_called(copies.load(samples[0].pickled), samples[0].seen)
+        properties = [name for kind in type(own).__mro__ for name, it in vars(kind).items() if type(it) is property]
+        ways = [(name, arguments) for name in self._helpers for arguments in (0, 1)]
+        ways += [(name, -1) for name in (*vars(own), *properties) if "np_random" not in name]
+        self._observer = find(lambda env, told, seen: same(told, seen.observation))
         if self._masked:
-            maskers = [it for it in members if _MASKERS.fullmatch(it)]
-            self._masker = find(maskers, lambda env, told, seen: same(self._mask(env, told, bare=True), seen.mask))
+            self._masker = find(lambda env, told, seen: same(self._mask(env, told, bare=True), seen.mask))
         for depth, layer in enumerate(layers(envs[0])):
             for name in vars(layer):
                 counts = [vars(layers(env)[depth]).get(name) for env in envs]
                 if all(type(it) is int for it in counts) and any(counts) and counts == [it.stage for it in samples]:
                     self._counter = self._counter or (depth, name)
 
+    def _methods_called(self, env: Any, seen: Seen) -> list[str]:
+        """The methods of its own that an environment calls in a step. Only those are safe to try on a copy."""
+        names, profiler = dict[str, None](), sys.getprofile()
 
-def layers(env: Any) -> list[Any]:
-    """The wrappers from the outside in, and last the environment itself."""
-    found = [env]
-    while found[-1] is not getattr(env, "unwrapped", env):
-        inner = vars(found[-1]).get("env", vars(found[-1]).get("aec_env"))
-        found.append(env.unwrapped if inner is None else inner)
-    return found
+        def note(frame: FrameType, event: str, _: Any) -> None:
+            code = frame.f_code
+            if event == "call" and getattr(getattr(kind, code.co_name, None), "__code__", None) is code:
+                names[code.co_name] = None
+
+        kind, controls = type(env.unwrapped), self._controls(seen, np.random.default_rng(0))
+        sys.setprofile(note)
+        try:
+            self._advance(env, controls)
+        finally:
+            sys.setprofile(profiler)
+        return [name for name in names if name not in ("step", "reset", "render", "close") and name[:2] != "__"]
 
 
 def same(one: Any, other: Any) -> bool:
@@ -330,24 +391,3 @@ def as_data(space: spaces.Space[Any], observation: Any) -> Any:
 
 def _seed_globals(seed: int) -> None:
     next(generators.seeding(np.array([seed])))
-
-
-def _pickled(value: Any) -> bytes | None:
-    try:
-        return cloudpickle.dumps(value)
-    except (pickle.PicklingError, TypeError, AttributeError, ValueError, RecursionError):
-        return None
-
-
-def _objects(root: Any, skipped: set[int]) -> Iterator[Any]:
-    """The objects within `root` that are no more than their attributes."""
-    waiting, met = [root], set(skipped)
-    while waiting:
-        it = waiting.pop()
-        if id(it) not in met and not callable(it):
-            met.add(id(it))
-            if isinstance(it, list | tuple | dict):
-                waiting.extend(it.values() if isinstance(it, dict) else it)
-            elif Template.fits(it):
-                waiting.extend(vars(it).values())
-                yield it

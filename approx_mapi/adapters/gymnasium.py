@@ -1,6 +1,9 @@
 """A Gymnasium environment as a `Simulator`."""
 
+import operator
+import sys
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -9,8 +12,11 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from approx_mapi.adapters.environment import Environment, Seen, as_data, layers
+from approx_mapi.adapters.environment import Environment, Seen, as_data
+from approx_mapi.adapters.environment_copies import layers
 from approx_mapi.errors import MapiError
+
+_MOST_DECODED = 100_000
 
 
 class GymSimulator(Environment):
@@ -19,7 +25,7 @@ class GymSimulator(Environment):
     make_env: builds the environment, or is its id.
     discount: below 1, the cost-to-go goes on past a `TimeLimit`. At 1, that limit is the horizon.
     base_policy, features: functions of the observation. The first returns an action.
-    horizon: by default the stage at which the environment itself truncates its episodes, if it does.
+    horizon: by default the stage at which the environment itself truncates all its episodes, if there is one.
     """
 
     maximize = True
@@ -46,15 +52,18 @@ class GymSimulator(Environment):
         self._takes_observations = bool(base_policy or features)
         self.discount, self.deterministic, self.workers = discount, deterministic, workers
         self._read_actions(self.env.action_space)
-        self._observations, self._decodes = self.env.observation_space, False
+        self._observations, self._decoder = self.env.observation_space, None
         self._has_masks = self.env.has_wrapper_attr("action_masks")
-        truncation = self._learn_to_copy()
-        wrappers = [it for it in layers(self.env) if isinstance(it, gymnasium.wrappers.TimeLimit)]
-        limit = min((it._max_episode_steps for it in wrappers), default=None)
-        own = None if truncation == limit else truncation
-        self.horizon = horizon or own or (limit if discount == 1 else None)
-        self._prunes = self._observer is None
-        self._decodes = isinstance(self._observations, spaces.Discrete) and hasattr(self.env.unwrapped, "decode")
+        self._learn_to_copy()
+        self._limit = min((it._max_episode_steps for it in _time_limits(self.env)), default=None)
+        own, self._given_horizon = None if horizon else self._own_truncation(self._limit), horizon
+        if discount == 1 and self._limit and not horizon and self._limit <= (own or self._limit):
+            own, self._guesses_horizon = self._limit, False
+        self.horizon = horizon or own
+        self._shows_observations, self._prunes = self._observer is not None, self._observer is None
+        if self._shows_observations:
+            self._left_out = {"the environment's own variables": "are not in its observation"}
+            self._decoder = self._find_decoder()
 
     def base_policy(self, state: Any) -> ArrayLike:
         if self._base_policy is None:
@@ -91,7 +100,7 @@ class GymSimulator(Environment):
         return Seen(result[0], self._mask(env, *result))
 
     def _advance(self, env: Any, controls: Sequence[Any]) -> tuple[Seen, float]:
-        space = self._actions
+        space: Any = self._actions
         if isinstance(space, spaces.Discrete):
             action: Any = controls[0] + int(space.start)
         else:
@@ -108,17 +117,49 @@ class GymSimulator(Environment):
         counts = np.array(self.control_counts)
         exists = np.arange(counts.max()) < counts[:, None]
         mask = np.zeros_like(exists)
-        mask[exists] = np.concatenate([np.ravel(it) for it in given]) if isinstance(given, tuple | list) else given.flat
-        return mask | (exists & ~mask.any(1, keepdims=True))
+        flags = np.concatenate([np.ravel(it) for it in given]) if isinstance(given, tuple | list) else np.ravel(given)
+        if flags.size not in (counts.sum(), exists.size):
+            raise MapiError(
+                f"the environment's action mask has {flags.size} flags; {self._actions} needs {counts.sum()}, "
+                "one for each value of each part of the action"
+            )
+        mask[exists] = flags if flags.size == counts.sum() else flags.reshape(exists.shape)[exists]
+        return mask
 
     def _call(self, method: Callable[..., Any], env: Any, observation: Any) -> Any:
         return method(observation)
 
+    def _unlimited(self, env: Any) -> Any:
+        for wrapper in _time_limits(env):
+            wrapper._max_episode_steps = sys.maxsize
+        return env
+
+    def _find_decoder(self) -> Any:
+        """A method by which the environment itself takes a numbered observation apart, and that loses nothing."""
+        space, own = self._observations, self._copies.load(self._start).unwrapped
+        for name in self._helpers if isinstance(space, spaces.Discrete) and space.n <= _MOST_DECODED else ():
+            with suppress(Exception):
+                parts = {tuple(map(operator.index, getattr(own, name)(space.start + it))) for it in range(space.n)}
+                if len(parts) == space.n and len(set(map(len, parts))) == 1:
+                    return name
+        return None
+
+    def _take_former_view(self, fields: Mapping[str, Any], by: str | None) -> None:
+        self._shows_observations, self._decoder = by == "key", "decode" if "part0" in fields else None
+        own = None if self._first_truncation == self._limit else self._first_truncation
+        self.horizon = self._given_horizon or own or (self._limit if self.discount == 1 else None)
+
     def _views(self, states: list[Any]) -> list[Any]:
         """The observation, if a live environment can be asked for it. Else the environment's own variables."""
-        if self._observer is None:
-            return [self._attributes(env) for env in states]
+        self._warn_of_other_data(states)
+        if not self._shows_observations:
+            return [self._variables(env) for env in states]
         seen = [(env, self._seen(env).observation) for env in states]
-        if self._decodes:
-            return [{f"part{place}": it for place, it in enumerate(env.unwrapped.decode(one))} for env, one in seen]
+        if self._decoder:
+            decoded = (getattr(env.unwrapped, self._decoder)(one) for env, one in seen)
+            return [{f"part{place}": it for place, it in enumerate(parts)} for parts in decoded]
         return [{"observation": as_data(self._observations, one)} for _, one in seen]
+
+
+def _time_limits(env: Any) -> list[Any]:
+    return [it for it in layers(env) if isinstance(it, gymnasium.wrappers.TimeLimit)]

@@ -8,11 +8,10 @@ from gymnasium import Env, spaces
 from numpy.typing import ArrayLike
 from pettingzoo import AECEnv, ParallelEnv
 
-from approx_mapi.adapters.copying import GENERATORS
 from approx_mapi.adapters.environment import Environment, Seen, same
-from approx_mapi.adapters.layout import attributes_of, sort_of
 from approx_mapi.core import generators
 from approx_mapi.errors import MapiError, blaming
+from approx_mapi.leaves.values import attributes_of, sort_of
 
 _TRIAL_STAGES = 200
 _ADVICE = (
@@ -37,7 +36,7 @@ class EnvSimulator(Environment):
     """
 
     _cure = "Give save and restore"
-    _prunes = _is_cut_off = True
+    _is_cut_off = True
 
     def __init__(
         self,
@@ -55,6 +54,8 @@ class EnvSimulator(Environment):
     ) -> None:
         super().__init__(make_env)
         _require_parallel(self.env)
+        library = AECEnv if isinstance(getattr(self.env, "unwrapped", None), AECEnv) else ParallelEnv
+        self._protocol = frozenset({"render_mode", *library.__annotations__})
         if (save is None) != (restore is None):
             raise MapiError("give both save and restore, or neither")
         self._save: Any = save
@@ -62,6 +63,7 @@ class EnvSimulator(Environment):
         self._base_policy, self._features, self._reseed = base_policy, features, reseed
         self._takes_observations = bool(base_policy or features or save)
         self.horizon, self.discount, self.deterministic, self.workers = horizon, discount, deterministic, workers
+        self._prunes = save is None
         self.names = list(self.env.possible_agents)
         actions: list[Any] = [self.env.action_space(name) for name in self.names]
         if not all(isinstance(space, spaces.Discrete) and space.start == 0 for space in actions):
@@ -72,9 +74,9 @@ class EnvSimulator(Environment):
         self._width = max(spaces.flatdim(space) for space in self._spaces.values())
         self._snapshot = 1 + len(self.names) * self._width + self._exists.size  # where it starts among the numbers
         if save is None:
-            limit = self._learn_to_copy() or getattr(self.env.unwrapped, "max_cycles", None)
-            self.horizon = horizon or limit
-            self._shows_observations = self._observer is not None and not _holds_things(self._attributes(self.env))
+            self._learn_to_copy()
+            self.horizon, self._given_horizon = horizon or self._own_truncation(None), horizon
+            self._shows_observations = self._observer is not None and not _holds_things(self._variables(self.env))
         else:
             with generators.borrowed(), blaming("the environment"):
                 self._require_faithful_clone(make_env())
@@ -132,8 +134,9 @@ class EnvSimulator(Environment):
                 mask = told.get("action_mask") if isinstance(told, Mapping) else told if bare else None
                 if mask is not None:
                     masks = self._exists.copy() if masks is None else masks
-                    if np.any(mask):
-                        masks[index, : len(mask)] = mask
+                    if np.size(mask) != (count := self.control_counts[index]):
+                        raise MapiError(f"the action mask of {name} has {np.size(mask)} flags, for {count} actions")
+                    masks[index, :count] = np.ravel(mask)
         return masks
 
     def _call(self, method: Callable[..., Any], env: Any, observation: Any) -> Any:
@@ -143,16 +146,29 @@ class EnvSimulator(Environment):
         env, seen = super()._live(given)
         return env, seen._replace(done=not env.agents)
 
+    def _is_stuck(self, env: Any, mask: np.ndarray) -> bool:
+        return bool(env.agents) and not mask[[name in env.agents for name in self.names]].any()
+
+    def _take_former_view(self, fields: Mapping[str, Any], by: str | None) -> None:
+        self._shows_observations = "team" in fields
+        self.horizon = self._given_horizon or self._first_truncation or getattr(self.env.unwrapped, "max_cycles", None)
+
     def _views(self, states: list[Any]) -> list[Any]:
         """The environment's own variables, which are the team's state. Observations too, unless it holds things."""
-        views = [self._attributes(env) for env in states]
-        for env, view in zip(states, views, strict=True):
-            if vars(view).get("agents") == env.agents:
-                del view.agents
-            view.active = [name in env.agents for name in self.names]
-            if self._shows_observations:
-                view.team = [{"observation": row} for row in self._rows(env)]
-        return views
+        if self._save is not None:
+            return [{"agents": self._team(it), "snapshot": it[self._snapshot :]} for it in states]
+        self._warn_of_other_data(states)
+        return [
+            self._variables(
+                env,
+                active=[name in env.agents for name in self.names],
+                **({"team": self._team(env)} if self._shows_observations else {}),
+            )
+            for env in states
+        ]
+
+    def _team(self, state: Any) -> list[dict[str, np.ndarray]]:
+        return [{"observation": row} for row in self._rows(state)]
 
     def _rows(self, state: Any) -> np.ndarray:
         """The observations [agents, size]."""
@@ -191,10 +207,6 @@ class EnvSimulator(Environment):
 
     def _flat(self, values: np.ndarray) -> np.ndarray:
         return values[:, 1 : self._snapshot - self._exists.size]
-
-    def _named(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        rows = self._flat(values).reshape(len(values), len(self.names), self._width)
-        return {"agents.observation": rows, "snapshot": values[:, self._snapshot :]}
 
     def _continue(self, env: ParallelEnv, controls: Sequence[int], rng: np.random.Generator) -> tuple[Any, float]:
         self._reseed(env, rng)
@@ -237,7 +249,7 @@ def _reseed_advice(env: ParallelEnv, reseed: Callable[..., None]) -> str | None:
     """What to do about a generator that `reseed` does not reach."""
     reseed(env, rng := np.random.default_rng(0))
     for name, it in vars(env.unwrapped).items():
-        if type(it) in GENERATORS and it is not rng:
+        if generators.is_generator_type(type(it)) and it is not rng:
             return f"its generator '{name}' runs on; pass reseed=lambda env, rng: ... to make it draw from rng"
     return None
 

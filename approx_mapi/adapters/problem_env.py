@@ -10,9 +10,8 @@ from torch import Tensor
 
 from approx_mapi.core import noise
 from approx_mapi.core.intake import as_problem
-from approx_mapi.core.problem import Problem
 from approx_mapi.core.simulation import advance, ended, episode_cap, start_states
-from approx_mapi.core.states import State, map_fields
+from approx_mapi.core.states import Opaque, State, map_fields
 from approx_mapi.errors import MapiError, blaming, unknown
 
 
@@ -124,8 +123,8 @@ class ProblemEnv(ParallelEnv):
 
     def _flat(self, state: State) -> np.ndarray:
         """Every field. Of a simulator's objects, that is its features."""
-        if all(isinstance(field, Tensor) for field in state):
-            return Problem.features(self.problem, state)[0].numpy()
+        if not any(isinstance(field, Opaque) for field in state[:-1]):  # a simulator's numbers end with their objects
+            return torch.cat([it.flatten().float() for it in state if isinstance(it, Tensor)]).numpy()
         return torch.cat([state.stage.float(), self.problem.features(state).flatten()]).numpy()  # type: ignore[union-attr]
 
     def _observe(self) -> dict[str, dict[str, np.ndarray]]:

@@ -23,7 +23,7 @@ class Simulator(ABC):
 
     The attributes and methods mean what they do in `Problem`, without the batch axis. Each method gets
     a copy of the state, which it may change, and may draw from `rng`, `random` and `np.random`.
-    A state that is a fixed number of numbers arrives as a float64 array, if the methods work on that.
+    It has the types that the simulator gave it. A method that fails on a state of plain numbers gets a float64 array.
     """
 
     control_counts: Sequence[int]
@@ -94,6 +94,16 @@ class Simulator(ABC):
 
     _prunes = False
     """Whether parts of the state that were never seen to change are left out of the features."""
+    _left_out: Mapping[str, str] = {}
+    """What `_views` leaves out of a state, with the reasons."""
+    _is_cut_off = False
+    """Whether the horizon only cuts off a task that goes on."""
+    _guesses_horizon = False
+    """Whether the horizon is the stage at which all trial episodes were truncated."""
+
+    def _as_stored(self, layout: Mapping[str, Any]) -> "Simulator":
+        """This simulator, showing its states as it did to the run that stored `layout`."""
+        return self
 
     def _copier(self) -> "Copier | None":
         """What copies the states, if this simulator knows better than a trial."""
@@ -110,12 +120,8 @@ class Simulator(ABC):
         """The parts of `states` from which features are derived."""
         return states
 
-    def _named(self, values: np.ndarray) -> dict[str, np.ndarray]:
-        """The same for states that are numbers [batch, ...], as columns."""
-        return {"values": values}
-
     def _flat(self, values: np.ndarray) -> np.ndarray:
-        """The default `features` of such states."""
+        """The default `features` of states that are numbers [batch, ...]."""
         return values if values.ndim > 1 else values[:, None]
 
     def _as_problem(self) -> "Problem":

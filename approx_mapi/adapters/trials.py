@@ -1,232 +1,231 @@
-"""Trial episodes that show what a simulator's states are: numbers or objects, and of which layout."""
+"""Trial episodes that show how to carry a simulator's states, and what they consist of."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
-from itertools import chain, count, islice
-from typing import Any, NamedTuple
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any
 
 import numpy as np
 
-from approx_mapi.adapters import columns
-from approx_mapi.adapters.calls import Caller, as_array, not_a_pair, pair
-from approx_mapi.adapters.copying import Copier, lent, surroundings
-from approx_mapi.adapters.layout import Node, Rules, attributes_of, infer, is_settled, sort_of
+from approx_mapi.adapters.answers import role_of, things_as_rows
+from approx_mapi.adapters.calls import Caller, Job, Rows, taken
+from approx_mapi.adapters.copying import Copier, generators_of, is_users, surroundings
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.core import clock, generators
 from approx_mapi.errors import MapiError, blaming
+from approx_mapi.leaves.schema import EXACT_INTEGERS, Rules, infer
+from approx_mapi.leaves.values import attributes_of, sort_of
 
-_TRIAL_STATES, _TRIAL_SECONDS, _FEWEST_STATES = 48, 0.3, 4
+FORMAT = 3
+_TRIAL_EPISODES, _TRIAL_STAGES, _TRIAL_SECONDS = 3, 16, 0.3
+_SURVEY_EPISODES, _SURVEY_STAGES, _SURVEY_STARTS = 4, 60, 40
 _SURVEY_STATES, _LONGEST_SURVEY, _SURVEY_SHARE = 400, 3200, 0.03
-_SURVEY_STAGES, _SURVEY_STARTS = 60, 40
+_FEWEST_STATES = 16
+_DRAWS_OF_CONTROLS = 20
 
 
-class Visit(NamedTuple):
-    state: Any
-    stage: int
-    cost: float
+def play(caller: Caller, episodes: int, stages: int, seed: int = 0) -> Iterator[Rows]:
+    """Each stage of some episodes, which are always the same. The base policy plays every other one, chance the rest.
+
+    A stage has its `states`, their `episode` and `done`, and the `seeds`, `controls` and `cost` that led there.
+    """
+    choices, kept, never = np.random.default_rng(seed), frozenset({"states"}), np.zeros(episodes, bool)
+    rows = {"seeds": choices.integers(2**48, size=episodes), "last": never, "episode": np.arange(episodes)}
+    rows |= caller.run(Job("initial", generators.KINDS, kept), rows, 0)
+    for stage in range(min(stages, caller.simulator.horizon or stages)):
+        yield rows | {"stage": np.full(len(rows["done"]), stage)}
+        rows = taken(rows, ~rows["done"])
+        if len(rows["done"]):
+            rows["seeds"] = choices.integers(2**48, size=len(rows["done"]))
+            rows["controls"], is_feasible = _controls(caller, rows, choices)
+            rows = taken(rows, is_feasible)
+        if len(rows["done"]) == 0:
+            return
+        rows |= caller.run(Job("step", generators.KINDS, kept), rows, 0)
+    yield rows | {"stage": np.full(len(rows["done"]), stages and stage + 1)}
 
 
-def wander(simulator: Simulator, copy: Callable[[Any], Any], longest: int, seed: int = 0) -> Iterator[Visit]:
-    """Endless episodes, always the same, of at most `longest` stages. Base policy and random controls take turns."""
-    choices = np.random.default_rng(seed)
-    for episode in count():
-        seeds = choices.integers(2**48, size=1 + min(longest, simulator.horizon or longest))
-        state, cost = None, 0.0
-        for stage in range(len(seeds)):
-            clock.tick()
-            with lent(simulator):
-                rng = next(generators.seeding(seeds[stage : stage + 1]))
-                if stage == 0:
-                    state = copy(simulator.initial(rng))
-                elif (controls := _controls(simulator, state, copy, choices, episode % 2 == 0)) is not None:
-                    result = pair(simulator.step(copy(state), controls, rng))
-                    if np.size(result[1]) != 1 or np.asarray(result[1]).dtype.kind in "SU" or result[1] is None:
-                        raise not_a_pair(result)
-                    state, cost = copy(result[0]), np.asarray(result[1]).item()
-                ended = simulator.terminal(copy(state)) or (stage > 0 and controls is None)
-            yield Visit(state, stage, cost)
-            if ended:
-                break
+def _controls(caller: Caller, rows: Rows, choices: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Controls [rows, agents], and whether they are feasible [rows]."""
+    simulator = caller.simulator
 
+    def ask(question: str, **controls: np.ndarray) -> np.ndarray:
+        asked = {name: rows[name] for name in ("states", "done", "seeds")}
+        return caller.run(Job(question, generators.KINDS), asked | controls, 0)["answer"]
 
-def _controls(
-    simulator: Simulator, state: Any, copy: Callable[[Any], Any], choices: np.random.Generator, base: bool
-) -> list[Any] | None:
-    """Permitted controls, if some are found."""
-    mask = as_array(simulator, "allowed", [simulator.allowed(copy(state))], "allowed")[0]
-    if not base or not (simulator.defines("base_policy") or simulator.defines("base_control")):
-        for _ in range(20):
-            if simulator.control_ranges is None:
-                controls = (choices.random(mask.shape) + mask).argmax(1).tolist()
-            else:
-                controls = [choices.uniform(*bounds) for bounds in simulator.control_ranges]
-            if not simulator.defines("feasible") or simulator.feasible(copy(state), controls):
-                return controls
+    def are_feasible(controls: np.ndarray) -> np.ndarray:
+        return ask("feasible", controls=controls) if simulator.defines("feasible") else np.ones(len(controls), bool)
+
+    allowed, controls = ask("allowed"), ask("base_policy")
     if simulator.defines("base_control") and not simulator.defines("base_policy"):
-        controls = []
-        for _ in mask:
-            controls.append(simulator.base_control(copy(state), controls.copy()))
-        return controls
-    controls = as_array(simulator, "base_policy", [simulator.base_policy(copy(state))], "base_policy")[0].tolist()
-    return controls if not simulator.defines("feasible") or simulator.feasible(copy(state), controls) else None
-
-
-def _trial(simulator: Simulator, copy: Callable[[Any], Any], states: int | None = None) -> list[Visit]:
-    """So many `states`, or else as many as there is time for."""
-    visits, end = [], time.perf_counter() + _TRIAL_SECONDS
-    for visit in islice(wander(simulator, copy, _TRIAL_STATES // 3), states or _TRIAL_STATES):
-        visits.append(visit)
-        if states is None and len(visits) >= _FEWEST_STATES and time.perf_counter() > end:
+        for agent in range(controls.shape[1]):
+            controls[:, agent] = ask("base_control", controls=controls[:, :agent])
+    waiting = (rows["episode"] % 2 == 1) | (not (simulator.defines("base_policy") or simulator.defines("base_control")))
+    for _ in range(_DRAWS_OF_CONTROLS):
+        if simulator.control_ranges is None:
+            drawn = (choices.random(allowed.shape) + allowed).argmax(2)
+        else:
+            drawn = choices.uniform(*np.array(simulator.control_ranges, float).T, controls.shape)
+        found = waiting & are_feasible(drawn)
+        controls[found], waiting = drawn[found], waiting & ~found
+        if not waiting.any():
             break
-    return visits
+    return controls, are_feasible(controls)
 
 
-class _OnceAList(np.ndarray):
-    """Shows up `state + [item]`, which would add to each number where it meant to append."""
-
-    def __array_ufunc__(self, ufunc: Any, method: Any, *inputs: Any, **options: Any) -> Any:
-        if ufunc is np.add and self.ndim == 1 and any(isinstance(it, list | tuple) and len(it) < 2 for it in inputs):
-            raise TypeError
-        options |= {"out": tuple(map(np.asarray, options["out"]))} if "out" in options else {}
-        return getattr(ufunc, method)(
-            *(np.asarray(it) if isinstance(it, _OnceAList) else it for it in inputs), **options
-        )
+def briefly(
+    caller: Caller, seconds: float = _TRIAL_SECONDS, episodes: int = _TRIAL_EPISODES, stages: int = _TRIAL_STAGES
+) -> list[Rows]:
+    """The stages of a few short episodes, or as many as there is time for."""
+    return list(_in_time(play(caller, episodes, stages), seconds))
 
 
-def examine(simulator: Simulator) -> tuple[Copier | None, bool]:
-    """What copies the states, or None if they are numbers; and whether seeding makes the simulator repeat itself."""
-    if (copier := simulator._copier()) is not None:
-        return copier, True
-    shapes: dict[tuple[int, ...], type] = {}
+def _in_time(stages: Iterator[Rows], seconds: float) -> Iterator[Rows]:
+    end = time.perf_counter() + seconds
+    for count, rows in enumerate(stages):
+        yield rows
+        if count > 0 and time.perf_counter() > end:
+            return
 
-    def as_numbers(state: Any) -> np.ndarray:
-        array = np.array(state)
-        started_as = shapes.setdefault(array.shape, type(state))
-        if array.dtype.kind not in "biuf" or array.size == 0 or len(shapes) > 1:
-            raise TypeError
-        return array.astype(np.float64).view(_OnceAList if issubclass(started_as, list | tuple) else np.ndarray)
+
+def examine(simulator: Simulator) -> Caller:
+    """How to copy the simulator's states and hand them to it."""
+    caller = Caller(simulator, simulator._copier() or Copier(surroundings(simulator)), generators_of(simulator))
+    if simulator._copier() is not None:
+        return caller
+    with generators.borrowed(caller.held), blaming(type(simulator).__name__):
+        start = simulator.initial(next(generators.seeding(np.zeros(1, int))))
+    return _for_numbers(caller, start) or _sharing_what_stays(caller)
+
+
+def _for_numbers(caller: Caller, start: Any) -> Caller | None:
+    """A caller for states that are a fixed number of numbers, if the methods work on an array of those."""
+
+    def opened(caller: Caller) -> list[Any]:
+        return [caller.copier.load(it) for rows in briefly(caller) for it in rows["states"]]
 
     with suppress(Exception):
-        first = _trial(simulator, as_numbers)
-        pairs = zip(first, _trial(simulator, as_numbers, len(first)), strict=True)
-        return None, all(np.array_equal(a.state, b.state, equal_nan=True) and a.cost == b.cost for a, b in pairs)
-    with blaming(type(simulator).__name__):
-        copier, first = _copier(simulator)
-        costs = [[visit.cost for visit in visits] for visits in (first, _trial(simulator, copier.copy, len(first)))]
-    if not np.allclose(costs[0], costs[1], equal_nan=True):
-        raise MapiError(
-            f"{type(simulator).__name__} does not repeat itself on the same noise: draw from rng, random or np.random, "
-            "and keep all that changes in the state"
-        )
-    return copier, True
+        shape = np.shape(start)
+        if np.array(start).dtype.kind in "biuf" and np.size(start):
+            arrays = replace(caller, copier=Copier({}), shape=shape, starts_as_array=True)
+            if (numbers := np.array(opened(arrays), np.float64)).shape[1:] != shape:
+                return None
+            if not (np.abs(numbers) < EXACT_INTEGERS).all():
+                return None
+            own = replace(arrays, copier=Copier(caller.copier.table), starts_as_array=False)
+            if hasattr(start, "dtype") or not shape:
+                return own
+            # Methods that turn their list into an array, or add another list of its length to it, mean it as one.
+            second = own.copier.load(list(islice(play(own, 1, 1), 2))[-1]["states"][0])
+            if isinstance(second, np.ndarray) or (shape[0] > 1 and len(second) == 2 * shape[0]):
+                return arrays
+            return own if {np.shape(it) for it in opened(own)} == {shape} else None
+    return None
 
 
-def _copier(simulator: Simulator) -> tuple[Copier, list[Visit]]:
+def _sharing_what_stays(caller: Caller) -> Caller:
     """Objects that the simulator knows by identity are shared by all states, unless steps change their like."""
-    table = surroundings(simulator)
-    while True:
-        copier = Copier(table)
-        before: dict[str, bytes] = {}
-
-        def copy(state: Any, copier: Copier = copier, before: dict[str, bytes] = before) -> Any:
-            state = copier.copy(state)
-            while met := [name for name in copier.met if name[0].isdigit() and name not in before]:
-                before |= {name: copier.dumps(attributes_of(table[name])) for name in met}
-            return state
-
+    table, before = dict(caller.copier.table), dict[str, bytes]()
+    while any(name[0].isdigit() for name in table):
+        copier = caller.copier = Copier(table)
+        before = {}
         try:
-            visits = _trial(simulator, copy)
+            for _ in _in_time(play(caller, _TRIAL_EPISODES, _TRIAL_STAGES), _TRIAL_SECONDS):
+                while met := [name for name in copier.met if name[0].isdigit() and name not in before]:
+                    before |= {name: copier.content(name) for name in met}
         finally:
-            changed = [name for name, it in before.items() if it != copier.dumps(attributes_of(table[name]))]
+            changed = [name for name, it in before.items() if it != copier.content(name)]
             for name in changed:
                 getattr(table[name], "__dict__", {}).clear()
-                for attribute, value in copier.loads([before[name]])[0].items():
+                for attribute, value in copier.load(before[name]).items():
                     setattr(table[name], attribute, value)
         # A class of which no state held an object is no part of the states, and need not go to the workers.
         kept = {type(table[name]) for name in before} - {type(table[name]) for name in changed} | {object}
-        for name in [name for name in table if name[0].isdigit() and type(table[name]) not in kept]:
-            del table[name], copier.table[name]
+        table = {name: it for name, it in copier.table.items() if not name[0].isdigit() or type(it) in kept}
         if not changed:
-            return Copier(copier.table), visits
+            break
+    return replace(caller, copier=Copier(table, watched=before.keys() & table.keys()))
 
 
 def survey(caller: Caller) -> dict[str, Any]:
-    """The layout of the simulator's states and things, from episodes. Only a deadline cuts those short."""
-    simulator, copier = caller.simulator, caller.copier
-    layout: dict[str, Any] = {"numbers": copier is None, "state": None, "things": None, "kinds": {}, "clock": None}
-    if copier is None and simulator.horizon is None and not simulator.defines("things"):
-        return layout
-    copy: Callable[[Any], Any] = copier.copy if copier else lambda state: np.array(state, np.float64)
+    """The schemas of the simulator's states and things, from episodes. Only a deadline cuts those short."""
+    simulator, states = caller.simulator, list[Any]()
     agents, controls = np.shape(Simulator.allowed(simulator, None))
-    rules = Rules(None, prune=True) if simulator._prunes else Rules({agents, controls, controls - 1})
-    visits: list[Visit] = []
+    rules = Rules(None if simulator._prunes else {agents, controls, controls - 1}, simulator._prunes, is_users)
+    layout: dict[str, Any] = {"format": FORMAT, "things": None, "kinds": {}}
     size, end = _SURVEY_STATES, time.perf_counter() + _SURVEY_SHARE * clock.remaining()
-    with blaming(type(simulator).__name__):
-        episodes, starts = wander(simulator, copy, _SURVEY_STAGES), wander(simulator, copy, 0, seed=1)
-        for visit in chain(islice(episodes, 2 * _SURVEY_STAGES), islice(starts, _SURVEY_STARTS), episodes):
-            visits.append(visit)
-            late = len(visits) >= 4 * _FEWEST_STATES and time.perf_counter() > end
-            if late or len(visits) == size:
-                states = [visit.state for visit in visits]
-                layout["state"] = infer(simulator._views(states), rules) if copier else None
+    rounds = (play(caller, _SURVEY_EPISODES, _SURVEY_STAGES, seed) for seed in range(2**31))
+    for rows in chain(next(rounds), play(caller, _SURVEY_STARTS, 0), chain.from_iterable(rounds)):
+        states.extend(rows["states"])
+        is_late = len(states) >= _FEWEST_STATES and time.perf_counter() > end
+        if is_late or len(states) >= size:
+            with generators.borrowed(caller.held), blaming(type(simulator).__name__):
+                schema = infer(simulator._views([caller.copier.load(it) for it in states]), rules)
+                layout |= {"state": schema.root, "unseen": schema.unseen}
                 if simulator.defines("things"):
-                    with lent(simulator):
-                        layout |= _things([simulator.things(copy(state)) for state in states], rules)
-                size *= 2
-                if late or size > _LONGEST_SURVEY or is_settled(layout["things"] or layout["state"]):
-                    break
-        if copier is not None and not simulator._prunes:
-            again = islice(wander(simulator, copy, _SURVEY_STAGES), min(_SURVEY_STAGES, len(visits) // 2))
-            layout["ignored"] = _unrepeatable(simulator, layout["state"], states, [visit.state for visit in again])
-        if simulator.horizon is not None:
-            layout["clock"] = _clock(counters(caller, layout, states), visits)
-    return layout
+                    things = [caller.call(simulator.things, caller.copier.load(it)) for it in states]
+                    things_as_rows(things[0], ())
+                    layout["kinds"] = {name: role_of(it) for one in things for name, it in one.items()}
+                    schema = _of_things(things, layout["kinds"], rules)
+                    layout |= {"things": schema.root, "unseen": schema.unseen}
+            size *= 2
+            if is_late or size > _LONGEST_SURVEY or schema.is_settled:
+                break
+    return layout | {"ignored": [] if is_late else _unrepeatable(replace(caller, layout=layout))}
 
 
-def _unrepeatable(simulator: Simulator, node: Node | None, states: list[Any], again: list[Any]) -> list[str]:
-    """The columns that differ when the same episodes are played `again`: serial numbers, and times of day."""
-    found, count = columns.read(node, simulator._views(states[: len(again)] + again)), len(again)
-    differing = [name for name, it in found.items() if not np.array_equal(it[:count], it[count:])]
-    return [] if any(name.endswith(".present") for name in differing) else differing
+def _of_things(samples: list[Any], roles: dict[str, str], rules: Rules) -> Any:
+    rows = [things_as_rows(it, roles) for it in samples]
+    schema = infer(rows, rules._replace(lengths=(), prunes=False))
+    for name, node in schema.root["fields"].items() if schema.root else ():
+        # A tuple says that these things are always as many.
+        is_steady = all(name in it and type(next(iter(it[name].attributes.values()), 0)) is tuple for it in samples)
+        if (roles[name] != "others" or is_steady) and len({len(row[name]) for row in rows}) == 1:
+            node["length"] = len(rows[0][name])
+        node["ordered"] = False
+    return schema
 
 
-def _things(samples: list[Any], rules: Rules) -> dict[str, Any]:
-    rows = [columns.things_as_rows(sample) for sample in samples]
-    fields: dict[str, Node] = {}
-    kinds = {}
-    for name, things in {name: it for sample in samples for name, it in sample.items()}.items():
-        lists = [row.get(name, []) for row in rows]
-        kinds[name] = "agents" if things.agents else "team" if columns.is_teams(things) else "others"
-        length = len(lists[0]) if kinds[name] != "others" else None
-        item = infer(list(chain.from_iterable(lists)), rules._replace(prune=False))
-        fields[name] = {"is": "list", "item": item, "length": length, "seen": any(lists), "ordered": False}
-    return {"things": {"is": "record", "by": "key", "fields": fields, "known": len(fields)}, "kinds": kinds}
+def _leaves(caller: Caller, stages: list[Rows]) -> tuple[Rows, np.ndarray]:
+    """The columns of all states of some `stages`, and each state's stage."""
+    rows = {name: np.concatenate([it[name] for it in stages]) for name in ("states", "done", "seeds", "stage")}
+    return caller.run(Job("leaves"), rows, 0)["answer"], rows["stage"]
 
 
-def counters(caller: Caller, layout: Any, states: list[Any]) -> dict[str, np.ndarray]:
-    """The single numbers [states] of `states`, of which one may count the stages."""
-    found = columns.read(layout["state"], caller.simulator._views(states)) if caller.copier else {"": np.array(states)}
-    flat = {name: it.reshape(len(states), -1).T for name, it in found.items() if "." not in name}
-    return {f"{name}[{index}]": it for name, numbers in flat.items() for index, it in enumerate(numbers)}
+def _unrepeatable(caller: Caller) -> list[str]:
+    """The leaves that differ when the same episodes are played again: serial numbers, and the time of day."""
+    one, other = (_leaves(caller, list(play(caller, 2, _TRIAL_STAGES)))[0] for _ in range(2))
+    differing = [name for (_, name), it in one.items() if not np.array_equal(it, other[_, name], equal_nan=True)]
+    return [] if any(name.endswith("(present)") for name in differing) else differing
 
 
-def _clock(numbers: dict[str, np.ndarray], visits: list[Visit]) -> list[Any] | None:
-    """The number that counts the stages, up or down: its name, its start and its step."""
-    stages = np.array([visit.stage for visit in visits])
-    for name, counter in numbers.items():
-        for step in (1, -1):
-            if stages.any() and (counter == counter[0] + step * stages).all():
-                return [name, float(counter[0]), step]
+def stages_of(caller: Caller, states: np.ndarray, counters: dict[Any, Any]) -> np.ndarray | None:
+    """The stages of `states`, if one of their numbers counts them, up or down. `counters` keeps which one does."""
+    if not counters:
+        columns, stages = _leaves(caller, list(play(caller, 2 * _TRIAL_EPISODES, _TRIAL_STAGES)))
+        for key, column in (it for it in columns.items() if not it[0][0] and stages.any()):
+            for index, counter in enumerate(column.reshape(len(stages), -1).T.astype(float)):
+                counters |= {
+                    (key, index, step): counter[0] for step in (1, -1) if (counter == counter[0] + step * stages).all()
+                }
+    for (key, index, step), start in counters.items():
+        rows = {"states": states, "done": np.zeros(len(states), bool), "seeds": np.zeros(len(states), int)}
+        column = caller.run(Job("leaves"), rows | {"outside": ~rows["done"]}, 0)["answer"][key]
+        return (column.reshape(len(states), -1)[:, index] - start) * step
     return None
 
 
-def lacking(state: Any, example: Any) -> str | None:
-    """How `state` plainly differs in kind from `example`, if it does."""
-    sorts = sort_of(state), sort_of(example)
+def require_like(state: Any, example: Any) -> None:
+    """Refuse a state from outside that is plainly of another kind than `example`."""
+    sorts, fault = (sort_of(state), sort_of(example)), None
     if sorts[0] != sorts[1] and {"object", "mapping"} & set(sorts):
-        return f"got {type(state).__name__}"
-    if sorts[1] == "object" and type(state).__name__ != type(example).__name__:
-        missing = [name for name in attributes_of(example) if not hasattr(state, name)]
-        return f"this {type(state).__name__} has no {missing[0]}" if missing else None
-    return None
+        fault = f"got {type(state).__name__}"
+    elif sorts[1] == "object" and type(state).__name__ != type(example).__name__:
+        fault = next(
+            (f"this {type(state).__name__} has no {it}" for it in attributes_of(example) if not hasattr(state, it)),
+            None,
+        )
+    if fault:
+        raise MapiError(f"expected a state such as the simulator's {type(example).__name__}; {fault}")

@@ -17,10 +17,11 @@ from typing import Any
 
 import cloudpickle
 import loky
+import numpy as np
 
 from approx_mapi.adapters.calls import Caller, Job, Rows, joined, taken
 from approx_mapi.adapters.copying import is_users
-from approx_mapi.core import clock
+from approx_mapi.core import clock, generators
 from approx_mapi.errors import MapiError, describe
 
 _START_SECONDS = 1.0
@@ -29,6 +30,7 @@ _TRIP_SECONDS = 0.002
 _PIECE_SECONDS = 0.2
 """The longest that a worker goes on with work that was called off."""
 _IDLE_SECONDS = 300
+_PROVED_ROWS = 4
 
 _LOCK = threading.Lock()
 _POOLS: dict[int, Any] = {}
@@ -45,6 +47,7 @@ class Dispatcher:
         self._shareable, self._packing, self._digest = 0.0, 0.0, b""
         self._ways = [True, False]
         """What has not failed yet: to send the user's modules, and to have workers import them."""
+        self._proved: set[bool] = set()
 
     def run(self, caller: Caller, job: Job, rows: Rows, workers: int) -> Rows:
         count, kind = len(rows["seeds"]), (job.method, job.ahead) if isinstance(job.method, str) else None
@@ -69,6 +72,8 @@ class Dispatcher:
         """None if the simulator does not work there. A fault of its own shows here first, with its traceback."""
         while self._ways:
             try:
+                if job.method == "step" and self._ways[0] not in self._proved:
+                    self._prove(caller, job, rows, workers)
                 return self._send(caller, job, rows, workers)
             except KeyboardInterrupt:  # which the workers ignore, even if a step of theirs never ends
                 _pool(workers).shutdown(wait=False, kill_workers=True)
@@ -85,6 +90,20 @@ class Dispatcher:
         name = type(caller.simulator).__name__
         warnings.warn(f"{name} runs in one process, since it does not work in others ({reason})", stacklevel=1)
         return None
+
+    def _prove(self, caller: Caller, job: Job, rows: Rows, workers: int) -> None:
+        """The same rows must meet the same noise twice in the workers, if they do here."""
+        count, job = min(len(rows["seeds"]), _PROVED_ROWS), job._replace(ahead=frozenset({"states"}))
+        twice = taken(rows, np.tile(np.arange(count), 2 * workers))
+        self.seconds.setdefault((job.method, job.ahead), _TRIP_SECONDS)
+        for name, there in self._send(caller, job, twice, workers).items():
+            if name == "states" and "<set>" in caller.copier.met:  # whose order differs between processes
+                continue
+            if (there[:count] != there[count : 2 * count]).any():
+                here = caller.run(job, taken(twice, slice(2 * count)))[name]
+                if (here[:count] == here[count:]).all():
+                    raise RuntimeError("its noise cannot be seeded there")
+        self._proved.add(self._ways[0])
 
     def _send(self, caller: Caller, job: Job, rows: Rows, workers: int) -> Rows:
         began = time.perf_counter()
@@ -137,6 +156,9 @@ class _Packer(cloudpickle.Pickler):
         self.definitions: list[Any] = []
 
     def reducer_override(self, it: Any) -> Any:
+        for name in ("PYTHON", "LEGACY", "RNG"):  # an imported function, or one of SciPy's distributions, holds these
+            if it is getattr(generators, name):
+                return getattr, (generators, name)
         if isinstance(it, type | FunctionType) and is_users(it.__module__):
             self.definitions.append(it)
         elif isinstance(it, type(_users_modules)) and is_users(it.__module__):  # pickle would import a cached function
@@ -165,10 +187,9 @@ def _packed(caller: Caller, with_modules: bool) -> bytes:
                 cloudpickle.register_pickle_by_value(module)
             packer = _Packer(file := io.BytesIO())
             packer.dump(caller.simulator)
-            if caller.copier is not None:
-                for definition in packer.definitions:
-                    if isinstance(definition, type) and id(definition) not in caller.copier.names:
-                        caller.copier.learn(definition)
+            for definition in packer.definitions:
+                if isinstance(definition, type) and id(definition) not in caller.copier.names:
+                    caller.copier.learn(definition)
             packer.dump(caller)
             return file.getvalue()
         finally:

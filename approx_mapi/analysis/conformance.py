@@ -9,7 +9,6 @@ from torch import Tensor
 
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.core import clock, noise
-from approx_mapi.core.arrays import OnArrays
 from approx_mapi.core.constraints import feasible_deviation
 from approx_mapi.core.contract import check_attributes
 from approx_mapi.core.controls import bounds, checked_controls, random_controls
@@ -19,9 +18,10 @@ from approx_mapi.core.simulation import can_end, ended, episode_cap, step_inputs
 from approx_mapi.core.states import Opaque, State, batch_size, take
 from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError, blaming
+from approx_mapi.features.description import Description, describe
 
 _BATCH = 37  # unlike any likely team or feature size, so that swapped axes show
-_STAGES = 60
+_STAGES, _REFEREE_SECONDS = 60, 4
 _STAGES_EXAMINED_CLOSELY = (0, 1, 4, 16)
 _INTEGERS = (torch.int32, torch.int64)
 _FLOATS = (torch.float32, torch.float64)
@@ -56,12 +56,19 @@ _SIMULATOR = _Cures(
 )
 
 
-def check(problem: Problem | Simulator) -> None:
+def check(problem: Problem | Simulator) -> Description:
     """Play some episodes of `problem`, and raise a MapiError that names the first fault found.
 
-    A few states go first, so that even a slow simulator shows most faults before a deadline.
+    Returns how the state is read.
     """
     problem = as_problem(problem)
+    examine(problem)
+    problem._referee(_REFEREE_SECONDS)
+    return describe(problem)
+
+
+def examine(problem: Problem) -> None:
+    """A few states go first, so that even a slow simulator shows most faults before a deadline."""
     check_attributes(problem)
     for name in ("maximize", "average"):
         if (value := getattr(problem, name)) not in (True, False):
@@ -80,11 +87,8 @@ def check(problem: Problem | Simulator) -> None:
 
 class _Examiner:
     def __init__(self, problem: Problem) -> None:
-        inner = self.problem = problem
-        while isinstance(getattr(inner, "inner", None), Problem):
-            inner = inner.inner  # type: ignore[attr-defined]
-        self.simulates = isinstance(getattr(inner, "given", None), Simulator)
-        self.cures = _SIMULATOR if self.simulates else _NUMPY if isinstance(inner, OnArrays) else _TORCH
+        self.problem, self.simulates = problem, problem._library == "python"
+        self.cures = {"python": _SIMULATOR, "np": _NUMPY, "torch": _TORCH}[problem._library]
 
     def play(self, batch: int, stages: int) -> None:
         state = self.starts(batch)
@@ -242,10 +246,11 @@ def _checked_things(problem: Problem, state: State) -> tuple[Tensor, ...]:
         raise MapiError("things must return a dict of Things, such as {'robots': Things(at=state.robots, agents=True)}")
     if len(teams := [name for name, kind in kinds.items() if kind.agents]) > 1:
         raise MapiError(f"things marks {' and '.join(teams)} as agents: join them in one kind, with an attribute each")
-    return tuple(it for name, kind in kinds.items() for it in _checked_kind(name, kind, batch, problem.team_size))
+    return tuple(it for name, kind in kinds.items() for it in _checked_kind(name, kind, batch, problem))
 
 
-def _checked_kind(name: str, kind: Things, batch: int, agents: int) -> list[Tensor]:
+def _checked_kind(name: str, kind: Things, batch: int, problem: Problem) -> list[Tensor]:
+    agents = problem.team_size
     parts = {key: it for key, it in (("at", kind.at), ("present", kind.present)) if it is not None} | kind.attributes
     for key, it in parts.items():
         if not isinstance(it, Tensor) or it.shape[:1] != (batch,):
@@ -268,7 +273,8 @@ def _checked_kind(name: str, kind: Things, batch: int, agents: int) -> list[Tens
     for key, it in parts.items():
         if kind.present is not None and it.dim() > 1:
             parts[key] = it = it.masked_fill(~kind.present.view(batch, count, *[1] * (it.dim() - 2)), 0)
-        _expect(f"things ({name}.{key})", it, it.shape)
+        if problem._library != "python":  # where None is a value like any other
+            _expect(f"things ({name}.{key})", it, it.shape)
     return list(parts.values())
 
 

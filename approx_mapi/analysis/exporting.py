@@ -15,7 +15,6 @@ from approx_mapi.config.files import write_atomically
 from approx_mapi.core import noise
 from approx_mapi.core.simulation import start_states
 from approx_mapi.errors import MapiError, blaming, unknown
-from approx_mapi.features.probing import is_adapted
 from approx_mapi.learning.policy import NetworkPolicy
 
 
@@ -38,7 +37,7 @@ def export(policy: NetworkPolicy, path: str | Path) -> dict[str, str]:
     path = Path(path)
     if path.suffix not in (".pt2", ".onnx"):
         raise unknown("export format", path.suffix, [".pt2", ".onnx"])
-    if is_adapted(policy.problem):
+    if policy.problem._library != "torch":
         raise MapiError(
             "only a problem written in torch can be exported, since its features become part of the program; "
             "for this one, deploy approx_mapi.load(...).decide"
@@ -101,6 +100,7 @@ def _onnx(program: torch.export.ExportedProgram, names: tuple[str, ...]) -> byte
         import onnxscript  # noqa: F401
     except ImportError:
         raise MapiError("ONNX export needs the extra: pip install 'approx-mapi[onnx]'") from None
-    converted = torch.onnx.export(program, input_names=list(names), output_names=["controls"], verbose=False)
+    output = next(it for it in ("controls" + "_" * count for count in range(len(names) + 1)) if it not in names)
+    converted = torch.onnx.export(program, input_names=list(names), output_names=[output], verbose=False)
     assert converted is not None
     return converted.model_proto.SerializeToString()

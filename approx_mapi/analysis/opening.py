@@ -4,7 +4,7 @@ import math
 from contextlib import suppress
 from typing import TYPE_CHECKING
 
-from approx_mapi.analysis.conformance import check
+from approx_mapi.analysis.conformance import examine
 from approx_mapi.config.settings import Settings
 from approx_mapi.core import clock
 from approx_mapi.core.problem import Problem
@@ -21,5 +21,5 @@ def open_problem(
     problem, settings = catalog.build(settings, given)
     if not catalog.is_built_in(settings.problem):
         with suppress(clock.OutOfTime), clock.deadline(seconds):
-            check(problem)
+            examine(problem)
     return problem, settings

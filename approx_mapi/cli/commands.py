@@ -15,6 +15,7 @@ from approx_mapi.config.files import read_text
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import CONFIG_SUFFIXES, overridden, presets, read_settings
 from approx_mapi.core import noise
+from approx_mapi.core.controls import as_list, require_choice
 from approx_mapi.core.explanation import explain_state
 from approx_mapi.core.hardware import compiled, resolve_device
 from approx_mapi.core.intake import batch_of_one
@@ -22,7 +23,6 @@ from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.rollout import Rollout
 from approx_mapi.core.states import State
 from approx_mapi.errors import MapiError
-from approx_mapi.features.description import describe
 from approx_mapi.storage import catalog
 from approx_mapi.storage.checkpoint import open_policy
 
@@ -69,7 +69,8 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> str:
 def decide(arguments: Namespace, overrides: Overrides) -> str:
     problem, policy = _open_one_policy(arguments, overrides)
     with noise.seeded("decision", arguments.seed):
-        return json.dumps(policy(_read_state(problem, arguments))[0].tolist())
+        require_choice(problem, state := _read_state(problem, arguments))
+        return json.dumps(as_list(problem, policy(state)[0]))
 
 
 def explain(arguments: Namespace, overrides: Overrides) -> str:
@@ -98,9 +99,7 @@ def solve(arguments: Namespace, overrides: Overrides) -> str:
 
 
 def check(arguments: Namespace, overrides: Overrides) -> str:
-    problem = catalog.build(_settings(arguments, overrides))[0]
-    conformance.check(problem)
-    return "\n".join(["No fault found.", *describe(problem)])
+    return str(conformance.check(catalog.build(_settings(arguments, overrides))[0]))
 
 
 def render(arguments: Namespace, overrides: Overrides) -> str:

@@ -1,4 +1,4 @@
-"""A problem written in batched NumPy, as one on tensors. Both see the same memory."""
+"""A problem written in batched NumPy, as one on tensors. Its methods see the engine's memory."""
 
 from collections.abc import Callable, Mapping
 from functools import cache, partial
@@ -23,12 +23,21 @@ def _mapped(function: Callable[[Any], Any], tree: Any) -> Any:
         parts = [_mapped(function, part) for part in tree]
         return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)
     if isinstance(tree, Things):
-        return Things(function(tree.at), function(tree.present), tree.agents, **_mapped(function, tree.attributes))
+        things = Things(function(tree.at), function(tree.present), tree.agents)
+        things.attributes, things.is_grid = _mapped(function, tree.attributes), tree.is_grid
+        return things
     return {name: _mapped(function, it) for name, it in tree.items()} if isinstance(tree, Mapping) else function(tree)
 
 
 def _arrays(tree: Any) -> Any:
     return _mapped(lambda it: it.detach().cpu().numpy() if isinstance(it, Tensor) else it, tree)
+
+
+def _own(values: Any, arguments: tuple[Any, ...]) -> Any:
+    """A copy of an array that a method might fill again, which is any that does not lie in its `arguments`."""
+    given = [field for it in arguments for field in (it if isinstance(it, tuple) else [it])]
+    is_theirs = isinstance(values, np.ndarray) and not any(np.may_share_memory(values, it) for it in given)
+    return values.copy() if is_theirs else values
 
 
 class _Defaults(Problem):
@@ -58,6 +67,8 @@ def _with_defaults(kind: type) -> type:
 class OnArrays(Problem):
     """Hands arrays to the methods that `given` defines, and leaves the others to `Problem`."""
 
+    _library = "np"
+
     def __init__(self, given: Problem, attributes: Mapping[str, Any]) -> None:
         self.given: Any = given
         self.nominal_noise = given.nominal_noise
@@ -67,7 +78,7 @@ class OnArrays(Problem):
         self._twin = (twin,)  # in a tuple, so that `to` leaves it on the CPU
 
     def initial(self, batch: int) -> State:
-        return _mapped(as_tensor, self._seeded(self._twin[0].initial, batch))
+        return _mapped(lambda it: as_tensor(_own(it, ())), self._seeded(self._twin[0].initial, batch))
 
     def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
         return self._call("step", state, controls, noise)
@@ -127,11 +138,12 @@ class OnArrays(Problem):
     def _call(self, name: str, *arguments: Any) -> Any:
         if not self.defines(name):
             return getattr(Problem, name)(self, *arguments)
-        return _mapped(self._tensor, getattr(self._twin[0], name)(*_arrays(arguments)))
+        arrays = _arrays(arguments)
+        return _mapped(lambda it: self._tensor(_own(it, arrays)), getattr(self._twin[0], name)(*arrays))
 
     def _decide(self, policy: Callable[..., Any], *arguments: Any) -> Tensor:
         """A policy may be random."""
-        controls = self._tensor(self._seeded(policy, *_arrays(arguments)))
+        controls = self._tensor(_own(self._seeded(policy, *_arrays(arguments)), ()))
         if not isinstance(controls, Tensor):
             return controls
         return _single(controls) if controls.is_floating_point() else controls.long()

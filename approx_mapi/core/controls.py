@@ -28,6 +28,23 @@ def bounds(problem: "Problem") -> tuple[Tensor, Tensor]:
     return low, high
 
 
+def require_choice(problem: "Problem", state: State) -> None:
+    """Refuse a state that goes on, and in which an agent may do nothing."""
+    if problem.defines("allowed") and not (has_choice := problem.allowed(state).any(2)).all():
+        is_over = problem.terminal(state) | (problem.horizon is not None and state.stage >= problem.horizon)
+        if len(stuck := (~has_choice & ~is_over[:, None]).nonzero()):
+            raise MapiError(
+                f"allowed leaves agent {int(stuck[0, 1])} no allowed control: always allow one, such as waiting"
+            )
+
+
+def as_list(problem: "Problem", controls: Tensor) -> list[Any]:
+    """One state's `controls` [agents]. Single precision has no number within a range such as (0.1, 0.1)."""
+    if problem.control_ranges is None:
+        return controls.tolist()
+    return [min(max(it, low), high) for it, (low, high) in zip(controls.tolist(), problem.control_ranges, strict=True)]
+
+
 def random_controls(allowed: Tensor) -> Tensor:
     """Uniform choices [...] from a mask [..., controls]."""
     return (torch.rand(allowed.shape, dtype=torch.float32, device=allowed.device) + 2 * allowed).argmax(-1)

@@ -1,17 +1,19 @@
-"""Python's and NumPy's global generators, lent to a user's code and seeded for each call. Imports no torch."""
+"""The random generators that a user's code may draw from, borrowed and seeded for each call. Imports no torch."""
 
 import ctypes
+import pickle
 import random
 import sys
 import threading
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 
-KINDS = frozenset({"random", "numpy", "spawn"})
-"""What a call may draw from: `random`; `np.random` or its `rng`; generators that it spawns from `rng`."""
+KINDS = frozenset({"random", "numpy", "spawn", "held"})
+"""What a call may draw from: `random`; `np.random` or its `rng`; generators that it spawns from `rng`; and others,
+which the simulator or the state holds, or torch does."""
 
 _BITS = np.random.PCG64(0)
 RNG = np.random.Generator(_BITS)
@@ -25,17 +27,31 @@ _MULTIPLIERS = np.random.PCG64(1).random_raw(_WORDS // 2 + 1) | np.uint64(1)
 _SPREAD, _INCREMENT = 0x9E3779B97F4A7C15F39CC0605CEDC835, _BITS.state["state"]["inc"]
 
 
+_SEEDABLE = (random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
+_held: list[Any] = []
+_serial = [0, 0]
+"""The seed of the call under way, and how many of a state's own generators have been seeded in all."""
+
+
+def is_generator_type(kind: type) -> bool:
+    return issubclass(kind, _SEEDABLE) or (kind.__module__.startswith("torch") and kind.__name__ == "Generator")
+
+
 @contextmanager
-def borrowed() -> Iterator[None]:
-    """Make `np.random` draw from `RNG`, and afterwards leave all global generators as they were."""
+def borrowed(held: Sequence[Any] = ()) -> Iterator[None]:
+    """Make `np.random` draw from `RNG`, and afterwards leave all global generators, and those `held`, as they were."""
     with _LOCK:
-        python, bits, ours = random.getstate(), _global_bits(), _BITS.state
+        python, bits, ours, outer = random.getstate(), _global_bits(), _BITS.state, _held.copy()
         legacy = np.random.get_state(legacy=False)
+        _held[:] = [*held, *_torchs()]
+        others = list(map(_position, _held))
         _set_global_bits(_BITS)
         try:
             yield
         finally:
-            _BITS.state = ours
+            for generator, position in zip(_held, others, strict=True):
+                _move(generator, position)
+            _BITS.state, _held[:] = ours, outer
             random.setstate(python)
             _set_global_bits(bits)
             np.random.set_state(legacy)
@@ -44,7 +60,8 @@ def borrowed() -> Iterator[None]:
 def positions() -> dict[str, Any]:
     """Where each kind of generator stands."""
     spawned = _BITS.seed_seq.n_children_spawned  # type: ignore[attr-defined]
-    return {"random": random.getstate(), "numpy": _BITS.state, "spawn": spawned}
+    held = _serial[1], [pickle.dumps(_position(it)) for it in _held]
+    return {"random": random.getstate(), "numpy": _BITS.state, "spawn": spawned, "held": held}
 
 
 def moved(since: dict[str, Any]) -> frozenset[str]:
@@ -54,7 +71,7 @@ def moved(since: dict[str, Any]) -> frozenset[str]:
 
 def seeding(seeds: np.ndarray, kinds: Collection[str] = KINDS) -> Iterator[np.random.Generator]:
     """Within `borrowed`: for each of `seeds` in turn, seed the generators of `kinds` and give the call's `rng`."""
-    python, numpy, spawn = ("random" in kinds), ("numpy" in kinds), ("spawn" in kinds)
+    python, numpy, spawn, held = (kind in kinds for kind in ("random", "numpy", "spawn", "held"))
     twisters, size = _twisters(seeds if python else seeds[:0]), 4 * (1 + _WORDS)
     numbers = {"state": 0, "inc": _INCREMENT}
     position: Any = {"bit_generator": "PCG64", "state": numbers, "has_uint32": 0, "uinteger": 0}
@@ -68,7 +85,58 @@ def seeding(seeds: np.ndarray, kinds: Collection[str] = KINDS) -> Iterator[np.ra
             numbers["state"] = (seed + 1) * _SPREAD % 2**128
             _BITS.state = position
             _set_global_bits(_BITS)  # forgets the spare normal number of the last call
+        if held:
+            _serial[0] = seed
+            for generator in _held:
+                _seed(generator)
         yield np.random.default_rng(seed) if spawn else RNG
+
+
+def reseed(generator: Any, attributes: dict[str, Any]) -> None:
+    """Give the copy of a state's generator its `attributes`, and noise of the call under way in place of its own."""
+    getattr(generator, "__dict__", {}).update(attributes)
+    _serial[1] += 1
+    _seed(generator)
+
+
+def _seed(generator: Any) -> None:
+    _serial[0] = (_serial[0] + 1) * _SPREAD % 2**128 >> 66
+    bits = getattr(generator, "bit_generator", generator)
+    if isinstance(bits, np.random.BitGenerator):
+        bits.state = type(bits)(_serial[0]).state
+    elif isinstance(generator, random.Random | np.random.RandomState):
+        if isinstance(generator, random.Random) and type(generator).seed is not random.Random.seed:
+            random.Random.seed(generator, _serial[0])
+        generator.seed(_serial[0] % 2**32)
+    else:
+        generator.manual_seed(_serial[0])
+
+
+def _position(generator: Any) -> Any:
+    bits = getattr(generator, "bit_generator", generator)
+    if isinstance(bits, np.random.BitGenerator):
+        return bits.state
+    if isinstance(generator, random.Random):  # a subclass may keep its own state in attributes
+        return random.Random.getstate(generator), {k: it for k, it in vars(generator).items() if isinstance(it, int)}
+    return generator.get_state(legacy=False) if isinstance(bits, _SEEDABLE) else generator.get_state().numpy()
+
+
+def _move(generator: Any, position: Any) -> None:
+    bits = getattr(generator, "bit_generator", generator)
+    if isinstance(bits, np.random.BitGenerator):
+        bits.state = position
+    elif isinstance(generator, random.Random):
+        random.Random.setstate(generator, position[0])
+        vars(generator).update(position[1])
+    else:
+        generator.set_state(position if isinstance(bits, _SEEDABLE) else sys.modules["torch"].from_numpy(position))
+
+
+def _torchs() -> list[Any]:
+    """The generator of torch's random functions, if anything has imported torch."""
+    if seeding := sys.modules.get("approx_mapi.core.seeding"):
+        return [seeding.generator()]
+    return [sys.modules["torch"].default_generator] if "torch" in sys.modules else []
 
 
 def _twisters(seeds: np.ndarray) -> memoryview:

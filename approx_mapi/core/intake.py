@@ -43,11 +43,16 @@ def as_policy(policy: Any, given: Any, problem: Problem) -> Policy:
 
     So a simulator's policy gets one state at a time, and a NumPy problem's gets arrays.
     """
-    ours = getattr(policy, "__self__", policy)
-    is_ours = hasattr(ours, "problem") or (isinstance(ours, Problem | SequentialPolicy) and ours is not given)
-    if given is problem or is_ours or not hasattr(problem, "_as_policy"):
+    owner = getattr(policy, "__self__", policy)
+    if not hasattr(problem, "_as_policy"):
         return policy
-    return problem._as_policy(policy)
+    # A method of a simulator or of a NumPy problem is written for that, whichever instance it belongs to.
+    is_theirs = owner is not policy and (
+        hasattr(owner, "_as_problem")
+        or (isinstance(owner, Problem) and as_problem(owner)._library == "np" and not isinstance(owner, OnArrays))
+    )
+    is_ours = hasattr(owner, "problem") or isinstance(owner, Problem | SequentialPolicy)
+    return problem._as_policy(policy) if is_theirs or not (given is problem or is_ours) else policy
 
 
 def batch_of_one(problem: Problem, state: Any, stage: int | None = None) -> State:

@@ -14,7 +14,7 @@ from approx_mapi.core.copies import Tables as Tables
 from approx_mapi.core.copies import altered as altered
 from approx_mapi.core.copies import moved_attributes, notes
 from approx_mapi.core.states import State, batch_size, checked_field, checked_state
-from approx_mapi.core.things import Things
+from approx_mapi.core.things import Leaf, Things
 from approx_mapi.errors import MapiError
 
 if TYPE_CHECKING:
@@ -74,6 +74,8 @@ class Problem(Tables, ABC):
 
     device = torch.device("cpu")
     """Where the states are. `to` sets this, on a copy."""
+    _library = "torch"
+    """What the user's own methods work on: `torch`, `np`, or `python` for one state at a time."""
 
     @abstractmethod
     def initial(self, batch: int) -> State:
@@ -153,7 +155,7 @@ class Problem(Tables, ABC):
         """Raise a MapiError that names the field, if values from outside make no sense."""
         return
 
-    def state_from(self, **fields: Any) -> State:
+    def state_from(self, /, **fields: Any) -> State:
         """A checked batch of states from lists, arrays or tensors, one for each field."""
         example = self.example()
         if set(fields) != set(example._fields):
@@ -171,12 +173,30 @@ class Problem(Tables, ABC):
                 notes(self).example = self.to("cpu").initial(1)
         return notes(self).example
 
-    def _fields(self, state: State) -> Mapping[str, Tensor]:
-        """The numbers [batch, ...] from which the engine works out the things.
+    def _leaves(self, state: State) -> Mapping[str, Tensor]:
+        """The numbers [batch, ...] from which the engine works out the things. The stage of a horizon is not one."""
+        return {name: it for name, it in state._asdict().items() if name != "stage" or self.horizon is None}
 
-        An adapter names the columns of one kind `kind.attribute`, each [batch, n, ...], and their mask `kind.present`.
-        """
-        return state._asdict()
+    def _leaf_types(self) -> Mapping[str, Leaf]:
+        return {name: Leaf(f"state.{name}") for name in self._leaves(self.example())}
+
+    def _with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
+        """`state` with other `leaves`, for an experiment. None if they cannot be written back."""
+        return state._replace(**leaves)
+
+    def _unseen(self) -> Mapping[str, str]:
+        """The parts of a state that give no leaves, with the reasons."""
+        return {}
+
+    def _restored(self, fields: Mapping[str, Tensor]) -> State | None:
+        """The states whose tensors a file has kept, if those are all that it takes."""
+        record = type(self.example())
+        is_whole = fields.keys() == set(record._fields)
+        return record(*(fields[name].to(self.device) for name in record._fields)) if is_whole else None
+
+    def _referee(self, seconds: float) -> None:
+        """Where the engine carries the user's states, hold its episodes against a plain loop for about `seconds`."""
+        return
 
     def _layout(self) -> Any:
         """Plain data that an adapter has found out about its states, and that a checkpoint must keep."""

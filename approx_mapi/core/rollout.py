@@ -11,7 +11,7 @@ from torch import Tensor
 from approx_mapi.config.settings import RolloutSettings
 from approx_mapi.core.constraints import feasibility
 from approx_mapi.core.contract import check_briefly
-from approx_mapi.core.controls import bounds, checked_controls
+from approx_mapi.core.controls import as_list, bounds, checked_controls, require_choice
 from approx_mapi.core.intake import as_policy, as_problem, batch_of_one
 from approx_mapi.core.problem import Policy, Problem, SequentialPolicy, Value, altered
 from approx_mapi.core.q_factors import Estimator
@@ -81,6 +81,7 @@ class Rollout:
     def __call__(self, state: State) -> Tensor:
         """Controls [batch, agents]."""
         state = as_tensors(state)
+        require_choice(self.problem, state)
         self.decisions += batch_size(state)
         return torch.cat([part.controls for part in self._minimise(state, self.settings.steps)])
 
@@ -88,7 +89,7 @@ class Rollout:
 
     def decide(self, state: Any, stage: int | None = None) -> list[Any]:
         """A control for each agent at one state, as your own code holds it. `stage` is for a horizon."""
-        return self(batch_of_one(self.problem, state, stage))[0].tolist()
+        return as_list(self.problem, self(batch_of_one(self.problem, state, stage))[0])
 
     def _guarded(self, base: Policy | None) -> Policy:
         """The base policy. Under a constraint it is checked wherever it acts, and answers no trial."""

@@ -51,9 +51,13 @@ def seeded_with(seed: int) -> AbstractContextManager[None]:
     return _private(seed) if in_company or _PRIVATE.seed is not None else _borrowed(seed)
 
 
+def generator() -> torch.Generator:
+    """The CPU generator that this thread draws from."""
+    return torch.default_generator if _PRIVATE.seed is None else _PRIVATE.on(_CPU)
+
+
 def generator_state() -> Tensor:
-    """The state of the CPU generator that this thread draws from."""
-    return torch.get_rng_state() if _PRIVATE.seed is None else _PRIVATE.on(_CPU).get_state()
+    return generator().get_state()
 
 
 @contextmanager

@@ -14,7 +14,7 @@ from approx_mapi.core.intake import as_problem
 from approx_mapi.core.problem import Entities, Enumeration, Problem, Views
 from approx_mapi.core.simulation import advance, ended
 from approx_mapi.core.states import State, batch_size, require, select
-from approx_mapi.core.things import Things
+from approx_mapi.core.things import Leaf, Things
 from approx_mapi.errors import MapiError
 
 if TYPE_CHECKING:
@@ -33,9 +33,10 @@ class _Extension(Problem):
         self.inner, self.inner_record = inner, type(inner.example())
         if clash := set(added) & set(self.inner_record._fields):
             raise MapiError(f"the state of {type(inner).__name__} already has a field '{clash.pop()}'")
+        self._added = added
         self.record = _record(self.inner_record._fields + added)
         self.noise_size, self.nominal_noise = inner.noise_size, inner.nominal_noise
-        self.maximize = inner.maximize
+        self.maximize, self._library = inner.maximize, inner._library
         self.device, notes(self).memory_mb, notes(self).example = inner.device, notes(inner).memory_mb, None
 
     def extend(self, state: State) -> State:
@@ -53,6 +54,21 @@ class _Extension(Problem):
         inner = self.inner.enumeration()
         return inner._replace(starts=self.extend(inner.starts))
 
+    def _leaves(self, state: State) -> Mapping[str, Tensor]:
+        inner, own = self.inner._leaves(self.original(state)), super()._leaves(state)
+        return inner | {
+            name: it for name, it in own.items() if name in self._added or (name == "stage" and name not in inner)
+        }  # type: ignore[operator]
+
+    def _leaf_types(self) -> Mapping[str, Leaf]:
+        return {**super()._leaf_types(), **self.inner._leaf_types()}
+
+    def _with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
+        return None if self._library == "python" else super()._with_leaves(state, leaves)
+
+    def _unseen(self) -> Mapping[str, str]:
+        return self.inner._unseen()
+
     def _layout(self) -> Any:
         return self.inner._layout()
 
@@ -60,8 +76,8 @@ class _Extension(Problem):
         inner = self.inner._with_layout(layout)
         if inner is self.inner:
             return self
-        rebuilt, added = altered(self), self.record._fields[len(self.inner_record._fields) :]
-        _Extension.__init__(rebuilt, inner, added)
+        rebuilt = altered(self)
+        _Extension.__init__(rebuilt, inner, self._added)
         return rebuilt
 
     def validate(self, state: State) -> None:
@@ -78,6 +94,12 @@ class FiniteHorizon(_Extension):
     """
 
     horizon: int
+
+    def __new__(cls, inner: Any = None, horizon: int = 0) -> Any:
+        """A simulator's states have a stage already."""
+        if inner is not None and (problem := as_problem(inner))._library == "python" and problem.horizon is None:
+            return altered(problem, horizon=whole_number("horizon", horizon, 1), average=False)
+        return super().__new__(cls)
 
     def __init__(self, inner: Any, horizon: int) -> None:
         inner = as_problem(inner)
@@ -116,9 +138,6 @@ class FiniteHorizon(_Extension):
 
     def things(self, state: State) -> Mapping[str, Things]:
         return self.inner.things(self.original(state))
-
-    def _fields(self, state: State) -> Mapping[str, Tensor]:
-        return self.inner._fields(self.original(state))
 
     def features(self, state: State) -> Tensor | Views:
         return self.inner.features(self.original(state))

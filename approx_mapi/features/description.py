@@ -1,21 +1,55 @@
-"""The engine's reading of a problem, in words and as code."""
+"""How the engine reads a problem, for its author."""
+
+from dataclasses import dataclass, field
 
 from approx_mapi.core import noise
 from approx_mapi.core.problem import Problem
-from approx_mapi.features.guessing import as_code
-from approx_mapi.features.probing import is_plain, probe
-from approx_mapi.features.reading import read
+from approx_mapi.features.code import as_code
+from approx_mapi.features.probing import probe
+from approx_mapi.features.reading import Reading, read
 
 _SECONDS = 5
 
 
-def describe(problem: Problem) -> list[str]:
-    """Lines that tell what the networks will see of `problem`."""
+@dataclass(frozen=True)
+class Description:
+    """What `check` found. Printed, it is what the command prints."""
+
+    notes: list[str] = field(default_factory=list)
+    """What the engine found out about the controls and the agents."""
+    unseen: dict[str, str] = field(default_factory=dict)
+    """The parts of the state that the networks do not see, or not always, each with the reason."""
+    things: str | None = None
+    """The `things` method that says how the state is read, unless the problem has `things` or `features`."""
+
+    def __str__(self) -> str:
+        unseen = [f"  {name} {reason}" for name, reason in self.unseen.items()]
+        code = ["The state is read as below. To correct that, paste it into the problem's class.\n", self.things or ""]
+        heading = ["The networks do not see all of the state:"] * bool(unseen)
+        return "\n".join(["No fault found.", *self.notes, *heading, *unseen, *(code if self.things else ())])
+
+
+def describe(problem: Problem) -> Description:
     if problem.defines("features"):
-        return ["The networks see the problem's own features."]
+        return Description(["The networks see the problem's own features."])
     with noise.seeded(0, "probe"):
-        sample = probe(problem, _SECONDS)
-        reading = read(problem, sample)
+        reading = read(problem, probe(problem, _SECONDS))
+    if reading.guesses is None:
+        return Description([*_notes(reading), "The networks see what `things` lists."], dict(problem._unseen()))
+    types, unseen = problem._leaf_types(), dict(problem._unseen())
+    shown = [(it, [mask for mask in it.masks if not types[mask.field].role]) for it in reading.guesses.values()]
+    for guess, masks in shown:
+        # A term of several kinds is seen on each side of a flag, or without it.
+        for term in (it for it in (*guess.at, *guess.attributes.values()) if masks and it.form != "numbers"):
+            if sum(term in other.terms for other, _ in shown) == 1:
+                unseen[term.field] = (
+                    f"is hidden where {masks[0].field} marks an unused slot, since it changed nothing there"
+                )
+    fixed = [it.name for it in reading.kinds if not (it.agents or it.placed or it.masked or it.is_grid)]
+    return Description(_notes(reading), unseen, as_code(reading.guesses, types, problem._library, fixed))
+
+
+def _notes(reading: Reading) -> list[str]:
     lines, space, naming = [], reading.space, reading.naming
     if space and space.links is not None:
         nodes = len({node for link in space.links for node in link})
@@ -28,10 +62,4 @@ def describe(problem: Problem) -> list[str]:
         lines.append(f"A stage costs {shared.cost:.4g} more unless all agents take control {shared.idle}.")
     if any(kind.agents and kind.distinct for kind in reading.kinds):
         lines.append("The agents may differ in ways that the state does not show, so the networks tell them apart.")
-    if reading.guesses is None:
-        return lines
-    if is_plain(problem, sample.states):
-        lines.append("The state is read as below. To correct that, paste it into the problem's class.\n")
-    else:
-        lines.append("The state is read as below, each list's items side by side. To correct that, write `things`.\n")
-    return [*lines, as_code(reading.guesses)]
+    return lines

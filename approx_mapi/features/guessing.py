@@ -1,310 +1,320 @@
-"""Work out what a state consists of from its fields' names, shapes, types and sampled values."""
+"""Work out what a state consists of from how its numbers behave. No name has a say in it.
+
+A wrong guess loses nothing: every number is an attribute or a place of some kind, and a mask hides only what an
+experiment has shown to change nothing.
+"""
 
 import keyword
 import re
-from collections.abc import Iterator, Mapping
-from typing import Literal
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 
 import torch
-from pydantic import BaseModel
-from torch import Tensor
 
 from approx_mapi.core.problem import Problem
-from approx_mapi.core.things import Things
-from approx_mapi.features.probing import Probe, agree, disturbed, is_plain, outcome_of, some_stages
+from approx_mapi.features.places import Place, Places, find_places
+from approx_mapi.features.probing import Experiment, Probe, agree
+from approx_mapi.features.series import MOST_COLUMNS, Series, Tables
+from approx_mapi.features.terms import ALL, Guess, Term
 
-Fields = Mapping[str, Tensor]
-_AXES = (("x", "y", "z"), ("row", "col"), ("row", "column"), ("r", "c"), ("lat", "lon"))
-_NO_PLACE = re.compile(r"vel|speed|accel|heading|direction|belief|prob|stock|level|count|pipeline", re.I)
-_PLACE = re.compile(r"(^|[_.])(x|pos|positions?|loc|locations?|places?)$", re.I)
-
-Form = Literal["{}", "~{}", "{} > 0", "{} >= 0", "({} >= 0).all(2)", "{}[:, None]", "{}.movedim(1, 3)", "numbers"]
-_FORMS = {
-    "{}": lambda it: it,
-    "~{}": lambda it: ~it,
-    "{} > 0": lambda it: it > 0,
-    "{} >= 0": lambda it: it >= 0,
-    "({} >= 0).all(2)": lambda it: (it >= 0).all(2),
-    "{}[:, None]": lambda it: it[:, None],
-    "{}.movedim(1, 3)": lambda it: it.movedim(1, 3),
-    "numbers": lambda it: torch.arange(it.shape[1], device=it.device).expand(it.shape[0], -1),
-}
-
-
-class Term(BaseModel):
-    """A simple expression in one field."""
-
-    field: str
-    form: Form = "{}"
-
-    def value(self, fields: Fields) -> Tensor:
-        return _FORMS[self.form](fields[self.field])
-
-    def __str__(self) -> str:
-        numbers = "torch.arange({0}.shape[1]).expand({0}.shape[0], -1)"
-        return (numbers if self.form == "numbers" else self.form).format(f"state.{self.field}")
-
-
-class Guess(BaseModel):
-    """One kind of thing in terms of the fields."""
-
-    at: list[Term] = []
-    """One term for all axes, or one for each."""
-    present: Term | None = None
-    agents: bool = False
-    is_grid: bool = False
-    attributes: dict[str, Term] = {}
-
-    def add(self, field: str, form: Form = "{}") -> None:
-        name = re.sub(r"\W|^(?=\d)", "_", field.partition(".")[2] or field)
-        while name in (*self.attributes, "at", "present", "agents", "self") or keyword.iskeyword(name):
-            name += "_"
-        self.attributes[name] = Term(field=field, form=form)
-
-    def things(self, fields: Fields) -> Things:
-        attributes = {name: term.value(fields) for name, term in self.attributes.items()}
-        if self.is_grid:
-            return Things.on_grid(**attributes)
-        axes = [term.value(fields) for term in self.at]
-        at = torch.stack(axes, -1) if len(axes) > 1 else next(iter(axes), None)
-        return Things(at, self.present and self.present.value(fields), self.agents, **attributes)
-
-    def __str__(self) -> str:
-        axes = ", ".join(map(str, self.at))
-        parts = [f"at={axes}" if len(self.at) == 1 else f"at=torch.stack([{axes}], -1)"] * bool(self.at)
-        parts += [f"present={self.present}"] * bool(self.present) + ["agents=True"] * self.agents
-        parts += [f"{name}={term}" for name, term in self.attributes.items()]
-        return f"Things{'.on_grid' * self.is_grid}({', '.join(parts)})"
-
-
-def as_code(guesses: Mapping[str, Guess]) -> str:
-    """The `things` method that says the same."""
-    lines = [f'        "{name}": {guess},' for name, guess in guesses.items()]
-    return "\n".join(["def things(self, state):", "    return {", *lines, "    }"])
+_TEAM = "team"
+_MOST_HALVES = 3
+_LONG = 64
+"""A vector of more flags than this is one value, such as a code, and not as many things."""
 
 
 def guess(problem: Problem, sample: Probe) -> dict[str, Guess]:
-    """Kinds of things that between them hold every field."""
-    return _Guesser(problem, sample).kinds
+    """Kinds of things that between them hold every leaf."""
+    experiment = Experiment(problem, sample)
+    with torch.device("cpu"):
+        return _Guesser(experiment).guesses
+
+
+@dataclass(eq=False)
+class _Kind:
+    place: Place = ()
+    series: list[Series] = field(default_factory=list)
+    agents: bool = False
+    at: list[Term] = field(default_factory=list)
+
+    @property
+    def members(self) -> list[Series]:
+        return [*self.place, *self.series]
 
 
 class _Guesser:
-    """Each step takes the fields that it recognises out of `left`."""
-
-    def __init__(self, problem: Problem, sample: Probe) -> None:
-        self.problem, self.fields = problem, problem._fields(sample.states)
-        self.state, self.controls = some_stages(sample)
-        self.draws = torch.rand(len(self.controls), problem.noise_size, device=problem.device)
-        plain = is_plain(problem, self.state)
-        self.outcome = outcome_of(problem, self.state, self.controls, self.draws) if plain else None
-        # The networks see the time that is left in any case.
-        self.left = [
-            name for name, it in self.fields.items() if it.numel() and (name != "stage" or not problem.horizon)
+    def __init__(self, experiment: Experiment) -> None:
+        self.experiment, self.types = experiment, experiment.problem._leaf_types()
+        self.leaves, self.team, self.tables = (
+            experiment.leaves[0],
+            experiment.problem.team_size,
+            Tables(experiment, self.types),
+        )
+        self.order = {name: place for place, name in enumerate(self.leaves)}
+        self.guesses: dict[str, Guess] = {}
+        self.owned = self.tables.agents_series()
+        whole = [it for it in self.tables.others if it.value(self.leaves).dim() > 2]
+        listed = [Series(it, experiment, self.types) for it in self.tables.others if it not in whole]
+        # The rows of a table that stays whole may be nodes, so its first column stands in for it.
+        self.stand_ins = {
+            Series(
+                Term(field=it.field, index=[ALL, *[0] * (self.leaves[it.field].dim() - 2)]), experiment, self.types
+            ): it
+            for it in whole
+        }
+        self.places = places = find_places(self.tables, self.owned, [*listed, *self.stand_ins])
+        grids = dict(places.grids or self._boards(places))
+        self.kinds = [_Kind(places.agents, agents=True)] * bool(places.agents) + [_Kind(it) for it in places.others]
+        if rows := places.node_rows:
+            first = int(places.agents[0].levels[-1] == rows.size)
+            self.kinds.append(_Kind(series=[rows], at=[rows.term.shaped("numbers", first)]))
+        loose = [
+            it
+            for it in self._in_order(places.rest)
+            if it.term.field not in grids and it is not rows and not self._housed(it)
         ]
-        self.kinds: dict[str, Guess] = {}
-        self._find_coordinates()
-        self._find_grid()
-        self._find_nodes()
-        self._find_single_places()
-        self._find_agents()
-        self._find_masks()
-        self._hand_out_attributes()
-
-    def _find_coordinates(self) -> None:
-        for name in list(self.left):
-            if name in self.left and self.fields[name].dim() == 2 and (axes := self._axes_with(name)):
-                self._new_kind(axes)
-        for name in list(self.left):
-            field = self.fields[name]
-            is_pair = field.dim() == 3 and field.shape[2] in (2, 3) and not _NO_PLACE.search(name)
-            is_line = field.dim() == 2 and field.is_floating_point() and field.shape[1] > 1 and _PLACE.search(name)
-            if (is_pair or is_line) and field.dtype != torch.bool and len(field.unique()) > 2:
-                self._new_kind([name])
-
-    def _axes_with(self, name: str) -> list[str]:
-        """Fields such as `ship_x` and `ship_y`, if `name` is the first of them."""
-        for first, *others in _AXES:
-            pattern = re.compile(rf"(?<![a-z]){first}(?=s?([^a-z]|$))")
-            siblings = [pattern.sub(other, name) for other in others]
-            found = [it for it in siblings if it in self.left and self.fields[it].shape == self.fields[name].shape]
-            if pattern.search(name) and found and not _NO_PLACE.search(name):
-                return [name, *found]
-        return []
-
-    def _find_grid(self) -> None:
-        """A grid is as large as the whole coordinates of the things on it."""
-        pairs = [kind.things(self.fields).at for kind in self.kinds.values()]
-        pairs += [self.fields[name][:, None] for name in self.left if self.fields[name].shape[1:] == (2,)]
-        tops = [it.flatten(0, 1).amax(0).tolist() for it in pairs if it.shape[2:] == (2,) and _is_whole(it)]
-        grid, size = Guess(is_grid=True), None
-        for name in list(self.left):
-            shape = self.fields[name].shape
-            for start in range(1, len(shape) - 1) if len(shape) in (3, 4) else ():
-                sides = shape[start : start + 2]
-                holds = any(
-                    all(side / 2 <= top + 1 <= side for side, top in zip(sides, it, strict=True)) for it in tops
-                )
-                is_board = len(shape) == 3 and sides[0] == sides[1] != self.problem.team_size and not pairs
-                if min(sides) >= 4 and (holds or is_board) and size in (None, sides):
-                    grid.add(name, "{}" if start == 1 else "{}.movedim(1, 3)")
-                    self.left.remove(name)
-                    size = sides
-                    break
-        if size:
-            self.kinds[self._free("grid")] = grid
-
-    def _find_nodes(self) -> None:
-        """Whole numbers, one for each agent, that run over the rows of other fields or over other things' numbers."""
-        team, tops = self.problem.team_size, {}
-        for name in self.left if not self.kinds else ():
-            field = self.fields[name]
-            if field.dim() <= 2 and _is_whole(field) and field.min() >= -1:
-                tops[name] = int(field.max()) + 1
-        for name, top in tops.items():
-            if self.fields[name][0].numel() != team or len(self.fields[name].unique()) < 0.7 * top or top < 3:
-                continue
-            rows = [it for it in self.left if self.fields[it].dim() > 1 and self._count(it) != team]
-            nodes = [it for it in rows if top <= self._count(it) <= 1.2 * top]
-            others = [it for it in rows if top >= 6 and tops.get(it) == top and it not in nodes]
-            if nodes or others:
-                self._new_kind([name], "{}" if self.fields[name].dim() == 2 else "{}[:, None]")
-                for other in others:
-                    self._new_kind([other])
-                if nodes:
-                    self.kinds[self._free("nodes")] = Guess(at=[Term(field=nodes[0], form="numbers")])
-                return
-
-    def _find_single_places(self) -> None:
-        """A depot, or a lone agent, has coordinates with no axis for the things."""
-        axes = {2 if it.is_grid else it.things(self.fields).at.shape[2:].numel() for it in self.kinds.values()}
-        counts = {self.problem.team_size, *map(self._size, self.kinds.values())}
-        for name in list(self.left):
-            field = self.fields[name]
-            fits = field.dim() == 2 and field.shape[1] in axes - counts - {1} and field.dtype != torch.bool
-            if fits and "." not in name and not _NO_PLACE.search(name):
-                self._new_kind([name], "{}[:, None]")
-
-    def _find_agents(self) -> None:
-        """Of the kinds that are as many as the team, the agents are those whose places answer most to the controls."""
-        rivals = [it for it in self.kinds.values() if not it.is_grid and self._size(it) == self.problem.team_size]
-        if self.outcome and len(rivals) > 1:
-            other = outcome_of(
-                self.problem, self.state, disturbed(self.problem, self.state, self.controls, 1), self.draws
+        for kind in self.kinds:
+            self._add_kind(kind)
+        if grids:
+            self._add(
+                "grid",
+                Guess(is_grid=True),
+                [Term(field=k, form="{}" if it == 1 else "{}.movedim(1, 3)") for k, it in grids.items()],
             )
-            ends = [self.problem._fields(it[0]) for it in (self.outcome, other or self.outcome)]
-            rivals.sort(key=lambda kind: float(agree(*(kind.at[0].value(it) for it in ends)).float().mean()))
-        if rivals:
-            rivals[0].agents = True
+        self._add_loose(loose)
+        self._add_bare_lists()
 
-    def _find_masks(self) -> None:
-        for kind in self.kinds.values():
-            if kind.at and not kind.agents and kind.at[0].form == "{}":
-                kind.present = self._mask_of(kind.at[0].field)
+    def _in_order(self, series: Sequence[Series]) -> list[Series]:
+        return sorted(series, key=lambda it: (self.order[it.term.field], [*it.addresses[:1], ("", ())][0][1]))
 
-    def _hand_out_attributes(self) -> None:
-        masks = {kind.present.field for kind in self.kinds.values() if kind.present}
-        for name in self.left:
-            if self.fields[name].dim() == 1:
-                self.kinds.setdefault(self._team, Guess()).add(name)
-            elif not (name in masks and self.fields[name].dtype == torch.bool) and not name.endswith(".present"):
-                self._home_of(name).add(name)
+    def _boards(self, places: Places) -> Iterator[tuple[str, int]]:
+        """Where nothing has coordinates, square leaves of one size are taken for a grid."""
+        squares = {
+            k: it.shape[1]
+            for k, it in self.leaves.items()
+            if it.dim() == 3 and not self.types[k].kind and 4 <= it.shape[1] == it.shape[2] != self.team
+        }
+        taken = {it.term.field for it in self.owned if self.team > 1}
+        if not places.agents:
+            yield from (
+                (name, 1)
+                for name, side in squares.items()
+                if side == next(iter(squares.values())) and name not in taken
+            )
+
+    def _housed(self, series: Series) -> bool:
+        """Give a series to the kind that it is most likely about, or to a new one. False if it is a lone value."""
+
+        def closeness(kind: _Kind) -> tuple[bool, bool, float, int]:
+            first = kind.members[0]
+            is_beside = (first.leaf.kind or first.term.field) == (series.leaf.kind or series.term.field)
+            both = (series.changed & first.changed).double().mean() - (
+                series.changed & first.changed.roll(1, 1)
+            ).double().mean()
+            distance = (self.order[series.term.field] - self.order[first.term.field]) % len(self.order)
+            return (
+                kind.agents and series in self.owned,
+                is_beside and not series.is_cut,
+                round(float(both), 2),
+                -distance,
+            )
+
+        homes = [it for it in self.kinds if it.members[0].home == series.home]
+        if series.leaf.kind and not any(it.members[0].leaf.kind == series.leaf.kind for it in homes):
+            homes = [it for it in homes if it.agents and series in self.owned]  # another list is other things
+        is_teams = series.home == (self.team, "") and self.team > 1
+        is_code = series.size > _LONG and len(series.levels) == 2 and bool((series.before.sum(1) == 1).all())
+        if series.size == 1 and not series.slots and not (homes and series.leaf.kind) and series not in self.stand_ins:
+            return False
+        if not homes:
+            if (series.is_cut and not is_teams) or is_code:
+                return False
+            others = any(it.agents for it in self.kinds) or (
+                series not in self.owned and any(it.leaf.kind not in ("", series.leaf.kind) for it in self.owned)
+            )
+            self.kinds.append(_Kind(series=[series], agents=is_teams and not others))
+        else:
+            max(homes, key=closeness).series.append(series)
+        return True
+
+    def _add_kind(self, kind: _Kind) -> None:
+        first = kind.members[0]
+        at = kind.at or self._merged(kind.place)
+        if (
+            self.places.are_nodes
+            and kind.place
+            and not first.leaf.codes
+            and at[0].value(self.leaves).is_floating_point()
+        ):
+            at = [at[0].shaped("whole")]
+        is_line = len(kind.place) == 1 and not self.places.are_nodes
+        guess = Guess(at=at, on_line=is_line, agents=kind.agents, masks=[first.slots] if first.slots else [])
+        name = first.leaf.kind or ("agents" if kind.agents and not kind.place else first.term.field)
+        terms, seen = self._terms(kind.series), list[Series]()
         # A second place in the same row may be a goal, so the first one's things hold it too.
-        placed = [kind for kind in self.kinds.values() if len(kind.at) == 1 and kind.at[0].form == "{}"]
-        placed.sort(key=lambda kind: not kind.agents)
-        for index, kind in enumerate(placed):
-            field = kind.at[0].field
-            first = next((it for it in placed[:index] if self._beside(it, field) and it.present == kind.present), None)
-            if first:
-                first.add(field)
-
-    def _home_of(self, name: str) -> Guess:
-        """The kind of the same size whose mask hides nothing of this field, nearest before it in the state."""
-        mask, order = self._mask_of(name), list(self.fields)
-        homes = [kind for kind in self.kinds.values() if self._beside(kind, name)]
-        homes = [
-            kind
-            for kind in homes
-            if not kind.present or kind.present.field == name or kind.present == mask or self._hides(kind.present, name)
+        later = self.kinds[self.kinds.index(kind) + 1 :] if kind.place else []
+        goals = [
+            it
+            for it in later
+            if it.place and it.place[0].home == first.home and it.place[0].leaf.kind == first.leaf.kind
         ]
-        homes = [kind for kind in homes if kind.at or kind.present == mask or (kind.present and not mask)]
+        if not (kind.agents or kind.at) and first.size > 1 and (found := self._mask(kind)):
+            mask, seen = found
+            guess.masks.append(mask)
+            terms = self._terms([it for it in kind.series if it.term != mask.shaped("{}") or len(it.levels) > 2])
+        terms += [
+            term
+            for it in goals
+            if kind.agents or len(guess.masks) == bool(first.slots)
+            for term in self._merged(it.place)
+        ]
+        if kind.place and not (kind.agents or first.slots or self._are_alike(kind)):
+            terms.append(first.term.shaped("numbers"))
+        for part in [guess] if len(guess.masks) > bool(first.slots) else self._parts(kind, guess):
+            self._add(name, part, terms)
+        if seen:
+            self._add(name, Guess(masks=guess.masks[:-1]), self._terms(seen))
 
-        def remoteness(kind: Guess) -> tuple[bool, bool, int]:
-            first = _first_field(kind)
-            owns_mask = kind.present is not None and kind.present.field == name
-            return not owns_mask, first[:4] != name[:4], (order.index(name) - order.index(first)) % len(order)
+    def _terms(self, series: Sequence[Series]) -> list[Term]:
+        """A term for each series, but one for a whole table of real numbers."""
+        fields = defaultdict(list)
+        for it in series:
+            fields[it.term.field].append(it)
+        terms = []
+        for name, columns in fields.items():
+            is_real = len(columns) > 1 and not any(it.is_whole for it in columns) and not self.types[name].is_time
+            whole = self._merged(columns) if is_real else []
+            terms += whole if len(whole) == 1 else [self.stand_ins.get(it, it.term) for it in columns]
+        return terms
 
-        if homes:
-            return min(homes, key=remoteness)
-        is_team = self._count(name) == self.problem.team_size and not any(it.agents for it in self.kinds.values())
-        kind = Guess(present=mask, agents=is_team and mask is None)
-        self.kinds[self._free("agents" if kind.agents else name.partition(".")[0])] = kind
-        return kind
+    def _merged(self, series: Sequence[Series]) -> list[Term]:
+        """One term [batch, n, k] if the series are neighbouring columns of one table."""
+        terms = [it.term for it in series]
+        if len(terms) < 2 or any(it.more or len(it.index) != 2 or not isinstance(it.index[1], int) for it in terms):
+            return terms
+        name, (rows, first) = terms[0].field, terms[0].index
+        assert isinstance(first, int)
+        if terms != [Term(field=name, index=[rows, first + column]) for column in range(len(terms))]:
+            return terms
+        end = first + len(terms)
+        index = [rows, (first or None, None if end == self.leaves[name].shape[2] else end, None)]
+        return [Term(field=name, index=index[: 0 if index == [ALL, ALL] else 1 if index[1] == ALL else 2])]
 
-    def _mask_of(self, name: str) -> Term | None:
-        if (given := f"{name.rpartition('.')[0]}.present") in self.fields and "." in name:
-            return Term(field=given)
-        if self._count(name) == self.problem.team_size and not any(it.at and it.agents for it in self.kinds.values()):
-            return None  # these are the agents' own
-        return next((mask for mask in self._masks(self._count(name)) if self._hides(mask, name)), None)
+    def _masks(self, kind: _Kind) -> Iterator[tuple[Series, Term]]:
+        """Whatever might say which of these slots are in use, flags first."""
+        for series in sorted(
+            (it for it in kind.members if not it.leaf.role and it not in self.stand_ins),
+            key=lambda it: len(it.levels) > 2,
+        ):
+            term, levels, usual = series.term, series.levels.tolist(), float(series.values.mode().values)
+            masks = [term.shaped("finite")]
+            if term.value(self.leaves).dtype == torch.bool:
+                masks = [term, term.shaped("~{}")]
+            elif series in kind.place and series.leaf.codes:
+                masks += [
+                    term.shaped("{} != level", it) for it in levels if series.leaf.labels[int(it) :][:1] == ("None",)
+                ]
+            elif series not in kind.place and (len(levels) == 2 or series.leaf.codes):
+                masks += [term.shaped("{} != level", it) for it in levels[:_MOST_HALVES]]
+            elif levels[0] in (0, -1) and series not in kind.place:
+                masks.append(term.shaped("{} > 0" if levels[0] == 0 else "{} >= 0"))
+            elif usual in (levels[0], levels[-1]) and self._is_nowhere(series, usual):
+                masks.append(term.shaped("{} >= 0") if usual == -1 else term.shaped("{} != level", usual))
+            yield from ((series, it) for it in masks if 0.02 < it.value(self.leaves)[series.used].float().mean() < 0.98)
 
-    def _masks(self, count: int) -> Iterator[Term]:
-        """Whatever might say which of `count` slots are in use."""
-        for name, field in sorted(self.fields.items(), key=lambda it: it[1].dtype != torch.bool):
-            forms: list[Form] = []
-            if field.shape[1:] == (count,):
-                forms = ["{}", "~{}"] if field.dtype == torch.bool else ["{} > 0", "{} >= 0"]
-            elif field.dim() == 3 and field.shape[1] == count and _is_whole(field):
-                forms = ["({} >= 0).all(2)"]
-            for term in (Term(field=name, form=form) for form in forms):
-                if 0.02 < term.value(self.fields).float().mean() < 0.98:
-                    yield term
+    def _is_nowhere(self, series: Series, value: float) -> bool:
+        return all(not it.levels[0] <= value <= it.levels[-1] for it in self.places.agents)
 
-    def _hides(self, mask: Term, name: str) -> bool:
-        """Whether the field has no say in the cost, or in what comes next, at the slots that `mask` leaves out."""
-        if self.outcome is None or name not in self.state._fields or self.fields[name].dim() < 2:
+    def _mask(self, kind: _Kind) -> tuple[Term, list[Series]] | None:
+        """The mask that hides these things' place, or else most of them; and the series that it does not hide."""
+        for flag, mask in self._masks(kind):
+            others = [it for it in kind.members if it is not flag and not it.leaf.role]
+            if kind.place and not all(self._hides(mask, it) for it in kind.place):
+                continue
+            seen = [it for it in others if it not in kind.place and not self._hides(mask, it)]
+            if kind.place or len(seen) < len(others) / 2:
+                return mask, seen
+        return None
+
+    def _hides(self, mask: Term, series: Series) -> bool:
+        """Whether the series has no say in the cost, or in what comes next, where `mask` does not hold."""
+        term = self.stand_ins.get(series, series.term)
+        values, unused = term.value(self.leaves), ~mask.value(self.leaves) & series.used
+        if len(values[unused].double().nan_to_num(torch.pi).unique(dim=0)) == 1:
+            return len(series.levels) > 1 or not series.before.isfinite().all()
+        unused = unused.view(*unused.shape, *[1] * (values.dim() - 2))
+        shuffled = values[torch.randperm(len(values))].roll(1, 1).where(unused, values)
+        if not (outcome := self.experiment.tampered([(term, shuffled)])):
             return False
-        field, used = getattr(self.state, name), mask.value(self.problem._fields(self.state))
-        if mask.field == name:  # such as a place of -1
-            return mask.form in ("{} >= 0", "({} >= 0).all(2)") and len(field[~used].unique()) == 1
-        shuffled = field[torch.randperm(len(field), device=field.device)].roll(1, 1).where(~_over(used, field), field)
-        other = outcome_of(self.problem, self.state._replace(**{name: shuffled}), self.controls, self.draws)
-        if other is None or agree(shuffled, field).all() or not agree(other[1], self.outcome[1]).all():
-            return False
-        one, two = (self.problem._fields(it[0]) for it in (self.outcome, other))
-        unused = _over(~mask.value(one), field)
-        return all(bool((agree(one[it], two[it]) | (it == name and unused)).all()) for it in one)
+        (following, costs), (expected, usual) = outcome, self.experiment.tampered([]) or outcome
+        still = ~mask.value(expected).view(unused.shape)
+        term.write(following, term.value(expected).where(still, term.value(following)))
+        return bool(agree(costs, usual).all()) and all(agree(following[it], expected[it]).all() for it in expected)
 
-    def _new_kind(self, axes: list[str], form: Form = "{}") -> None:
-        self.kinds[self._free(axes[0].partition(".")[0])] = Guess(at=[Term(field=it, form=form) for it in axes])
-        self.left = [name for name in self.left if name not in axes]
+    def _are_alike(self, kind: _Kind) -> bool:
+        """Whether things cost the same in any order. A control that names one tells its row anyway."""
+        size = kind.members[0].size
+        if (
+            size == 1
+            or 0 <= self.experiment.problem.max_controls - size <= 2
+            or not any(it.before.diff(dim=0).any() for it in kind.place)
+        ):
+            return True
+        terms = [self.stand_ins.get(it, it.term) for it in kind.members]
+        usual = self.experiment.tampered([], is_calm=True)
+        other = self.experiment.tampered([(it, it.value(self.leaves).roll(1, 1)) for it in terms], is_calm=True)
+        return bool(usual and other and agree(usual[1], other[1]).all())
 
-    def _beside(self, kind: Guess, name: str) -> bool:
-        """Whether a field has a row for each of these things."""
-        if kind.is_grid or self._size(kind) != self._count(name):
-            return False
-        return _first_field(kind).rpartition(".")[0].partition(".")[0] == name.rpartition(".")[0].partition(".")[0]
+    def _parts(self, kind: _Kind, guess: Guess) -> list[Guess]:
+        """Where no experiment can show what a flag hides, the things on each side of it are a kind of their own."""
+        flags = [
+            it
+            for it in kind.series
+            if 1 < len(it.levels) <= (_MOST_HALVES if it.leaf.codes else 2) and it.affected.any()
+        ]
+        if not kind.place or kind.agents or not flags or self.experiment.tampered([]):
+            return [guess]
+        flag = max(flags, key=lambda it: int(it.affected.sum()) / int(it.changed.sum().clamp(min=1)))
+        levels = flag.levels.tolist()
+        parts = [guess.copied() for _ in levels]
+        for part, level in zip(parts[1:], levels[1:], strict=True):
+            part.masks.append(flag.term.shaped("{} == level", level))
+            parts[0].masks.append(flag.term.shaped("{} != level", level))
+        return parts
 
-    def _size(self, kind: Guess) -> int:
-        first = (kind.at or list(kind.attributes.values()))[0].value(self.fields)
-        return 0 if kind.is_grid or first.dim() == 1 else first.shape[1]
+    def _add_loose(self, series: Sequence[Series]) -> None:
+        """A few lone values are the team's. Of many, those of each leaf are one wide value."""
+        addresses = sorted((it for one in series for it in one.addresses), key=self.tables.place.__getitem__)
+        fields = defaultdict(list)
+        for address in addresses:
+            fields[address[0]].append(address)
+        values = []
+        for name, own in fields.items():
+            if len(own) <= MOST_COLUMNS:
+                values += [Term(field=name, index=list(index)) for _, index in own]
+            else:
+                self._add(name, Guess(), [Term.of(own, self.leaves).shaped("{}[:, None]")])
+        if values:
+            self._add(_TEAM, Guess(), values)
 
-    def _count(self, name: str) -> int:
-        return self.fields[name].shape[1]
+    def _add_bare_lists(self) -> None:
+        """A list whose items hold nothing still has a length."""
+        used = {term.field for it in self.guesses.values() for term in it.masks}
+        for name in (k for k, it in self.types.items() if it.role == "present" and k not in used):
+            self._add(self.types[name].kind, Guess(masks=[Term(field=name)]), [])
 
-    def _free(self, name: str) -> str:
-        return self._free(f"{name}_") if name in self.kinds or name == self._team else name
-
-    _team = "team"
-
-
-def _first_field(kind: Guess) -> str:
-    return (kind.at or list(kind.attributes.values()))[0].field
-
-
-def _is_whole(field: Tensor) -> bool:
-    return field.dtype != torch.bool and (not field.is_floating_point() or bool((field == field.round()).all()))
+    def _add(self, name: str, guess: Guess, terms: Sequence[Term]) -> None:
+        for term in terms:
+            own = term.field.removeprefix(self.types[term.field].kind) if term.form != "numbers" else "row"
+            columns = "".join(f" {it}" for it in term.index if isinstance(it, int))
+            guess.attributes[_free(own + columns, [*guess.attributes, "at", "present", "agents"])] = term
+        self.guesses[_free(name, list(self.guesses))] = guess
 
 
-def _over(mask: Tensor, field: Tensor) -> Tensor:
-    """A mask [batch, n] with as many axes as `field`."""
-    return mask.view(*mask.shape, *[1] * (field.dim() - 2))
+def _free(text: str, taken: Sequence[str]) -> str:
+    """An identifier like `text`."""
+    name = re.sub(r"^(?=\d)|^$", "value", re.sub(r"[^0-9A-Za-z]+", "_", text).strip("_"))
+    while name in taken or keyword.iskeyword(name):
+        name += "_"
+    return name

@@ -1,8 +1,9 @@
 """Sampled stages, from which the engine finds out what kind of problem it has, and experiments on them."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import torch
 from pydantic import BaseModel
@@ -15,11 +16,12 @@ from approx_mapi.core.problem import Problem
 from approx_mapi.core.simulation import advance, chunk_size, ended, start_states
 from approx_mapi.core.states import State, batch_size, concatenate, select, take
 from approx_mapi.errors import MapiError
+from approx_mapi.features.terms import Term
 
 _LANES = (4, 28, 224)
 """The first lanes are few, so that a slow simulator gets somewhere before a deadline."""
 _STAGES = 32
-_FEW_STAGES = 64
+_FEW_STAGES, _EXPERIMENT_STAGES = 64, 2048
 _JITTER = 0.15
 """How far a random real control strays, as a share of its range."""
 
@@ -29,6 +31,7 @@ class Probe(NamedTuple):
     controls: Tensor  # [stages, agents]
     following: State
     costs: Tensor  # [stages]
+    noise: Tensor  # [stages, noise_size]
 
 
 @torch.no_grad()
@@ -43,8 +46,9 @@ def probe(
         for count in lanes:
             count = min(count, max(lanes[0], chunk_size(problem) // 8))
             _play(problem, _live_starts(problem, 2 * count), count, stages, records)
-    states, controls, following, costs = zip(*records, strict=True)
-    return Probe(concatenate(states), torch.cat(controls), concatenate(following), torch.cat(costs))
+    return Probe(
+        *(torch.cat(it) if isinstance(it[0], Tensor) else concatenate(it) for it in zip(*records, strict=True))
+    )
 
 
 def _live_starts(problem: Problem, count: int) -> State:
@@ -62,8 +66,9 @@ def _play(problem: Problem, starts: State, lanes: int, stages: int, records: lis
     for _ in range(stages):
         clock.tick()
         controls = disturbed(problem, state, typed(problem, problem.base_policy(state)), disturbance)
-        following, cost = advance(problem, state, controls, torch.rand(lanes, problem.noise_size, device=device))
-        records.append(Probe(state, controls, following, cost))
+        draws = torch.rand(lanes, problem.noise_size, device=device)
+        following, cost = advance(problem, state, controls, draws)
+        records.append(Probe(state, controls, following, cost, draws))
         fresh = take(starts, torch.randint(batch_size(starts), (lanes,), device=device))
         state = select(ended(problem, following), fresh, following)
 
@@ -88,16 +93,20 @@ def deviated(problem: Problem, state: State, controls: Tensor, deviates: Tensor)
     return feasible_deviation(problem, state, others.where(deviates, controls), controls)
 
 
-def outcome_of(problem: Problem, state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor] | None:
-    """A stage from a state that was tampered with, or None if the problem will not have it."""
-    try:
+def outcome_of(
+    problem: Problem, state: State, leaves: Mapping[str, Tensor], controls: Tensor, draws: Tensor
+) -> tuple[Mapping[str, Tensor], Tensor] | None:
+    """The next leaves and the costs, from `state` with other `leaves`. None if the problem will not have that."""
+    with suppress(Exception):  # the user's code may refuse such a state in any way
+        if (state := problem._with_leaves(state, leaves)) is None:
+            return None
         if problem.defines("feasible") and not problem.feasible(state, controls).all():
             return None
         if problem.control_ranges is None and not problem.allowed(state).gather(2, controls[..., None]).all():
             return None
-        return advance(problem, state, controls, draws)
-    except Exception:  # the user's code may refuse such a state in any way
-        return None
+        following, cost = advance(problem, state, controls, draws)
+        return problem._leaves(following), cost
+    return None
 
 
 def agree(one: Tensor, other: Tensor) -> Tensor:
@@ -105,36 +114,77 @@ def agree(one: Tensor, other: Tensor) -> Tensor:
     return torch.isclose(one, other, 1e-4, 1e-6, equal_nan=True) if one.is_floating_point() else one == other
 
 
-def is_plain(problem: Problem, state: State) -> bool:
-    """Whether the numbers that the engine reads are the state itself, so that it can try changing them."""
-    fields = problem._fields(state)
-    return all(name == "stage" or fields.get(name) is field for name, field in state._asdict().items())
+class Experiment:
+    """Sampled stages, played again with other controls, other noise or other numbers. Its leaves are on the CPU."""
+
+    def __init__(self, problem: Problem, sample: Probe) -> None:
+        every = max(2, math.ceil(len(sample.controls) / _EXPERIMENT_STAGES))
+        rows = torch.randperm(len(sample.controls), device=problem.device)[::every]
+        self.problem, self.state, self.controls, self.noise = (
+            problem,
+            take(sample.states, rows),
+            sample.controls[rows],
+            sample.noise[rows],
+        )
+        others = disturbed(problem, self.state, self.controls, min(max(1.5 / problem.team_size, 0.1), 0.6))
+        self.deviates = (others != self.controls).cpu()
+        """[rows, agents]"""
+        steered = advance(problem, self.state, others, self.noise)[0]
+        shaken = advance(problem, self.state, self.controls, torch.rand_like(self.noise))[0]
+        leaves = [problem._leaves(it) for it in (self.state, take(sample.following, rows), steered, shaken)]
+        self.leaves = [{name: _padded(it, [one[name] for one in leaves]) for name, it in own.items()} for own in leaves]
+        """Before the stage, after it, after it with other controls where `deviates`, and with other noise."""
+        self._untouched: dict[bool, tuple[dict[str, Tensor], Tensor] | None] = {}
+
+    def tampered(
+        self, changes: Sequence[tuple[Term, Tensor]], is_calm: bool = False
+    ) -> tuple[dict[str, Tensor], Tensor] | None:
+        """The next leaves and the costs if terms had other values, or None if the problem will not have that.
+
+        If `is_calm`, all numbers of a stage's noise are the same, since each thing may have one of its own.
+        """
+        if not changes and is_calm in self._untouched:
+            return self._untouched[is_calm]
+        leaves, device = {name: it.clone() for name, it in self.leaves[0].items()}, self.problem.device
+        for term, values in changes:
+            term.write(leaves, values)
+        draws = self.noise[:, :1].expand_as(self.noise).contiguous() if is_calm else self.noise
+        with device:
+            outcome = outcome_of(
+                self.problem, self.state, {k: it.to(device) for k, it in leaves.items()}, self.controls, draws
+            )
+        found = outcome and ({k: it.to("cpu", copy=True) for k, it in outcome[0].items()}, outcome[1].cpu())
+        return found if changes else self._untouched.setdefault(is_calm, found)
 
 
-def is_adapted(problem: Problem) -> bool:
-    """Whether the user's own code is behind an adapter, and so is not torch."""
-    inner: Any = problem
-    while hasattr(inner, "inner"):
-        inner = inner.inner
-    return hasattr(inner, "given") and type(inner).__module__.startswith("approx_mapi.")
+def _padded(leaf: Tensor, others: Sequence[Tensor]) -> Tensor:
+    """On the CPU, and with as many things as the longest of the `others`."""
+    missing = max(it.shape[1] for it in others) - leaf.shape[1] if leaf.dim() > 1 else 0
+    return torch.cat([leaf, leaf.new_zeros(len(leaf), missing, *leaf.shape[2:])], 1).cpu() if missing else leaf.cpu()
 
 
-def agents_are_alike(problem: Problem, sample: Probe) -> bool:
-    """Whether agents that swap all that the state says of them also swap their fates."""
-    if not is_plain(problem, sample.states) or problem.team_size == 1:
-        return problem.team_size == 1
-
-    def swapped(field: Tensor) -> Tensor:
-        return field.roll(1, 1) if field.dim() > 1 and field.shape[1] == problem.team_size else field
-
+def agents_are_alike(problem: Problem, sample: Probe, terms: Sequence[Term] | None = None) -> bool:
+    """Whether agents that swap all that the state says of them, which is in `terms`, also swap their fates."""
+    if problem.team_size == 1:
+        return True
     state, controls = some_stages(sample)
+    leaves = problem._leaves(state)
+    if terms is None:
+        terms = [Term(field=name) for name, it in leaves.items() if it.shape[1:2] == (problem.team_size,)]
+
+    def swapped(leaves: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        copies = {name: it.clone() for name, it in leaves.items()}
+        for term in terms:
+            term.shaped("{}").write(copies, term.shaped("{}").value(leaves).roll(1, 1))
+        return copies
+
     # Each agent may have noise of its own, so all of it is the same.
     draws = torch.rand(len(controls), 1, device=problem.device).repeat(1, problem.noise_size)
-    before = outcome_of(problem, state, controls, draws)
-    after = outcome_of(problem, _each(swapped, state), swapped(controls), draws)
+    before = outcome_of(problem, state, leaves, controls, draws)
+    after = before and outcome_of(problem, state, swapped(leaves), controls.roll(1, 1), draws)
     if before is None or after is None:
         return False
-    pairs = zip((*_each(swapped, before[0]), before[1]), (*after[0], after[1]), strict=True)
+    pairs = zip((*swapped(before[0]).values(), before[1]), (*after[0].values(), after[1]), strict=True)
     return all(bool(agree(one, other).all()) for one, other in pairs)
 
 
@@ -171,8 +221,8 @@ def is_random(problem: Problem, sample: Probe) -> bool:
     rows = torch.arange(0, len(sample.controls), 8, device=problem.device)
     draws = torch.rand(len(rows), problem.noise_size, device=problem.device)
     following, costs = advance(problem, take(sample.states, rows), sample.controls[rows], draws)
-    again = *problem._fields(following).values(), costs
-    first = *problem._fields(take(sample.following, rows)).values(), sample.costs[rows]
+    again = *problem._leaves(following).values(), costs
+    first = *problem._leaves(take(sample.following, rows)).values(), sample.costs[rows]
     return not all(
         one.shape == other.shape and agree(one, other).all() for one, other in zip(first, again, strict=False)
     )
@@ -182,7 +232,3 @@ def some_stages(sample: Probe) -> tuple[State, Tensor]:
     """Enough states and controls for an experiment, at a small share of what the sample cost."""
     rows = torch.arange(0, len(sample.controls), 8, device=sample.controls.device)
     return take(sample.states, rows), sample.controls[rows]
-
-
-def _each(function: Callable[[Tensor], Tensor], state: State) -> State:
-    return type(state)(*map(function, state))

@@ -3,6 +3,7 @@
 A `Reading` is plain data. It fixes the meaning of every feature, so a checkpoint keeps it.
 """
 
+import warnings
 from collections.abc import Mapping
 from typing import Any, Self
 
@@ -15,17 +16,21 @@ from approx_mapi.core import noise
 from approx_mapi.core.problem import Problem, has_own_base_policy
 from approx_mapi.core.states import State
 from approx_mapi.core.things import Things
-from approx_mapi.features.guessing import Guess, guess
+from approx_mapi.errors import MapiError
+from approx_mapi.features.encodings import Encodings, encoded, survey
+from approx_mapi.features.guessing import guess
 from approx_mapi.features.probing import (
     Probe,
     SharedCost,
     agents_are_alike,
-    is_adapted,
     probe,
     shared_cost,
     some_stages,
 )
 from approx_mapi.features.space import Space
+from approx_mapi.features.terms import ALL, Guess
+
+Kinds = Mapping[str, Things]
 
 _MOST_LEVELS, _FEW_LEVELS = 12, 5
 _RESTLESS = 0.4
@@ -33,6 +38,7 @@ _RESTLESS = 0.4
 _NARROW = 8
 """An attribute with more numbers than this, such as a belief, is passed on as it is."""
 _SPARSE = 0.35
+_WIDEST = 8192
 _EVIDENCE = 6.0
 """Standard errors."""
 
@@ -48,8 +54,10 @@ class Attribute(BaseModel):
     is_place: bool = False
 
     @classmethod
-    def survey(cls, name: str, values: Tensor) -> Self:
-        """From `values` [samples, numbers]."""
+    def survey(cls, name: str, values: Tensor, codes: int = 0) -> Self:
+        """From `values` [samples, numbers], which are labels if they have so many `codes`."""
+        if codes:
+            return cls(name=name, low=[0] * values.shape[1], spread=[codes / 2] * values.shape[1], levels=codes)
         values = values.float() if len(values) else values.new_zeros(1, values.shape[1], dtype=torch.float)
         low, span, deviation = values.amin(0), values.amax(0) - values.amin(0), values.std(0, correction=0)
         spread = deviation.maximum(span / 30).where(span > 0, low.abs().clamp(min=1))
@@ -74,6 +82,8 @@ class Kind(BaseModel):
     distinct: bool = False
     """Whether the row that a thing has may say something of it."""
     is_grid: bool = False
+    is_wide: bool = False
+    """Whether this is one thing with many numbers, which every row gets as they are."""
     sparse: list[str] = []
     """A grid's fields whose few set cells count as things."""
 
@@ -88,6 +98,9 @@ class Naming(BaseModel):
 class Reading(BaseModel):
     guesses: dict[str, Guess] | None
     """None if the problem has `things`."""
+    shapes: dict[str, list[int]] = {}
+    """Of the leaves that the guesses take apart by their indices."""
+    encodings: Encodings = {}
     kinds: list[Kind] = []
     team: dict[str, list[Attribute]] = {}
     """The values of the whole team, by the kind that lists them."""
@@ -102,17 +115,45 @@ class Reading(BaseModel):
     fingerprint: list[float] = []
 
     def things(self, problem: Problem, state: State) -> Mapping[str, Things]:
+        return encoded(self.plain_things(problem, state), self.encodings)
+
+    def plain_things(self, problem: Problem, state: State) -> Mapping[str, Things]:
         if self.guesses is None:
             return problem.things(state)
-        fields = problem._fields(state)
-        return {name: kind.things(fields) for name, kind in self.guesses.items()}
+        leaves = problem._leaves(state)
+        return {name: kind.things(leaves) for name, kind in self.guesses.items()}
+
+    def require_fit(self, problem: Problem) -> None:
+        """Refuse a problem whose states are not those that this reading was made for."""
+        state = problem.example()
+        if problem._library == "python":  # which holds a state from outside to its schema
+            state = problem.state_from(**state._asdict())
+            (problem.things if self.guesses is None else problem._leaves)(state)
+        if self.guesses is None:
+            return
+        leaves = {name: it for name, it in problem._leaves(state).items() if it.numel()}
+        known = {part.field for kind in self.guesses.values() for term in kind.terms for part in term.parts}
+        new = [name for name in leaves if name not in known and problem._library != "python"]
+        if lacking := sorted(known - leaves.keys()):
+            instead = f"; it has '{new[0]}'" if new else ""
+            raise MapiError(f"the policy was trained on a field '{lacking[0]}', which this state lacks{instead}")
+        for name, shape in self.shapes.items():
+            if list(leaves[name].shape[1:]) != shape:
+                raise MapiError(
+                    f"the field '{name}' had the shape {shape} in training, not {list(leaves[name].shape[1:])}"
+                )
+        if new:
+            warnings.warn(f"the policy does not see the field '{new[0]}', which it was not trained on", stacklevel=1)
 
     def moved_to(self, problem: Problem) -> Self:
         """This reading for another instance, whose space may be larger or linked in other ways."""
         with noise.seeded("reading"):
             if self.space is None or _same(self.fingerprint, fingerprint := _fingerprint(self, problem)):
                 return self
-            space = _space(self, problem, probe(problem))
+            sample = probe(problem)
+            space = _space(
+                self, problem, sample, *(self.things(problem, it) for it in (sample.states, sample.following))
+            )
         assert space is not None
         if (space.moves or space.destinations) is None:
             space.moves, space.destinations = self.space.moves, self.space.destinations
@@ -127,25 +168,36 @@ def read(problem: Problem, sample: Probe, sees_base: bool | None = None) -> Read
     reading = Reading(guesses=None if problem.defines("things") else guess(problem, sample))
     reading.controls = 0 if problem.control_ranges else problem.max_controls
     reading.own_value = problem.defines("value_features") and not problem.defines("features")
-    things = reading.things(problem, sample.states)
+    things, later = (reading.plain_things(problem, it) for it in (sample.states, sample.following))
+    if reading.guesses is not None:
+        parts = (part for kind in reading.guesses.values() for term in kind.terms for part in term.parts)
+        leaves = problem._leaves(problem.example())
+        reading.shapes = {it.field: list(leaves[it.field].shape[1:]) for it in parts if it.index[:1] not in ([], [ALL])}
+        if problem._library == "python":
+            things = {name: it.typed(things[name], problem._leaf_types()) for name, it in reading.guesses.items()}
+    reading.encodings = survey(things, later)
+    things, later = (encoded(it, reading.encodings) for it in (things, later))
+    codes = {name: {key: it.codes for key, it in reading.encodings.get(name, {}).items()} for name in things}
     # Distances run among the things that are placed as the agents are.
     places = [it.at for it in sorted(things.values(), key=lambda it: not it.agents) if it.at is not None]
     axes = places[0].shape[2:] if places else torch.Size([2])
     for name, kind in things.items():
-        if values := [Attribute.survey(key, it[:, None]) for key, it in kind.attributes.items() if it.dim() == 1]:
+        own = {key: it[:, None] for key, it in kind.attributes.items() if it.dim() == 1}
+        if values := [Attribute.survey(key, it, codes[name].get(key, 0)) for key, it in own.items()]:
             reading.team[name] = values
         if kind.at is not None or kind.present is not None or len(values) < len(kind.attributes):
-            reading.kinds.append(_kind(name, kind, axes))
-    _mark_quantities(reading.kinds, things, reading.things(problem, sample.following))
+            reading.kinds.append(_kind(name, kind, axes, codes[name], problem.team_size))
+    _mark_quantities(reading.kinds, things, later, codes)
     if not any(kind.agents for kind in reading.kinds):
         reading.kinds.append(Kind(name="", size=problem.team_size, attributes=[], agents=True))
     agents = next(kind for kind in reading.kinds if kind.agents)
-    agents.distinct = not agents_are_alike(problem, sample)
-    reading.space = _space(reading, problem, sample)
+    terms = reading.guesses and [term for it in reading.guesses.values() if it.agents for term in it.terms]
+    agents.distinct = not agents_are_alike(problem, sample, terms)  # type: ignore[arg-type]
+    reading.space = _space(reading, problem, sample, things, later)
     if reading.space is not None:
         _mark_places(reading.kinds, things, reading.space)
         reading.fingerprint = _fingerprint(reading, problem)
-    reading.naming = _naming(reading, problem, sample)
+    reading.naming = _naming(reading, problem, sample, things, later)
     reading.shared_cost = shared_cost(problem, sample)
     reading.sees_base = (
         has_own_base_policy(problem) and sees_base is not False and _base_will_do(problem, sample, sees_base)
@@ -175,7 +227,7 @@ def _present(things: Things, values: Tensor) -> Tensor:
     return values.flatten(0, 1) if things.present is None else values[things.present.bool()]
 
 
-def _kind(name: str, things: Things, axes: torch.Size) -> Kind:
+def _kind(name: str, things: Things, axes: torch.Size, codes: Mapping[str, int], team: int) -> Kind:
     numbers = numbers_of(things)
     placed = axes == (2,) if things.is_grid else things.at is not None and things.at.shape[2:] == axes
     size = (things.present if things.present is not None else next(iter(numbers.values()))).shape[1]
@@ -185,7 +237,7 @@ def _kind(name: str, things: Things, axes: torch.Size) -> Kind:
     kind = Kind(
         name=name,
         size=size,
-        attributes=[Attribute.survey(key, _present(things, it)) for key, it in numbers.items()],
+        attributes=[Attribute.survey(key, _present(things, it), codes.get(key, 0)) for key, it in numbers.items()],
         agents=things.agents,
         placed=placed,
         masked=things.present is not None,
@@ -193,14 +245,14 @@ def _kind(name: str, things: Things, axes: torch.Size) -> Kind:
         distinct=not (placed or things.is_grid),
         is_grid=things.is_grid,
     )
+    kind.is_wide = size == 1 and team * sum(len(it.low) for it in kind.attributes) <= _WIDEST
     if things.is_grid and placed:
         shares = {key: float(it.bool().any(2).float().mean()) for key, it in numbers.items() if (it != it[:1]).any()}
         kind.sparse = sorted((key for key, share in shares.items() if share < _SPARSE), key=shares.__getitem__)[:2]
     return kind
 
 
-def _space(reading: Reading, problem: Problem, sample: Probe) -> Space | None:
-    things, later = (reading.things(problem, it) for it in (sample.states, sample.following))
+def _space(reading: Reading, problem: Problem, sample: Probe, things: Kinds, later: Kinds) -> Space | None:
     kinds = [kind for kind in reading.kinds if kind.placed]
     if not kinds:
         return None
@@ -216,16 +268,20 @@ def _space(reading: Reading, problem: Problem, sample: Probe) -> Space | None:
                 _present(stays, it) for it in (at, sample.controls[..., None], numbers_of(then)["at"])
             )
             steps = (origins.float(), taken[:, 0].long(), ends.float())
+        if (at := reading.encodings.get(kind.name, {}).get("at")) and at.codes:  # names that no sample had
+            places.append(places[-1].new_full((1, places[-1].shape[1]), at.codes - 1))
     first = things[kinds[0].name]
     has_axes = first.is_grid or first.at.dim() == 3 or first.at.is_floating_point()
     return Space.survey(torch.cat(places), has_axes, steps, 0 if problem.control_ranges else problem.max_controls)
 
 
-def _mark_quantities(kinds: list[Kind], things: Mapping[str, Things], later: Mapping[str, Things]) -> None:
+def _mark_quantities(kinds: list[Kind], things: Kinds, later: Kinds, codes: Mapping[str, Mapping[str, int]]) -> None:
     """What has many levels and keeps changing is an amount. A column for each level would make the values jagged."""
     for kind in kinds:
         now, then = (numbers_of(it[kind.name]) for it in (things, later))
-        for attribute in (it for it in kind.attributes if it.levels > _FEW_LEVELS):
+        for attribute in (
+            it for it in kind.attributes if it.levels > _FEW_LEVELS and not codes[kind.name].get(it.name)
+        ):
             before, after = now[attribute.name], then[attribute.name]
             if before.shape == after.shape and _present(things[kind.name], before != after).float().mean() > _RESTLESS:
                 attribute.levels = 0
@@ -243,11 +299,10 @@ def _mark_places(kinds: list[Kind], things: Mapping[str, Things], space: Space) 
             )
 
 
-def _naming(reading: Reading, problem: Problem, sample: Probe) -> Naming | None:
+def _naming(reading: Reading, problem: Problem, sample: Probe, things: Kinds, later: Kinds) -> Naming | None:
     """Controls name things if there are as many of each, and the thing that one would name stands out."""
     if not reading.controls or (reading.space and (reading.space.moves or reading.space.destinations)):
         return None
-    things, later = (reading.things(problem, it) for it in (sample.states, sample.following))
     agents = next(kind for kind in reading.kinds if kind.agents)
     best, strongest = None, _EVIDENCE
     for kind in (it for it in reading.kinds if 0 <= reading.controls - it.size <= 2 and it.size > 1):
@@ -266,6 +321,8 @@ def _naming(reading: Reading, problem: Problem, sample: Probe) -> Naming | None:
         signs = (signs - signs.mean(2, keepdim=True)) / (signs.std((0, 1, 2)) + 1e-9)
         for shift in range(reading.controls - kind.size + 1):
             is_named = sample.controls[..., None] == torch.arange(kind.size, device=signs.device) + shift
+            if kind.agents:  # an agent's own row answers to its control in any case
+                is_named &= ~torch.eye(kind.size, dtype=torch.bool, device=signs.device)
             evidence = float(signs[is_named].sum(0).abs().max() / is_named.sum().clamp(min=1).sqrt())
             if evidence > strongest:
                 best, strongest = Naming(kind=kind.name, shift=shift), evidence
@@ -305,7 +362,7 @@ def _base_will_do(problem: Problem, sample: Probe, insisted: bool | None) -> boo
     state = some_stages(sample)[0]
     with _Peeking() as peeking:
         controls = problem.base_policy(state)
-    spoils_export = peeking.seen and not is_adapted(problem)  # an adapter's problem never exports
+    spoils_export = peeking.seen and problem._library == "torch"  # an adapter's problem never exports
     return torch.equal(controls, problem.base_policy(state)) and bool(insisted or not spoils_export)
 
 

@@ -163,7 +163,7 @@ def is_listed(scene: Scene, crowd: Crowd) -> bool:
     """Whether the things are so few that the summary lists them. A described team may change its size."""
     kind, numbers = crowd.kind, sum(len(it.low) for it in crowd.kind.attributes)
     is_steady = not kind.masked and (scene.reading.guesses is not None or (not kind.agents and kind.distinct))
-    return crowd.at is None and is_steady and 0 < kind.size * numbers <= _FLAT
+    return crowd.at is None and is_steady and (0 < kind.size * numbers <= _FLAT or kind.is_wide)
 
 
 def summary(scene: Scene, crowds: Sequence[Crowd]) -> Tensor:

@@ -88,7 +88,7 @@ class Features:
         if self.problem.control_ranges is None:
             return controls.long()
         low, high = bounds(self.problem)
-        return (2 * (controls - low) / (high - low) - 1).float()
+        return (2 * (controls - low) / (high - low).where(high > low, 1) - 1).float()
 
     def _scene(self, state: State) -> Scene:
         assert self.reading is not None

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.core.constraints import feasibility
-from approx_mapi.core.controls import bounds
+from approx_mapi.core.controls import bounds, require_choice
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.real_controls import sweep_around
 from approx_mapi.core.states import State, slices, take
@@ -36,6 +36,7 @@ def improve(
     the team as a whole weighs it.
     """
     problem, parts, count = estimator.problem, [], 0
+    require_choice(problem, states)
     agents = min(agents or problem.team_size, problem.team_size)
     for part in slices(len(controls), estimator.states_at_once(agents * problem.max_controls)):
         chunk = take(states, part)

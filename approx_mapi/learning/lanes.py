@@ -75,9 +75,11 @@ def walk(
 
 def _marks(problem: Problem, state: State) -> Tensor:
     """Numbers [batch] that tell states apart, whatever their stage."""
-    fields = [it[..., None].flatten(1) for name, it in problem._fields(state).items() if name != "stage"]
-    numbers = torch.cat([it.double().nan_to_num() for it in fields], 1)
-    return (numbers @ torch.arange(1, numbers.shape[1] + 1, device=numbers.device).double().sin()).float()
+    fields = [it[..., None].flatten(1) for it in problem._leaves(state).values()]
+    numbers = torch.cat(
+        [state[0].new_zeros(len(state[0]), 0).double(), *(it.double().nan_to_num(0, 1, -1) for it in fields)], 1
+    )
+    return (numbers * torch.arange(1, numbers.shape[1] + 1, device=numbers.device).double().sin()).sum(1)
 
 
 def _explore(problem: Problem, state: State, controls: Tensor, chance: Tensor | float) -> Tensor:

@@ -148,7 +148,7 @@ class Learner:
         lanes = {"states": tensors_of(at.walked_from.states), "restarts": at.walked_from.restarts}
         replay = [[tensors_of(it.states), *(part.cpu() for part in it[1:])] for it, _ in at.replay]
         earlier = [[tensors_of(it.states), it.costs.cpu()] for it in at.value_replay]
-        is_whole = len(lanes["states"]) == len(at.lanes.states)  # type: ignore[arg-type]
+        is_whole = self.problem._restored(tensors_of(take(at.lanes.states, slice(1)))) is not None
         return {
             "number": at.number,
             "last_round": at.last_round,
@@ -167,15 +167,15 @@ class Learner:
         round_ = state.get("last_round", self.sizes.rounds - 1)
         # The seed is the last round's, so the walk gives that round's states again.
         with self.log.phase("sample", number, round_):
-            if len(state.get("lanes", ())) == ranks.size:
-                saved = state["lanes"][ranks.rank]
-                walked_from = Lanes(self._states(saved["states"]), int(saved["restarts"]))
+            saved = state["lanes"][ranks.rank] if len(state.get("lanes", ())) == ranks.size else None
+            if saved and (states := self.problem._restored(saved["states"])) is not None:
+                walked_from = Lanes(states, int(saved["restarts"]))
                 visits, lanes = self._walk(self.policy, walked_from)
                 for states, *parts in state["replay"][ranks.rank] if "replay" in state else ():
-                    lesson = Lesson(self._states(states), *(it.to(ranks.device) for it in parts))
+                    lesson = Lesson(self.problem._restored(states), *(it.to(ranks.device) for it in parts))
                     replay.append((lesson, lessons.exercise_of(self.policy, lesson)))
                 for fields, costs in state["value_replay"][ranks.rank] if "value_replay" in state else ():
-                    states = self._states(fields)
+                    states = self.problem._restored(fields)
                     earlier.append(Evaluated(states, self.policy.value_inputs(states), costs.to(ranks.device)))
             else:
                 visits, lanes = self._episodes(self.policy)
@@ -290,10 +290,6 @@ class Learner:
         self.policy.policy_network.calibrate(self.policy.policy_inputs(states))
         self.policy.value_network.calibrate(self.policy.value_inputs(states), costs)
         self.policy.load_weights(self.ranks.leaders(self.policy.weights()))
-
-    def _states(self, fields: Mapping[str, Tensor]) -> State:
-        record = type(self.problem.example())
-        return record(*(fields[name].to(self.ranks.device) for name in record._fields))
 
     @property
     def _sees_base(self) -> bool:

@@ -11,7 +11,7 @@ from torch import Tensor
 from approx_mapi.config.settings import Settings
 from approx_mapi.core import clock
 from approx_mapi.core.constraints import feasible_between, feasible_choice
-from approx_mapi.core.controls import bounds
+from approx_mapi.core.controls import as_list, bounds, require_choice
 from approx_mapi.core.explanation import Choice, explain_state
 from approx_mapi.core.hardware import standard_torch
 from approx_mapi.core.intake import batch_of_one
@@ -79,6 +79,7 @@ class NetworkPolicy:
         state = self._checked(state)
         if batch_size(state) == 0:
             return typed(self.problem, torch.zeros(0, self.problem.team_size, device=self.problem.device))
+        require_choice(self.problem, state)
         return in_chunks(self.problem, self, state)
 
     def value(self, state: State) -> Tensor:
@@ -93,7 +94,8 @@ class NetworkPolicy:
 
         `stage` is for a problem with a horizon whose state does not tell it.
         """
-        return self(batch_of_one(self.problem, state, stage))[0].tolist()
+        require_choice(self.problem, state := batch_of_one(self.problem, state, stage))
+        return as_list(self.problem, self(state)[0])
 
     def explain(
         self, state: Any, *, stage: int | None = None, samples: int | None = None, seed: int = 0

@@ -22,7 +22,7 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.storage import catalog
 
 _KIND = "checkpoint"
-FORMAT = 2
+FORMAT = 3
 """Covers the layout of the file, the networks, the derived features and those of the built-in problems."""
 
 
@@ -67,6 +67,8 @@ class Checkpoint:
         """These networks on `problem`, which may be another instance than the one that they were trained on."""
         problem = problem._with_layout(self.layout)
         with noise.seeded("load"), blaming("reading the problem as the checkpoint did"):
+            if self.reading:
+                self.reading.require_fit(problem)
             policy = NetworkPolicy(problem, settings, self.reading and self.reading.moved_to(problem), self.rent)
         policy.load_weights(self.weights)
         policy.is_base = self.is_base

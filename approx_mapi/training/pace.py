@@ -10,7 +10,7 @@ from torch import Tensor
 
 from approx_mapi.core.simulation import advance
 from approx_mapi.core.states import take
-from approx_mapi.features.probing import Probe, is_adapted, is_plain
+from approx_mapi.features.probing import Probe
 from approx_mapi.learning.inputs import leaves
 from approx_mapi.learning.policy import NetworkPolicy
 
@@ -64,5 +64,5 @@ def nominal_pace(policy: NetworkPolicy, sample: Probe) -> Pace:
     problem, state = policy.problem, take(sample.states, slice(0, 1))
     inputs = state, policy.value_inputs(state), policy.policy_inputs(state)
     step, value, decision = (sum(it.numel() for it in leaves(tree)) for tree in inputs)
-    is_slow = is_adapted(problem) and not is_plain(problem, state)
+    is_slow = problem._library == "python"
     return Pace(5e-5 if is_slow else 5e-9 * step, 2e-6 + 1.2e-8 * value, 4e-6 + 1.5e-8 * decision, 0.003, is_slow)

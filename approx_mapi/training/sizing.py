@@ -11,7 +11,7 @@ from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import can_end, ended
 from approx_mapi.core.states import take
 from approx_mapi.errors import MapiError
-from approx_mapi.features.probing import Probe, is_adapted, is_random
+from approx_mapi.features.probing import Probe, is_random
 from approx_mapi.learning.improvement import POINTS
 from approx_mapi.learning.independence import are_independent, may_be_independent
 from approx_mapi.learning.inputs import leaves
@@ -80,7 +80,7 @@ class _Plan:
             self.independent = team >= _LEAST_INDEPENDENT and are_independent(policy, sample)
         self.is_huge = self.independent and team > HUGE_TEAM
         self.samples = improvement.samples or (_SLOW_SAMPLES if pace.is_slow or self.is_huge else _SAMPLES)
-        if is_adapted(self.problem) and not improvement.samples and not is_random(self.problem, sample):
+        if self.problem._library != "torch" and not improvement.samples and not is_random(self.problem, sample):
             self.samples = 1  # a simulator is handed a generator whether it needs one or not
         self.draws = Estimator(self.problem, policy, 0, None, self.samples).draws
         drawn = _DRAWN_INDEPENDENT if self.independent else _DRAWN_AGENTS

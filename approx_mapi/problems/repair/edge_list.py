@@ -3,10 +3,15 @@
 import re
 import unicodedata
 from collections import Counter
+from contextlib import suppress
 from decimal import Decimal
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import numpy as np
+from scipy.sparse import coo_array
+from scipy.sparse.csgraph import connected_components
 
 from approx_mapi.errors import MapiError, unknown
 from approx_mapi.problems.fields import MAX_COST
@@ -15,10 +20,11 @@ from approx_mapi.problems.repair.graph import Node
 
 _ENDS = [
     re.compile(rf"(node[ _.-]?)?({words})([ _.-]?(node|vertex|bus|id|name))*", re.I)
-    for words in ("source|target|src|dst", "from|to", "origin|dest|destination|start|end|head|tail|init|term")
-] + [re.compile(r"(node|vertex|id)[ _.-]?[012abuv]|[vx][12]|[uvij]", re.I)]
-"""What a header calls the two nodes, the surest first."""
-_INDEX = re.compile(r"|unnamed: 0(\.[0-9])?|index|id|no\.?|nr\.?|edge([ _]?id)?", re.I)
+    for words in ("source|target|src|dst", "from|to", "origin|dest|destination", "start|end", "head|tail", "init|term")
+]
+_LETTERS = [re.compile(it, re.I) for it in (r"(node|vertex|id)[ _.-]?[012abuv]", "v[12]", "x[12]", "[uv]", "[ij]")]
+"""What a header calls the two nodes: words, of which two of different pairs will do too, or numbers and letters."""
+_INDEX = re.compile(r"|#|unnamed: 0(\.[0-9])?|index|id|no\.?|nr\.?|edge([ _]?id)?", re.I)
 _SLIP = re.compile(r"(?=.*[0-9])[0-9lIoO\W]+|(?i:n/?a|nan|-?inf|null|none|<na>)|#.*[!?A]|\W+")
 """Among numbered nodes, more likely a mistyped or missing number than a name."""
 _POINT_DECIMAL, _COMMA_DECIMAL = (
@@ -84,7 +90,7 @@ def _header(rows: list[Row]) -> tuple[list[str], list[Row]]:
     counts = Counter(cell for row in rows for cell in row.cells)
     for place, row in enumerate(rows[:10]):
         later = [other for other in rows[place + 1 :] if other.cells != row.cells]  # joined files repeat it
-        ends = _named_ends(row.cells)
+        ends = next(iter(_named_ends(row.cells)), None)
         if ends and not {row.cells[end] for end in ends} & {cell for other in later for cell in other.cells}:
             return row.cells, later
         if any(cell and counts[cell] > 1 for cell in row.cells):
@@ -108,27 +114,61 @@ def _header(rows: list[Row]) -> tuple[list[str], list[Row]]:
 
 
 def _commented_header(lines: list[Row], width: int) -> list[str]:
-    """NumPy writes a header as a comment. It only names the columns after the nodes."""
-    above = lines[: next(place for place, row in enumerate(lines) if any(row.cells))]
-    names = re.findall(r"[^\s,;#%]+", above[-1].comment) if above else []
-    return names if len(names) == width and _named_ends(names) == (0, 1) else [""] * width
+    """NumPy writes a header as a comment, and one that numbers its rows under `#` looks like a comment."""
+    rows = [row for row in lines if any(row.cells)]
+    comment = next((row.comment for row in lines[: lines.index(rows[0])][-1:]), "")
+    is_separated = not rows[0].spaced and re.search(r"[,;\t]", comment)
+    cells = re.split(r"[,;\t]" if is_separated else r"\s+", comment.strip().rstrip(",;"))
+    names = [cell.strip(' "') for cell in cells]
+    if len(names) == width and names[0] == "#" and rows[0].spaced and _named_ends(names):
+        if [row.cells[0] for row in rows] not in ([str(it + first) for it in range(len(rows))] for first in (0, 1)):
+            return [*names[1:], ""]
+        raise MapiError(f"{rows[0].where}: does the # above head a column of row numbers? Name that column, such as id")
+    if len(names) != width or not is_separated:
+        names = re.findall(r"[^\s,;#%]+", comment)
+    names = [name.lstrip("#% ") for name in names]
+    return names if len(names) == width and _named_ends(names) else [""] * width
 
 
-def _named_ends(names: list[str]) -> tuple[int, int] | None:
-    found = [[place for place, name in enumerate(names) if words.fullmatch(name)] for words in _ENDS]
-    pairs = [places for places in (*found, sorted(chain(*found[:-1]))) if len(places) >= 2]
-    return (pairs[0][0], pairs[0][1]) if pairs else None
+def _named_ends(names: list[str]) -> list[tuple[int, int]]:
+    """The pairs of columns whose names are those of an edge's nodes."""
+    found = [[place for place, name in enumerate(names) if words.fullmatch(name)] for words in (*_ENDS, *_LETTERS)]
+    pairs = [it for it in found if len(it) > 1] or [
+        sorted(chain(*it)) for it in (found[: len(_ENDS)], found[len(_ENDS) :])
+    ]
+    return [(it[0], it[1]) for it in pairs if len(it) > 1]
 
 
 def _ends(names: list[str], rows: list[Row]) -> tuple[int, int]:
     """The columns of the two nodes: by their names, or else the first that are not empty or an index."""
+    if pairs := _named_ends(names):
+        return _likeliest(pairs, names, rows)
     places = list(range(len(names)))
     while len(places) > 2:
         is_index = any(names) and _INDEX.fullmatch(names[places[0]])
         if not is_index and any(row.cells[places[0]] for row in rows):
             break
         places.pop(0)
-    return _named_ends(names) or (places[0], places[1])
+    return places[0], places[1]
+
+
+def _likeliest(pairs: list[tuple[int, int]], names: list[str], rows: list[Row]) -> tuple[int, int]:
+    """Hours are `from` and `to` as well. The nodes are the pair that makes a connected graph, of the most edges."""
+    if len(pairs) == 1 or _ENDS[0].fullmatch(names[pairs[0][0]]):
+        return pairs[0]
+    graphs = {}
+    for pair in pairs:
+        with suppress(MapiError):
+            numbers: dict[Node, int] = {}
+            edges = [sorted(numbers.setdefault(it, len(numbers)) for it in edge) for edge in _nodes(rows, pair)]
+            links = coo_array((np.ones(len(edges)), np.array(edges).T), (len(numbers),) * 2)
+            if connected_components(links, directed=False)[0] == 1:
+                graphs[pair] = frozenset(map(tuple, edges))
+    best = [pair for pair, edges in graphs.items() if len(edges) == max(map(len, graphs.values()))] or pairs[:1]
+    if len({graphs.get(pair) for pair in best}) > 1:
+        rivals = " or ".join(f"{names[a]} and {names[b]}" for a, b in best)
+        raise MapiError(f"{rows[0].where}: are the nodes in the columns {rivals}? Head them source and target")
+    return best[0]
 
 
 def _is_split_name(row: Row) -> bool:

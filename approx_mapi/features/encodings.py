@@ -1,0 +1,259 @@
+"""Attributes in forms that networks can use: centred before they lose digits, gaps flagged, dates taken apart."""
+
+import math
+from collections.abc import Iterator, Mapping
+from typing import Literal
+
+import torch
+from pydantic import BaseModel
+from torch import Tensor
+
+from approx_mapi.core.things import Leaf, Things
+
+MOST_CATEGORIES = 65
+"""Labels with more codes are read by their bits."""
+_DAY, _YEAR = 86_400, 31_556_952
+_UNIX_TIMES = 0.6e9, 4.2e9
+"""1989 to 2103. Numbers that all lie here get an hour and a weekday too."""
+_EXACT = 2**20
+"""The steps in a range that single precision tells apart with digits to spare."""
+_DIGITS = 1024
+_REFERENCES = 3
+_GAPS = "nan", "inf", "-inf"
+_CLOSE = 0.5
+"""A difference tells something if it varies less than this share of what the number itself does."""
+
+
+class Encoding(BaseModel):
+    """One attribute that the networks see, in terms of one that the things have."""
+
+    of: str
+    view: Literal["plain", "bounded", "nan", "inf", "-inf", "sine", "cosine", "weekday", "digits", "bit"] = "plain"
+    scale: float = 1
+    sentinel: int | float | None = None
+    """A value far from all others, which stands for none."""
+    minus: tuple[str, str] | Literal["least"] | None = None
+    """The kind and the attribute to take off, or this attribute's least value in the state."""
+    origin: list[int] | list[float] = []
+    fills: tuple[float, float, float] | None = None
+    """What stands for NaN, infinity and minus infinity."""
+    codes: int = 0
+
+    def values(self, kind: Things, things: Mapping[str, Things]) -> Tensor:
+        values = kind.at if self.of == "at" else kind.attributes[self.of]
+        if self.sentinel is not None:
+            values = values.double().where(values != self.sentinel, torch.nan)
+        if self.minus == "least":
+            is_known = values.isfinite() if kind.present is None else values.isfinite() & kind.present
+            values = values - values.double().where(is_known, torch.inf).amin(1, keepdim=True)
+        elif self.minus:
+            other = things[self.minus[0]].attributes[self.minus[1]]
+            values = values - other.view(*other.shape, *[1] * (values.dim() - other.dim()))
+        if self.origin:
+            dtype = torch.float64 if isinstance(self.origin[0], float) else torch.int64
+            shape = values.shape[-1:] if len(self.origin) > 1 else ()
+            values = values - torch.tensor(self.origin, dtype=dtype, device=values.device).view(shape)
+        values = self._viewed(values)
+        if self.fills and values.is_floating_point():
+            values = values.float().nan_to_num(*self.fills)
+        return values.long() if self.codes else values
+
+    def _viewed(self, values: Tensor) -> Tensor:
+        if self.view in _GAPS:
+            return values.isnan() if self.view == "nan" else values == float(self.view)
+        if self.view in ("sine", "cosine"):
+            angle = (values.double() % self.scale * (2 * math.pi / self.scale)).float()
+            return angle.sin() if self.view == "sine" else angle.cos()
+        if self.view in ("weekday", "bit"):
+            return (values.double() / self.scale).floor() % (7 if self.view == "weekday" else 2)
+        if self.view == "bounded":  # a later date must not be far outside all that training saw
+            return (values / self.scale).float().atan()
+        return values % _DIGITS if self.view == "digits" else values
+
+
+Encodings = dict[str, dict[str, Encoding]]
+"""By kind and by their own name. A kind that needs none has no entry."""
+
+
+def encoded(things: Mapping[str, Things], encodings: Encodings) -> Mapping[str, Things]:
+    changed = dict(things)
+    for name in encodings.keys() & things.keys():
+        kind = things[name]
+        attributes = {key: it.values(kind, things) for key, it in encodings[name].items()}
+        changed[name] = Things(attributes.pop("at", kind.at), kind.present, kind.agents)
+        changed[name].attributes, changed[name].is_grid = attributes, kind.is_grid
+    return changed
+
+
+def survey(things: Mapping[str, Things], later: Mapping[str, Things]) -> Encodings:
+    """The encodings that sampled `things`, and the same a stage `later`, call for."""
+    encodings = {name: _Survey(name, things, later).encodings() for name in things}
+    return {name: kind for name, kind in encodings.items() if any(it != Encoding(of=key) for key, it in kind.items())}
+
+
+class _Survey:
+    def __init__(self, name: str, things: Mapping[str, Things], later: Mapping[str, Things]) -> None:
+        self.name, self.kind, self.things, self.later = name, things[name], things, later
+
+    def encodings(self) -> dict[str, Encoding]:
+        """What says most comes first, since other things see only the first few columns of a thing."""
+        names = [*(["at"] if self.kind.at is not None else []), *self.kind.attributes]
+        found = sorted((it for name in names for it in self._of(name)), key=lambda it: it[0])
+        encodings: dict[str, Encoding] = {}
+        flags = list[Tensor]()
+        for _, suffix, encoding in found:
+            values = self._sampled(encoding)
+            if encoding.view in _GAPS and any(
+                it.shape == values.shape and (it == values).float().std() == 0 for it in flags
+            ):
+                continue
+            flags += [values] if values.dtype == torch.bool else []
+            encodings[f"{encoding.of} ({suffix})" if suffix else encoding.of] = encoding
+        return encodings
+
+    def _of(self, name: str) -> Iterator[tuple[int, str, Encoding]]:
+        """The encodings of an attribute, each with its rank and a suffix for its name."""
+        leaf, plain = self.kind._leaves.get(name), Encoding(of=name)
+        if (values := self._sampled(plain)).dtype == torch.bool or not len(values):
+            yield 0, "", plain if leaf is None else plain.model_copy(update={"fills": (-1, 2, -2)})
+            return
+        if name != "at" and not (leaf and leaf.codes):
+            plain.sentinel = _sentinel(values)
+            values = self._sampled(plain)
+        gaps = [
+            it
+            for it in _GAPS
+            if values.is_floating_point() and plain.model_copy(update={"view": it})._viewed(values).any()
+        ]
+        yield from ((0, gap, plain.model_copy(update={"view": gap})) for gap in gaps)
+        if leaf and leaf.codes:
+            yield from self._of_label(name, leaf)
+            return
+        known = values[values.isfinite()].double()
+        is_constant = len(known) == 0 or bool((known == known[0]).all())
+        is_time = name != "at" and not is_constant and _is_time(values, leaf)
+        is_wide = values.shape[1] > 1 or self.kind.is_grid
+        if name != "at" and not is_constant and not is_wide:
+            yield from ((-1, f"less {it.minus}", self._fitted(it, leaf)) for it in self._differences(plain, is_time))
+        if not is_time:
+            yield 3 * (is_constant and leaf is not None), "", self._fitted(plain, leaf)
+            if (
+                not is_constant
+                and known.max() - known.min() > _EXACT
+                and (known == known.round()).all()
+                and name != "at"
+            ):
+                yield 3, "last digits", self._fitted(plain.model_copy(update={"view": "digits"}), leaf)
+            return
+        periods = [_DAY, _DAY / 2][: 1 + (self._raw(name).dim() == 1)] * bool((known % _DAY != known[0] % _DAY).any())
+        for period in periods + [_YEAR] * bool(known.max() - known.min() > _YEAR / 6):
+            for view in ("sine", "cosine"):
+                yield (
+                    1,
+                    f"{view} {period:g}",
+                    plain.model_copy(update={"view": view, "scale": period, "fills": (0, 0, 0)}),
+                )
+        yield 2, "weekday", plain.model_copy(update={"view": "weekday", "scale": _DAY, "fills": (0, 0, 0)})
+        bounded = {"view": "bounded", "scale": float(known.std()), "origin": [float(known.mean())], "fills": (0, 2, -2)}
+        yield 3, "", plain.model_copy(update=bounded)
+
+    def _of_label(self, name: str, leaf: Leaf) -> Iterator[tuple[int, str, Encoding]]:
+        other = (leaf.codes - 1,) * 3
+        if name == "at" or leaf.codes <= MOST_CATEGORIES:
+            yield 0 if leaf.codes <= 6 else 1, "", Encoding(of=name, fills=other, codes=leaf.codes)
+        else:
+            for bit in range((leaf.codes - 1).bit_length()):
+                yield 3, f"bit {bit}", Encoding(of=name, view="bit", scale=2**bit, fills=(0, 0, 0))
+
+    def _differences(self, plain: Encoding, is_time: bool) -> list[Encoding]:
+        """From the other dates, and from clocks and large counters that it keeps close to."""
+        own, found = self._raw(plain.of), []
+        spread, is_large = _spread(self._sampled(plain)), is_time or _is_large(self._sampled(plain))
+        references: list[tuple[str, str] | Literal["least"]] = ["least"] if is_large and own.dim() == 2 else []
+        for name, kind in self.things.items():
+            for key, other in kind.attributes.items():
+                is_beside = other.dim() == 1 or (name == self.name and other.shape == own.shape)
+                leaf = kind._leaves.get(key)
+                if (name, key) == (self.name, plain.of) and own.dim() == 1:
+                    break  # a pair of the team's values needs one difference
+                if is_beside and other is not own and other.dtype != torch.bool and not (leaf and leaf.codes):
+                    steps = self.later[name].attributes[key] - other if other.dim() == 1 else -other.new_ones(1)
+                    is_clock = bool((steps >= 0).all() and (steps > 0).float().mean() > 0.5)
+                    if _is_time(other, leaf) if is_time else is_large or is_clock:
+                        references.append((name, key))
+        for minus in references:
+            difference = plain.model_copy(update={"minus": minus})
+            if 0 < (varies := _spread(self._sampled(difference))) < (math.inf if is_time else _CLOSE * spread):
+                found.append(
+                    (minus == "least" or self.things[minus[0]].attributes[minus[1]].dim() > 1, varies, difference)
+                )
+        found.sort(key=lambda it: it[:2])
+        return [it for *_, it in found if it.minus != "least" or found[0][0]][: _REFERENCES if is_time else 1]
+
+    def _fitted(self, encoding: Encoding, leaf: Leaf | None) -> Encoding:
+        """With an origin if its values are large, and with fills if a simulator might leave a gap in them."""
+        values = self._sampled(encoding)
+        if (
+            _is_large(values)
+            and values.dtype != torch.float32
+            and self._raw(encoding.of).dim() <= 3 + self.kind.is_grid
+        ):
+            middle = (
+                values.where(values.isfinite(), torch.nan).nanmedian(0).values.nan_to_num()
+                if values.is_floating_point()
+                else values.median(0).values
+            )
+            encoding = encoding.model_copy(
+                update={"origin": (middle.round() if values.is_floating_point() else middle).tolist()}
+            )
+            values = self._sampled(encoding)
+        if leaf is None and values.isfinite().all():
+            return encoding
+        known = values[values.isfinite()].float() if values.isfinite().any() else values.new_zeros(1)
+        low, high = float(known.min()), float(known.max())
+        beyond = (high - low) or 1.0
+        # What no sample showed has no flag, so it lies outside the range.
+        usual = (
+            (float(known.median()), high, low)
+            if len(known) < values.numel()
+            else (low - beyond / 2, high + beyond, low - beyond)
+        )
+        return encoding.model_copy(update={"fills": usual})
+
+    def _raw(self, name: str) -> Tensor:
+        return self.kind.at if name == "at" else self.kind.attributes[name]
+
+    def _sampled(self, encoding: Encoding) -> Tensor:
+        """[samples, numbers], of the things that are present."""
+        values = encoding.values(self.kind, self.things)
+        if values.dim() == 1:
+            return values[:, None]
+        values = (values.flatten(1, 2) if self.kind.is_grid else values)[..., None].flatten(2)
+        return values.flatten(0, 1) if self.kind.present is None else values[self.kind.present.bool()]
+
+
+def _spread(values: Tensor) -> float:
+    known = values[values.isfinite()].double()
+    return float(known.std()) if len(known) > 1 else 0.0
+
+
+def _is_large(values: Tensor) -> bool:
+    """Whether single precision would blur what changes."""
+    known = values.double().nan_to_num(0, 0, 0).abs()
+    return bool(known.numel()) and float(known.max()) > min(_EXACT, 1000 * _spread(values) or _EXACT)
+
+
+def _is_time(values: Tensor, leaf: Leaf | None) -> bool:
+    known = values[values.isfinite()]
+    return bool(leaf and leaf.is_time) or (
+        len(known) > 0 and _UNIX_TIMES[0] < known.min() <= known.max() < _UNIX_TIMES[1]
+    )
+
+
+def _sentinel(values: Tensor) -> int | float | None:
+    """The least or the greatest value, if it lies a thousand times as far from the others as those do apart."""
+    levels = values[values.isfinite()].unique().tolist() if values.shape[1] == 1 else []
+    for end, near, far in ((0, 1, -1), (-1, -2, 0)) if len(levels) > 2 else ():
+        if abs(levels[end] - levels[near]) > 1000 * abs(levels[near] - levels[far]):
+            return levels[end]
+    return None

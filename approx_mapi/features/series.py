@@ -1,0 +1,244 @@
+"""A state's numbers as series, each of which says one thing about n things, however the leaves pack them."""
+
+from collections import defaultdict
+from collections.abc import Iterator, Mapping, Sequence
+from functools import cached_property
+from itertools import pairwise, product
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.things import Leaf
+from approx_mapi.features.probing import Experiment
+from approx_mapi.features.terms import ALL, Address, Term
+
+MOST_COLUMNS = 16
+"""A table with more, such as one of beliefs, stays whole."""
+_MOST_NUMBERS = 8192
+"""Of a leaf whose numbers are told apart."""
+_LEAST_RESPONSE = 0.1
+"""The share of an agent's other controls that must change a number, for it to be the agent's own."""
+_FEWEST_CHANGES = 5
+_INTEGRAL = 0.8
+"""The correlation from which one number counts as the speed of another."""
+
+
+class Series:
+    """The values [rows, n] of a term in an experiment."""
+
+    def __init__(self, term: Term, experiment: Experiment, types: Mapping[str, Leaf], is_cut: bool = False) -> None:
+        self.term, self.leaf, self.experiment, self.is_cut = term, types[term.field], experiment, is_cut
+        self.addresses: Sequence[Address] = ()
+        self.before, self.after, self.steered, self.shaken = (term.value(it).double() for it in experiment.leaves)
+        masks = [name for name, it in types.items() if it.role == "present" and it.kind == self.leaf.kind]
+        self.slots = Term(field=masks[0]) if masks else None
+        """The mask of its list, if that varies in length."""
+        self.used = experiment.leaves[0][masks[0]] if masks else torch.ones_like(self.before, dtype=torch.bool)
+        self.size = self.before.shape[1]
+        self.home = self.size, self.leaf.kind if masks else ""
+        """Series with the same home may be about the same things."""
+
+    @cached_property
+    def values(self) -> Tensor:
+        """Those that exist and are finite."""
+        values = self.before[self.used & self.before.isfinite()]
+        return values if len(values) else values.new_zeros(1)
+
+    @cached_property
+    def levels(self) -> Tensor:
+        return self.values.unique()
+
+    @property
+    def is_whole(self) -> bool:
+        return bool((self.levels == self.levels.round()).all())
+
+    @property
+    def may_be_coordinate(self) -> bool:
+        return not (self.leaf.codes or self.leaf.role or self.leaf.is_time) and len(self.levels) > 2
+
+    @cached_property
+    def changed(self) -> Tensor:
+        """[rows, n]: by the stage."""
+        return differs(self.before, self.after) & self.used
+
+    @cached_property
+    def affected(self) -> Tensor:
+        """[rows, n]: by other controls."""
+        return differs(self.after, self.steered) & self.used
+
+
+def differs(one: Tensor, other: Tensor) -> Tensor:
+    return (one != other) & ~(one.isnan() & other.isnan())
+
+
+class _Habits(NamedTuple):
+    """How one number behaves."""
+
+    codes: int
+    levels: int
+    """1 if it is constant, 2 for a flag, 3 for other whole numbers and 4 for the rest."""
+    low: float
+    high: float
+    changes: float
+    step: float
+
+    def is_like(self, other: "_Habits") -> bool:
+        shared = min(self.high, other.high) - max(self.low, other.low)
+        overlaps = shared >= 0.4 * (max(self.high, other.high) - min(self.low, other.low))
+        in_step = max(self.step, other.step) <= 2.5 * min(self.step, other.step) or 0 in (self.step, other.step)
+        return self[:2] == other[:2] and overlaps and in_step and _are_near(self.changes, other.changes)
+
+
+def _are_near(one: float, other: float) -> bool:
+    return max(one, other) <= 3 * min(one, other) + 0.005
+
+
+class Tables:
+    """The leaves of fixed size as tables, each a list of columns of addresses, and whose each number is."""
+
+    def __init__(self, experiment: Experiment, types: Mapping[str, Leaf]) -> None:
+        self.experiment, self.types, self.leaves = experiment, types, experiment.leaves[0]
+        varying = {it.kind for it in types.values() if it.role == "present"}
+        shapes = {name: it.shape[1:] for name, it in self.leaves.items() if it.shape[1:].numel()}
+        is_plain = {name: len(it) < 2 or (len(it) == 2 and min(it) <= MOST_COLUMNS) for name, it in shapes.items()}
+        fixed = [
+            k
+            for k, it in shapes.items()
+            if is_plain[k] and types[k].kind not in varying and it.numel() <= _MOST_NUMBERS
+        ]
+        self.addresses = [(name, index) for name in fixed for index in product(*map(range, shapes[name]))]
+        self.place = {address: place for place, address in enumerate(self.addresses)}
+        blank = torch.zeros(len(experiment.deviates), 0)
+        numbers = [
+            torch.cat([blank, *(it[name][..., None].flatten(1).double() for name in fixed)], 1)
+            for it in experiment.leaves[:3]
+        ]
+        self.habits = _habits(numbers[0], numbers[1], [types[name].codes for name, _ in self.addresses])
+        self.owners, self.speeds = _owners(*numbers, experiment.deviates)
+        self.tables: dict[str, list[list[Address]]] = defaultdict(list)
+        self.others: list[Term] = []
+        """The series of lists that vary in length, and leaves that stay whole."""
+        for name, shape in shapes.items():
+            if name in fixed and not shape:
+                self.tables[""] = [[*next(iter(self.tables[""]), ()), (name, ())]]
+            elif name in fixed and (columns := self._columns(name)):
+                self.tables[types[name].kind or name] += columns
+            elif types[name].kind in varying and len(shape) == 2 and shape[1] <= MOST_COLUMNS:
+                self.others += [Term(field=name, index=[ALL, column]) for column in range(shape[1])]
+            elif types[name].role != "present":
+                self.others.append(Term(field=name))
+
+    def _columns(self, name: str) -> list[list[Address]]:
+        """A table's things lie along the axis on which the agents do, or else along which its numbers are alike."""
+        shape = self.leaves[name].shape[1:]
+        if len(shape) == 1:
+            return [[(name, (row,)) for row in range(shape[0])]]
+        rows = [[(name, (row, column)) for column in range(shape[1])] for row in range(shape[0])]
+        columns = [list(it) for it in zip(*rows, strict=True)]
+
+        def merit(table: list[list[Address]]) -> float:
+            owners = max(len({self.owner(it) for it in column} - {-1}) for column in table)
+            pairs = [self.are_alike(*pair) for column in table for pair in pairwise(column)]
+            return 2 * (owners > 1) + sum(pairs) / max(len(pairs), 1) + 0.15 * (len(table) <= 3 < len(table[0]))
+
+        may_turn = not self.types[name].kind and shape[0] <= MOST_COLUMNS and merit(rows) > merit(columns) + 0.1
+        is_teams = shape[0] == self.experiment.deviates.shape[1] and merit(rows) < 2
+        return rows if may_turn and not is_teams else columns if shape[1] <= MOST_COLUMNS else []
+
+    def owner(self, address: Address) -> int:
+        return self.owners[self.place[address]]
+
+    def are_alike(self, one: Address, other: Address) -> bool:
+        return self.habits[self.place[one]].is_like(self.habits[self.place[other]])
+
+    def series(self, addresses: Sequence[Address], is_cut: bool = False) -> Series:
+        series = Series(Term.of(addresses, self.leaves), self.experiment, self.types, is_cut)
+        series.addresses = addresses
+        return series
+
+    def agents_series(self) -> list[Series]:
+        """Those in which each agent has a number that its own control decides."""
+        found, team = [], self.experiment.deviates.shape[1]
+        for column in (column for table in self.tables.values() for column in table):
+            own = defaultdict(list)
+            for address in column:
+                own[self.owner(address)].append(address)
+            if len(counts := {len(own[agent]) for agent in range(team)}) == 1 and counts.pop() <= MOST_COLUMNS:
+                found += [self.series(it) for it in zip(*(own[agent] for agent in range(team)), strict=True)]
+        return found
+
+    def is_speed(self, series: Series) -> bool:
+        return self.place[series.addresses[0]] in self.speeds
+
+    def series_without(self, taken: Sequence[Series]) -> Iterator[Series]:
+        """All other series. A column that is unlike itself, or that held some of those `taken`, is cut up."""
+        gone = {address for series in taken for address in series.addresses}
+        sizes = [len(table[0]) for name, table in self.tables.items() if name] + [self.experiment.deviates.shape[1]]
+        for name, table in self.tables.items():
+            rows = {row for column in table for row, address in enumerate(column) if address in gone}
+            for column in table:
+                left = [address for address in column if address not in gone]
+                if len(table) > 1 or self.types[column[0][0]].kind:
+                    parts = (
+                        [it for row, it in enumerate(column) if (row in rows) == side and it not in gone]
+                        for side in (1, 0)
+                    )
+                    yield from (self.series(it) for it in parts if it)
+                elif (
+                    name
+                    and not rows
+                    and (sizes.count(len(column)) > 1 or all(self.are_alike(*it) for it in pairwise(column)))
+                ):
+                    yield self.series(column)
+                else:
+                    yield from (self.series(it, is_cut=True) for it in self._runs(left))
+
+    def _runs(self, addresses: list[Address]) -> Iterator[list[Address]]:
+        """Cut a vector into blocks, in each of which a few unlike numbers follow each other again and again."""
+        while addresses:
+            period, length = 1, 1
+            for tried in range(1, min(MOST_COLUMNS // 2, len(addresses) // 2) + 1):
+                unlike = (
+                    k for k, it in enumerate(zip(addresses, addresses[tried:], strict=False)) if not self.are_alike(*it)
+                )
+                repeats = 1 + next(unlike, len(addresses) - tried) // tried
+                if repeats > 1 + (tried > 3) and repeats * tried > length:
+                    period, length = tried, repeats * tried
+            yield from (addresses[start:length:period] for start in range(period))
+            addresses = addresses[length:]
+
+
+def _habits(before: Tensor, after: Tensor, codes: list[int]) -> list[_Habits]:
+    """Of each column of [rows, numbers]."""
+    before, after = (it.nan_to_num(0, 0, 0) for it in (before, after))
+    low, high, steps = before.amin(0), before.amax(0), (after - before).abs()
+    is_flag = ((before == low) | (before == high)).all(0)
+    levels = torch.where(is_flag, 1 + (low < high), 4 - (before == before.round()).all(0).long())
+    step = steps.where(steps > 0, torch.nan).nanmedian(0).values.nan_to_num()
+    columns = (it.tolist() for it in (levels, low, high, (steps > 0).double().mean(0), step))
+    return [_Habits(*it) for it in zip(codes, *columns, strict=True)]
+
+
+def _owners(before: Tensor, after: Tensor, steered: Tensor, deviates: Tensor) -> tuple[list[int], set[int]]:
+    """For each column of [rows, numbers], the agent whose control decides it, or -1; and the columns that are speeds.
+
+    What an agent's speed moves is that agent's too.
+    """
+    affected, deviates = differs(after, steered).float(), deviates.float()
+    both, owners = (affected.T @ deviates).max(1)
+    chance = deviates.mean(0)[owners]
+    is_owned = (both >= _FEWEST_CHANGES) & (both >= affected.sum(0) * (1 + chance) / 2)
+    is_owned &= both >= _LEAST_RESPONSE * deviates.sum(0)[owners]
+    owners, own = owners.where(is_owned, -1), is_owned.nonzero()[:, 0]
+    if not 0 < len(own) <= _MOST_NUMBERS // 8:
+        return owners.tolist(), set()
+
+    def standard(columns: Tensor) -> Tensor:
+        return torch.nn.functional.normalize(columns.nan_to_num(0, 0, 0) - columns.nan_to_num(0, 0, 0).mean(0), dim=0)
+
+    moves = standard(after - before).T
+    correlation = (moves @ standard(before[:, own])).maximum(moves @ standard(after[:, own]))
+    strength, speed = correlation.index_put((own, torch.arange(len(own))), correlation.new_zeros(())).max(1)
+    is_moved = (strength > _INTEGRAL) & ((after - before).nan_to_num().abs().mean(0) < before.nan_to_num().std(0) / 2)
+    return owners[own[speed]].where(is_moved, owners).tolist(), set(own[speed][is_moved].tolist())
