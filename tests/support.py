@@ -5,7 +5,7 @@ import numpy as np
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
-from approx_mapi import exact
+from approx_mapi import Simulator, exact
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -56,3 +56,13 @@ def random_model(seed, discount=0.9, states=6):
     base = rng.integers(counts, size=(states, len(counts)))
     allowed = (rng.random((states, len(counts), max(counts))) < 0.8) | (np.arange(max(counts)) == base[..., None])
     return exact.ArrayModel(transitions, costs, counts, discount, allowed=allowed, base=base)
+
+
+def simulator(start, step, **members):
+    """A simulator of one agent with two controls."""
+    methods = {"initial": lambda self, rng: start(), "step": lambda self, *arguments: step(*arguments)}
+    return type("Made", (Simulator,), {"control_counts": (2,), "discount": 0.5, "workers": 1} | methods | members)()
+
+
+TINIEST = {"iterations": 1, "quiet": True, "improvement.states": 16, "evaluation.states": 64}
+TINIEST |= {"scoring.episodes": 2, "scoring.final_episodes": 2}

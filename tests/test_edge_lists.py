@@ -15,6 +15,7 @@ import approx_mapi
 from approx_mapi import MapiError
 from approx_mapi.config.sources import read_settings
 from approx_mapi.problems import Repair
+from approx_mapi.problems.repair.edge_list import read_edges
 
 KITE = [[0, 1, 0, 0], [1, 0, 2, 3], [2, 1, 3, 2], [3, 1, 2, 3]]
 """Where each control leads, with the edges 1-2, 2-3, 3-4 and 2-4."""
@@ -176,3 +177,26 @@ def test_a_legacy_code_page_is_harmless_only_in_a_configs_comments(tmp_path):
     assert read_settings(saved(tmp_path, "seed: 3  # café\n".encode("cp1252"))).seed == 3
     with pytest.raises(MapiError, match="line 2: this is not UTF-8"):
         read_settings(saved(tmp_path, "seed: 3\nwarm_start: café.ckpt\n".encode("cp1252")))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "#,from,to\n1,20,30\n2,30,40\n3,40,1\n",
+        "#\tsource\ttarget\n1\t20\t30\n2\t30\t40\n3\t40\t1\n",
+        "# id from to\n1 20 30\n2 30 40\n3 40 1\n",
+        "# from to\n20 30 5\n30 40 5\n40 1 7\n",
+        "u,v,start,end\n20,30,8,12\n30,40,8,17\n40,1,8,12\n",
+        "from,to,node1,node2\n8:00,9:00,20,30\n10:00,11:00,30,40\n12:00,13:00,40,1\n",
+    ],
+)
+def test_the_nodes_are_not_read_from_numbers_of_rows_or_hours(text, tmp_path):
+    (tmp_path / "site.csv").write_text(text)
+    assert read_edges(tmp_path / "site.csv").edges == [(20, 30), (30, 40), (40, 1)]
+
+
+@pytest.mark.parametrize("text", ["# from to\n1 20 30\n2 30 40\n", "u,v,from,to\n1,2,8,12\n2,3,8,17\n3,4,8,9\n"])
+def test_columns_that_could_be_either_are_asked_about(text, tmp_path):
+    (tmp_path / "site.csv").write_text(text)
+    with pytest.raises(MapiError, match="column"):
+        read_edges(tmp_path / "site.csv")

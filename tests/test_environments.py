@@ -182,3 +182,101 @@ def test_a_simulator_of_rewards_as_an_environment_pays_them():
     env = ProblemEnv(GymSimulator("CartPole-v1", 0.9, workers=1))
     env.reset(seed=0)
     assert env.step({"agent_0": 1})[1] == {"agent_0": 1}
+
+
+class Offers(gymnasium.Env):
+    """Take one of two offers at each row of a table, up to the row `last`."""
+
+    action_space, observation_space = spaces.Discrete(2), spaces.Box(0, 1, (2,), np.float32)
+
+    def __init__(self, last=3, starts=1):
+        self.last, self.starts, self.shown = last, starts, np.zeros(2, np.float32)
+
+    def draw(self):
+        assert self.row <= self.last, "stepped past its end"
+        self.shown[:] = self.np_random.random(2)
+        return self.shown
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.row = int(self.np_random.integers(self.starts))
+        return self.draw(), {}
+
+    def step(self, action):
+        reward, self.row = float(self.shown[action]), self.row + 1
+        return self.draw(), reward, False, self.row == self.last, {}
+
+
+def started(env):
+    env.reset(seed=1)
+    return env
+
+
+def test_an_observation_that_is_refilled_is_found_in_a_live_environment():
+    env = gymnasium.wrappers.RecordEpisodeStatistics(Offers())
+    rollout = Rollout(GymSimulator(Offers, base_policy=lambda seen: 0, workers=1), samples=2)
+    assert rollout.decide(started(env)) == [env.unwrapped.shown.argmax()]
+
+
+def test_an_environment_that_truncates_itself_ends_there():
+    varying = GymSimulator(lambda: Offers(8, 4), 1, workers=1)
+    assert varying.horizon is None and base_result(varying, 300)["reward"] == pytest.approx(6.5 / 2, abs=0.2)
+    limited = GymSimulator(lambda: gymnasium.wrappers.TimeLimit(Offers(), 3), 0.5, workers=1)
+    assert base_result(limited, 300)["reward"] == pytest.approx(1.75 / 2, abs=0.1)
+
+
+def test_a_wrong_guess_of_the_horizon_gives_no_wrong_figure():
+    class Patient(Offers):
+        """It gives up at once, unless the action is one that chance hardly finds."""
+
+        action_space = spaces.Discrete(999)
+
+        def step(self, action):
+            self.row += action != 77
+            return self.shown, 1.0, False, self.row >= 1, {}
+
+    simulator = GymSimulator(Patient, 0.5, workers=1)
+    with pytest.raises(MapiError, match="goes on past stage 1"):
+        approx_mapi.evaluate(simulator, {"it": lambda env: [77]}, 2)
+
+
+def test_a_live_environment_is_planned_on_its_own_data_even_if_it_has_rendered(monkeypatch):
+    def lake(row, **options):
+        return gymnasium.make("FrozenLake-v1", desc=[row] * 9, is_slippery=False, **options)
+
+    monkeypatch.setenv("SDL_VIDEODRIVER", "dummy")
+    problem, env = (
+        Batched(GymSimulator(lambda: lake("HSG"), 0.5, workers=1)),
+        started(lake("GSH", render_mode="rgb_array")),
+    )
+    env.render()
+    assert Rollout(problem, samples=2).decide(env) == [0]
+    with pytest.warns(UserWarning, match="is not that of make_env's"):
+        problem._leaves(batch_of_one(problem, env))
+
+
+def test_no_variable_is_hidden_for_its_name_and_wrappers_are_seen():
+    class Lot(Offers):
+        def draw(self):
+            self.P, self.free_spaces, self.rewards, self.camera = self.np_random.random(4).tolist()
+            return super().draw() / 2
+
+    class Goal(gymnasium.Wrapper):
+        def reset(self, **options):
+            returned = self.env.reset(**options)
+            self.goal = int(self.np_random.integers(2))
+            return returned
+
+    names = set(Batched(GymSimulator(lambda: Goal(Lot()), workers=1))._leaf_types())
+    assert names >= {"P", "free_spaces", "rewards", "camera", "wrapper0.goal"}
+
+
+@pytest.mark.parametrize(("mask", "named"), [([1, 0, 1], "has 3 flags"), ([0, 0], "no allowed control")])
+def test_a_mask_that_is_of_no_use_is_named(mask, named):
+    kind = type(
+        "Masked", (Offers,), {"action_masks": lambda self: np.array(mask if self.row < 0 or mask[0] else [1, 1])}
+    )
+    env = started(kind())
+    env.row = -1
+    with pytest.raises(MapiError, match=named):
+        Rollout(GymSimulator(kind, workers=1)).decide(env)

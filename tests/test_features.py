@@ -9,13 +9,13 @@ import torch
 
 import approx_mapi
 from approx_mapi import MapiError, Problem, Things
-from approx_mapi.core.states import take
-from approx_mapi.features.guessing import as_code
+from approx_mapi.core.states import leaves, take
+from approx_mapi.features.code import as_code
 from approx_mapi.features.probing import probe
 from approx_mapi.features.reading import Reading, read
 from approx_mapi.features.rows import Features
 from approx_mapi.features.space import FAR, Geometry, nearest
-from approx_mapi.learning.inputs import joined, leaves, rows_of
+from approx_mapi.learning.inputs import joined, rows_of
 from approx_mapi.problems import Foraging, Repair, Spiders
 from examples.drones import Drones
 from examples.lost_sales import LostSales
@@ -88,16 +88,19 @@ PROBLEMS = {
     [
         ("spiders", ["Things(at=state.spiders, agents=True)", "Things(at=state.flies, present=state.alive)"]),
         ("foraging", ["at=state.foods, present=state.food_levels > 0", "Things(total_food=state.total_food)"]),
-        ("repair", ["Things(at=state.robots, agents=True)", "arange(state.beliefs.shape[1])"]),
+        ("repair", ["Things(at=state.robots, agents=True)", ".cumsum(1) - 1, beliefs=state.beliefs"]),
         ("wildfire", ["Things.on_grid(fire=state.fire, trees=state.trees)"]),
         ("drones", ["Things(at=state.calls, present=~state.answered, urgency=state.urgency)"]),
-        ("boats", ["at=torch.stack([state.boat_x, state.boat_y], -1), agents=True", "(state.buoys >= 0).all(2)"]),
+        (
+            "boats",
+            ["at=torch.stack([state.boat_x, state.boat_y], -1), agents=True", "present=state.buoys[:, :, 0] >= 0"],
+        ),
     ],
 )
 def test_the_guess_is_what_an_author_would_write_and_can_be_pasted(name, lines):
     problem = PROBLEMS[name]()
     reading, state = studied(problem)
-    code, scope = as_code(reading.guesses), {"torch": torch, "Things": Things}
+    code, scope = as_code(reading.guesses, problem._leaf_types(), "torch"), {}
     assert [line for line in lines if line not in code] == []
     exec(code, scope)
     problem.__class__ = type("Pasted", (type(problem),), {"things": scope["things"]})
@@ -140,7 +143,7 @@ def test_a_flag_that_is_no_mask_hides_nothing():
             return following, cost + 0.1 * (state.flies[..., 0] * ~state.alive).sum(1)
 
     flies = studied(Sleepers(5, 5, 2, 3))[0].guesses["flies"]
-    assert flies.present is None
+    assert flies.masks == []
     assert list(flies.attributes) == ["alive"]
 
 

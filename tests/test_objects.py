@@ -2,35 +2,27 @@
 
 import collections
 import datetime
-import enum
 import itertools
 import json
 import random
 import threading
 import time
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import approx_mapi
 from approx_mapi import Batched, MapiError, Rollout, Simulator, Things
-from approx_mapi.adapters import columns
-from approx_mapi.adapters.layout import Rules, infer
 from approx_mapi.core import clock, generators, noise
 from approx_mapi.core.intake import as_problem, batch_of_one
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.states import concatenate, select, take
 from approx_mapi.core.sweep import sweep
 from examples.workshop import Bicycle, Fault, Mechanic, Shop, Workshop
-
-
-def simulator(start, step, **members):
-    """A simulator of one agent with two controls."""
-    methods = {"initial": lambda self, rng: start(), "step": lambda self, *arguments: step(*arguments)}
-    return type("Made", (Simulator,), {"control_counts": (2,), "discount": 0.5, "workers": 1} | methods | members)()
+from tests.support import simulator
 
 
 def cost_of(given, episodes=200):
@@ -41,11 +33,6 @@ def cost_of(given, episodes=200):
 def stepped(problem, state, control=0):
     controls = torch.full((len(state.stage), problem.team_size), control)
     return problem.step(state, controls, torch.rand(len(controls), problem.noise_size))
-
-
-def read(samples, states=None, lengths=(2,)):
-    layout = json.loads(json.dumps(infer(samples, Rules(lengths))))
-    return {name: it.tolist() for name, it in columns.read(layout, samples if states is None else states).items()}
 
 
 def test_the_engine_plays_a_simulator_as_a_plain_loop_does():
@@ -62,6 +49,15 @@ def test_the_engine_plays_a_simulator_as_a_plain_loop_does():
     assert result["cost"] == pytest.approx(np.mean(totals), abs=2 * result["ci95"])
 
 
+class Dice(random.Random):
+    def __init__(self, spread):
+        super().__init__(1)
+        self.spread = spread
+
+    def roll(self):
+        return self.gauss(0, self.spread)
+
+
 DRAWS = {
     "rng": lambda state, rng: rng.normal(),
     "spawned": lambda state, rng: rng.spawn(1)[0].normal(),
@@ -71,24 +67,36 @@ DRAWS = {
     "the simulator's": lambda state, rng: state["simulator"].rng.normal(),
     "own Generator": lambda state, rng: state["numpy"].normal(),
     "own Random": lambda state, rng: state["python"].gauss(0, 1),
+    "own subclass": lambda state, rng: state["dice"].roll(),
+    "own torch": lambda state, rng: torch.randn((), generator=state["torch"]).item(),
+    "torch": lambda state, rng: torch.randn(()).item(),
+    "SciPy": lambda state, rng: state["simulator"].models["demand"].rvs(),
 }
 
 
 @pytest.mark.parametrize("source", DRAWS)
 def test_controls_share_their_noise_and_the_callers_generators_stay(source):
     def start():
-        return {"numpy": np.random.default_rng(1), "python": random.Random(1), "simulator": given}
+        own = {
+            "numpy": np.random.default_rng(1),
+            "python": random.Random(1),
+            "dice": Dice(1),
+            "torch": torch.Generator(),
+        }
+        return own | {"simulator": given}
 
     given = simulator(start, lambda state, controls, rng: (state, DRAWS[source](state, rng) + controls[0]))
     given.rng, problem = np.random.default_rng(), Batched(given)
+    given.models = {"demand": stats.norm()}
+    given.models["demand"].random_state = held = np.random.RandomState(0)
     random.gauss(0, 1), np.random.normal()  # each leaves a spare number behind
-    before = random.getstate(), str(np.random.get_state())
+    before = random.getstate(), str(np.random.get_state()), str(held.get_state())
     state, draws = problem.initial(400), torch.rand(400, 2)
     idle, busy = (problem.step(state, torch.full((400, 1), control), draws)[1] for control in (0, 1))
     assert torch.allclose(busy - idle, torch.ones(400), atol=1e-5)
     assert (float(idle.mean()), float(idle.std())) == pytest.approx((0, 1), abs=0.2)
     assert torch.equal(problem.step(take(state, slice(7, 8)), torch.zeros(1, 1).long(), draws[7:8])[1], idle[7:8])
-    assert (random.getstate(), str(np.random.get_state())) == before
+    assert (random.getstate(), str(np.random.get_state()), str(held.get_state())) == before
 
 
 def test_the_quick_seeding_of_random_is_sound_and_equals_setstate(monkeypatch):
@@ -103,7 +111,7 @@ def test_the_quick_seeding_of_random_is_sound_and_equals_setstate(monkeypatch):
     assert abs(np.corrcoef(np.hstack([quick[1:], quick[:-1]]).T) - np.eye(16)).max() < 0.07
 
 
-def test_numbers_still_arrive_as_doubles_with_the_generator_of_their_seed():
+def test_a_method_that_fails_on_a_list_gets_doubles_with_the_generator_of_their_seed():
     def step(state, controls, rng):
         assert state.dtype == np.float64
         return state, rng.random()
@@ -140,65 +148,6 @@ def test_states_that_look_like_numbers_or_like_nothing(start, move, size):
     assert torch.isfinite(as_problem(given).features(as_problem(given).initial(2))).all()
 
 
-class Colour(enum.Enum):
-    RED = 1
-    BLUE = 2
-
-
-@dataclass(slots=True)
-class Job:
-    size: float
-    colour: Colour = Colour.RED
-
-
-@dataclass
-class Server:
-    job: Job | None = None
-    line: collections.deque = field(default_factory=collections.deque)
-
-
-def test_lists_of_things_become_columns():
-    first = {"servers": [Server(), Server(Job(2.5))], "queue": [], "mode": "day", "at": (1, 2), "due": np.inf}
-    line = collections.deque([Job(1, Colour.BLUE), Job(3)])
-    second = {"servers": [Server(), Server(None, line)], "queue": [Job(4.0)], "mode": None, "at": (3, 4), "due": 2.0}
-    found = read([first, second])
-    assert found["mode"] == [1, 0] and found["at"] == [[1, 2], [3, 4]]
-    assert (found["due"], found["due_is_none"]) == ([0, 2], [True, False])
-    assert (found["queue.present"], found["queue.size"]) == ([[False], [True]], [[0], [4]])
-    assert "servers.present" not in found and found["servers.job_size"] == [[0, 2.5], [0, 0]]
-    assert (found["servers.line_count"], found["servers.line_total_size"]) == ([[0, 0], [0, 2]], [[0, 0], [0, 4]])
-    assert (found["servers_line.owner"], found["servers_line.colour"]) == ([[0, 0], [1, 1]], [[0, 0], [0, 1]])
-    later = read([first, second], [first | {"queue": [Job(size) for size in range(500)], "mode": "night"}])
-    assert later["queue.size"] == [list(range(500))] and later["mode"] == [2]
-
-
-def test_dicts_sets_grids_and_references():
-    def state(count):
-        node = type("Node", (), {})()
-        node.next, node.load = node, count
-        stock = {Colour.RED: count, Colour.BLUE: 1}
-        return {"stock": stock, "seen": {(it, 0) for it in range(count)}, "open": dict.fromkeys(range(count), 0.5)} | {
-            "board": [["x", "o"], ["o", "xo"[count % 2]]],
-            "crew": {"ann": Job(count), "bo": Job(7)},
-            "node": node,
-            "city": f"city {count}",
-        }
-
-    found = read([state(count) for count in range(20)], [state(2)])
-    assert (found["stock_RED"], found["seen.value"], found["open.key"]) == ([2], [[[0, 0], [1, 0]]], [[0, 1]])
-    assert (found["board"], found["crew.size"], found["node_load"]) == ([[[1, 0], [0, 1]]], [[2, 7]], [2])
-    assert sum(found["city"][0]) == 1 and len(found["city"][0]) == 21
-
-
-def test_what_no_sample_showed_is_never_lost_in_silence():
-    assert read([{"level": 1}], [{"level": 1.5}])["level"] == [1.5]
-    assert read([{"jobs": [Job(1)] * 5}], [{"jobs": [Job(1)] * 6}])["jobs.present"] == [[True] * 6]
-    with pytest.raises(MapiError, match=r"state\.at had 2 items"):
-        read([{"at": [1, 2]}], [{"at": [1, 2, 3]}])
-    with pytest.warns(UserWarning, match="was empty"):
-        assert read([{"jobs": []}], [{"jobs": [Job(1)]}])["jobs.present"] == [[True]]
-
-
 def test_serial_numbers_are_no_features_and_dates_keep_their_seconds():
     serials, noon = itertools.count(), datetime.datetime(2030, 1, 1, 12)
 
@@ -206,9 +155,11 @@ def test_serial_numbers_are_no_features_and_dates_keep_their_seconds():
         return {"serial": next(serials), "now": state["now"] + datetime.timedelta(seconds=1)}, 0
 
     problem = Batched(simulator(lambda: {"serial": next(serials), "now": noon}, step))
-    assert {name: it.tolist() for name, it in problem._leaves(stepped(problem, problem.initial(1))[0]).items()} == {
-        "now": [1]
+    leaves = problem._leaves(stepped(problem, problem.initial(1))[0])
+    assert {name: it.tolist() for name, it in leaves.items()} == {
+        "now": [noon.replace(tzinfo=datetime.UTC).timestamp() + 1]
     }
+    assert "serial" in approx_mapi.check(problem).unseen
 
 
 def test_a_stored_layout_reads_the_states_of_another_problem_alike():
@@ -228,9 +179,11 @@ def test_batches_of_objects_are_taken_joined_and_selected():
     problem._leaves(short), problem._leaves(long)
     mixed = concatenate([select(torch.tensor([True, False]), short, long), take(long, torch.tensor([0, 0]))])
     assert (
-        stepped(problem, mixed)[1].tolist() == problem._leaves(mixed)["items.present"].sum(1).tolist() == [0, 6, 5, 5]
+        stepped(problem, mixed)[1].tolist()
+        == problem._leaves(mixed)["state[*] (present)"].sum(1).tolist()
+        == [0, 6, 5, 5]
     )
-    assert problem._leaves(take(mixed, slice(0)))["items.present"].shape == (0, 1)
+    assert problem._leaves(take(mixed, slice(0)))["state[*] (present)"].shape == (0, 1)
 
 
 def test_things_are_batched_and_padded():
@@ -268,7 +221,7 @@ def test_a_sweep_calls_only_what_it_needs_and_replays_what_it_dropped():
 
     def value(following):
         successors.append(following)
-        return problem._leaves(following)["yard.present"].sum(1).float()
+        return problem._leaves(following)["yard[*] (present)"].sum(1).float()
 
     for _ in range(2):
         calls.clear()

@@ -3,12 +3,12 @@
 import pytest
 import torch
 
+from approx_mapi.core.states import leaves
 from approx_mapi.features import scene, search
 from approx_mapi.features.probing import probe
 from approx_mapi.features.reading import read
 from approx_mapi.features.rows import Features
 from approx_mapi.features.space import FAR, Geometry, Space
-from approx_mapi.learning.inputs import leaves
 from approx_mapi.problems import Spiders
 
 

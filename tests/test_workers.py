@@ -8,8 +8,10 @@ import threading
 import time
 from pathlib import Path
 
+import numpy as np
 import pytest
 import torch
+from scipy import stats
 
 import approx_mapi
 from approx_mapi import Batched, MapiError, Simulator
@@ -147,3 +149,16 @@ def test_a_script_without_a_main_guard_works_and_a_dead_worker_ends_it(tmp_path)
     command = [sys.executable, "-W", "error::UserWarning", "script.py"]
     result = subprocess.run(command, cwd=tmp_path, env=environment, capture_output=True, text=True, timeout=120)
     assert "MapiError: a worker process of the simulator died" in result.stderr
+
+
+@pytest.mark.parametrize("draw", [random.random, random.gauss, np.random.normal, stats.norm().rvs], ids=range(4))
+def test_workers_seed_the_generator_that_an_imported_function_holds(draw):
+    problem, noise = Batched(Probe(draw)), torch.rand(6, 2).repeat(2, 1)
+    drawn = problem.step(problem.initial(12), torch.zeros(12, 1).long(), noise)[1]
+    assert torch.equal(drawn[:6], drawn[6:]) and len(drawn.unique()) == 6
+
+
+def test_noise_that_is_not_common_in_workers_keeps_the_work_here():
+    parent = os.getpid()
+    with pytest.warns(UserWarning, match="noise cannot be seeded there"):
+        assert costs(Batched(Probe(lambda: (os.getpid() != parent) * random.SystemRandom().random()))) == [0] * 12

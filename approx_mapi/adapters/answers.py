@@ -29,6 +29,12 @@ def state_and_cost(result: Any) -> tuple[Any, float]:
     raise MapiError(f"step must return (next state, cost), where the cost is one number; got ({kinds})")
 
 
+def within_ranges(simulator: Simulator, controls: np.ndarray) -> np.ndarray:
+    """`controls` [rows, agents]. In single precision, a bound such as 0.1 lies outside its own range."""
+    ranges = simulator.control_ranges
+    return controls if ranges is None else controls.astype(float).clip(*np.array(ranges, float).T)
+
+
 def idle(simulator: Simulator, name: str) -> Any:
     """The answer for a state that has ended, with which the method `name` need not cope."""
     if name in ("base_control", "agent_order"):

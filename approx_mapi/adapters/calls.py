@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from approx_mapi.adapters.answers import as_array, idle, kept, state_and_cost, things_as_rows
+from approx_mapi.adapters.answers import as_array, idle, kept, state_and_cost, things_as_rows, within_ranges
 from approx_mapi.adapters.copying import Copier
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.core import clock, generators
@@ -90,7 +90,8 @@ class Caller:
     def _run(self, job: Job, rows: Rows) -> Rows:
         # Numbers have a generator of their own for each seed, so that their runs repeat from version to version.
         kinds = job.seeded | {"spawn"} if self.shape is not None and "numpy" in job.seeded else job.seeded
-        before, rngs = generators.positions(), generators.seeding(rows["seeds"], kinds)
+        is_watched = kinds != generators.KINDS and job.method not in ("adopt", "leaves", "numbers")
+        before, rngs = is_watched and generators.positions(), generators.seeding(rows["seeds"], kinds)
         states: Sequence[Any] = ()
         answers: Rows = {}
         if job.method == "initial":  # which may hand out the same object each time
@@ -103,16 +104,19 @@ class Caller:
                 states = list(opened)
             else:
                 answers["answer"] = self._ask(job.method, opened, rows)
-        if job.method not in ("adopt", "leaves", "numbers") and (unseeded := generators.moved(before) - kinds):
+        if before and (unseeded := generators.moved(before) - kinds):
             raise Unseeded(unseeded)
         return answers | self._describe(job, states, rows) if states else answers
 
     def _steps(self, rows: Rows, kinds: frozenset[str]) -> tuple[list[Any], np.ndarray]:
         copier, step, seeds, controls = self.copier, self.simulator.step, rows["seeds"], rows["controls"]
-        if self.simulator.control_ranges is not None:  # a bound such as 0.1 lies outside itself in single precision
-            controls = controls.astype(float).clip(*np.array(self.simulator.control_ranges, float).T)
         states, costs, first = list[Any](), list[float](), None
-        calls = generators.seeding(seeds, kinds), rows["states"], controls.tolist(), rows["done"].tolist()
+        calls = (
+            generators.seeding(seeds, kinds),
+            rows["states"],
+            within_ranges(self.simulator, controls).tolist(),
+            rows["done"].tolist(),
+        )
         for row, (rng, pickled, control, done) in enumerate(zip(*calls, strict=True)):
             state, cost = copier.load(pickled), 0.0
             if not done and self.shape is None:

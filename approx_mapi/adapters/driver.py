@@ -28,7 +28,7 @@ class Driver:
 
     def __init__(self, simulator: Simulator, layout: Any = None) -> None:
         self.simulator, self.stored, self.dispatcher = simulator, layout, Dispatcher()
-        self.draws: defaultdict[Any, frozenset[str]] = defaultdict(frozenset, initial=generators.KINDS)
+        self.draws: defaultdict[Any, frozenset[str]] = defaultdict(frozenset)
         """The generators that each method has been seen to use."""
         self.asked: dict[str, set[str]] = {}
         """What was wanted of the latest starts, of the latest successors, and of those in a sweep."""

@@ -340,7 +340,9 @@ class Environment(Simulator):
         ways += [(name, -1) for name in (*vars(own), *properties) if "np_random" not in name]
         self._observer = find(lambda env, told, seen: same(told, seen.observation))
         if self._masked:
-            self._masker = find(lambda env, told, seen: same(self._mask(env, told, bare=True), seen.mask))
+            self._masker = find(
+                lambda env, told, seen: _holds_flags(told) and same(self._mask(env, told, bare=True), seen.mask)
+            )
         for depth, layer in enumerate(layers(envs[0])):
             for name in vars(layer):
                 counts = [vars(layers(env)[depth]).get(name) for env in envs]
@@ -387,6 +389,12 @@ def as_data(space: spaces.Space[Any], observation: Any) -> Any:
     if isinstance(space, spaces.Discrete | spaces.MultiDiscrete) and spaces.flatdim(space) <= 4096:
         return np.asarray(spaces.flatten(space, observation), bool)
     return np.asarray(observation, space.dtype) if isinstance(space, spaces.Box) else observation
+
+
+def _holds_flags(told: Any) -> bool:
+    if isinstance(told, Mapping):
+        return all(isinstance(it, Mapping) or _holds_flags(it) for it in told.values()) or "action_mask" in told
+    return bool(np.isin(np.hstack([*told]), (0, 1)).all())
 
 
 def _seed_globals(seed: int) -> None:

@@ -110,7 +110,8 @@ class GymSimulator(Environment):
 
     def _mask(self, env: Any, *sources: Any, bare: bool = False) -> np.ndarray | None:
         masks = [it.get("action_mask") if isinstance(it, Mapping) else it if bare else None for it in sources]
-        masks += [env.get_wrapper_attr("action_masks")()] if self._has_masks else []
+        if self._has_masks:  # which a live environment can be asked, while a member that gave the same may be chance
+            masks.insert(0 if bare else len(masks), env.get_wrapper_attr("action_masks")())
         given = next((it for it in masks if it is not None), None)
         if given is None or self.control_ranges is not None:
             return None

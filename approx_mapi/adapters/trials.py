@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from approx_mapi.adapters.answers import role_of, things_as_rows
+from approx_mapi.adapters.answers import as_array, idle, role_of, things_as_rows, within_ranges
 from approx_mapi.adapters.calls import Caller, Job, Rows, taken
 from approx_mapi.adapters.copying import Copier, generators_of, is_users, surroundings
 from approx_mapi.adapters.simulator import Simulator
@@ -20,7 +20,7 @@ from approx_mapi.leaves.values import attributes_of, sort_of
 
 FORMAT = 3
 _TRIAL_EPISODES, _TRIAL_STAGES, _TRIAL_SECONDS = 3, 16, 0.3
-_SURVEY_EPISODES, _SURVEY_STAGES, _SURVEY_STARTS = 4, 60, 40
+_SURVEY_EPISODES, _SURVEY_STAGES, _SURVEY_STARTS = 6, 60, 40
 _SURVEY_STATES, _LONGEST_SURVEY, _SURVEY_SHARE = 400, 3200, 0.03
 _FEWEST_STATES = 16
 _DRAWS_OF_CONTROLS = 20
@@ -58,7 +58,10 @@ def _controls(caller: Caller, rows: Rows, choices: np.random.Generator) -> tuple
     def are_feasible(controls: np.ndarray) -> np.ndarray:
         return ask("feasible", controls=controls) if simulator.defines("feasible") else np.ones(len(controls), bool)
 
-    allowed, controls = ask("allowed"), ask("base_policy")
+    allowed, controls = (
+        ask(name) if simulator.defines(name) else as_array(simulator, name, [idle(simulator, name)] * len(rows["done"]), name)
+        for name in ("allowed", "base_policy")
+    )
     if simulator.defines("base_control") and not simulator.defines("base_policy"):
         for agent in range(controls.shape[1]):
             controls[:, agent] = ask("base_control", controls=controls[:, :agent])
@@ -72,7 +75,7 @@ def _controls(caller: Caller, rows: Rows, choices: np.random.Generator) -> tuple
         controls[found], waiting = drawn[found], waiting & ~found
         if not waiting.any():
             break
-    return controls, are_feasible(controls)
+    return within_ranges(simulator, controls), are_feasible(controls)
 
 
 def briefly(

@@ -10,12 +10,12 @@ from torch import Tensor
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.core import clock, noise
 from approx_mapi.core.constraints import feasible_deviation
-from approx_mapi.core.contract import check_attributes
+from approx_mapi.core.contract import check_attributes, require_fresh
 from approx_mapi.core.controls import bounds, checked_controls, random_controls
 from approx_mapi.core.intake import as_problem
 from approx_mapi.core.problem import Entities, Problem, Views
 from approx_mapi.core.simulation import can_end, ended, episode_cap, step_inputs
-from approx_mapi.core.states import Opaque, State, batch_size, take
+from approx_mapi.core.states import Opaque, State, batch_size, leaves, mapped, take
 from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.features.description import Description, describe
@@ -227,12 +227,14 @@ class _Examiner:
         # What a simulator only shows may be noisy, and its lists are padded to the longest of a batch.
         if not closely or (self.simulates and name not in ("step", "feasible")):
             return result
+        if not self.simulates and name in ("step", "features", "value_features", "things"):
+            require_fresh(name, result, lambda: ask(_rows(arguments, torch.arange(batch_size(arguments[0])).flip(0))))
         generator = noise.generator_state()
         repeats = _same(result, ask(_copy(arguments)))
         if not repeats or not (self.simulates or torch.equal(generator, noise.generator_state())):
             raise MapiError(f"{name} draws its own randomness: {self.cures.randomness}")
         batch = batch_size(arguments[0])
-        if all(isinstance(it, Tensor | Opaque) and it.shape[:1] == (batch,) for it in _leaves(result)):
+        if all(isinstance(it, Tensor | Opaque) and it.shape[:1] == (batch,) for it in leaves(result)):
             for rows in (torch.arange(batch).flip(0)[: batch // 2 + 1], torch.tensor([batch // 3])):
                 if not _same(_rows(result, rows), ask(_rows(arguments, rows))):
                     raise MapiError(f"rows of a batch affect each other in {name}: {self.cures.mixing}")
@@ -299,23 +301,12 @@ def _expect_rows(what: str, value: Any, leading: list[tuple[int, ...]]) -> None:
     _expect(what, value, value.shape)
 
 
-def _leaves(tree: Any) -> list[Any]:
-    return [leaf for part in tree for leaf in _leaves(part)] if isinstance(tree, tuple) else [tree]
-
-
-def _map(function: Callable[[Tensor], Tensor], tree: Any) -> Any:
-    if not isinstance(tree, tuple):
-        return function(tree)
-    parts = [_map(function, part) for part in tree]
-    return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)
-
-
 def _copy(tree: Any) -> Any:
-    return _map(lambda field: field.clone(), tree)
+    return mapped(lambda field: field.clone(), tree)
 
 
 def _rows(tree: Any, rows: Tensor) -> Any:
-    return _map(lambda tensor: tensor[rows], tree)
+    return mapped(lambda tensor: tensor[rows], tree)
 
 
 def _same(one: Any, other: Any) -> bool:
@@ -323,4 +314,4 @@ def _same(one: Any, other: Any) -> bool:
         scale = float(a.double().nan_to_num(0, 0, 0).abs().max()) if a.is_floating_point() and a.numel() else 0.0
         return a.shape == b.shape and torch.allclose(a.double(), b.double(), 0, 1e-4 * scale, equal_nan=True)
 
-    return all(close(a, b) for a, b in zip(_leaves(one), _leaves(other), strict=True) if isinstance(a, Tensor))
+    return all(close(a, b) for a, b in zip(leaves(one), leaves(other), strict=True) if isinstance(a, Tensor))

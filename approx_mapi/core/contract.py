@@ -1,6 +1,7 @@
 """The quick part of checking a problem: its attributes, and the shapes of one stage. `check` goes much further."""
 
 import math
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,7 +12,7 @@ from approx_mapi.core import noise
 from approx_mapi.core.controls import checked_controls
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.simulation import step_inputs
-from approx_mapi.core.states import Opaque, map_fields
+from approx_mapi.core.states import Opaque, leaves, map_fields, take
 from approx_mapi.errors import MapiError, blaming
 
 
@@ -53,9 +54,27 @@ def check_briefly(problem: Problem, policy: Policy | None = None) -> None:
         for name, old, new in zip(state._fields, state, result[0], strict=True):
             expect(f"step (field {name})", new, old.shape)
         expect("step (the cost)", result[1], (batch,))
+        require_fresh(
+            "step",
+            result,
+            lambda: call(
+                "step",
+                take(state, torch.arange(batch, device=problem.device).flip(0)),
+                *step_inputs(controls.flip(0), draws.flip(0)),
+            ),
+        )
         if problem.horizon is not None:
             expect("step (field stage)", result[0].stage, (batch,))
             expect("terminal_cost", call("terminal_cost", result[0]), (batch,))
+
+
+def require_fresh(method: str, result: Any, call_again: Callable[[], Any]) -> None:
+    """Refuse a method whose `result` changes when it is called on other states."""
+    tensors = [it for it in leaves(result) if isinstance(it, Tensor)]
+    before = [it.clone() for it in tensors]
+    call_again()
+    if not all(torch.allclose(*pair, 0, 0, equal_nan=True) for pair in zip(tensors, before, strict=True)):
+        raise MapiError(f"{method} fills the same tensor at each call, and so changes its earlier results: clone it")
 
 
 def check_attributes(problem: Problem) -> None:

@@ -42,7 +42,7 @@ def borrowed(held: Sequence[Any] = ()) -> Iterator[None]:
     """Make `np.random` draw from `RNG`, and afterwards leave all global generators, and those `held`, as they were."""
     with _LOCK:
         python, bits, ours, outer = random.getstate(), _global_bits(), _BITS.state, _held.copy()
-        legacy = np.random.get_state(legacy=False)
+        legacy: Any = np.random.get_state(legacy=False)
         _held[:] = [*held, *_torchs()]
         others = list(map(_position, _held))
         _set_global_bits(_BITS)
@@ -54,7 +54,8 @@ def borrowed(held: Sequence[Any] = ()) -> Iterator[None]:
             _BITS.state, _held[:] = ours, outer
             random.setstate(python)
             _set_global_bits(bits)
-            np.random.set_state(legacy)
+            if legacy["has_gauss"]:  # a spare normal number, which the change of generators has dropped
+                np.random.set_state(legacy)
 
 
 def positions() -> dict[str, Any]:
@@ -118,7 +119,7 @@ def _position(generator: Any) -> Any:
         return bits.state
     if isinstance(generator, random.Random):  # a subclass may keep its own state in attributes
         return random.Random.getstate(generator), {k: it for k, it in vars(generator).items() if isinstance(it, int)}
-    return generator.get_state(legacy=False) if isinstance(bits, _SEEDABLE) else generator.get_state().numpy()
+    return generator.get_state(legacy=False) if isinstance(bits, _SEEDABLE) else generator.get_state().numpy().tobytes()
 
 
 def _move(generator: Any, position: Any) -> None:
@@ -129,7 +130,11 @@ def _move(generator: Any, position: Any) -> None:
         random.Random.setstate(generator, position[0])
         vars(generator).update(position[1])
     else:
-        generator.set_state(position if isinstance(bits, _SEEDABLE) else sys.modules["torch"].from_numpy(position))
+        generator.set_state(position if isinstance(bits, _SEEDABLE) else _as_bytes(position))
+
+
+def _as_bytes(position: bytes) -> Any:
+    return sys.modules["torch"].from_numpy(np.frombuffer(position, np.uint8).copy())
 
 
 def _torchs() -> list[Any]:

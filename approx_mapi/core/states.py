@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import torch
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from approx_mapi.errors import MapiError
 
+T = TypeVar("T")
 State = Any
 """A NamedTuple of tensors whose first axis is the batch. Fields after the first may be `Opaque`."""
 
@@ -47,6 +48,19 @@ class Opaque(ABC):
 
 def batch_size(state: State) -> int:
     return state[0].shape[0]
+
+
+def mapped(function: Callable[..., Tensor], *trees: T) -> T:
+    """`function` of each tensor of one tree, or of the corresponding ones of several."""
+    first: Any = trees[0]
+    if not isinstance(first, tuple):
+        return None if first is None else function(*trees)  # type: ignore[return-value]
+    parts = [mapped(function, *branches) for branches in zip(*trees, strict=True)]
+    return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)  # type: ignore[return-value]
+
+
+def leaves(tree: Any) -> list[Tensor]:
+    return [leaf for part in tree for leaf in leaves(part)] if isinstance(tree, tuple) else [tree] * (tree is not None)
 
 
 def map_fields(function: Callable[[Tensor], Tensor], state: State) -> State:

@@ -87,6 +87,8 @@ class _OneState:
                 ]
         if not (attributes or guess.at or whole) and (leaf := self.types[guess.masks[0].field]).rows:
             attributes["value"] = f"list({leaf.rows})"
+        elif not (attributes or guess.at or whole):
+            whole = [(leaf.source, f"Things(value=({leaf.source},))")]
         axes = list(map(self._term, guess.at))
         at = f"list(zip({', '.join(axes)}))" if len(axes) > 1 or guess.on_line else "".join(axes)
         tests = list(map(self._term, masks))
@@ -95,10 +97,7 @@ class _OneState:
         return own + [(source.replace('"', "'").replace("\\", ""), code) for source, code in whole]
 
     def _is_exact(self, term: Term) -> bool:
-        leaves = [self.types[it.field] for it in term.parts]
-        return all(
-            it.is_exact and not (it.has_gaps and not it.rows and term.index and term.index != [None]) for it in leaves
-        )
+        return all(self.types[it.field].is_exact for it in term.parts)
 
     def _term(self, term: Term, is_fixed: bool = False) -> str:
         parts, leaf = list(map(self._part, term.parts)), self.types[term.field]

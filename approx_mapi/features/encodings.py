@@ -140,7 +140,7 @@ class _Survey:
             if (
                 not is_constant
                 and known.max() - known.min() > _EXACT
-                and (known == known.round()).all()
+                and values.dtype != torch.float32
                 and name != "at"
             ):
                 yield 3, "last digits", self._fitted(plain.model_copy(update={"view": "digits"}), leaf)

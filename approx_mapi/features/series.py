@@ -20,6 +20,8 @@ _MOST_NUMBERS = 8192
 _LEAST_RESPONSE = 0.1
 """The share of an agent's other controls that must change a number, for it to be the agent's own."""
 _FEWEST_CHANGES = 5
+_SCALES = 1000
+"""Numbers whose ranges are this many times apart say different things."""
 _INTEGRAL = 0.8
 """The correlation from which one number counts as the speed of another."""
 
@@ -188,11 +190,19 @@ class Tables:
                 elif (
                     name
                     and not rows
-                    and (sizes.count(len(column)) > 1 or all(self.are_alike(*it) for it in pairwise(column)))
+                    and (
+                        (sizes.count(len(column)) > 1 and self._share_a_scale(column))
+                        or all(self.are_alike(*it) for it in pairwise(column))
+                    )
                 ):
                     yield self.series(column)
                 else:
                     yield from (self.series(it, is_cut=True) for it in self._runs(left))
+
+    def _share_a_scale(self, addresses: Sequence[Address]) -> bool:
+        habits = [self.habits[self.place[it]] for it in addresses]
+        narrowest = min((it.high - it.low for it in habits if it.high > it.low), default=torch.inf)
+        return max(it.high for it in habits) - min(it.low for it in habits) < _SCALES * narrowest
 
     def _runs(self, addresses: list[Address]) -> Iterator[list[Address]]:
         """Cut a vector into blocks, in each of which a few unlike numbers follow each other again and again."""

@@ -15,10 +15,9 @@ from approx_mapi.core.copies import notes
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import advance, ended
-from approx_mapi.core.states import State, batch_size, slices, take, take_rows
+from approx_mapi.core.states import State, batch_size, leaves, slices, take, take_rows
 from approx_mapi.core.sweep import QFactors
 from approx_mapi.features.probing import Probe, agree, disturbed, some_stages
-from approx_mapi.learning.inputs import leaves
 from approx_mapi.learning.policy import NetworkPolicy
 
 _MOST_CONTROLS = 8

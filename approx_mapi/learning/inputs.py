@@ -1,25 +1,14 @@
 """Batches of network inputs: nested tuples of tensors whose first axis is the batch."""
 
-from collections.abc import Callable, Sequence
-from typing import Any, TypeVar
+from collections.abc import Sequence
+from typing import TypeVar
 
 import torch
 from torch import Tensor
 
+from approx_mapi.core.states import mapped
+
 T = TypeVar("T")
-
-
-def mapped(function: Callable[..., Tensor], *trees: T) -> T:
-    """`function` of each tensor of one tree, or of the corresponding ones of several."""
-    first: Any = trees[0]
-    if not isinstance(first, tuple):
-        return None if first is None else function(*trees)  # type: ignore[return-value]
-    parts = [mapped(function, *branches) for branches in zip(*trees, strict=True)]
-    return type(first)(*parts) if hasattr(first, "_fields") else tuple(parts)  # type: ignore[return-value]
-
-
-def leaves(tree: Any) -> list[Tensor]:
-    return [leaf for part in tree for leaf in leaves(part)] if isinstance(tree, tuple) else [tree] * (tree is not None)
 
 
 def rows_of(tree: T, rows: Tensor | slice) -> T:

@@ -17,12 +17,12 @@ from approx_mapi.core.hardware import standard_torch
 from approx_mapi.core.intake import batch_of_one
 from approx_mapi.core.problem import Problem, Value
 from approx_mapi.core.simulation import ended, in_chunks
-from approx_mapi.core.states import State, batch_size, map_fields, slices, take
+from approx_mapi.core.states import State, batch_size, leaves, map_fields, slices, take
 from approx_mapi.errors import MapiError
 from approx_mapi.features.probing import typed
 from approx_mapi.features.reading import Reading
 from approx_mapi.features.rows import Features, PolicyInput, ValueInput
-from approx_mapi.learning.inputs import joined, leaves
+from approx_mapi.learning.inputs import joined
 from approx_mapi.learning.networks import FORBIDDEN, PolicyNetwork, ValueNetwork
 
 HUGE_TEAM = 128

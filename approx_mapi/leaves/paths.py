@@ -52,3 +52,11 @@ def source_of(path: Path, root: str) -> tuple[str, bool]:
             is_exact = False
             break
     return f"(None if {' or '.join(unless)} else {code})" if unless else code, is_exact
+
+
+def rows_of(path: Path, are_entries: bool) -> str:
+    """Code for the items at `path`, if they are a list that every state has once."""
+    code, is_exact = source_of(path[:-1], "state")
+    if not path or not is_exact or any(step.how in ("item", "value", "given") for step in path[:-1]):
+        return ""
+    return code + (".items()" if are_entries else ".values()" if path[-1].how == "value" else "")

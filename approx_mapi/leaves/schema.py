@@ -122,8 +122,8 @@ class _Inference:
 
     def _numbers(self, array: np.ndarray, path: Path, is_time: bool, has_none: bool) -> Node | None:
         dtype = {"b": "bool", "i": "int64", "u": "int64"}.get(array.dtype.kind, "float64")
-        is_needless = array[0].size > _LARGE_TABLE or (self.rules.prunes and (array.ndim > 1 or dtype == "float64"))
-        if is_needless and not has_none and (array == array[0]).all() and (array[0].any() or dtype == "float64"):
+        is_needless = np.size(array[0]) > _LARGE_TABLE or (self.rules.prunes and (array.ndim > 1 or dtype == "float64"))
+        if is_needless and not has_none and (array == array[0]).all() and (np.any(array[0]) or dtype == "float64"):
             return self._left_out(path, _CONSTANT)
         node = {"is": "numbers", "shape": list(array.shape[1:]), "dtype": dtype, "is_time": is_time}
         if array.dtype.kind in "iuO" and max(int(array.max()), -int(array.min())) > EXACT_INTEGERS:

@@ -16,7 +16,7 @@ import numpy as np
 
 from approx_mapi.core.things import Leaf
 from approx_mapi.errors import MapiError
-from approx_mapi.leaves.paths import Path, Step, name_of, source_of
+from approx_mapi.leaves.paths import Path, Step, name_of, rows_of, source_of
 from approx_mapi.leaves.schema import Node
 from approx_mapi.leaves.values import derived_attributes, items_of, label_of, number_of, sort_of
 
@@ -65,31 +65,22 @@ class Walk:
         """What each column stands for."""
         leaves = {}
         for group, parts in self._groups([]).items():
-            rows, is_reached = source_of(group[:-1], "state") if group else ("", True)
-            is_entry = any(path[len(group) :][:1] and path[len(group)].how == "entry" for path in parts)
-            rows += ".items()" if is_entry else ".values()" if group and group[-1].how == "value" else ""
-            is_reached &= not any(step.how in ("item", "value", "given") for step in group[:-1])
-            for path in parts:
-                node, (kind, name) = self.nodes.get(path, {}), self.key(group, path)
-                source, is_exact = source_of(path[len(group) :], "it" if group else "state")
-                if not is_reached:
-                    outer = next(
-                        place
-                        for place, it in enumerate(group)
-                        if not source_of(group[: place + 1], "")[1] or it.how in ("item", "value", "given")
-                    )
-                    source, is_exact = source_of(group[:outer], "state")[0], False
+            rows = rows_of(group, any(path[len(group) :][:1] and path[len(group)].how == "entry" for path in parts))
+            for path, column in parts.items():
+                node, (kind, name), own = self.nodes.get(path, {}), self.key(group, path), path[len(group) :]
+                has_gaps = node.get("gaps", False) or any(step.how == "given" for step in path)
+                source, is_exact = source_of(own if rows else path, "it" if rows else "state")
                 labels = node.get("labels", ())
                 leaves[name] = Leaf(
+                    source=source,
+                    rows=rows,
+                    is_exact=is_exact and bool(rows or not (group or (has_gaps and column.ndim > 1))),
                     kind=kind,
-                    role=path[-1].name if path[len(group) :] in ((PRESENT,), (ORDER,), (OWNER,)) else "",
+                    role=own[0].name if own in ((PRESENT,), (ORDER,), (OWNER,)) else "",
                     labels=tuple(labels or ()),
                     codes=HASHES if labels is None else len(labels) + bool(labels),
-                    has_gaps=node.get("gaps", False) or any(step.how == "given" for step in path),
+                    has_gaps=has_gaps,
                     is_time=node.get("is_time", False),
-                    rows=rows if is_reached else "",
-                    source=source,
-                    is_exact=is_exact,
                 )
         return leaves
 

@@ -9,9 +9,8 @@ import torch
 from torch import Tensor
 
 from approx_mapi.core.simulation import advance
-from approx_mapi.core.states import take
+from approx_mapi.core.states import leaves, take
 from approx_mapi.features.probing import Probe
-from approx_mapi.learning.inputs import leaves
 from approx_mapi.learning.policy import NetworkPolicy
 
 _LONG_ENOUGH, _TOO_LONG = 0.03, 0.2

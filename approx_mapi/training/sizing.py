@@ -9,12 +9,11 @@ from approx_mapi.core.hardware import memory_bytes
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import can_end, ended
-from approx_mapi.core.states import take
+from approx_mapi.core.states import leaves, take
 from approx_mapi.errors import MapiError
 from approx_mapi.features.probing import Probe, is_random
 from approx_mapi.learning.improvement import POINTS
 from approx_mapi.learning.independence import are_independent, may_be_independent
-from approx_mapi.learning.inputs import leaves
 from approx_mapi.learning.policy import HUGE_TEAM, NetworkPolicy
 from approx_mapi.learning.scoring import scored_stages
 from approx_mapi.training.budget import FINAL_SHARE

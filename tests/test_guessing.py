@@ -1,0 +1,192 @@
+"""One problem in many spellings is read as the same things, whatever its fields are called."""
+
+import random
+from collections import namedtuple
+from dataclasses import dataclass
+
+import numpy as np
+import pytest
+import torch
+
+import approx_mapi
+from approx_mapi import Batched, Problem, Simulator
+from approx_mapi.core.intake import as_problem
+from approx_mapi.core.states import take
+from approx_mapi.features.probing import probe
+from approx_mapi.features.reading import read
+from tests.support import simulator
+
+MOVES = torch.tensor([[0, 0], [-1, 0], [1, 0], [0, -1], [0, 1]])
+Town = namedtuple("Town", "vans calls age open")
+
+
+def start(batch):
+    vans, calls = torch.randint(8, (batch, 3, 2)), torch.randint(8, (batch, 5, 2))
+    return Town(vans, calls, torch.zeros(batch, 5, dtype=torch.long), torch.rand(batch, 5) < 0.5)
+
+
+def stage(town, controls, noise):
+    vans = (town.vans + MOVES[controls]).clamp(0, 7)
+    waiting = town.open & ~(vans[:, :, None] == town.calls[:, None]).all(3).any(1)
+    luck = noise.reshape(-1, 5, 3)
+    new = ~waiting & (luck[..., 0] < 0.1)
+    calls = town.calls.where(~new[..., None], (8 * luck[..., 1:]).long())
+    return Town(vans, calls, ((town.age + 1) * waiting).clamp(max=7), waiting | new), town.open.sum(1).float()
+
+
+def table(town):
+    return torch.cat([town.calls, town.age[..., None], town.open[..., None]], 2)
+
+
+def untabled(vans, rows):
+    return Town(vans.long(), rows[..., :2].long(), rows[..., 2].long(), rows[..., 3] > 0)
+
+
+SPELLINGS = {
+    "natural": (tuple, lambda *fields: Town(*fields)),
+    "table": (lambda it: (it.vans, table(it)), untabled),
+    "turned": (lambda it: (it.vans.mT, table(it).mT), lambda vans, rows: untabled(vans.mT, rows.mT)),
+    "one table": (
+        lambda it: (torch.cat([torch.nn.functional.pad(it.vans, (0, 2)), table(it)], 1),),
+        lambda rows: untabled(rows[:, :3, :2], rows[:, 3:]),
+    ),
+    "shuffled axes": (
+        lambda it: (it.calls[..., 1], it.age, it.vans[..., 0], ~it.open, it.vans[..., 1], it.calls[..., 0]),
+        lambda a, b, c, d, e, f: Town(torch.stack([c, e], 2), torch.stack([f, a], 2), b, ~d),
+    ),
+    "flat fields": (
+        lambda it: (torch.cat([field.flatten(1).float() for field in it], 1),),
+        lambda it: Town(
+            it[:, :6].long().view(-1, 3, 2), it[:, 6:16].long().view(-1, 5, 2), it[:, 16:21].long(), it[:, 21:] > 0
+        ),
+    ),
+    "flat rows": (
+        lambda it: (torch.cat([table(it).flatten(1), it.vans.flatten(1)], 1).double(),),
+        lambda it: untabled(it[:, 20:].reshape(-1, 3, 2), it[:, :20].reshape(-1, 5, 4)),
+    ),
+}
+
+
+def spelt(name, library=torch):
+    pack, unpack = SPELLINGS[name]
+    record = namedtuple("State", ["speed", "stage", "level", "x", "y", "controls"][: len(pack(start(1)))])
+
+    def packed(town):
+        return record(*(it if library is torch else it.numpy() for it in pack(town)))
+
+    class Spelt(Problem):
+        control_counts, noise_size, discount = (5,) * 3, 15, 0.9
+
+        def initial(self, batch):
+            return packed(start(batch))
+
+        def step(self, state, controls, noise):
+            town, cost = stage(unpack(*map(torch.as_tensor, state)), torch.as_tensor(controls), torch.as_tensor(noise))
+            return packed(town), cost
+
+    return Spelt()
+
+
+def kinds_of(things):
+    return next(it for it in things.values() if it.agents), [it for it in things.values() if not it.agents]
+
+
+@pytest.mark.parametrize(("name", "library"), [*((it, torch) for it in SPELLINGS), ("flat rows", np), ("turned", np)])
+def test_places_and_masks_are_found_however_they_are_packed(name, library):
+    given, scope = spelt(name, library), {}
+    exec(approx_mapi.check(given).things, scope)
+    type(given).things = scope["things"]
+    problem = as_problem(given)
+    state = take(probe(problem, lanes=(8,)).states, slice(-50, None))
+    town, (vans, (calls,)) = SPELLINGS[name][1](*state), kinds_of(problem.things(state))
+    assert torch.equal(vans.at.long(), town.vans) and torch.equal(calls.at.long(), town.calls)
+    assert torch.equal(calls.present, town.open) and [it.tolist() for it in calls.attributes.values()] == [
+        town.age.tolist()
+    ]
+
+
+@dataclass
+class Call:
+    north: int
+    wanted: str
+    east: int
+
+
+class Couriers(Simulator):
+    """The calls keep their slots, and have their axes the other way round."""
+
+    control_counts, discount, workers = (5, 5), 0.9, 1
+
+    def initial(self, rng):
+        calls = [Call(random.randrange(6), "yes", random.randrange(6)) for _ in range(3)]
+        return {"riders": [(random.randrange(6), random.randrange(6)) for _ in range(2)], "calls": calls}
+
+    def step(self, state, controls, rng):
+        state["riders"] = [
+            tuple(np.clip(at + MOVES[it].numpy(), 0, 5).tolist())
+            for at, it in zip(state["riders"], controls, strict=True)
+        ]
+        for call in state["calls"]:
+            if (call.east, call.north) in state["riders"]:
+                call.wanted = "no"
+        return state, sum(it.wanted == "yes" for it in state["calls"])
+
+
+def pasted(given):
+    scope = {}
+    exec(approx_mapi.check(given).things, scope)
+    return type("Pasted", (type(given),), {"things": scope["things"]})()
+
+
+def test_a_flag_of_objects_parts_them_and_hides_nothing():
+    state = {"riders": [(0, 1), (2, 3)], "calls": [Call(5, "no", 4), Call(1, "yes", 2), Call(0, "yes", 3)]}
+    problem = Batched(pasted(Couriers()))
+    riders, calls = kinds_of(problem.things(problem.state_from(values=[state])))
+    assert riders.at.tolist() == [[[0, 1], [2, 3]]]
+    assert sorted(it.at[it.present].tolist() for it in calls) == [[[2, 1], [3, 0]], [[4, 5]]]
+
+
+DOORS = {
+    "hall": ["lab", "yard"],
+    "lab": ["hall", "store"],
+    "store": ["lab", "roof"],
+    "roof": ["store"] * 2,
+    "yard": ["hall"] * 2,
+}
+
+
+def test_places_may_be_named_by_strings():
+    def step(state, controls, rng):
+        room = DOORS[state["robot"]][controls[0]]
+        dirt = {name: (it + random.random()) * (name != room) for name, it in state["dirt"].items()}
+        return {"robot": room, "dirt": dirt}, sum(dirt.values())
+
+    given = simulator(lambda: {"robot": random.choice(list(DOORS)), "dirt": dict.fromkeys(DOORS, 0.0)}, step)
+    for problem in map(Batched, (given, pasted(given))):
+        reading = read(problem, probe(problem, lanes=(16,)))
+        state = problem.state_from(values=[{"robot": "hall", "dirt": dict.fromkeys(DOORS, 0.0)}])
+        codes = dict(zip(DOORS, kinds_of(reading.things(problem, state))[1][0].at[0].tolist(), strict=True))
+        assert {name: reading.space.destinations[code] for name, code in codes.items()} == {
+            name: [codes[it] for it in doors] for name, doors in DOORS.items()
+        }
+
+
+def test_a_speed_is_no_place_but_what_it_moves_is():
+    Sky = namedtuple("Sky", "position speed goals")
+
+    class Drifting(Problem):
+        """Its names are the wrong way round."""
+
+        control_counts, discount = (5,) * 3, 0.9
+
+        def initial(self, batch):
+            return Sky(torch.zeros(batch, 3, 2), torch.rand(batch, 3, 2), torch.rand(batch, 4, 2))
+
+        def step(self, state, controls, noise):
+            cost = torch.cdist(state.goals, state.speed).amin(2).sum(1)
+            return Sky(
+                0.7 * state.position + 0.1 * MOVES[controls], state.speed + 0.1 * state.position, state.goals
+            ), cost
+
+    things = approx_mapi.check(Drifting()).things
+    assert "Things(at=state.speed, agents=True, position=state.position)" in things and "at=state.goals" in things
