@@ -171,7 +171,7 @@ class Batched(Problem):
     def _with_own_types(self, values: Any) -> list[Any]:
         """States of numbers, in the types of the simulator's own unless they are in those already."""
         like = self._example_object()
-        numbers = _array(checked_field("values", values, self.example().values)) if len(values) else []
+        numbers: Any = _array(checked_field("values", values, self.example().values)) if len(values) else []
         is_kept = not isinstance(values, Tensor) and not isinstance(like, np.ndarray)
         return [
             it if is_kept and type(it) is type(like) else _typed(row, like)

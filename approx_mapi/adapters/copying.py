@@ -25,8 +25,12 @@ from approx_mapi.leaves.values import attributes_of, sort_of
 
 _ATOMS = frozenset({int, float, bool, str, bytes, type(None)})
 _CONTAINERS = frozenset({list, tuple, dict, np.ndarray})
-_GENERATORS = {np.random.Generator: "<rng>", np.random.RandomState: "<np.random>"}
-_GENERATORS |= dict.fromkeys((random.Random, random.SystemRandom), "<random>")
+_GENERATORS: dict[type, str] = {
+    np.random.Generator: "<rng>",
+    np.random.RandomState: "<np.random>",
+    random.Random: "<random>",
+    random.SystemRandom: "<random>",
+}
 _DEEPEST_RECURSION = 10_000
 """For states whose objects link to each other. Much more would overflow the C stack."""
 _GUARDING_SHARE = 0.02

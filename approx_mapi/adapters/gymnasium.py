@@ -138,7 +138,9 @@ class GymSimulator(Environment):
     def _find_decoder(self) -> Any:
         """A method by which the environment itself takes a numbered observation apart, and that loses nothing."""
         space, own = self._observations, self._copies.load(self._start).unwrapped
-        for name in self._helpers if isinstance(space, spaces.Discrete) and space.n <= _MOST_DECODED else ():
+        if not isinstance(space, spaces.Discrete) or space.n > _MOST_DECODED:
+            return None
+        for name in self._helpers:
             with suppress(Exception):
                 parts = {tuple(map(operator.index, getattr(own, name)(space.start + it))) for it in range(space.n)}
                 if len(parts) == space.n and len(set(map(len, parts))) == 1:

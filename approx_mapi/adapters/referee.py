@@ -77,8 +77,10 @@ def _episodes(stages: Sequence[Rows]) -> list[list[Stage]]:
     episodes: dict[int, list[Stage]] = {}
     for rows in stages:
         for row, episode in enumerate(rows["episode"].tolist()):
-            taken = (rows["controls"][row].tolist(), float(rows["cost"][row])) if "cost" in rows else (None, 0.0)
-            stage = Stage(rows["seeds"][row : row + 1], *taken, bool(rows["done"][row]), rows["states"][row])
+            controls, cost = (
+                (rows["controls"][row].tolist(), float(rows["cost"][row])) if "cost" in rows else (None, 0.0)
+            )
+            stage = Stage(rows["seeds"][row : row + 1], controls, cost, bool(rows["done"][row]), rows["states"][row])
             episodes.setdefault(episode, []).append(stage)
     return list(episodes.values())
 
@@ -94,7 +96,7 @@ def referee(caller: Caller, seconds: float, is_thorough: bool = False) -> bool:
         return True
     again = list(trials.play(caller, len(stages[0]["done"]), len(stages) - 1))
     costs = [np.concatenate([rows.get("cost", ()) for rows in it]) for it in (stages, again)]
-    if costs[0].shape != costs[1].shape or not np.allclose(*costs, equal_nan=True):
+    if costs[0].shape != costs[1].shape or not np.allclose(costs[0], costs[1], equal_nan=True):
         complaint = (
             f"{name} does not repeat itself on the same noise: draw from rng, random or np.random, "
             "and keep all that changes in the state"
@@ -130,7 +132,7 @@ def _differing_leaf(caller: Caller, state: Any, pickled: bytes, number: int) -> 
     if caller.copier.dumps(state) != pickled and not caller.copier.met & {"<set>", "<generator>"}:
         both = [state, caller.copier.load(pickled)]
         for (_, name), column in Walk(infer(both, Rules()).root).columns(both).items():
-            if not np.array_equal(*column, equal_nan=True):
+            if not np.array_equal(column[0], column[1], equal_nan=True):
                 return f", and {name} differs from stage {number} on"
     return None
 

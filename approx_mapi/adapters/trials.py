@@ -59,7 +59,9 @@ def _controls(caller: Caller, rows: Rows, choices: np.random.Generator) -> tuple
         return ask("feasible", controls=controls) if simulator.defines("feasible") else np.ones(len(controls), bool)
 
     allowed, controls = (
-        ask(name) if simulator.defines(name) else as_array(simulator, name, [idle(simulator, name)] * len(rows["done"]), name)
+        ask(name)
+        if simulator.defines(name)
+        else as_array(simulator, name, [idle(simulator, name)] * len(rows["done"]), name)
         for name in ("allowed", "base_policy")
     )
     if simulator.defines("base_control") and not simulator.defines("base_policy"):
@@ -70,7 +72,8 @@ def _controls(caller: Caller, rows: Rows, choices: np.random.Generator) -> tuple
         if simulator.control_ranges is None:
             drawn = (choices.random(allowed.shape) + allowed).argmax(2)
         else:
-            drawn = choices.uniform(*np.array(simulator.control_ranges, float).T, controls.shape)
+            low, high = np.array(simulator.control_ranges, float).T
+            drawn = choices.uniform(low, high, controls.shape)
         found = waiting & are_feasible(drawn)
         controls[found], waiting = drawn[found], waiting & ~found
         if not waiting.any():

@@ -110,7 +110,7 @@ def _sampled(problem: Problem, policy: Policy, sampler: QSampler, episodes: int,
     """A sample of new episodes, and the names of its numbers."""
     state, learned, weight = _visited(problem, policy, episodes, cap)
     base = problem.base_policy(state).to(learned.dtype).where(weight[:, None] > 0, learned)
-    fields = problem._leaves(state) | ({} if problem.horizon is None else {"stage": state.stage})
+    fields = dict(problem._leaves(state)) | ({} if problem.horizon is None else {"stage": state.stage})
     numbers = torch.cat([it.reshape(len(weight), -1).float().nan_to_num(0, 0, 0) for it in fields.values()], 1)
     names = [f"{name}{list(at) if at else ''}" for name, it in fields.items() for at in _places(it)]
     columns = (weight, base, learned, _credits(sampler, state, base, learned), numbers)

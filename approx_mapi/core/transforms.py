@@ -56,9 +56,8 @@ class _Extension(Problem):
 
     def _leaves(self, state: State) -> Mapping[str, Tensor]:
         inner, own = self.inner._leaves(self.original(state)), super()._leaves(state)
-        return inner | {
-            name: it for name, it in own.items() if name in self._added or (name == "stage" and name not in inner)
-        }  # type: ignore[operator]
+        added = [name for name in own if name in self._added or (name == "stage" and name not in inner)]
+        return {**inner, **{name: own[name] for name in added}}
 
     def _leaf_types(self) -> Mapping[str, Leaf]:
         return {**super()._leaf_types(), **self.inner._leaf_types()}

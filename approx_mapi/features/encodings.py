@@ -245,9 +245,8 @@ def _is_large(values: Tensor) -> bool:
 
 def _is_time(values: Tensor, leaf: Leaf | None) -> bool:
     known = values[values.isfinite()]
-    return bool(leaf and leaf.is_time) or (
-        len(known) > 0 and _UNIX_TIMES[0] < known.min() <= known.max() < _UNIX_TIMES[1]
-    )
+    are_unix_times = len(known) > 0 and _UNIX_TIMES[0] < known.min() <= known.max() < _UNIX_TIMES[1]
+    return bool((leaf and leaf.is_time) or are_unix_times)
 
 
 def _sentinel(values: Tensor) -> int | float | None:

@@ -52,8 +52,8 @@ def find_places(tables: Tables, owned: Sequence[Series], listed: Sequence[Series
             if (places := _around(tables, axes, rest(axes))).others or places.grids:
                 return with_owned(places)
     for axis in (it for it in owned if len(it.levels) > 2 and _noise(it) < _UNSTEADY):
-        if places := _nodes(axis, rest([axis])):
-            return with_owned(places)
+        if nodes := _nodes(axis, rest([axis])):
+            return with_owned(nodes)
         if (
             axis in moved
             and len(axis.levels) > _FEW_LEVELS

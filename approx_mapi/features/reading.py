@@ -268,8 +268,8 @@ def _space(reading: Reading, problem: Problem, sample: Probe, things: Kinds, lat
                 _present(stays, it) for it in (at, sample.controls[..., None], numbers_of(then)["at"])
             )
             steps = (origins.float(), taken[:, 0].long(), ends.float())
-        if (at := reading.encodings.get(kind.name, {}).get("at")) and at.codes:  # names that no sample had
-            places.append(places[-1].new_full((1, places[-1].shape[1]), at.codes - 1))
+        if (label := reading.encodings.get(kind.name, {}).get("at")) and label.codes:  # names that no sample had
+            places.append(places[-1].new_full((1, places[-1].shape[1]), label.codes - 1))
     first = things[kinds[0].name]
     has_axes = first.is_grid or first.at.dim() == 3 or first.at.is_floating_point()
     return Space.survey(torch.cat(places), has_axes, steps, 0 if problem.control_ranges else problem.max_controls)

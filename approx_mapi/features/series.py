@@ -117,7 +117,7 @@ class Tables:
             for it in experiment.leaves[:3]
         ]
         self.habits = _habits(numbers[0], numbers[1], [types[name].codes for name, _ in self.addresses])
-        self.owners, self.speeds = _owners(*numbers, experiment.deviates)
+        self.owners, self.speeds = _owners(numbers[0], numbers[1], numbers[2], experiment.deviates)
         self.tables: dict[str, list[list[Address]]] = defaultdict(list)
         self.others: list[Term] = []
         """The series of lists that vary in length, and leaves that stay whole."""
@@ -136,7 +136,7 @@ class Tables:
         shape = self.leaves[name].shape[1:]
         if len(shape) == 1:
             return [[(name, (row,)) for row in range(shape[0])]]
-        rows = [[(name, (row, column)) for column in range(shape[1])] for row in range(shape[0])]
+        rows: list[list[Address]] = [[(name, (row, column)) for column in range(shape[1])] for row in range(shape[0])]
         columns = [list(it) for it in zip(*rows, strict=True)]
 
         def merit(table: list[list[Address]]) -> float:

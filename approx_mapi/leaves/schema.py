@@ -126,9 +126,10 @@ class _Inference:
         if is_needless and not has_none and (array == array[0]).all() and (np.any(array[0]) or dtype == "float64"):
             return self._left_out(path, _CONSTANT)
         node = {"is": "numbers", "shape": list(array.shape[1:]), "dtype": dtype, "is_time": is_time}
-        if array.dtype.kind in "iuO" and max(int(array.max()), -int(array.min())) > EXACT_INTEGERS:
-            node["origin"] = int(array.flat[0])
-        return node | {"gaps": has_none or not np.isfinite(array.astype(float)).all()}
+        finite = array[np.isfinite(array.astype(float))]
+        if array.dtype.kind in "iuO" and finite.size and max(int(finite.max()), -int(finite.min())) > EXACT_INTEGERS:
+            node["origin"] = int(finite[0])
+        return node | {"gaps": has_none or finite.size < array.size}
 
     def _record(self, by: str, rows: Sequence[Mapping[str, Any]], path: Path, above: tuple[Any, ...]) -> Node | None:
         names = list(dict.fromkeys(chain.from_iterable(rows)))
@@ -143,7 +144,9 @@ class _Inference:
     def _object(self, values: Sequence[Any], path: Path, above: tuple[Any, ...]) -> Node | None:
         kinds = frozenset(map(type, values))
         rows = [attributes_of(value) | ({"__class__": type(value)} if len(kinds) > 1 else {}) for value in values]
-        if any(kinds & it for it in above if it):
+        # Namespaces share a class without being alike, so only the same one leads back.
+        marks = frozenset(id(it) if type(it) is SimpleNamespace else type(it) for it in values)
+        if any(marks & it for it in above if it):
             links = {name for row in rows for name, it in row.items() if not _is_plain(it)}
             for name in sorted(links):
                 self._left_out((*path, Step("attribute", name)), "leads on from an object like one that holds it")
@@ -156,7 +159,7 @@ class _Inference:
             texts = {repr([it for name, it in row.items() if not name.startswith("__")]) for row in rows}
             if len(texts) == 1:  # a library's object, such as a graph
                 return self._left_out(path, _CONSTANT)
-        return self._record("attribute", rows, path, (*above, kinds))
+        return self._record("attribute", rows, path, (*above, marks))
 
     def _mapping(self, values: Sequence[Any], path: Path, above: tuple[Any, ...]) -> Node | None:
         rows = [{label_of(key): item for key, item in value.items()} for value in values]

@@ -84,7 +84,7 @@ def number_of(value: Any) -> float | int:
         return datetime.datetime.combine(_EPOCH, value, datetime.UTC).timestamp()
     value = np.asarray(value)[()] if _is_boxed(value) else value
     if isinstance(value, np.datetime64 | np.timedelta64):
-        duration = value - np.datetime64(0, "s") if isinstance(value, np.datetime64) else value
+        duration: Any = value - np.datetime64(0, "s") if isinstance(value, np.datetime64) else value
         is_calendar = np.datetime_data(duration.dtype)[0] in "YM"  # months have no fixed length
         return float((duration.astype("m8[s]") if is_calendar else duration) / np.timedelta64(1, "s"))
     return int(value) if isinstance(value, numbers.Integral | np.bool_) else float(value)
@@ -114,7 +114,7 @@ def _slots(kind: type) -> list[str]:
 
 
 @cache
-def derived_attributes(kind: type) -> frozenset[str]:
+def derived_attributes(kind: Any) -> frozenset[str]:
     """What a class computes from its other attributes, and keeps once it has been asked."""
     return frozenset(name for base in kind.__mro__ for name, it in vars(base).items() if type(it) is cached_property)
 
@@ -124,5 +124,5 @@ def attributes_of(value: Any) -> dict[str, Any]:
         return value._asdict()  # type: ignore[attr-defined]
     declared = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
     attributes = {name: getattr(value, name, None) for name in chain(declared, _slots(type(value)))}
-    derived = derived_attributes(type(value))  # type: ignore[arg-type]
+    derived = derived_attributes(value.__class__)
     return attributes | {name: it for name, it in getattr(value, "__dict__", {}).items() if name not in derived}

@@ -139,7 +139,7 @@ class Walk:
         return {where.path: codes}
 
     def _record(self, node: Node, values: Sequence[Any], where: Where) -> Parts:
-        by, optional, parts = node["by"], node["optional"], {}
+        by, optional, parts = node["by"], node["optional"], Parts()
         if by == "label":
             values = [
                 {label_of(key): it for key, it in value.items()} if hasattr(value, "items") else value
@@ -170,7 +170,10 @@ class Walk:
         names: Iterable[Any] = chain.from_iterable(it for it in values if hasattr(it, "keys"))
         if node["by"] == "attribute":
             names = (
-                it for one in values for it in getattr(one, "__dict__", ()) if it not in derived_attributes(type(one))
+                it
+                for one in values
+                for it in getattr(one, "__dict__", ())
+                if it not in derived_attributes(one.__class__)
             )
         elif node["by"] == "index":
             names = range(max((len(it) for it in values if hasattr(it, "__len__")), default=0))
