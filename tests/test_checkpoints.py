@@ -86,8 +86,8 @@ def test_each_kind_of_bad_file_is_named(tmp_path):
         path.write_bytes(data)
         with pytest.raises(MapiError, match=cause):
             approx_mapi.load(path)
-    with pytest.raises(MapiError, match="newer format 3"):
-        approx_mapi.load(rewritten(path, lambda content: content.update(format=3)))
+    with pytest.raises(MapiError, match="newer format 4"):
+        approx_mapi.load(rewritten(path, lambda content: content.update(format=4)))
     with pytest.raises(MapiError, match="damaged"):
         approx_mapi.load(rewritten(path, lambda content: content.pop("weights")))
 

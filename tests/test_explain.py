@@ -91,7 +91,7 @@ def test_the_departures_add_up_to_the_exact_gain(solved):
 
 @pytest.mark.parametrize(("average", "stages"), [(False, 2), (True, 1)])
 def test_each_agent_is_credited_with_its_own_gain_and_the_cause_is_named(average, stages, tmp_path):
-    problem = altered(Cover(), average=average, _fields=lambda state: {"$\\rain$": state.rain})
+    problem = altered(Cover(), average=average, _leaves=lambda state: {"$\\rain$": state.rain})
     explanation = approx_mapi.explain(when_wet, tmp_path / "a.png", problem=problem, episodes=512)
     (kind,) = explanation["kinds"]
     assert covers(explanation["agents"][0], 0.25 * stages) and covers(explanation["agents"][1], 0.75 * stages)
@@ -164,7 +164,7 @@ def test_a_report_does_without_tensorboards_private_reader(run, cli, tmp_path, m
 
 
 STUBBORN = """
-import sys, time, types
+import signal, sys, time, types
 from approx_mapi.cli import flags
 
 def solve(*_):
@@ -175,6 +175,7 @@ def solve(*_):
             pass
 
 flags.PATIENCE = 0.2
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job inherits it as ignored
 sys.modules["approx_mapi.cli.commands"] = types.SimpleNamespace(solve=solve)
 flags.main(["solve", "spiders"])
 """

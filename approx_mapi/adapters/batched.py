@@ -231,7 +231,7 @@ class Batched(Problem):
         return self._driver.layout
 
     def _with_layout(self, layout: Any) -> Problem:
-        if layout is None:  # format 1, whose networks read no leaves
+        if layout is None or self._driver.has_layout(layout):  # the networks of format 1 read no leaves
             return self
         if "format" not in layout and "is_upgraded" not in layout:
             layout = upgraded_layout(layout, layout["numbers"] and self.given._views([self._example_object()])[0])

@@ -28,7 +28,7 @@ class Driver:
 
     def __init__(self, simulator: Simulator, layout: Any = None) -> None:
         self.simulator, self.stored, self.dispatcher = simulator, layout, Dispatcher()
-        self.draws: defaultdict[Any, frozenset[str]] = defaultdict(frozenset)
+        self.draws: defaultdict[Any, frozenset[str]] = defaultdict(frozenset, initial=generators.KINDS - {"held"})
         """The generators that each method has been seen to use."""
         self.asked: dict[str, set[str]] = {}
         """What was wanted of the latest starts, of the latest successors, and of those in a sweep."""
@@ -50,6 +50,10 @@ class Driver:
             self.caller.layout = trials.survey(self.caller)
         return self.caller.layout
 
+    def has_layout(self, layout: Any) -> bool:
+        """Whether `layout` is in use already. This plays no episodes."""
+        return layout == (self.caller.layout if "caller" in vars(self) else self.stored)
+
     def leaves(self, part: str) -> dict[str, Leaf]:
         """What the columns of the `state` or the `things` stand for."""
         if part not in self._leaves:
@@ -59,9 +63,8 @@ class Driver:
 
     def run(self, method: Any, rows: Rows, ahead: frozenset[str] = frozenset()) -> Rows:
         workers, count = self.simulator.workers or torch.get_num_threads(), len(rows["done"])
-        workers = (
-            workers if self.caller and self.repeats else 1
-        )  # each would draw the same from its copy of a generator
+        if not (self.caller and self.repeats):  # each worker would draw the same from its copy of a generator
+            workers = 1
         while True:
             kinds, seeded = self.draws[method], rows
             if "seeds" not in rows:  # a random base policy draws as the default one does

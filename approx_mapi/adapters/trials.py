@@ -156,12 +156,12 @@ def _sharing_what_stays(caller: Caller) -> Caller:
 
 
 def survey(caller: Caller) -> dict[str, Any]:
-    """The schemas of the simulator's states and things, from episodes. Only a deadline cuts those short."""
+    """The schemas of the simulator's states and things, from episodes. Only a short budget cuts those short."""
     simulator, states = caller.simulator, list[Any]()
     agents, controls = np.shape(Simulator.allowed(simulator, None))
     rules = Rules(None if simulator._prunes else {agents, controls, controls - 1}, simulator._prunes, is_users)
     layout: dict[str, Any] = {"format": FORMAT, "things": None, "kinds": {}}
-    size, end = _SURVEY_STATES, time.perf_counter() + _SURVEY_SHARE * clock.remaining()
+    size, end = _SURVEY_STATES, time.perf_counter() + _SURVEY_SHARE * clock.budget()
     rounds = (play(caller, _SURVEY_EPISODES, _SURVEY_STAGES, seed) for seed in range(2**31))
     for rows in chain(next(rounds), play(caller, _SURVEY_STARTS, 0), chain.from_iterable(rounds)):
         states.extend(rows["states"])

@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 
 _END = ContextVar("end", default=math.inf)
+_BUDGET = ContextVar("budget", default=math.inf)
 
 
 class OutOfTime(BaseException):
@@ -31,6 +32,21 @@ def suspended() -> Iterator[None]:
         yield
     finally:
         _END.reset(token)
+
+
+@contextmanager
+def budgeted(seconds: float) -> Iterator[None]:
+    """Tell the work inside how long the whole run may take. Nothing is cut off by that."""
+    token = _BUDGET.set(seconds)
+    try:
+        yield
+    finally:
+        _BUDGET.reset(token)
+
+
+def budget() -> float:
+    """The seconds of the whole run; infinite outside one."""
+    return _BUDGET.get()
 
 
 def remaining() -> float:

@@ -52,7 +52,9 @@ class _Batch:
         code = f"{library}.concatenate([{', '.join(parts)}], 1)" if term.more else parts[0]
         forms = {
             "finite": f"{library}.isfinite({{}})",
-            "whole": "{}.long()" if is_torch else "{}.astype(int)",
+            "whole": "{}.nan_to_num(-1, -1, -1).long()"
+            if is_torch
+            else "np.nan_to_num({}, True, -1, -1, -1).astype(int)",
             "numbers": f"{library}.ones_like({{}}, dtype={'torch.long' if is_torch else 'int'}).cumsum(1)"
             + " - 1" * (not term.level),
             "{}.movedim(1, 3)": f"{library}.moveaxis({{}}, 1, 3)",
@@ -104,7 +106,11 @@ class _OneState:
         code = f"[{', '.join(f'*{it}' for it in parts)}]" if term.more else parts[0]
         level = repr(leaf.labels[int(term.level)]) if leaf.labels and "level" in term.form else _number(term.level)
         it = "str(getattr(it, 'name', it))" if leaf.labels else "it"
-        tests = {"~{}": "not it", "finite": "it is not None and it == it", "whole": "int(it)"}
+        tests = {
+            "~{}": "not it",
+            "finite": "it is not None and it == it",
+            "whole": "int(it) if it is not None and it - it == 0 else -1",
+        }
         tests |= {form: f"it is not None and {form.format('it')}" for form in ("{} > 0", "{} >= 0")}
         tests |= {form: form.format(it).replace("level", level) for form in ("{} == level", "{} != level")}
         if term.form in tests:

@@ -42,9 +42,7 @@ def describe(problem: Problem) -> Description:
         # A term of several kinds is seen on each side of a flag, or without it.
         for term in (it for it in (*guess.at, *guess.attributes.values()) if masks and it.form != "numbers"):
             if sum(term in other.terms for other, _ in shown) == 1:
-                unseen[term.field] = (
-                    f"is hidden where {masks[0].field} marks an unused slot, since it changed nothing there"
-                )
+                unseen[term.field] = "is hidden in unused slots, since it changed nothing there"
     fixed = [it.name for it in reading.kinds if not (it.agents or it.placed or it.masked or it.is_grid)]
     return Description(_notes(reading), unseen, as_code(reading.guesses, types, problem._library, fixed))
 

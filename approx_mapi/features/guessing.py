@@ -116,7 +116,7 @@ class _Guesser:
             return (
                 kind.agents and series in self.owned,
                 is_beside and not series.is_cut,
-                round(float(both), 2),
+                round(abs(float(both)), 2),
                 -distance,
             )
 
@@ -221,7 +221,10 @@ class _Guesser:
                 masks.append(term.shaped("{} > 0" if levels[0] == 0 else "{} >= 0"))
             elif usual in (levels[0], levels[-1]) and self._is_nowhere(series, usual):
                 masks.append(term.shaped("{} >= 0") if usual == -1 else term.shaped("{} != level", usual))
-            yield from ((series, it) for it in masks if 0.02 < it.value(self.leaves)[series.used].float().mean() < 0.98)
+            for mask in masks:
+                flags = mask.value(self.leaves)
+                if 0.02 < flags[series.used].float().mean() < 0.98 and (flags != flags[:1]).any():
+                    yield series, mask
 
     def _is_nowhere(self, series: Series, value: float) -> bool:
         return all(not it.levels[0] <= value <= it.levels[-1] for it in self.places.agents)

@@ -19,6 +19,8 @@ _STEADY, _UNSTEADY = 0.3, 0.8
 _MEETING = 0.6
 """Things meet the agents if those that a control affects are this much nearer to them than chance would have it."""
 _FEWEST_MEETINGS = 6
+_USUAL_REACH = 2.0
+"""Standard deviations. Evenly spread values all lie within these."""
 _FEW_LEVELS = 4
 """So few values on one axis are categories."""
 
@@ -134,19 +136,20 @@ def _candidates(tables: Tables, axes: Place, rest: Sequence[Series]) -> Iterator
                     yield place, [series], doubt + 0.02 * (rank + bool(turn))
 
 
-def _range(series: Series, like: Series) -> tuple[float, float]:
-    """Without a frequent value outside the range of `like`, which stands for "nowhere"."""
+def _somewhere(series: Series, like: Series) -> Tensor:
+    """Its values, without a frequent one outside the range of `like`, which stands for "nowhere"."""
     values, usual = series.values, series.values.mode().values
-    if not like.levels[0] <= usual <= like.levels[-1] and len(series.levels) > 1:
-        values = values[values != usual]
-    return float(values.min()), float(values.max())
+    is_nowhere = not like.levels[0] <= usual <= like.levels[-1] and len(series.levels) > 1
+    return values[values != usual] if is_nowhere else values
 
 
 def _overlap(series: Series, axis: Series) -> float:
-    """The share of their ranges that two series have in common. Agents may roam farther than other things."""
-    (low, high), first, last = _range(series, axis), float(axis.levels[0]), float(axis.levels[-1])
-    shared = min(high, last) - max(low, first)
-    return max(shared, 0) / (max(high, last) - min(low, first)) if last > first else 0.0
+    """The share of their ranges that two series have in common, with or without the agents' rare excursions."""
+    values, first, last = _somewhere(series, axis), float(axis.levels[0]), float(axis.levels[-1])
+    low, high = float(values.min()), float(values.max())
+    middle, reach = float(axis.values.mean()), _USUAL_REACH * float(axis.values.std(correction=0))
+    ranges = (first, last), (max(first, middle - reach), min(last, middle + reach))
+    return max(max(min(high, b) - max(low, a), 0) / (max(high, b) - min(low, a)) if b > a else 0.0 for a, b in ranges)
 
 
 def _meeting(place: Place, axes: Place, rest: Sequence[Series]) -> float:
@@ -203,11 +206,12 @@ def _nodes(axis: Series, rest: list[Series]) -> Places | None:
         return (
             Places([axis], [[it] for it in others], [it for it in rest if it not in others], True) if others else None
         )
-    if not axis.is_whole or low < -1 or len(axis.levels) < 0.7 * (high + 1) or high < 2:
+    least = -1 if axis.before.isfinite().all() else 0  # a gap will count as -1
+    if not axis.is_whole or low < least or len(axis.levels) < 0.7 * (high + 1) or high < 2:
         return None
-    fixed = [it for it in rest if not it.slots and it.size != team]
+    fixed = [it for it in rest if not it.slots and it.size != team and not it.term.more]
     rows = next((it for it in fixed if high + (low != 1) <= it.size <= 1.2 * (high + 1)), None)
-    others = [it for it in rest if it.may_be_coordinate and it.is_whole and _range(it, axis)[1] == high >= 5]
+    others = [it for it in rest if it.may_be_coordinate and it.is_whole and _somewhere(it, axis).max() == high >= 5]
     others = [it for it in others if it.size != getattr(rows, "size", 0) and _meeting([it], [axis], rest) < _MEETING]
     is_line = bool(((axis.after - axis.before).abs() <= 1).all())
     if rows is None and (not others or is_line):

@@ -30,7 +30,7 @@ _FORMS: dict[str, Callable[[Tensor, float], Tensor]] = {
     "{} == level": lambda it, level: it == level,
     "{} != level": lambda it, level: it != level,
     "finite": lambda it, level: it.isfinite(),
-    "whole": lambda it, level: it.long(),
+    "whole": lambda it, level: it.nan_to_num(-1, -1, -1).long(),
     "numbers": lambda it, level: (torch.arange(it.shape[1], device=it.device) + int(level)).expand(it.shape[0], -1),
     "{}.movedim(1, 3)": lambda it, level: it.movedim(1, 3),
     "({} >= 0).all(2)": lambda it, level: (it >= 0).all(2),

@@ -93,6 +93,7 @@ class _Run:
     def carry_out(self, fresh: bool) -> Summary:
         with ExitStack() as stack:
             stack.enter_context(self.bar)
+            stack.enter_context(clock.budgeted(self.budget.seconds))
             stack.enter_context(noise.seeded(self.settings.seed))  # which leaves the caller's generator alone
             problem, self.settings = open_problem(self.settings, self.given, self.budget.share(0.02))
             problem = running_in(stack.enter_context(standard_torch()), problem)
