@@ -2,6 +2,9 @@ PYTHON ?= python3
 BIN := .venv/bin
 OUT ?= runs/spiders-$(shell date +%Y%m%d-%H%M%S)
 
+# The tests start many processes, and without bytecode each would compile torch anew.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: install train test test-slow test-lowest benchmark lock
 
 # What training needs, at the locked versions.

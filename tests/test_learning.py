@@ -11,7 +11,7 @@ from approx_mapi import Dataset, MapiError, exact
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.learning.episodes import sample, traced_costs
 from approx_mapi.learning.lanes import lanes_at, walk
-from approx_mapi.learning.muon import MOMENTUM, Muon
+from approx_mapi.learning.optimisers import BETAS, MOMENTUM, Adam, Muon
 from approx_mapi.problems import Spiders
 from approx_mapi.problems.examples import StaticGame, coordination_game
 from tests.support import ROOT, SMALL_BUDGET, TINY, random_model, same_weights, scalars
@@ -168,9 +168,26 @@ def test_the_scripts_train_and_evaluate(run, tmp_path, monkeypatch, capsys):
 def test_muon_steps_as_torchs_does(shape):
     ours, theirs = (torch.zeros(shape, requires_grad=True) for _ in range(2))
     peer = torch.optim.Muon([theirs], 0.1, weight_decay=0, momentum=MOMENTUM, adjust_lr_fn="match_rms_adamw")
-    optimisers = Muon([ours], 0.1), peer
+    muon = Muon([ours])
     for _ in range(3):
         ours.grad = theirs.grad = torch.randn(shape)
-        for optimiser in optimisers:
-            optimiser.step()
+        muon.step(0.1)
+        peer.step()
     assert (ours - theirs).norm() < 0.05 * theirs.norm()
+
+
+def test_adam_carries_on_from_the_state_of_torchs_and_steps_as_that_does():
+    theirs = [torch.zeros(shape, requires_grad=True) for shape in ((3, 2), (), (5,))]
+    peer = torch.optim.Adam(theirs, 0.1, BETAS)
+    for step in range(6):
+        for it in theirs:
+            it.grad = torch.randn_like(it)
+        if step == 2:
+            adam = Adam(ours := [it.detach().clone() for it in theirs])
+            adam.load_state_dict(peer.state_dict())
+        if step >= 2:
+            for one, other in zip(ours, theirs, strict=True):
+                one.grad = other.grad
+            adam.step(0.1)
+        peer.step()
+    torch.testing.assert_close(ours, theirs)

@@ -318,11 +318,12 @@ def _naming(reading: Reading, problem: Problem, sample: Probe, things: Kinds, la
             nearer = (goals - after).norm(dim=3, keepdim=True) - (goals - before).norm(dim=3, keepdim=True)
             signs = torch.cat([signs, nearer], 3)
         signs = signs - signs.mean(0)
-        signs = (signs - signs.mean(2, keepdim=True)) / (signs.std((0, 1, 2)) + 1e-9)
+        # An agent's own row answers to its control in any case.
+        rivals = ~(torch.eye(problem.team_size, kind.size, dtype=torch.bool, device=signs.device) & kind.agents)
+        usual = (signs * rivals[..., None]).sum(2, keepdim=True) / rivals.sum(1)[:, None, None]
+        signs = (signs - usual) / (signs.std((0, 1, 2)) + 1e-9)
         for shift in range(reading.controls - kind.size + 1):
-            is_named = sample.controls[..., None] == torch.arange(kind.size, device=signs.device) + shift
-            if kind.agents:  # an agent's own row answers to its control in any case
-                is_named &= ~torch.eye(kind.size, dtype=torch.bool, device=signs.device)
+            is_named = rivals & (sample.controls[..., None] == torch.arange(kind.size, device=signs.device) + shift)
             evidence = float(signs[is_named].sum(0).abs().max() / is_named.sum().clamp(min=1).sqrt())
             if evidence > strongest:
                 best, strongest = Naming(kind=kind.name, shift=shift), evidence

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from approx_mapi.core import clock
-from approx_mapi.learning.muon import Muon
+from approx_mapi.learning.optimisers import Adam, Muon
 from approx_mapi.learning.ranks import Ranks
 
 _GRADIENT_NORM = 5.0
@@ -20,9 +20,9 @@ class Fitter:
 
     def __init__(self, network: nn.Module, ranks: Ranks, batch: int) -> None:
         self.network, self.ranks, self.batch = network, ranks, batch
-        named = dict(network.named_parameters())
+        named, self.parameters = dict(network.named_parameters()), list(network.parameters())
         hidden = [named.pop(name) for name in list(named) if named[name].dim() == 2 and "output" not in name]
-        self.optimisers = [Muon(hidden), torch.optim.Adam(named.values(), betas=(0.9, 0.99), fused=True)]
+        self.optimisers = Muon(hidden), Adam(named.values())
 
     def fit(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
         """Descend on `loss_of(rows)` over `count` rows, until the ranks have seen `examples`. Returns the mean loss.
@@ -33,18 +33,17 @@ class Fitter:
         batch = min(count, self.ranks.share(self.batch))
         passes = [torch.randperm(count, device=device) for _ in range(math.ceil(steps * batch / count))]
         total = torch.zeros((), device=device)
-        for optimiser in self.optimisers:
-            optimiser.param_groups[0]["lr"] = rate
         for rows in torch.cat(passes).split(batch)[:steps]:
             clock.tick()
             with self.ranks.autocast():
                 loss = loss_of(rows)
-            self.network.zero_grad()
+            for parameter in self.parameters:
+                parameter.grad = None
             loss.backward()
             self.ranks.average_gradients(self.network)
-            nn.utils.clip_grad_norm_(self.network.parameters(), _GRADIENT_NORM, foreach=True)
+            nn.utils.clip_grad_norm_(self.parameters, _GRADIENT_NORM, foreach=True)
             for optimiser in self.optimisers:
-                optimiser.step()
+                optimiser.step(rate)
             total += loss.detach()
         return float(self.ranks.mean(total / steps))
 

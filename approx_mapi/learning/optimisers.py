@@ -1,0 +1,90 @@
+"""Muon and Adam, whose states are stored as torch's optimisers store theirs.
+
+Those are not used: making one imports torch's compiler, which takes seconds of a run, and its Muon always computes
+in bf16, which many CPUs only emulate.
+"""
+
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+# The coefficients of the Newton-Schulz iteration, as in torch.optim.Muon.
+_LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315
+_STEPS = 5
+
+MOMENTUM = 0.9
+BETAS = 0.9, 0.99
+_EPSILON = 1e-8
+
+
+class Muon:
+    """Nesterov momentum whose update is made nearly orthogonal, and sized as Adam's would be."""
+
+    def __init__(self, matrices: Iterable[Tensor]) -> None:
+        self.matrices = list(matrices)
+        self.momenta = [torch.zeros_like(it) for it in self.matrices]
+
+    @torch.no_grad()
+    def step(self, rate: float) -> None:
+        for matrix, momentum in zip(self.matrices, self.momenta, strict=True):
+            gradient = _gradient(matrix)
+            direction = gradient.lerp(momentum.lerp_(gradient, 1 - MOMENTUM), MOMENTUM)
+            matrix.sub_(_orthogonalised(direction), alpha=0.2 * rate * max(matrix.shape) ** 0.5)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"state": {index: {"momentum": it} for index, it in enumerate(self.momenta)}}
+
+    def load_state_dict(self, stored: Mapping[str, Any]) -> None:
+        for index, state in stored["state"].items():
+            self.momenta[index].copy_(state["momentum"])
+
+
+class Adam:
+    """Its moments are one vector each, so that a step takes few operations."""
+
+    def __init__(self, parameters: Iterable[Tensor]) -> None:
+        self.parameters, self.steps = list(parameters), 0
+        self.sizes = [it.numel() for it in self.parameters]
+        self.mean, self.square = (self.parameters[0].new_zeros(sum(self.sizes)) for _ in range(2))
+
+    @torch.no_grad()
+    def step(self, rate: float) -> None:
+        self.steps += 1
+        gradient = torch.cat([_gradient(it).flatten() for it in self.parameters])
+        self.mean.lerp_(gradient, 1 - BETAS[0])
+        self.square.lerp_(gradient.square(), 1 - BETAS[1])
+        moves = self.mean / (self.square / (1 - BETAS[1] ** self.steps)).sqrt_().add_(_EPSILON)
+        for parameter, move in zip(self.parameters, self._parts(moves), strict=True):
+            parameter.sub_(move, alpha=rate / (1 - BETAS[0] ** self.steps))
+
+    def state_dict(self) -> dict[str, Any]:
+        moments = enumerate(zip(self._parts(self.mean), self._parts(self.square), strict=True))
+        return {"state": {k: {"step": self.steps, "exp_avg": it[0], "exp_avg_sq": it[1]} for k, it in moments}}
+
+    def load_state_dict(self, stored: Mapping[str, Any]) -> None:
+        means, squares = self._parts(self.mean), self._parts(self.square)
+        for index, state in stored["state"].items():
+            self.steps = int(state["step"])
+            means[index].copy_(state["exp_avg"])
+            squares[index].copy_(state["exp_avg_sq"])
+
+    def _parts(self, vector: Tensor) -> list[Tensor]:
+        return [part.view(it.shape) for part, it in zip(vector.split(self.sizes), self.parameters, strict=True)]
+
+
+def _gradient(parameter: Tensor) -> Tensor:
+    return torch.zeros_like(parameter) if parameter.grad is None else parameter.grad
+
+
+def _orthogonalised(matrix: Tensor) -> Tensor:
+    if matrix.shape[0] > matrix.shape[1]:
+        return _orthogonalised(matrix.T).T
+    matrix = matrix / matrix.norm().clamp(min=1e-7)
+    # The rows of dead units decay into denormal numbers, on which a CPU is very slow.
+    matrix = torch.nn.functional.hardshrink(matrix, 1e-9)
+    for _ in range(_STEPS):
+        gram = matrix @ matrix.T
+        matrix = matrix.addmm(gram.addmm(gram, gram, beta=_CUBIC, alpha=_QUINTIC), matrix, beta=_LINEAR)
+    return matrix
