@@ -11,7 +11,7 @@ from approx_mapi import Dataset, MapiError, exact
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.learning.episodes import sample, traced_costs
 from approx_mapi.learning.lanes import lanes_at, walk
-from approx_mapi.learning.optimisers import BETAS, MOMENTUM, Adam, Muon
+from approx_mapi.learning.optimisers import BETAS, DECAY, MOMENTUM, Adam, Muon
 from approx_mapi.problems import Spiders
 from approx_mapi.problems.examples import StaticGame, coordination_game
 from tests.support import ROOT, SMALL_BUDGET, TINY, random_model, same_weights, scalars
@@ -167,7 +167,7 @@ def test_the_scripts_train_and_evaluate(run, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("shape", [(8, 20), (20, 8)])
 def test_muon_steps_as_torchs_does(shape):
     ours, theirs = (torch.zeros(shape, requires_grad=True) for _ in range(2))
-    peer = torch.optim.Muon([theirs], 0.1, weight_decay=0, momentum=MOMENTUM, adjust_lr_fn="match_rms_adamw")
+    peer = torch.optim.Muon([theirs], 0.1, weight_decay=DECAY, momentum=MOMENTUM, adjust_lr_fn="match_rms_adamw")
     muon = Muon([ours])
     for _ in range(3):
         ours.grad = theirs.grad = torch.randn(shape)

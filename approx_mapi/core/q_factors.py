@@ -23,6 +23,8 @@ class Estimator:
     terminal_value: Value | None
     samples: int
     certainty_equivalent: bool = False
+    sharing: int = 1
+    """So many states in a row meet the same noise in their first stage."""
 
     @property
     def draws(self) -> int:
@@ -41,7 +43,7 @@ class Estimator:
         They are float64 if the costs are, so that a large constant does not drown their differences.
         """
         problem, draws, count = self.problem, self.draws, batch_size(state)
-        first_noise = noise.stratified(count, draws, problem.noise_size, problem.device)
+        first_noise = noise.stratified(-(-count // self.sharing), draws, problem.noise_size, problem.device)
         keys = noise.new_keys(count * draws if self.stages > 0 else 0, problem.device)
         sample = torch.arange(draws, device=problem.device)
 
@@ -49,9 +51,8 @@ class Estimator:
             clock.tick()
             streams = (rows[:, None] * draws + sample).flatten()
             repeated = take(state, rows.repeat_interleave(draws))
-            following, cost = advance(
-                problem, repeated, controls.repeat_interleave(draws, 0), take_rows(first_noise, streams)
-            )
+            drawn = take_rows(first_noise, (rows[:, None] // self.sharing * draws + sample).flatten())
+            following, cost = advance(problem, repeated, controls.repeat_interleave(draws, 0), drawn)
             if self.stages > 0:
                 rest = (self.stages, self.terminal_value, self.certainty_equivalent)
                 cost = cost + problem.discount * simulate(problem, self.policy, following, keys[streams], *rest).costs
@@ -71,8 +72,8 @@ class Estimator:
 
     def of(self, state: State, controls: Tensor) -> Tensor:
         """The Q-factor [batch] of one joint control [batch, agents] at each state."""
-        estimates = []
-        for part in slices(len(controls), max(1, chunk_size(self.problem) // self.draws)):
+        estimates, groups = [], max(1, chunk_size(self.problem) // self.draws // self.sharing)
+        for part in slices(len(controls), groups * self.sharing):
             rows = torch.arange(part.stop - part.start, device=controls.device)
             estimates.append(self.at(take(state, part))(rows, controls[part]))
         return torch.cat(estimates).float()

@@ -82,8 +82,22 @@ def traced_costs(
     problem, value = one_step.problem, one_step.terminal_value
     assert value is not None
     values = in_chunks(problem, value, visits.states) if values is None else values
-    errors = one_step.of(visits.states, visits.controls) - values
+    errors = _without_shared_luck(one_step.of(visits.states, visits.controls) - values, one_step.sharing)
     errors = torch.cat([errors, errors.new_zeros(1)])  # successor -1 reads this zero
     for stage in reversed(visits.stages):
         errors[stage] += trace * problem.discount * errors[visits.successor[stage]]
     return values + errors[:-1], values
+
+
+def _without_shared_luck(errors: Tensor, sharing: int) -> Tensor:
+    """`errors` [visits], of which so many in a row met the same noise, less what the others tell of that noise.
+
+    This is a control variate, whose weight is fitted: it is 0 where noise that is bad for one state says nothing of
+    the next.
+    """
+    if sharing == 1 or (count := len(errors) // sharing * sharing) < 4 * sharing:
+        return errors
+    own = (errors[:count] - errors[:count].mean()).view(-1, sharing)
+    others = (own.sum(1, keepdim=True) - own) / (sharing - 1)
+    weight = ((own * others).sum() / others.square().sum().clamp(min=1e-30)).clamp(0, 1)
+    return torch.cat([errors[:count] - weight * others.flatten(), errors[count:]])

@@ -34,6 +34,8 @@ from approx_mapi.learning.sizes import Sizes
 
 _FIRST_FITS = 3
 """Networks that start from nothing get this many times the usual fitting."""
+_SHARING = 8
+"""So many sampled states meet the same noise, which lets each discount its luck by that of the others."""
 _STEADY_ROUNDS = 50
 """After so many, the learning rate falls as one over the root of their number."""
 
@@ -259,7 +261,8 @@ class Learner:
             keys = noise.new_keys(len(visits.controls), problem.device)
             costs = simulate(problem, policy, visits.states, keys, self._short_cap, value).costs.float()
         else:
-            costs = traced_costs(Estimator(problem, policy, 0, value, self.sizes.samples), visits, trace, values)[0]
+            one_step = Estimator(problem, policy, 0, value, self.sizes.samples, sharing=_SHARING)
+            costs = traced_costs(one_step, visits, trace, values)[0]
         self.log.record({"value/error_on_fresh_states": float((costs - values).double().square().mean().sqrt())})
         return inputs, costs
 

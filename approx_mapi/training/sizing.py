@@ -24,13 +24,14 @@ _NOMINAL_SECONDS = 120
 _ROUNDS = 120
 """In that time. Four times the time goes into twice as many rounds of twice the size."""
 _MOST_ITERATIONS = 20
-_SHARES, _EXACT_SHARES = (0.5, 0.35), (0.35, 0.5)
-"""Of the time, for improvement and for evaluation; the second for a slow simulator without noise."""
+_SHARES, _SLOW_SHARES, _EXACT_SHARES = (0.5, 0.35), (0.7, 0.2), (0.35, 0.5)
+"""Of the time, for improvement and for evaluation: as a rule, for a slow simulator, and for one without noise."""
 _SCORING_SHARE = 0.05
 _STEPS = 16
 """Gradient steps of each network in a round."""
 _SAMPLES, _SLOW_SAMPLES = 5, 2
-_STEP, _HUGE_STEP = 0.5, 0.1
+_STEP, _SLOW_STEP, _HUGE_STEP = 0.5, 0.2, 0.1
+"""The noisier the Q-factors, the more rounds a target averages over."""
 _EPOCHS, _HUGE_EPOCHS, _SLOW_EPOCHS = (2, 1), (2, 2), (6, 3)
 """Of the policy and the value network. What a slow simulator gives is worth seeing more often."""
 _EXACT_VALUE_EPOCHS, _VALUE_REPLAY = 6, 8
@@ -87,6 +88,7 @@ class _Plan:
         epochs = _SLOW_EPOCHS if pace.is_slow else _HUGE_EPOCHS if self.is_huge else _EPOCHS
         self.lacks_values = pace.is_slow and self.draws == 1
         """Without noise, Q-factors err only by the value network, for which a slow simulator gives few states."""
+        self.lacks_samples = pace.is_slow and self.draws > 1
         self.policy_epochs = fitting.policy_epochs or epochs[0]
         self.value_epochs = fitting.value_epochs or (_EXACT_VALUE_EPOCHS if self.lacks_values else epochs[1])
 
@@ -99,7 +101,7 @@ class _Plan:
             improved, sampled = given, min(given * sampled // improved, MAX_BATCH)
         if given := settings.evaluation.states:
             improved, sampled = min(improved, given), given
-        steps = rounds * _STEPS * (2 if self.pace.is_slow else 1)
+        steps = rounds * _STEPS * (2 if self.lacks_values else 1)
         least_batch = min(32, 128 // self.agents + 1)
         episode = self.stages * (2 * self.pace.step + 1.3 * self.pace.policy)
         return {
@@ -108,12 +110,12 @@ class _Plan:
             "improvement.agents": self.agents,
             "improvement.samples": self.samples,
             "improvement.independent": self.independent,
-            "improvement.step": _HUGE_STEP if self.is_huge else _STEP,
+            "improvement.step": _HUGE_STEP if self.is_huge else _SLOW_STEP if self.lacks_samples else _STEP,
             "evaluation.states": sampled,
             "evaluation.discount": self._discount(),
             "fitting.policy_epochs": self.policy_epochs,
             "fitting.value_epochs": self.value_epochs,
-            "fitting.value_replay": _VALUE_REPLAY if self.lacks_values or self.is_huge else 1,
+            "fitting.value_replay": _VALUE_REPLAY if self.pace.is_slow or self.is_huge else 1,
             "fitting.policy_batch": _within(self.policy_epochs * improved / steps, least_batch, 4096),
             "fitting.value_batch": _within(self.value_epochs * sampled / steps, 32, 4096),
             "scoring.episodes": episodes,
@@ -147,7 +149,7 @@ class _Plan:
         each_sampled = pace.step + pace.policy + one_step + pace.value * (1 + 2 * self.value_epochs)
         seconds = self.processes * self.seconds / self.all_rounds
         most = self.processes * min(max(_HELD_BYTES // _bytes_each(self.policy, self.sample), 64), 2**15)
-        shares = _EXACT_SHARES if self.lacks_values else _SHARES
+        shares = _EXACT_SHARES if self.lacks_values else _SLOW_SHARES if self.lacks_samples else _SHARES
         improved = _within(shares[0] * seconds / each_improved, 16, most // 4)
         return improved, _within(shares[1] * seconds / each_sampled, improved, most)
 
