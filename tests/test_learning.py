@@ -1,6 +1,7 @@
 import json
 import math
 import runpy
+from typing import NamedTuple
 
 import pytest
 import torch
@@ -11,10 +12,14 @@ from approx_mapi import Dataset, MapiError, exact
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.learning.episodes import sample, traced_costs
 from approx_mapi.learning.lanes import lanes_at, walk
-from approx_mapi.learning.optimisers import BETAS, DECAY, MOMENTUM, Adam, Muon
+from approx_mapi.learning.optimisers import BETAS, MOMENTUM, Adam, Muon
 from approx_mapi.problems import Spiders
 from approx_mapi.problems.examples import StaticGame, coordination_game
 from tests.support import ROOT, SMALL_BUDGET, TINY, random_model, same_weights, scalars
+
+
+class Level(NamedTuple):
+    level: torch.Tensor
 
 
 def gap_closed(model, policy):
@@ -167,11 +172,11 @@ def test_the_scripts_train_and_evaluate(run, tmp_path, monkeypatch, capsys):
 @pytest.mark.parametrize("shape", [(8, 20), (20, 8)])
 def test_muon_steps_as_torchs_does(shape):
     ours, theirs = (torch.zeros(shape, requires_grad=True) for _ in range(2))
-    peer = torch.optim.Muon([theirs], 0.1, weight_decay=DECAY, momentum=MOMENTUM, adjust_lr_fn="match_rms_adamw")
+    peer = torch.optim.Muon([theirs], 0.1, weight_decay=0.3, momentum=MOMENTUM, adjust_lr_fn="match_rms_adamw")
     muon = Muon([ours])
     for _ in range(3):
         ours.grad = theirs.grad = torch.randn(shape)
-        muon.step(0.1)
+        muon.step(0.1, 0.3)
         peer.step()
     assert (ours - theirs).norm() < 0.05 * theirs.norm()
 
@@ -191,3 +196,25 @@ def test_adam_carries_on_from_the_state_of_torchs_and_steps_as_that_does():
             adam.step(0.1)
         peer.step()
     torch.testing.assert_close(ours, theirs)
+
+
+def test_shared_luck_is_taken_out_of_the_targets_without_a_bias():
+    class Weather(approx_mapi.Problem):
+        """A stage costs its state's number, and 10 times a noise whose mean is 1/2."""
+
+        control_counts, noise_size, discount = (2,), 1, 0.5
+
+        def initial(self, batch):
+            return Level(torch.rand(batch))
+
+        def step(self, state, controls, noise):
+            return state, state.level + 10 * noise[:, 0]
+
+    problem, errors = Weather(), {}
+    visits = sample(problem, problem.base_policy, 8000, 1, 8000)
+    for sharing in (1, 8):
+        one_step = Estimator(problem, problem.base_policy, 0, lambda it: 0 * it.level, 1, sharing=sharing)
+        errors[sharing] = traced_costs(one_step, visits, 0)[0] - (visits.states.level + 5)
+    assert errors[1].std() == pytest.approx(10 / 12**0.5, rel=0.05)
+    assert errors[8].std() < 0.5
+    assert abs(errors[8].mean()) < 0.3

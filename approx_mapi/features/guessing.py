@@ -157,7 +157,9 @@ class _Guesser:
         goals = [
             it
             for it in later
-            if it.place and it.place[0].home == first.home and it.place[0].leaf.kind == first.leaf.kind
+            if it.place
+            and (it.place[0].home, it.place[0].leaf.kind) == (first.home, first.leaf.kind)
+            and not self._are_for_anyone(it)
         ]
         if not (kind.agents or kind.at) and first.size > 1 and (found := self._mask(kind)):
             mask, seen = found
@@ -268,6 +270,19 @@ class _Guesser:
         usual = self.experiment.tampered([], is_calm=True)
         other = self.experiment.tampered([(it, it.value(self.leaves).roll(1, 1)) for it in terms], is_calm=True)
         return bool(usual and other and agree(usual[1], other[1]).all())
+
+    def _are_for_anyone(self, kind: _Kind) -> bool:
+        """Whether controls were seen to change these things, and do the same to them in any order."""
+        if not any(it.affected.any() for it in kind.members):
+            return False
+        terms = [self.stand_ins.get(it, it.term) for it in kind.members]
+        usual = self.experiment.tampered([], is_calm=True)
+        other = self.experiment.tampered([(it, it.value(self.leaves).roll(1, 1)) for it in terms], is_calm=True)
+        if not (usual and other):
+            return False
+        for term in terms:
+            term.write(other[0], term.value(other[0]).roll(-1, 1))
+        return bool(agree(usual[1], other[1]).all()) and all(agree(it, other[0][k]).all() for k, it in usual[0].items())
 
     def _parts(self, kind: _Kind, guess: Guess) -> list[Guess]:
         """Where no experiment can show what a flag hides, the things on each side of it are a kind of their own."""

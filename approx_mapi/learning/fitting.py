@@ -13,6 +13,11 @@ from approx_mapi.learning.ranks import Ranks
 
 _GRADIENT_NORM = 5.0
 _MOST_EPOCHS = 30
+_DECAY, _GROWING_STEPS = 0.3, 200
+"""Muon's steps do not shrink with the gradient, so without weight decay it learns the noise of scarce data.
+
+In its first steps a network still has to grow.
+"""
 
 
 class Fitter:
@@ -42,8 +47,9 @@ class Fitter:
             loss.backward()
             self.ranks.average_gradients(self.network)
             nn.utils.clip_grad_norm_(self.parameters, _GRADIENT_NORM, foreach=True)
-            for optimiser in self.optimisers:
-                optimiser.step(rate)
+            muon, adam = self.optimisers
+            muon.step(rate, _DECAY * (adam.steps >= _GROWING_STEPS))
+            adam.step(rate)
             total += loss.detach()
         return float(self.ranks.mean(total / steps))
 

@@ -34,8 +34,8 @@ from approx_mapi.learning.sizes import Sizes
 
 _FIRST_FITS = 3
 """Networks that start from nothing get this many times the usual fitting."""
-_SHARING = 8
-"""So many sampled states meet the same noise, which lets each discount its luck by that of the others."""
+_SHARING, _FEW_SAMPLES = 8, 2
+"""With few samples, so many states meet the same noise, which lets each discount its luck by that of the others."""
 _STEADY_ROUNDS = 50
 """After so many, the learning rate falls as one over the root of their number."""
 
@@ -261,7 +261,8 @@ class Learner:
             keys = noise.new_keys(len(visits.controls), problem.device)
             costs = simulate(problem, policy, visits.states, keys, self._short_cap, value).costs.float()
         else:
-            one_step = Estimator(problem, policy, 0, value, self.sizes.samples, sharing=_SHARING)
+            sharing = _SHARING if self.sizes.samples <= _FEW_SAMPLES else 1
+            one_step = Estimator(problem, policy, 0, value, self.sizes.samples, sharing=sharing)
             costs = traced_costs(one_step, visits, trace, values)[0]
         self.log.record({"value/error_on_fresh_states": float((costs - values).double().square().mean().sqrt())})
         return inputs, costs

@@ -15,8 +15,6 @@ _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315
 _STEPS = 5
 
 MOMENTUM = 0.9
-DECAY = 0.3
-"""Muon's steps do not shrink with the gradient, so without weight decay it learns the noise of scarce data."""
 BETAS = 0.9, 0.99
 _EPSILON = 1e-8
 
@@ -29,11 +27,11 @@ class Muon:
         self.momenta = [torch.zeros_like(it) for it in self.matrices]
 
     @torch.no_grad()
-    def step(self, rate: float) -> None:
+    def step(self, rate: float, decay: float) -> None:
         for matrix, momentum in zip(self.matrices, self.momenta, strict=True):
             gradient = _gradient(matrix)
             direction = gradient.lerp(momentum.lerp_(gradient, 1 - MOMENTUM), MOMENTUM)
-            matrix.mul_(1 - rate * DECAY)
+            matrix.mul_(1 - rate * decay)
             matrix.sub_(_orthogonalised(direction), alpha=0.2 * rate * max(matrix.shape) ** 0.5)
 
     def state_dict(self) -> dict[str, Any]:

@@ -102,6 +102,7 @@ class _Plan:
         if given := settings.evaluation.states:
             improved, sampled = min(improved, given), given
         steps = rounds * _STEPS * (2 if self.lacks_values else 1)
+        step = _SLOW_STEP if self.lacks_samples and not is_given else _STEP
         least_batch = min(32, 128 // self.agents + 1)
         episode = self.stages * (2 * self.pace.step + 1.3 * self.pace.policy)
         return {
@@ -110,7 +111,7 @@ class _Plan:
             "improvement.agents": self.agents,
             "improvement.samples": self.samples,
             "improvement.independent": self.independent,
-            "improvement.step": _HUGE_STEP if self.is_huge else _SLOW_STEP if self.lacks_samples else _STEP,
+            "improvement.step": _HUGE_STEP if self.is_huge else step,
             "evaluation.states": sampled,
             "evaluation.discount": self._discount(),
             "fitting.policy_epochs": self.policy_epochs,
