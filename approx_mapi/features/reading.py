@@ -292,7 +292,7 @@ def _mark_places(kinds: list[Kind], things: Mapping[str, Things], space: Space) 
     low, high = torch.tensor(space.low, device="cpu"), torch.tensor(space.high, device="cpu")
     for kind in (it for it in kinds if it.placed and not it.is_grid and space.has_axes):
         for attribute in (it for it in kind.attributes if len(it.low) == len(low) > 1):
-            values = _present(things[kind.name], numbers_of(things[kind.name])[attribute.name]).cpu()
+            values = _present(things[kind.name], numbers_of(things[kind.name])[attribute.name]).float().cpu()
             slack = (high - low) / 4 + space.unit
             attribute.is_place = len(values) > 0 and bool(
                 ((values.amin(0) - low).abs() <= slack).all() & ((values.amax(0) - high).abs() <= slack).all()

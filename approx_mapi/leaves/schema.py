@@ -17,6 +17,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from approx_mapi.leaves.aliases import aliases
 from approx_mapi.leaves.paths import Path, Step, name_of
 from approx_mapi.leaves.values import CALLABLES, Fields, attributes_of, items_of, label_of, number_of, sort_of
 
@@ -29,6 +30,7 @@ _MOST_KEYS = 24
 _DEEPEST = 8
 _LARGE_TABLE = 256
 EXACT_INTEGERS = 2**53
+_NUMPY_POSITION = {"bit_generator", "state"}
 _CONSTANT = "was the same in all sampled states"
 
 
@@ -50,10 +52,13 @@ class Schema(NamedTuple):
 
 def infer(states: Sequence[Any], rules: Rules) -> Schema:
     """The schema that reads all `states`. Fields and labels keep the order in which they were met."""
-    first = _Inference(rules, frozenset())
+    repeated, roots = aliases(states), frozenset(map(id, states))
+    first = _Inference(rules, frozenset(), repeated, roots)
     first.node(states, (), ())
     # A dict's keys name things if they are met as values too.
-    second = _Inference(rules, frozenset(label for node in first.labels for label in node["labels"] or ()))
+    second = _Inference(
+        rules, frozenset(label for node in first.labels for label in node["labels"] or ()), repeated, roots
+    )
     root = second.node(states, (), ())
     _share_labels(second.labels)
     return Schema(root, second.unseen, second.is_settled)
@@ -73,8 +78,8 @@ def _share_labels(nodes: Sequence[Node]) -> None:
 
 
 class _Inference:
-    def __init__(self, rules: Rules, known_labels: Set[str]) -> None:
-        self.rules, self.known_labels = rules, known_labels
+    def __init__(self, rules: Rules, known_labels: Set[str], repeated: Mapping[Path, str], roots: Set[int]) -> None:
+        self.rules, self.known_labels, self.repeated, self.roots = rules, known_labels, repeated, roots
         self.labels: list[Node] = []
         self.unseen: dict[str, str] = {}
         self.is_settled = True
@@ -87,6 +92,12 @@ class _Inference:
         sorts = set(groups) - {"none"}
         if not values or sorts == {"tool"}:
             return self._left_out(path, "is a random generator, a module or the simulator") if values else None
+        if path in self.repeated:
+            return self._left_out(path, f"holds the same objects as {self.repeated[path]}, where they are read")
+        if path and sorts == {"object"} and all(id(it) in self.roots for it in values):
+            return self._left_out(path, "is the state itself")
+        if sorts == {"mapping"} and all(it.keys() >= _NUMPY_POSITION for it in groups["mapping"]):
+            return self._left_out(path, "is the position of a random generator")
         if len(above) > _DEEPEST:
             return self._left_out(path, f"lies more than {_DEEPEST} levels deep")
         if sorts <= {"label"}:
