@@ -20,11 +20,12 @@ _PLAIN_KINDS = 4
 def bounds(problem: "Problem") -> tuple[Tensor, Tensor]:
     """The lowest and the highest real control [agents]."""
     assert problem.control_ranges is not None
-    pairs = [(float(low), float(high)) for low, high in problem.control_ranges]
-    exact = torch.tensor(pairs, dtype=torch.float64, device=problem.device)
-    rounded = exact.to(torch.get_default_dtype())
+    # In NumPy, so that an exported program holds them as constants.
+    exact = np.array([(float(low), float(high)) for low, high in problem.control_ranges])
+    rounded = exact.astype(np.float64 if torch.get_default_dtype() == torch.float64 else np.float32)
     outside = (rounded < exact[:, :1]) | (rounded > exact[:, 1:])  # float32's 0.1 is more than 0.1
-    low, high = rounded.where(~outside, rounded.nextafter(rounded.flip(1))).unbind(1)
+    inside = np.where(outside, np.nextafter(rounded, rounded[:, ::-1]), rounded)
+    low, high = torch.tensor(inside.tolist(), device=problem.device).unbind(1)
     return low, high
 
 

@@ -1,5 +1,6 @@
 """Faster ways to the same numbers, for inference on a CPU."""
 
+import os
 from collections.abc import Callable, Iterable
 from functools import cache
 from typing import Any
@@ -17,6 +18,10 @@ _FUSED_ROWS = 512
 """Below this, setting oneDNN up costs more than it saves."""
 _ROW_STEP = 256
 """oneDNN takes milliseconds to generate a kernel for each new number of rows, so those come in steps."""
+
+# oneDNN keeps a kernel for each shape that it has met, and its default of 1,024 of them takes 600 MB.
+for _cache in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
+    os.environ.setdefault(_cache, "96")
 
 
 @cache
