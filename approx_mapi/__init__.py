@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from approx_mapi.adapters.batched import Batched
+    from approx_mapi.adapters.environment import Environment
     from approx_mapi.adapters.simulator import Simulator
     from approx_mapi.analysis.conformance import check
     from approx_mapi.analysis.evaluation import evaluate
@@ -25,6 +26,7 @@ __all__ = [
     "Dataset",
     "Entities",
     "Enumeration",
+    "Environment",
     "FiniteHorizon",
     "MapiError",
     "Problem",
@@ -58,6 +60,7 @@ _HOMES = {
     "learning.dataset": ["Dataset"],
     "analysis.pictures": ["render"],
     "adapters.batched": ["Batched"],
+    "adapters.environment": ["Environment"],
     "adapters.simulator": ["Simulator"],
     "training.run": ["resume", "train"],
 }

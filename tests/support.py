@@ -66,3 +66,6 @@ def simulator(start, step, **members):
 
 TINIEST = {"iterations": 1, "quiet": True, "improvement.states": 16, "evaluation.states": 64}
 TINIEST |= {"scoring.episodes": 2, "scoring.final_episodes": 2}
+
+PLAYED = {"iterations": 2, "rounds": 12, "quiet": True, "evaluation.states": 3072, "fitting.value_epochs": 4}
+PLAYED |= {"scoring.episodes": 16, "scoring.final_episodes": 100}

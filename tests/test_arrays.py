@@ -99,7 +99,7 @@ def test_one_state_becomes_a_batch(state):
     [
         (InTorch, r"pass an instance, InTorch\(\)"),
         (None, "expected a Problem or a Simulator; got None"),
-        (gymnasium.make("CartPole-v1"), "GymSimulator"),
+        (gymnasium.make("CartPole-v1"), "approx_mapi.Environment"),
         (type("Typo", (InTorch,), {"is_terminal": lambda self, state: 0})(), "did you mean 'terminal'"),
         (type("Typo", (InNumPy,), {"horizen": 3})(), "did you mean 'horizon'"),
     ],

@@ -313,7 +313,7 @@ OWN = random.Random()
         (dict, lambda s, u, rng: 1.0, {}, r"must return \(next state, cost\)"),
         (dict, lambda s, u, rng: (s, None), {}, r"must return \(next state, cost\)"),
         (dict, lambda s, u, rng: (s, s["x"]), {}, r"KeyError: 'x' \(test_objects.py"),
-        (lambda: {"lock": threading.Lock()}, lambda s, u, rng: (s, 0), {}, "cannot be copied"),
+        (dict, lambda s, u, rng: ({"lock": threading.Lock()}, 0), {}, "cannot be copied"),
         (dict, lambda s, u, rng: (s, 0), {"base_policy": lambda self, s: [0, 0]}, "a control for each of the 1"),
         (dict, lambda s, u, rng: (s, 0), {"base_polcy": lambda self, s: [0]}, "did you mean 'base_policy'"),
         (dict, lambda s, u, rng: (s, 0), {"maximise": True}, "did you mean 'maximize'"),

@@ -27,9 +27,8 @@ torch.save([program(*(field[:size] for field in fields)) for size in (10_000, 1)
 """
 
 
-@pytest.mark.parametrize(
-    "name", ["spiders", *(pytest.param(it, marks=pytest.mark.slow) for it in ("foraging", "repair"))]
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["spiders", "foraging", "repair"])
 def test_exported_policies_give_the_same_controls(name, cli, tmp_path):
     checkpoint = ROOT / "checkpoints" / f"{name}.ckpt"
     policy = approx_mapi.load(checkpoint)

@@ -241,11 +241,13 @@ def chain(length):
     return first
 
 
-def test_linked_states_are_copied_or_told_that_they_are_too_deep():
+def test_linked_states_are_copied_or_played_as_they_are():
     limit = sys.getrecursionlimit()
     assert cost(simulator(lambda: chain(2000), lambda s, u, rng: (s, 1), horizon=1), episodes=2) == 1
+    deep = simulator(lambda: chain(50_000), lambda s, u, rng: (s, 1), horizon=1)
+    assert cost(deep, episodes=2) == 1
     with pytest.raises(MapiError, match="linked too deeply"):
-        cost(simulator(lambda: chain(50_000), lambda s, u, rng: (s, 1), horizon=1))
+        approx_mapi.Rollout(deep)
     assert sys.getrecursionlimit() == limit
 
 

@@ -20,6 +20,7 @@ from approx_mapi.problems import Spiders
 from approx_mapi.storage.folder import RunFolder
 from tests.support import ROOT, SMALL_BUDGET, TINY, flags, same_weights, scalars
 
+SIGNALS = signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGKILL
 ENDLESS = "--iterations=100000"
 
 
@@ -51,10 +52,11 @@ def wait_past(folder, iteration, process):
         time.sleep(0.02)
 
 
-def test_a_run_that_is_killed_and_stopped_ends_as_one_that_was_not(launch, tmp_path):
+@pytest.mark.parametrize("numbers", [SIGNALS[:2], pytest.param(SIGNALS, marks=pytest.mark.slow)], ids=len)
+def test_a_run_that_is_killed_and_stopped_ends_as_one_that_was_not(numbers, launch, tmp_path):
     folder, moments = tmp_path / "a run", random.Random(0)
     words = ["spiders", "--out", folder, ENDLESS, *flags(TINY)]
-    for number in (signal.SIGKILL, signal.SIGTERM, signal.SIGKILL, signal.SIGINT, signal.SIGKILL):
+    for number in numbers:
         process = launch("-m", "approx_mapi", "train", *words)
         wait_past(folder, saved_iteration(folder), process)
         time.sleep(moments.uniform(0, 0.4))
@@ -141,6 +143,7 @@ def test_two_processes_learn_equal_weights_from_different_states_and_resume_on_o
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the second rank through /proc")
+@pytest.mark.slow
 def test_a_rank_that_dies_ends_the_job(launch, tmp_path):
     process = launch("-m", "approx_mapi", "train", "--out", tmp_path, ENDLESS, "--devices=2", *flags(TINY))
     wait_past(tmp_path, 0, process)

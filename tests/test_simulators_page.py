@@ -12,20 +12,22 @@ import approx_mapi
 BLOCKS = re.findall(r"```python\n(.*?)```", (Path(__file__).parent.parent / "docs/simulators.md").read_text(), re.S)
 BRIEFLY = {
     "iterations": 1,
+    "rounds": 4,
     "quiet": True,
-    "network": {"width": 16, "value_width": 16, "depth": 2},
-    "improvement": {"states": 16, "samples": 1},
-    "evaluation": {"states": 64},
-    "scoring": {"episodes": 4, "final_episodes": 4},
+    "improvement": {"states": 256},
+    "evaluation": {"states": 1024},
+    "scoring": {"episodes": 4, "final_episodes": 30},
 }
+PLAYED = BRIEFLY | {"rounds": 16, "improvement": {}, "evaluation": {"states": 4096}, "fitting": {"value_epochs": 6}}
+BUDGETS = {"gymnasium": PLAYED, "pettingzoo": PLAYED, "python": BRIEFLY, "numpy": BRIEFLY, "problem_env": {}}
 
 
 @pytest.mark.filterwarnings("ignore:the problem has no base_policy")
-@pytest.mark.parametrize("block", BLOCKS, ids=["python", "numpy", "gymnasium", "pettingzoo", "problem_env"])
-def test_the_code_runs(block, tmp_path, monkeypatch):
-    train, module = approx_mapi.train, ModuleType("page")
-    monkeypatch.setattr(approx_mapi, "train", lambda problem, out, minutes: train(problem, out, **BRIEFLY))
+@pytest.mark.parametrize(("block", "budget"), list(zip(BLOCKS, BUDGETS.values(), strict=True)), ids=BUDGETS)
+def test_the_code_runs_and_beats_its_base_policy(block, budget, tmp_path, monkeypatch):
+    train, module, summaries = approx_mapi.train, ModuleType("page"), []
+    monkeypatch.setattr(approx_mapi, "train", lambda given, out, minutes: summaries.append(train(given, out, **budget)))
     monkeypatch.setitem(sys.modules, "page", module)
     monkeypatch.chdir(tmp_path)
     exec(block, vars(module))
-    assert len(list(tmp_path.glob("runs/*/best.ckpt"))) == block.count("approx_mapi.train")
+    assert [it["beats_base"] for it in summaries] == [True] * block.count("approx_mapi.train")

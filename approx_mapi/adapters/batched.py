@@ -14,6 +14,7 @@ from approx_mapi.adapters.calls import QUESTIONS, Rows, taken
 from approx_mapi.adapters.driver import Driver
 from approx_mapi.adapters.objects import Objects
 from approx_mapi.adapters.referee import referee
+from approx_mapi.adapters.replayed import Replayed, timed_copies, why_uncopyable
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.core import generators
 from approx_mapi.core.copies import altered, notes
@@ -27,6 +28,8 @@ from approx_mapi.leaves.format_2 import upgraded_layout
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_DEAR_SECONDS, _DEAR_STEPS = 2e-3, 20
+"""A copy that takes longer than both is dear. At 0.2 ms, on a Mesa model, branching gave a cost of 31 and play 34."""
 _DERIVED_FIELDS = {"done", "objects", "allowed", "base", "features"}
 
 
@@ -54,10 +57,14 @@ class Batched(Problem):
         if not isinstance(simulator, Simulator):
             raise MapiError(f"Batched takes an instance of a Simulator; got {simulator!r:.60}")
         require_spelling(simulator, Simulator)
-        self.simulator, self.given, self._driver = simulator, simulator, Driver(simulator)
+        self.simulator, self.given = simulator, simulator
+        self._why_uncopyable = why_uncopyable(simulator) if simulator._copier() is None else None
+        if self._why_uncopyable:
+            self.simulator, self._plays_once = Replayed(simulator), True
+        self._driver = Driver(self.simulator)
         vars(self).update(plain_attributes(simulator))
         self.maximize, self.average = simulator.maximize is True, simulator.average is True
-        self.noise_size = 0 if simulator.deterministic else 2
+        self.noise_size = 0 if self.simulator.deterministic else 2
 
     def initial(self, batch: int) -> State:
         if batch == 0:
@@ -198,6 +205,8 @@ class Batched(Problem):
     def _as_policy(self, policy: Callable[[Any], Any]) -> Policy:
         if policy == self.simulator.base_policy or policy == self.given.base_policy:
             return self.base_policy
+        if isinstance(self.simulator, Replayed):
+            return partial(self._ask, self.simulator._on_objects(policy))
         return partial(self._ask, lambda state: policy(state))
 
     def _leaves(self, state: State) -> Mapping[str, Tensor]:
@@ -223,6 +232,9 @@ class Batched(Problem):
     def _restored(self, fields: Mapping[str, Tensor]) -> State | None:
         return self.state_from(**fields) if "values" in fields and self._driver.caller.shape is not None else None
 
+    def _is_restorable(self) -> bool:
+        return self._driver.caller.shape is not None
+
     def _referee(self, seconds: float) -> None:
         if self.simulator._copier() is None and self._driver.repeats:
             referee(self._driver.caller, seconds, is_thorough=True)
@@ -236,10 +248,40 @@ class Batched(Problem):
         if "format" not in layout and "is_upgraded" not in layout:
             layout = upgraded_layout(layout, layout["numbers"] and self.given._views([self._example_object()])[0])
         simulator = self.given._as_stored(layout)
-        changed = altered(self, simulator=simulator, _driver=Driver(simulator, layout))
+        changed = self._on(Replayed(simulator) if self._plays_once else simulator, layout)
         changed.horizon = simulator.horizon if simulator is not self.given else self.horizon
-        notes(changed).example = None
         return changed
+
+    def _on(self, simulator: Simulator, layout: Any) -> "Batched":
+        changed = altered(self, simulator=simulator, _driver=Driver(simulator, layout), _plays_once=simulator._replays)
+        notes(changed).example, changed.noise_size = None, 0 if simulator.deterministic else 2
+        return changed
+
+    def _for_branching(self) -> Problem:
+        if self._why_uncopyable:
+            raise MapiError(
+                f"the state cannot be copied ({self._why_uncopyable}), and this needs copies. "
+                "Q-factors can still be learned from played episodes"
+            )
+        return self._on(self.given, self._layout()) if self._plays_once else self
+
+    def _without_copies(self, is_timed: bool) -> tuple[Problem, str | None]:
+        if self._plays_once:
+            return self, f"the state cannot be copied ({self._why_uncopyable})"
+        if is_timed and self.simulator._copier() is None and self._driver.caller.shape is None:
+            copying, stepping = timed_copies(self._driver.caller)
+            if copying > max(_DEAR_SECONDS, _DEAR_STEPS * stepping):
+                reason = f"a copy of the state costs {copying / stepping:.0f} steps"
+                return self._on(Replayed(self.given), self._driver.caller.layout), reason
+        return self, None
+
+    def _for_replay(self, state: State) -> State:
+        """Answers are kept with the states, whose objects will have moved on."""
+        if self._plays_once:
+            seen = next((it for it in ("features", "things") if self.defines(it)), "leaves")
+            for question in (seen, *filter(self.defines, ("allowed", "base_policy"))):
+                self._ask(question, state)
+        return state
 
     def _made(self, stage: Tensor, method: str, rows: Rows) -> tuple[State, Rows]:
         objects, answers = self._driver.make(method, rows)

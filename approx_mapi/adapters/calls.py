@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from approx_mapi.adapters import registries
 from approx_mapi.adapters.answers import as_array, idle, kept, state_and_cost, things_as_rows, within_ranges
 from approx_mapi.adapters.copying import Copier
 from approx_mapi.adapters.simulator import Simulator
@@ -56,6 +57,7 @@ class Caller:
     def run(self, job: Job, rows: Rows, seconds: float = _RUN_SECONDS) -> Rows:
         """The answers for `rows`, of which each is expected to take `seconds`."""
         count, start, parts = len(rows["seeds"]), 0, []
+        registries.release()
         with generators.borrowed(self.held), blaming(type(self.simulator).__name__):
             while start < count:
                 clock.tick()

@@ -44,8 +44,12 @@ _EVERYONES: dict[str, Any] = {"<rng>": generators.RNG, "<random>": generators.PY
 
 
 class Uncopyable(MapiError):
+    def __init__(self, cause: str, cure: str) -> None:
+        super().__init__(cause, cure)
+        self.cause, self.cure = cause, cure
+
     def __str__(self) -> str:
-        return f"the state cannot be copied ({self.args[0]}"
+        return f"the state cannot be copied ({self.cause}): {self.cure}"
 
 
 class _Table(dict[str, Any]):
@@ -120,9 +124,9 @@ class Copier:
             self._dumper(file, self, names, with_generators).dump(state)
         except (pickle.PicklingError, TypeError, AttributeError, ValueError, RecursionError) as error:
             if not isinstance(error, RecursionError) and not isinstance(error.__cause__, RecursionError):
-                raise Uncopyable(f"{describe(error)}): keep files, locks and running generators out of it") from None
+                raise Uncopyable(describe(error), "keep files, locks and running generators out of it") from None
             if (limit := sys.getrecursionlimit()) >= _DEEPEST_RECURSION:
-                raise Uncopyable("its objects are linked too deeply): let them refer to each other by index") from None
+                raise Uncopyable("its objects are linked too deeply", "let them refer to each other by index") from None
             sys.setrecursionlimit(_DEEPEST_RECURSION)
             try:
                 return self.dumps(state, aliases, with_generators)

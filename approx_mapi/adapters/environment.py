@@ -1,401 +1,289 @@
-"""What Gymnasium's and PettingZoo's environments have in common as simulators: a state is a copy of the environment."""
+"""Any Gymnasium environment or PettingZoo `ParallelEnv`, as a problem whose states are its observations."""
 
-import copy
-import sys
 import warnings
-from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import suppress
-from functools import cached_property
-from types import FrameType, SimpleNamespace
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from collections.abc import Callable, Mapping
+from functools import cache, partial
+from importlib.util import find_spec
+from typing import Any, NamedTuple
 
 import numpy as np
-from gymnasium import Env, spaces
+import torch
+from torch import Tensor
 
-from approx_mapi.adapters.copying import Copier
-from approx_mapi.adapters.environment_copies import EnvironmentCopier, is_description, layers, snapshot
-from approx_mapi.adapters.simulator import Simulator
+from approx_mapi.adapters import registries
+from approx_mapi.adapters.batched import Batched, BatchedState
+from approx_mapi.adapters.copied import Seen, checked_maker
+from approx_mapi.adapters.live import Moment, Moments, Pool
+from approx_mapi.adapters.objects import Objects
+from approx_mapi.adapters.points import find_planes
 from approx_mapi.core import clock, generators
+from approx_mapi.core.controls import checked_controls
+from approx_mapi.core.copies import altered, notes
+from approx_mapi.core.problem import Policy, Problem, Views
+from approx_mapi.core.states import State, take
 from approx_mapi.errors import MapiError, blaming
 
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-_NOTE = "_approx_mapi_seen"
-_LONGEST_PROBE, _EPISODES, _COMPARED_STAGES = 1000, 3, 12
-_TRUNCATIONS, _TRUNCATION_STAGES = 20, 600
-"""Episodes are played for their truncation until there are so many of them, or of their stages."""
-_BOOKKEEPERS = ("gymnasium.wrappers.common", "gymnasium.wrappers.rendering", "pettingzoo.utils")
-"""The libraries' own checks, counts and records, which hold nothing of the task."""
+_LARGE = 2.0**16
+"""From here on, as with a Unix time, single precision would lose a number's changes, so they are what it keeps."""
 
 
-class Seen(NamedTuple):
-    """What the latest `reset` or `step` returned."""
-
-    observation: Any
-    mask: np.ndarray | None  # [agents, controls]
-    done: bool = False
-    truncated: bool = False
-    other_data: Sequence[str] = ()
-    """Of a live environment: the attributes that are not what they were in training."""
+class Observed(NamedTuple):
+    stage: Tensor  # [batch]
+    observation: Tensor  # [batch, numbers]
+    allowed: Tensor  # [batch, agents, controls]
+    done: Tensor  # [batch]: terminated or truncated
+    truncated: Tensor  # [batch]: truncated alone
+    source: Moments | Objects  # live environments, or copies
 
 
-class _Sample(NamedTuple):
-    pickled: bytes
-    seen: Seen
-    stage: int
+class Environment(Problem):
+    """An environment, copyable or not. The networks see its observations, and each number of an action is an agent.
 
-
-class Environment(Simulator):
-    """An environment keeps no record of what it last returned, so its copies carry that along.
-
-    A live one from outside has no such note. Trial episodes show whether an attribute or a method gives the same.
+    make_env: a Gymnasium id, or a function that builds a `gymnasium.Env` or a PettingZoo `ParallelEnv`.
+    base_policy: takes an observation and returns an action. By default, actions are random.
+    discount: by default none, so that the objective is the plain sum of an episode's rewards.
     """
 
-    _cure = ""
-    """What to do about an environment that cannot be copied."""
-    _takes_observations = _shows_observations = False
-    _protocol: frozenset[str] = frozenset(Env.__annotations__)
-    """The attributes that the library declares for its own ends."""
+    maximize, noise_size = True, 2
+    _library, _plays_once, _is_environment = "python", True, True
 
-    def __init__(self, make_env: Callable[[], Any]) -> None:
-        if not callable(make_env) or (hasattr(make_env, "step") and not isinstance(make_env, type)):
-            raise MapiError(f"make_env must be a function that builds the environment; got {type(make_env).__name__}")
-        self.make_env = make_env
-        self._copies: Any = None
-        self._observer: tuple[str, int] | None = None
-        self._masker: tuple[str, int] | None = None
-        self._counter: tuple[int, str] | None = None
-        self._masked = False
-        self._first_truncation: int | None = None
+    def __init__(
+        self,
+        make_env: Callable[[], Any] | str,
+        base_policy: Callable[[Any], Any] | None = None,
+        discount: float | None = None,
+    ) -> None:
+        if find_spec("gymnasium") is None:
+            raise MapiError("Environment needs the extra: pip install 'approx-mapi[gymnasium]'")
+        from approx_mapi.adapters import observed_copies, protocols
+        from approx_mapi.adapters.observation_rows import ObservationRows
 
-    @cached_property
-    def env(self) -> Any:
-        """This process's own environment."""
-        with blaming("make_env"):
-            return self.make_env()
+        if base_policy is not None and not callable(base_policy):
+            raise MapiError(f"base_policy must be a function of the observation; got {base_policy!r:.60}")
+        self.discount, self._base_policy = 1.0 if discount is None else discount, base_policy
+        make = partial(made, make_env) if isinstance(make_env, str) else checked_maker(make_env)
+        self._pool, self._packed = Pool(make), observed_copies.packed
+        with generators.borrowed(), blaming("the environment"):
+            lease = self._pool.lease()
+            self._protocol = protocol = protocols.protocol_of(lease.env)
+            first = protocol.reset(lease.env, 0)
+            numbers = protocol.numbers(first.observation)
+        self._id = _importing(make_env, lease.env) if isinstance(make_env, str) else None
+        self.control_ranges, self.control_counts = protocol.actions.ranges, protocol.actions.counts.tolist()
+        self._episode_limit, self._is_masked = protocol.time_limit, first.mask is not None
+        self._rows, self._found = ObservationRows(protocol), dict[str, Any]()
+        self._network_outputs = int(self._rows.slots.max()) + 1
+        is_large = (np.abs(numbers) >= _LARGE) & np.isfinite(numbers) & self._rows.is_amount
+        self._take_origin(np.where(is_large, numbers, 0))
 
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: it for name, it in vars(self).items() if name != "env"}
+    def _take_origin(self, origin: np.ndarray) -> None:
+        from approx_mapi.adapters.observed_copies import ObservedCopies
 
-    @abstractmethod
-    def _reset(self, env: Any, seed: int) -> Seen: ...
+        copies = partial(ObservedCopies, self._pool.make_env, self._protocol, origin)
+        self._origin, self._copies = origin, cache(lambda: Batched(copies()))
 
-    @abstractmethod
-    def _advance(self, env: Any, controls: Sequence[Any]) -> tuple[Seen, float]: ...
+    def initial(self, batch: int) -> State:
+        if not self._plays_once:
+            return self._of_copies(self._copies().initial(batch), "cpu")
+        registries.release()
+        moments, seeds = [], torch.randint(2**31, (batch,), device="cpu").numpy()
+        with generators.borrowed(), blaming("the environment"):
+            for seed, _ in zip(seeds.tolist(), generators.seeding(seeds, ("random", "numpy")), strict=True):
+                clock.tick()
+                lease = self._pool.lease()
+                moments.append(Moment(self._protocol.reset(lease.env, seed), lease))
+        return self._of_moments(torch.zeros(batch, dtype=torch.long, device="cpu"), moments)
 
-    @abstractmethod
-    def _mask(self, env: Any, *sources: Any, bare: bool = False) -> np.ndarray | None:
-        """The mask [agents, controls] in an observation or an info. If `bare`, a source may be the mask itself."""
+    def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
+        if not self._plays_once:
+            following, rewards = self._copies().step(self._copied(state), controls.cpu(), noise.cpu())
+            return self._of_copies(following, self.device), rewards.to(self.device)
+        moments, rewards_ = list(state.source.items), np.zeros(len(controls))
+        actions = self._protocol.actions.values(controls.cpu().numpy())
+        with generators.borrowed(), blaming("the environment"):
+            next(generators.seeding((noise[:1, 0].cpu().numpy() * 2**24).astype(int)), None)
+            for row in np.flatnonzero(~state.done.cpu().numpy()).tolist():
+                clock.tick()
+                lease = moments[row].handed_on()
+                seen, rewards_[row] = self._protocol.step(lease.env, actions[row])
+                moments[row] = Moment(seen, None if seen.done or seen.truncated else lease)
+        if not np.isfinite(rewards_).all():
+            raise MapiError("the environment gave a reward that is NaN or infinite")
+        return self._of_moments(state.stage + 1, moments), torch.from_numpy(rewards_).to(self.device)
 
-    @abstractmethod
-    def _call(self, method: Callable[..., Any], env: Any, observation: Any) -> Any:
-        """What a method that takes one argument says of the whole team."""
+    def terminal(self, state: State) -> Tensor:
+        return state.done
 
-    def initial(self, rng: np.random.Generator) -> Any:
-        env = self._copies.load(self._start)
-        vars(env)[_NOTE] = tuple(self._reset(env, int(rng.integers(2**31))))
-        return env
+    def allowed(self, state: State) -> Tensor:
+        return state.allowed
 
-    def step(self, state: Any, controls: Sequence[Any], rng: np.random.Generator) -> tuple[Any, float]:
-        seen, payoff = self._advance(state, controls)
-        vars(state)[_NOTE] = tuple(seen)
-        return state, payoff
+    def base_policy(self, state: State) -> Tensor:
+        if self._base_policy is None:
+            return super().base_policy(state)
+        return self._controls_of(self._base_policy, "base_policy", state)
 
-    def terminal(self, state: Any) -> bool:
-        seen = self._seen(state)
-        return seen.done or seen.truncated
+    def features(self, state: State) -> Views:
+        return self._rows.views(state.observation)
 
-    def allowed(self, state: Any) -> Any:
-        """An agent whose mask is empty has left, or waits for its turn, and may do anything."""
-        mask, exists = self._seen(state).mask, np.asarray(super().allowed(state))
-        if mask is not None and not mask.any():
-            warnings.warn(
-                "the environment's action mask allows nothing in some states: any action is taken", stacklevel=1
-            )
-        return exists if mask is None else mask | (exists & ~mask.any(1, keepdims=True))
-
-    def draw(self, state: Any, axes: "Axes") -> None:
-        if self._copies is None or getattr(state, "render_mode", None) != "rgb_array":
-            raise MapiError("an environment is drawn from its copies: make it with render_mode='rgb_array'")
-        axes.imshow(state.render())
+    def value_features(self, state: State) -> Tensor:
+        return self._rows.of_observers(state.observation)
 
     def defines(self, method: str) -> bool:
-        if getattr(type(self), method, None) is not getattr(Environment, method, None) or method == "terminal":
-            return super().defines(method)
-        if method == "draw":
-            return self._copies is not None and getattr(self.env, "render_mode", None) == "rgb_array"
-        return self._masked if method == "allowed" else super().defines(method)
+        own = {"base_policy": self._base_policy is not None, "allowed": self._is_masked}
+        return own.get(method, super().defines(method))
 
-    def _seen(self, env: Any) -> Seen:
-        return Seen(*vars(env)[_NOTE])
-
-    def _copier(self) -> Copier | None:
-        return self._copies
-
-    def _stage_of(self, state: Any) -> int | None:
-        return None if self._counter is None else vars(layers(state)[self._counter[0]])[self._counter[1]]
-
-    def _as_stored(self, layout: Mapping[str, Any]) -> Self:
-        """A run of format 2 took the truncation of its first episodes for the horizon, and left out other variables."""
-        if "format" in layout or self._copies is None:
-            return self
-        former = copy.copy(self)
-        former._hidden, former._guesses_horizon = [None] * (len(self._hidden) - 1) + [{_NOTE}], False
-        former._take_former_view((layout["state"] or {}).get("fields", {}), (layout["state"] or {}).get("by"))
-        return former
-
-    @abstractmethod
-    def _take_former_view(self, fields: Mapping[str, Any], by: str | None) -> None: ...
-
-    def _variables(self, env: Any, **added: Any) -> SimpleNamespace:
-        """The environment's own variables and its wrappers', with some `added`."""
-        *wrappers, own = (
-            None if hidden is None else {name: it for name, it in vars(layer).items() if name not in hidden}
-            for layer, hidden in zip(layers(env), self._hidden, strict=True)
-        )
-        added |= {f"wrapper{depth}": SimpleNamespace(**it) for depth, it in enumerate(wrappers) if it}
-        return SimpleNamespace(**{name + "_" * (name in added): it for name, it in (own or {}).items()} | added)
-
-    def _warn_of_other_data(self, states: list[Any]) -> None:
-        if names := next((it.other_data for it in map(self._seen, states) if it.other_data), None):
-            warnings.warn(
-                f"this environment's {names[0]} is not that of make_env's, which the policy knows", stacklevel=1
-            )
-
-    def _adopted(self, given: Any) -> Any:
-        """A live environment, alone or with what it last returned, as a copy. It stays as it is."""
-        env, seen = self._live(given)
-        copy, other_data = self._copies.adopted(env)
-        vars(copy)[_NOTE] = tuple(seen._replace(other_data=other_data))
-        if "render_mode" in vars(copy.unwrapped):
-            copy.unwrapped.render_mode = getattr(self.env.unwrapped, "render_mode", None)
-        return self._unlimited(copy)
-
-    def _unlimited(self, env: Any) -> Any:
-        """A copy, without a time limit that is not its own."""
-        return env
-
-    def _live(self, given: Any) -> tuple[Any, Seen]:
-        env, *returned = given if isinstance(given, tuple | list) and given else (given,)
-        found, expected = ([type(it).__name__ for it in layers(one)] for one in (env, self.env))
-        while len(found) > len(expected) and type(env).__module__.startswith(_BOOKKEEPERS):
-            env, found = layers(env)[1], found[1:]
-        if found != expected:
-            raise MapiError(f"expected an environment like make_env's, {'/'.join(expected)}; got {'/'.join(found)}")
-        seen = self._last_seen(env, returned)
-        if seen.mask is not None and self._is_stuck(env, seen.mask):
+    def _observed(self, observation: Any, info: Any = None) -> State:
+        """A batch of one, from what an environment returned."""
+        with blaming("reading the observation"):
+            self._protocol.numbers(observation)
+            mask = self._protocol.mask(observation, info)
+        if mask is None and self._is_masked:
+            warnings.warn("the policy was trained with an action mask, and has none now: pass info", stacklevel=1)
+        if mask is not None and not mask.any():
             raise MapiError("the environment's action mask leaves no allowed control")
-        return env, seen
+        return self._of_moments(torch.zeros(1, dtype=torch.long, device=self.device), [Moment(Seen(observation, mask))])
 
-    def _is_stuck(self, env: Any, mask: np.ndarray) -> bool:
-        return not mask.any(1).all()
+    def _action(self, controls: Tensor, observation: Any) -> Any:
+        """The environment's own action for the `controls` [agents]."""
+        return self._protocol.action(self._protocol.actions.values(controls.cpu().numpy()), observation)
 
-    def _last_seen(self, env: Any, returned: Sequence[Any]) -> Seen:
-        if returned:
-            return Seen(returned[0], self._mask(env, *returned))
-        if _NOTE in vars(env) and self._observer is None:
-            return self._seen(env)
-        if self._observer is None and self._takes_observations:
-            raise MapiError(
-                "this environment does not keep its observation: pass (env, observation, info) as the state"
-            )
-        try:
-            with generators.borrowed():
-                observation = self._observer and self._consult(env, self._observer, None)
-                sources = [self._consult(env, self._masker, observation)] if self._masker else [observation]
-                if (self._observer and observation is None) or any(
-                    vars(it).get("_has_reset") is False for it in layers(env)
-                ):
-                    raise AttributeError
-        except (AttributeError, TypeError):
-            raise MapiError("the environment has no state yet: call its reset") from None
-        if (mask := self._mask(env, *sources, bare=bool(self._masker))) is None and self._masked:
-            raise MapiError(
-                "this environment does not keep its action mask: pass (env, observation, info) as the state"
-            )
-        return Seen(observation, mask)
+    def _batch_of_one(self, state: Any, stage: int | None) -> State:
+        """An observation, or to plan on, `(env, observation, info)`."""
+        if not (isinstance(state, tuple | list) and len(state) > 1 and hasattr(state[0], "step")):
+            if hasattr(state, "step"):
+                raise MapiError("an environment does not keep its observation: pass (env, observation, info)")
+            return self._observed(state)
+        env, observation, info = (*state, None)[:3]
+        seen = Seen(observation, self._protocol.mask(observation, info, env))
+        if self._plays_once:
+            return self._of_moments(torch.zeros(1, dtype=torch.long, device=self.device), [Moment(seen)])
+        return self._of_copies(self._copies().state_from(values=[(env, seen)]), self.device)
 
-    def _consult(self, env: Any, way: tuple[str, int], observation: Any) -> Any:
-        """A member of the environment: its value, or what it returns for no argument or for one."""
-        member, arguments = getattr(env.unwrapped, way[0]), way[1]
-        return self._call(member, env, observation) if arguments == 1 else member() if arguments == 0 else member
+    def _as_policy(self, policy: Callable[[Any], Any]) -> Policy:
+        return partial(self._controls_of, policy, "the policy")
 
-    def _controls(self, seen: Seen, rng: np.random.Generator) -> list[Any]:
-        if self.control_ranges is not None:
-            return [rng.uniform(*bounds) for bounds in self.control_ranges]
-        mask = np.asarray(Simulator.allowed(self, None)) if seen.mask is None else seen.mask
-        return (rng.random(mask.shape) + mask + Simulator.allowed(self, None)).argmax(1).tolist()
+    def _controls_of(self, policy: Callable[[Any], Any], who: str, state: State) -> Tensor:
+        controls, rows = np.zeros(state.allowed.shape[:2]) + self._protocol.actions.low * bool(self.control_ranges), []
+        running = take(state, rows := (~state.done).nonzero()[:, 0])
+        seeds = torch.randint(2**62, (1,), device="cpu").numpy()
+        with generators.borrowed(), blaming(who):
+            next(generators.seeding(seeds))
+            for row, seen in zip(rows.tolist(), self._seen(running), strict=True):
+                clock.tick()
+                controls[row] = self._protocol.controls(policy, seen.observation)
+        return checked_controls(self, state, controls, who)
 
-    def _play(self, env: Any, seed: int, stages: int) -> Iterator[tuple[Seen, list[Any]]]:
-        """An episode of random controls in `env` itself: what is seen at each stage, and what is done next."""
-        rng = np.random.default_rng(seed)
-        _seed_globals(seed)
-        seen = self._reset(env, seed)
-        for stage in range(stages + 1):
-            clock.tick()
-            yield seen, (controls := self._controls(seen, rng))
-            if seen.done or seen.truncated or stage == stages:
-                return
-            _seed_globals(stage)
-            seen, self._payoff = self._advance(env, controls)
+    def _seen(self, state: State) -> list[Seen]:
+        if isinstance(state.source, Moments):
+            return [it.seen for it in state.source.items]
+        copies: Any = self._copies().simulator
+        return [copies._seen(copies._copies.load(it)) for it in state.source.pickles]
 
-    def _learn_to_copy(self) -> None:
-        """Find out what copies may share, and prove them."""
-        with generators.borrowed(), blaming("the environment"):
-            self._reset(self.env, _EPISODES)
-            before, limits = snapshot(self.env), set()
-            for seed in range(_EPISODES):
-                played = [seen for seen, _ in self._play(self.env, seed, _LONGEST_PROBE)]
-                self._masked |= any(seen.mask is not None for seen in played)
-                limits |= {len(played) - 1} if played[-1].truncated else set()
-                if not played[-1].done:
-                    break
-            self._first_truncation = limits.pop() if len(limits) == 1 else None
-            self._copies = EnvironmentCopier(self.env, before)
-            try:
-                samples = [sample for seed in range(_EPISODES) for sample in self._proved(seed)]
-            except MapiError as error:
-                raise MapiError(f"the environment cannot be copied: {error}. {self._cure}".strip()) from None
-            # Gymnasium checks only a first step.
-            self._start = self._copies.dumps(self._unlimited(self._copies.load(samples[len(samples) > 1].pickled)))
-            self._hide_what_is_no_state()
-            self._find_members([it for it in samples if not (it.seen.done or it.seen.truncated)])
+    def _of_moments(self, stage: Tensor, moments: list[Moment]) -> State:
+        rows = self._packed(self._protocol, self._origin, [it.seen for it in moments])
+        return self._unpacked(stage, torch.from_numpy(rows).to(stage.device), Moments(moments))
 
-    def _hide_what_is_no_state(self) -> None:
-        nest = layers(self.env)
-        self._hidden: list[set[str] | None] = [
-            None
-            if layer is not nest[-1] and type(layer).__module__.startswith(_BOOKKEEPERS)
-            else {_NOTE, *self._protocol}
-            | {
-                name
-                for name, it in vars(layer).items()
-                if f"{depth}.{name}" in self._copies.table
-                or is_description(it)
-                or type(it).__module__.startswith(_BOOKKEEPERS)
-                or any(it is other for other in nest)
-            }
-            for depth, layer in enumerate(nest)
-        ]
-        self._left_out = {name.partition(".")[2]: "was the same in all trial episodes" for name in self._copies.watched}
+    def _of_copies(self, state: State, device: torch.device | str) -> State:
+        return self._unpacked(state.stage.to(device), self._copies().features(state).to(device), state.values)
 
-    def _own_truncation(self, limit: int | None) -> int | None:
-        """The stage at which the environment itself truncates every episode that lasts so long, if there is one."""
-        truncations, lengths = list[int](), list[int]()
-        with generators.borrowed(), blaming("the environment"):
-            while len(lengths) < _TRUNCATIONS and (sum(lengths) < _TRUNCATION_STAGES or len(truncations) == 1):
-                played = list[Seen]()
-                try:
-                    episode = self._play(
-                        self._copies.load(self._start), len(lengths), min(_LONGEST_PROBE, (limit or 2**31) + 2)
-                    )
-                    played.extend(seen for seen, _ in episode)
-                except Exception:
-                    if limit is not None and len(played) > limit:  # it cannot go on past its time limit
-                        return limit
-                    raise
-                lengths.append(len(played) - 1)
-                truncations += lengths[-1:] * played[-1].truncated
-        is_fixed = len(truncations) > 1 and min(truncations) == max(lengths)
-        self._guesses_horizon = is_fixed
-        return truncations[0] if is_fixed else None
+    def _unpacked(self, stage: Tensor, rows: Tensor, source: Moments | Objects) -> State:
+        size, flags = self._protocol.size, rows[:, self._protocol.size :] > 0
+        allowed = flags[:, :-2].unflatten(1, self._protocol.actions.exists.shape)
+        return Observed(stage, rows[:, :size], allowed, flags[:, -2], flags[:, -1], source)
 
-    def _proved(self, seed: int) -> Iterator[_Sample]:
-        """The stages of an episode, each of which two copies have continued as the original did."""
-        expected: list[tuple[Seen, float]] = []
-        for stage, (seen, controls) in enumerate(self._play(self.env, seed, _COMPARED_STAGES)):
-            if not all(same(outcome, (seen, self._payoff)) for outcome in expected):
-                raise MapiError(f"at stage {stage - 1}, a copy does not continue like its original")
-            yield _Sample(self._copies.dumps(self.env), copy.deepcopy(seen), stage)
-            exact, expected = self._copies.dumps(self.env, with_generators=True), []
-            for twin in map(self._copies.load, [exact, exact]) if not (seen.done or seen.truncated) else ():
-                _seed_globals(stage)
-                with blaming("a copy"):
-                    expected.append(copy.deepcopy(self._advance(twin, controls)))
+    def _copied(self, state: State) -> State:
+        """`state` for the simulator of copies. Online rollout meets live environments, and each many times."""
+        source = state.source
+        if isinstance(source, Moments):
+            if any(it is None or it.lease is None for it in source.items):
+                raise MapiError("to plan, the environment itself is needed: pass (env, observation, info) as the state")
+            _, firsts, rows = np.unique(list(map(id, source.items)), return_index=True, return_inverse=True)
+            copies = self._copies().state_from(values=[(it.lease.env, it.seen) for it in source.items[firsts]])
+            source = copies.values[torch.from_numpy(rows)]
+        return BatchedState(state.stage.cpu(), source, state.done.cpu())
 
-    def _find_members(self, samples: Sequence[_Sample]) -> None:
-        """Which members tell a live environment's observation, its mask and its stage."""
-        copies = self._copies
-        envs = [copies.load(it.pickled) for it in samples]
-        own = envs[0].unwrapped
+    def _for_branching(self) -> Problem:
+        self._copies()
+        return self._variant(plays_once=False)
 
-        def tells(way: tuple[str, int], fits: Callable[[Any, Any, Seen], bool], sample: _Sample) -> bool:
-            env = copies.load(sample.pickled)
-            before = copies.dumps(env), generators.positions()
-            told = self._consult(env, way, sample.seen.observation)
-            return fits(env, told, sample.seen) and not generators.moved(before[1]) and copies.dumps(env) == before[0]
+    def _without_copies(self, is_timed: bool) -> tuple[Problem, str | None]:
+        return self._for_playing(), "an environment is stepped as it is"
 
-        def find(fits: Callable[[Any, Any, Seen], bool]) -> tuple[str, int] | None:
-            for way in ways:
-                with suppress(Exception), warnings.catch_warnings(action="ignore"):
-                    if all(tells(way, fits, it) for it in samples):
-                        return way
-            return None
+    def _for_playing(self) -> Problem:
+        return self._variant(plays_once=True)
 
-        self._helpers = self._methods_called(copies.load(samples[0].pickled), samples[0].seen)
-        properties = [name for kind in type(own).__mro__ for name, it in vars(kind).items() if type(it) is property]
-        ways = [(name, arguments) for name in self._helpers for arguments in (0, 1)]
-        ways += [(name, -1) for name in (*vars(own), *properties) if "np_random" not in name]
-        self._observer = find(lambda env, told, seen: same(told, seen.observation))
-        if self._masked:
-            self._masker = find(
-                lambda env, told, seen: _holds_flags(told) and same(self._mask(env, told, bare=True), seen.mask)
-            )
-        for depth, layer in enumerate(layers(envs[0])):
-            for name in vars(layer):
-                counts = [vars(layers(env)[depth]).get(name) for env in envs]
-                if all(type(it) is int for it in counts) and any(counts) and counts == [it.stage for it in samples]:
-                    self._counter = self._counter or (depth, name)
+    def _variant(self, plays_once: bool) -> Problem:
+        if plays_once == self._plays_once:
+            return self
+        notes(variant := altered(self, _plays_once=plays_once)).example = None
+        return variant
 
-    def _methods_called(self, env: Any, seen: Seen) -> list[str]:
-        """The methods of its own that an environment calls in a step. Only those are safe to try on a copy."""
-        names, profiler = dict[str, None](), sys.getprofile()
+    def _for_replay(self, state: State) -> State:
+        return state._replace(source=Moments([None] * len(state.done))) if self._plays_once else state
 
-        def note(frame: FrameType, event: str, _: Any) -> None:
-            code = frame.f_code
-            if event == "call" and getattr(getattr(kind, code.co_name, None), "__code__", None) is code:
-                names[code.co_name] = None
+    def _is_truncated(self, state: State) -> Tensor:
+        return state.truncated
 
-        kind, controls = type(env.unwrapped), self._controls(seen, np.random.default_rng(0))
-        sys.setprofile(note)
-        try:
-            self._advance(env, controls)
-        finally:
-            sys.setprofile(profiler)
-        return [name for name in names if name not in ("step", "reset", "render", "close") and name[:2] != "__"]
+    def _leaves(self, state: State) -> Mapping[str, Tensor]:
+        return self._rows.leaves(state.observation)
+
+    def _with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
+        return None
+
+    def _description(self) -> list[str]:
+        protocol, kinds = self._protocol, {it.kind for it in self._protocol.observers}
+        notes = [f"The networks see {it.name('observation')}: {it.space}." for it in protocol.parts]
+        notes.append(f"Each number of an action is an agent; there are {self.team_size}.")
+        if len(protocol.observers) > len(kinds):
+            notes.append("Observers with equal spaces share their weights.")
+        if protocol.actions.is_real.any() and self.control_ranges is None:
+            notes.append("Beside whole actions, real ones take evenly spaced values.")
+        return notes + ["Actions keep to the environment's mask."] * self._is_masked
+
+    def _layout(self) -> Any:
+        parts = {it.name("observation"): it.size for it in self._protocol.parts}
+        actions = {it.name("action"): it.size for it in self._protocol.actions.parts}
+        return {"observed": parts | actions, "origin": self._origin.tolist(), "found": self._found}
+
+    def _with_layout(self, layout: Any) -> Problem:
+        if "observed" not in (layout or {}):
+            raise MapiError("this policy was not trained on an Environment: load it with the problem that it had")
+        stored, own = layout["observed"], self._layout()["observed"]
+        if list(stored.items()) != list(own.items()):
+            name = next((it for it in (*stored, *own) if stored.get(it) != own.get(it)), None)
+            if name is None:
+                raise MapiError(f"the spaces' keys were in another order in training: {', '.join(stored)}")
+            raise MapiError(f"{name} had {stored.get(name, 'no')} numbers in training, and has {own.get(name, 'none')}")
+        if layout == self._layout():
+            return self
+        from approx_mapi.adapters.observation_rows import ObservationRows
+
+        rows = ObservationRows(self._protocol, **layout["found"]).to(self.device)
+        notes(changed := altered(self, _found=layout["found"], _rows=rows)).example = None
+        if layout["origin"] != self._origin.tolist():
+            changed._take_origin(np.array(layout["origin"], float))
+        return changed
+
+    def _surveyed(self, states: State, following: State) -> Problem:
+        from approx_mapi.adapters.observation_rows import find_counts
+
+        rows, later = (self._rows.plain(it.observation).flatten(0, 1).cpu() for it in (states, following))
+        return self._with_layout(
+            self._layout() | {"found": {"planes": find_planes(rows, later), "counts": find_counts(rows)}}
+        )
 
 
-def same(one: Any, other: Any) -> bool:
-    """Whether two nests of numbers are equal, but for single precision."""
-    if isinstance(one, Mapping) or isinstance(other, Mapping):
-        both = isinstance(one, Mapping) and isinstance(other, Mapping) and one.keys() == other.keys()
-        return both and all(same(one[key], other[key]) for key in one)
-    if isinstance(one, tuple) and isinstance(other, tuple):
-        return len(one) == len(other) and all(map(same, one, other))
-    one, other = np.asarray(one), np.asarray(other)
-    if one.shape != other.shape or not {one.dtype.kind, other.dtype.kind} <= set("biuf"):
-        return np.array_equal(one, other)
-    return np.allclose(one, other, rtol=1e-6, atol=1e-6, equal_nan=True)
+def made(name: str, /, **arguments: Any) -> Any:
+    """The environment of a Gymnasium id. Its checker is for an environment's author, and would warn in each copy."""
+    import gymnasium
+
+    try:
+        return gymnasium.make(name, **{"disable_env_checker": True} | arguments)
+    except gymnasium.error.UnregisteredEnv as error:
+        raise MapiError(f"{error} If a package registers it, write 'package:{name.rpartition(':')[2]}'") from None
 
 
-def as_data(space: spaces.Space[Any], observation: Any) -> Any:
-    """An observation, with a flag for each value of what is discrete."""
-    if isinstance(space, spaces.Dict):
-        return {key: as_data(it, observation[key]) for key, it in space.items()}
-    if isinstance(space, spaces.Tuple):
-        return {f"part{place}": as_data(*pair) for place, pair in enumerate(zip(space, observation, strict=True))}
-    if isinstance(space, spaces.Discrete | spaces.MultiDiscrete) and spaces.flatdim(space) <= 4096:
-        return np.asarray(spaces.flatten(space, observation), bool)
-    return np.asarray(observation, space.dtype) if isinstance(space, spaces.Box) else observation
-
-
-def _holds_flags(told: Any) -> bool:
-    if isinstance(told, Mapping):
-        return all(isinstance(it, Mapping) or _holds_flags(it) for it in told.values()) or "action_mask" in told
-    return bool(np.isin(np.hstack([*told]), (0, 1)).all())
-
-
-def _seed_globals(seed: int) -> None:
-    next(generators.seeding(np.array([seed])))
+def _importing(name: str, env: Any) -> str:
+    """The id `name`, with the package that registers it, so that another process can make it too."""
+    package = name.rpartition(":")[0] or type(env.unwrapped).__module__.partition(".")[0]
+    return env.spec.id if package in ("gymnasium", "__main__") else f"{package}:{env.spec.id}"

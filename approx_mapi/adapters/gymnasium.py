@@ -12,14 +12,15 @@ import numpy as np
 from gymnasium import spaces
 from numpy.typing import ArrayLike
 
-from approx_mapi.adapters.environment import Environment, Seen, as_data
+from approx_mapi.adapters.copied import Seen
 from approx_mapi.adapters.environment_copies import layers
+from approx_mapi.adapters.inspected import InspectedEnvironment, as_data
 from approx_mapi.errors import MapiError
 
 _MOST_DECODED = 100_000
 
 
-class GymSimulator(Environment):
+class GymSimulator(InspectedEnvironment):
     """Its states are copies of the environment, and its rewards are maximised. Each part of an action is an agent.
 
     make_env: builds the environment, or is its id.
@@ -29,7 +30,7 @@ class GymSimulator(Environment):
     """
 
     maximize = True
-    _cure = "Write its rules as a Simulator"
+    _cure = "approx_mapi.Environment needs no copies"
 
     def __init__(
         self,

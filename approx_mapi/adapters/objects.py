@@ -61,6 +61,7 @@ class Objects(Opaque):
 
     @cached_property
     def nbytes(self) -> int:
-        """Of the pickles, or of those that these states came from."""
+        """Of the answers, and of the pickles or those that these states came from."""
         pickles = self.known["states"] if "states" in self.known or self.origin is None else self.origin["states"]
-        return sum(map(len, pickles))
+        answers = (it for one in self.known.values() for it in (one.values() if isinstance(one, dict) else [one]))
+        return sum(map(len, pickles)) + sum(it.nbytes for it in answers)

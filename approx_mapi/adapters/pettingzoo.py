@@ -8,7 +8,8 @@ from gymnasium import Env, spaces
 from numpy.typing import ArrayLike
 from pettingzoo import AECEnv, ParallelEnv
 
-from approx_mapi.adapters.environment import Environment, Seen, same
+from approx_mapi.adapters.copied import Seen, same
+from approx_mapi.adapters.inspected import InspectedEnvironment
 from approx_mapi.core import generators
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.leaves.values import attributes_of, sort_of
@@ -25,7 +26,7 @@ def _reseed(env: ParallelEnv, rng: np.random.Generator) -> None:
     env.unwrapped.np_random = rng
 
 
-class EnvSimulator(Environment):
+class EnvSimulator(InspectedEnvironment):
     """The cost of a stage is minus the agents' mean reward. States are copies of the environment.
 
     make_env: builds a `ParallelEnv` with discrete actions.
@@ -35,7 +36,7 @@ class EnvSimulator(Environment):
     horizon: the environment's time limit, so that the networks can see the time that is left. Copies find it out.
     """
 
-    _cure = "Give save and restore"
+    _cure = "Give save and restore, or use approx_mapi.Environment, which needs no copies"
     _is_cut_off = True
 
     def __init__(

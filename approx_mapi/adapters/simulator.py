@@ -92,6 +92,8 @@ class Simulator(ABC):
 
     # What follows is for the adapters of environments.
 
+    _replays = False
+    """Whether an earlier state is had only by playing its episode again."""
     _prunes = False
     """Whether parts of the state that were never seen to change are left out of the features."""
     _left_out: Mapping[str, str] = {}

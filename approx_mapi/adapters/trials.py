@@ -22,7 +22,7 @@ FORMAT = 3
 _TRIAL_EPISODES, _TRIAL_STAGES, _TRIAL_SECONDS = 3, 16, 0.3
 _SURVEY_EPISODES, _SURVEY_STAGES, _SURVEY_STARTS = 6, 60, 40
 _SURVEY_STATES, _LONGEST_SURVEY, _SURVEY_SHARE = 400, 3200, 0.03
-_FEWEST_STATES = 16
+_FEWEST_STATES, _REPLAY_COST = 16, 10
 _DRAWS_OF_CONTROLS = 20
 
 
@@ -161,7 +161,8 @@ def survey(caller: Caller) -> dict[str, Any]:
     agents, controls = np.shape(Simulator.allowed(simulator, None))
     rules = Rules(None if simulator._prunes else {agents, controls, controls - 1}, simulator._prunes, is_users)
     layout: dict[str, Any] = {"format": FORMAT, "things": None, "kinds": {}}
-    size, end = _SURVEY_STATES, time.perf_counter() + _SURVEY_SHARE * clock.budget()
+    share = _SURVEY_SHARE / (_REPLAY_COST if simulator._replays else 1)
+    size, end = _SURVEY_STATES, time.perf_counter() + share * clock.budget()
     rounds = (play(caller, _SURVEY_EPISODES, _SURVEY_STAGES, seed) for seed in range(2**31))
     for rows in chain(next(rounds), play(caller, _SURVEY_STARTS, 0), chain.from_iterable(rounds)):
         states.extend(rows["states"])

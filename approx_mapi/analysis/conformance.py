@@ -10,7 +10,7 @@ from torch import Tensor
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.core import clock, noise
 from approx_mapi.core.constraints import feasible_deviation
-from approx_mapi.core.contract import check_attributes, require_fresh
+from approx_mapi.core.contract import check_attributes, check_briefly, require_fresh
 from approx_mapi.core.controls import bounds, checked_controls, random_controls
 from approx_mapi.core.intake import as_problem
 from approx_mapi.core.problem import Entities, Problem, Views
@@ -76,6 +76,9 @@ def examine(problem: Problem) -> None:
     if not can_end(problem) and not problem.average:
         episode_cap(problem)  # refuses such a problem at once, unless it is discounted
     problem = problem.to("cpu")
+    if problem._plays_once:  # its adapter checks each answer as it comes
+        check_briefly(problem)
+        return
     with noise.seeded("check"), torch.no_grad(), torch.device("cpu"):
         examiner = _Examiner(problem)
         examiner.play(5 if problem.team_size == 3 else 3, 2)

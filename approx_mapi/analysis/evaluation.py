@@ -23,15 +23,17 @@ from approx_mapi.core.intervals import interval
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.rollout import Rollout
 from approx_mapi.core.simulation import (
+    LIVE_AT_ONCE,
     WARM_UP_SHARE,
     Outcome,
     chunk_size,
     episode_cap,
+    played_in_waves,
     simulate,
     stage_costs,
     start_states,
 )
-from approx_mapi.core.states import State, concatenate, slices, take
+from approx_mapi.core.states import concatenate, slices, take
 from approx_mapi.errors import MapiError, unknown
 from approx_mapi.learning.policy import NetworkPolicy
 
@@ -106,6 +108,8 @@ def default_episodes(problem: Problem, online: bool = False) -> int:
     """An `online` policy is slow, and the episodes of a long-run average are long."""
     if problem.average:
         return 20 if online else 1000
+    if problem._plays_once:
+        return 10 if online else 200
     return 1000 if online else 10_000
 
 
@@ -115,7 +119,7 @@ def checked_episodes(episodes: int) -> int:
 
 def taken_in(given: "Problem | Simulator", policies: Mapping[str, Policy]) -> tuple[Problem, dict[str, Policy]]:
     """A user's problem and policies, briefly checked and in the form that the engine runs."""
-    problem = as_problem(given)
+    problem = as_problem(given)._for_playing()
     check_briefly(problem)
     if not isinstance(policies, Mapping) or not all(map(callable, policies.values())):
         raise MapiError('policies: give each a name, as in {"base": problem.base_policy}')
@@ -154,25 +158,28 @@ def play(
     started, drift = time.perf_counter(), None
     before = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
     with noise.seeded("evaluation", seed, episodes.start):
-        keys = noise.new_keys(episodes.stop - episodes.start, problem.device)
-        starts = start_states(problem, len(keys))
+        count = episodes.stop - episodes.start
         if problem.average and problem.horizon is None:
-            outcome, drift = _long_run(problem, acting, starts, keys, cap, watch)
+            outcome, drift = _long_run(problem, acting, count, cap, watch)
+        elif problem._plays_once:
+            outcome = played_in_waves(problem, acting, count, cap, watch)
         else:
-            outcome = simulate(problem, acting, starts, keys, cap, watch=watch)
+            keys = noise.new_keys(count, problem.device)
+            outcome = simulate(problem, acting, start_states(problem, count), keys, cap, watch=watch)
     after = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
     return Played(outcome, time.perf_counter() - started, after[0] - before[0], after[1] - before[1], drift)
 
 
 def _long_run(
-    problem: Problem, policy: Policy, starts: State, keys: Tensor, stages: int, watch: Callable[[float], None] | None
+    problem: Problem, policy: Policy, episodes: int, stages: int, watch: Callable[[float], None] | None
 ) -> tuple[Outcome, Tensor]:
     """Each episode's mean cost of a stage after the warm-up, and its drift."""
+    keys, starts = noise.new_keys(episodes, problem.device), start_states(problem, episodes)
     warm_up = int(WARM_UP_SHARE * stages)
     windows = [_window(warm_up, stages, stages), _window(warm_up // 2, warm_up, stages)]
     weights = torch.stack(windows, 1).to(problem.device)
     means = weights.new_zeros(2, len(keys))
-    for part in slices(len(keys), chunk_size(problem)):
+    for part in slices(len(keys), LIVE_AT_ONCE if problem._plays_once else chunk_size(problem)):
         costs = itertools.islice(stage_costs(problem, policy, take(starts, part), keys[part]), stages)
         for stage, cost in enumerate(costs):
             means[:, part] += weights[stage, :, None] * cost

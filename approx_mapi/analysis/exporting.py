@@ -2,7 +2,7 @@
 
 import io
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from inspect import isfunction
 from pathlib import Path
@@ -11,6 +11,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from approx_mapi.adapters.environment import Environment
+from approx_mapi.adapters.environment_program import ObservationsToActions
 from approx_mapi.config.files import write_atomically
 from approx_mapi.core import noise
 from approx_mapi.core.simulation import start_states
@@ -19,35 +21,42 @@ from approx_mapi.learning.policy import NetworkPolicy
 
 
 class _Program(nn.Module):
-    def __init__(self, policy: NetworkPolicy) -> None:
+    def __init__(self, policy: NetworkPolicy, function: Callable[..., Any]) -> None:
         super().__init__()
-        self.policy, self.network, self.example = policy, policy.policy_network, policy.problem.example()
+        self.network, self.function = policy.policy_network, function
 
-    def forward(self, *fields: Tensor) -> Tensor:
-        typed = (field.to(like.dtype) for field, like in zip(fields, self.example, strict=True))
-        return self.policy(type(self.example)(*typed))
+    def forward(self, *inputs: Tensor) -> Any:
+        return self.function(*inputs)
+
+
+class _StatesToControls:
+    def __init__(self, policy: NetworkPolicy) -> None:
+        with noise.seeded("export"):
+            self.policy, self.state = policy, start_states(policy.problem, 7)
+        # The types that Python lists become, so that callers need not know ours.
+        self.examples = {
+            name: (it if it.is_floating_point() or it.dtype == torch.bool else it.long()).contiguous().clone()
+            for name, it in self.state._asdict().items()
+        }
+        names = ("controls" + "_" * count for count in range(len(self.examples) + 1))
+        self.outputs = [next(it for it in names if it not in self.examples)]
+
+    def __call__(self, *fields: Tensor) -> Tensor:
+        return self.policy(type(self.state)(*(it.to(like.dtype) for it, like in zip(fields, self.state, strict=True))))
 
 
 def export(policy: NetworkPolicy, path: str | Path) -> dict[str, str]:
     """Write `policy` as a `torch.export` program (.pt2) or as ONNX (.onnx), for any batch size.
 
-    It takes the fields of the state, in order, and returns controls [batch, agents]. This function
-    returns those fields' names, each with its type and shape.
+    It takes the fields of the state, in order, and returns controls [batch, agents]. For an `Environment` it takes
+    the parts of the observation, and returns those of the action. This function returns the inputs' names, each
+    with its type and shape.
     """
     path = Path(path)
     if path.suffix not in (".pt2", ".onnx"):
         raise unknown("export format", path.suffix, [".pt2", ".onnx"])
-    if policy.problem._library != "torch":
-        raise MapiError(
-            "only a problem written in torch can be exported, since its features become part of the program; "
-            "for this one, deploy approx_mapi.load(...).decide"
-        )
-    with noise.seeded("export"):
-        state = start_states(policy.problem, 7)
-    # The types that Python lists become, so that callers need not know ours.
-    fields = tuple(
-        (it if it.is_floating_point() or it.dtype == torch.bool else it.long()).contiguous().clone() for it in state
-    )
+    function = _function(policy)
+    fields = tuple(function.examples.values())
     shapes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in fields),)
     with (
         blaming("exporting the problem's features and base policy"),
@@ -55,13 +64,28 @@ def export(policy: NetworkPolicy, path: str | Path) -> dict[str, str]:
         torch.no_grad(),
     ):
         with _symbolic_len(policy.problem):
-            program = torch.export.export(_Program(policy).eval(), fields, dynamic_shapes=shapes)
+            program = torch.export.export(_Program(policy, function).eval(), fields, dynamic_shapes=shapes)
         _make_portable(program)
-        write_atomically(path, _onnx(program, state._fields) if path.suffix == ".onnx" else _pt2(program))
+        write_atomically(
+            path, _onnx(program, function.examples, function.outputs) if path.suffix == ".onnx" else _pt2(program)
+        )
     described = (
         f"{str(it.dtype).removeprefix('torch.')} [{', '.join(['batch', *map(str, it.shape[1:])])}]" for it in fields
     )
-    return dict(zip(state._fields, described, strict=True))
+    return dict(zip(function.examples, described, strict=True))
+
+
+def _function(policy: NetworkPolicy) -> _StatesToControls | ObservationsToActions:
+    if isinstance(policy.problem, Environment):
+        if policy.is_base:
+            raise MapiError("training found nothing better than the base policy, so there is no network to export")
+        return ObservationsToActions(policy.problem, policy)
+    if policy.problem._library != "torch":
+        raise MapiError(
+            "only an Environment or a problem written in torch can be exported, since its features become part of "
+            "the program; for this one, deploy approx_mapi.load(...).decide"
+        )
+    return _StatesToControls(policy)
 
 
 @contextmanager
@@ -95,12 +119,11 @@ def _pt2(program: torch.export.ExportedProgram) -> bytes:
     return buffer.getvalue()
 
 
-def _onnx(program: torch.export.ExportedProgram, names: tuple[str, ...]) -> bytes:
+def _onnx(program: torch.export.ExportedProgram, inputs: Iterable[str], outputs: Iterable[str]) -> bytes:
     try:
         import onnxscript  # noqa: F401
     except ImportError:
         raise MapiError("ONNX export needs the extra: pip install 'approx-mapi[onnx]'") from None
-    output = next(it for it in ("controls" + "_" * count for count in range(len(names) + 1)) if it not in names)
-    converted = torch.onnx.export(program, input_names=list(names), output_names=[output], verbose=False)
+    converted = torch.onnx.export(program, input_names=list(inputs), output_names=list(outputs), verbose=False)
     assert converted is not None
     return converted.model_proto.SerializeToString()

@@ -13,7 +13,7 @@ from approx_mapi.cli import tables
 from approx_mapi.config import documents
 from approx_mapi.config.files import read_text
 from approx_mapi.config.settings import Settings
-from approx_mapi.config.sources import CONFIG_SUFFIXES, overridden, presets, read_settings
+from approx_mapi.config.sources import CONFIG_SUFFIXES, is_environment_id, overridden, presets, read_settings
 from approx_mapi.core import noise
 from approx_mapi.core.controls import as_list, require_choice
 from approx_mapi.core.explanation import explain_state
@@ -50,7 +50,7 @@ def train(arguments: Namespace, overrides: Overrides) -> str:
         held = iterate if summary["best_iteration"] else "the base policy"
         ending = f"No iterate beat the base policy; {best} holds {held}.\n{summary['advice']}"
     table = tables.of_policies(summary["policies"], summary["episodes"]) if summary["episodes"] else ""
-    return _shown(arguments, summary, f"{table}\n{ending}".lstrip())
+    return _shown(arguments, summary, f"{table}\n{tables.of_seconds(summary['seconds_in'])}\n{ending}".lstrip())
 
 
 def evaluate(arguments: Namespace, overrides: Overrides) -> str:
@@ -162,7 +162,8 @@ def _open_policies(
     shared = {name.removeprefix("rollout."): value for name, value in overrides.items() if name.startswith("rollout.")}
     overrides = {name: value for name, value in overrides.items() if not name.startswith("rollout.")}
     path, network = Path(arguments.source), None
-    if arguments.source in presets() or path.suffix.lower() in CONFIG_SUFFIXES or not (path.suffix or path.exists()):
+    is_named = arguments.source in presets() or (is_environment_id(arguments.source) and not path.exists())
+    if is_named or path.suffix.lower() in CONFIG_SUFFIXES or not (path.suffix or path.exists()):
         problem, settings = open_problem(_settings(arguments, overrides))
         problem = problem.to(resolve_device(settings.device))
     else:

@@ -54,12 +54,12 @@ def _parser() -> tuple[_Parser, dict[str, argparse.ArgumentParser]]:
             sub.add_argument("--trust", action="store_true", help="import the problem that the checkpoint names")
         return sub
 
-    train = command("train", "learn a policy by approximate policy iteration", "PRESET|FILE", nargs="?")
+    train = command("train", "learn a policy by approximate policy iteration", "PRESET|FILE|ID", nargs="?")
     train.add_argument("--out", metavar="DIR", help="a new folder for the run")
     train.add_argument("--resume", metavar="DIR", help="continue the run in this folder")
     _setting_flags(train, set(Settings.model_fields) - {"problem", "rollout"})
 
-    evaluate = command("evaluate", "compare policies on the same fresh episodes", "CHECKPOINT|PRESET|FILE")
+    evaluate = command("evaluate", "compare policies on the same fresh episodes", "CHECKPOINT|PRESET|FILE|ID")
     evaluate.add_argument(
         "--episodes",
         type=int,
@@ -92,7 +92,7 @@ def _parser() -> tuple[_Parser, dict[str, argparse.ArgumentParser]]:
 
     solve = command("solve", "compute exact costs on enumerated states", "PRESET|FILE", nargs="?")
     solve.add_argument("--memory-gb", type=float, default=SOLVE_MEMORY_GB, metavar="GB", help="default: %(default)s")
-    for sub in (solve, command("check", "find faults in a problem", "PRESET|FILE", nargs="?")):
+    for sub in (solve, command("check", "find faults in a problem", "PRESET|FILE|ID", nargs="?")):
         _setting_flags(sub, ["horizon"])
     for sub in (train, evaluate, solve, explain):
         sub.add_argument("--json", action="store_true", help="print the result as JSON")

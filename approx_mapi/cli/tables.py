@@ -31,6 +31,11 @@ def of_policies(results: Mapping[str, Mapping[str, Any]], episodes: int) -> str:
     return f"{episodes:,} fresh episodes{length}, 95% intervals\n{_aligned(rows)}"
 
 
+def of_seconds(seconds_in: Mapping[str, float]) -> str:
+    total, uses = sum(seconds_in.values()), sorted(seconds_in.items(), key=lambda it: -it[1])
+    return f"{total:.0f} s: " + ", ".join(f"{use} {it / total:.0%}" for use, it in uses if it >= total / 200)
+
+
 def of_choices(choices: Sequence[Choice], maximize: bool) -> str:
     rows = [["agent", "base", "learned", "gain", f"Q-factors, as {'rewards' if maximize else 'costs'}"]]
     for it in choices:

@@ -76,6 +76,9 @@ class NetworkSettings(Section):
 
 
 class ImprovementSettings(Section):
+    q_factors: Literal["auto", "simulated", "learned"] = setting(
+        "auto", "by branching from a state, from played episodes, or whichever the run's measurements favour"
+    )
     states: Count | None = setting(None, "states improved in an iteration")
     agents: Positive | None = setting(None, "agents drawn at each of them, whose controls are improved")
     estimator: Literal["one-step", "truncated", "rollout"] = setting(
@@ -99,7 +102,7 @@ class EvaluationSettings(Section):
         "optimistic", "fit briefly to bootstrapped costs, or to whole episodes until convergence"
     )
     states: Count | None = setting(None, "states sampled in an iteration")
-    trace: Real = setting(0.7, "lambda of the optimistic targets", ge=0, le=1)
+    trace: Annotated[Real, Field(ge=0, le=1)] | None = setting(None, "lambda of the optimistic targets")
     exploration: Real = setting(0.2, "share of sampled stages at which an agent acts at random", ge=0, le=1)
     discount: Discount | None = setting(None, "discount to train with, in place of the problem's")
 
@@ -116,6 +119,7 @@ class FittingSettings(Section):
 
 class ScoringSettings(Section):
     episodes: Episodes | None = setting(None, "episodes that score each iterate and choose the best")
+    stages: Stages | None = setting(None, "the most stages of those episodes")
     final_episodes: Episodes | None = setting(None, "fresh episodes behind the reported costs")
 
 

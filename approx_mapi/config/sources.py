@@ -1,5 +1,6 @@
 """Settings from presets, files and overrides."""
 
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -22,9 +23,16 @@ def presets() -> dict[str, Path]:
     return {path.stem: path for path in sorted(folder.glob("*.yaml"), key=lambda path: path.stem)}
 
 
+def is_environment_id(name: object) -> bool:
+    """Whether `name` is written as Gymnasium's ids are: `Name-v1`, `namespace/Name-v1` or `module:Name-v1`."""
+    return isinstance(name, str) and bool(re.fullmatch(r"([\w.]+:)?([\w-]+/)?[\w.-]+-v\d+", name))
+
+
 def read_settings(source: str | Path) -> Settings:
-    """The settings of a preset or a file. Paths in a file are relative to that file."""
+    """The settings of a preset, a file or an environment's id. Paths in a file are relative to that file."""
     path = presets().get(source, Path(source)) if isinstance(source, str) else source
+    if is_environment_id(source) and not path.is_file():
+        return Settings(problem={"name": source})
     if not path.suffix and len(path.parts) <= 1 and not path.is_file():
         raise unknown("preset or file", source, presets())
     if path.suffix.lower() in (".toml", ".ini", ".cfg", ".xml"):

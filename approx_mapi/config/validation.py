@@ -11,6 +11,7 @@ from pydantic import BeforeValidator, ConfigDict, Field, TypeAdapter, Validation
 from approx_mapi.errors import MapiError, unknown
 
 T = TypeVar("T")
+MAX_STAGES = 100_000
 
 
 def _not_boolean(value: object) -> object:
@@ -30,7 +31,7 @@ Real = Annotated[float, Field(allow_inf_nan=False), BeforeValidator(_not_boolean
 Discount = Annotated[float, Field(gt=0, le=1), BeforeValidator(_not_boolean)]
 TeamSize = Annotated[int, Field(ge=1, le=1024), BeforeValidator(_not_boolean)]
 Side = Annotated[int, Field(ge=1, le=10_000), BeforeValidator(_not_boolean)]
-Stages = Annotated[int, Field(ge=1, le=100_000), BeforeValidator(_not_boolean)]
+Stages = Annotated[int, Field(ge=1, le=MAX_STAGES), BeforeValidator(_not_boolean)]
 
 
 def whole_number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> int:

@@ -54,6 +54,8 @@ def check_briefly(problem: Problem, policy: Policy | None = None) -> None:
         for name, old, new in zip(state._fields, state, result[0], strict=True):
             expect(f"step (field {name})", new, old.shape)
         expect("step (the cost)", result[1], (batch,))
+        if problem._plays_once:
+            return
         require_fresh(
             "step",
             result,

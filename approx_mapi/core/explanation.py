@@ -55,7 +55,7 @@ def explain_state(
     Without `samples`, there are 512, or as many as fit in about 10 s. `value`, the policy's cost-to-go, stands in
     for the last hundredth of a discounted cost. Under `average`, Q-factors are relative to the learned controls'.
     """
-    seed = whole_number("seed", seed)
+    problem, seed = problem._for_branching(), whole_number("seed", seed)
     wanted = _SAMPLES if samples is None else whole_number("samples", samples, 2, MAX_SAMPLES)
     if ended(problem, state).all():
         raise MapiError("this state has ended, so there is no choice to explain")

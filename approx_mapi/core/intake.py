@@ -52,7 +52,8 @@ def as_policy(policy: Any, given: Any, problem: Problem) -> Policy:
         or (isinstance(owner, Problem) and as_problem(owner)._library == "np" and not isinstance(owner, OnArrays))
     )
     is_ours = hasattr(owner, "problem") or isinstance(owner, Problem | SequentialPolicy)
-    return problem._as_policy(policy) if is_theirs or not (given is problem or is_ours) else policy
+    is_batched = given is problem and not problem._is_environment
+    return problem._as_policy(policy) if is_theirs or not (is_batched or is_ours) else policy
 
 
 def batch_of_one(problem: Problem, state: Any, stage: int | None = None) -> State:
@@ -103,8 +104,7 @@ def _what_it_is(given: Any) -> str:
         return f"the class {given.__name__}: pass an instance, {given.__name__}()"
     name = type(given).__name__
     if hasattr(given, "reset") and hasattr(given, "step"):
-        adapter = "pettingzoo.EnvSimulator" if hasattr(given, "possible_agents") else "gymnasium.GymSimulator"
-        return f"an environment ({name}): pass approx_mapi.{adapter}(make_env)"
+        return f"an environment ({name}): pass approx_mapi.Environment(make_env)"
     if hasattr(given, "initial") and hasattr(given, "step"):
         return f"{name}: derive it from approx_mapi.Simulator, or from approx_mapi.Problem if it works on batches"
     if isinstance(getattr(given, "problem", None), Problem):

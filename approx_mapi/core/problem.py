@@ -76,6 +76,14 @@ class Problem(Tables, ABC):
     """Where the states are. `to` sets this, on a copy."""
     _library = "torch"
     """What the user's own methods work on: `torch`, `np`, or `python` for one state at a time."""
+    _plays_once = False
+    """Whether a state is a live simulator, which cannot branch: it is stepped once, and few run side by side."""
+    _is_environment = False
+    """Whether it is an `Environment`, whose episodes end in their own time."""
+    _network_outputs = 0
+    """How many slots its `Views` name, if there are more than controls."""
+    _episode_limit: int | None = None
+    """The stage at which an environment is known to truncate its episodes."""
 
     @abstractmethod
     def initial(self, batch: int) -> State:
@@ -194,6 +202,34 @@ class Problem(Tables, ABC):
         is_whole = fields.keys() == set(record._fields)
         return record(*(fields[name].to(self.device) for name in record._fields)) if is_whole else None
 
+    def _is_restorable(self) -> bool:
+        """Whether `_restored` can make states from their tensors."""
+        return all(isinstance(it, Tensor) for it in self.example())
+
+    def _for_branching(self) -> "Problem":
+        """This problem with states that may be stepped many times, or a MapiError that says why there are none."""
+        return self
+
+    def _without_copies(self, is_timed: bool) -> tuple["Problem", str | None]:
+        """This problem in the form for learned Q-factors, and what speaks against branching, if anything does."""
+        return self, None
+
+    def _for_playing(self) -> "Problem":
+        """This problem in the form that plays whole episodes best."""
+        return self
+
+    def _for_replay(self, state: State) -> State:
+        """`state`, with only what the networks and the sweep need."""
+        return state
+
+    def _is_truncated(self, state: State) -> Tensor:
+        """Which states [batch] have ended only because time ran out, which the networks cannot see."""
+        return torch.zeros(batch_size(state), dtype=torch.bool, device=self.device)
+
+    def _description(self) -> list[str]:
+        """What `check` says of a problem with features of its own."""
+        return ["The networks see the problem's own features."]
+
     def _referee(self, seconds: float) -> None:
         """Where the engine carries the user's states, hold its episodes against a plain loop for about `seconds`."""
         return
@@ -201,6 +237,10 @@ class Problem(Tables, ABC):
     def _layout(self) -> Any:
         """Plain data that an adapter has found out about its states, and that a checkpoint must keep."""
         return None
+
+    def _surveyed(self, states: State, following: State) -> "Problem":
+        """This problem, with a layout that has learned from some sampled stages."""
+        return self
 
     def _with_layout(self, layout: Any) -> "Problem":
         """This problem, reading its states as the one did that gave `layout`. That is None in format 1."""

@@ -1,5 +1,6 @@
 """Online rollout: a policy that improves on a base policy at each state it meets, with no training."""
 
+import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -64,7 +65,7 @@ class Rollout:
         given = locals()
         options = {name: given[name] for name in RolloutSettings.model_fields if name not in ("base", "guess")}
         self.settings = settings = RolloutSettings.parse(options | misspelt, "rollout.")
-        self.problem: Problem = as_problem(problem)
+        self.problem: Problem = as_problem(problem)._for_branching()
         base, self.guess = (None if it is None else as_policy(it, problem, self.problem) for it in (base, guess))
         check_briefly(self.problem, base)
         self.base = self._guarded(base)
@@ -75,6 +76,8 @@ class Rollout:
             self.sweeper = partial(sweep_real, refinements=settings.refinements)
         if settings.radius is not None:
             self._positions(map_fields(lambda field: field.to(self.problem.device), self.problem.example()))
+        if self.problem._is_environment:
+            warnings.warn("rollout plans on copies of the environment, and so on its hidden variables", stacklevel=2)
         self.q_factors = self.turns = self.decisions = 0
 
     @torch.no_grad()

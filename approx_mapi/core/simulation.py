@@ -21,6 +21,7 @@ LONGEST_PILOT = 10_000
 WARM_UP_SHARE = 0.25
 """The part of an episode that a long-run average leaves out."""
 _SHORTEST_SETTLING = 60
+LIVE_AT_ONCE = 64
 _LEG = 4
 _WATCHED_TEAM = 16
 
@@ -158,6 +159,21 @@ def simulate(
     return Outcome(totals[0], totals[1], truncated.index_fill(0, running.rows, can_end(problem)))
 
 
+def played_in_waves(
+    problem: Problem, policy: Policy, episodes: int, cap: int, watch: Callable[[float], None] | None = None
+) -> Outcome:
+    """New episodes. Where a state is a live simulator, only a few of them exist at a time."""
+    outcomes, waves = [], slices(episodes, LIVE_AT_ONCE if problem._plays_once else episodes)
+    for wave in waves:
+        keys = noise.new_keys(wave.stop - wave.start, problem.device)
+        starts = start_states(problem, len(keys))
+        with noise.seeded(int(keys[0])):  # so that a random policy does not change the starts of the next wave
+            outcomes.append(simulate(problem, policy, starts, keys, cap, watch=watch if len(waves) == 1 else None))
+        if watch:
+            watch(wave.stop / episodes)
+    return concatenate(outcomes)
+
+
 def _leg(
     problem: Problem,
     policy: Policy,
@@ -248,6 +264,8 @@ def episode_cap(problem: Problem, policy: Policy | None = None) -> int:
     """
     if problem.horizon is not None:
         return int(problem.horizon)
+    if problem._is_environment:  # an environment's episodes are played to their own end
+        return int(min(problem._episode_limit or LONGEST_PILOT, fading_stage(problem)))
     if problem.average:
         return round(settling_stages(problem, policy) / WARM_UP_SHARE)
     if problem.discount == 1 and not can_end(problem):

@@ -31,7 +31,7 @@ class Description:
 
 def describe(problem: Problem) -> Description:
     if problem.defines("features"):
-        return Description(["The networks see the problem's own features."])
+        return Description(problem._description())
     with noise.seeded(0, "probe"):
         reading = read(problem, probe(problem, _SECONDS))
     if reading.guesses is None:

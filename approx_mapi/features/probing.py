@@ -13,14 +13,14 @@ from approx_mapi.core import clock
 from approx_mapi.core.constraints import feasible_deviation
 from approx_mapi.core.controls import bounds, random_controls
 from approx_mapi.core.problem import Problem
-from approx_mapi.core.simulation import advance, chunk_size, ended, start_states
+from approx_mapi.core.simulation import LIVE_AT_ONCE, advance, chunk_size, ended, start_states
 from approx_mapi.core.states import State, batch_size, concatenate, select, take
 from approx_mapi.errors import MapiError
 from approx_mapi.features.terms import Term
 
 _LANES = (4, 28, 224)
 """The first lanes are few, so that a slow simulator gets somewhere before a deadline."""
-_STAGES = 32
+_STAGES, _REPLAY_COST = 32, 4
 _FEW_STAGES, _EXPERIMENT_STAGES = 64, 2048
 _JITTER = 0.15
 """How far a random real control strays, as a share of its range."""
@@ -40,18 +40,27 @@ def probe(
 ) -> Probe:
     """Stages under the base policy, disturbed more in some episodes than in others. Stops early after `seconds`."""
     records: list[Probe] = []
-    starts = _live_starts(problem, 2 * lanes[0])
-    _play(problem, starts, lanes[0], 2, records)
+    _play(problem, lanes[0], 2, records)
+    if problem._plays_once and not problem._is_environment:  # an experiment on such a stage plays its episode again
+        seconds /= _REPLAY_COST
     with suppress(clock.OutOfTime), clock.deadline(seconds):
         for count in lanes:
-            count = min(count, max(lanes[0], chunk_size(problem) // 8))
-            _play(problem, _live_starts(problem, 2 * count), count, stages, records)
+            most = LIVE_AT_ONCE // 2 if problem._plays_once else chunk_size(problem) // 8
+            _play(problem, min(count, max(lanes[0], most)), stages, records)
     return Probe(
         *(torch.cat(it) if isinstance(it[0], Tensor) else concatenate(it) for it in zip(*records, strict=True))
     )
 
 
-def _live_starts(problem: Problem, count: int) -> State:
+def live_starts(problem: Problem, count: int) -> State:
+    """So many start states that have not ended, each drawn anew."""
+    found = [_live_among(problem, count)]
+    while (missing := count - sum(map(batch_size, found))) > 0:
+        found.append(_live_among(problem, missing))
+    return take(concatenate(found), slice(count))
+
+
+def _live_among(problem: Problem, count: int) -> State:
     for more in (1, 100):
         starts = start_states(problem, more * count)
         if len(live := (~ended(problem, starts)).nonzero()[:, 0]):
@@ -59,18 +68,21 @@ def _live_starts(problem: Problem, count: int) -> State:
     raise MapiError("every start state is terminal, so there is nothing to decide")
 
 
-def _play(problem: Problem, starts: State, lanes: int, stages: int, records: list[Probe]) -> None:
+def _play(problem: Problem, lanes: int, stages: int, records: list[Probe]) -> None:
     device = problem.device
+    starts = live_starts(problem, lanes) if problem._plays_once else _live_among(problem, 2 * lanes)
     state = take(starts, torch.arange(lanes, device=device) % batch_size(starts))
     disturbance = torch.linspace(0, 1, lanes, device=device)[:, None].square() * min(1, 8 / problem.team_size)
     for _ in range(stages):
         clock.tick()
         controls = disturbed(problem, state, typed(problem, problem.base_policy(state)), disturbance)
         draws = torch.rand(lanes, problem.noise_size, device=device)
-        following, cost = advance(problem, state, controls, draws)
-        records.append(Probe(state, controls, following, cost, draws))
-        fresh = take(starts, torch.randint(batch_size(starts), (lanes,), device=device))
-        state = select(ended(problem, following), fresh, following)
+        kept, (following, cost) = problem._for_replay(state), advance(problem, state, controls, draws)
+        records.append(Probe(kept, controls, problem._for_replay(following), cost, draws))
+        has_ended, rows = ended(problem, following), torch.randint(batch_size(starts), (lanes,), device=device)
+        if problem._plays_once and has_ended.any():
+            starts, rows = live_starts(problem, int(has_ended.sum())), (has_ended.cumsum(0) - 1).clamp(min=0)
+        state = select(has_ended, take(starts, rows), following)
 
 
 def typed(problem: Problem, controls: Tensor) -> Tensor:

@@ -27,7 +27,7 @@ class Fitter:
         self.network, self.ranks, self.batch = network, ranks, batch
         named, self.parameters = dict(network.named_parameters()), list(network.parameters())
         hidden = [named.pop(name) for name in list(named) if named[name].dim() == 2 and "output" not in name]
-        self.optimisers = Muon(hidden), Adam(named.values())
+        self.optimisers: tuple[Muon, Adam] = Muon(hidden), Adam(named.values())
 
     def fit(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
         """Descend on `loss_of(rows)` over `count` rows, until the ranks have seen `examples`. Returns the mean loss.
@@ -70,5 +70,5 @@ class Fitter:
         return [optimiser.state_dict() for optimiser in self.optimisers]
 
     def load_state_dict(self, states: list[dict[str, Any]]) -> None:
-        for optimiser, state in zip(self.optimisers, states, strict=True):
-            optimiser.load_state_dict(state)
+        self.optimisers[0].load_state_dict(states[0])
+        self.optimisers[1].load_state_dict(states[1])

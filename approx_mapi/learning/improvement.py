@@ -94,7 +94,7 @@ def _swept(
         )
         return Dataset(state, previous, bracket.controls, bracket.q_factors, bracket.candidates)
     allowed, controls = problem.allowed(state), previous
-    if restarts and problem.team_size > _CROWD and problem.max_controls <= 4:
+    if restarts and not problem._plays_once and problem.team_size > _CROWD and problem.max_controls <= 4:
         controls = best_start(q_factors, [previous, typed(problem, problem.base_policy(state))], allowed, feasible)
     if order is None:
         improvement = sweep(q_factors, controls, allowed, feasible=feasible)

@@ -46,7 +46,7 @@ def walk(
     `opposite` gives a joint control for the whole team to explore. Without it, no stage waits for the device.
     """
     device, state, count = problem.device, lanes.states, batch_size(lanes.states)
-    starts, quitting = _live_starts(problem, lanes), _quitting(problem, cap)
+    starts, quitting = _live_starts(problem, lanes), quitting_chance(problem, cap)
     lane, restarts = torch.arange(count, device=device), torch.zeros((), dtype=torch.long, device=device)
     states, controls, successors, marks = [], [], [], []
     for stage in range(1, STAGES + 1):
@@ -99,6 +99,6 @@ def _live_starts(problem: Problem, lanes: Lanes) -> State:
     return take(starts, live) if len(live) else lanes.states
 
 
-def _quitting(problem: Problem, cap: int) -> float:
+def quitting_chance(problem: Problem, cap: int) -> float:
     """The chance to give up an episode at each stage, so that neither circles nor faded stages fill the lanes."""
     return 0.0 if problem.horizon is not None else max(2 / cap, (1 - problem.discount) / 1.5)

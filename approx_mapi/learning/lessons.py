@@ -52,7 +52,11 @@ def exercise_of(policy: NetworkPolicy, lesson: Lesson) -> Exercise:
 
 
 def _inputs(policy: NetworkPolicy, states: State, agents: Tensor) -> PolicyInput:
-    return policy.policy_inputs(states).of_agents(lambda it: _of_agents(it, agents))
+    inputs, team = policy.policy_inputs(states), policy.problem.team_size
+    if agents.shape[1] == team:
+        return inputs
+    rows = torch.arange(len(agents), device=agents.device)[:, None]
+    return inputs.of_agents(lambda it: it[rows, agents * it.shape[1] // team])  # some agents share a row
 
 
 @torch.no_grad()

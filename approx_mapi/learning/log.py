@@ -16,13 +16,19 @@ class Log:
     def __init__(self, ranks: Ranks, seed: int) -> None:
         self._ranks, self._seed = ranks, seed
         self._records: defaultdict[str, list[float]] = defaultdict(list)
+        self.seconds: dict[str, float] = {}
+        """Of each phase in all, also where the time ran out in it."""
+        self.played: dict[str, int] = {}
 
     @contextmanager
     def phase(self, name: str, iteration: int, round_: int = 0) -> Iterator[None]:
         """Each phase has a seed of its own, so no generator state needs saving."""
         self._place, self._started = f"iteration {iteration}, phase {name}", time.perf_counter()
-        with noise.seeded(self._seed, iteration, round_, self._ranks.rank, name):
-            yield
+        try:
+            with noise.seeded(self._seed, iteration, round_, self._ranks.rank, name):
+                yield
+        finally:
+            self.seconds[name] = self.seconds.get(name, 0.0) + self.elapsed()
         self._records[f"seconds/{name}"].append(self.elapsed())
 
     def elapsed(self) -> float:
@@ -41,8 +47,11 @@ class Log:
             self._records[name].append(number)
         return numbers
 
+    def count(self, name: str, number: int) -> None:
+        self.played[name] = self.played.get(name, 0) + number
+
     def collected(self) -> dict[str, float]:
         """The total of each time, and the mean of each metric, since this was last called."""
         metrics = {name: (sum if name.startswith("seconds/") else fmean)(it) for name, it in self._records.items()}
         self._records.clear()
-        return metrics
+        return metrics | {f"played/{name}": total for name, total in self.played.items()}

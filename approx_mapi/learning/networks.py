@@ -86,13 +86,19 @@ class PolicyNetwork(nn.Module):
     """One head for each agent, all with the same weights. It scores each control, or gives a real one.
 
     With `has_gate`, the scores have one more row, the team's: its control 0 is to stay idle, and 1 to act.
+    Agents that follow each other may share a row of features. Their slots then differ, and there are so many `outputs`.
     """
 
     def __init__(
-        self, example: PolicyInput, settings: NetworkSettings, controls_are_alike: bool = False, has_gate: bool = False
+        self,
+        example: PolicyInput,
+        settings: NetworkSettings,
+        controls_are_alike: bool = False,
+        has_gate: bool = False,
+        outputs: int = 0,
     ) -> None:
         super().__init__()
-        width, controls = settings.width or WIDTH, example.allowed.shape[2]
+        width, controls = settings.width or WIDTH, max(example.allowed.shape[2], outputs)
         self.per_control = example.rows.dim() == 4
         self.sequential = settings.heads == "sequential"
         self.encoder = Encoder(example.rows.shape[-1], width, settings.depth)
@@ -121,6 +127,7 @@ class PolicyNetwork(nn.Module):
         """Scores [batch, agents, controls]. Sequential heads see the `controls` of their predecessors."""
         hidden = self._hidden(inputs)
         if self.sequential:
+            hidden = _for_each_agent(hidden, inputs)
             messages = self._message(hidden, inputs.slots, controls)
             senders = torch.arange(controls.shape[1], device=controls.device).clamp(min=1)[:, None]
             hidden = self._heard(hidden, (messages.cumsum(1) - messages) / senders.sqrt())
@@ -135,6 +142,7 @@ class PolicyNetwork(nn.Module):
         hidden = self._hidden(inputs)
         if not self.sequential:
             return self._scores(hidden, inputs)
+        hidden = _for_each_agent(hidden, inputs)
         scores, inbox = [], hidden.new_zeros(hidden.shape[0], 1, hidden.shape[-1], dtype=torch.float)
         for agent in range(hidden.shape[1]):
             own, own_inputs = hidden[:, agent : agent + 1], inputs.of_agents(lambda it, i=agent: it[:, i : i + 1])  # type: ignore[misc]
@@ -164,7 +172,7 @@ class PolicyNetwork(nn.Module):
     def _scores(self, hidden: Tensor, inputs: PolicyInput) -> Tensor:
         parts = []
         if self.output is not None:
-            outputs = fp32(self.output, hidden)
+            outputs = _for_each_agent(fp32(self.output, hidden), inputs)
             parts.append(outputs[..., 0] if self.per_control else outputs.gather(2, inputs.slots))
         if self.option_scorer is not None:
             parts.append(self.option_scorer(hidden, inputs.options))
@@ -173,6 +181,11 @@ class PolicyNetwork(nn.Module):
             parts.append(base if base.is_floating_point() else self.base_lead * (inputs.slots == base))
         scores = sum(parts[1:], parts[0]).masked_fill(~inputs.allowed, FORBIDDEN)
         return scores if self.gate is None else torch.cat([scores, self.gate(hidden, scores.shape[2])], 1)
+
+
+def _for_each_agent(rows: Tensor, inputs: PolicyInput) -> Tensor:
+    each = inputs.slots.shape[1] // rows.shape[1]
+    return rows if each == 1 else rows[:, :, None].expand(-1, -1, each, -1).flatten(1, 2)
 
 
 class Gate(nn.Module):

@@ -66,11 +66,16 @@ class NetworkPolicy:
         self.shared_cost = reading.shared_cost if reading and settings.network.heads == "independent" else None
         example = map_fields(lambda field: field.to(problem.device), problem.example())
         inputs = features.for_policy(example), features.for_value(example)
+        self.example_inputs = inputs[0]
         # Features outgrow the state many times over, and a CPU is fastest on what its cache holds.
         self._at_once = [max(4, _CPU_NUMBERS // sum(leaf.numel() for leaf in leaves(it))) for it in inputs]
         with problem.device, standard_torch():
             self.policy_network = PolicyNetwork(
-                inputs[0], settings.network, features.controls_are_alike, bool(self.shared_cost)
+                inputs[0],
+                settings.network,
+                features.controls_are_alike,
+                bool(self.shared_cost),
+                problem._network_outputs,
             )
             self.value_network = ValueNetwork(inputs[1], settings.network, not features.own_value)
 
@@ -96,6 +101,13 @@ class NetworkPolicy:
         """
         require_choice(self.problem, state := batch_of_one(self.problem, state, stage))
         return as_list(self.problem, self(state)[0])
+
+    def action(self, observation: Any, info: Any = None) -> Any:
+        """An action of an `Environment`'s own space. `info` may hold a mask. For PettingZoo all three are dicts."""
+        problem: Any = self.problem
+        if not problem._is_environment:
+            raise MapiError("action is for a policy that was trained on an Environment; this one has decide")
+        return problem._action(self(problem._observed(observation, info))[0], observation)
 
     def explain(
         self, state: Any, *, stage: int | None = None, samples: int | None = None, seed: int = 0
@@ -127,11 +139,14 @@ class NetworkPolicy:
         return joined([self.features.for_value(part) for part in _pieces(state, self._at_once[1])])
 
     def _controls(self, state: State, is_gated: bool = True) -> Tensor:
+        if self.is_base:
+            return typed(self.problem, self.problem.base_policy(state))
+        return self.controls_from(state, self.features.for_policy(state), is_gated)
+
+    def controls_from(self, state: State, inputs: PolicyInput, is_gated: bool = True) -> Tensor:
+        """The network's controls [batch, agents], where its `inputs` are at hand."""
         problem = self.problem
         base = partial(problem.base_policy, state)
-        if self.is_base:
-            return typed(problem, base())
-        inputs = self.features.for_policy(state)
         with self.autocast():
             scores = self.policy_network.scores(inputs)
         if self.settings.improvement.independent and problem.team_size > HUGE_TEAM:

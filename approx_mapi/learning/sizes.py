@@ -18,6 +18,7 @@ class Sizes(NamedTuple):
     value_epochs: int
     value_replay: int
     episodes: int
+    trace: float
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
@@ -28,4 +29,7 @@ class Sizes(NamedTuple):
             *(fitting.value_replay, settings.scoring.episodes),
         )
         rounds, improved, sampled, *rest = (size for size in given if size is not None)
-        return cls(rounds, math.ceil(improved / rounds), math.ceil(sampled / rounds), *rest)
+        assert settings.evaluation.trace is not None
+        return cls._make(
+            (rounds, math.ceil(improved / rounds), math.ceil(sampled / rounds), *rest, settings.evaluation.trace)
+        )

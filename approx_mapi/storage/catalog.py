@@ -7,14 +7,17 @@ import inspect
 import json
 import sys
 from collections.abc import Callable, Mapping
+from functools import partial
 from hashlib import blake2b
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from approx_mapi.adapters.environment import Environment, made
 from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.config.settings import Settings
+from approx_mapi.config.sources import is_environment_id
 from approx_mapi.config.validation import checked_arguments
 from approx_mapi.core.intake import as_problem
 from approx_mapi.core.problem import Problem
@@ -39,17 +42,35 @@ def is_built_in(described: Mapping[str, Any]) -> bool:
     return str(described.get("name")) in BUILT_IN
 
 
+def imports_nothing(described: Mapping[str, Any]) -> bool:
+    """Whether building the problem runs only code that is here already, with no arguments of the file's choosing."""
+    is_plain_id = is_environment_id(name := described.get("name")) and ":" not in str(name)
+    return is_built_in(described) or (is_plain_id and described.keys() <= {"name", "discount"})
+
+
+def _environment(name: str, arguments: dict[str, Any]) -> Environment:
+    """Arguments other than the discount are the environment's own."""
+    discount = arguments.pop("discount", None)
+    return Environment(partial(made, name, **arguments) if arguments else name, discount=discount)
+
+
 def _construct(described: Mapping[str, Any]) -> tuple[Problem | Simulator, dict[str, Any]]:
     arguments = dict(described)
     name = arguments.pop("name", None)
     if not isinstance(name, str):
         raise MapiError(f"problem.name: give one of {', '.join(BUILT_IN)}, or 'file.py:Class'")
+    if is_environment_id(name):
+        return _environment(name, arguments), json.loads(json.dumps(dict(described), default=str))
     factory = BUILT_IN.get(name) or _import(name)
     checked = checked_arguments(factory, arguments, "problem.")
     with blaming(f"problem '{name}'"):
         problem = factory(**checked)
+    if hasattr(problem, "reset") and not isinstance(problem, Problem | Simulator):
+        problem = Environment(partial(factory, **checked))
     if not isinstance(problem, Problem | Simulator):
-        raise MapiError(f"problem.name: '{name}' gave {type(problem).__name__}, not a Problem or a Simulator")
+        raise MapiError(
+            f"problem.name: '{name}' gave {type(problem).__name__}, not a Problem, a Simulator or an environment"
+        )
     if name in BUILT_IN:
         return problem, _describe(problem)
     defaults = {key: it.default for key, it in inspect.signature(factory).parameters.items() if _is_plain(it.default)}
@@ -91,6 +112,8 @@ def _run_file(path: Path) -> Any:
 def _describe(problem: Problem | Simulator) -> dict[str, Any]:
     """Settings that rebuild `problem`. Where there are none, a name in angle brackets says so."""
     problem = getattr(problem, "given", problem)  # what an adapter wraps
+    if isinstance(problem, Environment) and problem._id and not problem.defines("base_policy"):
+        return {"name": problem._id} | ({} if problem.discount == 1 else {"discount": float(problem.discount)})
     kind = type(problem)
     fields: Any = dataclasses.fields(problem) if dataclasses.is_dataclass(problem) else ()
     arguments = {field.name: getattr(problem, field.name) for field in fields if field.init}

@@ -113,7 +113,7 @@ def open_policy(
     settings = overridden(checkpoint.settings.model_copy(update=local), overrides)
     name = settings.problem.get("name")
     named_by_caller = "problem.name" in overrides or "name" in overrides.get("problem", {})
-    if given is None and not (trust or named_by_caller or catalog.is_built_in(settings.problem)):
+    if given is None and not (trust or named_by_caller or catalog.imports_nothing(settings.problem)):
         raise MapiError(
             f"{path} is for the problem {name!r}, and opening it would run that code. "
             "Pass the problem in (problem=... or --problem.name=...), or trust the file (trust=True or --trust)"

@@ -7,8 +7,8 @@ from collections.abc import Iterator
 
 from approx_mapi.config.settings import Settings
 
-FINAL_SHARE = 0.06
-"""Of the time, for the last evaluation."""
+FINAL_SHARE, _LONGEST_FINAL_SHARE = 0.06, 0.3
+"""Of the time, for the last evaluation: as a rule, and where a few episodes take longer."""
 _ANNEALED_SHARE = 0.7
 """Under a budget in minutes, the learning rate falls to nothing over this last share of the time."""
 _LONGEST_SHARE = 0.2
@@ -20,7 +20,7 @@ class Budget:
         self.seconds = 60 * settings.minutes if settings.minutes else math.inf
         self.iterations = settings.iterations or math.inf
         self.scoring_seconds = self._round_seconds = 0.0
-        self._started = time.perf_counter()
+        self._final_share, self._started = FINAL_SHARE, time.perf_counter()
 
     @property
     def spent(self) -> float:
@@ -28,7 +28,11 @@ class Budget:
 
     @property
     def for_training(self) -> float:
-        return (1 - FINAL_SHARE) * self.seconds
+        return (1 - self._final_share) * self.seconds
+
+    def reserve(self, seconds: float) -> None:
+        """Leave the last evaluation so long, within reason."""
+        self._final_share = min(max(seconds / self.seconds, FINAL_SHARE), _LONGEST_FINAL_SHARE)
 
     def add_spent(self, seconds: float) -> None:
         self._started -= seconds

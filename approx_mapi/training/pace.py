@@ -8,12 +8,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.core.simulation import advance
+from approx_mapi.core.problem import Problem
+from approx_mapi.core.simulation import advance, ended
 from approx_mapi.core.states import leaves, take
-from approx_mapi.features.probing import Probe
+from approx_mapi.features.probing import Probe, live_starts, typed
 from approx_mapi.learning.policy import NetworkPolicy
 
 _LONG_ENOUGH, _TOO_LONG = 0.03, 0.2
+_LIVE_LANES, _LIVE_STAGES = 16, 8
 
 
 class Pace(NamedTuple):
@@ -36,7 +38,7 @@ def measured_pace(policy: NetworkPolicy, sample: Probe) -> Pace:
         draws = torch.rand(len(rows), problem.noise_size, device=problem.device)
         return advance(problem, take(sample.states, rows), sample.controls[rows], draws)[1]
 
-    step_call, step_each = _timed(step, sample)
+    step_call, step_each = _timed_live(problem) if problem._plays_once else _timed(step, sample)
     value_each = _timed(lambda rows: policy.cost_above_rent(take(sample.states, rows)), sample)[1]
     policy_call, policy_each = _timed(lambda rows: policy(take(sample.states, rows)), sample)
     return Pace(step_each, value_each, policy_each, 1.3 * (step_call + policy_call), step_each > 2 * value_each)
@@ -56,6 +58,25 @@ def _timed(work: Callable[[Tensor], Tensor], sample: Probe) -> tuple[float, floa
         if seconds > min(max(_LONG_ENOUGH, 8 * call), _TOO_LONG) or count >= 4096:
             return max(call - 2 * each, 0), each
         count *= 8 if seconds < _LONG_ENOUGH / 3 else 3
+
+
+def _timed_live(problem: Problem) -> tuple[float, float]:
+    """The same for steps, where no state can be stepped twice. They include all that is asked of a new state."""
+    seconds = []
+    for count in (1, _LIVE_LANES):
+        state, least, end = live_starts(problem, count), math.inf, time.perf_counter() + _TOO_LONG
+        for _ in range(_LIVE_STAGES):
+            controls, started = typed(problem, problem.base_policy(state)), time.perf_counter()
+            state = advance(problem, state, controls, torch.rand(count, problem.noise_size, device=problem.device))[0]
+            problem._for_replay(state)
+            least = min(least, time.perf_counter() - started)
+            if ended(problem, state).any() or time.perf_counter() > end:
+                break
+        if least > _LONG_ENOUGH:
+            return 0.0, least / count
+        seconds.append(least)
+    each = max((seconds[1] - seconds[0]) / (_LIVE_LANES - 1), seconds[1] / _LIVE_LANES / 4)
+    return max(seconds[0] - each, 0), each
 
 
 def nominal_pace(policy: NetworkPolicy, sample: Probe) -> Pace:

@@ -1,5 +1,6 @@
 """From a problem and the user's settings to an untrained policy whose settings leave nothing open."""
 
+import math
 import warnings
 from contextlib import suppress
 from pathlib import Path
@@ -9,7 +10,7 @@ from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import overridden
 from approx_mapi.core import clock, noise
 from approx_mapi.core.problem import Problem, has_own_base_policy
-from approx_mapi.core.simulation import ended, episode_cap
+from approx_mapi.core.simulation import ended, episode_cap, played_in_waves
 from approx_mapi.core.states import State
 from approx_mapi.features.probing import Probe, probe
 from approx_mapi.features.reading import Reading, read
@@ -19,7 +20,12 @@ from approx_mapi.learning.ranks import Ranks
 from approx_mapi.storage.checkpoint import Checkpoint
 from approx_mapi.training import sizing
 from approx_mapi.training.budget import Budget
+from approx_mapi.training.choice import Choice, choose
 from approx_mapi.training.pace import Pace, measured_pace, nominal_pace
+from approx_mapi.training.plan import Lengths
+
+_FEWEST_EPISODES = 8
+"""Of the last evaluation, for both policies together."""
 
 
 class Prepared(NamedTuple):
@@ -28,6 +34,7 @@ class Prepared(NamedTuple):
     probed: State | None
     """States to take the networks' scales from; None if they have weights already."""
     pace: Pace
+    choice: Choice
 
 
 def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, ranks: Ranks, budget: Budget) -> Prepared:
@@ -35,19 +42,22 @@ def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, rank
     source = saved or (Checkpoint.read(Path(settings.warm_start)) if settings.warm_start else None)
     if source is None and not has_own_base_policy(problem):
         warnings.warn("the problem has no base_policy, so training starts from random controls", stacklevel=5)
+    with noise.seeded(settings.seed, "choice"):
+        choice = choose(problem, settings, saved is not None)
+        if (agreed := ranks.leaders(choice.source)) != choice.source:
+            choice = choose(problem, overridden(settings, {"improvement.q_factors": agreed}), saved is not None)
+    problem, settings = choice.problem, overridden(settings, {"improvement.q_factors": choice.source})
     for name in (it for it in ("width", "value_width") if getattr(settings.network, it) is None):
         settings = overridden(
             settings, {f"network.{name}": getattr(source.settings.network, name) if source else WIDTH}
         )
     policy = source.policy(problem, settings) if source else None
-    if policy:
-        problem = policy.problem
-    elif ranks.size > 1:
-        problem = problem._with_layout(ranks.leaders(problem._layout()))
+    problem = policy.problem if policy else _as_the_leaders(problem, ranks)
     with noise.seeded(settings.seed, "probe"):
         sample = probe(problem, budget.share(0.03))
-        cap = ranks.leaders(_cap(problem, sample, budget))
+        lengths = ranks.leaders(_lengths(problem, sample, budget))
         if policy is None:
+            problem = _as_the_leaders(problem._surveyed(sample.states, sample.following), ranks)
             reading, rent = ranks.leaders((_reading(problem, settings, sample), sizing.rent_of(problem, sample)))
             with noise.seeded(settings.seed, "networks"):
                 policy = NetworkPolicy(problem, settings, reading, rent)
@@ -60,17 +70,35 @@ def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, rank
         policy.settings = settings
         sizing.require_room(policy, sample, ranks.size)
         pace = (measured_pace if settings.minutes else nominal_pace)(policy, sample)
-        policy.settings = ranks.leaders(sizing.sized(policy, sample, cap, pace, ranks.size))
-    return Prepared(policy, cap, None if source else sample.states, pace)
+        policy.settings = ranks.leaders(sizing.sized(policy, sample, lengths, pace, ranks.size))
+    if problem._is_environment:  # whose episodes are never cut
+        budget.reserve(ranks.leaders(_FEWEST_EPISODES * lengths.usual * pace.step))
+    return Prepared(policy, lengths.cap, None if source else sample.states, pace, choice)
+
+
+def _as_the_leaders(problem: Problem, ranks: Ranks) -> Problem:
+    return problem._with_layout(ranks.leaders(problem._layout())) if ranks.size > 1 else problem
 
 
 def _reading(problem: Problem, settings: Settings, sample: Probe) -> Reading | None:
     wanted = settings.network.features or ("own" if problem.defines("features") else "derived")
-    return read(problem, sample, settings.network.sees_base) if wanted == "derived" else None
+    if wanted != "derived":
+        return None
+    reading = read(problem, sample, settings.network.sees_base)
+    # A Q-network has no sweep that takes a shared cost as paid.
+    return reading.model_copy(update={"shared_cost": None}) if settings.improvement.q_factors == "learned" else reading
 
 
-def _cap(problem: Problem, sample: Probe, budget: Budget) -> int:
+def _lengths(problem: Problem, sample: Probe, budget: Budget) -> Lengths:
     """Where there is no time to watch long episodes, the sampled stages tell how long they are."""
+    endings = int(ended(problem, sample.following).sum())
+    sampled, cap = len(sample.costs) / (endings + 1), 0
+    # Where it pays to last, a good policy's episodes run to the cap.
+    usual = len(sample.costs) / endings if endings and (sample.costs < 0).float().mean() <= 0.9 else math.inf
     with suppress(clock.OutOfTime), clock.deadline(budget.share(0.04)):
-        return episode_cap(problem)
-    return max(100, 20 * len(sample.costs) // (int(ended(problem, sample.following).sum()) + 1))
+        cap = episode_cap(problem)
+        if problem._is_environment and problem._episode_limit is None:
+            usual = min(usual, 4 * sampled)  # in case that the time runs out
+            usual = float(played_in_waves(problem, problem.base_policy, 4, cap).stages.mean())
+    cap = cap or max(100, int(20 * sampled))
+    return Lengths(min(usual, cap), cap)

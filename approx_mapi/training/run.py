@@ -29,8 +29,9 @@ from approx_mapi.storage.folder import RunFolder
 from approx_mapi.training.budget import Budget
 from approx_mapi.training.monitor import Monitor
 from approx_mapi.training.preparation import Prepared, prepare
+from approx_mapi.training.progress import Progress
 from approx_mapi.training.signals import deferred_signals
-from approx_mapi.training.verdict import Progress, Summary, judge
+from approx_mapi.training.verdict import Summary, judge
 
 Callback = Callable[[Iteration], None]
 _RESUME_MAY_CHANGE = tuple(ResumeKeywords.__annotations__)
@@ -88,7 +89,7 @@ class _Run:
             settings = settings.model_copy(update={"minutes": DEFAULT_MINUTES})
         self.budget, self.folder, self.callback, self.leads = Budget(settings), folder, callback, is_leader()
         self.bar = ProgressBar("checking the problem", quiet or not self.leads)
-        self.given, self.settings = given, settings
+        self.given, self.settings, self.quiet = given, settings, quiet
 
     def carry_out(self, fresh: bool) -> Summary:
         with ExitStack() as stack:
@@ -106,9 +107,17 @@ class _Run:
             self.budget.add_spent(progress.seconds)
             ranks = Ranks(self.settings)
             prepared = prepare(problem.to(ranks.device), self.settings, saved, ranks, self.budget)
+            if self.leads and not self.quiet:
+                is_new_play = saved and prepared.choice.source == "learned"
+                notices.notify(
+                    "The run resumes with its networks and new episodes" if is_new_play else str(prepared.choice)
+                )
             notices.release()
             try:
-                stopped_by = self._train(Learner(prepared.policy, ranks, prepared.cap), prepared, progress, saved)
+                learner = Learner(prepared.policy, ranks, prepared.cap)
+                learner.log.seconds, learner.log.played = progress.seconds_in, progress.played
+                _charge(progress, "prepare", self.budget.spent - progress.seconds)
+                stopped_by = self._train(learner, prepared, progress, saved)
                 summary = self._conclude(prepared, progress) if self.leads and not stopped_by else Summary()
             except KeyboardInterrupt:
                 stopped_by = signal.SIGINT
@@ -182,12 +191,19 @@ class _Run:
         self.bar.status = f"evaluating iteration {progress.best_iteration} on fresh episodes"
         kept = Checkpoint.read(self.folder.best)
         best = replace(kept, is_base=False).policy(prepared.policy.problem, prepared.policy.settings)
+        _charge(progress, "save_and_log", self.budget.spent - sum(progress.seconds_in.values()))
         summary = judge(best, progress, prepared.cap, prepared.pace, self.budget.until(self.budget.seconds))
+        _charge(progress, "final_episodes", self.budget.spent - sum(progress.seconds_in.values()))
+        summary |= Summary(q_factors=prepared.choice.source, seconds_in=progress.seconds_in)
         if summary["episodes"] and (is_base := summary["best_iteration"] == 0) != kept.is_base:
             replace(kept, is_base=is_base).write(self.folder.best)
         self.folder.write_summary(summary)
         self.bar.done = 1.0
         return summary
+
+
+def _charge(progress: Progress, use: str, seconds: float) -> None:
+    progress.seconds_in[use] = progress.seconds_in.get(use, 0.0) + max(seconds, 0.0)
 
 
 def _leaders(ranks: Ranks, shares: Iterator[float]) -> Iterator[float]:

@@ -1,6 +1,5 @@
 """Choose the sizes that the user left open, from the problem and the budget."""
 
-from functools import cached_property
 from typing import Any
 
 from approx_mapi.config.settings import MAX_BATCH, Settings
@@ -8,25 +7,20 @@ from approx_mapi.config.sources import overridden
 from approx_mapi.core.hardware import memory_bytes
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import can_end, ended
 from approx_mapi.core.states import leaves, take
 from approx_mapi.errors import MapiError
 from approx_mapi.features.probing import Probe, is_random
 from approx_mapi.learning.improvement import POINTS
 from approx_mapi.learning.independence import are_independent, may_be_independent
 from approx_mapi.learning.policy import HUGE_TEAM, NetworkPolicy
-from approx_mapi.learning.scoring import scored_stages
-from approx_mapi.training.budget import FINAL_SHARE
 from approx_mapi.training.pace import Pace
+from approx_mapi.training.plan import NOMINAL_SECONDS, Lengths, Plan, within
+from approx_mapi.training.played_sizing import PlayedPlan
 
-_NOMINAL_SECONDS = 120
-"""Without a budget in minutes, the sizes are those of this one."""
 _ROUNDS = 120
-"""In that time. Four times the time goes into twice as many rounds of twice the size."""
-_MOST_ITERATIONS = 20
+"""In two minutes. Four times the time goes into twice as many rounds of twice the size."""
 _SHARES, _SLOW_SHARES, _EXACT_SHARES = (0.5, 0.35), (0.7, 0.2), (0.35, 0.5)
 """Of the time, for improvement and for evaluation: as a rule, for a slow simulator, and for one without noise."""
-_SCORING_SHARE = 0.05
 _STEPS = 16
 """Gradient steps of each network in a round."""
 _SAMPLES, _SLOW_SAMPLES = 5, 2
@@ -37,8 +31,8 @@ _EPOCHS, _HUGE_EPOCHS, _SLOW_EPOCHS = (2, 1), (2, 2), (6, 3)
 _EXACT_VALUE_EPOCHS, _VALUE_REPLAY = 6, 8
 _WHOLE_TEAM, _DRAWN_AGENTS, _DRAWN_INDEPENDENT = 8, 4, 32
 _LEAST_INDEPENDENT = 3
+_TRACE = 0.7
 _HELD_BYTES = 2**29
-_AVERAGE_DISCOUNT = 0.98
 
 
 def rent_of(problem: Problem, sample: Probe) -> float:
@@ -46,9 +40,10 @@ def rent_of(problem: Problem, sample: Probe) -> float:
     return 0.0 if problem.defines("terminal") else min(max(0.0, float(sample.costs.min())), float(sample.costs.max()))
 
 
-def sized(policy: NetworkPolicy, sample: Probe, cap: int, pace: Pace, processes: int) -> Settings:
+def sized(policy: NetworkPolicy, sample: Probe, lengths: Lengths, pace: Pace, processes: int) -> Settings:
     """The policy's settings, with every size that they leave open filled in."""
-    given, chosen = policy.settings.model_dump(), _Plan(policy, sample, cap, pace, processes).sizes()
+    plan = PlayedPlan if policy.settings.improvement.q_factors == "learned" else _SimulatedPlan
+    given, chosen = policy.settings.model_dump(), plan(policy, sample, lengths, pace, processes).sizes()
     return overridden(policy.settings, {name: size for name, size in chosen.items() if _at(given, name) is None})
 
 
@@ -61,15 +56,13 @@ def require_room(policy: NetworkPolicy, sample: Probe, processes: int) -> None:
         raise MapiError(f"evaluation.states: they need {needed / 2**30:,.0f} GB, and there are {room / 2**30:,.0f}")
 
 
-class _Plan:
+class _SimulatedPlan(Plan):
     """Each part of the loop gets a fixed share of the time, and as many states as that pays for."""
 
-    def __init__(self, policy: NetworkPolicy, sample: Probe, cap: int, pace: Pace, processes: int) -> None:
-        self.policy, self.sample, self.cap, self.pace, self.processes = policy, sample, cap, pace, processes
-        self.problem, self.settings = policy.problem, policy.settings
+    def __init__(self, policy: NetworkPolicy, sample: Probe, lengths: Lengths, pace: Pace, processes: int) -> None:
+        super().__init__(policy, sample, lengths, pace, processes)
         improvement, fitting, team = self.settings.improvement, self.settings.fitting, self.problem.team_size
-        self.seconds = 60 * self.settings.minutes if self.settings.minutes else _NOMINAL_SECONDS
-        self.all_rounds = _ROUNDS * (self.seconds / _NOMINAL_SECONDS) ** 0.5
+        self.all_rounds = _ROUNDS * (self.seconds / NOMINAL_SECONDS) ** 0.5
         is_whole = team <= _WHOLE_TEAM or self.settings.network.heads == "sequential"
         if improvement.independent and not may_be_independent(policy):
             raise MapiError(
@@ -93,9 +86,10 @@ class _Plan:
         self.value_epochs = fitting.value_epochs or (_EXACT_VALUE_EPOCHS if self.lacks_values else epochs[1])
 
     def sizes(self) -> dict[str, Any]:
-        settings, (iterations, episodes) = self.settings, self._scoring()
+        settings, pace = self.settings, self.pace
+        iterations, episodes = self.scoring(pace.policy + (1 + self.draws) * (pace.step + pace.value))
         is_given = settings.improvement.states or settings.evaluation.states
-        rounds = settings.rounds or (1 if is_given else _within(self.all_rounds / iterations, 1, 100))
+        rounds = settings.rounds or (1 if is_given else within(self.all_rounds / iterations, 1, 100))
         improved, sampled = (min(rounds * it, MAX_BATCH) for it in self._states_of_a_round())
         if given := settings.improvement.states:
             improved, sampled = given, min(given * sampled // improved, MAX_BATCH)
@@ -104,7 +98,6 @@ class _Plan:
         steps = rounds * _STEPS * (2 if self.lacks_values else 1)
         step = _SLOW_STEP if self.lacks_samples and not is_given else _STEP
         least_batch = min(32, 128 // self.agents + 1)
-        episode = self.stages * (2 * self.pace.step + 1.3 * self.pace.policy)
         return {
             "rounds": rounds,
             "improvement.states": improved,
@@ -113,24 +106,17 @@ class _Plan:
             "improvement.independent": self.independent,
             "improvement.step": _HUGE_STEP if self.is_huge else step,
             "evaluation.states": sampled,
-            "evaluation.discount": self._discount(),
+            "evaluation.trace": _TRACE,
+            "evaluation.discount": self.discount(),
             "fitting.policy_epochs": self.policy_epochs,
             "fitting.value_epochs": self.value_epochs,
             "fitting.value_replay": _VALUE_REPLAY if self.pace.is_slow or self.is_huge else 1,
-            "fitting.policy_batch": _within(self.policy_epochs * improved / steps, least_batch, 4096),
-            "fitting.value_batch": _within(self.value_epochs * sampled / steps, 32, 4096),
+            "fitting.policy_batch": within(self.policy_epochs * improved / steps, least_batch, 4096),
+            "fitting.value_batch": within(self.value_epochs * sampled / steps, 32, 4096),
             "scoring.episodes": episodes,
-            "scoring.final_episodes": _within(0.8 * FINAL_SHARE * self.seconds / episode, 2, 10_000),
+            "scoring.stages": self.cap,
+            "scoring.final_episodes": self.final_episodes(),
         }
-
-    @cached_property
-    def stages(self) -> float:
-        """How long an episode is, going by how many of the sampled stages ended one."""
-        pays_to_last = (self.sample.costs < 0).float().mean() > 0.9  # so a good policy's episodes run to the cap
-        endings = (
-            int(ended(self.problem, self.sample.following).sum()) if can_end(self.problem) and not pays_to_last else 0
-        )
-        return min(self.cap, len(self.sample.costs) / endings) if endings else self.cap
 
     def _states_of_a_round(self) -> tuple[int, int]:
         """How many to improve, and how many to sample."""
@@ -151,40 +137,13 @@ class _Plan:
         seconds = self.processes * self.seconds / self.all_rounds
         most = self.processes * min(max(_HELD_BYTES // _bytes_each(self.policy, self.sample), 64), 2**15)
         shares = _EXACT_SHARES if self.lacks_values else _SLOW_SHARES if self.lacks_samples else _SHARES
-        improved = _within(shares[0] * seconds / each_improved, 16, most // 4)
-        return improved, _within(shares[1] * seconds / each_sampled, improved, most)
-
-    def _scoring(self) -> tuple[int, int]:
-        """How many iterations to score, and on how many episodes. Long episodes make for few iterations."""
-        pace, longest, seconds = self.pace, scored_stages(self.problem, self.cap), _SCORING_SHARE * self.seconds
-        overhead = min(4 * self.stages, longest) * pace.stage
-        each_stage = pace.step + pace.policy + pace.value + self.draws * (pace.step + pace.value)
-        episode = min(self.stages, longest) * each_stage / self.processes
-        iterations = _within(seconds / (overhead + 16 * episode), 8, _MOST_ITERATIONS)
-        least = min(max(int(2 * seconds / iterations / episode), 2), 16)
-        return iterations, _within((seconds / iterations - overhead) / episode, least, 1024)
-
-    def _discount(self) -> float:
-        """Where waiting costs nothing and the gain comes later, only a discount makes the policy get on with it."""
-        problem, costs = self.problem, self.sample.costs
-        if problem.average:
-            return _AVERAGE_DISCOUNT
-        waits_for_free = (costs == 0).float().mean() > 0.5 and (costs <= 0).all()
-        # An environment's time limit only cuts off a task that goes on, and its far stages are mostly noise.
-        is_cut_off = problem.horizon is not None and getattr(getattr(problem, "simulator", None), "_is_cut_off", False)
-        if problem.discount == 1 and (is_cut_off or (problem.defines("terminal") and waits_for_free)):
-            return round(1 - 1 / min(max(0.25 * (problem.horizon or self.stages), 10), 100), 3)
-        return problem.discount
+        improved = within(shares[0] * seconds / each_improved, 16, most // 4)
+        return improved, within(shares[1] * seconds / each_sampled, improved, most)
 
 
 def _bytes_each(policy: NetworkPolicy, sample: Probe) -> int:
     state = take(sample.states, slice(0, 1))
     return sum(it.nbytes for it in leaves((state, policy.policy_inputs(state), policy.value_inputs(state))))
-
-
-def _within(size: float, least: int, most: int) -> int:
-    """`size` to two digits."""
-    return min(max(int(float(f"{size:.2g}")), least), most)
 
 
 def _at(values: dict[str, Any], name: str) -> Any:

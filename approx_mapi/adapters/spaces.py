@@ -1,0 +1,163 @@
+"""Gymnasium's spaces, however they are nested, as columns of numbers and as agents' controls."""
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from gymnasium import spaces
+
+from approx_mapi.errors import MapiError
+
+GRID = 11
+"""Beside whole actions, a real one takes so many values. The number is odd, so that the middle is among them."""
+_MOST_LEVELS = 4096
+"""A discrete observation with more values is seen as a number, and as its binary digits."""
+_MOST_CONTROLS = 100_000
+
+
+class Part(NamedTuple):
+    """A space that holds no others, and the keys that lead to it."""
+
+    path: tuple[Any, ...]
+    space: Any
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.space.shape)
+
+    @property
+    def is_real(self) -> bool:
+        return isinstance(self.space, spaces.Box) and self.space.dtype.kind == "f"
+
+    def name(self, root: str) -> str:
+        return ".".join([root, *map(str, self.path)])
+
+    def limits(self) -> tuple[np.ndarray, np.ndarray]:
+        """The least and the greatest value [size] of each number."""
+        space = self.space
+        if isinstance(space, spaces.Box):
+            return space.low.ravel().astype(float), space.high.ravel().astype(float)
+        counts = space.nvec if isinstance(space, spaces.MultiDiscrete) else getattr(space, "n", 2)
+        low = np.zeros(self.size) + np.ravel(getattr(space, "start", 0))
+        return low, low + (2 if isinstance(space, spaces.MultiBinary) else np.ravel(counts)) - 1
+
+    def numbers(self, nest: Any, root: str) -> np.ndarray:
+        """This part [size] of an observation or an action."""
+        try:
+            for key in self.path:
+                nest = nest[key]
+            numbers = np.asarray(nest, np.float64).ravel()
+        except (LookupError, TypeError, ValueError):
+            raise MapiError(f"{self.name(root)} is missing, or is not numbers; its space is {self.space}") from None
+        if len(numbers) != self.size:
+            raise MapiError(f"{self.name(root)} has {len(numbers)} numbers, and its space has {self.size}")
+        return numbers
+
+
+def parts_of(space: spaces.Space[Any], root: str, path: tuple[Any, ...] = ()) -> Iterator[Part]:
+    if isinstance(space, spaces.Dict | spaces.Tuple):
+        for key, inner in space.items() if isinstance(space, spaces.Dict) else enumerate(space):
+            yield from parts_of(inner, root, (*path, key))
+    elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary | spaces.Box):
+        yield Part(path, space)
+    else:
+        raise MapiError(
+            f"{Part(path, space).name(root)} is a {type(space).__name__}: spaces must be Discrete, MultiDiscrete, "
+            "MultiBinary or Box, or a Tuple or a Dict of those"
+        )
+
+
+class Column(NamedTuple):
+    """An input of the networks: the observation's number `source`, or a flag for one of its values or binary digits."""
+
+    source: int
+    level: float = math.nan
+    digit: int = 0
+
+
+def columns_of(parts: Sequence[Part], first: int) -> list[Column]:
+    """The inputs for `parts`, whose numbers start at `first`."""
+    columns = []
+    for part in parts:
+        for source, (low, high) in enumerate(zip(*part.limits(), strict=True), first):
+            if isinstance(part.space, spaces.Box) or (high - low == 1):
+                columns.append(Column(source))
+            elif high - low < _MOST_LEVELS:
+                columns += [Column(source, level) for level in np.arange(low, high + 1)]
+            else:
+                columns += [Column(source), *(Column(source, 1, 2**it) for it in range(int(high - low).bit_length()))]
+        first += part.size
+    return columns
+
+
+class Actions:
+    """Each number of an action is an agent. Whole controls count from 0."""
+
+    def __init__(self, space: spaces.Space[Any]) -> None:
+        self.space, self.parts = space, list(parts_of(space, "action"))
+        if not sum(it.size for it in self.parts):
+            raise MapiError(f"the action space {space} leaves nothing to decide")
+        self.low, self.high = (np.concatenate(it) for it in zip(*(it.limits() for it in self.parts), strict=True))
+        self.is_real = np.concatenate([[it.is_real] * it.size for it in self.parts]).astype(bool)
+        for part in self.parts:
+            if not (np.subtract(*part.limits()[::-1]) < (1e30 if part.is_real else _MOST_CONTROLS)).all():
+                raise MapiError(f"{part.name('action')} needs narrower bounds than those of {part.space}")
+        self.ranges = list(zip(self.low.tolist(), self.high.tolist(), strict=True)) if self.is_real.all() else None
+        self.counts = np.where(self.is_real, 1 if self.ranges else GRID, self.high - self.low + 1).astype(int)
+        self.exists = np.arange(self.counts.max()) < self.counts[:, None]
+        self.offset = np.zeros_like(self.low) if self.ranges else self.low
+        self.unit = np.where(self.is_real & (not self.ranges), (self.high - self.low) / (GRID - 1), 1)
+
+    def values(self, controls: Any) -> np.ndarray:
+        """The numbers [..., agents] of the actions for `controls`."""
+        return (self.offset + self.unit * controls).clip(self.low, self.high)
+
+    def action(self, values: np.ndarray) -> Any:
+        """The member of the space that has these `values` [agents]."""
+        taken = 0
+
+        def next_part(space: Any) -> Any:
+            nonlocal taken
+            own = values[taken : (taken := taken + math.prod(space.shape))]
+            return int(own[0]) if isinstance(space, spaces.Discrete) else own.astype(space.dtype).reshape(space.shape)
+
+        return _nested(self.space, next_part)
+
+    def controls(self, numbers: np.ndarray) -> np.ndarray:
+        """The controls [agents] for the `numbers` of an action. A real one outside its bounds is clipped."""
+        numbers = np.where(self.is_real, numbers.clip(self.low, self.high), numbers)
+        controls = (numbers - self.offset) / np.where(self.unit > 0, self.unit, 1)
+        return controls if self.ranges else np.where(self.is_real, controls.round(), controls)
+
+    def mask(self, given: Any) -> np.ndarray:
+        """The mask [agents, controls] from flags for each value of each whole action, flat or nested as the space."""
+        flags, whole = _flags(given, self.space), self.exists & ~self.is_real[:, None]
+        mask = self.exists.copy()
+        if len(flags) == whole.sum():
+            mask[whole] = flags
+        elif len(flags) == whole.size:
+            mask[whole] = flags.reshape(whole.shape)[whole]
+        elif whole.any():
+            raise MapiError(
+                f"the environment's action mask has {len(flags)} flags; {self.space} needs {whole.sum()}, "
+                "one for each value of each part of the action"
+            )
+        return mask
+
+
+def _nested(space: Any, part: Callable[[Any], Any]) -> Any:
+    if isinstance(space, spaces.Dict):
+        return {key: _nested(inner, part) for key, inner in space.items()}
+    return tuple(_nested(inner, part) for inner in space) if isinstance(space, spaces.Tuple) else part(space)
+
+
+def _flags(given: Any, space: Any) -> np.ndarray:
+    if isinstance(given, Mapping):
+        inner = [_flags(given[key], space[key]) for key in getattr(space, "spaces", ()) if key in given]
+    elif isinstance(given, tuple | list):
+        is_nested = isinstance(space, spaces.Tuple) and len(space) == len(given)
+        inner = [_flags(it, space[place] if is_nested else None) for place, it in enumerate(given)]
+    else:
+        return np.zeros(0, bool) if given is None else np.ravel(given).astype(bool)
+    return np.concatenate([np.zeros(0, bool), *inner])

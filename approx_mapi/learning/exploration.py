@@ -1,0 +1,54 @@
+"""How played episodes stray from their policy."""
+
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.constraints import feasible_choice, feasible_deviation
+from approx_mapi.core.controls import bounds
+from approx_mapi.core.problem import Policy, Problem
+from approx_mapi.core.states import State
+from approx_mapi.features.probing import typed
+from approx_mapi.learning.policy import NetworkPolicy
+
+_OCTAVES = -2.5, 1.5
+"""Some episodes keep close to the policy and others stray far, so that no one rate has to be right."""
+_PERSISTENCES = 0.0, 0.0, 0.7, 0.93
+"""The chance that a deviation goes on for another stage. Some gains show only after many steps in one direction."""
+_SOFTNESS = 2.5
+"""The temperature at which whole controls are drawn from the policy's scores."""
+
+
+class Explorer:
+    """For `count` episodes. Whole controls become random at the rate `exploration`; real ones stray by that share."""
+
+    def __init__(self, problem: Problem, count: int, exploration: float) -> None:
+        self.problem, device = problem, problem.device
+        places = (torch.arange(count, device=device)[:, None] + 0.5) / count
+        self.rates = exploration * 2 ** (_OCTAVES[0] + (_OCTAVES[1] - _OCTAVES[0]) * places)
+        self.persistence = torch.tensor(_PERSISTENCES, device=device)[torch.randint(4, (count, 1, 1), device=device)]
+        self.softness = _SOFTNESS * bool(exploration)
+        self.draws = torch.rand(count, problem.team_size, 1 + problem.max_controls, device=device)
+
+    def __call__(self, policy: Policy, state: State) -> tuple[Tensor, Tensor]:
+        """The policy's own controls [batch, agents], and those to take."""
+        problem = self.problem
+        if not isinstance(policy, NetworkPolicy) or problem.control_ranges is not None:
+            return (own := typed(problem, policy(state))), self._strayed(state, own)
+        # A draw from the softmax of the scores tries most often what comes closest, where data are needed most.
+        scores = policy.policy_network.scores(policy.policy_inputs(state))
+        own = feasible_choice(problem, state, scores, partial(problem.base_policy, state))
+        drawn = (scores - self.softness * torch.empty_like(scores).exponential_().log()).argmax(2)
+        return own, self._strayed(state, feasible_deviation(problem, state, drawn, own))
+
+    def _strayed(self, state: State, controls: Tensor) -> Tensor:
+        problem, fresh = self.problem, torch.rand_like(self.draws)
+        self.draws = draws = self.draws.where(torch.rand_like(fresh[..., :1]) < self.persistence, fresh)
+        if problem.control_ranges is None:
+            deviates = draws[..., 0] < self.rates / problem.team_size**0.5
+            tried = (draws[..., 1:] + 2 * problem.allowed(state)).argmax(2).where(deviates, controls)
+        else:
+            (low, high), normal = bounds(problem), torch.special.ndtri(draws[..., 0].clamp(1e-4, 1 - 1e-4))
+            tried = (controls + self.rates * (high - low) * normal).clamp(low, high).to(controls.dtype)
+        return feasible_deviation(problem, state, tried, controls)

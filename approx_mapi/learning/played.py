@@ -1,0 +1,175 @@
+"""Policy evaluation from played episodes: a Q-network is fitted to them, and no state is stepped twice."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core import noise
+from approx_mapi.core.problem import Policy
+from approx_mapi.core.simulation import played_in_waves
+from approx_mapi.core.states import State, concatenate, take
+from approx_mapi.features.probing import live_starts, typed
+from approx_mapi.features.rows import PolicyInput, ValueInput
+from approx_mapi.learning.fitting import Fitter
+from approx_mapi.learning.inputs import rows_of
+from approx_mapi.learning.q_network import LearnedEstimator, QNetwork
+from approx_mapi.learning.scoring import Trial
+from approx_mapi.learning.source import FIRST_FITS, Source, Swept
+from approx_mapi.learning.transitions import STAGES, Replay, Transitions, joined, play
+
+_MOST_SIDE_BY_SIDE = 64
+_FIRST_SIGNALS = 100
+"""Stages with an unusual cost, or that end an episode."""
+_BLIND_EXPLORATION = 1.5
+"""How much more the episodes stray until then."""
+
+
+class Played(NamedTuple):
+    """What a round hands to the next."""
+
+    running: State
+    """Where the episodes stand."""
+    states: State
+    """Replayed states, at which the policy is improved next."""
+    controls: Tensor
+
+
+class _Examples(NamedTuple):
+    for_value: ValueInput
+    for_policy: PolicyInput
+    controls: Tensor
+    own: Tensor
+
+
+class PlayedSource(Source[Played]):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        policy, ranks = self.policy, self.ranks
+        if self.settings.precision == "auto":
+            ranks.expect_small_batches()
+        with noise.seeded(self.settings.seed, "advantages"), ranks.device:
+            self.network = QNetwork(policy, policy.example_inputs)
+        self.fitter = Fitter(self.network, ranks, self.sizes.value_batch)
+        wanted = math.ceil(ranks.share(self.sizes.sampled) / STAGES)
+        self.stretches = math.ceil(wanted / _MOST_SIDE_BY_SIDE)
+        """Of a round."""
+        self.side_by_side = math.ceil(wanted / self.stretches)
+        self.replay = Replay(self.sizes.value_replay * self.stretches)
+
+    def start(self, policy: Policy, probed: State | None) -> Played:
+        running = live_starts(self.problem, self.side_by_side)
+        for _ in range(FIRST_FITS):
+            running = self._play(policy, running, 1.0)
+        played = joined(self.replay.stretches)
+        if probed is not None:
+            self.calibrate(concatenate([self.problem._for_replay(probed), played.states]), self._rough_costs(played))
+        self.network.advantage.calibrate(self.policy.policy_inputs(played.states))
+        self.network.load_state_dict(self.ranks.leaders(self.network.state_dict()))
+        for _ in range(FIRST_FITS):
+            examples, costs, states = self._evaluate(played, is_own=policy is not self.policy)
+            self._fit(examples, costs, self.settings.fitting.learning_rate)
+        return Played(running, states, examples.own)
+
+    def to_improve(self, policy: Policy, at: Played) -> Swept:
+        estimator = LearnedEstimator(self.problem, policy, 0, None, 1, networks=self.policy, q_network=self.network)
+        return Swept(estimator, at.states, at.controls)
+
+    def evaluate(self, at: Played, number: int, round_: int, rate: float, annealing: float) -> Played:
+        with self.log.phase("sample", number, round_):
+            running = self._play(self.policy, at.running, annealing)
+        with self.log.phase("evaluate", number, round_):
+            replayed = self.replay.sample(self.stretches * self.sizes.value_epochs)
+            examples, costs, states = self._evaluate(replayed, is_own=False)
+        with self.log.phase("fit_value", number, round_):
+            self._fit(examples, costs, rate)
+        return Played(running, states, examples.own)
+
+    def trial(self, policy: Policy, episodes: int) -> Trial:
+        outcome = played_in_waves(self.policy.problem, policy, episodes, self.scored_stages)
+        return Trial(outcome.costs.double().cpu(), outcome.truncated.cpu())
+
+    def state_dict(self, at: Played) -> dict[str, Any]:
+        return {"advantages": self.network.advantage.state_dict()}
+
+    def restore(self, state: Mapping[str, Any], number: int, round_: int) -> Played:
+        """Running episodes cannot be stored, so new ones fill the replay buffer."""
+        self.network.advantage.load_state_dict(state["advantages"])
+        with self.log.phase("sample", number, round_):
+            running = live_starts(self.problem, self.side_by_side)
+            for _ in range(FIRST_FITS * self.sizes.value_epochs):
+                running = self._play(self.policy, running, 1.0)
+            examples, _, states = self._evaluate(self.replay.sample(self.stretches * self.sizes.value_epochs), False)
+        return Played(running, states, examples.own)
+
+    def _play(self, policy: Policy, running: State, annealing: float) -> State:
+        exploration = (
+            self.settings.evaluation.exploration * (1 + annealing) / 2 * (1 + _BLIND_EXPLORATION * self._blindness)
+        )
+        for _ in range(self.stretches):
+            stretch, running = play(self.problem, policy, running, exploration, self.quitting)
+            self.replay.add(stretch)
+            self.log.count("unusual_costs", int(((stretch.costs != stretch.costs.median()) & stretch.is_taken).sum()))
+            self.log.count("endings", int(((stretch.successor < 0) & stretch.is_taken).sum()))
+        self.log.count("steps", self.stretches * STAGES * self.side_by_side * self.ranks.size)
+        return running
+
+    @property
+    def _blindness(self) -> float:
+        """1 while all stages have cost the same and no episode has ended, falling to 0 as that changes."""
+        signals = sum(self.log.played.get(it, 0) for it in ("unusual_costs", "endings"))
+        return max(0.0, 1 - signals / _FIRST_SIGNALS)
+
+    def _novelty(self, inputs: PolicyInput) -> Tensor:
+        """A reward [batch] for states unlike those of the first episodes, on the scale of the costs."""
+        unusual = self.network.advantage.encoder.standardised(inputs.rows).square().flatten(1).mean(1).log1p()
+        return self.network.value.scale * max(1 - self.problem.discount, 1 / self.cap) * unusual
+
+    def _rough_costs(self, played: Transitions) -> Tensor:
+        """Costs-to-go [rows] that set the networks' scale: as played, and then as if the mean cost went on."""
+        discount, taken = self.problem.discount, played.is_taken
+        ending = float((played.successor[taken] < 0).float().mean())
+        left = min(1 / max(1 - discount * (1 - ending), 1e-9), self.cap)
+        costs = played.costs.where(taken, played.costs[taken].mean() * left)
+        return _traced(costs, played.successor, discount)[taken]
+
+    @torch.no_grad()
+    def _evaluate(self, played: Transitions, is_own: bool) -> tuple[_Examples, Tensor, State]:
+        """The taken controls with their states, and lambda-returns of their Q-factors.
+
+        The policy that is evaluated is the one that played if `is_own`, and else the network. Each temporal
+        difference is that of the control that was taken, so exploration and older policies need not cut a trace.
+        """
+        policy, rows = self.policy, played.is_taken.nonzero()[:, 0]
+        for_value, states = policy.value_inputs(played.states), take(played.states, rows)
+        inputs = policy.policy_inputs(states)
+        own = played.own[rows] if is_own else typed(self.problem, policy.controls_from(states, inputs))
+        examples = _Examples(rows_of(for_value, rows), inputs, played.controls[rows], own)
+        with policy.autocast():
+            values = self.network.value(for_value)
+            q_factors = values[rows] + self.network.excess(*examples[1:])
+        following = torch.cat([values, values.new_zeros(1)])[played.successor[rows]]
+        errors = played.costs[rows] + self.problem.discount * following - q_factors
+        if self._blindness:
+            errors -= self._blindness * self._novelty(inputs)
+        decay = self.problem.discount * self.sizes.trace
+        traced = _traced(torch.zeros_like(values).index_put((rows,), errors), played.successor, decay)[rows]
+        self.log.record({"value/error_on_fresh_states": float(traced.double().square().mean().sqrt())})
+        return examples, q_factors + traced, states
+
+    def _fit(self, examples: _Examples, costs: Tensor, rate: float) -> None:
+        def loss_of(rows: Tensor) -> Tensor:
+            return ((self.network(*rows_of(examples, rows)) - costs[rows]) / self.network.value.scale).square().mean()
+
+        count = self.sizes.sampled * self.sizes.value_epochs
+        self.log.record({"loss/value": self.fitter.fit(loss_of, len(costs), count, rate)})
+
+
+def _traced(terms: Tensor, successor: Tensor, decay: float) -> Tensor:
+    """Each row's term [rows], plus those of its successors, weighted by powers of `decay`."""
+    sums, successor = torch.cat([terms, terms.new_zeros(1)]), torch.cat([successor, successor.new_full((1,), -1)])
+    for _ in range(STAGES.bit_length()):  # each pass doubles the reach
+        sums, successor, decay = sums + decay * sums[successor], successor[successor], decay**2
+    return sums[:-1]

@@ -1,0 +1,124 @@
+"""Learned Q-factors: the value network, plus a network for what other controls than the policy's own add to it."""
+
+from dataclasses import dataclass, field
+
+import torch
+from torch import Tensor, nn
+
+from approx_mapi.config.settings import NetworkSettings
+from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.states import State
+from approx_mapi.core.sweep import QFactors
+from approx_mapi.features.rows import PolicyInput, ValueInput
+from approx_mapi.learning.inputs import rows_of
+from approx_mapi.learning.kernels import fp32
+from approx_mapi.learning.networks import PolicyNetwork
+from approx_mapi.learning.policy import NetworkPolicy
+
+_ADVANTAGE_SCALE = 0.3
+"""Controls differ less in their costs than states do."""
+
+
+class AdvantageNetwork(PolicyNetwork):
+    """A term for each agent's control, and a joint term. Only its differences between joint controls mean anything."""
+
+    def __init__(
+        self, example: PolicyInput, settings: NetworkSettings, controls_are_alike: bool, is_real: bool, outputs: int
+    ) -> None:
+        width = settings.value_width
+        assert width is not None
+        depth = settings.depth - 1
+        shape = settings.model_copy(update={"width": width, "heads": "independent", "depth": depth})
+        super().__init__(example._replace(base=None), shape, controls_are_alike, outputs=outputs)
+        self.is_real, self.is_joint = is_real, is_real or example.allowed.shape[1] > 1
+        if self.output is not None:
+            nn.init.zeros_(self.output.weight)
+            nn.init.zeros_(self.output.bias)
+        if self.is_joint:
+            slots = max(example.slots.shape[2], outputs)
+            self.controls = nn.Parameter(
+                torch.randn(slots * width) / (example.slots.shape[1] / example.rows.shape[1]) ** 0.5 / 2
+            )
+            self.option = None if example.options is None else nn.Linear(example.options.shape[-1], width, bias=False)
+            self.situation, self.pair, self.team = (nn.Linear(width, width) for _ in range(3))
+            self.joint_output = nn.Linear(width, 1, bias=False)
+            nn.init.zeros_(self.joint_output.weight)
+
+    def encoded(self, inputs: PolicyInput) -> tuple[Tensor, ...]:
+        """All that does not depend on the joint control, each [batch, ...]."""
+        hidden = self._hidden(inputs := inputs._replace(base=None))
+        terms = self._scores(hidden, inputs._replace(allowed=torch.ones_like(inputs.allowed)))
+        if not self.is_joint:
+            return (terms,)
+        parts = terms, inputs.slots, self.situation(hidden)
+        if self.option_scorer is None or inputs.options is None:
+            return parts
+        return *parts, self.option_scorer.encoder.standardised(inputs.options)
+
+    def rated(self, encoded: tuple[Tensor, ...], controls: Tensor) -> Tensor:
+        """[batch], for `controls` [batch, agents]. Real ones run from -1 to 1."""
+        terms, chosen = encoded[0], controls[..., None]
+        total = (terms * chosen if self.is_real else terms.gather(2, chosen)).sum((1, 2))
+        if not self.is_joint:
+            return total
+        slots, situation, *options = encoded[1:]
+        table = self.controls.view(-1, situation.shape[-1])
+        if self.is_real:
+            effects = table[slots[..., 0]] * chosen
+        else:
+            effects = nn.functional.embedding(slots.gather(2, chosen)[..., 0], table)
+            if self.per_control:
+                situation = _at(situation, controls)
+            if self.option is not None:
+                effects = effects + self.option(_at(options[0], controls))
+        rows = situation.shape[1]
+        hidden = situation + (effects if rows == controls.shape[1] else effects.unflatten(1, (rows, -1)).sum(2))
+        pooled = self.pair(hidden.relu_()).relu_().sum(1) * rows**-0.5
+        return total + fp32(self.joint_output, pooled + self.team(pooled).relu_())[:, 0]
+
+
+def _at(rows: Tensor, controls: Tensor) -> Tensor:
+    """Of `rows` [batch, agents, controls, features], those of `controls` [batch, agents]."""
+    return rows.gather(2, controls[..., None, None].expand(-1, -1, 1, rows.shape[-1]))[:, :, 0]
+
+
+class QNetwork(nn.Module):
+    """At the policy's own controls the Q-factor is the value network's, which so stays the policy's cost-to-go."""
+
+    def __init__(self, policy: NetworkPolicy, example: PolicyInput) -> None:
+        super().__init__()
+        self.value, self.scaled = policy.value_network, policy.features.scaled
+        is_real = policy.problem.control_ranges is not None
+        self.advantage = AdvantageNetwork(
+            example,
+            policy.settings.network,
+            policy.features.controls_are_alike,
+            is_real,
+            policy.problem._network_outputs,
+        )
+
+    def forward(self, for_value: ValueInput, inputs: PolicyInput, controls: Tensor, own: Tensor) -> Tensor:
+        """Q-factors [batch] of `controls`, where the policy takes its `own`."""
+        return self.value(for_value) + self.excess(inputs, controls, own)
+
+    def excess(self, inputs: PolicyInput, controls: Tensor, own: Tensor) -> Tensor:
+        """How much more [batch] the `controls` cost than the policy's `own`."""
+        encoded = self.advantage.encoded(inputs)
+        return self.rated(encoded, controls) - self.rated(encoded, own)
+
+    def rated(self, encoded: tuple[Tensor, ...], controls: Tensor) -> Tensor:
+        return _ADVANTAGE_SCALE * self.value.scale * self.advantage.rated(encoded, self.scaled(controls))
+
+
+@dataclass(frozen=True)
+class LearnedEstimator(Estimator):
+    """Q-factors from the networks alone, with no step of the simulator."""
+
+    networks: NetworkPolicy = field(kw_only=True)
+    q_network: QNetwork = field(kw_only=True)
+
+    @torch.no_grad()
+    def at(self, state: State) -> QFactors:
+        """They leave out what all controls at a state have in common."""
+        encoded = self.q_network.advantage.encoded(self.networks.policy_inputs(state))
+        return torch.no_grad()(lambda rows, controls: self.q_network.rated(rows_of(encoded, rows), controls))

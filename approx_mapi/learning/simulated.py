@@ -1,0 +1,159 @@
+"""Policy evaluation with a simulator that branches: a value network, and Q-factors from steps that lead to it."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core import noise
+from approx_mapi.core.archive import tensors_of
+from approx_mapi.core.problem import Policy
+from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.simulation import simulate
+from approx_mapi.core.states import State, concatenate
+from approx_mapi.features.rows import ValueInput
+from approx_mapi.learning.episodes import Visits, sample, traced_costs
+from approx_mapi.learning.fitting import Fitter
+from approx_mapi.learning.independence import IndependentEstimator
+from approx_mapi.learning.inputs import joined, rows_of
+from approx_mapi.learning.lanes import Lanes, lanes_at, walk
+from approx_mapi.learning.scoring import Trial, trial
+from approx_mapi.learning.source import FIRST_FITS, Source, Swept
+
+_SHARING, _FEW_SAMPLES = 8, 2
+"""With few samples, so many states meet the same noise, which lets each discount its luck by that of the others."""
+
+
+class Evaluated(NamedTuple):
+    """States with the cost-to-go that the value network is fitted to."""
+
+    states: State
+    inputs: ValueInput
+    costs: Tensor
+
+
+class Sampled(NamedTuple):
+    """What a round hands to the next."""
+
+    visits: Visits
+    """The current policy's latest states, at which it is improved next."""
+    lanes: Lanes
+    walked_from: Lanes
+    """Where the walk to `visits` began."""
+    earlier: tuple[Evaluated, ...] = ()
+    """What the next fit of the value network sees beside its own states."""
+
+
+class SimulatedSource(Source[Sampled]):
+    def __init__(self, *arguments: Any) -> None:
+        super().__init__(*arguments)
+        self.fitter = Fitter(self.policy.value_network, self.ranks, self.sizes.value_batch)
+
+    def start(self, policy: Policy, probed: State | None) -> Sampled:
+        rate, trace = self.settings.fitting.learning_rate, self.sizes.trace
+        visits, lanes = self._episodes(policy)
+        for fit in range(FIRST_FITS):
+            inputs, costs = self._evaluate(policy, visits, trace=1)
+            if fit == 0 and probed is not None:
+                self.calibrate(concatenate([probed, visits.states]), costs)
+            self._fit_value(inputs, costs, self.sizes.sampled, rate)
+        # Before it judges other controls, the value network must have seen where they lead.
+        for _ in range(FIRST_FITS):
+            visits, lanes = self._walk(policy, walked_from := lanes)
+            self._fit_value(*self._evaluate(policy, visits, trace), self.sizes.sampled, rate)
+        return Sampled(visits, lanes, walked_from)
+
+    def to_improve(self, policy: Policy, at: Sampled) -> Swept:
+        settings = self.settings.improvement
+        stages = {"one-step": 0, "truncated": settings.stages, "rollout": self.cap}[settings.estimator]
+        value = None if settings.estimator == "rollout" else self.policy.cost_above_rent
+        estimator = Estimator(self.problem, policy, stages, value, self.sizes.samples)
+        if settings.independent and stages == 0:
+            estimator = IndependentEstimator(**vars(estimator), networks=self.policy)
+        return Swept(estimator, at.visits.states, at.visits.controls)
+
+    def evaluate(self, at: Sampled, number: int, round_: int, rate: float, annealing: float) -> Sampled:
+        with self.log.phase("sample", number, round_):
+            visits, lanes = self._walk(self.policy, at.lanes)
+        with self.log.phase("evaluate", number, round_):
+            latest = Evaluated(visits.states, *self._evaluate(self.policy, visits, self.sizes.trace))
+        with self.log.phase("fit_value", number, round_):
+            self._fit_value(*joined([it[1:] for it in (*at.earlier, latest)]), self.sizes.sampled, rate)
+        kept = min(self.sizes.value_replay - 1, ((number - 1) * self.sizes.rounds + round_ + 1) // 3)
+        return Sampled(visits, lanes, at.lanes, (latest, *at.earlier)[:kept])
+
+    def trial(self, policy: Policy, episodes: int) -> Trial:
+        estimator = Estimator(self.policy.problem, policy, 0, self.policy.cost_to_go, self.sizes.samples)
+        return trial(estimator, episodes, self.scored_stages)
+
+    def state_dict(self, at: Sampled) -> dict[str, Any]:
+        if not self.problem._is_restorable():
+            return {"lanes": [], "value_replay": []}
+        lanes = {"states": tensors_of(at.walked_from.states), "restarts": at.walked_from.restarts}
+        earlier = [[tensors_of(it.states), it.costs.cpu()] for it in at.earlier]
+        return {"lanes": self.ranks.gathered(lanes), "value_replay": self.ranks.gathered(earlier)}
+
+    def restore(self, state: Mapping[str, Any], number: int, round_: int) -> Sampled:
+        ranks, earlier = self.ranks, []
+        saved = state["lanes"][ranks.rank] if len(state.get("lanes", ())) == ranks.size else None
+        # The seed is the last round's, so the walk gives that round's states again.
+        with self.log.phase("sample", number, round_):
+            if not saved or (states := self.problem._restored(saved["states"])) is None:
+                visits, lanes = self._episodes(self.policy)
+                return Sampled(visits, lanes, lanes)
+            walked_from = Lanes(states, int(saved["restarts"]))
+            visits, lanes = self._walk(self.policy, walked_from)
+            for fields, costs in state["value_replay"][ranks.rank] if "value_replay" in state else ():
+                states = self.problem._restored(fields)
+                earlier.append(Evaluated(states, self.policy.value_inputs(states), costs.to(ranks.device)))
+        return Sampled(visits, lanes, walked_from, tuple(earlier))
+
+    def _walk(self, policy: Policy, lanes: Lanes) -> tuple[Visits, Lanes]:
+        opposite = self._opposite if self.policy.shared_cost else None
+        return walk(self.problem, policy, lanes, self.settings.evaluation.exploration, self.short_cap, opposite)
+
+    def _opposite(self, state: State, controls: Tensor) -> Tensor:
+        """The idle team where `controls` act, and the acting one where they do not."""
+        assert self.policy.shared_cost is not None
+        idle = self.policy.shared_cost.idle
+        idling = controls.masked_fill(self.problem.allowed(state)[..., idle], idle)
+        return self.policy.proposal(state).where((controls == idling).all(1, keepdim=True), idling)
+
+    def _episodes(self, policy: Policy) -> tuple[Visits, Lanes]:
+        """Whole episodes, whose costs need no value network, and lanes that start among their states."""
+        wanted = self.ranks.share(self.sizes.sampled * min(self.sizes.rounds, 2))
+        episodes = min(16, 2 + wanted // 64)
+        for _ in range(2):  # the first few tell how long they are
+            visits = sample(self.problem, policy, episodes, self.short_cap, 2 * wanted)
+            episodes = math.ceil(episodes * wanted / len(visits.controls))
+        return visits, lanes_at(visits, self.ranks.share(self.sizes.sampled))
+
+    def _evaluate(self, policy: Policy, visits: Visits, trace: float) -> tuple[ValueInput, Tensor]:
+        """The value network's inputs at the `visits`, and the policy's cost-to-go [visits] there."""
+        problem, value = self.problem, self.policy.cost_above_rent
+        inputs = self.policy.value_inputs(visits.states)
+        with torch.no_grad(), self.policy.autocast():
+            values = self.policy.value_network(inputs)
+        if self.settings.evaluation.kind == "full":
+            keys = noise.new_keys(len(visits.controls), problem.device)
+            costs = simulate(problem, policy, visits.states, keys, self.short_cap, value).costs.float()
+        else:
+            sharing = _SHARING if self.sizes.samples <= _FEW_SAMPLES else 1
+            one_step = Estimator(problem, policy, 0, value, self.sizes.samples, sharing=sharing)
+            costs = traced_costs(one_step, visits, trace, values)[0]
+        self.log.record({"value/error_on_fresh_states": float((costs - values).double().square().mean().sqrt())})
+        return inputs, costs
+
+    def _fit_value(self, inputs: ValueInput, costs: Tensor, examples: int, rate: float) -> None:
+        network = self.policy.value_network
+
+        def loss_of(rows: Tensor) -> Tensor:
+            return ((network(rows_of(inputs, rows)) - costs[rows]) / network.scale).square().mean()
+
+        if self.settings.evaluation.kind == "full":
+            loss = self.fitter.converge(loss_of, len(costs), examples, rate)
+        else:
+            loss = self.fitter.fit(loss_of, len(costs), examples * self.sizes.value_epochs, rate)
+        self.log.record({"loss/value": loss})

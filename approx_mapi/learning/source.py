@@ -1,0 +1,75 @@
+"""A source of Q-factors: how the learner evaluates its policy, and what its sweep then asks."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping
+from typing import Any, Generic, NamedTuple, TypeVar
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core.problem import Policy, Problem
+from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.states import State, take
+from approx_mapi.learning.fitting import Fitter
+from approx_mapi.learning.lanes import quitting_chance
+from approx_mapi.learning.log import Log
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.ranks import Ranks
+from approx_mapi.learning.scoring import Trial, scored_stages
+from approx_mapi.learning.sizes import Sizes
+
+Samples = TypeVar("Samples")
+FIRST_FITS = 3
+"""Networks that start from nothing get this many times the usual fitting."""
+
+
+class Swept(NamedTuple):
+    """What a sweep may start from."""
+
+    estimator: Estimator
+    states: State
+    controls: Tensor  # [states, agents]: the policy's
+
+
+class Source(ABC, Generic[Samples]):
+    """`problem` is the one to train on. `Samples` are what one round hands to the next."""
+
+    fitter: Fitter
+
+    def __init__(self, policy: NetworkPolicy, problem: Problem, ranks: Ranks, cap: int, log: Log) -> None:
+        self.policy, self.problem, self.ranks, self.cap, self.log = policy, problem, ranks, cap, log
+        self.settings, self.sizes, own = policy.settings, Sizes.of(policy.settings), policy.problem
+        is_open_ended = own.horizon is None and own._episode_limit is None and own.discount == 1
+        self.short_cap = cap // 3 if is_open_ended else cap
+        """An iterate that walks in circles shows it well before the evaluation's cap."""
+        self.scored_stages = min(scored_stages(own, self.short_cap), self.settings.scoring.stages or cap)
+        self.quitting = 0.0 if own._episode_limit else quitting_chance(problem, self.short_cap)
+
+    @abstractmethod
+    def start(self, policy: Policy, probed: State | None) -> Samples:
+        """Evaluate the first `policy`. With `probed` states the networks are new, and take their scales from those."""
+
+    @abstractmethod
+    def to_improve(self, policy: Policy, at: Samples) -> Swept: ...
+
+    @abstractmethod
+    def evaluate(self, at: Samples, number: int, round_: int, rate: float, annealing: float) -> Samples:
+        """Sample the network's episodes, and fit its costs, in a round of the iteration `number`."""
+
+    @abstractmethod
+    def trial(self, policy: Policy, episodes: int) -> Trial:
+        """This rank's scoring episodes."""
+
+    @abstractmethod
+    def state_dict(self, at: Samples) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def restore(self, state: Mapping[str, Any], number: int, round_: int) -> Samples: ...
+
+    def calibrate(self, states: State, costs: Tensor) -> None:
+        """Take the scales of features and costs from the data."""
+        policy, few = self.policy, max(256, 2**16 // self.problem.team_size)
+        states = take(states, torch.randperm(len(states[0]), device=self.ranks.device)[:few])
+        policy.policy_network.calibrate(policy.policy_inputs(states))
+        policy.value_network.calibrate(policy.value_inputs(states), costs)
+        policy.load_weights(self.ranks.leaders(policy.weights()))

@@ -1,0 +1,94 @@
+"""Stages of episodes that are played once, side by side, and the buffer that keeps them for replay."""
+
+from collections import deque
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.core import clock
+from approx_mapi.core.problem import Policy, Problem
+from approx_mapi.core.simulation import advance, ended
+from approx_mapi.core.states import State, batch_size, concatenate, leaves, take
+from approx_mapi.features.probing import live_starts
+from approx_mapi.learning.exploration import Explorer
+
+STAGES = 16
+"""Of one stretch of play, which is also the longest trace."""
+_REPLAY_BYTES = 2**28
+
+
+class Transitions(NamedTuple):
+    """After the rows at which controls were taken come the states at which play stopped short of the end."""
+
+    states: State
+    controls: Tensor  # [rows, agents]: those that were taken
+    own: Tensor  # [rows, agents]: those of the policy that played
+    costs: Tensor  # [rows]
+    successor: Tensor  # [rows]: the row that followed; -1 at an episode's end, and where nothing was taken
+    is_taken: Tensor  # [rows]
+
+
+@torch.no_grad()
+def play(
+    problem: Problem, policy: Policy, state: State, exploration: float, quitting: float
+) -> tuple[Transitions, State]:
+    """Carry on the episodes that are at `state`, and start a new one for each that ends or, by chance, is given up."""
+    device, count = problem.device, batch_size(state)
+    explorer = Explorer(problem, count, exploration)
+    played, stopped, successors, extra = [], [], [], STAGES * count
+    for stage in range(1, STAGES + 1):
+        clock.tick()
+        own, taken = explorer(policy, state)
+        kept = problem._for_replay(state)
+        following, cost = advance(problem, state, taken, torch.rand(count, problem.noise_size, device=device))
+        played.append((kept, taken, own, cost.float()))
+        has_ended = ended(problem, following)
+        is_over = has_ended | (torch.rand(count, device=device) < quitting) if quitting else has_ended
+        state, successor = following, torch.arange(stage * count, (stage + 1) * count, device=device)
+        if stage == STAGES or is_over.any():
+            goes_on = ~has_ended | problem._is_truncated(following)
+            rows = (goes_on & (is_over | (stage == STAGES))).nonzero()[:, 0]
+            successor = successor.masked_fill(~goes_on, -1)
+            successor[rows] = torch.arange(extra, extra := extra + len(rows), device=device)
+            stopped.append(problem._for_replay(take(following, rows)))
+            if restarts := int(is_over.sum()):
+                places = torch.arange(count, device=device).where(~is_over, count - 1 + is_over.cumsum(0))
+                state = take(concatenate([following, live_starts(problem, restarts)]), places)
+        successors.append(successor)
+    states, *columns = zip(*played, strict=True)
+    spare = extra - STAGES * count
+    controls, own, costs = (torch.cat([*it, it[0][:1].expand(spare, *it[0].shape[1:])]) for it in columns)
+    successor = torch.cat([*successors, successor.new_full((spare,), -1)])
+    is_taken = torch.arange(extra, device=device) < STAGES * count
+    return Transitions(concatenate([*states, *stopped]), controls, own, costs, successor, is_taken), state
+
+
+def joined(stretches: Sequence[Transitions]) -> Transitions:
+    first, successors = 0, []
+    for it in stretches:
+        successors.append((it.successor + first).where(it.successor >= 0, -1))
+        first += len(it.costs)
+    states, *columns = zip(*stretches, strict=True)
+    return Transitions(concatenate(states), *map(torch.cat, columns))._replace(successor=torch.cat(successors))
+
+
+class Replay:
+    """The latest stretches of play: at most so many, and no more than fit in a fixed amount of memory."""
+
+    def __init__(self, most: int) -> None:
+        self.most, self.stretches, self.sizes, self.total = most, deque[Transitions](), deque[int](), 0
+
+    def add(self, stretch: Transitions) -> None:
+        self.stretches.append(stretch)
+        self.sizes.append(sum(it.nbytes for it in leaves(stretch)))
+        self.total += self.sizes[-1]
+        while len(self.stretches) > self.most or (self.total > _REPLAY_BYTES and len(self.stretches) > 1):
+            self.stretches.popleft()
+            self.total -= self.sizes.popleft()
+
+    def sample(self, count: int) -> Transitions:
+        """The latest stretch, and others at random."""
+        earlier = torch.randperm(len(self.stretches) - 1, device="cpu")[: count - 1].tolist()
+        return joined([self.stretches[it] for it in (-1, *earlier)])

@@ -1,0 +1,70 @@
+"""What the sizes of every run go by: the time, the length of an episode, and what scoring may cost."""
+
+from abc import ABC, abstractmethod
+from typing import Any, NamedTuple
+
+from approx_mapi.config.validation import MAX_STAGES
+from approx_mapi.features.probing import Probe
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.scoring import scored_stages
+from approx_mapi.training.budget import FINAL_SHARE
+from approx_mapi.training.pace import Pace
+
+NOMINAL_SECONDS = 120
+"""Without a budget in minutes, the sizes are those of this one."""
+_FEWEST_ITERATIONS, _MOST_ITERATIONS = 8, 20
+_SCORING_SHARE = 0.05
+_AVERAGE_DISCOUNT = 0.98
+
+
+class Lengths(NamedTuple):
+    """Of episodes, in stages."""
+
+    usual: float
+    cap: int
+
+
+class Plan(ABC):
+    def __init__(self, policy: NetworkPolicy, sample: Probe, lengths: Lengths, pace: Pace, processes: int) -> None:
+        self.policy, self.sample, self.pace, self.processes = policy, sample, pace, processes
+        self.stages, self.cap = lengths.usual, min(lengths.cap, MAX_STAGES)
+        self.problem, self.settings = policy.problem, policy.settings
+        self.seconds = 60 * self.settings.minutes if self.settings.minutes else NOMINAL_SECONDS
+
+    @abstractmethod
+    def sizes(self) -> dict[str, Any]:
+        """Settings by their dotted names."""
+
+    def scoring(self, each_stage: float) -> tuple[int, int]:
+        """How many iterations to score, and on how many episodes. Long episodes make for few iterations."""
+        longest, seconds = scored_stages(self.problem, self.cap), _SCORING_SHARE * self.seconds
+        overhead = min(4 * self.stages, longest) * self.pace.stage
+        episode = min(self.stages, longest) * each_stage / self.processes
+        iterations = within(seconds / (overhead + 16 * episode), _FEWEST_ITERATIONS, _MOST_ITERATIONS)
+        least = min(max(int(2 * seconds / iterations / episode), 2), 16)
+        return iterations, within((seconds / iterations - overhead) / episode, least, 1024)
+
+    def final_episodes(self) -> int:
+        episode = self.stages * (2 * self.pace.step + 1.3 * self.pace.policy)
+        return within(0.8 * FINAL_SHARE * self.seconds / episode, 2, 10_000)
+
+    def discount(self) -> float:
+        """Where waiting costs nothing and the gain comes later, only a discount makes the policy get on with it."""
+        problem, costs = self.problem, self.sample.costs
+        if problem.average:
+            return _AVERAGE_DISCOUNT
+        waits_for_free = (costs == 0).float().mean() > 0.5 and (costs <= 0).all()
+        # An environment's time limit only cuts off a task that goes on, and its far stages are mostly noise.
+        is_cut_off = bool(problem._episode_limit or problem._is_truncated(self.sample.following).any())
+        is_cut_off |= bool(problem.horizon and getattr(getattr(problem, "simulator", None), "_is_cut_off", False))
+        length = problem.horizon or problem._episode_limit or self.stages
+        if problem.discount == 1 and (is_cut_off or (problem.defines("terminal") and waits_for_free)):
+            return round(1 - 1 / min(max(length / 4, 10), 100), 3)
+        if problem.discount == 1 and problem._is_environment:  # which may yet truncate itself
+            return round(1 - 1 / min(max(2 * length, 10), 100), 3)
+        return problem.discount
+
+
+def within(size: float, least: int, most: int) -> int:
+    """`size` to two digits."""
+    return min(max(int(float(f"{size:.2g}")), least), most)

@@ -1,0 +1,67 @@
+"""The sizes of a run whose Q-factors are learned from played episodes."""
+
+from typing import Any
+
+from approx_mapi.config.settings import MAX_BATCH
+from approx_mapi.learning.transitions import STAGES
+from approx_mapi.training.plan import Plan, within
+
+_REPLAYED, _BATCH = 4096, 256
+"""The stages that the Q-network is fitted to in a round, and in a gradient step."""
+_FEWEST_ROUNDS = 150
+_REPLAY_RATIOS = 4, 32
+"""How often a played stage is replayed: the slower the simulator, the more often."""
+_KEPT_STAGES = 200_000
+_TRACE = 0.9
+_STAGES_A_HORIZON, _SHORTEST_HORIZON = 1000, 5
+"""Played stages for each agent that it takes to look one stage further ahead. With fewer, far costs are only noise."""
+_MOST_SCORING = 0.2
+"""Of the time."""
+_STEP_SECONDS = 2e-3
+"""What a gradient step costs, however small its batch."""
+
+
+class PlayedPlan(Plan):
+    """About half of the time goes into play, and half into fitting."""
+
+    def sizes(self) -> dict[str, Any]:
+        settings, pace, team = self.settings, self.pace, self.problem.team_size
+        playing = pace.step + pace.policy
+        fitting = 2 * _STEP_SECONDS / _BATCH + 5 * (pace.policy + pace.value)
+        ratio = settings.fitting.value_epochs or within(playing / fitting, *_REPLAY_RATIOS)
+        each = playing + pace.stage * STAGES * ratio / _REPLAYED + ratio * fitting
+        most = self.seconds / _FEWEST_ROUNDS / each
+        played = self.processes * STAGES * within(min(_REPLAYED / ratio, most) / STAGES, 2, _REPLAYED)
+        iterations, episodes = self.scoring(playing)
+        is_given = settings.improvement.states or settings.evaluation.states
+        all_rounds = self.seconds * self.processes / (played * each)
+        rounds = settings.rounds or (1 if is_given else within(all_rounds / iterations, 1, 1000))
+        sampled = settings.evaluation.states or rounds * played
+        improved = settings.improvement.states or within(ratio * sampled / 2, 16, MAX_BATCH)
+        affordable = max(all_rounds * played / team / _STAGES_A_HORIZON, _SHORTEST_HORIZON)
+        discount = settings.evaluation.discount or min(self.discount(), round(1 - 1 / affordable, 3))
+        return {
+            "rounds": rounds,
+            "improvement.states": improved,
+            "improvement.agents": team,
+            "improvement.samples": 1,
+            "improvement.independent": False,
+            "improvement.step": 0.5,
+            "evaluation.states": sampled,
+            "evaluation.trace": round(min(_TRACE, discount**2), 2),
+            "evaluation.discount": discount,
+            "fitting.policy_epochs": 1,
+            "fitting.value_epochs": ratio,
+            "fitting.value_replay": within(_KEPT_STAGES * rounds / sampled, ratio, 1000),
+            "fitting.policy_batch": within(improved / rounds / 8, 32, _BATCH),
+            "fitting.value_batch": within(ratio * sampled / rounds / 8, 32, _BATCH),
+            "scoring.episodes": episodes,
+            "scoring.stages": self._scored_stages(iterations, episodes),
+            "scoring.final_episodes": self.final_episodes(),
+        }
+
+    def _scored_stages(self, iterations: int, episodes: int) -> int:
+        """Scores only choose among the iterates, so a slow simulator's are those of the first stages."""
+        each = episodes * (self.pace.step + self.pace.policy) / self.processes + self.pace.stage
+        affordable = _MOST_SCORING * self.seconds / iterations / each
+        return within(affordable, STAGES, self.cap) if affordable < self.stages else self.cap

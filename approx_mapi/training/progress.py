@@ -1,0 +1,37 @@
+"""How far a run has come, and which of its iterates is the best. A checkpoint keeps this."""
+
+import math
+from dataclasses import dataclass, field
+from typing import Any
+
+import torch
+
+from approx_mapi.core.intervals import interval
+from approx_mapi.learning.learner import Iteration
+
+
+@dataclass
+class Progress:
+    iteration: int = 0
+    seconds: float = 0.0
+    base: tuple[Any, ...] = ()  # a Score, as plain data
+    best_iteration: int = 0
+    best_score: float = math.inf
+    least_costs: list[float] = field(default_factory=list)
+    """The scoring episodes of the iterate with the least score."""
+    seconds_in: dict[str, float] = field(default_factory=dict)
+    """By the use of the time."""
+    played: dict[str, int] = field(default_factory=dict)
+    """What a run with learned Q-factors has counted."""
+
+    def admit(self, iteration: Iteration) -> bool:
+        """Whether `iteration` is the new best. Scores are noisy and later iterates know more, so they win ties."""
+        costs, least = iteration.costs, torch.tensor(self.least_costs, dtype=torch.float64, device="cpu")
+        excess, doubt = iteration.score.cost - self.best_score, 0.0
+        if len(least) == len(costs):
+            excess, doubt = float((costs - least).mean()), min(interval(costs - least), iteration.score.ci95)
+        if excess < 0:
+            self.least_costs = costs.tolist()
+        if is_best := excess <= doubt:
+            self.best_iteration, self.best_score = iteration.number, iteration.score.cost
+        return is_best

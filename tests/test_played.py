@@ -1,0 +1,157 @@
+"""Learned Q-factors on problems and simulators, and states that are stepped without copies."""
+
+import gc
+import itertools
+import random
+import weakref
+from collections import defaultdict
+from dataclasses import dataclass
+
+import pytest
+import torch
+
+import approx_mapi
+from approx_mapi import Batched, MapiError, Rollout, Simulator, exact
+from approx_mapi.adapters import registries
+from approx_mapi.core.states import take
+from approx_mapi.learning import transitions
+from approx_mapi.learning.played import _traced
+from approx_mapi.leaves.schema import Rules, infer
+from approx_mapi.problems import Spiders
+from examples.maintenance import Maintenance
+from tests.support import PLAYED, same_weights
+
+LEARNED = PLAYED | {"improvement.q_factors": "learned"}
+
+
+@pytest.mark.parametrize(
+    ("problem", "more"),
+    [
+        pytest.param(
+            Spiders(4, 4, 2, 1),
+            {"evaluation.states": 49152, "fitting.value_epochs": 1, "rounds": 24},
+            marks=pytest.mark.slow,
+        ),
+        (Maintenance(machines=3), {}),
+    ],
+    ids=["spiders", "constraint"],
+)
+def test_learned_q_factors_close_most_of_the_gap_to_the_optimum(problem, more, tmp_path):
+    approx_mapi.train(problem, tmp_path, **LEARNED | more)
+    policy, model = approx_mapi.load(tmp_path / "best.ckpt", problem=problem), exact.model_of(problem)
+    costs, controls = exact.solve(problem), policy.act(model.all_states())
+    assert problem.feasible(model.all_states(), controls).all()
+    assert costs["base"] - model.mean(exact.evaluate_policy(model, controls)) > 0.7 * (costs["base"] - costs["optimal"])
+
+
+def test_such_a_run_repeats(tmp_path):
+    for name in "ab":
+        approx_mapi.train(Spiders(3, 3, 2, 1), tmp_path / name, **LEARNED | {"iterations": 1, "rounds": 2})
+    assert same_weights(tmp_path / "a" / "last.ckpt", tmp_path / "b" / "last.ckpt")
+
+
+class Kiosk:
+    def __init__(self):
+        self.orders = (random.randrange(3) for _ in itertools.count())
+        self.order = next(self.orders)
+
+
+class Serving(Simulator):
+    """The state holds a running generator. A wrong item costs 1, so the base policy's cost is 4/3."""
+
+    control_counts, discount = (3,), 0.5
+
+    def initial(self, rng):
+        return Kiosk()
+
+    def step(self, kiosk, controls, rng):
+        cost, kiosk.order = controls[0] != kiosk.order, next(kiosk.orders)
+        return kiosk, cost
+
+    def base_policy(self, kiosk):
+        return [0]
+
+
+def test_a_state_that_cannot_be_copied_is_played(tmp_path, capsys):
+    summary = approx_mapi.train(Serving(), tmp_path, **PLAYED | {"iterations": 1, "quiet": False})
+    assert "learned from played episodes: the state cannot be copied" in capsys.readouterr().err
+    base, network = summary["policies"].values()
+    assert (base["cost"], network["cost"]) == (pytest.approx(4 / 3, abs=2 * base["ci95"]), 0)
+    policy, kiosks = approx_mapi.load(tmp_path / "best.ckpt", problem=Serving()), [Kiosk() for _ in range(9)]
+    assert [policy.decide(it) for it in kiosks] == [[it.order] for it in kiosks]
+    assert approx_mapi.evaluate(Serving(), {"exact": lambda kiosk: [kiosk.order]}, 4)["exact"]["cost"] == 0
+    with pytest.raises(MapiError, match="cannot be copied"):
+        Rollout(Serving())
+    with pytest.raises(MapiError, match="cannot be copied"):
+        approx_mapi.train(Serving(), tmp_path / "other", improvement={"q_factors": "simulated"}, quiet=True)
+
+
+def test_an_earlier_stage_is_had_by_playing_its_episode_again():
+    problem, controls, draws = Batched(Serving()), torch.zeros(40, 1, dtype=torch.long), torch.rand(2, 40, 2)
+    middle = problem.step(problem.initial(40), controls, draws[0])[0]
+    (one, cost), (other, again) = (problem.step(middle, controls, draws[1]) for _ in range(2))
+    assert torch.equal(cost, again) and 0 < cost.mean() < 1
+    problem.simulator._objects.clear()
+    assert torch.equal(problem._leaves(one)["order"], problem._leaves(other)["order"])
+
+
+def test_traces_sum_along_the_successors():
+    sums = _traced(torch.tensor([1.0, 10, 100, 1000]), torch.tensor([2, -1, 3, -1]), 0.5)
+    assert sums.tolist() == [1 + 50 + 250, 10, 100 + 500, 1000]
+
+
+def test_the_replay_buffer_keeps_to_its_memory(monkeypatch):
+    problem, replay = Spiders(), transitions.Replay(1000)
+    stretch, _ = transitions.play(problem, problem.base_policy, problem.initial(8), 0.2, 0.1)
+    replay.add(stretch)
+    monkeypatch.setattr(transitions, "_REPLAY_BYTES", 3.5 * replay.total)
+    for _ in range(10):
+        replay.add(stretch)
+    assert len(replay.stretches) == 3
+    played = replay.sample(2)
+    rows = (played.successor >= 0).nonzero()[:, 0]
+    moves = take(played.states, played.successor[rows]).spiders - take(played.states, rows).spiders
+    assert moves.abs().sum(2).max() == 1
+
+
+def test_objects_that_only_a_class_keeps_are_freed_and_others_stay(monkeypatch):
+    class Model:
+        serials = defaultdict(itertools.count)  # noqa: RUF012
+
+        def __init__(self):
+            next(self.serials[self])
+
+    def release():
+        monkeypatch.setattr(registries._watch, "due", 0)
+        registries.release()
+
+    users = weakref.ref(Model())
+    release()
+    live, dead = Model(), [weakref.ref(Model()) for _ in range(300)]
+    release()
+    gc.collect()
+    assert users() in Model.serials and next(Model.serials[live]) == 1
+    assert not any(it() for it in dead)
+
+
+@dataclass(eq=False)
+class Sheep:
+    field: object
+    cell: int
+
+
+class Field:
+    def __init__(self):
+        self.sheep = [Sheep(self, random.randrange(9)) for _ in range(random.randint(2, 4))]
+        self.register = dict.fromkeys(self.sheep)
+        self.cells = [[it for it in self.sheep if it.cell == cell] for cell in range(9)]
+        self.queue = random.sample(self.sheep, len(self.sheep))
+        self.pens = [self.sheep[:1], self.sheep[1:]]
+
+
+def test_a_list_that_only_indexes_objects_is_not_read_twice():
+    random.seed(0)
+    schema = infer([Field() for _ in range(50)], Rules())
+    assert list(schema.root["fields"]) == ["sheep", "queue", "pens"]
+    assert "same objects as sheep" in schema.unseen["cells"] == schema.unseen["register"]
+    assert schema.unseen["sheep[*].field"] == "is the state itself"
