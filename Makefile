@@ -44,7 +44,7 @@ test-lowest: .venv-lowest/.installed
 	.venv-lowest/bin/python scripts/lowest.py run
 
 benchmark: install
-	$(BIN)/pip install --quiet --constraint requirements.lock torchrl==0.15.0
+	$(BIN)/pip install --quiet --constraint requirements.lock torchrl==0.15.0 stable-baselines3 box2d mobile-env
 	$(BIN)/python -m benchmarks $(ARGS)
 
 # Resolves the ranges of pyproject.toml afresh, around the pinned torch.

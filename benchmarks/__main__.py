@@ -33,6 +33,8 @@ PARTS: dict[str, tuple[Any, ...]] = {
     "travel": ("targets.travel_costs",),
     "workshop": ("outside.workshop",),
     "gymnasium": ("outside.gymnasium_returns",),
+    "model-free": ("model_free.contest", ("CartPole-v1", "Pendulum-v1", "LunarLander-v3")),
+    "model-free-teams": ("model_free.contest", ("Foraging-8x8-2p-2f-v3", "mobile-small-central-v0", "simple_spread")),
     "spread": ("outside.spread",),
     "carried-over": ("outside.carried_over",),
     "simulation": ("engine.simulation",),
