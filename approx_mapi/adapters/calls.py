@@ -57,13 +57,13 @@ class Caller:
     def run(self, job: Job, rows: Rows, seconds: float = _RUN_SECONDS) -> Rows:
         """The answers for `rows`, of which each is expected to take `seconds`."""
         count, start, parts = len(rows["seeds"]), 0, []
-        registries.release()
         with generators.borrowed(self.held), blaming(type(self.simulator).__name__):
             while start < count:
                 clock.tick()
                 size, began = int(min(_MOST_ROWS, 1 + _RUN_SECONDS / (seconds + 1e-9))), time.perf_counter()
                 with _no_collection():
                     parts.append(self._run(job, taken(rows, slice(start, start + size))))
+                    registries.release()
                 seconds, start = (time.perf_counter() - began) / min(size, count - start), start + size
         return joined(parts)
 

@@ -5,34 +5,42 @@ import sys
 import time
 import weakref
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import Any
 
-_PAUSE_SECONDS, _SHARE = 2.0, 0.01
-_NEW_KEYS = 200
-"""A table that has gained fewer is not worth a collection."""
+_FIRST_PAUSE, _LONGEST_PAUSE = 0.25, 30.0
+"""Seconds between two searches for tables."""
+_YOUNG_KEYS, _OLD_KEYS = 200, 2000
+"""So many new keys are worth a collection of the young objects, and so many that outlive those a full one."""
+
+
+@dataclass
+class _Watched:
+    table: dict[Any, Any]
+    first: int
+    """What it held when it was first seen may be the user's, and stays."""
+    after_young: int
+    after_full: int
 
 
 class _Watch:
     def __init__(self) -> None:
-        self.due = time.perf_counter() + _PAUSE_SECONDS
-        self.first_sizes: dict[int, int] = {}
-        """By a table's id. What it held when it was first seen may be the user's, and stays."""
-        self.sizes: dict[int, int] = {}
+        self.due, self.pause, self.tables = 0.0, _FIRST_PAUSE, dict[int, _Watched]()
 
 
 _watch = _Watch()
 
 
 def release() -> None:
-    """Now and then, drop the new entries whose keys nothing else refers to, so that nothing could look them up."""
-    if (started := time.perf_counter()) < _watch.due:
-        return
-    for table in _tables():
-        first = _watch.first_sizes.setdefault(id(table), len(table))
-        if len(table) >= _watch.sizes.setdefault(id(table), first) + _NEW_KEYS:
-            _drop_unreachable(table, first)
-            _watch.sizes[id(table)] = len(table)
-    _watch.due = started + max(_PAUSE_SECONDS, (time.perf_counter() - started) / _SHARE / 3)
+    """Drop the new entries whose keys nothing else refers to, so that nothing could look them up."""
+    if (now := time.perf_counter()) >= _watch.due:
+        _watch.tables = {id(it): _watch.tables.get(id(it)) or _Watched(it, *[len(it)] * 3) for it in _tables()}
+        _watch.due, _watch.pause = now + _watch.pause, min(2 * _watch.pause, _LONGEST_PAUSE)
+    for it in _watch.tables.values():
+        if len(it.table) >= it.after_young + _YOUNG_KEYS and _is_instance(next(reversed(it.table))):
+            is_full = it.after_young >= it.after_full + _OLD_KEYS
+            _drop_unreachable(it.table, it.first if is_full else it.after_young, 2 if is_full else 1)
+            it.after_young, it.after_full = len(it.table), len(it.table) if is_full else it.after_full
 
 
 def _tables() -> Iterator[dict[Any, Any]]:
@@ -57,9 +65,9 @@ def _is_instance(key: Any) -> bool:
     return kind.__eq__ is object.__eq__ and bool(kind.__weakrefoffset__) and not callable(key)
 
 
-def _drop_unreachable(table: dict[Any, Any], first: int) -> None:
+def _drop_unreachable(table: dict[Any, Any], first: int, generation: int) -> None:
     entries = [(weakref.ref(key), table.pop(key)) for key in list(table)[first:] if _is_instance(key)]
     try:
-        gc.collect()
+        gc.collect(generation)
     finally:
         table.update((key, value) for reference, value in entries if (key := reference()) is not None)
