@@ -7,13 +7,14 @@ import torch
 
 import approx_mapi
 from approx_mapi import MapiError
-from approx_mapi.problems import Foraging, Repair, Spiders, Structure
+from approx_mapi.problems import Foraging, Queues, Repair, Spiders, Structure
 
 INSTANCES = {
     "spiders": lambda: Spiders(4, 5, 2, 2, [(0, 0)], travel_cost=0.25, terrain=[(1, 1, 2)]),
     "foraging": lambda: Foraging(horizon=5),
     "repair": lambda: Repair(2, edges=[("a", "b", 1), ("b", "c", 2)], discount=0.5),
     "structure": lambda: Structure(3, 2, inspected=2),
+    "queues": lambda: Queues([0.3, 0, 0.3]),
 }
 
 

@@ -89,6 +89,7 @@ def test_help_and_presets_do_not_import_torch():
     output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
     assert [line.split()[0] for line in output.splitlines()] == [
         "foraging",
+        "queues",
         "repair",
         "spiders",
         "spiders-large",

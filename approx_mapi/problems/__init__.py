@@ -2,16 +2,18 @@
 
 from approx_mapi.core.problem import Problem
 from approx_mapi.problems.foraging import Foraging
+from approx_mapi.problems.queues import Queues
 from approx_mapi.problems.repair import Repair
 from approx_mapi.problems.spiders import Spiders
 from approx_mapi.problems.structure import Structure
 
-__all__ = ["Foraging", "Repair", "Spiders", "Structure"]
+__all__ = ["Foraging", "Queues", "Repair", "Spiders", "Structure"]
 
 BUILT_IN: dict[str, type[Problem]] = {
     "spiders": Spiders,
     "foraging": Foraging,
     "repair": Repair,
     "structure": Structure,
+    "queues": Queues,
 }
 """By the names that settings give them."""
