@@ -18,7 +18,11 @@ def fields(problem, state):
 
 @pytest.mark.parametrize(
     ("problem", "episodes"),
-    [(Foraging(), 200), (Foraging(5, 5, agents=5, foods=3, horizon=8), 1000), (Foraging(7, 7, 2, 4, 3, 12), 1000)],
+    [
+        (Foraging(), 200),
+        pytest.param(Foraging(5, 5, agents=5, foods=3, horizon=8), 1000, marks=pytest.mark.slow),
+        (Foraging(7, 7, 2, 4, 3, 12), 1000),
+    ],
 )
 def test_agrees_with_lbforaging_step_for_step(problem, episodes):
     envs = [started(problem, seed) for seed in range(episodes)]

@@ -11,7 +11,6 @@ from approx_mapi.analysis.evaluation import play
 from approx_mapi.cli.tables import of_policies
 from approx_mapi.core.intervals import interval
 from approx_mapi.core.problem import altered
-from approx_mapi.core.simulation import episode_cap
 
 
 class Level(NamedTuple):
@@ -85,7 +84,7 @@ def test_a_long_run_average_forgets_its_start(problem):
 
 def test_intervals_of_a_long_run_average_cover_it_at_four_episodes():
     problem = Decay()
-    costs = play(problem, problem.base_policy, slice(0, 2000), 0, episode_cap(problem)).outcome.costs
+    costs = play(problem, problem.base_policy, slice(0, 2000), 0, 240).outcome.costs
     covered = [abs(float(four.mean()) - 0.5) < interval(four) for four in costs.view(-1, 4)]
     assert np.mean(covered) == pytest.approx(0.95, abs=0.025)
 

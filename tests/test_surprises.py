@@ -260,6 +260,7 @@ ranks.barrier()
 """
 
 
+@pytest.mark.slow
 def test_two_ranks_exchange_values_and_wait_for_each_other(tmp_path):
     (tmp_path / "job.py").write_text(TWO_RANKS)
     environment = os.environ | {"PYTHONPATH": str(ROOT)}

@@ -10,7 +10,8 @@ from torch import Tensor
 
 from approx_mapi.core import noise
 from approx_mapi.core.intake import as_problem
-from approx_mapi.core.simulation import advance, ended, episode_cap, start_states
+from approx_mapi.core.lengths import episode_cap
+from approx_mapi.core.simulation import advance, ended, start_states
 from approx_mapi.core.states import Opaque, State, map_fields
 from approx_mapi.errors import MapiError, blaming, unknown
 

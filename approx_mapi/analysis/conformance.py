@@ -13,8 +13,9 @@ from approx_mapi.core.constraints import feasible_deviation
 from approx_mapi.core.contract import check_attributes, check_briefly, require_fresh
 from approx_mapi.core.controls import bounds, checked_controls, random_controls
 from approx_mapi.core.intake import as_problem
+from approx_mapi.core.lengths import episode_cap
 from approx_mapi.core.problem import Entities, Problem, Views
-from approx_mapi.core.simulation import can_end, ended, episode_cap, step_inputs
+from approx_mapi.core.simulation import can_end, ended, step_inputs
 from approx_mapi.core.states import Opaque, State, batch_size, leaves, mapped, take
 from approx_mapi.core.things import Things
 from approx_mapi.errors import MapiError, blaming

@@ -20,17 +20,18 @@ from approx_mapi.core.controls import checked_controls
 from approx_mapi.core.copies import notes
 from approx_mapi.core.intake import as_policy, as_problem
 from approx_mapi.core.intervals import interval
+from approx_mapi.core.lengths import episode_cap
+from approx_mapi.core.long_run import LONGEST, long_run
 from approx_mapi.core.problem import Policy, Problem
+from approx_mapi.core.repeats import Remembered
 from approx_mapi.core.rollout import Rollout
 from approx_mapi.core.simulation import (
     LIVE_AT_ONCE,
-    WARM_UP_SHARE,
     Outcome,
+    can_end,
     chunk_size,
-    episode_cap,
     played_in_waves,
     simulate,
-    stage_costs,
     start_states,
 )
 from approx_mapi.core.states import concatenate, slices, take
@@ -41,8 +42,11 @@ if TYPE_CHECKING:
     from approx_mapi.adapters.simulator import Simulator
 
 _EPISODES_AT_ONCE = 2**16
-_LENGTHENINGS = (1, 4, 16)
-"""Where a long-run cost has not settled, episodes are played again, this many times as long as at first."""
+_LONG_RUN_SECONDS = 240
+"""No policy's episodes are doubled past this time, settled or not."""
+_TESTED_EPISODES = 32
+"""So many are played where that is cheap, however few are wanted, since fewer would hardly show a drift."""
+_REMEMBERING_STAGES = 200
 
 
 class Result(TypedDict):
@@ -80,37 +84,42 @@ def evaluate(
     """
     (problem, policies), seed = taken_in(problem, policies), whole_number("seed", seed)
     episodes = checked_episodes(default_episodes(problem) if episodes is None else episodes)
-    parts = slices(episodes, _EPISODES_AT_ONCE)
+    parts = slices(episodes, episodes_at_once(problem))
     with ProgressBar("finding how long episodes are", quiet, PATIENCE) as bar:
-        cap = episode_cap(problem)
-        for times in _LENGTHENINGS:
-            played: dict[str, list[Played]] = {name: [] for name in policies}
-            for done, (name, part) in enumerate(itertools.product(policies, parts)):
+        cap = LONGEST if problem.average else episode_cap(problem)
+        played: dict[str, list[Played]] = {name: [] for name in policies}
+        for done, (name, part) in enumerate(itertools.product(policies, parts)):
 
-                def watch(share: float, done: int = done) -> None:
-                    bar.done = (done + share) / (len(policies) * len(parts))
+            def watch(share: float, done: int = done) -> None:
+                bar.done = (done + share) / (len(policies) * len(parts))
 
-                bar.status = f"{episodes:,} episodes of {name}"
-                played[name].append(play(problem, policies[name], part, seed, cap * times, f"policy {name}", watch))
-            results = results_of(problem, played, optimum, exact_base)
-            if not (drifting := [name for name, result in results.items() if not result.get("settled", True)]):
-                bar.done = 1.0
-                return results
-    warnings.warn(
-        f"policy {drifting[0]} still drifts after {cap * times:,} stages: "
-        "its long-run average may be far from the figure shown, or unbounded",
-        stacklevel=2,
-    )
+            bar.status = f"{episodes:,} episodes of {name}"
+            played[name].append(play(problem, policies[name], part, seed, cap, f"policy {name}", watch))
+        results, bar.done = results_of(problem, played, optimum, exact_base), 1.0
+    for name in (name for name, it in results.items() if not it.get("settled", True)):
+        warnings.warn(
+            f"policy {name} still drifts after {results[name]['stages']:,} stages: "
+            "its long-run average may be far from the figure shown, or unbounded",
+            stacklevel=2,
+        )
     return results
 
 
 def default_episodes(problem: Problem, online: bool = False) -> int:
     """An `online` policy is slow, and the episodes of a long-run average are long."""
     if problem.average:
-        return 20 if online else 1000
+        return 20 if online else 500
     if problem._plays_once:
         return 10 if online else 200
     return 1000 if online else 10_000
+
+
+def episodes_at_once(problem: Problem) -> int:
+    if not problem.average:
+        return _EPISODES_AT_ONCE
+    return (
+        LIVE_AT_ONCE if problem._plays_once else max(_TESTED_EPISODES, min(chunk_size(problem), _EPISODES_AT_ONCE // 8))
+    )
 
 
 def checked_episodes(episodes: int) -> int:
@@ -141,7 +150,9 @@ class Played(NamedTuple):
     seconds: float
     q_factors: int
     decisions: int
-    drift: Tensor | None = None  # [episodes]: a long-run average, less the cost of a stage late in its warm-up
+    settled: bool | None = None
+    """Of a long-run average."""
+    is_rising: bool = False
 
 
 def play(
@@ -152,48 +163,33 @@ def play(
     cap: int,
     who: str | None = None,
     watch: Callable[[float], None] | None = None,
+    seconds: float = _LONG_RUN_SECONDS,
 ) -> Played:
-    """Fresh episodes, which are the same for every policy. With `who`, its name, a policy is held to the rules."""
+    """Fresh episodes, which are the same for every policy. With `who`, its name, a policy is held to the rules.
+
+    Those of a long-run average go on until their cost has settled, for at most `cap` stages and about `seconds`.
+    """
     acting = guarded(problem, policy, who) if who else policy
-    started, drift = time.perf_counter(), None
+    if isinstance(policy, NetworkPolicy) and not policy.is_base and cap > _REMEMBERING_STAGES and not can_end(problem):
+        acting = Remembered(acting)
+    ending: tuple[Any, ...] = ()
+    started, count = time.perf_counter(), episodes.stop - episodes.start
     before = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
     with noise.seeded("evaluation", seed, episodes.start):
-        count = episodes.stop - episodes.start
-        if problem.average and problem.horizon is None:
-            outcome, drift = _long_run(problem, acting, count, cap, watch)
+        if problem.average:
+            played = max(count, _TESTED_EPISODES * (problem._library != "python"))
+            keys, starts = noise.new_keys(played, problem.device), start_states(problem, played)
+            kept = slice(count if isinstance(policy, Rollout) else played)
+            run = long_run(problem, acting, take(starts, kept), keys[kept], cap, seconds, watch)
+            costs, ending = run.costs[:count], (run.settled, run.is_rising)
+            outcome = Outcome(costs, torch.full_like(costs, run.stages), torch.zeros_like(costs, dtype=torch.bool))
         elif problem._plays_once:
             outcome = played_in_waves(problem, acting, count, cap, watch)
         else:
             keys = noise.new_keys(count, problem.device)
             outcome = simulate(problem, acting, start_states(problem, count), keys, cap, watch=watch)
     after = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
-    return Played(outcome, time.perf_counter() - started, after[0] - before[0], after[1] - before[1], drift)
-
-
-def _long_run(
-    problem: Problem, policy: Policy, episodes: int, stages: int, watch: Callable[[float], None] | None
-) -> tuple[Outcome, Tensor]:
-    """Each episode's mean cost of a stage after the warm-up, and its drift."""
-    keys, starts = noise.new_keys(episodes, problem.device), start_states(problem, episodes)
-    warm_up = int(WARM_UP_SHARE * stages)
-    windows = [_window(warm_up, stages, stages), _window(warm_up // 2, warm_up, stages)]
-    weights = torch.stack(windows, 1).to(problem.device)
-    means = weights.new_zeros(2, len(keys))
-    for part in slices(len(keys), LIVE_AT_ONCE if problem._plays_once else chunk_size(problem)):
-        costs = itertools.islice(stage_costs(problem, policy, take(starts, part), keys[part]), stages)
-        for stage, cost in enumerate(costs):
-            means[:, part] += weights[stage, :, None] * cost
-            if watch:
-                watch((part.start + len(cost) * stage / stages) / len(keys))
-    outcome = Outcome(means[0], torch.full_like(means[0], stages), torch.zeros_like(keys, dtype=torch.bool))
-    return outcome, means[0] - means[1]
-
-
-def _window(first: int, end: int, stages: int) -> Tensor:
-    """Weights [stages] of a mean from `first` to `end`. They fade in and out, so that a part of a cycle has no say."""
-    place = (torch.arange(stages, dtype=torch.float64, device="cpu") + 0.5 - first) / max(end - first, 1)
-    weights = (torch.minimum(place, 1 - place) * 4).clamp(0, 1).mul(math.pi / 2).sin().square()
-    return weights / weights.sum()
+    return Played(outcome, time.perf_counter() - started, after[0] - before[0], after[1] - before[1], *ending)
 
 
 def results_of(
@@ -215,10 +211,8 @@ def results_of(
         )
         if problem.maximize:
             result["reward"] = 0.0 - result["cost"]
-        if drifts := [it.drift for it in parts if it.drift is not None]:
-            drift = torch.cat(drifts)
-            noticeable = interval(drift, level=0.999) + 1e-3 * float(costs.abs().mean())
-            result["stages"], result["settled"] = int(stages.min()), abs(float(drift.mean())) <= noticeable
+        if problem.average:
+            result["stages"], result["settled"] = int(stages.min()), all(it.settled for it in parts)
         if samples:
             paired = costs - next(iter(samples.values()))
             result["difference"], result["difference_ci95"] = float(paired.mean()), interval(paired)

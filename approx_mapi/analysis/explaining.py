@@ -21,8 +21,10 @@ from approx_mapi.config.validation import whole_number
 from approx_mapi.core import clock, noise
 from approx_mapi.core.explanation import QSampler, waves
 from approx_mapi.core.intervals import interval
+from approx_mapi.core.lengths import episode_cap
+from approx_mapi.core.long_run import WARM_UP_SHARE
 from approx_mapi.core.problem import Policy, Problem
-from approx_mapi.core.simulation import WARM_UP_SHARE, advance, chunk_size, ended, episode_cap, start_states
+from approx_mapi.core.simulation import advance, chunk_size, ended, start_states
 from approx_mapi.core.states import State, concatenate, slices, take
 from approx_mapi.errors import MapiError
 

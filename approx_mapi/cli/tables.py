@@ -19,6 +19,7 @@ def of_policies(results: Mapping[str, Mapping[str, Any]], episodes: int) -> str:
         ),
         "gap_closed": ("gap closed", "{gap_closed:.1%} ± {gap_closed_ci95:.1%}".format_map),
         "truncated": ("cut", "{truncated}".format_map),
+        "stages": ("stages", "{stages:,}".format_map),
         "settled": ("settled", lambda it: "yes" if it["settled"] else "no"),
         "q_factors_per_decision": ("Q-factors/decision", "{q_factors_per_decision:,.0f}".format_map),
         "decisions_per_second": ("decisions/s", "{decisions_per_second:,.0f}".format_map),
@@ -27,8 +28,7 @@ def of_policies(results: Mapping[str, Mapping[str, Any]], episodes: int) -> str:
     rows = [["policy", *(heading for heading, _ in shown.values())]]
     for name, result in results.items():
         rows.append([name, *(form(result) if key in result else "" for key, (_, form) in shown.items())])
-    length = f" of {first['stages']:,} stages" if "stages" in first else ""
-    return f"{episodes:,} fresh episodes{length}, 95% intervals\n{_aligned(rows)}"
+    return f"{episodes:,} fresh episodes, 95% intervals\n{_aligned(rows)}"
 
 
 def of_seconds(seconds_in: Mapping[str, float]) -> str:

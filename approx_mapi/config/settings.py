@@ -72,6 +72,7 @@ class NetworkSettings(Section):
     features: Literal["derived", "own"] | None = setting(
         None, "derived from the things of the state, or the problem's `features` method"
     )
+    smooth: bool | None = setting(None, "whether the value network has SiLU and a quadratic term, in place of ReLU")
     sees_base: bool | None = setting(None, "whether derived features include the base policy's controls")
 
 
@@ -91,7 +92,12 @@ class ImprovementSettings(Section):
     independent: bool | None = setting(
         None, "whether only the cost couples the agents, so that one step tries a control for all of them"
     )
-    temperature: Real = setting(0.15, "softness of the policy, as a share of the mean advantage", gt=0)
+    selective: bool | None = setting(
+        None, "whether controls that the policy scores far behind are tried only now and then"
+    )
+    temperature: Annotated[Real, Field(gt=0)] | None = setting(
+        None, "softness of the policy, as a share of the mean advantage"
+    )
     step: Annotated[Real, Field(gt=0, le=1)] | None = setting(
         None, "how far the policy's targets move from its own scores to the new ones"
     )
@@ -103,7 +109,10 @@ class EvaluationSettings(Section):
     )
     states: Count | None = setting(None, "states sampled in an iteration")
     trace: Annotated[Real, Field(ge=0, le=1)] | None = setting(None, "lambda of the optimistic targets")
-    exploration: Real = setting(0.2, "share of sampled stages at which an agent acts at random", ge=0, le=1)
+    stages: Few | None = setting(None, "how far the sampled episodes move at a time, which is also the longest trace")
+    exploration: Annotated[Real, Field(ge=0, le=1)] | None = setting(
+        None, "share of sampled stages at which an agent acts at random"
+    )
     discount: Discount | None = setting(None, "discount to train with, in place of the problem's")
 
 

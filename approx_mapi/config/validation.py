@@ -63,6 +63,9 @@ def checked_arguments(factory: Callable[..., Any], given: Mapping[str, Any], pre
         hints = {}
     checked = {}
     for name, value in given.items():
+        if name not in parameters and any(it.kind is it.VAR_KEYWORD for it in parameters.values()):
+            checked[name] = value
+            continue
         if name not in parameters:
             raise unknown("setting", f"{prefix}{name}", (prefix + known for known in parameters))
         kind = hints.get(name, parameters[name].annotation)

@@ -13,8 +13,9 @@ from approx_mapi.config.validation import whole_number
 from approx_mapi.core import noise
 from approx_mapi.core.controls import bounds
 from approx_mapi.core.copies import altered
+from approx_mapi.core.lengths import episode_cap, settling_stages
 from approx_mapi.core.problem import Policy, Problem, Value
-from approx_mapi.core.simulation import advance, chunk_size, ended, episode_cap, settling_stages, simulate
+from approx_mapi.core.simulation import advance, chunk_size, ended, simulate
 from approx_mapi.core.states import State, slices, take
 from approx_mapi.errors import MapiError
 

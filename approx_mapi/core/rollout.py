@@ -14,10 +14,11 @@ from approx_mapi.core.constraints import feasibility
 from approx_mapi.core.contract import check_briefly
 from approx_mapi.core.controls import as_list, bounds, checked_controls, require_choice
 from approx_mapi.core.intake import as_policy, as_problem, batch_of_one
+from approx_mapi.core.lengths import episode_cap, settling_stages
 from approx_mapi.core.problem import Policy, Problem, SequentialPolicy, Value, altered
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.real_controls import POINTS, sweep_real
-from approx_mapi.core.simulation import advance, ended, episode_cap, settling_stages
+from approx_mapi.core.simulation import advance, ended
 from approx_mapi.core.states import State, as_tensors, batch_size, map_fields, slices, take
 from approx_mapi.core.sweep import Context, Improvement, QFactors, checked_groups, sweep
 from approx_mapi.core.turns import (

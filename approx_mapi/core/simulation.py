@@ -1,8 +1,7 @@
 """Batched simulation: finished episodes drop out, and work is chunked under the memory budget."""
 
-import itertools
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import torch
@@ -13,14 +12,9 @@ from approx_mapi.core import clock, noise
 from approx_mapi.core.copies import notes
 from approx_mapi.core.problem import Policy, Problem, Value
 from approx_mapi.core.states import State, batch_size, concatenate, map_fields, slices, take
-from approx_mapi.errors import MapiError
 
 NEGLIGIBLE_WEIGHT = 1e-4
 """A discounted episode is over once its stages weigh less than this."""
-LONGEST_PILOT = 10_000
-WARM_UP_SHARE = 0.25
-"""The part of an episode that a long-run average leaves out."""
-_SHORTEST_SETTLING = 60
 LIVE_AT_ONCE = 64
 _LEG = 4
 _WATCHED_TEAM = 16
@@ -227,62 +221,3 @@ def _stage(
 def _survivors(state: State, running: _Running) -> tuple[State, _Running]:
     kept = running.live.nonzero()[:, 0]
     return (state, running) if len(kept) == len(running.live) else (take(state, kept), take(running, kept))
-
-
-def stage_costs(problem: Problem, policy: Policy, state: State, keys: Tensor) -> Iterator[Tensor]:
-    """The undiscounted costs [batch] of one stage after another, without end."""
-    play = _player(problem, policy)
-    for stage in itertools.count():
-        clock.tick()
-        salt = noise.salts(stage, problem.noise_size, problem.device)
-        with torch.no_grad():
-            state, cost, _ = play(state, keys, problem=problem, policy=policy, salt=salt, nominal=False)
-        yield cost
-
-
-def settling_stages(problem: Problem, policy: Policy | None = None) -> int:
-    """How long a problem without an end takes to forget a state, judged by the autocorrelation of its costs."""
-    with noise.seeded("pilot"):
-        starts, keys = start_states(problem, 16), noise.new_keys(16, problem.device)
-        stream, seen = stage_costs(problem, policy or problem.base_policy, starts, keys), list[Tensor]()
-        for length in (128, 256, 512, 1024, 2048):
-            seen += itertools.islice(stream, length - len(seen))
-            costs = torch.stack(seen, 1).cpu().double()
-            spectrum = torch.fft.rfft(costs - costs.mean(1, keepdim=True), 2 * length)
-            covariance = torch.fft.irfft(spectrum.abs().square().sum(0))[:length]
-            memory = int((covariance > 0.1 * covariance[0]).cumprod(0).sum())
-            if 16 * memory <= length:
-                break
-    # Four times the lag at which the correlation is a tenth leaves a ten-thousandth of it.
-    return max(_SHORTEST_SETTLING, 4 * min(memory, length // 8))
-
-
-def episode_cap(problem: Problem, policy: Policy | None = None) -> int:
-    """Where to cut an episode: at the horizon, where discounting ends it, or at ten times the longest base episode.
-
-    For a long-run average, the episode is long enough that the problem settles in its warm-up.
-    """
-    if problem.horizon is not None:
-        return int(problem.horizon)
-    if problem._is_environment:  # an environment's episodes are played to their own end
-        return int(min(problem._episode_limit or LONGEST_PILOT, fading_stage(problem)))
-    if problem.average:
-        return round(settling_stages(problem, policy) / WARM_UP_SHARE)
-    if problem.discount == 1 and not can_end(problem):
-        raise MapiError(
-            "episodes never end: give the problem a terminal method, a horizon, or a discount below 1, "
-            "or set average = True for the long-run cost of a stage"
-        )
-    if fading_stage(problem) <= LONGEST_PILOT:
-        return int(fading_stage(problem))
-    with noise.seeded("pilot"):
-        starts, keys = start_states(problem, 32), noise.new_keys(32, problem.device)
-        pilot = simulate(problem, policy or problem.base_policy, starts, keys, LONGEST_PILOT)
-    if pilot.truncated.all() and problem.discount == 1:
-        raise MapiError(
-            f"episodes never end: none of the base policy's did within {LONGEST_PILOT:,} stages; "
-            "give the problem terminal states that it reaches, a horizon, or a discount below 1"
-        )
-    if pilot.truncated.all():
-        return int(fading_stage(problem))
-    return max(100, 10 * int(pilot.stages[~pilot.truncated].max()))

@@ -36,9 +36,16 @@ class Probe(NamedTuple):
 
 @torch.no_grad()
 def probe(
-    problem: Problem, seconds: float = torch.inf, lanes: tuple[int, ...] = _LANES, stages: int = _STAGES
+    problem: Problem,
+    seconds: float = torch.inf,
+    lanes: tuple[int, ...] = _LANES,
+    stages: int = _STAGES,
+    starts: State | None = None,
 ) -> Probe:
-    """Stages under the base policy, disturbed more in some episodes than in others. Stops early after `seconds`."""
+    """Stages under the base policy, disturbed more in some episodes than in others. Stops early after `seconds`.
+
+    The last and largest group of episodes begins at `starts`, if those are given.
+    """
     records: list[Probe] = []
     _play(problem, lanes[0], 2, records)
     if problem._plays_once and not problem._is_environment:  # an experiment on such a stage plays its episode again
@@ -46,7 +53,13 @@ def probe(
     with suppress(clock.OutOfTime), clock.deadline(seconds):
         for count in lanes:
             most = LIVE_AT_ONCE // 2 if problem._plays_once else chunk_size(problem) // 8
-            _play(problem, min(count, max(lanes[0], most)), stages, records)
+            _play(
+                problem,
+                min(count, max(lanes[0], most)),
+                stages,
+                records,
+                starts if count == lanes[-1] and not problem._plays_once else None,
+            )
     return Probe(
         *(torch.cat(it) if isinstance(it[0], Tensor) else concatenate(it) for it in zip(*records, strict=True))
     )
@@ -68,9 +81,10 @@ def _live_among(problem: Problem, count: int) -> State:
     raise MapiError("every start state is terminal, so there is nothing to decide")
 
 
-def _play(problem: Problem, lanes: int, stages: int, records: list[Probe]) -> None:
+def _play(problem: Problem, lanes: int, stages: int, records: list[Probe], starts: State | None = None) -> None:
     device = problem.device
-    starts = live_starts(problem, lanes) if problem._plays_once else _live_among(problem, 2 * lanes)
+    if starts is None:
+        starts = live_starts(problem, lanes) if problem._plays_once else _live_among(problem, 2 * lanes)
     state = take(starts, torch.arange(lanes, device=device) % batch_size(starts))
     disturbance = torch.linspace(0, 1, lanes, device=device)[:, None].square() * min(1, 8 / problem.team_size)
     for _ in range(stages):

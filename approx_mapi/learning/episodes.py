@@ -72,9 +72,9 @@ def sample(problem: Problem, policy: Policy, episodes: int, cap: int, most: floa
 
 @torch.no_grad()
 def traced_costs(
-    one_step: Estimator, visits: Visits, trace: float, values: Tensor | None = None
+    one_step: Estimator, visits: Visits, trace: float, values: Tensor | None = None, is_relative: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Lambda-returns [visits] of the policy, and the values [visits] that they correct.
+    """Lambda-returns [visits] of the policy, and the mean temporal difference [], which `is_relative` leaves out.
 
     Each temporal difference is averaged over the estimator's samples, so the luck of the one
     successor that the episode happened to reach stays out of the targets.
@@ -83,10 +83,11 @@ def traced_costs(
     assert value is not None
     values = in_chunks(problem, value, visits.states) if values is None else values
     errors = _without_shared_luck(one_step.of(visits.states, visits.controls) - values, one_step.sharing)
-    errors = torch.cat([errors, errors.new_zeros(1)])  # successor -1 reads this zero
+    mean = errors.mean()
+    errors = torch.cat([errors - mean * is_relative, errors.new_zeros(1)])  # successor -1 reads this zero
     for stage in reversed(visits.stages):
         errors[stage] += trace * problem.discount * errors[visits.successor[stage]]
-    return values + errors[:-1], values
+    return values + errors[:-1], mean
 
 
 def _without_shared_luck(errors: Tensor, sharing: int) -> Tensor:

@@ -23,8 +23,9 @@ In its first steps a network still has to grow.
 class Fitter:
     """One network's optimisers: Muon for the hidden weight matrices, Adam for the rest."""
 
-    def __init__(self, network: nn.Module, ranks: Ranks, batch: int) -> None:
+    def __init__(self, network: nn.Module, ranks: Ranks, batch: int, decays: bool = True) -> None:
         self.network, self.ranks, self.batch = network, ranks, batch
+        self.decay = _DECAY * decays
         named, self.parameters = dict(network.named_parameters()), list(network.parameters())
         hidden = [named.pop(name) for name in list(named) if named[name].dim() == 2 and "output" not in name]
         self.optimisers: tuple[Muon, Adam] = Muon(hidden), Adam(named.values())
@@ -48,7 +49,7 @@ class Fitter:
             self.ranks.average_gradients(self.network)
             nn.utils.clip_grad_norm_(self.parameters, _GRADIENT_NORM, foreach=True)
             muon, adam = self.optimisers
-            muon.step(rate, _DECAY * (adam.steps >= _GROWING_STEPS))
+            muon.step(rate, self.decay * (adam.steps >= _GROWING_STEPS))
             adam.step(rate)
             total += loss.detach()
         return float(self.ranks.mean(total / steps))

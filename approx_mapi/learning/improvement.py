@@ -7,6 +7,7 @@ from torch import Tensor
 
 from approx_mapi.core.constraints import feasibility
 from approx_mapi.core.controls import bounds, require_choice
+from approx_mapi.core.problem import Problem
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.real_controls import sweep_around
 from approx_mapi.core.states import State, slices, take
@@ -14,11 +15,31 @@ from approx_mapi.core.sweep import QFactors, sweep
 from approx_mapi.core.turns import best_start, sweep_in_order
 from approx_mapi.features.probing import SharedCost, typed
 from approx_mapi.learning.dataset import Dataset, joined
+from approx_mapi.learning.joint_moves import better_jointly
 
 POINTS = 3
 """The real controls that an agent tries: its own, and one to each side."""
 _CROWD = 8
 """In a larger team, one agent at a time is too slow a way out of a bad joint control."""
+_SCOUTING = 8
+_WORTH_JOINING, _CLEAR_GAIN = 0.15, 0.05
+"""As shares of the mean advantage: what joint moves must gain on average, and what one must gain to be taken."""
+
+
+class Counting:
+    """An estimator's Q-factors, and how many were asked for."""
+
+    def __init__(self, estimator: Estimator) -> None:
+        self.estimator, self.count = estimator, 0
+
+    def at(self, state: State) -> QFactors:
+        estimate = self.estimator.at(state)
+
+        def q_factors(rows: Tensor, joint: Tensor) -> Tensor:
+            self.count += len(rows)
+            return estimate(rows, joint)
+
+        return q_factors
 
 
 @torch.no_grad()
@@ -29,43 +50,60 @@ def improve(
     agents: int | None = None,
     spread: float = 0.1,
     shared_cost: SharedCost | None = None,
+    tried: Tensor | None = None,
 ) -> tuple[Dataset, int]:
     """Improve `controls` [states, agents] for so many `agents`, drawn at each state. Also counts the Q-factors.
 
     A real control moves by at most `spread` times its range. The agents take a `shared_cost` as paid, and only
-    the team as a whole weighs it.
+    the team as a whole weighs it. `tried` [states, agents, controls] narrows the controls that get a Q-factor.
     """
-    problem, parts, count = estimator.problem, [], 0
+    problem, parts, counting = estimator.problem, [], Counting(estimator)
     require_choice(problem, states)
     agents = min(agents or problem.team_size, problem.team_size)
     for part in slices(len(controls), estimator.states_at_once(agents * problem.max_controls)):
         chunk = take(states, part)
-        estimate = estimator.at(chunk)
-
-        def q_factors(rows: Tensor, joint: Tensor, estimate: QFactors = estimate) -> Tensor:
-            nonlocal count
-            count += len(rows)
-            return estimate(rows, joint)
-
         if shared_cost:
-            parts.append(_swept_past(shared_cost, estimator, q_factors, chunk, controls[part], agents))
+            parts.append(_swept_past(shared_cost, counting, chunk, controls[part], agents))
         else:
-            parts.append(_swept(estimator, q_factors, chunk, controls[part], agents, spread))
-    return joined(parts), count
+            own = None if tried is None else tried[part]
+            parts.append(_swept(problem, counting.at(chunk), chunk, controls[part], agents, spread, own))
+    dataset = joined(parts)
+    if problem.control_ranges is None and problem.team_size > 1 and not shared_cost:
+        dataset = _with_joint_moves(counting, dataset, agents)
+    return dataset, counting.count
 
 
-def _swept_past(
-    shared: SharedCost, estimator: Estimator, q_factors: QFactors, state: State, previous: Tensor, agents: int
-) -> Dataset:
+def _with_joint_moves(counting: Counting, swept: Dataset, agents: int) -> Dataset:
+    """Where a joint move beats the sweep's result, sweep again from there, which settles who takes part.
+
+    A few states go first, and the others follow only if those gained enough.
+    """
+    problem, count, usual = counting.estimator.problem, len(swept), float(swept.advantages.mean())
+    controls, q_factors, first = swept.controls.clone(), swept.q_factors.clone(), max(count // _SCOUTING, min(count, 8))
+    size = counting.estimator.states_at_once(agents * problem.max_controls)
+    for start in (0, *range(first, count, size)):
+        part = slice(start, start + size if start else first)
+        proposal, gains = better_jointly(problem, counting.at, take(swept.states, part), controls[part], agents)
+        if not start and float(gains.mean()) <= _WORTH_JOINING * usual:
+            return swept
+        if len(rows := (gains > _CLEAR_GAIN * usual).nonzero()[:, 0]):
+            state = take(swept.states, start + rows)
+            again = _swept(problem, counting.at(state), state, proposal[rows], agents, restarts=False)
+            controls[start + rows], q_factors[start + rows] = again.controls, again.q_factors.to(q_factors)
+    return replace(swept, controls=controls, q_factors=q_factors)
+
+
+def _swept_past(shared: SharedCost, counting: Counting, state: State, previous: Tensor, agents: int) -> Dataset:
     """No agent gains enough alone to pay for all, so a sweep that counted the cost would never leave the idle team."""
+    problem, q_factors = counting.estimator.problem, counting.at(state)
 
     def as_if_paid(rows: Tensor, joint: Tensor) -> Tensor:
         return q_factors(rows, joint) + shared.cost * (joint == shared.idle).all(1)
 
-    swept = _swept(estimator, as_if_paid, state, previous, agents, restarts=False)
+    swept = _swept(problem, as_if_paid, state, previous, agents, restarts=False)
     rows, may_idle = (
         torch.arange(len(previous), device=previous.device),
-        estimator.problem.allowed(state)[..., shared.idle],
+        problem.allowed(state)[..., shared.idle],
     )
     idle = previous.masked_fill(may_idle, shared.idle)
     idling, before, after = q_factors(rows, idle), as_if_paid(rows, previous), as_if_paid(rows, swept.controls)
@@ -75,15 +113,16 @@ def _swept_past(
 
 
 def _swept(
-    estimator: Estimator,
+    problem: Problem,
     q_factors: QFactors,
     state: State,
     previous: Tensor,
     agents: int,
     spread: float = 0,
+    tried: Tensor | None = None,
     restarts: bool = True,
 ) -> Dataset:
-    problem, device = estimator.problem, previous.device
+    device = previous.device
     feasible, order, groups = feasibility(problem, state), None, [[place] for place in range(agents)]
     if agents < problem.team_size:
         order = torch.rand(previous.shape, device=device).argsort(1)
@@ -96,6 +135,8 @@ def _swept(
     allowed, controls = problem.allowed(state), previous
     if restarts and not problem._plays_once and problem.team_size > _CROWD and problem.max_controls <= 4:
         controls = best_start(q_factors, [previous, typed(problem, problem.base_policy(state))], allowed, feasible)
+    if tried is not None:
+        allowed = allowed & tried
     if order is None:
         improvement = sweep(q_factors, controls, allowed, feasible=feasible)
         return Dataset(state, previous, improvement.controls, torch.stack(improvement.q_factors, 1))

@@ -74,6 +74,13 @@ def activated(layers: Iterable[Any], hidden: Tensor) -> Tensor:
     return hidden[:rows]
 
 
+def smoothly(layers: Iterable[Any], hidden: Tensor) -> Tensor:
+    """The same with SiLU."""
+    for layer in layers:
+        hidden = nn.functional.silu(layer(hidden))
+    return hidden
+
+
 def row_major(rows: Tensor) -> Tensor:
     """`rows` [batch, n, features] as [n, batch, features], stored in that order."""
     if rows.stride(0) != 1 or rows.device.type != "cpu":

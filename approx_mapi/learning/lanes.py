@@ -15,7 +15,7 @@ from approx_mapi.features.probing import deviated, typed
 from approx_mapi.learning.episodes import Visits
 
 STAGES = 8
-"""How far the lanes move in one walk, which is also the longest trace."""
+"""How far the lanes move in one walk, unless the problem is slow to forget its start."""
 _DEVIATING = 0.1
 _OPPOSING = 0.5
 
@@ -25,9 +25,9 @@ class Lanes(NamedTuple):
     restarts: int  # how many new episodes the next walk is likely to need
 
 
-def lanes_at(visits: Visits, wanted: int) -> Lanes:
+def lanes_at(visits: Visits, wanted: int, stages: int = STAGES) -> Lanes:
     """Lanes at random `visits`, as many as give `wanted` visits in a walk."""
-    count = math.ceil(wanted / STAGES)
+    count = math.ceil(wanted / stages)
     rows = torch.randint(len(visits.controls), (count,), device=visits.controls.device)
     return Lanes(take(visits.states, rows), count)
 
@@ -37,39 +37,41 @@ def walk(
     problem: Problem,
     policy: Policy,
     lanes: Lanes,
-    exploration: float,
+    exploration: float | Tensor,
     cap: int,
     opposite: Callable[[State, Tensor], Tensor] | None = None,
+    length: int = STAGES,
 ) -> tuple[Visits, Lanes]:
     """Follow `policy` in each lane, and start a new episode where one ends.
 
+    `exploration` may be a column [lanes, 1].
     `opposite` gives a joint control for the whole team to explore. Without it, no stage waits for the device.
     """
     device, state, count = problem.device, lanes.states, batch_size(lanes.states)
     starts, quitting = _live_starts(problem, lanes), quitting_chance(problem, cap)
     lane, restarts = torch.arange(count, device=device), torch.zeros((), dtype=torch.long, device=device)
     states, controls, successors, marks = [], [], [], []
-    for stage in range(1, STAGES + 1):
+    for stage in range(1, length + 1):
         clock.tick()
         own = typed(problem, in_chunks(problem, policy, state))
         chance: Tensor | float = exploration
-        if not has_own_base_policy(problem):
+        if not has_own_base_policy(problem) and not isinstance(exploration, Tensor):
             # With no heuristic to show the way, a policy that walks in circles would never find it.
             marks.append(_marks(problem, state))
-            chance = torch.where((torch.stack(marks) == marks[-1]).sum(0) > 1, 1.0, exploration)[:, None]
+            chance = torch.where((torch.stack(marks) == marks[-1]).sum(0)[:, None] > 1, 1.0, exploration)
         taken = _explore(problem, state, own, chance)
-        if opposite and len(rows := (torch.rand(count, device=device) < _OPPOSING * exploration).nonzero()[:, 0]):
+        if opposite and len(rows := (torch.rand(count, 1, device=device) < _OPPOSING * exploration).nonzero()[:, 0]):
             taken[rows] = opposite(take(state, rows), own[rows])
         following, _ = advance(problem, state, taken, torch.rand(problem.noise_size, count, device=device).T)
         over = ended(problem, following) | (torch.rand(count, device=device) < quitting)
-        traced = ~over & (taken == own).all(1) & (stage < STAGES)
+        traced = ~over & (taken == own).all(1) & (stage < length)
         states.append(state)
         controls.append(own)
         successors.append(torch.where(traced, stage * count + lane, -1))
         state = select(over, take(starts, (restarts + over.cumsum(0)) % batch_size(starts)), following)
         restarts = restarts + over.sum()
-    stages = [slice(first, first + count) for first in range(0, STAGES * count, count)]
-    visits = Visits(concatenate(states), torch.cat(controls), torch.cat(successors), lane.repeat(STAGES), stages)
+    stages = [slice(first, first + count) for first in range(0, length * count, count)]
+    visits = Visits(concatenate(states), torch.cat(controls), torch.cat(successors), lane.repeat(length), stages)
     return visits, Lanes(state, int(restarts))
 
 

@@ -11,7 +11,9 @@ from torch import Tensor
 from approx_mapi.core import noise
 from approx_mapi.core.archive import tensors_of
 from approx_mapi.core.hardware import compiled
+from approx_mapi.core.long_run import LongRun
 from approx_mapi.core.problem import Policy, Problem, altered
+from approx_mapi.core.simulation import can_end
 from approx_mapi.core.states import State, concatenate, take
 from approx_mapi.learning import dataset as datasets
 from approx_mapi.learning import lessons
@@ -63,7 +65,7 @@ class Position:
 class Learner:
     """Get a `Position` from `start` or `restore`, and hand it to `iterate`, which returns the next."""
 
-    def __init__(self, policy: NetworkPolicy, ranks: Ranks, cap: int) -> None:
+    def __init__(self, policy: NetworkPolicy, ranks: Ranks, cap: int, pilot: LongRun | None = None) -> None:
         self.policy, self.settings, self.ranks, self.cap = policy, policy.settings, ranks, cap
         self.sizes = sizes = Sizes.of(policy.settings)
         self.problem = _for_training(policy)
@@ -71,7 +73,7 @@ class Learner:
         self.policy_fitter = Fitter(policy.policy_network, ranks, sizes.policy_batch)
         self.log = Log(ranks, policy.settings.seed)
         kind = PlayedSource if self.settings.improvement.q_factors == "learned" else SimulatedSource
-        self.source: Source[Any] = kind(policy, self.problem, ranks, cap, self.log)
+        self.source: Source[Any] = kind(policy, self.problem, ranks, cap, self.log, pilot)
 
     def iterate(self, at: Position, annealing: Iterable[float] | None = None) -> tuple[Iteration, Position]:
         """One iteration, with a round for each factor of the learning rate in `annealing`."""
@@ -81,15 +83,19 @@ class Learner:
             is_new, updates = at.is_new and round_ == 0, at.number * self.sizes.rounds + round_
             rate = share * fitting.learning_rate / math.sqrt(1 + updates / _STEADY_ROUNDS)
             with log.phase("improve", number, round_):
-                dataset, scale = self._improve(self.problem.base_policy if is_new else self.policy, samples, share)
+                dataset, scale, chances = self._improve(
+                    self.problem.base_policy if is_new else self.policy, samples, share
+                )
                 improved.append(dataset)
             with log.phase("fit_policy", number, round_):
                 # The first policies change fast, and what was true of them is soon stale.
-                replay = [*replay, self._lesson(dataset, scale, is_new)][-min(fitting.replay, 1 + updates // 6) :]
+                replay = [*replay, self._lesson(dataset, scale, is_new, chances)][
+                    -min(fitting.replay, 1 + updates // 6) :
+                ]
                 self._fit_policy([exercise for _, exercise in replay], rate, share, is_new)
             samples = self.source.evaluate(samples, number, round_, rate, share)
         with log.phase("score", number):
-            played = self._trial(self.policy)
+            played = self._trial(self.policy, samples)
             score = played.score(self.policy.problem, at.base)
             log.record({"cost/iterate": score.cost})
         costs = played.charged(self.policy.problem, at.base)
@@ -102,7 +108,7 @@ class Learner:
         with self.log.phase("evaluate", 0):
             samples = self.source.start(policy, probed)
         with self.log.phase("score", 0):
-            base = self._trial(self.policy.problem.base_policy)
+            base = self._base_trial(samples)
         self.log.collected()
         return Position(0, 0, samples, (), base, is_new=probed is not None)
 
@@ -127,19 +133,24 @@ class Learner:
             if (states := self.problem._restored(fields)) is not None:
                 lesson = Lesson(states, *(it.to(ranks.device) for it in parts))
                 replay.append((lesson, lessons.exercise_of(self.policy, lesson)))
-        base = Trial(*state["base"]) if "base" in state else self._trial(self.policy.problem.base_policy)
+        base = Trial(*state["base"]) if "base" in state else self._base_trial(samples)
         self.log.collected()
         return Position(number, round_, samples, tuple(replay), base, False)
 
-    def _improve(self, policy: Policy, samples: Any, annealing: float) -> tuple[Dataset, float]:
-        """Sweep at some of the sampled states. Also returns the mean advantage."""
+    def _improve(self, policy: Policy, samples: Any, annealing: float) -> tuple[Dataset, float, Tensor | None]:
+        """Sweep at some sampled states. Also returns the mean advantage, and each control's chance of a trial."""
         sizes, (estimator, states, controls) = self.sizes, self.source.to_improve(policy, samples)
         chosen = torch.randperm(len(controls), device=self.ranks.device)[: self.ranks.share(sizes.improved)]
         states, spread = take(states, chosen), 0.03 + 0.07 * annealing
         shared_cost = self.policy.shared_cost
         controls = self.policy.proposal(states) if shared_cost and policy is self.policy else controls[chosen]
-        dataset, count = improve(estimator, states, controls, sizes.agents, spread, shared_cost)
-        advantage = float(dataset.advantages.sum() / (~dataset.q_factors.isinf()).sum())
+        chances, tried = None, None
+        if self.settings.improvement.selective and policy is self.policy:
+            chances = lessons.chances_of_trial(self.policy, states, controls)
+            tried = torch.rand_like(chances) < chances
+        dataset, count = improve(estimator, states, controls, sizes.agents, spread, shared_cost, tried)
+        weights = ~dataset.q_factors.isinf() / (1 if chances is None else chances)
+        advantage = float((weights * dataset.advantages).sum() / weights.sum())
         rate = count * self.ranks.size / self.log.elapsed()
         self.log.record(
             {
@@ -147,11 +158,15 @@ class Learner:
                 "throughput/q_factors_per_second": rate,
             }
         )
-        return dataset, self.log.record({"improvement/mean_advantage": advantage})[0]
+        return dataset, self.log.record({"improvement/mean_advantage": advantage})[0], chances
 
-    def _lesson(self, dataset: Dataset, advantage: float, is_new: bool) -> tuple[Lesson, Exercise]:
+    def _lesson(
+        self, dataset: Dataset, advantage: float, is_new: bool, chances: Tensor | None
+    ) -> tuple[Lesson, Exercise]:
         settings, is_blank = self.settings.improvement, is_new and not self._sees_base
-        return lessons.lesson_of(self.policy, dataset, settings, settings.temperature * advantage or 1.0, is_blank)
+        return lessons.lesson_of(
+            self.policy, dataset, settings, self.sizes.temperature * advantage or 1.0, is_blank, chances
+        )
 
     def _fit_policy(self, exercises: list[Exercise], rate: float, annealing: float, is_new: bool) -> None:
         everything, latest = joined(exercises), rows_of(exercises[-1], slice(0, 256))
@@ -171,10 +186,15 @@ class Learner:
             agrees = scores.argmax(2) == latest.controls
             self.log.record({"improvement/agreement": float(agrees.float().mean())})
 
-    def _trial(self, policy: Policy) -> Trial:
+    def _base_trial(self, samples: Any) -> Trial:
+        if (pilot := self.source.pilot) and self.policy.problem.average:
+            return Trial(pilot.costs, torch.zeros_like(pilot.costs, dtype=torch.bool))
+        return self._trial(self.policy.problem.base_policy, samples)
+
+    def _trial(self, policy: Policy, samples: Any) -> Trial:
         """The scoring episodes of all ranks."""
         with noise.seeded(self.settings.seed, "score", self.ranks.rank):
-            own = self.source.trial(policy, self.ranks.share(self.sizes.episodes))
+            own = self.source.trial(policy, self.ranks.share(self.sizes.episodes), samples)
         return concatenate(self.ranks.everyones(own))
 
     @property
@@ -189,7 +209,7 @@ def _for_training(policy: NetworkPolicy) -> Problem:
     """
     problem, settings = policy.problem, policy.settings
     changes: dict[str, Any] = {"discount": settings.evaluation.discount or problem.discount, "average": False}
-    if policy.rent:
+    if policy.rent or not can_end(problem):
 
         def step(state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
             following, cost = problem.step(state, controls, draws)

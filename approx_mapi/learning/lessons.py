@@ -17,6 +17,7 @@ from approx_mapi.learning.policy import NetworkPolicy
 
 _CONTENDING = 2.0
 _LEAST_WEIGHT = 0.05
+_LEAST_CHANCE, _CLOSE = 0.15, 1.0
 _DIVERGENCE = 1.0
 _TEAM = 0.5
 
@@ -60,12 +61,31 @@ def _inputs(policy: NetworkPolicy, states: State, agents: Tensor) -> PolicyInput
 
 
 @torch.no_grad()
+def chances_of_trial(policy: NetworkPolicy, states: State, controls: Tensor) -> Tensor:
+    """[states, agents, controls]: each control's chance to get a Q-factor, where the policy takes `controls`.
+
+    The scores sum up all earlier Q-factors, so they tell the close choices as the first halves of sequential halving
+    would. Since they owe nothing to the new samples, those keep their mean.
+    """
+    with policy.autocast():
+        scores = policy.policy_network.scores(policy.policy_inputs(states)).float()
+    behind = scores.amax(2, keepdim=True) - scores
+    return (_LEAST_CHANCE + ((_CLOSE - behind) / _CONTENDING).exp()).clamp(max=1).scatter(2, controls[..., None], 1)
+
+
+@torch.no_grad()
 def lesson_of(
-    policy: NetworkPolicy, dataset: Dataset, settings: ImprovementSettings, scale: float, is_blank: bool
+    policy: NetworkPolicy,
+    dataset: Dataset,
+    settings: ImprovementSettings,
+    scale: float,
+    is_blank: bool,
+    chances: Tensor | None = None,
 ) -> tuple[Lesson, Exercise]:
     """Targets part of the way from the network's scores to minus the advantages, in units of `scale`.
 
-    The scores of a network that `is_blank` say nothing, so its targets go all the way.
+    The scores of a network that `is_blank` say nothing, so its targets go all the way. A control that had only some of
+    the `chances` [states, agents, controls] to be tried weighs so much more.
     """
     step = 1.0 if is_blank else settings.step
     assert step is not None
@@ -91,6 +111,7 @@ def lesson_of(
         scores = own.where(known, 0).lerp(lean - advantages / scale, step) * known
         # What matters is to tell the contenders apart. Weights from the new Q-factors would bias the fit.
         weights = (_LEAST_WEIGHT + (own / _CONTENDING).softmax(2)) * known
+        weights = weights if chances is None else weights / _of_agents(chances, agents)
     lesson = Lesson(dataset.states, agents, controls, scores, weights)
     return lesson, Exercise(inputs, *lesson[2:])
 

@@ -10,7 +10,7 @@ from approx_mapi.config.settings import NetworkSettings
 from approx_mapi.core.problem import Entities
 from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.inputs import rows_of
-from approx_mapi.learning.kernels import activated, fp32, in_blocks, row_major, summed
+from approx_mapi.learning.kernels import activated, fp32, in_blocks, row_major, smoothly, summed
 
 FORBIDDEN = -1e9
 """The score of a control that is not allowed."""
@@ -25,6 +25,7 @@ class Encoder(nn.Module):
 
     mean: Tensor
     gain: Tensor
+    is_smooth = False
 
     def __init__(self, features: int, width: int, depth: int) -> None:
         super().__init__()
@@ -49,7 +50,9 @@ class Encoder(nn.Module):
         return torch.addcmul(-self.mean * self.gain, rows, self.gain)
 
     def forward(self, rows: Tensor) -> Tensor:
-        hidden = activated(self.layers, self.standardised(rows).reshape(-1, rows.shape[-1]))
+        hidden = (smoothly if self.is_smooth else activated)(
+            self.layers, self.standardised(rows).reshape(-1, rows.shape[-1])
+        )
         return hidden.view(*rows.shape[:-1], hidden.shape[-1])
 
 
@@ -241,6 +244,15 @@ class ValueNetwork(nn.Module):
         self.output = nn.Linear(width, 1)
         nn.init.zeros_(self.output.weight)
         nn.init.zeros_(self.output.bias)
+        self.quadratic = None
+        if settings.smooth:
+            self.quadratic, self.quadratic_output = (
+                nn.Linear(width, _MINOR_WIDTH),
+                nn.Linear(_MINOR_WIDTH, 1, bias=False),
+            )
+            nn.init.zeros_(self.quadratic_output.weight)
+            for encoder in (it for it in self.modules() if isinstance(it, Encoder)):
+                encoder.is_smooth = True
         self.register_buffer("offset", torch.zeros(()))
         self.register_buffer("scale", torch.ones(()))
 
@@ -281,5 +293,10 @@ class ValueNetwork(nn.Module):
 
     def read_off(self, pooled: Tensor) -> Tensor:
         """The cost-to-go [batch] that belongs to the `pooled` sum [batch, width]."""
+        if self.quadratic is not None:
+            linear = fp32(self.output, pooled + smoothly([self.combine], pooled))
+            return (
+                self.offset + self.scale * (linear + fp32(self.quadratic_output, self.quadratic(pooled).square()))[:, 0]
+            )
         hidden = pooled + activated([self.combine], pooled)
         return self.offset + self.scale * fp32(self.output, hidden)[:, 0]

@@ -18,7 +18,7 @@ from approx_mapi.learning.inputs import rows_of
 from approx_mapi.learning.q_network import LearnedEstimator, QNetwork
 from approx_mapi.learning.scoring import Trial
 from approx_mapi.learning.source import FIRST_FITS, Source, Swept
-from approx_mapi.learning.transitions import STAGES, Replay, Transitions, joined, play
+from approx_mapi.learning.transitions import Replay, Transitions, joined, play
 
 _MOST_SIDE_BY_SIDE = 64
 _FIRST_SIGNALS = 100
@@ -48,12 +48,14 @@ class PlayedSource(Source[Played]):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
         policy, ranks = self.policy, self.ranks
-        if self.settings.precision == "auto":
-            ranks.expect_small_batches()
+        if (
+            self.settings.precision == "auto" and ranks.device.type == "cpu"
+        ):  # its batches are too small to repay the casts
+            ranks.use_fp32()
         with noise.seeded(self.settings.seed, "advantages"), ranks.device:
             self.network = QNetwork(policy, policy.example_inputs)
         self.fitter = Fitter(self.network, ranks, self.sizes.value_batch)
-        wanted = math.ceil(ranks.share(self.sizes.sampled) / STAGES)
+        wanted = math.ceil(ranks.share(self.sizes.sampled) / self.sizes.stages)
         self.stretches = math.ceil(wanted / _MOST_SIDE_BY_SIDE)
         """Of a round."""
         self.side_by_side = math.ceil(wanted / self.stretches)
@@ -87,9 +89,10 @@ class PlayedSource(Source[Played]):
             self._fit(examples, costs, rate)
         return Played(running, states, examples.own)
 
-    def trial(self, policy: Policy, episodes: int) -> Trial:
+    def trial(self, policy: Policy, episodes: int, at: Played) -> Trial:
         outcome = played_in_waves(self.policy.problem, policy, episodes, self.scored_stages)
-        return Trial(outcome.costs.double().cpu(), outcome.truncated.cpu())
+        costs = outcome.costs / outcome.stages if self.policy.problem.average else outcome.costs
+        return Trial(costs.double().cpu(), outcome.truncated.cpu())
 
     def state_dict(self, at: Played) -> dict[str, Any]:
         return {"advantages": self.network.advantage.state_dict()}
@@ -105,15 +108,13 @@ class PlayedSource(Source[Played]):
         return Played(running, states, examples.own)
 
     def _play(self, policy: Policy, running: State, annealing: float) -> State:
-        exploration = (
-            self.settings.evaluation.exploration * (1 + annealing) / 2 * (1 + _BLIND_EXPLORATION * self._blindness)
-        )
+        exploration = self.sizes.exploration * (1 + annealing) / 2 * (1 + _BLIND_EXPLORATION * self._blindness)
         for _ in range(self.stretches):
-            stretch, running = play(self.problem, policy, running, exploration, self.quitting)
+            stretch, running = play(self.problem, policy, running, self.sizes.stages, exploration, self.quitting)
             self.replay.add(stretch)
             self.log.count("unusual_costs", int(((stretch.costs != stretch.costs.median()) & stretch.is_taken).sum()))
             self.log.count("endings", int(((stretch.successor < 0) & stretch.is_taken).sum()))
-        self.log.count("steps", self.stretches * STAGES * self.side_by_side * self.ranks.size)
+        self.log.count("steps", self.stretches * self.sizes.stages * self.side_by_side * self.ranks.size)
         return running
 
     @property
@@ -170,6 +171,6 @@ class PlayedSource(Source[Played]):
 def _traced(terms: Tensor, successor: Tensor, decay: float) -> Tensor:
     """Each row's term [rows], plus those of its successors, weighted by powers of `decay`."""
     sums, successor = torch.cat([terms, terms.new_zeros(1)]), torch.cat([successor, successor.new_full((1,), -1)])
-    for _ in range(STAGES.bit_length()):  # each pass doubles the reach
+    while (successor >= 0).any():  # each pass doubles the reach
         sums, successor, decay = sums + decay * sums[successor], successor[successor], decay**2
     return sums[:-1]

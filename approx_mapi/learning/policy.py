@@ -16,6 +16,7 @@ from approx_mapi.core.explanation import Choice, explain_state
 from approx_mapi.core.hardware import standard_torch
 from approx_mapi.core.intake import batch_of_one
 from approx_mapi.core.problem import Problem, Value
+from approx_mapi.core.repeats import once_each
 from approx_mapi.core.simulation import ended, in_chunks
 from approx_mapi.core.states import State, batch_size, leaves, map_fields, slices, take
 from approx_mapi.errors import MapiError
@@ -125,7 +126,10 @@ class NetworkPolicy:
 
     @torch.no_grad()
     def __call__(self, state: State) -> Tensor:
-        return torch.cat([self._controls(part) for part in _pieces(state, self._at_once[0])])
+        def in_pieces(state: State) -> Tensor:
+            return torch.cat([self._controls(part) for part in _pieces(state, self._at_once[0])])
+
+        return in_pieces(state) if self.is_base else once_each(in_pieces, state)
 
     @torch.no_grad()
     def proposal(self, state: State) -> Tensor:
@@ -172,6 +176,11 @@ class NetworkPolicy:
 
     @torch.no_grad()
     def cost_above_rent(self, state: State) -> Tensor:
+        return once_each(self.values_of_each, state)
+
+    @torch.no_grad()
+    def values_of_each(self, state: State) -> Tensor:
+        """The same, with no search for equal states."""
         values = []
         for part in _pieces(state, self._at_once[1]):
             inputs = self.features.for_value(part)

@@ -83,9 +83,8 @@ class Ranks:
         fabric.launch()
         self.rank, self.size, self.device = fabric.global_rank, fabric.world_size, fabric.device
 
-    def expect_small_batches(self) -> None:
-        """For those, a CPU spends more on casts than bf16 saves."""
-        self._bf16 &= self.device.type != "cpu"
+    def use_fp32(self) -> None:
+        self._bf16 = False
 
     def autocast(self) -> AbstractContextManager[Any]:
         """Lowers the precision of a network's arithmetic, if the run's `precision` says so."""

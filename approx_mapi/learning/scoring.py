@@ -11,6 +11,7 @@ from approx_mapi.core.intervals import interval
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import can_end, in_chunks, simulate, start_states
+from approx_mapi.core.states import State
 from approx_mapi.learning.episodes import traced_costs, visit
 
 _SCORED_WEIGHT = 0.02
@@ -49,14 +50,15 @@ def scored_stages(problem: Problem, cap: int) -> int:
     return min(cap, math.ceil(math.log(_SCORED_WEIGHT) / math.log(problem.discount)))
 
 
-def trial(one_step: Estimator, episodes: int, stages: int) -> Trial:
-    """The estimator's policy on the episodes that the current seed gives.
+def trial(one_step: Estimator, episodes: int, stages: int, starts: State | None = None) -> Trial:
+    """The estimator's policy on the episodes that the current seed gives, or from `starts`.
 
     Where there is noise, its value function serves as a control variate: it takes each episode's luck out of its
     cost, and leaves the mean as it is however wrong it may be.
     """
     problem, policy, value = one_step.problem, one_step.policy, one_step.terminal_value
-    starts, keys = start_states(problem, episodes), noise.new_keys(episodes, problem.device)
+    starts = start_states(problem, episodes) if starts is None else starts
+    keys = noise.new_keys(episodes, problem.device)
     assert value is not None
     if problem.noise_size == 0 and not problem.average:
         costs, _, unfinished = simulate(problem, policy, starts, keys, stages, value if problem.discount < 1 else None)

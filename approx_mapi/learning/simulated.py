@@ -9,21 +9,24 @@ from torch import Tensor
 
 from approx_mapi.core import noise
 from approx_mapi.core.archive import tensors_of
-from approx_mapi.core.problem import Policy
+from approx_mapi.core.problem import Policy, altered
 from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import simulate
-from approx_mapi.core.states import State, concatenate
+from approx_mapi.core.simulation import can_end, simulate, start_states
+from approx_mapi.core.states import State, batch_size, concatenate, take
 from approx_mapi.features.rows import ValueInput
 from approx_mapi.learning.episodes import Visits, sample, traced_costs
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.independence import IndependentEstimator
 from approx_mapi.learning.inputs import joined, rows_of
-from approx_mapi.learning.lanes import Lanes, lanes_at, walk
+from approx_mapi.learning.lanes import STAGES, Lanes, lanes_at, walk
+from approx_mapi.learning.rescaling import follow_values
 from approx_mapi.learning.scoring import Trial, trial
 from approx_mapi.learning.source import FIRST_FITS, Source, Swept
 
 _SHARING, _FEW_SAMPLES = 8, 2
 """With few samples, so many states meet the same noise, which lets each discount its luck by that of the others."""
+_EXPLORING_SHARES = 2.0, 0.0, 0.5, 0.06
+"""Of the rate of exploration, by lane. A machine that is renewed at random every few stages never gets old."""
 
 
 class Evaluated(NamedTuple):
@@ -49,7 +52,20 @@ class Sampled(NamedTuple):
 class SimulatedSource(Source[Sampled]):
     def __init__(self, *arguments: Any) -> None:
         super().__init__(*arguments)
-        self.fitter = Fitter(self.policy.value_network, self.ranks, self.sizes.value_batch)
+        if self._is_far and self.settings.precision == "auto":  # its values are large beside their differences
+            self.ranks.use_fp32()
+        self.fitter = Fitter(self.policy.value_network, self.ranks, self.sizes.value_batch, decays=not self._is_far)
+
+    @property
+    def _is_far(self) -> bool:
+        """Whether the problem is slow to forget its start."""
+        return self.sizes.stages > STAGES
+
+    @property
+    def _is_relative(self) -> bool:
+        """Whether the value network leaves the mean cost of a stage out, which it would take very long to add up."""
+        problem = self.policy.problem
+        return not can_end(problem) and (problem.average or self._is_far)
 
     def start(self, policy: Policy, probed: State | None) -> Sampled:
         rate, trace = self.settings.fitting.learning_rate, self.sizes.trace
@@ -84,9 +100,18 @@ class SimulatedSource(Source[Sampled]):
         kept = min(self.sizes.value_replay - 1, ((number - 1) * self.sizes.rounds + round_ + 1) // 3)
         return Sampled(visits, lanes, at.lanes, (latest, *at.earlier)[:kept])
 
-    def trial(self, policy: Policy, episodes: int) -> Trial:
-        estimator = Estimator(self.policy.problem, policy, 0, self.policy.cost_to_go, self.sizes.samples)
-        return trial(estimator, episodes, self.scored_stages)
+    def trial(self, policy: Policy, episodes: int, at: Sampled) -> Trial:
+        """A long-run average is scored where the policy has led the sampled episodes."""
+        problem, starts = self.policy.problem, None
+        if problem.average:
+            starts = take(at.lanes.states, slice(episodes))
+            episodes = batch_size(starts)
+            if self._is_far:  # the value network's errors would bias so short an episode, and no interval would show it
+                keys = noise.new_keys(episodes, problem.device)
+                outcome = simulate(altered(problem, discount=1.0), policy, starts, keys, self.scored_stages)
+                return Trial((outcome.costs / outcome.stages).double().cpu(), outcome.truncated.cpu())
+        estimator = Estimator(problem, policy, 0, self.policy.cost_to_go, self.sizes.samples)
+        return trial(estimator, episodes, self.scored_stages, starts)
 
     def state_dict(self, at: Sampled) -> dict[str, Any]:
         if not self.problem._is_restorable():
@@ -112,7 +137,11 @@ class SimulatedSource(Source[Sampled]):
 
     def _walk(self, policy: Policy, lanes: Lanes) -> tuple[Visits, Lanes]:
         opposite = self._opposite if self.policy.shared_cost else None
-        return walk(self.problem, policy, lanes, self.settings.evaluation.exploration, self.short_cap, opposite)
+        exploration: Any = self.sizes.exploration
+        if self._is_relative:
+            shares = torch.tensor(_EXPLORING_SHARES, device=self.ranks.device)
+            exploration *= shares[torch.arange(batch_size(lanes.states), device=shares.device) % len(shares), None]
+        return walk(self.problem, policy, lanes, exploration, self.short_cap, opposite, self.sizes.stages)
 
     def _opposite(self, state: State, controls: Tensor) -> Tensor:
         """The idle team where `controls` act, and the acting one where they do not."""
@@ -123,12 +152,17 @@ class SimulatedSource(Source[Sampled]):
 
     def _episodes(self, policy: Policy) -> tuple[Visits, Lanes]:
         """Whole episodes, whose costs need no value network, and lanes that start among their states."""
+        if self.pilot and self._is_relative:  # whole episodes would be too long, and the pilot's have settled
+            count = math.ceil(self.ranks.share(self.sizes.sampled) / self.sizes.stages)
+            rows = torch.arange(count, device=self.ranks.device) % batch_size(self.pilot.states)
+            starts = take(self.pilot.states, rows) if self.policy.problem.average else start_states(self.problem, count)
+            return self._walk(policy, Lanes(starts, count))
         wanted = self.ranks.share(self.sizes.sampled * min(self.sizes.rounds, 2))
         episodes = min(16, 2 + wanted // 64)
         for _ in range(2):  # the first few tell how long they are
             visits = sample(self.problem, policy, episodes, self.short_cap, 2 * wanted)
             episodes = math.ceil(episodes * wanted / len(visits.controls))
-        return visits, lanes_at(visits, self.ranks.share(self.sizes.sampled))
+        return visits, lanes_at(visits, self.ranks.share(self.sizes.sampled), self.sizes.stages)
 
     def _evaluate(self, policy: Policy, visits: Visits, trace: float) -> tuple[ValueInput, Tensor]:
         """The value network's inputs at the `visits`, and the policy's cost-to-go [visits] there."""
@@ -142,12 +176,16 @@ class SimulatedSource(Source[Sampled]):
         else:
             sharing = _SHARING if self.sizes.samples <= _FEW_SAMPLES else 1
             one_step = Estimator(problem, policy, 0, value, self.sizes.samples, sharing=sharing)
-            costs = traced_costs(one_step, visits, trace, values)[0]
+            costs, excess = traced_costs(one_step, visits, trace, values, self._is_relative)
+            if self._is_relative:
+                self.policy.rent += self.ranks.average(float(excess))[0]
         self.log.record({"value/error_on_fresh_states": float((costs - values).double().square().mean().sqrt())})
         return inputs, costs
 
     def _fit_value(self, inputs: ValueInput, costs: Tensor, examples: int, rate: float) -> None:
         network = self.policy.value_network
+        if self._is_far:  # the values grow as they look further ahead
+            follow_values(network, inputs, costs, self.ranks)
 
         def loss_of(rows: Tensor) -> Tensor:
             return ((network(rows_of(inputs, rows)) - costs[rows]) / network.scale).square().mean()

@@ -1,7 +1,7 @@
 """The sizes of one round, from settings in which none is left open."""
 
 import math
-from typing import NamedTuple, Self
+from typing import Any, NamedTuple, Self
 
 from approx_mapi.config.settings import Settings
 
@@ -18,18 +18,20 @@ class Sizes(NamedTuple):
     value_epochs: int
     value_replay: int
     episodes: int
+    stages: int
     trace: float
+    exploration: float
+    temperature: float
 
     @classmethod
     def of(cls, settings: Settings) -> Self:
         improvement, fitting = settings.improvement, settings.fitting
-        given = (
-            *(settings.rounds, improvement.states, settings.evaluation.states, improvement.agents, improvement.samples),
+        evaluation = settings.evaluation
+        given: tuple[Any, ...] = (
+            *(settings.rounds, improvement.states, evaluation.states, improvement.agents, improvement.samples),
             *(fitting.policy_batch, fitting.value_batch, fitting.policy_epochs, fitting.value_epochs),
             *(fitting.value_replay, settings.scoring.episodes),
+            *(evaluation.stages, evaluation.trace, evaluation.exploration, improvement.temperature),
         )
-        rounds, improved, sampled, *rest = (size for size in given if size is not None)
-        assert settings.evaluation.trace is not None
-        return cls._make(
-            (rounds, math.ceil(improved / rounds), math.ceil(sampled / rounds), *rest, settings.evaluation.trace)
-        )
+        rounds, improved, sampled, *rest = given
+        return cls(rounds, math.ceil(improved / rounds), math.ceil(sampled / rounds), *rest)

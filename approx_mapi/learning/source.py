@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from approx_mapi.core.long_run import LongRun
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.states import State, take
@@ -21,6 +22,8 @@ from approx_mapi.learning.sizes import Sizes
 Samples = TypeVar("Samples")
 FIRST_FITS = 3
 """Networks that start from nothing get this many times the usual fitting."""
+_AVERAGE_CAP = 4000
+"""A sampled episode of a long-run average is given up after half as many stages, on average, at the soonest."""
 
 
 class Swept(NamedTuple):
@@ -36,13 +39,18 @@ class Source(ABC, Generic[Samples]):
 
     fitter: Fitter
 
-    def __init__(self, policy: NetworkPolicy, problem: Problem, ranks: Ranks, cap: int, log: Log) -> None:
+    def __init__(
+        self, policy: NetworkPolicy, problem: Problem, ranks: Ranks, cap: int, log: Log, pilot: LongRun | None
+    ) -> None:
+        self.pilot = pilot
         self.policy, self.problem, self.ranks, self.cap, self.log = policy, problem, ranks, cap, log
         self.settings, self.sizes, own = policy.settings, Sizes.of(policy.settings), policy.problem
-        is_open_ended = own.horizon is None and own._episode_limit is None and own.discount == 1
+        is_open_ended = own.horizon is None and own._episode_limit is None and own.discount == 1 and not own.average
         self.short_cap = cap // 3 if is_open_ended else cap
         """An iterate that walks in circles shows it well before the evaluation's cap."""
         self.scored_stages = min(scored_stages(own, self.short_cap), self.settings.scoring.stages or cap)
+        if own.average:  # only a policy that has run away should meet the start again
+            self.short_cap = max(2 * cap, _AVERAGE_CAP)
         self.quitting = 0.0 if own._episode_limit else quitting_chance(problem, self.short_cap)
 
     @abstractmethod
@@ -57,7 +65,7 @@ class Source(ABC, Generic[Samples]):
         """Sample the network's episodes, and fit its costs, in a round of the iteration `number`."""
 
     @abstractmethod
-    def trial(self, policy: Policy, episodes: int) -> Trial:
+    def trial(self, policy: Policy, episodes: int, at: Samples) -> Trial:
         """This rank's scoring episodes."""
 
     @abstractmethod

@@ -14,8 +14,6 @@ from approx_mapi.core.states import State, batch_size, concatenate, leaves, take
 from approx_mapi.features.probing import live_starts
 from approx_mapi.learning.exploration import Explorer
 
-STAGES = 16
-"""Of one stretch of play, which is also the longest trace."""
 _REPLAY_BYTES = 2**28
 
 
@@ -32,13 +30,13 @@ class Transitions(NamedTuple):
 
 @torch.no_grad()
 def play(
-    problem: Problem, policy: Policy, state: State, exploration: float, quitting: float
+    problem: Problem, policy: Policy, state: State, stages: int, exploration: float, quitting: float
 ) -> tuple[Transitions, State]:
     """Carry on the episodes that are at `state`, and start a new one for each that ends or, by chance, is given up."""
     device, count = problem.device, batch_size(state)
     explorer = Explorer(problem, count, exploration)
-    played, stopped, successors, extra = [], [], [], STAGES * count
-    for stage in range(1, STAGES + 1):
+    played, stopped, successors, extra = [], [], [], stages * count
+    for stage in range(1, stages + 1):
         clock.tick()
         own, taken = explorer(policy, state)
         kept = problem._for_replay(state)
@@ -47,9 +45,9 @@ def play(
         has_ended = ended(problem, following)
         is_over = has_ended | (torch.rand(count, device=device) < quitting) if quitting else has_ended
         state, successor = following, torch.arange(stage * count, (stage + 1) * count, device=device)
-        if stage == STAGES or is_over.any():
+        if stage == stages or is_over.any():
             goes_on = ~has_ended | problem._is_truncated(following)
-            rows = (goes_on & (is_over | (stage == STAGES))).nonzero()[:, 0]
+            rows = (goes_on & (is_over | (stage == stages))).nonzero()[:, 0]
             successor = successor.masked_fill(~goes_on, -1)
             successor[rows] = torch.arange(extra, extra := extra + len(rows), device=device)
             stopped.append(problem._for_replay(take(following, rows)))
@@ -58,10 +56,10 @@ def play(
                 state = take(concatenate([following, live_starts(problem, restarts)]), places)
         successors.append(successor)
     states, *columns = zip(*played, strict=True)
-    spare = extra - STAGES * count
+    spare = extra - stages * count
     controls, own, costs = (torch.cat([*it, it[0][:1].expand(spare, *it[0].shape[1:])]) for it in columns)
     successor = torch.cat([*successors, successor.new_full((spare,), -1)])
-    is_taken = torch.arange(extra, device=device) < STAGES * count
+    is_taken = torch.arange(extra, device=device) < stages * count
     return Transitions(concatenate([*states, *stopped]), controls, own, costs, successor, is_taken), state
 
 

@@ -32,6 +32,13 @@ def without_gain(best: NetworkPolicy, progress: Progress, pace: Pace, results: d
 def _cure(best: NetworkPolicy, progress: Progress, pace: Pace, base: Result, network: Result) -> str:
     reading, is_played = best.features.reading, best.settings.improvement.q_factors == "learned"
     rollout = "`evaluate --policy base rollout` shows whether there is anything to gain"
+    if drifting := [
+        name for name, it in (("Its", network), ("The base policy's", base)) if not it.get("settled", True)
+    ]:
+        return (
+            f"{drifting[0]} cost had not settled after {min(network['stages'], base['stages']):,} stages, so its "
+            "long-run average is not known, and may be unbounded: give it more minutes, or `evaluate` it"
+        )
     if is_played and not progress.played.get("unusual_costs") and network["difference_ci95"] == 0:
         return (
             f"All {progress.played['steps']:,} played stages cost the same, so there was nothing to learn from: "

@@ -32,7 +32,8 @@ class Budget:
 
     def reserve(self, seconds: float) -> None:
         """Leave the last evaluation so long, within reason."""
-        self._final_share = min(max(seconds / self.seconds, FINAL_SHARE), _LONGEST_FINAL_SHARE)
+        if math.isfinite(self.seconds):
+            self._final_share = min(max(seconds / self.seconds, FINAL_SHARE), _LONGEST_FINAL_SHARE)
 
     def add_spent(self, seconds: float) -> None:
         self._started -= seconds

@@ -29,6 +29,8 @@ class Pace(NamedTuple):
     """What a stage of a policy's episodes costs however few they are."""
     is_slow: bool
     """Whether the simulator costs far more than the networks."""
+    evaluated_stage: float
+    """`stage` in the last evaluation, for the base policy and the network together."""
 
 
 def measured_pace(policy: NetworkPolicy, sample: Probe) -> Pace:
@@ -39,9 +41,16 @@ def measured_pace(policy: NetworkPolicy, sample: Probe) -> Pace:
         return advance(problem, take(sample.states, rows), sample.controls[rows], draws)[1]
 
     step_call, step_each = _timed_live(problem) if problem._plays_once else _timed(step, sample)
-    value_each = _timed(lambda rows: policy.cost_above_rent(take(sample.states, rows)), sample)[1]
-    policy_call, policy_each = _timed(lambda rows: policy(take(sample.states, rows)), sample)
-    return Pace(step_each, value_each, policy_each, 1.3 * (step_call + policy_call), step_each > 2 * value_each)
+    value_each = _timed(lambda rows: policy.values_of_each(take(sample.states, rows)), sample)[1]
+    policy_call, policy_each = _timed(lambda rows: policy.proposal(take(sample.states, rows)), sample)
+    return Pace(
+        step_each,
+        value_each,
+        policy_each,
+        1.3 * (step_call + policy_call),
+        step_each > 2 * value_each,
+        5 * step_call + policy_call / 2,
+    )
 
 
 def _timed(work: Callable[[Tensor], Tensor], sample: Probe) -> tuple[float, float]:
@@ -85,4 +94,6 @@ def nominal_pace(policy: NetworkPolicy, sample: Probe) -> Pace:
     inputs = state, policy.value_inputs(state), policy.policy_inputs(state)
     step, value, decision = (sum(it.numel() for it in leaves(tree)) for tree in inputs)
     is_slow = problem._library == "python"
-    return Pace(5e-5 if is_slow else 5e-9 * step, 2e-6 + 1.2e-8 * value, 4e-6 + 1.5e-8 * decision, 0.003, is_slow)
+    return Pace(
+        5e-5 if is_slow else 5e-9 * step, 2e-6 + 1.2e-8 * value, 4e-6 + 1.5e-8 * decision, 0.003, is_slow, 0.001
+    )

@@ -4,6 +4,7 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 from approx_mapi.config.validation import MAX_STAGES
+from approx_mapi.core.long_run import SHORTEST
 from approx_mapi.features.probing import Probe
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.scoring import scored_stages
@@ -14,7 +15,11 @@ NOMINAL_SECONDS = 120
 """Without a budget in minutes, the sizes are those of this one."""
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 8, 20
 _SCORING_SHARE = 0.05
-_AVERAGE_DISCOUNT = 0.98
+EXPLORATION, TEMPERATURE = 0.2, 0.15
+_LEAST_FORESIGHT = 1000
+"""Stages, for a long-run average. A better policy may look much further ahead than the base policy remembers."""
+_FEWEST_LONG_RUNS = 128
+"""A stage of so many episodes costs hardly more than that of one."""
 
 
 class Lengths(NamedTuple):
@@ -22,11 +27,14 @@ class Lengths(NamedTuple):
 
     usual: float
     cap: int
+    memory: float = 0
+    """How long a problem without an end remembers a state, or its discount a stage, if that is long."""
 
 
 class Plan(ABC):
     def __init__(self, policy: NetworkPolicy, sample: Probe, lengths: Lengths, pace: Pace, processes: int) -> None:
         self.policy, self.sample, self.pace, self.processes = policy, sample, pace, processes
+        self.memory = lengths.memory
         self.stages, self.cap = lengths.usual, min(lengths.cap, MAX_STAGES)
         self.problem, self.settings = policy.problem, policy.settings
         self.seconds = 60 * self.settings.minutes if self.settings.minutes else NOMINAL_SECONDS
@@ -35,24 +43,33 @@ class Plan(ABC):
     def sizes(self) -> dict[str, Any]:
         """Settings by their dotted names."""
 
+    @property
+    def scored_stages(self) -> int:
+        """Without an end, the value network stands in for the stages after these."""
+        return min(self.cap, SHORTEST) if self.memory else self.cap
+
     def scoring(self, each_stage: float) -> tuple[int, int]:
         """How many iterations to score, and on how many episodes. Long episodes make for few iterations."""
-        longest, seconds = scored_stages(self.problem, self.cap), _SCORING_SHARE * self.seconds
+        longest, seconds = min(scored_stages(self.problem, self.cap), self.scored_stages), _SCORING_SHARE * self.seconds
         overhead = min(4 * self.stages, longest) * self.pace.stage
         episode = min(self.stages, longest) * each_stage / self.processes
         iterations = within(seconds / (overhead + 16 * episode), _FEWEST_ITERATIONS, _MOST_ITERATIONS)
         least = min(max(int(2 * seconds / iterations / episode), 2), 16)
+        least = _FEWEST_LONG_RUNS if self.memory > SHORTEST and not self.pace.is_slow else least
         return iterations, within((seconds / iterations - overhead) / episode, least, 1024)
 
     def final_episodes(self) -> int:
         episode = self.stages * (2 * self.pace.step + 1.3 * self.pace.policy)
+        if self.problem.average and not self.pace.is_slow:
+            episode = self.stages * (8 * self.pace.step + 0.6 * self.pace.policy)
+            return within(0.8 * FINAL_SHARE * self.seconds / episode, _FEWEST_LONG_RUNS, 10_000)
         return within(0.8 * FINAL_SHARE * self.seconds / episode, 2, 10_000)
 
     def discount(self) -> float:
         """Where waiting costs nothing and the gain comes later, only a discount makes the policy get on with it."""
         problem, costs = self.problem, self.sample.costs
         if problem.average:
-            return _AVERAGE_DISCOUNT
+            return round(1 - 1 / max(_LEAST_FORESIGHT, 2 * self.memory), 6)
         waits_for_free = (costs == 0).float().mean() > 0.5 and (costs <= 0).all()
         # An environment's time limit only cuts off a task that goes on, and its far stages are mostly noise.
         is_cut_off = bool(problem._episode_limit or problem._is_truncated(self.sample.following).any())

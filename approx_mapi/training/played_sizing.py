@@ -3,8 +3,7 @@
 from typing import Any
 
 from approx_mapi.config.settings import MAX_BATCH
-from approx_mapi.learning.transitions import STAGES
-from approx_mapi.training.plan import Plan, within
+from approx_mapi.training.plan import EXPLORATION, TEMPERATURE, Plan, within
 
 _REPLAYED, _BATCH = 4096, 256
 """The stages that the Q-network is fitted to in a round, and in a gradient step."""
@@ -12,7 +11,7 @@ _FEWEST_ROUNDS = 150
 _REPLAY_RATIOS = 4, 32
 """How often a played stage is replayed: the slower the simulator, the more often."""
 _KEPT_STAGES = 200_000
-_TRACE = 0.9
+_STAGES, _TRACE = 16, 0.9
 _STAGES_A_HORIZON, _SHORTEST_HORIZON = 1000, 5
 """Played stages for each agent that it takes to look one stage further ahead. With fewer, far costs are only noise."""
 _MOST_SCORING = 0.2
@@ -29,9 +28,9 @@ class PlayedPlan(Plan):
         playing = pace.step + pace.policy
         fitting = 2 * _STEP_SECONDS / _BATCH + 5 * (pace.policy + pace.value)
         ratio = settings.fitting.value_epochs or within(playing / fitting, *_REPLAY_RATIOS)
-        each = playing + pace.stage * STAGES * ratio / _REPLAYED + ratio * fitting
+        each = playing + pace.stage * _STAGES * ratio / _REPLAYED + ratio * fitting
         most = self.seconds / _FEWEST_ROUNDS / each
-        played = self.processes * STAGES * within(min(_REPLAYED / ratio, most) / STAGES, 2, _REPLAYED)
+        played = self.processes * _STAGES * within(min(_REPLAYED / ratio, most) / _STAGES, 2, _REPLAYED)
         iterations, episodes = self.scoring(playing)
         is_given = settings.improvement.states or settings.evaluation.states
         all_rounds = self.seconds * self.processes / (played * each)
@@ -46,8 +45,12 @@ class PlayedPlan(Plan):
             "improvement.agents": team,
             "improvement.samples": 1,
             "improvement.independent": False,
+            "improvement.selective": False,
+            "improvement.temperature": TEMPERATURE,
             "improvement.step": 0.5,
             "evaluation.states": sampled,
+            "evaluation.stages": _STAGES,
+            "evaluation.exploration": EXPLORATION,
             "evaluation.trace": round(min(_TRACE, discount**2), 2),
             "evaluation.discount": discount,
             "fitting.policy_epochs": 1,
@@ -64,4 +67,4 @@ class PlayedPlan(Plan):
         """Scores only choose among the iterates, so a slow simulator's are those of the first stages."""
         each = episodes * (self.pace.step + self.pace.policy) / self.processes + self.pace.stage
         affordable = _MOST_SCORING * self.seconds / iterations / each
-        return within(affordable, STAGES, self.cap) if affordable < self.stages else self.cap
+        return within(affordable, _STAGES, self.cap) if affordable < self.stages else self.cap

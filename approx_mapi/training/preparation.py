@@ -9,23 +9,32 @@ from typing import NamedTuple
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import overridden
 from approx_mapi.core import clock, noise
+from approx_mapi.core.lengths import episode_cap, pilot_run
+from approx_mapi.core.long_run import LONGEST, SHORTEST, LongRun
 from approx_mapi.core.problem import Problem, has_own_base_policy
-from approx_mapi.core.simulation import ended, episode_cap, played_in_waves
-from approx_mapi.core.states import State
+from approx_mapi.core.simulation import can_end, ended, played_in_waves, start_states
+from approx_mapi.core.states import State, batch_size
 from approx_mapi.features.probing import Probe, probe
 from approx_mapi.features.reading import Reading, read
+from approx_mapi.learning.lanes import STAGES
 from approx_mapi.learning.networks import WIDTH
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.storage.checkpoint import Checkpoint
 from approx_mapi.training import sizing
-from approx_mapi.training.budget import Budget
+from approx_mapi.training.budget import FINAL_SHARE, Budget
 from approx_mapi.training.choice import Choice, choose
 from approx_mapi.training.pace import Pace, measured_pace, nominal_pace
 from approx_mapi.training.plan import Lengths
 
 _FEWEST_EPISODES = 8
 """Of the last evaluation, for both policies together."""
+_SHORT_SIGHTED = 0.99
+"""Up to this discount, the usual traces look far enough."""
+_LENGTH_TO_MEMORY = 8
+"""Episodes settle after about so many correlation times."""
+_DIVERGING_STAGES = 2000
+"""Stands in for their length where the base policy's never settle."""
 
 
 class Prepared(NamedTuple):
@@ -35,6 +44,7 @@ class Prepared(NamedTuple):
     """States to take the networks' scales from; None if they have weights already."""
     pace: Pace
     choice: Choice
+    pilot: LongRun | None
 
 
 def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, ranks: Ranks, budget: Budget) -> Prepared:
@@ -54,8 +64,13 @@ def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, rank
     policy = source.policy(problem, settings) if source else None
     problem = policy.problem if policy else _as_the_leaders(problem, ranks)
     with noise.seeded(settings.seed, "probe"):
-        sample = probe(problem, budget.share(0.03))
-        lengths = ranks.leaders(_lengths(problem, sample, budget))
+        pilot = _pilot(problem, budget)
+        is_far = ranks.leaders(pilot is not None and pilot.stages > SHORTEST)
+        sample = probe(problem, budget.share(0.03), starts=pilot.states if pilot and not pilot.diverges else None)
+        lengths = ranks.leaders(_lengths(problem, sample, pilot, budget))
+        if settings.network.smooth is None:
+            smooth = bool(source.settings.network.smooth) if source else is_far
+            settings = overridden(settings, {"network.smooth": smooth})
         if policy is None:
             problem = _as_the_leaders(problem._surveyed(sample.states, sample.following), ranks)
             reading, rent = ranks.leaders((_reading(problem, settings, sample), sizing.rent_of(problem, sample)))
@@ -67,13 +82,17 @@ def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, rank
             settings = overridden(settings, {"network.sees_base": reading.sees_base})
         if saved and saved.settings.evaluation.discount is None:  # a run keeps the objective that it began with
             settings = overridden(settings, {"evaluation.discount": problem.discount})
+        if saved and saved.settings.evaluation.stages is None:
+            settings = overridden(settings, {"evaluation.stages": STAGES, "improvement.selective": False})
         policy.settings = settings
         sizing.require_room(policy, sample, ranks.size)
         pace = (measured_pace if settings.minutes else nominal_pace)(policy, sample)
         policy.settings = ranks.leaders(sizing.sized(policy, sample, lengths, pace, ranks.size))
     if problem._is_environment:  # whose episodes are never cut
         budget.reserve(ranks.leaders(_FEWEST_EPISODES * lengths.usual * pace.step))
-    return Prepared(policy, lengths.cap, None if source else sample.states, pace, choice)
+    elif pilot:
+        budget.reserve(ranks.leaders(lengths.usual * pace.evaluated_stage) + FINAL_SHARE / 2 * budget.seconds)
+    return Prepared(policy, lengths.cap, None if source else sample.states, pace, choice, pilot)
 
 
 def _as_the_leaders(problem: Problem, ranks: Ranks) -> Problem:
@@ -89,8 +108,25 @@ def _reading(problem: Problem, settings: Settings, sample: Probe) -> Reading | N
     return reading.model_copy(update={"shared_cost": None}) if settings.improvement.q_factors == "learned" else reading
 
 
-def _lengths(problem: Problem, sample: Probe, budget: Budget) -> Lengths:
+def _pilot(problem: Problem, budget: Budget) -> LongRun | None:
+    """Base episodes until they have forgotten their start, if the objective may look that far ahead."""
+    if can_end(problem) or not (problem.average or problem.discount > _SHORT_SIGHTED):
+        return None
+    longest = LONGEST // 4 if problem.average else int(_LENGTH_TO_MEMORY / (1 - problem.discount))
+    with suppress(clock.OutOfTime), clock.deadline(budget.share(0.1)):
+        pilot = pilot_run(problem, longest=longest, seconds=budget.share(0.04))
+        if pilot.diverges:  # a better policy would never come where these episodes are
+            starts = start_states(problem, batch_size(pilot.states))
+            return pilot._replace(states=starts, stages=min(pilot.stages, _DIVERGING_STAGES))
+        return pilot
+    return None
+
+
+def _lengths(problem: Problem, sample: Probe, pilot: LongRun | None, budget: Budget) -> Lengths:
     """Where there is no time to watch long episodes, the sampled stages tell how long they are."""
+    stages = pilot.stages * (1 if pilot.settled else 2) if pilot else SHORTEST
+    if problem.average:
+        return Lengths(stages, stages, stages / _LENGTH_TO_MEMORY)
     endings = int(ended(problem, sample.following).sum())
     sampled, cap = len(sample.costs) / (endings + 1), 0
     # Where it pays to last, a good policy's episodes run to the cap.
@@ -101,4 +137,4 @@ def _lengths(problem: Problem, sample: Probe, budget: Budget) -> Lengths:
             usual = min(usual, 4 * sampled)  # in case that the time runs out
             usual = float(played_in_waves(problem, problem.base_policy, 4, cap).stages.mean())
     cap = cap or max(100, int(20 * sampled))
-    return Lengths(min(usual, cap), cap)
+    return Lengths(min(usual, cap), cap, min(stages / _LENGTH_TO_MEMORY, 1 / (1 - problem.discount)) if pilot else 0)

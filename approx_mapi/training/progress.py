@@ -9,6 +9,9 @@ import torch
 from approx_mapi.core.intervals import interval
 from approx_mapi.learning.learner import Iteration
 
+_LENIENCY = 3
+"""Intervals by which a later iterate of a long-run average may score worse, and still be the best."""
+
 
 @dataclass
 class Progress:
@@ -30,6 +33,8 @@ class Progress:
         excess, doubt = iteration.score.cost - self.best_score, 0.0
         if len(least) == len(costs):
             excess, doubt = float((costs - least).mean()), min(interval(costs - least), iteration.score.ci95)
+        if iteration.policy.problem.average:  # its episodes are not fixed, and lag behind the policy
+            doubt = _LENIENCY * iteration.score.ci95
         if excess < 0:
             self.least_costs = costs.tolist()
         if is_best := excess <= doubt:

@@ -114,7 +114,7 @@ class _Run:
                 )
             notices.release()
             try:
-                learner = Learner(prepared.policy, ranks, prepared.cap)
+                learner = Learner(prepared.policy, ranks, prepared.cap, prepared.pilot)
                 learner.log.seconds, learner.log.played = progress.seconds_in, progress.played
                 _charge(progress, "prepare", self.budget.spent - progress.seconds)
                 stopped_by = self._train(learner, prepared, progress, saved)

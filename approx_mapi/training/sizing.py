@@ -2,19 +2,25 @@
 
 from typing import Any
 
+import torch
+
 from approx_mapi.config.settings import MAX_BATCH, Settings
 from approx_mapi.config.sources import overridden
+from approx_mapi.core import noise
 from approx_mapi.core.hardware import memory_bytes
 from approx_mapi.core.problem import Problem
 from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.repeats import can_be_hashed, hashes
+from approx_mapi.core.simulation import advance
 from approx_mapi.core.states import leaves, take
 from approx_mapi.errors import MapiError
 from approx_mapi.features.probing import Probe, is_random
 from approx_mapi.learning.improvement import POINTS
 from approx_mapi.learning.independence import are_independent, may_be_independent
+from approx_mapi.learning.lanes import STAGES
 from approx_mapi.learning.policy import HUGE_TEAM, NetworkPolicy
 from approx_mapi.training.pace import Pace
-from approx_mapi.training.plan import NOMINAL_SECONDS, Lengths, Plan, within
+from approx_mapi.training.plan import EXPLORATION, NOMINAL_SECONDS, TEMPERATURE, Lengths, Plan, within
 from approx_mapi.training.played_sizing import PlayedPlan
 
 _ROUNDS = 120
@@ -31,7 +37,13 @@ _EPOCHS, _HUGE_EPOCHS, _SLOW_EPOCHS = (2, 1), (2, 2), (6, 3)
 _EXACT_VALUE_EPOCHS, _VALUE_REPLAY = 6, 8
 _WHOLE_TEAM, _DRAWN_AGENTS, _DRAWN_INDEPENDENT = 8, 4, 32
 _LEAST_INDEPENDENT = 3
-_TRACE = 0.7
+_TRACE, _TRIED_SHARE = 0.7, 0.5
+_MORE_SAMPLES, _TRIED_STATES, _HASH_SECONDS = (8, 13, 21, 34, 55), 128, 4e-8
+_FEW_CONTROLS = 7
+"""A fast simulator tries so many at every state: picking among foraging's 6 gave -0.97, and trying all -0.98."""
+_WALKS_TO_FORGET, _LONGEST_WALK = 4, 64
+_FAR_ALLOWANCE = 2
+"""How much more its samples may cost a Q-factor whose values are large beside their differences."""
 _HELD_BYTES = 2**29
 
 
@@ -75,6 +87,15 @@ class _SimulatedPlan(Plan):
         self.samples = improvement.samples or (_SLOW_SAMPLES if pace.is_slow or self.is_huge else _SAMPLES)
         if self.problem._library != "torch" and not improvement.samples and not is_random(self.problem, sample):
             self.samples = 1  # a simulator is handed a generator whether it needs one or not
+        self.walked = self.settings.evaluation.stages or within(self.memory / _WALKS_TO_FORGET, STAGES, _LONGEST_WALK)
+        self.successors = float(self.samples)
+        if (
+            not improvement.samples
+            and not self.independent
+            and self.problem.noise_size
+            and can_be_hashed(sample.states)
+        ):
+            self.samples, self.successors = self._affordable_samples()
         self.draws = Estimator(self.problem, policy, 0, None, self.samples).draws
         drawn = _DRAWN_INDEPENDENT if self.independent else _DRAWN_AGENTS
         self.agents = min(improvement.agents or (team if is_whole else drawn), team)
@@ -82,12 +103,43 @@ class _SimulatedPlan(Plan):
         self.lacks_values = pace.is_slow and self.draws == 1
         """Without noise, Q-factors err only by the value network, for which a slow simulator gives few states."""
         self.lacks_samples = pace.is_slow and self.draws > 1
+        is_free = not (self.problem.control_ranges or self.problem.defines("feasible") or policy.shared_cost)
+        if improvement.selective and not is_free:
+            raise MapiError("improvement.selective: needs whole controls, and neither feasible nor a shared cost")
+        self.selective = improvement.selective
+        if self.selective is None:
+            is_dear = self.problem.max_controls > (2 if pace.is_slow else _FEW_CONTROLS)
+            self.selective = is_free and is_dear and not self.independent
         self.policy_epochs = fitting.policy_epochs or epochs[0]
         self.value_epochs = fitting.value_epochs or (_EXACT_VALUE_EPOCHS if self.lacks_values else epochs[1])
 
+    def _affordable_samples(self) -> tuple[int, float]:
+        """Where most samples lead to the same few states, as with rare events, more of them cost little.
+
+        Also returns how many distinct states they lead to.
+        """
+        problem, pace, sample, found = self.problem, self.pace, self.sample, list[tuple[int, float]]()
+        rows = torch.randint(len(sample.controls), (_TRIED_STATES,), device=problem.device)
+        allowance = self.samples * (pace.step + pace.value) * (_FAR_ALLOWANCE if self.walked > STAGES else 1)
+        for samples in (self.samples, *_MORE_SAMPLES):
+            each, draws = (
+                rows.repeat_interleave(samples),
+                noise.stratified(len(rows), samples, problem.noise_size, problem.device),
+            )
+            marks = hashes(advance(problem, take(sample.states, each), sample.controls[each], draws)[0]).view(
+                -1, samples
+            )
+            distinct = 1 + float(marks.sort(1).values.diff(dim=1).ne(0).sum(1).float().mean())
+            if found and samples * (pace.step + _HASH_SECONDS) + distinct * pace.value > allowance:
+                break
+            found.append((samples, distinct))
+        return found[-1]
+
     def sizes(self) -> dict[str, Any]:
         settings, pace = self.settings, self.pace
-        iterations, episodes = self.scoring(pace.policy + (1 + self.draws) * (pace.step + pace.value))
+        iterations, episodes = self.scoring(
+            pace.policy + (1 + self.draws) * pace.step + (1 + min(self.draws, self.successors)) * pace.value
+        )
         is_given = settings.improvement.states or settings.evaluation.states
         rounds = settings.rounds or (1 if is_given else within(self.all_rounds / iterations, 1, 100))
         improved, sampled = (min(rounds * it, MAX_BATCH) for it in self._states_of_a_round())
@@ -98,15 +150,22 @@ class _SimulatedPlan(Plan):
         steps = rounds * _STEPS * (2 if self.lacks_values else 1)
         step = _SLOW_STEP if self.lacks_samples and not is_given else _STEP
         least_batch = min(32, 128 // self.agents + 1)
+        # Over a long memory, a random control does lasting harm, and small advantages add up to what matters: on the
+        # criss-cross network the usual temperature cost 15.9, and a fifth of it 15.5.
+        shortness = min(STAGES / self.walked, 1)
         return {
             "rounds": rounds,
             "improvement.states": improved,
             "improvement.agents": self.agents,
             "improvement.samples": self.samples,
             "improvement.independent": self.independent,
+            "improvement.selective": self.selective,
+            "improvement.temperature": round(TEMPERATURE * shortness**1.2, 4),
             "improvement.step": _HUGE_STEP if self.is_huge else step,
             "evaluation.states": sampled,
-            "evaluation.trace": _TRACE,
+            "evaluation.stages": self.walked,
+            "evaluation.trace": round(1 - (1 - _TRACE) * shortness, 4),
+            "evaluation.exploration": round(EXPLORATION * shortness**1.5, 5),
             "evaluation.discount": self.discount(),
             "fitting.policy_epochs": self.policy_epochs,
             "fitting.value_epochs": self.value_epochs,
@@ -114,7 +173,7 @@ class _SimulatedPlan(Plan):
             "fitting.policy_batch": within(self.policy_epochs * improved / steps, least_batch, 4096),
             "fitting.value_batch": within(self.value_epochs * sampled / steps, 32, 4096),
             "scoring.episodes": episodes,
-            "scoring.stages": self.cap,
+            "scoring.stages": self.scored_stages,
             "scoring.final_episodes": self.final_episodes(),
         }
 
@@ -123,8 +182,9 @@ class _SimulatedPlan(Plan):
         pace, problem, improvement = self.pace, self.problem, self.settings.improvement
         allowed = problem.allowed(take(self.sample.states, slice(-64, None)))
         choices = POINTS if problem.control_ranges else float(allowed.sum(2).float().mean())
+        choices = 1 + (choices - 1) * (_TRIED_SHARE if self.selective else 1)
         lookahead = {"one-step": 0, "truncated": improvement.stages, "rollout": self.stages}[improvement.estimator]
-        one_step = self.draws * (pace.step + pace.value)
+        one_step = self.draws * pace.step + min(self.draws, self.successors) * pace.value
         sweep = (1 + self.agents * (choices - 1)) * (one_step + self.draws * lookahead * (pace.step + pace.policy))
         if self.independent and lookahead == 0:
             sweep = problem.max_controls * 1.3 * one_step + self.agents * (choices - 1) * 1.5 * pace.step
@@ -132,7 +192,7 @@ class _SimulatedPlan(Plan):
         passes = (0.3 if pace.is_slow else 2) * self.policy_epochs * self.agents / problem.team_size
         if self.policy.shared_cost:  # the proposal, and a fit on all agents
             passes = 1 + passes * problem.team_size / self.agents
-        each_improved = sweep + pace.policy * (1 + passes)
+        each_improved = sweep + pace.policy * (1 + bool(self.selective) + passes)
         each_sampled = pace.step + pace.policy + one_step + pace.value * (1 + 2 * self.value_epochs)
         seconds = self.processes * self.seconds / self.all_rounds
         most = self.processes * min(max(_HELD_BYTES // _bytes_each(self.policy, self.sample), 64), 2**15)

@@ -1,13 +1,15 @@
 """Whether the best iterate beats the base policy on fresh episodes."""
 
 import math
+import time
 from contextlib import suppress
 from typing import NotRequired, TypedDict
 
-from approx_mapi.analysis.evaluation import Played, Result, play, results_of
+from approx_mapi.analysis.evaluation import Played, Result, episodes_at_once, play, results_of
 from approx_mapi.config.settings import Settings
 from approx_mapi.core import clock
 from approx_mapi.core.intervals import interval
+from approx_mapi.core.long_run import LONGEST
 from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.simulation import can_end
 from approx_mapi.core.states import concatenate
@@ -50,8 +52,12 @@ def judge(best: NetworkPolicy, progress: Progress, cap: int, pace: Pace, seconds
     }
     stages = cap
     if not (math.isinf(seconds) or problem._is_environment):  # an environment's episodes are never cut
-        stages = min(cap, max(2, int((seconds + _OVERTIME / 2) / (4 * pace.step + 3 * pace.policy + 2 * pace.stage))))
-    played = _played(problem, settings, policies, stages, seconds, stages * (2 * pace.step + 1.5 * pace.policy))
+        each_stage = 4 * pace.step + 3 * pace.policy + pace.evaluated_stage
+        stages = min(cap, max(2, int((seconds + _OVERTIME / 2) / each_stage)))
+    if problem.average:
+        played = _settled(problem, settings, policies, seconds)
+    else:
+        played = _played(problem, settings, policies, stages, seconds, stages * (2 * pace.step + 1.5 * pace.policy))
     summary = Summary(iterations=progress.iteration, seconds=progress.seconds, best_iteration=0, beats_base=False)
     if not played["base"]:
         return summary | Summary(
@@ -59,11 +65,17 @@ def judge(best: NetworkPolicy, progress: Progress, cap: int, pace: Pace, seconds
         )
     results = results_of(problem, played, settings.optimum)
     base, network = (concatenate([it.outcome for it in parts]) for parts in played.values())
-    if stages < cap and not can_end(problem):
+    if stages < cap and not (can_end(problem) or problem.average):
         results["base"]["truncated"] = results["network"]["truncated"] = len(base.costs)
     excess = network.costs - base.costs + fine(problem, base.costs) * (network.truncated.int() - base.truncated.int())
-    summary |= Summary(episodes=len(excess), policies=results, beats_base=float(excess.mean()) + interval(excess) < 0)
-    if float(excess.mean()) < 0:
+    # A cost that has not settled may end anywhere, unless it is the base policy's, and on its way up.
+    base_run, network_run = played["base"][0], played["network"][0]
+    is_known = network_run.settled is not False and (base_run.settled is not False or base_run.is_rising)
+    summary |= Summary(
+        episodes=len(excess), policies=results, beats_base=is_known and float(excess.mean()) + interval(excess) < 0
+    )
+    may_overtake = network_run.is_rising and not (base_run.is_rising and network.stages.min() >= base.stages.min())
+    if float(excess.mean()) < 0 and not may_overtake:
         summary["best_iteration"] = progress.best_iteration
     else:
         if progress.iteration:
@@ -72,6 +84,22 @@ def judge(best: NetworkPolicy, progress: Progress, cap: int, pace: Pace, seconds
     if not summary["beats_base"]:
         summary["advice"] = advice.without_gain(best, progress, pace, results)
     return summary
+
+
+def _settled(
+    problem: Problem, settings: Settings, policies: dict[str, Policy], seconds: float
+) -> dict[str, list[Played]]:
+    """One wave of episodes for a long-run average, of which the network's are the slower."""
+    wave = slice(0, min(settings.scoring.final_episodes or 2, episodes_at_once(problem)))
+    with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
+        started = time.perf_counter()
+        base = play(problem, policies["base"], wave, settings.seed, LONGEST, seconds=0.4 * seconds)
+        left = seconds + _OVERTIME / 2 - (time.perf_counter() - started)
+        return {
+            "base": [base],
+            "network": [play(problem, policies["network"], wave, settings.seed, LONGEST, seconds=left)],
+        }
+    return {name: [] for name in policies}
 
 
 def _played(

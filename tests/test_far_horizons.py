@@ -1,0 +1,178 @@
+"""Problems that are slow to forget their start, rare events and joint moves, against closed forms and exact solvers."""
+
+from typing import NamedTuple
+
+import pytest
+import torch
+
+import approx_mapi
+from approx_mapi import MapiError, Problem, evaluate, exact
+from approx_mapi.config.settings import Settings
+from approx_mapi.core import long_run, repeats
+from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.states import take
+from approx_mapi.learning.improvement import improve
+from approx_mapi.learning.lessons import chances_of_trial
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.ranks import Ranks
+from approx_mapi.learning.rescaling import follow_values
+from approx_mapi.problems import Queues, Spiders
+from approx_mapi.problems.examples import StaticGame
+from tests.support import SMALL_BUDGET, same_weights
+
+
+class Wear(NamedTuple):
+    level: torch.Tensor
+
+
+class Filter(Problem):
+    """A filter costs its dirt at each stage, and `price` to change. The base policy changes it when it is full."""
+
+    control_counts, noise_size, average = (2,), 1, True
+    chance, price, full = 0.04, 300.0, 16
+
+    def initial(self, batch):
+        return Wear(torch.zeros(batch, dtype=torch.long))
+
+    def step(self, state, controls, noise):
+        level = (state.level + (noise[:, 0] < self.chance)).clamp(max=self.full) * (1 - controls[:, 0])
+        return Wear(level), state.level + self.price * controls[:, 0]
+
+    def base_policy(self, state):
+        return (state.level[:, None] >= self.full).long()
+
+    def cost_of(self, limit):
+        """By the renewal reward theorem."""
+        return (limit * (limit - 1) / 2 / self.chance + limit + self.price) / (limit / self.chance + 1)
+
+
+FAR = {"iterations": 3, "rounds": 6, "quiet": True, "improvement.states": 6000, "evaluation.states": 12000}
+FAR |= {"scoring.episodes": 32, "scoring.final_episodes": 128}
+
+
+@pytest.mark.parametrize("objective", [{}, {"average": False, "discount": 0.998}], ids=["average", "discounted"])
+def test_a_pay_off_that_lies_far_ahead_is_learned(objective, tmp_path):
+    problem = type("Filter", (Filter,), objective)()
+    base, network = approx_mapi.train(problem, tmp_path, **FAR)["policies"].values()
+    policy = approx_mapi.load(tmp_path / "best.ckpt", problem=problem)
+    limit = int(policy.act({"level": range(17)})[:, 0].argmax())
+    assert limit > 0 and problem.cost_of(limit) < 1.03 * min(map(problem.cost_of, range(1, 17)))
+    if problem.average:
+        assert base["cost"] == pytest.approx(problem.cost_of(16), abs=2 * base["ci95"])
+        assert network["cost"] == pytest.approx(problem.cost_of(limit), abs=2 * network["ci95"])
+    else:
+        assert float(policy.value(problem.initial(1))) == pytest.approx(network["cost"], rel=0.1)
+
+
+def test_such_a_run_resumes_bit_for_bit(tmp_path):
+    settings = FAR | {"rounds": 2, "improvement.states": 500, "evaluation.states": 2000, "scoring.final_episodes": 2}
+    approx_mapi.train(Filter(), tmp_path / "whole", **settings | {"iterations": 2})
+    approx_mapi.train(Filter(), tmp_path / "halves", **settings | {"iterations": 1})
+    approx_mapi.resume(tmp_path / "halves", problem=Filter(), iterations=2, quiet=True)
+    assert same_weights(tmp_path / "whole" / "last.ckpt", tmp_path / "halves" / "last.ckpt")
+
+
+def test_a_cost_that_lies_dormant_while_the_state_drifts_is_waited_for():
+    class Rust(Filter):
+        def step(self, state, controls, noise):
+            return Wear((state.level + 1).clamp(max=900)), state.level == 900
+
+    result = evaluate(problem := Rust(), {"base": problem.base_policy}, 2)["base"]
+    assert (result["cost"], result["settled"]) == (pytest.approx(1), True)
+
+
+def test_a_run_whose_queue_grows_without_bound_claims_no_gain(tmp_path, monkeypatch):
+    monkeypatch.setattr(long_run, "_DIVERGING_STAGES", 960)
+
+    class Flood(Filter):
+        def step(self, state, controls, noise):
+            return Wear(state.level + 1), state.level - 5.0 * controls[:, 0]
+
+        def base_policy(self, state):
+            return torch.zeros_like(state.level)[:, None]
+
+    summary = approx_mapi.train(Flood(), tmp_path, **FAR | {"iterations": 1, "rounds": 1, "scoring.final_episodes": 2})
+    assert not summary["beats_base"] and "had not settled" in summary["advice"]
+
+
+def test_a_single_queue_holds_what_the_textbook_says():
+    problem = Queues([0.8], [1], [-1], [[0]])
+    result = evaluate(problem, {"base": problem.base_policy}, 400)["base"]
+    assert result["settled"] and abs(result["cost"] - 0.8 / (1 - 0.8)) < 1.5 * result["ci95"] < 0.4
+
+
+def test_a_stage_of_the_network_is_one_event():
+    problem = Queues([1, 0, 1], [1, 1, 1])
+    state = problem.state_from(jobs=[[2, 0, 3]] * 5)
+    following, cost = problem.step(state, torch.tensor([[1, 0]] * 5), torch.arange(5)[:, None] / 5 + 0.1)
+    assert following.jobs.tolist() == [[3, 0, 3], [2, 0, 4], [1, 1, 3], [2, 0, 3], [2, 0, 3]]
+    assert cost.tolist() == [5] * 5
+    state = problem.state_from(jobs=[[1, 0, 0], [0, 0, 0], [1, 1, 1]])
+    assert problem.allowed(state).int().tolist() == [[[0, 1], [1, 0]], [[1, 0], [1, 0]], [[1, 1], [1, 0]]]
+    assert problem.base_policy(state)[:, 0].tolist() == [1, 0, 0]
+
+
+@pytest.mark.parametrize(
+    ("settings", "named"),
+    [
+        ({"services": [1, 1]}, "services: needs an entry"),
+        ({"services": [1, 0, 1]}, "class 1 would never be served"),
+        ({"arrivals": [-1, 0, 0]}, "arrivals"),
+        ({"following": [1, 0, -1]}, "would never leave"),
+        ({"following": [3, -1, -1]}, "from 0 to 2"),
+        ({"stations": [[0, 1], [1, 2]]}, "once"),
+    ],
+)
+def test_a_bad_network_is_named(settings, named):
+    with pytest.raises(MapiError, match=named):
+        Queues(**settings)
+
+
+def test_a_gain_that_needs_two_agents_at_once_is_learned(tmp_path):
+    problem = StaticGame([[1, 1.1, 1.1], [1.1, 1.2, 0.2], [1.1, 1.2, 1.2]], discount=0.5)
+    assert exact.solve(problem)["agent_by_agent"] == pytest.approx(2)
+    approx_mapi.train(problem, tmp_path, iterations=2, rounds=3, quiet=True, **SMALL_BUDGET)
+    assert approx_mapi.load(tmp_path / "best.ckpt", problem=problem).act(problem.initial(1)).tolist() == [[1, 2]]
+
+
+def test_trying_only_some_controls_leaves_their_q_factors_as_they_are():
+    problem = Spiders(4, 4, 1, 1)
+    policy, state = NetworkPolicy(problem, Settings()), take(problem.initial(1), torch.zeros(4000, dtype=torch.long))
+    policy.policy_network.output.bias.data = torch.tensor([0.0, -20, -20, -20, -20])
+    chances = chances_of_trial(policy, state, controls := policy(state))
+    estimator = Estimator(problem, problem.base_policy, 3, None, 1)
+    some, every = (
+        improve(estimator, state, controls, tried=it)[0].q_factors for it in (torch.rand(4000, 1, 5) < chances, None)
+    )
+    assert some.isfinite().sum() < 0.5 * every.isfinite().sum()
+    means = [it.where(it.isfinite(), torch.nan).nanmean(0) for it in (some, every)]
+    torch.testing.assert_close(*means, atol=0.1, rtol=0, equal_nan=True)
+
+
+@pytest.mark.parametrize("dtype", [torch.long, torch.float32, torch.float64, torch.bool])
+def test_equal_states_are_worked_on_once_and_remembered(dtype, monkeypatch):
+    monkeypatch.setattr(repeats, "_REMEMBERED_BITS", 5)  # so that states share their slots
+    asked = []
+
+    def policy(state):
+        asked.append(len(state.level))
+        return state.level.double() @ torch.tensor([[1.0], [10], [100]], dtype=torch.float64)
+
+    state, remembered = Wear(torch.randint(4, (3000, 3)).to(dtype)), repeats.Remembered(policy)
+    assert torch.equal(repeats.once_each(policy, state), expected := policy(state)) and asked[0] < 300
+    for rows in torch.arange(3000).split(20):
+        assert torch.equal(remembered(take(state, rows)), expected[rows])
+    assert sum(asked[2:]) < 2400
+
+
+@pytest.mark.parametrize("smooth", [False, True])
+def test_new_scales_leave_the_values_as_they_are(smooth):
+    problem, settings = Spiders(), Settings.parse({"network": {"smooth": smooth}})
+    network, state = (policy := NetworkPolicy(problem, settings)).value_network, problem.initial(200)
+    for parameter in network.parameters():
+        torch.nn.init.normal_(parameter, std=0.1)
+    values, costs = policy.value(state), 50 + 7 * torch.randn(200)
+    for _ in range(10):
+        follow_values(network, policy.value_inputs(state), costs, Ranks(settings))
+    torch.testing.assert_close(policy.value(state), values, atol=1e-3, rtol=1e-3)
+    assert network.scale == pytest.approx(float(costs.std(correction=0)), rel=1e-3)
