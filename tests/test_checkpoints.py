@@ -45,14 +45,18 @@ def test_format_1_checkpoints_of_the_other_built_ins_cost_what_they_did(name, ep
     assert result["ci95"] < 0.05 * abs(cost)
 
 
-@pytest.mark.parametrize("name", ["spiders", "spiders-small", "spiders-large", "foraging", "repair", "structure"])
+@pytest.mark.parametrize(
+    "name", ["spiders", "spiders-small", "spiders-large", "foraging", "repair", "structure", "queues"]
+)
 def test_shipped_checkpoints_cost_what_is_stated(name):
     row = next(
         line for line in (ROOT / "checkpoints" / "README.md").read_text().splitlines() if f"| `{name}.ckpt`" in line
     )
     cost, ci95 = map(float, row.split("|")[-2].split("±"))
     policy = approx_mapi.load(ROOT / "checkpoints" / f"{name}.ckpt")
-    episodes = {"repair": 200, "foraging": 1500, "spiders-large": 1500, "structure": 3000}.get(name, 15_000)
+    episodes = {"repair": 200, "foraging": 1500, "spiders-large": 1500, "structure": 3000, "queues": 32}.get(
+        name, 15_000
+    )
     result = approx_mapi.evaluate(policy.problem, {"network": policy}, episodes, seed=77)["network"]
     assert result["cost"] == pytest.approx(cost, abs=1.5 * result["ci95"] + ci95)
     assert result["truncated"] == 0
