@@ -7,9 +7,11 @@ import torch
 
 import approx_mapi
 from approx_mapi import MapiError, Problem, evaluate, exact
+from approx_mapi.analysis.evaluation import Played
 from approx_mapi.config.settings import Settings
 from approx_mapi.core import long_run, repeats
 from approx_mapi.core.q_factors import Estimator
+from approx_mapi.core.simulation import Outcome
 from approx_mapi.core.states import take
 from approx_mapi.learning.improvement import improve
 from approx_mapi.learning.lessons import chances_of_trial
@@ -18,6 +20,7 @@ from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.rescaling import follow_values
 from approx_mapi.problems import Queues, Spiders
 from approx_mapi.problems.examples import StaticGame
+from approx_mapi.training.verdict import may_overtake
 from tests.support import SMALL_BUDGET, same_weights
 
 
@@ -176,3 +179,14 @@ def test_new_scales_leave_the_values_as_they_are(smooth):
         follow_values(network, policy.value_inputs(state), costs, Ranks(settings))
     torch.testing.assert_close(policy.value(state), values, atol=1e-3, rtol=1e-3)
     assert network.scale == pytest.approx(float(costs.std(correction=0)), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("cost", "rise", "base_rise", "expected"),
+    [(15, 1, 0, False), (20, 1, 0, True), (10, 3, 0, True), (10, 3, 9, False), (20, 0, 0, False)],
+)
+def test_only_a_cost_that_may_pass_the_base_policys_gives_way_to_it(cost, rise, base_rise, expected):
+    def run(cost, rise):
+        return Played(Outcome(torch.full((2,), float(cost)), torch.ones(2), torch.zeros(2)), 1, 0, 0, not rise, rise)
+
+    assert may_overtake(run(cost, rise), run(21, base_rise)) == expected

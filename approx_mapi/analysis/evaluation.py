@@ -152,7 +152,7 @@ class Played(NamedTuple):
     decisions: int
     settled: bool | None = None
     """Of a long-run average."""
-    is_rising: bool = False
+    rise: float = 0.0
 
 
 def play(
@@ -181,7 +181,7 @@ def play(
             keys, starts = noise.new_keys(played, problem.device), start_states(problem, played)
             kept = slice(count if isinstance(policy, Rollout) else played)
             run = long_run(problem, acting, take(starts, kept), keys[kept], cap, seconds, watch)
-            costs, ending = run.costs[:count], (run.settled, run.is_rising)
+            costs, ending = run.costs[:count], (run.settled, run.rise)
             outcome = Outcome(costs, torch.full_like(costs, run.stages), torch.zeros_like(costs, dtype=torch.bool))
         elif problem._plays_once:
             outcome = played_in_waves(problem, acting, count, cap, watch)

@@ -36,7 +36,7 @@ class LongRun(NamedTuple):
     costs: Tensor  # [episodes]: each one's mean after the warm-up. They are independent, however correlated in time
     stages: int
     settled: bool
-    is_rising: bool
+    rise: float  # by how much the mean clearly exceeds that of the late warm-up, or 0
     diverges: bool
     states: State  # where the episodes stand
 
@@ -72,7 +72,7 @@ def long_run(
         diverges = drift != 0 and len(means) > 2 and means[-1] > _DIVERGING_GROWTH**2 * means[-3]
         is_late = 2 * (time.perf_counter() - started) > seconds or 2 * stages > longest
         if settled or is_late or (diverges and stages >= _DIVERGING_STAGES):
-            return LongRun(costs, stages, settled, drift > 0, diverges, state)
+            return LongRun(costs, stages, settled, max(drift, 0.0), diverges, state)
         quarters = quarters[1::2]
         blocks, size = [(one + other) / 2 for one, other in zip(blocks[::2], blocks[1::2], strict=True)], 2 * size
 

@@ -94,7 +94,10 @@ def _with_joint_moves(counting: Counting, swept: Dataset, agents: int) -> Datase
 
 
 def _swept_past(shared: SharedCost, counting: Counting, state: State, previous: Tensor, agents: int) -> Dataset:
-    """No agent gains enough alone to pay for all, so a sweep that counted the cost would never leave the idle team."""
+    """No agent gains enough alone to pay for all, so a sweep that counted the cost would never leave the idle team.
+
+    Joint moves do not replace this: 3 components with a campaign cost end at 14.5 without it, and at 13.7 with it.
+    """
     problem, q_factors = counting.estimator.problem, counting.at(state)
 
     def as_if_paid(rows: Tensor, joint: Tensor) -> Tensor:

@@ -153,6 +153,7 @@ class _SimulatedPlan(Plan):
         # Over a long memory, a random control does lasting harm, and small advantages add up to what matters: on the
         # criss-cross network the usual temperature cost 15.9, and a fifth of it 15.5.
         shortness = min(STAGES / self.walked, 1)
+        most_temperature = TEMPERATURE / 3 if self.problem.average else TEMPERATURE
         return {
             "rounds": rounds,
             "improvement.states": improved,
@@ -160,7 +161,7 @@ class _SimulatedPlan(Plan):
             "improvement.samples": self.samples,
             "improvement.independent": self.independent,
             "improvement.selective": self.selective,
-            "improvement.temperature": round(TEMPERATURE * shortness**1.2, 4),
+            "improvement.temperature": round(min(TEMPERATURE * shortness**1.2, most_temperature), 4),
             "improvement.step": _HUGE_STEP if self.is_huge else step,
             "evaluation.states": sampled,
             "evaluation.stages": self.walked,

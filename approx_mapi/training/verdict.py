@@ -22,6 +22,8 @@ from approx_mapi.training.progress import Progress
 _MOST_AT_ONCE = 2**16
 _OVERTIME = 5.0
 """Seconds that a wave may run late before it is lost."""
+_STEEP_RISE, _FURTHER_RISES = 0.15, 3
+"""A cost that has risen by a smaller share is levelling off, and will rise at most so many times as much again."""
 
 
 class Summary(TypedDict, total=False):
@@ -70,12 +72,11 @@ def judge(best: NetworkPolicy, progress: Progress, cap: int, pace: Pace, seconds
     excess = network.costs - base.costs + fine(problem, base.costs) * (network.truncated.int() - base.truncated.int())
     # A cost that has not settled may end anywhere, unless it is the base policy's, and on its way up.
     base_run, network_run = played["base"][0], played["network"][0]
-    is_known = network_run.settled is not False and (base_run.settled is not False or base_run.is_rising)
+    is_known = network_run.settled is not False and (base_run.settled is not False or base_run.rise > 0)
     summary |= Summary(
         episodes=len(excess), policies=results, beats_base=is_known and float(excess.mean()) + interval(excess) < 0
     )
-    may_overtake = network_run.is_rising and not (base_run.is_rising and network.stages.min() >= base.stages.min())
-    if float(excess.mean()) < 0 and not may_overtake:
+    if float(excess.mean()) < 0 and not may_overtake(network_run, base_run):
         summary["best_iteration"] = progress.best_iteration
     else:
         if progress.iteration:
@@ -84,6 +85,15 @@ def judge(best: NetworkPolicy, progress: Progress, cap: int, pace: Pace, seconds
     if not summary["beats_base"]:
         summary["advice"] = advice.without_gain(best, progress, pace, results)
     return summary
+
+
+def may_overtake(network: Played, base: Played) -> bool:
+    """Whether a long-run cost that is still rising could end above the base policy's."""
+    own, others = network.outcome, base.outcome
+    if base.rise > network.rise and own.stages.min() >= others.stages.min():
+        return False
+    cost, lead = float(own.costs.mean()), float((others.costs - own.costs).mean())
+    return network.rise > min(_STEEP_RISE * abs(cost), lead / _FURTHER_RISES)
 
 
 def _settled(
