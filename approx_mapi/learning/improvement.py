@@ -68,7 +68,8 @@ def improve(
             own = None if tried is None else tried[part]
             parts.append(_swept(problem, counting.at(chunk), chunk, controls[part], agents, spread, own))
     dataset = joined(parts)
-    if problem.control_ranges is None and problem.team_size > 1 and not shared_cost:
+    # Where only some agents were swept, most pairs would gain what one of the two gains alone.
+    if problem.control_ranges is None and 1 < problem.team_size == agents and not shared_cost:
         dataset = _with_joint_moves(counting, dataset, agents)
     return dataset, counting.count
 
