@@ -243,8 +243,7 @@ def test_a_described_policy_carries_over_to_a_larger_team_and_world(tmp_path):
 @pytest.mark.parametrize(
     ("name", "suffix"),
     [
-        ("boats", "pt2"),
-        *(pytest.param(name, "pt2", marks=pytest.mark.slow) for name in ("patrol", "drones", "wildfire")),
+        *(pytest.param(name, "pt2", marks=pytest.mark.slow) for name in ("boats", "patrol", "drones", "wildfire")),
         pytest.param("drones", "onnx", marks=pytest.mark.slow),
     ],
 )

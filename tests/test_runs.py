@@ -52,11 +52,11 @@ def wait_past(folder, iteration, process):
         time.sleep(0.02)
 
 
-@pytest.mark.parametrize("numbers", [SIGNALS[:2], pytest.param(SIGNALS, marks=pytest.mark.slow)], ids=len)
-def test_a_run_that_is_killed_and_stopped_ends_as_one_that_was_not(numbers, launch, tmp_path):
+@pytest.mark.slow
+def test_a_run_that_is_killed_and_stopped_ends_as_one_that_was_not(launch, tmp_path):
     folder, moments = tmp_path / "a run", random.Random(0)
     words = ["spiders", "--out", folder, ENDLESS, *flags(TINY)]
-    for number in numbers:
+    for number in SIGNALS:
         process = launch("-m", "approx_mapi", "train", *words)
         wait_past(folder, saved_iteration(folder), process)
         time.sleep(moments.uniform(0, 0.4))
@@ -129,6 +129,7 @@ def test_a_nan_cost_stops_the_run_says_where_and_keeps_the_best_iterate(tmp_path
     assert approx_mapi.load(tmp_path / "best.ckpt", problem=problem).act(problem.initial(1)).shape == (1, 2)
 
 
+@pytest.mark.slow
 def test_two_processes_learn_equal_weights_from_different_states_and_resume_on_one(launch, tmp_path):
     process = launch("-m", "tests.two_ranks", tmp_path)
     errors = process.communicate(timeout=200)[1]
