@@ -40,7 +40,8 @@ PARTS: dict[str, tuple[Any, ...]] = {
     "simulation": ("engine.simulation",),
     "rates": ("engine.step_rates",),
     "teams": ("scaling.teams",),
-    "processes": ("scaling.processes",),
+    "cores": ("cores.speed_ups", ("spiders", "dispatch", "structure 50", "workshop")),
+    "busy": ("cores.busy",),
 }
 ON_REQUEST: dict[str, tuple[Any, ...]] = {
     "rollout": ("targets.standard_against_multiagent",),

@@ -98,7 +98,7 @@ def step_rates(study: Study, simulator: approx_mapi.Simulator | None = None) -> 
             state, _ = problem.step(state, problem.base_policy(state), torch.rand(states, 2))
     controls, estimator = problem.base_policy(state), Estimator(problem, policy, 0, policy.cost_to_go, 2)
     pickles, rng = (
-        list(map(pickle.dumps, problem._driver.caller.opened(state.values.pickles))),
+        [pickle.dumps(problem._driver.caller.copier.load(it)) for it in state.values.pickles],
         np.random.default_rng(0),
     )
 

@@ -70,7 +70,7 @@ def _clipped_loss(entropy: float) -> ClipPPOLoss:
 
 def _untrained(problem: Problem, settings: Settings, tuning: Tuning, ranks: Ranks) -> NetworkPolicy:
     """With the same scales of features and costs as ours, from the base policy's episodes."""
-    policy, cap, probed, _ = prepare(problem, settings, None, ranks, Budget(settings))
+    policy, cap, probed, *_ = prepare(problem, settings, None, ranks, Budget(settings))
     policy.autocast, policy.rent = ranks.autocast, 0.0
     visits = sample(problem, problem.base_policy, tuning.states // STAGES, cap, tuning.states)
     discounted = altered(problem, discount=tuning.discount * problem.discount)

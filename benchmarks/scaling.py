@@ -1,14 +1,6 @@
-"""How time and memory grow with the team and the processes."""
+"""How time grows with the team."""
 
-import os
-import subprocess
-import sys
 from functools import partial
-from pathlib import Path
-from statistics import median
-from typing import Any
-
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 import approx_mapi
 from approx_mapi.core.q_factors import Estimator
@@ -36,41 +28,3 @@ def _times(policy: NetworkPolicy) -> dict[str, float]:
     seconds = seconds_of(lambda: counts.append(improve(estimator, states, controls, _AGENTS)[1]), repeats=3)
     network, base = (seconds_of(partial(it, one), repeats=30) for it in (policy, problem.base_policy))
     return {"q_factor_seconds": seconds / counts[-1], "decision_seconds": network, "base_seconds": base}
-
-
-def _profile(folder: Path, iterations: int, *flags: str, threads: int | None = None) -> dict[str, Any]:
-    """The median time of each phase, and the peak memory, of `approx-mapi train spiders`."""
-    command = [
-        sys.executable,
-        "-m",
-        "approx_mapi",
-        "train",
-        "spiders",
-        f"--out={folder}",
-        f"--iterations={iterations}",
-        *flags,
-    ]
-    environment = os.environ | ({"OMP_NUM_THREADS": str(threads)} if threads else {})
-    process = subprocess.Popen(command, env=environment, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    _, status, usage = os.wait4(process.pid, 0)
-    if status != 0:
-        raise subprocess.CalledProcessError(status, command)
-    events = EventAccumulator(str(folder)).Reload()
-    tags = [
-        tag
-        for tag in events.Tags()["scalars"]
-        if tag.startswith(("seconds/", "throughput/")) and tag != "seconds/total"
-    ]
-    medians = {tag: median(event.value for event in events.Scalars(tag)) for tag in tags}
-    iteration = sum(seconds for tag, seconds in medians.items() if tag.startswith("seconds/"))
-    return medians | {"iteration": iteration, "peak_gb": usage.ru_maxrss / 2**20}
-
-
-def processes(study: Study) -> None:
-    for count in (1, 2):
-        folder = study.new_folder(f"processes-{count}")
-        study.record(f"processes/{count}", _profile(folder, 4, f"--devices={count}", threads=1))
-    networks = approx_mapi.load(folder / "best.ckpt").weights()
-    study.record(
-        "gradient_bytes", {name: sum(it.nbytes for it in network.values()) for name, network in networks.items()}
-    )

@@ -43,7 +43,7 @@ class Study:
         result = json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.6g}"))
         lines = (f"{json.dumps(key)}: {json.dumps(it)}" for key, it in sorted((self.results | {name: result}).items()))
         write_atomically(self.path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
-        print(" ", name, {key: value for key, value in result.items() if key != "curve"}, flush=True)
+        print(" ", name, {key: value for key, value in result.items() if key not in ("curve", "runs")}, flush=True)
 
     def episodes(self, full: int) -> int:
         return max(min(full, 16), round(full * self.scale))

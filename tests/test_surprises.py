@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import warnings
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import numpy as np
@@ -21,7 +22,7 @@ from approx_mapi.core.copies import altered
 from approx_mapi.core.intervals import interval
 from approx_mapi.core.simulation import chunk_size
 from approx_mapi.core.states import take
-from approx_mapi.learning.ranks import Ranks, is_leader
+from approx_mapi.learning.distributed import DistributedRanks, is_distributed, is_leader
 from tests.support import ROOT
 
 
@@ -228,10 +229,9 @@ def test_a_shell_in_a_slurm_allocation_is_one_process(shell, monkeypatch):
     job = {"SLURM_NTASKS": "4", "SLURM_NNODES": "1", "SLURM_STEP_ID": "0", "SLURM_PROCID": "1", "SLURM_JOB_NAME": "a"}
     for name, value in job.items():
         monkeypatch.setenv(name, value)
-    assert not is_leader()
+    assert not is_leader() and is_distributed(Settings())
     monkeypatch.setenv(*next(iter(shell.items())))
-    monkeypatch.setitem(sys.modules, "lightning.fabric", None)  # one process does without it
-    assert is_leader() and Ranks(Settings()).gathered(7) == [7]
+    assert is_leader() and not is_distributed(Settings())
 
 
 @pytest.mark.parametrize(("fault", "said"), [("Connection closed by peer", "has died"), ("out of memory", "of memory")])
@@ -241,15 +241,15 @@ def test_only_a_lost_connection_is_called_a_death(fault, said, monkeypatch):
 
     monkeypatch.setattr(torch.distributed, "all_reduce", fail)
     with pytest.raises(MapiError, match=said):
-        altered(Ranks(Settings()), size=2).barrier()
+        DistributedRanks._sum(SimpleNamespace(device="cpu"), torch.ones(1))
 
 
 TWO_RANKS = """
 import pathlib, sys, time, torch
 from approx_mapi.config.settings import Settings
-from approx_mapi.learning.ranks import Ranks
+from approx_mapi.learning.distributed import DistributedRanks
 
-ranks, folder = Ranks(Settings(devices=2, device="cpu")), pathlib.Path(sys.argv[1])
+ranks, folder = DistributedRanks(Settings(devices=2, device="cpu")), pathlib.Path(sys.argv[1])
 own = torch.tensor([ranks.rank + 1.0])
 seen = [float(ranks.mean(own)), float(own), float(ranks.leaders({"own": own})["own"]), ranks.gathered(ranks.rank)]
 time.sleep(0.3 * (1 - ranks.rank))

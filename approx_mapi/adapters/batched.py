@@ -64,7 +64,7 @@ class Batched(Problem):
         self._driver = Driver(self.simulator)
         vars(self).update(plain_attributes(simulator))
         self.maximize, self.average = simulator.maximize is True, simulator.average is True
-        self.noise_size = 0 if self.simulator.deterministic else 2
+        self.noise_size, self._workers = 0 if self.simulator.deterministic else 2, simulator.workers
 
     def initial(self, batch: int) -> State:
         if batch == 0:

@@ -12,7 +12,7 @@ from approx_mapi.adapters.calls import Caller, Job, Rows, Unseeded, taken
 from approx_mapi.adapters.objects import Objects
 from approx_mapi.adapters.referee import referee
 from approx_mapi.adapters.simulator import Simulator
-from approx_mapi.adapters.workers import Dispatcher
+from approx_mapi.adapters.workers import Dispatcher, allowed_workers
 from approx_mapi.core import generators
 from approx_mapi.core.things import Leaf
 from approx_mapi.errors import MapiError
@@ -35,6 +35,10 @@ class Driver:
         self.doubts, self.repeats = _DOUBTED_STEPS, True
         self.counters: dict[Any, Any] = {}
         self._leaves: dict[str, dict[str, Leaf]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process examines the simulator for itself."""
+        return Driver, (self.simulator, self.stored)
 
     @cached_property
     def caller(self) -> Caller:
@@ -62,7 +66,7 @@ class Driver:
         return self._leaves[part]
 
     def run(self, method: Any, rows: Rows, ahead: frozenset[str] = frozenset()) -> Rows:
-        workers, count = self.simulator.workers or torch.get_num_threads(), len(rows["done"])
+        workers, count = allowed_workers() or self.simulator.workers or torch.get_num_threads(), len(rows["done"])
         if not (self.caller and self.repeats):  # each worker would draw the same from its copy of a generator
             workers = 1
         while True:

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import cached_property, partial
 from importlib.util import find_spec
 from typing import Any, NamedTuple
 
@@ -34,6 +34,25 @@ class Observed(NamedTuple):
     done: Tensor  # [batch]: terminated or truncated
     truncated: Tensor  # [batch]: truncated alone
     source: Moments | Objects  # live environments, or copies
+
+
+class _Copies:
+    """Gives the simulator of an environment's copies, which is built when it is first needed."""
+
+    def __init__(self, *arguments: Any) -> None:
+        self.arguments = arguments
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _Copies, self.arguments
+
+    def __call__(self) -> Batched:
+        return self._built
+
+    @cached_property
+    def _built(self) -> Batched:
+        from approx_mapi.adapters.observed_copies import ObservedCopies
+
+        return Batched(ObservedCopies(*self.arguments))
 
 
 class Environment(Problem):
@@ -77,10 +96,7 @@ class Environment(Problem):
         self._take_origin(np.where(is_large, numbers, 0))
 
     def _take_origin(self, origin: np.ndarray) -> None:
-        from approx_mapi.adapters.observed_copies import ObservedCopies
-
-        copies = partial(ObservedCopies, self._pool.make_env, self._protocol, origin)
-        self._origin, self._copies = origin, cache(lambda: Batched(copies()))
+        self._origin, self._copies = origin, _Copies(self._pool.make_env, self._protocol, origin)
 
     def initial(self, batch: int) -> State:
         if not self._plays_once:

@@ -21,6 +21,10 @@ class Pool:
         self.make_env, self._latest = make_env, None
         self.idle: list[Any] = []
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process makes its own environments."""
+        return Pool, (self.make_env,)
+
     def lease(self) -> "Lease":
         if self.idle:
             return Lease(self.idle.pop(), self)

@@ -44,6 +44,9 @@ class Replayed(Simulator):
             setattr(self, name, self._on_objects(getattr(inner, name)))
         self._outsiders = itertools.count(-1, -1)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Replayed, (self.inner,)
+
     def initial(self, rng: np.random.Generator) -> bytes:
         history = np.array([seed := rng.integers(2**48)], float).tobytes()
         self._keep(history, self._start(seed))

@@ -35,7 +35,7 @@ class Simulator(ABC):
     deterministic: bool = False
     """Set this if nothing that `step` returns is random: one sample of each Q-factor is then enough."""
     workers: int | None = None
-    """Worker processes; by default one for each of torch's threads, once the work is worth starting them."""
+    """Processes; by default one for each of torch's threads, where the work is worth starting them."""
 
     @abstractmethod
     def initial(self, rng: np.random.Generator) -> Any: ...

@@ -4,24 +4,23 @@ import io
 import math
 import os
 import pickle
-import signal
 import sys
 import threading
 import time
 import warnings
+from collections.abc import Iterator
 from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
-from functools import lru_cache
+from contextlib import contextmanager
+from contextvars import ContextVar
 from hashlib import blake2b
-from types import FunctionType, ModuleType
 from typing import Any
 
-import cloudpickle
 import loky
 import numpy as np
 
 from approx_mapi.adapters.calls import Caller, Job, Rows, joined, taken
-from approx_mapi.adapters.copying import is_users
-from approx_mapi.core import clock, generators
+from approx_mapi.adapters.processes import ONE_THREAD, Packer, follow, packing
+from approx_mapi.core import clock
 from approx_mapi.errors import MapiError, describe
 
 _START_SECONDS = 1.0
@@ -36,6 +35,21 @@ _LOCK = threading.Lock()
 _POOLS: dict[int, Any] = {}
 _OPENED: dict[bytes, Caller] = {}
 """In a worker: the latest callers, by their digests."""
+_ALLOWED: ContextVar[int | None] = ContextVar("allowed", default=None)
+
+
+@contextmanager
+def dispatching(workers: int) -> Iterator[None]:
+    """Set the workers of all simulators, for a run that has shared out the cores itself."""
+    token = _ALLOWED.set(workers)
+    try:
+        yield
+    finally:
+        _ALLOWED.reset(token)
+
+
+def allowed_workers() -> int | None:
+    return _ALLOWED.get()
 
 
 class Dispatcher:
@@ -141,74 +155,21 @@ def _timed(caller: Caller, job: Job, rows: Rows, expected: float) -> tuple[Rows,
 def _pool(workers: int) -> Any:
     with _LOCK:
         if workers not in _POOLS:
-            threads = dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1")
             _POOLS[workers] = loky.ProcessPoolExecutor(
-                workers, timeout=_IDLE_SECONDS, initializer=_follow, initargs=(os.getpid(),), env=threads
+                workers, timeout=_IDLE_SECONDS, initializer=follow, initargs=(os.getpid(),), env=ONE_THREAD
             )
         return _POOLS[workers]
 
 
-class _Packer(cloudpickle.Pickler):
-    """Notes the user's classes that it packs, since a worker may make states of any of them."""
-
-    def __init__(self, file: io.BytesIO) -> None:
-        super().__init__(file)
-        self.definitions: list[Any] = []
-
-    def reducer_override(self, it: Any) -> Any:
-        for name in ("PYTHON", "LEGACY", "RNG"):  # an imported function, or one of SciPy's distributions, holds these
-            if it is getattr(generators, name):
-                return getattr, (generators, name)
-        if isinstance(it, type | FunctionType) and is_users(it.__module__):
-            self.definitions.append(it)
-        elif isinstance(it, type(_users_modules)) and is_users(it.__module__):  # pickle would import a cached function
-            return _cached, (it.__wrapped__, it.cache_parameters())
-        return super().reducer_override(it)
-
-
-def _cached(function: Any, parameters: dict[str, Any]) -> Any:
-    return lru_cache(**parameters)(function)
-
-
-@lru_cache(1)
-def _users_modules(loaded: int) -> list[ModuleType]:
-    modules = list(sys.modules.items())
-    return [it for name, it in modules if isinstance(it, ModuleType) and it.__name__ == name and is_users(name)]
-
-
 def _packed(caller: Caller, with_modules: bool) -> bytes:
-    """The caller, with the user's own code as it is now in memory, where a worker's import would read the file."""
-    with _LOCK:
-        registered = cloudpickle.list_registry_pickle_by_value()
-        modules = _users_modules(len(sys.modules)) if with_modules else []
-        modules = [it for it in modules if it.__name__ not in registered and it.__name__ in sys.modules]
-        try:
-            for module in modules:
-                cloudpickle.register_pickle_by_value(module)
-            packer = _Packer(file := io.BytesIO())
-            packer.dump(caller.simulator)
-            for definition in packer.definitions:
-                if isinstance(definition, type) and id(definition) not in caller.copier.names:
-                    caller.copier.learn(definition)
-            packer.dump(caller)
-            return file.getvalue()
-        finally:
-            for module in modules:
-                cloudpickle.unregister_pickle_by_value(module)
-
-
-def _follow(parent: int) -> None:
-    """Set up a worker, which leaves signals to its parent and ends with it."""
-    for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
-
-    def watch() -> None:
-        while os.getppid() == parent:
-            time.sleep(0.5)
-        os._exit(1)
-
-    if os.getppid() == parent:  # on Windows a launcher may stand between them
-        threading.Thread(target=watch, daemon=True).start()
+    with packing(with_modules):
+        packer = Packer(file := io.BytesIO())
+        packer.dump(caller.simulator)
+        for definition in packer.definitions:
+            if isinstance(definition, type) and id(definition) not in caller.copier.names:
+                caller.copier.learn(definition)
+        packer.dump(caller)
+    return file.getvalue()
 
 
 def _work(digest: bytes, parcel: Any, job: Job, rows: Rows, seconds: float) -> tuple[Rows, float] | None:

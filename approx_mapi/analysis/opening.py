@@ -14,12 +14,15 @@ if TYPE_CHECKING:
     from approx_mapi.adapters.simulator import Simulator
 
 
-def open_problem(
-    settings: Settings, given: "Problem | Simulator | None" = None, seconds: float = math.inf
-) -> tuple[Problem, Settings]:
-    """What `catalog.build` gives. The user's own problem is checked, for at most `seconds`."""
+def open_problem(settings: Settings, given: "Problem | Simulator | None" = None) -> tuple[Problem, Settings]:
+    """What `catalog.build` gives, checked."""
     problem, settings = catalog.build(settings, given)
+    check_own(problem, settings)
+    return problem, settings
+
+
+def check_own(problem: Problem, settings: Settings, seconds: float = math.inf) -> None:
+    """Check a problem that is not built in, for at most `seconds`."""
     if not catalog.is_built_in(settings.problem):
         with suppress(clock.OutOfTime), clock.deadline(seconds):
             examine(problem)
-    return problem, settings

@@ -9,6 +9,7 @@ class ResumeKeywords(TypedDict, total=False):
     iterations: int | None
     minutes: float | None
     device: str
+    workers: int | None
     devices: int
     precision: Literal["auto", "fp32", "bf16"]
     compile: bool
@@ -21,6 +22,7 @@ class TrainKeywords(ResumeKeywords, total=False):
     optimum: float | None
     seed: int
     rounds: int | None
+    round_seconds: float | None
     warm_start: str | Path | None
     network: Mapping[str, Any]
     improvement: Mapping[str, Any]

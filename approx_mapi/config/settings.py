@@ -185,11 +185,15 @@ class Settings(Section):
         None, f"stop within this time; {DEFAULT_MINUTES:g} if no budget is set"
     )
     rounds: Few | None = setting(None, "updates of both networks in an iteration, each on its share of the states")
+    round_seconds: Annotated[Real, Field(gt=0)] | None = setting(
+        None, "under `minutes`, the time planned for a round: its states follow the speed that it shows"
+    )
     warm_start: str | None = setting(None, "checkpoint whose networks start the run, in place of the base policy")
     device: str = setting(
         "auto", "where to compute: auto, cpu, cuda or cuda:N", pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$"
     )
-    devices: Integer = setting(1, "processes on this machine; torchrun and SLURM set their own", ge=1, le=256)
+    workers: Few | None = setting(None, "processes that share a run on the CPU; by default one for each core")
+    devices: Integer = setting(1, "copies of the program, as for GPUs; torchrun and SLURM set their own", ge=1, le=256)
     precision: Literal["auto", "fp32", "bf16"] = setting("auto", "auto takes bf16 where the hardware has it")
     compile: bool = setting(False, "run the problem through torch.compile")
     memory_mb: Integer = setting(256, "working memory that sets the size of a chunk", ge=1, le=1_000_000)

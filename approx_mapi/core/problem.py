@@ -80,6 +80,8 @@ class Problem(Tables, ABC):
     """Whether a state is a live simulator, which cannot branch: it is stepped once, and few run side by side."""
     _is_environment = False
     """Whether it is an `Environment`, whose episodes end in their own time."""
+    _workers: int | None = None
+    """The processes that a simulator asks for."""
     _network_outputs = 0
     """How many slots its `Views` name, if there are more than controls."""
     _episode_limit: int | None = None

@@ -36,7 +36,7 @@ class _Extension(Problem):
         self._added = added
         self.record = _record(self.inner_record._fields + added)
         self.noise_size, self.nominal_noise = inner.noise_size, inner.nominal_noise
-        self.maximize, self._library = inner.maximize, inner._library
+        self.maximize, self._library, self._workers = inner.maximize, inner._library, inner._workers
         self.device, notes(self).memory_mb, notes(self).example = inner.device, notes(inner).memory_mb, None
 
     def extend(self, state: State) -> State:

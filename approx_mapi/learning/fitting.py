@@ -33,12 +33,12 @@ class Fitter:
     def fit(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
         """Descend on `loss_of(rows)` over `count` rows, until the ranks have seen `examples`. Returns the mean loss.
 
-        The number of steps does not depend on `count`, so it is the same on every rank.
+        Each rank descends alone, and then they take their mean, so that none waits for another at each step.
         """
         device, steps = self.ranks.device, math.ceil(examples / self.batch)
         batch = min(count, self.ranks.share(self.batch))
         passes = [torch.randperm(count, device=device) for _ in range(math.ceil(steps * batch / count))]
-        total = torch.zeros((), device=device)
+        total, (muon, adam) = torch.zeros((), device=device), self.optimisers
         for rows in torch.cat(passes).split(batch)[:steps]:
             clock.tick()
             with self.ranks.autocast():
@@ -46,13 +46,12 @@ class Fitter:
             for parameter in self.parameters:
                 parameter.grad = None
             loss.backward()
-            self.ranks.average_gradients(self.network)
             nn.utils.clip_grad_norm_(self.parameters, _GRADIENT_NORM, foreach=True)
-            muon, adam = self.optimisers
             muon.step(rate, self.decay * (adam.steps >= _GROWING_STEPS))
             adam.step(rate)
             total += loss.detach()
-        return float(self.ranks.mean(total / steps))
+        self.ranks.average_in_place([*self.parameters, *muon.momenta, adam.mean, adam.square])
+        return float(total / steps)
 
     def converge(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
         """Fit, `examples` at a time, until the loss on held-out rows stops falling. Returns that loss."""

@@ -1,6 +1,5 @@
 """Episodes that run side by side and carry on from one round to the next, so that every batch is full."""
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -25,9 +24,16 @@ class Lanes(NamedTuple):
     restarts: int  # how many new episodes the next walk is likely to need
 
 
-def lanes_at(visits: Visits, wanted: int, stages: int = STAGES) -> Lanes:
-    """Lanes at random `visits`, as many as give `wanted` visits in a walk."""
-    count = math.ceil(wanted / stages)
+def resized(lanes: Lanes, count: int) -> Lanes:
+    """So many lanes: the last are dropped, or the first begin anew beside themselves."""
+    if count == (present := batch_size(lanes.states)):
+        return lanes
+    rows = torch.arange(count, device=lanes.states[0].device) % present
+    return Lanes(take(lanes.states, rows), lanes.restarts * count // present)
+
+
+def lanes_at(visits: Visits, count: int) -> Lanes:
+    """Lanes at random `visits`."""
     rows = torch.randint(len(visits.controls), (count,), device=visits.controls.device)
     return Lanes(take(visits.states, rows), count)
 

@@ -1,8 +1,10 @@
 """Approximate multiagent policy iteration. `Learner.iterate` is the loop."""
 
 import math
+import time
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from contextlib import nullcontext
+from dataclasses import dataclass, replace
 from typing import Any
 
 import torch
@@ -29,8 +31,10 @@ from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.scoring import Score, Trial
 from approx_mapi.learning.simulated import SimulatedSource
 from approx_mapi.learning.sizes import Sizes
-from approx_mapi.learning.source import FIRST_FITS, Source
+from approx_mapi.learning.source import FIRST_FITS, Round, Source
+from approx_mapi.learning.speed import SpeedFollower
 
+_ROUNDS_FOR_A_REPLAY = 6
 _STEADY_ROUNDS = 50
 """After so many, the learning rate falls as one over the root of their number."""
 
@@ -54,6 +58,8 @@ class Position:
 
     number: int
     last_round: int
+    rounds: int
+    """Of all iterations."""
     samples: Any
     """What the source of Q-factors hands from one round to the next."""
     replay: tuple[tuple[Lesson, Exercise], ...]
@@ -72,6 +78,7 @@ class Learner:
         policy.autocast = ranks.autocast
         self.policy_fitter = Fitter(policy.policy_network, ranks, sizes.policy_batch)
         self.log = Log(ranks, policy.settings.seed)
+        self.speed = SpeedFollower(ranks, self.settings.round_seconds if self.settings.minutes else None)
         kind = PlayedSource if self.settings.improvement.q_factors == "learned" else SimulatedSource
         self.source: Source[Any] = kind(policy, self.problem, ranks, cap, self.log, pilot)
 
@@ -79,28 +86,32 @@ class Learner:
         """One iteration, with a round for each factor of the learning rate in `annealing`."""
         samples, replay, improved = at.samples, list(at.replay), []
         number, log, fitting = at.number + 1, self.log, self.settings.fitting
+        started, waited = time.perf_counter(), self.ranks.seconds_waited
         for round_, share in enumerate(annealing or [1.0] * self.sizes.rounds):
-            is_new, updates = at.is_new and round_ == 0, at.number * self.sizes.rounds + round_
-            rate = share * fitting.learning_rate / math.sqrt(1 + updates / _STEADY_ROUNDS)
-            with log.phase("improve", number, round_):
-                dataset, scale, chances = self._improve(
-                    self.problem.base_policy if is_new else self.policy, samples, share
-                )
-                improved.append(dataset)
-            with log.phase("fit_policy", number, round_):
-                # The first policies change fast, and what was true of them is soon stale.
-                replay = [*replay, self._lesson(dataset, scale, is_new, chances)][
-                    -min(fitting.replay, 1 + updates // 6) :
-                ]
-                self._fit_policy([exercise for _, exercise in replay], rate, share, is_new)
-            samples = self.source.evaluate(samples, number, round_, rate, share)
+            is_new, now = at.is_new and round_ == 0, Round(number, round_, at.rounds + round_, share)
+            rate = share * fitting.learning_rate / math.sqrt(1 + now.earlier / _STEADY_ROUNDS)
+            with nullcontext() if is_new else self.speed.round():
+                with log.phase("improve", number, round_):
+                    improving = self.problem.base_policy if is_new else self.policy
+                    dataset, scale, chances = self._improve(improving, samples, share)
+                    improved.append(dataset)
+                with log.phase("fit_policy", number, round_):
+                    # The first policies change fast, and what was true of them is soon stale.
+                    kept = min(fitting.replay, 1 + now.earlier // _ROUNDS_FOR_A_REPLAY)
+                    replay = [*replay, self._lesson(dataset, scale, is_new, chances)][-kept:]
+                    self._fit_policy([exercise for _, exercise in replay], rate, share, is_new)
+                samples = self.source.evaluate(samples, now, rate)
         with log.phase("score", number):
             played = self._trial(self.policy, samples)
             score = played.score(self.policy.problem, at.base)
             log.record({"cost/iterate": score.cost})
+        if self.ranks.size > 1:
+            log.record({"ranks/waiting": (self.ranks.seconds_waited - waited) / (time.perf_counter() - started)})
         costs = played.charged(self.policy.problem, at.base)
-        iteration = Iteration(number, self.policy, datasets.joined(improved), score, log.collected(), costs)
-        return iteration, Position(number, round_, samples, tuple(replay), at.base, False)
+        iteration = Iteration(
+            number, self.policy, self._of_all_ranks(datasets.joined(improved)), score, log.collected(), costs
+        )
+        return iteration, Position(number, round_, now.earlier + 1, samples, tuple(replay), at.base, False)
 
     def start(self, probed: State | None) -> Position:
         """Evaluate the first policy: the base policy, or without `probed` states to take scales from, the network."""
@@ -110,7 +121,7 @@ class Learner:
         with self.log.phase("score", 0):
             base = self._base_trial(samples)
         self.log.collected()
-        return Position(0, 0, samples, (), base, is_new=probed is not None)
+        return Position(0, 0, 0, samples, (), base, is_new=probed is not None)
 
     def state_dict(self, at: Position) -> dict[str, Any]:
         """All but the weights that the next iteration depends on. Every rank must call this; rank 0 gets it whole."""
@@ -118,6 +129,7 @@ class Learner:
         return self.source.state_dict(at.samples) | {
             "number": at.number,
             "last_round": at.last_round,
+            "rounds": at.rounds,
             "replay": self.ranks.gathered(replay) if self.problem._is_restorable() else [],
             "base": list(at.base),
             "optimisers": {"policy": self.policy_fitter.state_dict(), "value": self.source.fitter.state_dict()},
@@ -135,7 +147,9 @@ class Learner:
                 replay.append((lesson, lessons.exercise_of(self.policy, lesson)))
         base = Trial(*state["base"]) if "base" in state else self._base_trial(samples)
         self.log.collected()
-        return Position(number, round_, samples, tuple(replay), base, False)
+        return Position(
+            number, round_, state.get("rounds", number * self.sizes.rounds), samples, tuple(replay), base, False
+        )
 
     def _improve(self, policy: Policy, samples: Any, annealing: float) -> tuple[Dataset, float, Tensor | None]:
         """Sweep at some sampled states. Also returns the mean advantage, and each control's chance of a trial."""
@@ -151,14 +165,22 @@ class Learner:
         dataset, count = improve(estimator, states, controls, sizes.agents, spread, shared_cost, tried)
         weights = ~dataset.q_factors.isinf() / (1 if chances is None else chances)
         advantage = float((weights * dataset.advantages).sum() / weights.sum())
-        rate = count * self.ranks.size / self.log.elapsed()
         self.log.record(
             {
                 "improvement/changed": dataset.changed * self.problem.team_size / sizes.agents,
-                "throughput/q_factors_per_second": rate,
+                "throughput/q_factors_per_second": count / self.log.elapsed(),
+                "improvement/mean_advantage": advantage,
+                "states/improved": len(dataset),
             }
         )
-        return dataset, self.log.record({"improvement/mean_advantage": advantage})[0], chances
+        return dataset, advantage, chances
+
+    def _of_all_ranks(self, own: Dataset) -> Dataset:
+        """Where one program stands for all ranks, it gets all their states, unless those are Python objects."""
+        if self.ranks.size == 1 or self.ranks.are_programs or not self.problem._is_restorable():
+            return own
+        others = self.ranks.gathered(self.ranks.rank and replace(own, states=tensors_of(own.states)))[1:]
+        return datasets.joined([own, *(replace(it, states=self.problem._restored(it.states)) for it in others if it)])
 
     def _lesson(
         self, dataset: Dataset, advantage: float, is_new: bool, chances: Tensor | None
@@ -194,7 +216,7 @@ class Learner:
     def _trial(self, policy: Policy, samples: Any) -> Trial:
         """The scoring episodes of all ranks."""
         with noise.seeded(self.settings.seed, "score", self.ranks.rank):
-            own = self.source.trial(policy, self.ranks.share(self.sizes.episodes), samples)
+            own = self.source.trial(policy, self.ranks.even_share(self.sizes.episodes), samples)
         return concatenate(self.ranks.everyones(own))
 
     @property

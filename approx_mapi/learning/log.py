@@ -11,6 +11,9 @@ from approx_mapi.core import noise
 from approx_mapi.errors import MapiError
 from approx_mapi.learning.ranks import Ranks
 
+_TOTALS, _ADDED = ("seconds/", "states/"), ("states/", "throughput/")
+"""Metrics that add up over the rounds, and over the ranks."""
+
 
 class Log:
     def __init__(self, ranks: Ranks, seed: int) -> None:
@@ -35,23 +38,26 @@ class Log:
         """The seconds of this phase so far."""
         return time.perf_counter() - self._started
 
-    def record(self, metrics: Mapping[str, float]) -> list[float]:
-        """Keep and return the averages of `metrics` over the ranks. One that is not finite stops the run."""
-        numbers = self._ranks.average(*metrics.values())
-        for name, number in zip(metrics, numbers, strict=True):
+    def record(self, metrics: Mapping[str, float]) -> None:
+        """One that is not finite stops the run."""
+        for name, number in metrics.items():
             if not math.isfinite(number):
                 raise MapiError(
                     f"{self._place}: {name} is NaN or infinite. "
                     "Check the problem's costs and features, or lower fitting.learning_rate"
                 )
             self._records[name].append(number)
-        return numbers
 
     def count(self, name: str, number: int) -> None:
         self.played[name] = self.played.get(name, 0) + number
 
     def collected(self) -> dict[str, float]:
-        """The total of each time, and the mean of each metric, since this was last called."""
-        metrics = {name: (sum if name.startswith("seconds/") else fmean)(it) for name, it in self._records.items()}
+        """Since this was last called: the total of each time and count of states, and the mean of each metric."""
+        own = {name: (sum if name.startswith(_TOTALS) else fmean)(it) for name, it in self._records.items()}
+        all_ranks = self._ranks.gathered(own) or [own]
+        metrics = {
+            name: (sum if name.startswith(_ADDED) else fmean)(it.get(name, number) for it in all_ranks)
+            for name, number in own.items()
+        }
         self._records.clear()
         return metrics | {f"played/{name}": total for name, total in self.played.items()}

@@ -8,16 +8,21 @@ import torch
 from torch import Tensor
 
 from approx_mapi.core import noise
-from approx_mapi.core.problem import Policy
+from approx_mapi.core.long_run import LongRun
+from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.simulation import played_in_waves
 from approx_mapi.core.states import State, concatenate, take
 from approx_mapi.features.probing import live_starts, typed
 from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.inputs import rows_of
+from approx_mapi.learning.lanes import quitting_chance
+from approx_mapi.learning.log import Log
+from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.q_network import LearnedEstimator, QNetwork
+from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.scoring import Trial
-from approx_mapi.learning.source import FIRST_FITS, Source, Swept
+from approx_mapi.learning.source import FIRST_FITS, Round, Source, Swept
 from approx_mapi.learning.transitions import Replay, Transitions, joined, play
 
 _MOST_SIDE_BY_SIDE = 64
@@ -45,12 +50,13 @@ class _Examples(NamedTuple):
 
 
 class PlayedSource(Source[Played]):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
-        policy, ranks = self.policy, self.ranks
-        if (
-            self.settings.precision == "auto" and ranks.device.type == "cpu"
-        ):  # its batches are too small to repay the casts
+    def __init__(
+        self, policy: NetworkPolicy, problem: Problem, ranks: Ranks, cap: int, log: Log, pilot: LongRun | None
+    ) -> None:
+        super().__init__(policy, problem, ranks, cap, log, pilot)
+        self.quitting = 0.0 if policy.problem._episode_limit else quitting_chance(problem, self.short_cap)
+        # Its batches are too small to repay the casts.
+        if self.settings.precision == "auto" and ranks.device.type == "cpu":
             ranks.use_fp32()
         with noise.seeded(self.settings.seed, "advantages"), ranks.device:
             self.network = QNetwork(policy, policy.example_inputs)
@@ -79,13 +85,14 @@ class PlayedSource(Source[Played]):
         estimator = LearnedEstimator(self.problem, policy, 0, None, 1, networks=self.policy, q_network=self.network)
         return Swept(estimator, at.states, at.controls)
 
-    def evaluate(self, at: Played, number: int, round_: int, rate: float, annealing: float) -> Played:
-        with self.log.phase("sample", number, round_):
-            running = self._play(self.policy, at.running, annealing)
-        with self.log.phase("evaluate", number, round_):
+    def evaluate(self, at: Played, now: Round, rate: float) -> Played:
+        with self.log.phase("sample", now.iteration, now.place):
+            running = self._play(self.policy, at.running, now.annealing)
+            self.log.record({"states/sampled": self.stretches * self.sizes.stages * self.side_by_side})
+        with self.log.phase("evaluate", now.iteration, now.place):
             replayed = self.replay.sample(self.stretches * self.sizes.value_epochs)
             examples, costs, states = self._evaluate(replayed, is_own=False)
-        with self.log.phase("fit_value", number, round_):
+        with self.log.phase("fit_value", now.iteration, now.place):
             self._fit(examples, costs, rate)
         return Played(running, states, examples.own)
 

@@ -1,87 +1,44 @@
-"""The processes of one run. Lightning Fabric starts them, if there are several."""
+"""The processes of one run. Each works on its share of the states, and they average their networks after each fit."""
 
-import logging
-import os
-import re
-from collections.abc import Iterator
+import math
+import time
+from collections.abc import Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any, TypeVar
 
 import torch
-from torch import Tensor, distributed, nn
+from torch import Tensor
 
 from approx_mapi.config.settings import Settings
 from approx_mapi.core.copies import moved
 from approx_mapi.core.hardware import has_fast_bf16, resolve_device
-from approx_mapi.errors import MapiError, describe
 
 T = TypeVar("T")
 
-_SHELLS = ("interactive", "bash", "sh", "zsh", "fish", "csh", "tcsh", "ksh")
-_FIRST_SPECIAL_STEP = 0xFFFFFFF0
-"""SLURM numbers the shell of an allocation and a batch script from here."""
-_LOST_PEER = re.compile(r"(closed|reset) by (remote )?peer|broken pipe|remote process exited", re.IGNORECASE)
-
-
-def is_leader() -> bool:
-    """Whether this is rank 0. The launcher's variables tell before the processes have met."""
-    names = ["SLURM_PROCID"] if _started_by_srun() else []
-    if int(os.environ.get("WORLD_SIZE", "1")) > 1:
-        names += ["RANK", "LOCAL_RANK"]
-    return all(os.environ.get(name, "0") == "0" for name in names)
-
-
-def _started_by_srun() -> bool:
-    """A shell in an allocation has SLURM's variables too, but is only one of its tasks."""
-    return (
-        int(os.environ.get("SLURM_NTASKS", "1")) > 1
-        and 0 <= int(os.environ.get("SLURM_STEP_ID", "-1")) < _FIRST_SPECIAL_STEP
-        and os.environ.get("SLURM_JOB_NAME") not in _SHELLS
-        and "SLURM_PTY_PORT" not in os.environ
-    )
-
-
-def _launched_layout() -> tuple[int, int] | None:
-    """Processes on each machine, and machines, if torchrun or SLURM has started them."""
-    if "LOCAL_WORLD_SIZE" in os.environ:
-        local = int(os.environ["LOCAL_WORLD_SIZE"])
-        return local, int(os.environ["WORLD_SIZE"]) // local
-    if _started_by_srun():
-        nodes = int(os.environ["SLURM_NNODES"])
-        return int(os.environ["SLURM_NTASKS"]) // nodes, nodes
-    return None
-
 
 class Ranks:
-    """Launches the processes, and averages over them. With one process, all of it costs nothing."""
+    """One process alone. A subclass adds others, by the three exchanges at the end."""
+
+    are_programs = False
+    """Whether each rank is a copy of the user's program, which must end as rank 0 does."""
 
     def __init__(self, settings: Settings) -> None:
-        device, launched = resolve_device(settings.device), _launched_layout()
-        devices, nodes = launched or (settings.devices, 1)
-        if device.type == "cuda" and devices > torch.cuda.device_count():
-            raise MapiError(
-                f"devices: {devices} were asked for, but torch sees {torch.cuda.device_count()} CUDA devices"
-            )
-        self._bf16 = has_fast_bf16(device) if settings.precision == "auto" else settings.precision == "bf16"
-        self.rank, self.size, self.device = 0, 1, device
-        if devices * nodes > 1:
-            self._launch(devices, nodes, by_others=launched is not None)
+        self.rank, self.size, self.device = 0, 1, resolve_device(settings.device)
+        self._bf16 = has_fast_bf16(self.device) if settings.precision == "auto" else settings.precision == "bf16"
+        self.scale = 1.0
+        """Of this rank's share of a round, which follows its speed."""
+        self.seconds_waited = 0.0
 
-    def _launch(self, devices: int, nodes: int, by_others: bool) -> None:
-        from lightning.fabric import Fabric  # takes seconds
-        from lightning.fabric.plugins.environments import LightningEnvironment
+    def assemble(self) -> int:
+        """Wait for the others, and return how many ranks there are."""
+        return self.size
 
-        for chatty in ("lightning.fabric", "lightning.pytorch"):
-            logging.getLogger(chatty).setLevel(logging.WARNING)
-        self._fabric = fabric = Fabric(
-            accelerator=self.device.type,
-            devices=[self.device.index] if self.device.index is not None and devices == 1 else devices,
-            num_nodes=nodes,
-            strategy="ddp",
-            plugins=None if by_others else LightningEnvironment(),
-        )
-        fabric.launch()
-        self.rank, self.size, self.device = fabric.global_rank, fabric.world_size, fabric.device
+    def dismiss(self) -> None:
+        """Training is over, and rank 0 needs no others."""
+
+    def watching_the_problem(self) -> AbstractContextManager[None]:
+        """For the user's callback, which may change the problem."""
+        return nullcontext()
 
     def use_fp32(self) -> None:
         self._bf16 = False
@@ -90,66 +47,66 @@ class Ranks:
         """Lowers the precision of a network's arithmetic, if the run's `precision` says so."""
         return torch.autocast(self.device.type, torch.bfloat16) if self._bf16 else nullcontext()
 
-    def share(self, total: int) -> int:
-        """This process's part of `total`, which is the same on every rank."""
+    def even_share(self, total: int) -> int:
         return -(-total // self.size)
+
+    def share(self, total: int) -> int:
+        """This rank's part of `total` states, at its present speed."""
+        return math.ceil(self.even_share(total) * self.scale)
 
     def mean(self, values: Tensor) -> Tensor:
         if self.size == 1:
             return values
-        total = values.detach().to(self.device, copy=True)
-        with _together():
-            distributed.all_reduce(total)  # Fabric's own would wait at a barrier first
-        return total / self.size
+        with self._waiting():
+            return self._sum(values.detach()) / self.size
 
     def average(self, *numbers: float) -> list[float]:
         return self.mean(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
 
-    def average_gradients(self, network: nn.Module) -> None:
+    @torch.no_grad()
+    def average_in_place(self, tensors: Sequence[Tensor]) -> None:
+        """Each rank weighs as much as its share."""
         if self.size > 1:
-            gradients = [parameter.grad for parameter in network.parameters() if parameter.grad is not None]
-            averaged = self.mean(torch.cat([gradient.flatten() for gradient in gradients]))
-            for gradient, part in zip(gradients, averaged.split([g.numel() for g in gradients]), strict=True):
-                gradient.copy_(part.view_as(gradient))
+            total = self.mean(self.scale * torch.cat([*(it.flatten() for it in tensors), tensors[0].new_ones(1)]))
+            for tensor, part in zip(
+                tensors, (total[:-1] / total[-1]).split([it.numel() for it in tensors]), strict=True
+            ):
+                tensor.copy_(part.view_as(tensor))
 
     def barrier(self) -> None:
         """Wait until every rank has come this far."""
         self.average(0.0)
 
     # Values travel with their tensors on the CPU: a pickled GPU tensor would land on its sender's device.
-
     def leaders(self, value: T) -> T:
         """Rank 0's `value`."""
         if self.size == 1:
             return value
-        box = [moved(value, "cpu") if self.rank == 0 else None]
-        with _together():
-            distributed.broadcast_object_list(box, 0)
-        return box[0]  # type: ignore[return-value]
-
-    def everyones(self, value: T) -> list[T]:
-        """Each rank's `value`."""
-        values = [moved(value, "cpu")] * self.size
-        if self.size > 1:
-            with _together():
-                distributed.all_gather_object(values, values[0])
-        return values
+        with self._waiting():
+            return self._broadcast(moved(value, "cpu") if self.rank == 0 else None)
 
     def gathered(self, value: T) -> list[T]:
         """On rank 0, each rank's `value`. The others get an empty list."""
-        own = moved(value, "cpu")
-        values = [own] * self.size if self.rank == 0 else None
-        if self.size > 1:
-            with _together():
-                distributed.gather_object(own, values, 0)
-        return values or []
+        if self.size == 1:
+            return [moved(value, "cpu")]
+        with self._waiting():
+            return self._gather(moved(value, "cpu"))
 
+    def everyones(self, value: T) -> list[T]:
+        """Each rank's `value`."""
+        return self.leaders(self.gathered(value))
 
-@contextmanager
-def _together() -> Iterator[None]:
-    try:
+    @contextmanager
+    def _waiting(self) -> Iterator[None]:
+        started = time.perf_counter()
         yield
-    except RuntimeError as error:
-        if lost := _LOST_PEER.search(str(error)):
-            raise MapiError(f"another process of this run has died ({lost[0]})") from error
-        raise MapiError(f"an exchange between the processes of this run failed with {describe(error)}") from error
+        self.seconds_waited += time.perf_counter() - started
+
+    def _sum(self, values: Tensor) -> Tensor:
+        return values
+
+    def _broadcast(self, value: Any) -> Any:
+        return value
+
+    def _gather(self, value: Any) -> list[Any]:
+        return [value]

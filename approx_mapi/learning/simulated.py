@@ -9,7 +9,8 @@ from torch import Tensor
 
 from approx_mapi.core import noise
 from approx_mapi.core.archive import tensors_of
-from approx_mapi.core.problem import Policy, altered
+from approx_mapi.core.long_run import LongRun
+from approx_mapi.core.problem import Policy, Problem, altered
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.simulation import can_end, simulate, start_states
 from approx_mapi.core.states import State, batch_size, concatenate, take
@@ -18,10 +19,13 @@ from approx_mapi.learning.episodes import Visits, sample, traced_costs
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.independence import IndependentEstimator
 from approx_mapi.learning.inputs import joined, rows_of
-from approx_mapi.learning.lanes import STAGES, Lanes, lanes_at, walk
+from approx_mapi.learning.lanes import STAGES, Lanes, lanes_at, resized, walk
+from approx_mapi.learning.log import Log
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.rescaling import follow_values
 from approx_mapi.learning.scoring import Trial, trial
-from approx_mapi.learning.source import FIRST_FITS, Source, Swept
+from approx_mapi.learning.source import FIRST_FITS, Round, Source, Swept
 
 _SHARING, _FEW_SAMPLES = 8, 2
 """With few samples, so many states meet the same noise, which lets each discount its luck by that of the others."""
@@ -50,8 +54,10 @@ class Sampled(NamedTuple):
 
 
 class SimulatedSource(Source[Sampled]):
-    def __init__(self, *arguments: Any) -> None:
-        super().__init__(*arguments)
+    def __init__(
+        self, policy: NetworkPolicy, problem: Problem, ranks: Ranks, cap: int, log: Log, pilot: LongRun | None
+    ) -> None:
+        super().__init__(policy, problem, ranks, cap, log, pilot)
         if self._is_far and self.settings.precision == "auto":  # its values are large beside their differences
             self.ranks.use_fp32()
         self.fitter = Fitter(self.policy.value_network, self.ranks, self.sizes.value_batch, decays=not self._is_far)
@@ -66,6 +72,10 @@ class SimulatedSource(Source[Sampled]):
         """Whether the value network leaves the mean cost of a stage out, which it would take very long to add up."""
         problem = self.policy.problem
         return not can_end(problem) and (problem.average or self._is_far)
+
+    @property
+    def _lane_count(self) -> int:
+        return math.ceil(self.ranks.share(self.sizes.sampled) / self.sizes.stages)
 
     def start(self, policy: Policy, probed: State | None) -> Sampled:
         rate, trace = self.settings.fitting.learning_rate, self.sizes.trace
@@ -90,15 +100,16 @@ class SimulatedSource(Source[Sampled]):
             estimator = IndependentEstimator(**vars(estimator), networks=self.policy)
         return Swept(estimator, at.visits.states, at.visits.controls)
 
-    def evaluate(self, at: Sampled, number: int, round_: int, rate: float, annealing: float) -> Sampled:
-        with self.log.phase("sample", number, round_):
-            visits, lanes = self._walk(self.policy, at.lanes)
-        with self.log.phase("evaluate", number, round_):
+    def evaluate(self, at: Sampled, now: Round, rate: float) -> Sampled:
+        with self.log.phase("sample", now.iteration, now.place):
+            visits, lanes = self._walk(self.policy, walked_from := resized(at.lanes, self._lane_count))
+            self.log.record({"states/sampled": len(visits.controls)})
+        with self.log.phase("evaluate", now.iteration, now.place):
             latest = Evaluated(visits.states, *self._evaluate(self.policy, visits, self.sizes.trace))
-        with self.log.phase("fit_value", number, round_):
+        with self.log.phase("fit_value", now.iteration, now.place):
             self._fit_value(*joined([it[1:] for it in (*at.earlier, latest)]), self.sizes.sampled, rate)
-        kept = min(self.sizes.value_replay - 1, ((number - 1) * self.sizes.rounds + round_ + 1) // 3)
-        return Sampled(visits, lanes, at.lanes, (latest, *at.earlier)[:kept])
+        kept = min(self.sizes.value_replay - 1, (now.earlier + 1) // 3)
+        return Sampled(visits, lanes, walked_from, (latest, *at.earlier)[:kept])
 
     def trial(self, policy: Policy, episodes: int, at: Sampled) -> Trial:
         """A long-run average is scored where the policy has led the sampled episodes."""
@@ -153,7 +164,7 @@ class SimulatedSource(Source[Sampled]):
     def _episodes(self, policy: Policy) -> tuple[Visits, Lanes]:
         """Whole episodes, whose costs need no value network, and lanes that start among their states."""
         if self.pilot and self._is_relative:  # whole episodes would be too long, and the pilot's have settled
-            count = math.ceil(self.ranks.share(self.sizes.sampled) / self.sizes.stages)
+            count = self._lane_count
             rows = torch.arange(count, device=self.ranks.device) % batch_size(self.pilot.states)
             starts = take(self.pilot.states, rows) if self.policy.problem.average else start_states(self.problem, count)
             return self._walk(policy, Lanes(starts, count))
@@ -162,7 +173,7 @@ class SimulatedSource(Source[Sampled]):
         for _ in range(2):  # the first few tell how long they are
             visits = sample(self.problem, policy, episodes, self.short_cap, 2 * wanted)
             episodes = math.ceil(episodes * wanted / len(visits.controls))
-        return visits, lanes_at(visits, self.ranks.share(self.sizes.sampled), self.sizes.stages)
+        return visits, lanes_at(visits, self._lane_count)
 
     def _evaluate(self, policy: Policy, visits: Visits, trace: float) -> tuple[ValueInput, Tensor]:
         """The value network's inputs at the `visits`, and the policy's cost-to-go [visits] there."""

@@ -12,7 +12,6 @@ from approx_mapi.core.problem import Policy, Problem
 from approx_mapi.core.q_factors import Estimator
 from approx_mapi.core.states import State, take
 from approx_mapi.learning.fitting import Fitter
-from approx_mapi.learning.lanes import quitting_chance
 from approx_mapi.learning.log import Log
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
@@ -24,6 +23,16 @@ FIRST_FITS = 3
 """Networks that start from nothing get this many times the usual fitting."""
 _AVERAGE_CAP = 4000
 """A sampled episode of a long-run average is given up after half as many stages, on average, at the soonest."""
+
+
+class Round(NamedTuple):
+    iteration: int
+    place: int
+    """In its iteration."""
+    earlier: int
+    """The rounds of the whole run before it."""
+    annealing: float
+    """Falls from 1 to 0 as the time runs out."""
 
 
 class Swept(NamedTuple):
@@ -51,7 +60,6 @@ class Source(ABC, Generic[Samples]):
         self.scored_stages = min(scored_stages(own, self.short_cap), self.settings.scoring.stages or cap)
         if own.average:  # only a policy that has run away should meet the start again
             self.short_cap = max(2 * cap, _AVERAGE_CAP)
-        self.quitting = 0.0 if own._episode_limit else quitting_chance(problem, self.short_cap)
 
     @abstractmethod
     def start(self, policy: Policy, probed: State | None) -> Samples:
@@ -61,8 +69,8 @@ class Source(ABC, Generic[Samples]):
     def to_improve(self, policy: Policy, at: Samples) -> Swept: ...
 
     @abstractmethod
-    def evaluate(self, at: Samples, number: int, round_: int, rate: float, annealing: float) -> Samples:
-        """Sample the network's episodes, and fit its costs, in a round of the iteration `number`."""
+    def evaluate(self, at: Samples, now: Round, rate: float) -> Samples:
+        """Sample the network's episodes, and fit its costs."""
 
     @abstractmethod
     def trial(self, policy: Policy, episodes: int, at: Samples) -> Trial:

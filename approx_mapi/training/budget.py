@@ -12,6 +12,8 @@ FINAL_SHARE, _LONGEST_FINAL_SHARE = 0.06, 0.3
 _ANNEALED_SHARE = 0.7
 """Under a budget in minutes, the learning rate falls to nothing over this last share of the time."""
 _LONGEST_SHARE = 0.2
+_FIRST_SHARE, _FIRST_SECONDS = 0.02, 3.0
+"""The first iteration ends by the sooner of these, so that a run soon has something to show."""
 _GRACE_SECONDS = 2.0
 
 
@@ -51,17 +53,19 @@ class Budget:
         """Whether there is no time for another round and its scoring."""
         return self.spent + 0.7 * self._round_seconds + self.scoring_seconds > self.for_training
 
-    def annealing(self, rounds: int) -> Iterator[float]:
+    def annealing(self, rounds: int, is_first: bool = False) -> Iterator[float]:
         """The learning rate's factor in each round of an iteration, which has `rounds` unless the time says otherwise.
 
         One that takes too long ends early, so that there is something to keep. The last one uses all that is left.
         """
-        started = self.spent
+        started, longest = self.spent, _LONGEST_SHARE * self.seconds
+        if is_first and math.isfinite(longest):
+            longest = min(_FIRST_SHARE * self.seconds, _FIRST_SECONDS)
         for done in itertools.count(1):
             yield min(1.0, max(1 - self.spent / self.for_training, 0) / _ANNEALED_SHARE + 0.01)
             taken = self.spent - started
             self._round_seconds, is_last = taken / done, self.for_training - self.spent < 0.4 * taken
-            if self.is_spent or (not is_last and (done >= rounds or taken > _LONGEST_SHARE * self.seconds)):
+            if self.is_spent or (not is_last and (done >= rounds or taken > longest)):
                 return
 
     def done(self, iterations: int) -> float:

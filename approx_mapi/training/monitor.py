@@ -11,7 +11,6 @@ from typing import Any
 from tensorboard.compat.proto.event_pb2 import Event, SessionLog
 from torch.utils.tensorboard import FileWriter, summary
 
-from approx_mapi.analysis.pictures import filmstrip
 from approx_mapi.config import documents
 from approx_mapi.config.files import reporting
 from approx_mapi.config.settings import Settings
@@ -48,6 +47,8 @@ class Monitor:
         self._log(iteration.number, *(summary.scalar(name, number) for name, number in scalars.items()))
         is_power_of_two = iteration.number & (iteration.number - 1) == 0
         if is_power_of_two and iteration.policy.problem.defines("draw"):
+            from approx_mapi.analysis.pictures import filmstrip  # Matplotlib is slow to import
+
             picture = filmstrip(iteration.policy.problem, iteration.policy)
             self._log(iteration.number, summary.image("policy", picture, dataformats="HWC"))
 

@@ -13,6 +13,9 @@ from approx_mapi.training.pace import Pace
 
 NOMINAL_SECONDS = 120
 """Without a budget in minutes, the sizes are those of this one."""
+LEAST_STATES, LEAST_BATCH = 16, 32
+"""For each process: in a round, and in a gradient step of the value network."""
+_LARGEST_BATCH = 100_000
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 8, 20
 _SCORING_SHARE = 0.05
 EXPLORATION, TEMPERATURE = 0.2, 0.15
@@ -57,6 +60,10 @@ class Plan(ABC):
         least = min(max(int(2 * seconds / iterations / episode), 2), 16)
         least = _FEWEST_LONG_RUNS if self.memory > SHORTEST and not self.pace.is_slow else least
         return iterations, within((seconds / iterations - overhead) / episode, least, 1024)
+
+    def batch(self, size: float, least: int, most: int) -> int:
+        """The states of a gradient step, with limits that hold for each process."""
+        return min(within(size, least * self.processes, most * self.processes), _LARGEST_BATCH)
 
     def final_episodes(self) -> int:
         episode = self.stages * (2 * self.pace.step + 1.3 * self.pace.policy)

@@ -3,7 +3,7 @@
 from typing import Any
 
 from approx_mapi.config.settings import MAX_BATCH
-from approx_mapi.training.plan import EXPLORATION, TEMPERATURE, Plan, within
+from approx_mapi.training.plan import EXPLORATION, LEAST_BATCH, TEMPERATURE, Plan, within
 
 _REPLAYED, _BATCH = 4096, 256
 """The stages that the Q-network is fitted to in a round, and in a gradient step."""
@@ -56,8 +56,8 @@ class PlayedPlan(Plan):
             "fitting.policy_epochs": 1,
             "fitting.value_epochs": ratio,
             "fitting.value_replay": within(_KEPT_STAGES * rounds / sampled, ratio, 1000),
-            "fitting.policy_batch": within(improved / rounds / 8, 32, _BATCH),
-            "fitting.value_batch": within(ratio * sampled / rounds / 8, 32, _BATCH),
+            "fitting.policy_batch": self.batch(improved / rounds / 8, LEAST_BATCH, _BATCH),
+            "fitting.value_batch": self.batch(ratio * sampled / rounds / 8, LEAST_BATCH, _BATCH),
             "scoring.episodes": episodes,
             "scoring.stages": self._scored_stages(iterations, episodes),
             "scoring.final_episodes": self.final_episodes(),

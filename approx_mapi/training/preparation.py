@@ -4,11 +4,12 @@ import math
 import warnings
 from contextlib import suppress
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import overridden
 from approx_mapi.core import clock, noise
+from approx_mapi.core.archive import tensors_of
 from approx_mapi.core.lengths import episode_cap, pilot_run
 from approx_mapi.core.long_run import LONGEST, SHORTEST, LongRun
 from approx_mapi.core.problem import Problem, has_own_base_policy
@@ -47,33 +48,62 @@ class Prepared(NamedTuple):
     pilot: LongRun | None
 
 
+class _Handover(NamedTuple):
+    """What rank 0 has prepared, as plain data for the others."""
+
+    networks: Checkpoint
+    cap: int
+    is_new: bool
+    pace: Pace
+    pilot: LongRun | None
+    """With the tensors of its states."""
+
+
 def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, ranks: Ranks, budget: Budget) -> Prepared:
-    """`saved` is the checkpoint of a run that is resumed."""
+    """`saved` is the checkpoint of a run that is resumed. Rank 0 decides for all."""
+    if ranks.rank > 0:
+        return _taken_over(problem, ranks.leaders(None))
+    own = _prepared(problem, settings, saved, ranks, budget)
+    if ranks.size > 1:
+        pilot = own.pilot and own.pilot._replace(states=tensors_of(own.pilot.states))
+        ranks.leaders(_Handover(Checkpoint.of(own.policy, {}), own.cap, own.probed is not None, own.pace, pilot))
+    return own
+
+
+def _taken_over(problem: Problem, handover: Any) -> Prepared:
+    networks, cap, is_new, pace, pilot = handover
+    choice = choose(problem, networks.settings, is_resumed=False)
+    policy = networks.policy(choice.problem, networks.settings)
+    if pilot:
+        states = policy.problem._restored(pilot.states) or start_states(policy.problem, len(pilot.costs))
+        pilot = pilot._replace(states=states, costs=pilot.costs.to(problem.device))
+    return Prepared(policy, cap, start_states(policy.problem, 1) if is_new else None, pace, choice, pilot)
+
+
+def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ranks: Ranks, budget: Budget) -> Prepared:
     source = saved or (Checkpoint.read(Path(settings.warm_start)) if settings.warm_start else None)
     if source is None and not has_own_base_policy(problem):
-        warnings.warn("the problem has no base_policy, so training starts from random controls", stacklevel=5)
+        warnings.warn("the problem has no base_policy, so training starts from random controls", stacklevel=6)
     with noise.seeded(settings.seed, "choice"):
         choice = choose(problem, settings, saved is not None)
-        if (agreed := ranks.leaders(choice.source)) != choice.source:
-            choice = choose(problem, overridden(settings, {"improvement.q_factors": agreed}), saved is not None)
     problem, settings = choice.problem, overridden(settings, {"improvement.q_factors": choice.source})
     for name in (it for it in ("width", "value_width") if getattr(settings.network, it) is None):
         settings = overridden(
             settings, {f"network.{name}": getattr(source.settings.network, name) if source else WIDTH}
         )
     policy = source.policy(problem, settings) if source else None
-    problem = policy.problem if policy else _as_the_leaders(problem, ranks)
+    problem = policy.problem if policy else problem
     with noise.seeded(settings.seed, "probe"):
         pilot = _pilot(problem, budget)
-        is_far = ranks.leaders(pilot is not None and pilot.stages > SHORTEST)
+        is_far = pilot is not None and pilot.stages > SHORTEST
         sample = probe(problem, budget.share(0.03), starts=pilot.states if pilot and not pilot.diverges else None)
-        lengths = ranks.leaders(_lengths(problem, sample, pilot, budget))
+        lengths = _lengths(problem, sample, pilot, budget)
         if settings.network.smooth is None:
             smooth = bool(source.settings.network.smooth) if source else is_far
             settings = overridden(settings, {"network.smooth": smooth})
         if policy is None:
-            problem = _as_the_leaders(problem._surveyed(sample.states, sample.following), ranks)
-            reading, rent = ranks.leaders((_reading(problem, settings, sample), sizing.rent_of(problem, sample)))
+            problem = problem._surveyed(sample.states, sample.following)
+            reading, rent = _reading(problem, settings, sample), sizing.rent_of(problem, sample)
             with noise.seeded(settings.seed, "networks"):
                 policy = NetworkPolicy(problem, settings, reading, rent)
         policy.is_base, reading = False, policy.features.reading
@@ -85,18 +115,14 @@ def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, rank
         if saved and saved.settings.evaluation.stages is None:
             settings = overridden(settings, {"evaluation.stages": STAGES, "improvement.selective": False})
         policy.settings = settings
-        sizing.require_room(policy, sample, ranks.size)
         pace = (measured_pace if settings.minutes else nominal_pace)(policy, sample)
-        policy.settings = ranks.leaders(sizing.sized(policy, sample, lengths, pace, ranks.size))
+        sizing.require_room(policy, sample, processes := ranks.assemble())
+        policy.settings = sizing.sized(policy, sample, lengths, pace, processes)
     if problem._is_environment:  # whose episodes are never cut
-        budget.reserve(ranks.leaders(_FEWEST_EPISODES * lengths.usual * pace.step))
+        budget.reserve(_FEWEST_EPISODES * lengths.usual * pace.step)
     elif pilot:
-        budget.reserve(ranks.leaders(lengths.usual * pace.evaluated_stage) + FINAL_SHARE / 2 * budget.seconds)
+        budget.reserve(lengths.usual * pace.evaluated_stage + FINAL_SHARE / 2 * budget.seconds)
     return Prepared(policy, lengths.cap, None if source else sample.states, pace, choice, pilot)
-
-
-def _as_the_leaders(problem: Problem, ranks: Ranks) -> Problem:
-    return problem._with_layout(ranks.leaders(problem._layout())) if ranks.size > 1 else problem
 
 
 def _reading(problem: Problem, settings: Settings, sample: Probe) -> Reading | None:

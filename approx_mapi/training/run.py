@@ -1,37 +1,47 @@
 """Train within a budget, keep the best iterate, and pick up where a run stopped."""
 
 import math
+import pickle
 import shlex
 import signal
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import asdict, replace
+from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Unpack
 
+import torch
+
 from approx_mapi.adapters.simulator import Simulator
-from approx_mapi.analysis.opening import open_problem
+from approx_mapi.adapters.workers import dispatching
+from approx_mapi.analysis.opening import check_own
 from approx_mapi.analysis.progress import ProgressBar
 from approx_mapi.config import notices
 from approx_mapi.config.keywords import ResumeKeywords, TrainKeywords
 from approx_mapi.config.settings import DEFAULT_MINUTES, Settings
 from approx_mapi.config.sources import overridden, read_settings
 from approx_mapi.core import clock, noise
+from approx_mapi.core.copies import notes
 from approx_mapi.core.hardware import resolve_device, running_in, standard_torch
 from approx_mapi.core.problem import Problem
 from approx_mapi.errors import MapiError, Stopped
+from approx_mapi.learning.distributed import is_leader
 from approx_mapi.learning.learner import Iteration, Learner, Position
-from approx_mapi.learning.ranks import Ranks, is_leader
+from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.scoring import Score
+from approx_mapi.storage import catalog
 from approx_mapi.storage.checkpoint import Checkpoint, damage_in
 from approx_mapi.storage.folder import RunFolder
 from approx_mapi.training.budget import Budget
+from approx_mapi.training.cores import one_thread, started_ranks
 from approx_mapi.training.monitor import Monitor
 from approx_mapi.training.preparation import Prepared, prepare
 from approx_mapi.training.progress import Progress
 from approx_mapi.training.signals import deferred_signals
 from approx_mapi.training.verdict import Summary, judge
+from approx_mapi.training.workers import Assignment, Worker, unpacked
 
 Callback = Callable[[Iteration], None]
 _RESUME_MAY_CHANGE = tuple(ResumeKeywords.__annotations__)
@@ -54,7 +64,7 @@ def train(
     settings = overridden(read_settings(source) if isinstance(source, str | Path) else Settings(), overrides)
     if given is not None and settings.problem:
         raise MapiError("problem: a problem that is passed in has its settings already")
-    return _Run(settings, given, RunFolder(out), on_iteration, quiet).carry_out(fresh=True)
+    return _Run(settings, RunFolder(out), on_iteration, quiet).carry_out(given, fresh=True)
 
 
 def resume(
@@ -72,66 +82,80 @@ def resume(
     if fixed := sorted(set(overrides) - set(_RESUME_MAY_CHANGE)):
         raise MapiError(f"{fixed[0]}: a resumed run may only change {', '.join(_RESUME_MAY_CHANGE)}")
     settings = overridden(read_settings(folder.config), overrides)
-    return _Run(settings, problem, folder, on_iteration, quiet).carry_out(fresh=False)
+    return _Run(settings, folder, on_iteration, quiet).carry_out(problem, fresh=False)
+
+
+def work(connection: Connection, assignment: bytes, parcels: list[bytes]) -> None:
+    """A worker's part in a run."""
+    settings, dtype, folder, fresh = pickle.loads(assignment)
+    torch.set_default_dtype(dtype)
+    problem = unpacked(parcels)
+    notes(problem).memory_mb = settings.memory_mb
+    with standard_torch(), dispatching(1), noise.seeded(settings.seed):
+        ranks = Worker(settings, connection, problem := running_in(dtype, problem))
+        _Run(settings, RunFolder(folder), None, quiet=True, leads=False).learn(problem, ranks, fresh)
 
 
 class _Run:
     def __init__(
-        self,
-        settings: Settings,
-        given: Problem | Simulator | None,
-        folder: RunFolder,
-        callback: Callback | None,
-        quiet: bool,
+        self, settings: Settings, folder: RunFolder, callback: Callback | None, quiet: bool, leads: bool = True
     ) -> None:
         resolve_device(settings.device)
         if settings.iterations is None and settings.minutes is None:
             settings = settings.model_copy(update={"minutes": DEFAULT_MINUTES})
-        self.budget, self.folder, self.callback, self.leads = Budget(settings), folder, callback, is_leader()
-        self.bar = ProgressBar("checking the problem", quiet or not self.leads)
-        self.given, self.settings, self.quiet = given, settings, quiet
+        self.budget, self.folder, self.callback, self.leads = Budget(settings), folder, callback, leads and is_leader()
+        self.settings, self.quiet = settings, quiet or not self.leads
+        self.bar = ProgressBar("checking the problem", self.quiet)
 
-    def carry_out(self, fresh: bool) -> Summary:
+    def carry_out(self, given: Problem | Simulator | None, fresh: bool) -> Summary:
         with ExitStack() as stack:
             stack.enter_context(self.bar)
             stack.enter_context(clock.budgeted(self.budget.seconds))
             stack.enter_context(noise.seeded(self.settings.seed))  # which leaves the caller's generator alone
-            problem, self.settings = open_problem(self.settings, self.given, self.budget.share(0.02))
+            cores = stack.enter_context(one_thread(self.settings))
+            problem, self.settings = catalog.build(self.settings, given)
+            assignment = Assignment(self.settings, torch.get_default_dtype(), self.folder.path, fresh)
+            ranks = stack.enter_context(started_ranks(problem, assignment, cores, f"{__name__}:work"))
+            check_own(problem, self.settings, self.budget.share(0.02))
             problem = running_in(stack.enter_context(standard_torch()), problem)
             if self.leads:
                 stack.enter_context(self.folder.claimed(fresh))
-            self.bar.status = "reading the problem"
-            saved = Checkpoint.read(self.folder.last) if not fresh and self.folder.last.exists() else None
-            with damage_in(self.folder.last):
-                progress = Progress(**saved.progress) if saved else Progress()
-            self.budget.add_spent(progress.seconds)
-            ranks = Ranks(self.settings)
-            prepared = prepare(problem.to(ranks.device), self.settings, saved, ranks, self.budget)
-            if self.leads and not self.quiet:
-                is_new_play = saved and prepared.choice.source == "learned"
-                notices.notify(
-                    "The run resumes with its networks and new episodes" if is_new_play else str(prepared.choice)
-                )
-            notices.release()
-            try:
-                learner = Learner(prepared.policy, ranks, prepared.cap, prepared.pilot)
-                learner.log.seconds, learner.log.played = progress.seconds_in, progress.played
-                _charge(progress, "prepare", self.budget.spent - progress.seconds)
-                stopped_by = self._train(learner, prepared, progress, saved)
-                summary = self._conclude(prepared, progress) if self.leads and not stopped_by else Summary()
-            except KeyboardInterrupt:
-                stopped_by = signal.SIGINT
-            if stopped_by and self.leads:
-                raise Stopped(f"approx-mapi train --resume {shlex.quote(str(self.folder.path))}", stopped_by)
-            if stopped_by:
-                return Summary()
-            ranks.barrier()  # so that a script may load best.ckpt on any rank
-            return summary
+            return self.learn(problem, ranks, fresh)
+
+    def learn(self, problem: Problem, ranks: Ranks, fresh: bool) -> Summary:
+        self.bar.status = "reading the problem"
+        saved = Checkpoint.read(self.folder.last) if not fresh and self.folder.last.exists() else None
+        with damage_in(self.folder.last):
+            progress = Progress(**saved.progress) if saved else Progress()
+        self.budget.add_spent(progress.seconds)
+        prepared = prepare(problem.to(ranks.device), self.settings, saved, ranks, self.budget)
+        if not self.quiet:
+            is_new_play = saved and prepared.choice.source == "learned"
+            notices.notify(
+                "The run resumes with its networks and new episodes" if is_new_play else str(prepared.choice)
+            )
+        notices.release()
+        try:
+            learner = Learner(prepared.policy, ranks, prepared.cap, prepared.pilot)
+            learner.log.seconds, learner.log.played = progress.seconds_in, progress.played
+            _charge(progress, "prepare", self.budget.spent - progress.seconds)
+            stopped_by, processes = self._train(learner, prepared, progress, saved), ranks.size
+            ranks.dismiss()
+            summary = self._conclude(prepared, progress, processes) if self.leads and not stopped_by else Summary()
+        except KeyboardInterrupt:
+            stopped_by = signal.SIGINT
+        if stopped_by and self.leads:
+            raise Stopped(f"approx-mapi train --resume {shlex.quote(str(self.folder.path))}", stopped_by)
+        if stopped_by:
+            return Summary()
+        ranks.barrier()  # so that a script may load best.ckpt on any rank, and a worker waits to be dismissed
+        return summary
 
     def _train(self, learner: Learner, prepared: Prepared, progress: Progress, saved: Checkpoint | None) -> int:
         """Iterate until the budget is spent. Returns the signal that came first instead, or 0."""
-        # Ranks must not give up at different moments, so they look at the clock only between iterations.
-        limit = self.budget.until(self.budget.for_training) if learner.ranks.size == 1 else math.inf
+        # Programs must not give up at different moments, so they look at the clock only between rounds.
+        gives_up = self.leads and not learner.ranks.are_programs
+        limit = self.budget.until(self.budget.for_training) if gives_up else math.inf
         with suppress(clock.OutOfTime), clock.deadline(limit):
             if saved:
                 with damage_in(self.folder.last):
@@ -143,7 +167,7 @@ class _Run:
                 self.bar.status = "evaluating the first policy"
                 position = learner.start(prepared.probed)
             progress.base = tuple(position.base.score(learner.policy.problem, position.base))
-            with deferred_signals() as signals:
+            with deferred_signals(listens=self.leads or learner.ranks.are_programs) as signals:
                 return self._iterate(learner, position, progress, signals)
         return 0
 
@@ -156,12 +180,14 @@ class _Run:
                     break
                 if ranks.average(len(signals))[0] > 0:
                     return signals[0] if signals else signal.SIGTERM
-                iteration, position = learner.iterate(position, _leaders(ranks, budget.annealing(learner.sizes.rounds)))
+                annealing = budget.annealing(learner.sizes.rounds, is_first=progress.iteration == 0)
+                iteration, position = learner.iterate(position, _leaders(ranks, annealing))
                 budget.scoring_seconds = iteration.metrics["seconds/score"]
                 with clock.suspended():
                     self._record(learner, position, iteration, progress, monitor)
                     if self.callback:
-                        self.callback(iteration)
+                        with ranks.watching_the_problem():
+                            self.callback(iteration)
                 self.bar.status = _status(learner, iteration, progress, base)
                 self.bar.done = budget.done(iteration.number)
         finally:
@@ -186,7 +212,7 @@ class _Run:
         if self.leads:
             replace(Checkpoint.of(learner.policy, asdict(progress)), is_base=is_base).write(self.folder.best)
 
-    def _conclude(self, prepared: Prepared, progress: Progress) -> Summary:
+    def _conclude(self, prepared: Prepared, progress: Progress, processes: int) -> Summary:
         """The fresh episodes have the last word on whether best.ckpt gives way to the base policy."""
         self.bar.status = f"evaluating iteration {progress.best_iteration} on fresh episodes"
         kept = Checkpoint.read(self.folder.best)
@@ -194,7 +220,7 @@ class _Run:
         _charge(progress, "save_and_log", self.budget.spent - sum(progress.seconds_in.values()))
         summary = judge(best, progress, prepared.cap, prepared.pace, self.budget.until(self.budget.seconds))
         _charge(progress, "final_episodes", self.budget.spent - sum(progress.seconds_in.values()))
-        summary |= Summary(q_factors=prepared.choice.source, seconds_in=progress.seconds_in)
+        summary |= Summary(q_factors=prepared.choice.source, seconds_in=progress.seconds_in, processes=processes)
         if summary["episodes"] and (is_base := summary["best_iteration"] == 0) != kept.is_base:
             replace(kept, is_base=is_base).write(self.folder.best)
         self.folder.write_summary(summary)
@@ -208,7 +234,7 @@ def _charge(progress: Progress, use: str, seconds: float) -> None:
 
 def _leaders(ranks: Ranks, shares: Iterator[float]) -> Iterator[float]:
     """Only rank 0's clock counts."""
-    while (share := ranks.leaders(next(shares, None) if is_leader() else None)) is not None:
+    while (share := ranks.leaders(next(shares, None) if ranks.rank == 0 else None)) is not None:
         yield share
 
 

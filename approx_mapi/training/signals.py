@@ -10,7 +10,7 @@ _ACKNOWLEDGEMENT = b"\nStopping after this iteration. Ctrl-C again stops at once
 
 
 @contextmanager
-def deferred_signals() -> Iterator[list[int]]:
+def deferred_signals(listens: bool = True) -> Iterator[list[int]]:
     """Yields the list of signals received so far. A second Ctrl-C interrupts at once."""
     received: list[int] = []
 
@@ -21,7 +21,8 @@ def deferred_signals() -> Iterator[list[int]]:
         with suppress(OSError):
             os.write(2, _ACKNOWLEDGEMENT)  # `print` may be what the signal has interrupted
 
-    numbers = (signal.SIGINT, signal.SIGTERM) if threading.current_thread() is threading.main_thread() else ()
+    listens &= threading.current_thread() is threading.main_thread()
+    numbers = (signal.SIGINT, signal.SIGTERM) if listens else ()
     previous = {number: signal.signal(number, note) for number in numbers}
     try:
         yield received

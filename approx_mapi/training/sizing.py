@@ -20,7 +20,16 @@ from approx_mapi.learning.independence import are_independent, may_be_independen
 from approx_mapi.learning.lanes import STAGES
 from approx_mapi.learning.policy import HUGE_TEAM, NetworkPolicy
 from approx_mapi.training.pace import Pace
-from approx_mapi.training.plan import EXPLORATION, NOMINAL_SECONDS, TEMPERATURE, Lengths, Plan, within
+from approx_mapi.training.plan import (
+    EXPLORATION,
+    LEAST_BATCH,
+    LEAST_STATES,
+    NOMINAL_SECONDS,
+    TEMPERATURE,
+    Lengths,
+    Plan,
+    within,
+)
 from approx_mapi.training.played_sizing import PlayedPlan
 
 _ROUNDS = 120
@@ -74,7 +83,10 @@ class _SimulatedPlan(Plan):
     def __init__(self, policy: NetworkPolicy, sample: Probe, lengths: Lengths, pace: Pace, processes: int) -> None:
         super().__init__(policy, sample, lengths, pace, processes)
         improvement, fitting, team = self.settings.improvement, self.settings.fitting, self.problem.team_size
-        self.all_rounds = _ROUNDS * (self.seconds / NOMINAL_SECONDS) ** 0.5
+        self.all_rounds = (
+            _ROUNDS
+            * (self.seconds * processes ** float(__import__("os").environ.get("PW", 1)) / NOMINAL_SECONDS) ** 0.5
+        )
         is_whole = team <= _WHOLE_TEAM or self.settings.network.heads == "sequential"
         if improvement.independent and not may_be_independent(policy):
             raise MapiError(
@@ -156,6 +168,7 @@ class _SimulatedPlan(Plan):
         most_temperature = TEMPERATURE / 3 if self.problem.average else TEMPERATURE
         return {
             "rounds": rounds,
+            "round_seconds": round(self.seconds / self.all_rounds, 4) if settings.minutes and not is_given else None,
             "improvement.states": improved,
             "improvement.agents": self.agents,
             "improvement.samples": self.samples,
@@ -171,8 +184,8 @@ class _SimulatedPlan(Plan):
             "fitting.policy_epochs": self.policy_epochs,
             "fitting.value_epochs": self.value_epochs,
             "fitting.value_replay": _VALUE_REPLAY if self.pace.is_slow or self.is_huge else 1,
-            "fitting.policy_batch": within(self.policy_epochs * improved / steps, least_batch, 4096),
-            "fitting.value_batch": within(self.value_epochs * sampled / steps, 32, 4096),
+            "fitting.policy_batch": self.batch(self.policy_epochs * improved / steps, least_batch, 4096),
+            "fitting.value_batch": self.batch(self.value_epochs * sampled / steps, LEAST_BATCH, 4096),
             "scoring.episodes": episodes,
             "scoring.stages": self.scored_stages,
             "scoring.final_episodes": self.final_episodes(),
@@ -198,7 +211,7 @@ class _SimulatedPlan(Plan):
         seconds = self.processes * self.seconds / self.all_rounds
         most = self.processes * min(max(_HELD_BYTES // _bytes_each(self.policy, self.sample), 64), 2**15)
         shares = _EXACT_SHARES if self.lacks_values else _SLOW_SHARES if self.lacks_samples else _SHARES
-        improved = within(shares[0] * seconds / each_improved, 16, most // 4)
+        improved = within(shares[0] * seconds / each_improved, LEAST_STATES * self.processes, most // 4)
         return improved, within(shares[1] * seconds / each_sampled, improved, most)
 
 

@@ -43,6 +43,7 @@ class Summary(TypedDict, total=False):
     """The source that was used: `simulated` or `learned`."""
     seconds_in: dict[str, float]
     """Each use of the time."""
+    processes: int
 
 
 def judge(best: NetworkPolicy, progress: Progress, cap: int, pace: Pace, seconds: float) -> Summary:

@@ -1,0 +1,107 @@
+"""Ranks on several devices or machines. A launcher or Lightning Fabric starts each as the same program."""
+
+import logging
+import os
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, distributed
+
+from approx_mapi.config.settings import Settings
+from approx_mapi.errors import MapiError, describe
+from approx_mapi.learning.ranks import Ranks
+
+_SHELLS = ("interactive", "bash", "sh", "zsh", "fish", "csh", "tcsh", "ksh")
+_FIRST_SPECIAL_STEP = 0xFFFFFFF0
+"""SLURM numbers the shell of an allocation and a batch script from here."""
+_LOST_PEER = re.compile(r"(closed|reset) by (remote )?peer|broken pipe|remote process exited", re.IGNORECASE)
+
+
+def is_leader() -> bool:
+    """Whether this is rank 0. The launcher's variables tell before the processes have met."""
+    names = ["SLURM_PROCID"] if _started_by_srun() else []
+    if int(os.environ.get("WORLD_SIZE", "1")) > 1:
+        names += ["RANK", "LOCAL_RANK"]
+    return all(os.environ.get(name, "0") == "0" for name in names)
+
+
+def _started_by_srun() -> bool:
+    """A shell in an allocation has SLURM's variables too, but is only one of its tasks."""
+    return (
+        int(os.environ.get("SLURM_NTASKS", "1")) > 1
+        and 0 <= int(os.environ.get("SLURM_STEP_ID", "-1")) < _FIRST_SPECIAL_STEP
+        and os.environ.get("SLURM_JOB_NAME") not in _SHELLS
+        and "SLURM_PTY_PORT" not in os.environ
+    )
+
+
+def launched_layout() -> tuple[int, int] | None:
+    """Processes on each machine, and machines, if torchrun or SLURM has started them."""
+    if "LOCAL_WORLD_SIZE" in os.environ:
+        local = int(os.environ["LOCAL_WORLD_SIZE"])
+        return local, int(os.environ["WORLD_SIZE"]) // local
+    if _started_by_srun():
+        nodes = int(os.environ["SLURM_NNODES"])
+        return int(os.environ["SLURM_NTASKS"]) // nodes, nodes
+    return None
+
+
+def is_distributed(settings: Settings) -> bool:
+    devices, nodes = launched_layout() or (settings.devices, 1)
+    return devices * nodes > 1
+
+
+class DistributedRanks(Ranks):
+    are_programs = True
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        devices, nodes = (launched := launched_layout()) or (settings.devices, 1)
+        if self.device.type == "cuda" and devices > torch.cuda.device_count():
+            raise MapiError(
+                f"devices: {devices} were asked for, but torch sees {torch.cuda.device_count()} CUDA devices"
+            )
+        from lightning.fabric import Fabric  # takes seconds
+        from lightning.fabric.plugins.environments import LightningEnvironment
+
+        for chatty in ("lightning.fabric", "lightning.pytorch"):
+            logging.getLogger(chatty).setLevel(logging.WARNING)
+        self._fabric = fabric = Fabric(
+            accelerator=self.device.type,
+            devices=[self.device.index] if self.device.index is not None and devices == 1 else devices,
+            num_nodes=nodes,
+            strategy="ddp",
+            plugins=None if launched else LightningEnvironment(),
+        )
+        fabric.launch()
+        self.rank, self.size, self.device = fabric.global_rank, fabric.world_size, fabric.device
+
+    def _sum(self, values: Tensor) -> Tensor:
+        total = values.to(self.device, copy=True)
+        with _together():
+            distributed.all_reduce(total)  # Fabric's own would wait at a barrier first
+        return total
+
+    def _broadcast(self, value: Any) -> Any:
+        with _together():
+            distributed.broadcast_object_list(box := [value], 0)
+        return box[0]
+
+    def _gather(self, value: Any) -> list[Any]:
+        values = [value] * self.size if self.rank == 0 else None
+        with _together():
+            distributed.gather_object(value, values, 0)
+        return values or []
+
+
+@contextmanager
+def _together() -> Iterator[None]:
+    try:
+        yield
+    except RuntimeError as error:
+        if lost := _LOST_PEER.search(str(error)):
+            raise MapiError(f"another process of this run has died ({lost[0]})") from error
+        raise MapiError(f"an exchange between the processes of this run failed with {describe(error)}") from error
