@@ -4,20 +4,20 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from approx_mapi.adapters.batched import Batched
-    from approx_mapi.adapters.environment import Environment
-    from approx_mapi.adapters.simulator import Simulator
+    from approx_mapi.adapters.environments.environment import Environment
+    from approx_mapi.adapters.simulators.batched import Batched
+    from approx_mapi.adapters.transforms import FiniteHorizon, Unfolded
     from approx_mapi.analysis.conformance import check
     from approx_mapi.analysis.evaluation import evaluate
     from approx_mapi.analysis.explaining import explain
     from approx_mapi.analysis.exporting import export
     from approx_mapi.analysis.pictures import render
-    from approx_mapi.core.problem import Entities, Enumeration, Problem, Views
-    from approx_mapi.core.rollout import Rollout
-    from approx_mapi.core.things import Things
-    from approx_mapi.core.transforms import FiniteHorizon, Unfolded
+    from approx_mapi.contract.problem import Entities, Enumeration, Problem, Views
+    from approx_mapi.contract.simulator import Simulator
+    from approx_mapi.contract.things import Things
     from approx_mapi.errors import MapiError
     from approx_mapi.learning.dataset import Dataset
+    from approx_mapi.rollout.online import Rollout
     from approx_mapi.storage.checkpoint import load
     from approx_mapi.training.run import resume, train
 
@@ -48,10 +48,10 @@ __all__ = [
 # Names are imported on first use, so that `approx-mapi --help` does not wait for torch.
 _HOMES = {
     "analysis.conformance": ["check"],
-    "core.problem": ["Entities", "Enumeration", "Problem", "Views"],
-    "core.things": ["Things"],
-    "core.rollout": ["Rollout"],
-    "core.transforms": ["FiniteHorizon", "Unfolded"],
+    "contract.problem": ["Entities", "Enumeration", "Problem", "Views"],
+    "contract.things": ["Things"],
+    "rollout.online": ["Rollout"],
+    "adapters.transforms": ["FiniteHorizon", "Unfolded"],
     "errors": ["MapiError"],
     "analysis.evaluation": ["evaluate"],
     "analysis.explaining": ["explain"],
@@ -59,9 +59,9 @@ _HOMES = {
     "storage.checkpoint": ["load"],
     "learning.dataset": ["Dataset"],
     "analysis.pictures": ["render"],
-    "adapters.batched": ["Batched"],
-    "adapters.environment": ["Environment"],
-    "adapters.simulator": ["Simulator"],
+    "adapters.simulators.batched": ["Batched"],
+    "adapters.environments.environment": ["Environment"],
+    "contract.simulator": ["Simulator"],
     "training.run": ["resume", "train"],
 }
 

@@ -1,5 +1,5 @@
 """Gymnasium environments as simulators. Needs the extra: pip install 'approx-mapi[gymnasium]'."""
 
-from approx_mapi.adapters.gymnasium import GymSimulator
+from approx_mapi.adapters.environments.gymnasium import GymSimulator
 
 __all__ = ["GymSimulator"]

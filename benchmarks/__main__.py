@@ -10,7 +10,7 @@ from typing import Any
 
 import torch
 
-from approx_mapi.core.hardware import has_fast_bf16
+from approx_mapi.runtime.hardware import has_fast_bf16
 from benchmarks import contest
 from benchmarks.study import Study
 

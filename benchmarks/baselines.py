@@ -14,7 +14,7 @@ import stable_baselines3 as sb3
 from gymnasium import spaces
 from stable_baselines3.common.env_util import make_vec_env
 
-from approx_mapi.adapters.protocols import protocol_of
+from approx_mapi.adapters.environments.protocols import protocol_of
 
 Actor = Callable[[Any], Any]
 _WIDE = {"net_arch": [256, 256]}

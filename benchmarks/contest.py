@@ -11,7 +11,7 @@ from torch import Tensor
 import approx_mapi
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import overridden, read_settings
-from approx_mapi.core.states import State
+from approx_mapi.contract.states import State
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.storage import catalog
 from benchmarks.study import RECORDED, Study

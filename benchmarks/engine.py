@@ -10,13 +10,13 @@ import numpy as np
 import torch
 
 import approx_mapi
-from approx_mapi.core import noise
-from approx_mapi.core.hardware import compiled
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import simulate
-from approx_mapi.core.sweep import sweep
+from approx_mapi.contract.problem import Problem
 from approx_mapi.problems import Spiders
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.rollout.sweep import sweep
+from approx_mapi.runtime import noise
+from approx_mapi.simulation.compiling import compiled
+from approx_mapi.simulation.episodes import simulate
 from benchmarks.study import Study
 from examples.workshop import Workshop
 
@@ -98,7 +98,7 @@ def step_rates(study: Study, simulator: approx_mapi.Simulator | None = None) -> 
             state, _ = problem.step(state, problem.base_policy(state), torch.rand(states, 2))
     controls, estimator = problem.base_policy(state), Estimator(problem, policy, 0, policy.cost_to_go, 2)
     pickles, rng = (
-        [pickle.dumps(problem._driver.caller.copier.load(it)) for it in state.values.pickles],
+        [pickle.dumps(problem._batcher.caller.copier.load(it)) for it in state.values.pickles],
         np.random.default_rng(0),
     )
 

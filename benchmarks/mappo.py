@@ -13,17 +13,19 @@ from torchrl.objectives import ClipPPOLoss
 from torchrl.objectives.value.functional import generalized_advantage_estimate
 
 from approx_mapi.config.settings import Settings
-from approx_mapi.core import noise
-from approx_mapi.core.problem import Problem, altered
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import advance, can_end, ended, start_states
-from approx_mapi.core.states import State, batch_size, concatenate, select, take
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.stages import advance, can_end, ended
+from approx_mapi.contract.states import State, batch_size, concatenate, select, take
 from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.episodes import sample, traced_costs
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.inputs import joined, rows_of
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.runtime import noise
+from approx_mapi.runtime.copies import altered
+from approx_mapi.simulation.episodes import start_states
 from approx_mapi.training.budget import Budget
 from approx_mapi.training.preparation import prepare
 
@@ -71,7 +73,7 @@ def _clipped_loss(entropy: float) -> ClipPPOLoss:
 def _untrained(problem: Problem, settings: Settings, tuning: Tuning, ranks: Ranks) -> NetworkPolicy:
     """With the same scales of features and costs as ours, from the base policy's episodes."""
     policy, cap, probed, *_ = prepare(problem, settings, None, ranks, Budget(settings))
-    policy.autocast, policy.rent = ranks.autocast, 0.0
+    policy.autocast, policy.cost_offset = ranks.autocast, 0.0
     visits = sample(problem, problem.base_policy, tuning.states // STAGES, cap, tuning.states)
     discounted = altered(problem, discount=tuning.discount * problem.discount)
     costs = traced_costs(Estimator(discounted, policy, 0, policy.cost_to_go, 1), visits, 1)[0]
@@ -82,26 +84,26 @@ def _untrained(problem: Problem, settings: Settings, tuning: Tuning, ranks: Rank
 
 @torch.no_grad()
 def _play(policy: NetworkPolicy, state: State, tuning: Tuning) -> tuple[_Experience, State]:
-    problem, lanes = policy.problem, batch_size(state)
-    states, records, fresh = [], [], start_states(problem, lanes)
+    problem, parallel = policy.problem, batch_size(state)
+    states, records, fresh = [], [], start_states(problem, parallel)
     if not can_end(problem):  # as with us, a faded episode gives way to a new one
-        state = select(torch.rand(lanes) > (1 - (1 - problem.discount) / 1.5) ** STAGES, fresh, state)
+        state = select(torch.rand(parallel) > (1 - (1 - problem.discount) / 1.5) ** STAGES, fresh, state)
     for _ in range(STAGES):
         inputs = policy.features.for_policy(state)
         with policy.autocast():
             logits = policy.policy_network.scores(inputs).log_softmax(2)
         controls = (logits - torch.empty_like(logits).exponential_().log()).argmax(2)
-        following, cost = advance(problem, state, controls, torch.rand(lanes, problem.noise_size))
+        following, cost = advance(problem, state, controls, torch.rand(parallel, problem.noise_size))
         done = ended(problem, following)
         states.append(state)
         records.append((inputs, controls, logits.gather(2, controls[..., None])[..., 0], cost, done))
-        state = select(done, take(fresh, torch.randint(lanes, (lanes,))), following)
+        state = select(done, take(fresh, torch.randint(parallel, (parallel,))), following)
     inputs, controls, log_probs, cost, done = joined(records)
     value_inputs = policy.value_inputs(concatenate([*states, state]))
     with policy.autocast():
         values = -policy.value_network(value_inputs)
-    by_lane = (x.view(STAGES, lanes).T[..., None] for x in (values[:-lanes], values[lanes:], -cost, done))
-    estimates = generalized_advantage_estimate(tuning.discount * problem.discount, tuning.trace, *by_lane)
+    by_episode = (x.view(STAGES, parallel).T[..., None] for x in (values[:-parallel], values[parallel:], -cost, done))
+    estimates = generalized_advantage_estimate(tuning.discount * problem.discount, tuning.trace, *by_episode)
     gains, returns = (x[..., 0].T.flatten() for x in estimates)
     gains = (gains - gains.mean()) / (gains.std() + 1e-8)
     return _Experience(inputs, controls, log_probs, gains, value_inputs, returns), state

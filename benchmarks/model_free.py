@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from mpe2 import simple_spread_v4
 
 import approx_mapi
-from approx_mapi.core.intervals import interval
 from approx_mapi.learning.learner import Iteration
+from approx_mapi.runtime.intervals import interval
 from benchmarks import baselines
 from benchmarks.figures import time_to_match
 from benchmarks.study import Study

@@ -4,9 +4,9 @@ import gymnasium
 import torch
 
 import approx_mapi
-from approx_mapi.core.intervals import interval
 from approx_mapi.gymnasium import GymSimulator
 from approx_mapi.problems import Spiders
+from approx_mapi.runtime.intervals import interval
 from benchmarks import real_foraging, simple_spread
 from benchmarks.study import SHIPPED, Study
 from examples.workshop import Workshop

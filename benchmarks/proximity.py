@@ -6,11 +6,11 @@ import torch
 
 from approx_mapi import Rollout, evaluate
 from approx_mapi.analysis.evaluation import Result
-from approx_mapi.core import noise
-from approx_mapi.core.intervals import interval
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.states import select
+from approx_mapi.contract.states import select
 from approx_mapi.problems import Spiders
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.runtime import noise
+from approx_mapi.runtime.intervals import interval
 from benchmarks.study import Study
 
 RADII = (None, 10, 5)
@@ -29,17 +29,17 @@ def measure(count: int = 64) -> dict[str, dict[str, float]]:
         for stage in range(16):
             following, _ = problem.step(state, problem.base_policy(state), torch.rand(count, problem.noise_size))
             state = select((stage < ages) & ~problem.terminal(following), following, state)
-        judge, rows = (
+        compare_with_base, rows = (
             Estimator(problem, problem.base_policy, STAGES, None, JUDGING_SAMPLES).at(state),
             torch.arange(count),
         )
-        base, gains = judge(rows, problem.base_policy(state)), []
+        base, gains = compare_with_base(rows, problem.base_policy(state)), []
     for radius in RADII:
         rollout, started = Rollout(problem, samples=SAMPLES, truncate=STAGES, radius=radius), time.process_time()
         with noise.seeded("decision"):
             controls = rollout(state)
         seconds = time.process_time() - started
-        gains.append(base - judge(rows, controls))
+        gains.append(base - compare_with_base(rows, controls))
         results[_name(radius)] = {
             "turns": rollout.turns / count,
             "q_factors": rollout.q_factors / count,

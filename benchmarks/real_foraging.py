@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from lbforaging.foraging.environment import ForagingEnv
 
-from approx_mapi.core.problem import Policy
+from approx_mapi.contract.problem import Policy
 from approx_mapi.problems import Foraging
 
 

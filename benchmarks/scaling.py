@@ -3,10 +3,10 @@
 from functools import partial
 
 import approx_mapi
-from approx_mapi.core.q_factors import Estimator
 from approx_mapi.learning.improvement import improve
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.problems import Spiders
+from approx_mapi.rollout.q_factors import Estimator
 from benchmarks.study import SHIPPED, Study, seconds_of
 
 _TEAMS = {64: 25, 256: 51, 1000: 100}

@@ -7,7 +7,7 @@ import torch
 from mpe2 import simple_spread_v4
 
 import approx_mapi
-from approx_mapi.core.problem import Policy
+from approx_mapi.contract.problem import Policy
 from approx_mapi.pettingzoo import EnvSimulator
 
 AGENTS, STAGES = 3, 25

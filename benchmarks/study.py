@@ -12,7 +12,7 @@ from typing import Any
 
 import approx_mapi
 from approx_mapi.config.files import write_atomically
-from approx_mapi.core.problem import Policy
+from approx_mapi.contract.problem import Policy
 from approx_mapi.learning.policy import NetworkPolicy
 
 FRESH = 2026

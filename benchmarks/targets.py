@@ -9,13 +9,13 @@ import approx_mapi
 from approx_mapi import exact
 from approx_mapi.analysis.evaluation import named_policy
 from approx_mapi.config.settings import RolloutSettings
-from approx_mapi.core import noise
-from approx_mapi.core.intervals import interval
-from approx_mapi.core.problem import Policy
-from approx_mapi.core.q_factors import Estimator
+from approx_mapi.contract.problem import Policy
 from approx_mapi.learning.policy import NetworkPolicy
-from approx_mapi.learning.scoring import trial
+from approx_mapi.learning.scoring import score_episodes
 from approx_mapi.problems import Spiders, Structure
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.runtime import noise
+from approx_mapi.runtime.intervals import interval
 from benchmarks.study import FRESH, Study
 from examples.drones import Drones
 from examples.linear_quadratic import Rooms, riccati_cost
@@ -60,7 +60,7 @@ def _average_cost(study: Study, policy: NetworkPolicy) -> dict[str, Any]:
     """The value network serves as a control variate, which narrows the interval and adds no bias."""
     episodes = study.episodes(600)
     with noise.seeded(FRESH):
-        costs = trial(Estimator(policy.problem, policy, 0, policy.cost_to_go, 16), episodes, 500).costs
+        costs = score_episodes(Estimator(policy.problem, policy, 0, policy.cost_to_go, 16), episodes, 500).costs
     return {"episodes": episodes, "cost": float(costs.mean()), "ci95": interval(costs)}
 
 

@@ -30,7 +30,7 @@ def _warm_up() -> None:
     torch.set_num_threads(1)
 
 
-def _trial(study: Study, preset: str, seconds: float, tuning: mappo.Tuning) -> dict[str, Any]:
+def _scored(study: Study, preset: str, seconds: float, tuning: mappo.Tuning) -> dict[str, Any]:
     contest = Contest(replace(study, seed=SEED), preset, seconds / 60)
     policy = mappo.train(contest.problem, contest.settings, tuning, lambda _: None)
     return {"seconds": seconds} | study.cost(contest.problem, policy, contest.entry.episodes // 5, SEED)
@@ -43,7 +43,7 @@ def _best(
     with ProcessPoolExecutor(2, get_context("spawn"), _warm_up) as pool:
         for step in steps:
             tried = [replace(best, **change) for change in step]
-            for tuning, result in zip(tried, pool.map(partial(_trial, study, preset, seconds), tried), strict=True):
+            for tuning, result in zip(tried, pool.map(partial(_scored, study, preset, seconds), tried), strict=True):
                 study.record(f"{name}/{preset}/{len(costs)}", asdict(tuning) | result)
                 costs[tuning] = result["cost"]
             best = min(costs, key=costs.__getitem__)

@@ -8,9 +8,9 @@ from pettingzoo.test import parallel_api_test, parallel_seed_test
 
 import approx_mapi
 from approx_mapi import Batched, MapiError, Rollout, Simulator
-from approx_mapi.core.intervals import interval
 from approx_mapi.pettingzoo import EnvSimulator, ProblemEnv
 from approx_mapi.problems import Foraging, Repair, Spiders
+from approx_mapi.runtime.intervals import interval
 from benchmarks import simple_spread
 from benchmarks.study import Study
 from tests.support import SMALL_BUDGET

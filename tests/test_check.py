@@ -9,8 +9,8 @@ import torch
 
 import approx_mapi
 from approx_mapi import MapiError, Problem, Simulator, Things, Unfolded
-from approx_mapi.core import clock
 from approx_mapi.problems import Foraging, Repair, Spiders
+from approx_mapi.runtime import clock
 from examples.linear_quadratic import Rooms
 
 

@@ -9,9 +9,9 @@ import torch
 from scipy.optimize import linear_sum_assignment
 
 from approx_mapi import MapiError, Problem, Rollout, check, exact
-from approx_mapi.core.constraints import feasibility, feasible_between, feasible_choice, feasible_deviation
-from approx_mapi.core.sweep import sweep
-from approx_mapi.core.turns import best_start, sweep_in_order
+from approx_mapi.contract.constraints import feasibility, feasible_between, feasible_choice, feasible_deviation
+from approx_mapi.rollout.sweep import sweep
+from approx_mapi.rollout.turns import best_start, sweep_in_order
 from examples.maintenance import Maintenance
 from tests.support import ROOT
 

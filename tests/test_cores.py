@@ -1,5 +1,6 @@
 """A run on several cores: workers share it, repeat it, and never train on another problem than the user's."""
 
+import math
 import os
 import threading
 import time
@@ -14,6 +15,7 @@ from approx_mapi.config.settings import Settings
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.speed import SpeedFollower
 from approx_mapi.problems import Spiders
+from approx_mapi.runtime.hardware import container_bytes
 from approx_mapi.training import cores
 from approx_mapi.training.budget import Budget
 from tests.support import same_weights
@@ -176,3 +178,18 @@ def test_the_first_iteration_of_a_timed_run_is_short(monkeypatch):
 
     assert [rounds(Budget(Settings(minutes=10)), it) for it in (True, False)] == [4, 10]
     assert rounds(Budget(Settings(iterations=2)), True) == 10
+
+
+@pytest.mark.parametrize(
+    ("groups", "files", "limit"),
+    [
+        ("0::/", {"memory.max": "max"}, math.inf),
+        ("0::/job/step", {"job/memory.max": "5000", "job/step/memory.max": "max", "memory.max": "9000"}, 5000),
+        ("4:memory:/docker/a\n3:cpu:/", {"memory/memory.limit_in_bytes": "7000\n"}, 7000),
+    ],
+)
+def test_memory_is_the_containers(groups, files, limit, tmp_path):
+    for name, text in {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{k}": it for k, it in files.items()}}.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(text)
+    assert container_bytes(tmp_path) == limit

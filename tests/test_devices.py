@@ -10,16 +10,16 @@ import approx_mapi
 from approx_mapi import Rollout, Unfolded
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import overridden
-from approx_mapi.core import noise
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import advance, ended
-from approx_mapi.core.states import map_fields
+from approx_mapi.contract.stages import advance, ended
+from approx_mapi.contract.states import map_fields
 from approx_mapi.features.probing import probe
-from approx_mapi.features.reading import read
+from approx_mapi.features.schema import infer_schema
 from approx_mapi.learning.learner import Learner
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.problems import Foraging, Repair, Spiders
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.runtime import noise
 from approx_mapi.training.budget import Budget
 from approx_mapi.training.preparation import prepare
 from tests.support import SMALL_BUDGET, TINY
@@ -57,11 +57,11 @@ class WithoutDriver(TorchFunctionMode):
 def test_a_stage_and_its_q_factors_run_on_fake_cuda_tensors(problem, heads, derived):
     """Fake tensors have no values, so this covers all that does not wait for the device."""
     state, _ = problem.initial(8), problem.example()
-    reading = read(problem, probe(problem)) if derived else None
+    schema = infer_schema(problem, probe(problem)) if derived else None
     with FakeTensorMode(allow_non_fake_inputs=True), WithoutDriver():
         cuda = torch.device("cuda")
         problem, state = problem.to(cuda), map_fields(lambda field: field.to(cuda), state)
-        policy = NetworkPolicy(problem, Settings.parse({"network": {"heads": heads}}), reading)
+        policy = NetworkPolicy(problem, Settings.parse({"network": {"heads": heads}}), schema)
         draws = noise.uniform(noise.new_keys(8, cuda), noise.salts(3, problem.noise_size, cuda))
         following, cost = advance(problem, state, problem.base_policy(state), draws)
         q_factors = Estimator(problem, policy, 0, policy.cost_to_go, 3).of(state, policy(state))

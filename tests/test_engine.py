@@ -6,13 +6,13 @@ from scipy.stats import kstest
 
 import approx_mapi
 from approx_mapi import FiniteHorizon, exact
-from approx_mapi.core import hardware, noise
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import simulate
-from approx_mapi.core.states import take
-from approx_mapi.core.sweep import sweep
+from approx_mapi.contract.states import take
 from approx_mapi.problems import Spiders
 from approx_mapi.problems.examples import StaticGame
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.rollout.sweep import sweep
+from approx_mapi.runtime import hardware, noise
+from approx_mapi.simulation.episodes import simulate
 from tests.support import random_model
 
 CPU = torch.device("cpu")

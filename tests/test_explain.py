@@ -14,9 +14,9 @@ from PIL import Image
 
 import approx_mapi
 from approx_mapi import Problem, Simulator, exact
-from approx_mapi.core.copies import altered
-from approx_mapi.core.explanation import explain_state, waves
-from approx_mapi.core.states import take
+from approx_mapi.contract.states import take
+from approx_mapi.rollout.explanation import explain_state, waves
+from approx_mapi.runtime.copies import altered
 from tests.support import ROOT, random_model
 
 

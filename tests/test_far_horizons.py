@@ -9,18 +9,18 @@ import approx_mapi
 from approx_mapi import MapiError, Problem, evaluate, exact
 from approx_mapi.analysis.evaluation import Played
 from approx_mapi.config.settings import Settings
-from approx_mapi.core import long_run, repeats
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import Outcome
-from approx_mapi.core.states import take
+from approx_mapi.contract.states import take
 from approx_mapi.learning.improvement import improve
-from approx_mapi.learning.lessons import chances_of_trial
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.policy_targets import chances_of_trial
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.rescaling import follow_values
 from approx_mapi.problems import Queues, Spiders
 from approx_mapi.problems.examples import StaticGame
-from approx_mapi.training.verdict import may_overtake
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.simulation import long_run, repeats
+from approx_mapi.simulation.episodes import Outcome
+from approx_mapi.training.final_evaluation import may_overtake
 from tests.support import SMALL_BUDGET, same_weights
 
 

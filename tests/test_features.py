@@ -9,11 +9,11 @@ import torch
 
 import approx_mapi
 from approx_mapi import MapiError, Problem, Things
-from approx_mapi.core.states import leaves, take
+from approx_mapi.contract.states import leaves, take
 from approx_mapi.features.code import as_code
 from approx_mapi.features.probing import probe
-from approx_mapi.features.reading import Reading, read
 from approx_mapi.features.rows import Features
+from approx_mapi.features.schema import FeatureSchema, infer_schema
 from approx_mapi.features.space import FAR, Geometry, nearest
 from approx_mapi.learning.inputs import joined, rows_of
 from approx_mapi.problems import Foraging, Repair, Spiders
@@ -31,11 +31,11 @@ def undescribed(kind):
 
 def studied(problem):
     sample = probe(problem)
-    return read(problem, sample), take(sample.states, slice(-200, None))
+    return infer_schema(problem, sample), take(sample.states, slice(-200, None))
 
 
-def seen(problem, reading, state):
-    features = Features(problem, reading)
+def seen(problem, schema, state):
+    features = Features(problem, schema)
     policy, value = features.for_policy(state), features.for_value(state)
     sets = (*policy.context, *value.major, *value.minor)
     return [policy.rows, *leaves(policy.options), *(it.rows * it.present[..., None] for it in sets)]
@@ -99,20 +99,20 @@ PROBLEMS = {
 )
 def test_the_guess_is_what_an_author_would_write_and_can_be_pasted(name, lines):
     problem = PROBLEMS[name]()
-    reading, state = studied(problem)
-    code, scope = as_code(reading.guesses, problem._leaf_types(), "torch"), {}
+    schema, state = studied(problem)
+    code, scope = as_code(schema.guesses, problem._leaf_types(), "torch"), {}
     assert [line for line in lines if line not in code] == []
     exec(code, scope)
     problem.__class__ = type("Pasted", (type(problem),), {"things": scope["things"]})
     approx_mapi.check(problem)
-    assert same(seen(problem, reading, state), seen(problem, reading.model_copy(update={"guesses": None}), state))
+    assert same(seen(problem, schema, state), seen(problem, schema.model_copy(update={"guesses": None}), state))
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_every_field_reaches_both_networks(name):
     problem = PROBLEMS[name]()
-    reading, state = studied(problem)
-    features = Features(problem, reading.model_copy(update={"sees_base": False}))
+    schema, state = studied(problem)
+    features = Features(problem, schema.model_copy(update={"sees_base": False}))
     for field in state._fields:
         changed = state._replace(**{field: getattr(state, field).roll(100, 0)})
         if field == "stage":
@@ -127,9 +127,9 @@ def test_every_field_reaches_both_networks(name):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_a_states_value_and_controls_do_not_depend_on_its_batch(name, tmp_path):
     problem = PROBLEMS[name]()
-    reading, state = studied(problem)
-    stored = Reading.model_validate(reading.model_dump(mode="json"))
-    whole = Features(problem, reading).for_policy(state)
+    schema, state = studied(problem)
+    stored = FeatureSchema.model_validate(schema.model_dump(mode="json"))
+    whole = Features(problem, schema).for_policy(state)
     parts = joined([Features(problem, stored).for_policy(take(state, part)) for part in (slice(1), slice(1, None))])
     assert same([whole.rows, *leaves(whole.options)], [parts.rows, *leaves(parts.options)])
     first = rows_of(whole, slice(1)).context[-1]
@@ -149,13 +149,13 @@ def test_a_flag_that_is_no_mask_hides_nothing():
 
 def test_what_an_absent_thing_holds_changes_nothing():
     problem = Drones()
-    reading, state = studied(problem)
+    schema, state = studied(problem)
     rubbish = state._replace(
         calls=state.calls.masked_fill(state.answered[..., None], torch.nan),
         urgency=state.urgency.masked_fill(state.answered, 1e9),
     )
-    reading.sees_base = False
-    assert same(seen(problem, reading, state), seen(problem, reading, rubbish))
+    schema.sees_base = False
+    assert same(seen(problem, schema, state), seen(problem, schema, rubbish))
 
 
 def test_units_do_not_matter():
@@ -168,8 +168,8 @@ def test_units_do_not_matter():
                 return {"drones": Things(at=unit * state.drones, agents=True), "calls": calls}
 
         torch.manual_seed(0)
-        reading, state = studied(problem := Described())
-        return Features(problem, reading).for_value(state).major[0].rows
+        schema, state = studied(problem := Described())
+        return Features(problem, schema).for_value(state).major[0].rows
 
     assert ((described(1.0) - described(2**-12)).abs() < 1e-3).float().mean() > 0.999
 
@@ -193,7 +193,7 @@ def test_distances_go_round_walls():
 def test_controls_that_name_things_and_agents_that_differ_are_noticed():
     drones, spiders = studied(Drones())[0], studied(Spiders(5, 5, 3, 5))[0]
     assert (drones.naming.kind, drones.naming.shift, spiders.naming) == ("calls", 1, None)
-    assert [reading.kinds[0].distinct for reading in (drones, spiders)] == [True, False]
+    assert [schema.kinds[0].distinct for schema in (drones, spiders)] == [True, False]
 
 
 @pytest.mark.parametrize("size", [1, 3, 40])
@@ -233,7 +233,7 @@ def test_a_described_policy_carries_over_to_a_larger_team_and_world(tmp_path):
     settings = SMALL_BUDGET | {"problem": {"height": 5, "width": 5, "spiders": 3}, "network.features": "derived"}
     approx_mapi.train("spiders", tmp_path, iterations=8, quiet=True, **settings)
     policy = approx_mapi.load(tmp_path / "best.ckpt", problem={"height": 7, "width": 6, "spiders": 5, "flies": 3})
-    assert policy.features.reading.space.high == [6, 5]
+    assert policy.features.schema.space.high == [6, 5]
     network = approx_mapi.evaluate(policy.problem, {"base": policy.problem.base_policy, "it": policy}, 1000)["it"]
     assert network["difference"] + network["difference_ci95"] < 0
     with pytest.raises(MapiError, match="spiders"):

@@ -5,8 +5,8 @@ from lbforaging.foraging.environment import Action
 from scipy.stats import ks_2samp
 
 import approx_mapi
-from approx_mapi.core.simulation import ended
-from approx_mapi.core.states import take
+from approx_mapi.contract.stages import ended
+from approx_mapi.contract.states import take
 from approx_mapi.problems import Foraging
 from benchmarks.real_foraging import returns, started, state_of
 

@@ -3,43 +3,60 @@
 import ast
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 
 from tests.support import ROOT
 
 LAYERS = [
     {"errors"},
     {"config"},
-    {"core"},
-    {"features", "leaves"},
-    {"learning", "exact", "problems", "adapters"},
+    {"runtime"},
+    {"contract"},
+    {"simulation", "leaves"},
+    {"legacy"},
+    {"adapters", "features"},
+    {"rollout"},
+    {"learning", "exact"},
+    {"problems"},
     {"storage"},
     {"analysis"},
     {"training"},
     {"cli"},
     {"__init__", "__main__", "gymnasium", "pettingzoo"},
 ]
-SIDEWAYS = {("problems", "exact")}
-"""A built-in problem may bring an exact model of its own."""
 HEIGHT = {part: height for height, parts in enumerate(LAYERS) for part in parts}
 
 
-def imported_parts(path):
-    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-        if isinstance(node, ast.Import | ast.ImportFrom):
-            assert not getattr(node, "level", 0), f"{path} has a relative import"
-            prefix = f"{node.module}." if isinstance(node, ast.ImportFrom) else ""
-            names = ((prefix + alias.name).split(".") for alias in node.names)
-            yield from (name[1] for name in names if name[0] == "approx_mapi" and len(name) > 1)
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
+    for path in (ROOT / "approx_mapi").rglob("*.py")
+}
+
+
+def imported(module):
+    """The package's modules that one imports anywhere: in functions too, and for types alone."""
+    for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (it.name for it in node.names if it.name in MODULES)
+        elif isinstance(node, ast.ImportFrom):
+            assert not node.level, f"{module} has a relative import"
+            names = (f"{node.module}.{it.name}" for it in node.names)
+            yield from ({it if it in MODULES else node.module for it in names} & MODULES.keys())
+
+
+def part_of(module):
+    return [*module.split("."), "__init__"][1]
 
 
 def test_imports_point_downwards():
-    faults = []
-    for path in (ROOT / "approx_mapi").rglob("*.py"):
-        part = path.relative_to(ROOT).parts[1].removesuffix(".py")
-        for other in set(imported_parts(path)) - {part}:
-            if HEIGHT.get(other, len(LAYERS)) >= HEIGHT[part] and (part, other) not in SIDEWAYS:
-                faults.append(f"{path.relative_to(ROOT)} imports {other}")
-    assert not faults
+    pairs = {(module, other) for module in MODULES for other in imported(module) if part_of(module) != part_of(other)}
+    assert len(pairs) > 500
+    assert not [pair for pair in pairs if HEIGHT[part_of(pair[1])] >= HEIGHT[part_of(pair[0])]]
+
+
+def test_no_files_import_each_other_in_a_circle():
+    order = TopologicalSorter({module: set(imported(module)) for module in MODULES}).static_order()
+    assert set(order) == MODULES.keys()
 
 
 def test_the_settings_and_the_flags_need_no_torch():

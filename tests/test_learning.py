@@ -9,12 +9,12 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 import approx_mapi
 from approx_mapi import Dataset, MapiError, exact
-from approx_mapi.core.q_factors import Estimator
 from approx_mapi.learning.episodes import sample, traced_costs
-from approx_mapi.learning.lanes import lanes_at, walk
 from approx_mapi.learning.optimisers import BETAS, MOMENTUM, Adam, Muon
+from approx_mapi.learning.parallel_episodes import episodes_at, walk
 from approx_mapi.problems import Spiders
 from approx_mapi.problems.examples import StaticGame, coordination_game
+from approx_mapi.rollout.q_factors import Estimator
 from tests.support import ROOT, SMALL_BUDGET, TINY, random_model, same_weights, scalars
 
 
@@ -96,7 +96,7 @@ def test_with_the_true_value_function_the_targets_have_no_noise():
         return values[fly * 9 + spider]
 
     whole = sample(problem, problem.base_policy, 20_000, 100, math.inf)
-    visits, _ = walk(problem, problem.base_policy, lanes_at(whole, 800), 0.3, 100)
+    visits, _ = walk(problem, problem.base_policy, episodes_at(whole, 800), 0.3, 100)
     assert torch.allclose(
         traced_costs(Estimator(problem, problem.base_policy, 0, value, 5), visits, 0.7)[0],
         value(visits.states),

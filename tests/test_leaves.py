@@ -19,14 +19,14 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from approx_mapi import Batched, MapiError
-from approx_mapi.core import noise
-from approx_mapi.core.states import leaves
+from approx_mapi.contract.states import leaves
 from approx_mapi.features.code import as_code
 from approx_mapi.features.probing import probe
-from approx_mapi.features.reading import Reading, read
 from approx_mapi.features.rows import Features
+from approx_mapi.features.schema import FeatureSchema, infer_schema
 from approx_mapi.leaves.schema import Rules, infer
 from approx_mapi.leaves.walk import Walk
+from approx_mapi.runtime import noise
 from tests.support import simulator
 
 
@@ -220,8 +220,8 @@ def studied(form, names):
 
     problem = Batched(simulator(start, lambda state, controls, rng: (start(), controls[0]), control_counts=(2, 2)))
     with noise.seeded(0):
-        reading = read(problem, probe(problem, lanes=(24,), stages=12))
-    return problem, Features(problem, Reading.model_validate_json(reading.model_dump_json()))
+        schema = infer_schema(problem, probe(problem, parallel=(24,), stages=12))
+    return problem, Features(problem, FeatureSchema.model_validate_json(schema.model_dump_json()))
 
 
 def inputs(problem, features, form, names, seed, changing):
@@ -254,10 +254,10 @@ def test_changing_any_leaf_changes_the_input_of_both_networks(form):
 @settings(max_examples=EXAMPLES, phases=[Phase.generate])
 def test_the_printed_things_can_be_pasted_and_lose_no_leaf(form):
     (problem, features), scope = studied(form, LOADED_NAMES), {}
-    exec(as_code(features.reading.guesses, problem._leaf_types(), "python"), scope)
+    exec(as_code(features.schema.guesses, problem._leaf_types(), "python"), scope)
     type(problem.simulator).things = scope["things"]
     pasted = Batched(problem.simulator)
-    features = Features(pasted, read(pasted, probe(pasted, lanes=(24,), stages=12)))
+    features = Features(pasted, infer_schema(pasted, probe(pasted, parallel=(24,), stages=12)))
     usual = inputs(pasted, features, form, LOADED_NAMES, 1, counted := Changing())
     assert all(inputs(pasted, features, form, LOADED_NAMES, 1, Changing(it)) != usual for it in range(counted.count))
 
@@ -268,13 +268,13 @@ def test_a_date_gives_its_hour_its_weekday_and_its_distance_from_the_others():
         return {"now": now, "jobs": [{"due": now + datetime.timedelta(seconds=random.randrange(60))} for _ in range(3)]}
 
     problem = Batched(simulator(start, lambda state, controls, rng: (start(), 0)))
-    reading = read(problem, probe(problem, lanes=(16,)))
+    schema = infer_schema(problem, probe(problem, parallel=(16,)))
     monday = datetime.datetime(2035, 1, 1, 6)
     states = [
         {"now": now, "jobs": [{"due": now + datetime.timedelta(seconds=9)}]}
         for now in (monday, monday + datetime.timedelta(8))
     ]
-    things = reading.things(problem, problem.state_from(values=states))
+    things = schema.things(problem, problem.state_from(values=states))
     team = {name: it.tolist() for name, it in things["team"].attributes.items()}
     assert (
         team["now (sine 86400)"] == pytest.approx([1, 1]) and team["now (weekday)"][1] == team["now (weekday)"][0] + 1

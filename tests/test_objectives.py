@@ -9,8 +9,8 @@ import torch
 from approx_mapi import FiniteHorizon, MapiError, Problem, Unfolded, evaluate
 from approx_mapi.analysis.evaluation import play
 from approx_mapi.cli.tables import of_policies
-from approx_mapi.core.intervals import interval
-from approx_mapi.core.problem import altered
+from approx_mapi.runtime.copies import altered
+from approx_mapi.runtime.intervals import interval
 
 
 class Level(NamedTuple):

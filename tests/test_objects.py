@@ -16,11 +16,11 @@ from scipy import stats
 
 import approx_mapi
 from approx_mapi import Batched, MapiError, Rollout, Simulator, Things
-from approx_mapi.core import clock, generators, noise
-from approx_mapi.core.intake import as_problem, batch_of_one
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.states import concatenate, select, take
-from approx_mapi.core.sweep import sweep
+from approx_mapi.adapters.conversion import as_problem
+from approx_mapi.contract.states import concatenate, select, take
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.rollout.sweep import sweep
+from approx_mapi.runtime import clock, generators, noise
 from examples.workshop import Bicycle, Fault, Mechanic, Shop, Workshop
 from tests.support import simulator
 
@@ -165,12 +165,12 @@ def test_serial_numbers_are_no_features_and_dates_keep_their_seconds():
 def test_a_stored_layout_reads_the_states_of_another_problem_alike():
     problem = Batched(Workshop())
     state = stepped(problem, stepped(problem, problem.initial(20))[0])[0]
-    again = Batched(Workshop())._with_layout(json.loads(json.dumps(problem._layout())))
+    again = Batched(Workshop())._with_state_schema(json.loads(json.dumps(problem._state_schema())))
     assert str(again._leaves(state)) == str(problem._leaves(state))
     shop = Shop([Mechanic(Fault.TYRE)] * 3, [Bicycle(Fault.GEARS, 2)])
-    assert again.base_policy(batch_of_one(again, shop)).tolist() == [[3, 0, 0]] and len(shop.yard) == 1
+    assert again.base_policy(again._batch_of_one(shop)).tolist() == [[3, 0, 0]] and len(shop.yard) == 1
     with pytest.raises(MapiError, match="such as the simulator's Shop"):
-        batch_of_one(again, [1, 2])
+        again._batch_of_one([1, 2])
 
 
 def test_batches_of_objects_are_taken_joined_and_selected():
@@ -286,7 +286,7 @@ def test_the_members_of_a_problem_for_one_state():
     problem = as_problem(Miners())
     results = approx_mapi.evaluate(problem, {"base": problem.base_policy, "rollout": Rollout(problem)}, 2)
     assert (results["base"]["reward"], results["rollout"]["reward"]) == (12, 14)
-    assert batch_of_one(problem, {"left": 1}).stage.tolist() == [1]
+    assert problem._batch_of_one({"left": 1}).stage.tolist() == [1]
 
 
 def test_real_controls_reach_a_simulator_as_floats():

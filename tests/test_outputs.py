@@ -13,9 +13,9 @@ import torch
 from PIL import Image, ImageSequence
 
 import approx_mapi
-from approx_mapi.core.states import take
+from approx_mapi.contract.states import take
 from approx_mapi.learning.episodes import sample
-from approx_mapi.learning.lanes import lanes_at, walk
+from approx_mapi.learning.parallel_episodes import episodes_at, walk
 from approx_mapi.problems import Foraging, Repair, Spiders
 from tests.support import ROOT
 
@@ -32,8 +32,8 @@ torch.save([program(*(field[:size] for field in fields)) for size in (10_000, 1)
 def test_exported_policies_give_the_same_controls(name, cli, tmp_path):
     checkpoint = ROOT / "checkpoints" / f"{name}.ckpt"
     policy = approx_mapi.load(checkpoint)
-    lanes = lanes_at(sample(policy.problem, policy.problem.base_policy, 500, 50, 20_000), 20_000)
-    visited = walk(policy.problem, policy.problem.base_policy, lanes, 0.3, 50)[0].states
+    parallel = episodes_at(sample(policy.problem, policy.problem.base_policy, 500, 50, 20_000), 20_000)
+    visited = walk(policy.problem, policy.problem.base_policy, parallel, 0.3, 50)[0].states
     state = take(visited, torch.randperm(len(visited[0]))[:10_000])
     expected = policy.act(state)
     assert len(expected) == 10_000

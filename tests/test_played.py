@@ -12,8 +12,8 @@ import torch
 
 import approx_mapi
 from approx_mapi import Batched, MapiError, Rollout, Simulator, exact
-from approx_mapi.adapters import registries
-from approx_mapi.core.states import take
+from approx_mapi.adapters.simulators import registries
+from approx_mapi.contract.states import take
 from approx_mapi.learning import transitions
 from approx_mapi.learning.played import _traced
 from approx_mapi.leaves.schema import Rules, infer
@@ -102,12 +102,12 @@ def test_traces_sum_along_the_successors():
 
 def test_the_replay_buffer_keeps_to_its_memory(monkeypatch):
     problem, replay = Spiders(), transitions.Replay(1000)
-    stretch, _ = transitions.play(problem, problem.base_policy, problem.initial(8), 16, 0.2, 0.1)
-    replay.add(stretch)
+    segment, _ = transitions.play(problem, problem.base_policy, problem.initial(8), 16, 0.2, 0.1)
+    replay.add(segment)
     monkeypatch.setattr(transitions, "_REPLAY_BYTES", 3.5 * replay.total)
     for _ in range(10):
-        replay.add(stretch)
-    assert len(replay.stretches) == 3
+        replay.add(segment)
+    assert len(replay.segments) == 3
     played = replay.sample(2)
     rows = (played.successor >= 0).nonzero()[:, 0]
     moves = take(played.states, played.successor[rows]).spiders - take(played.states, rows).spiders

@@ -7,7 +7,7 @@ from scipy import linalg
 
 import approx_mapi
 from approx_mapi import Rollout
-from approx_mapi.core.real_controls import sweep_around
+from approx_mapi.rollout.real_controls import sweep_around
 from examples.linear_quadratic import BASE_GAIN, EFFORT, A, B, Rooms, riccati_cost
 
 EYE = np.eye(4)

@@ -7,9 +7,9 @@ import torch
 import approx_mapi
 from approx_mapi import MapiError, Problem, Rollout, Simulator, Things, Unfolded, exact
 from approx_mapi.config.settings import RolloutSettings
-from approx_mapi.core import noise
 from approx_mapi.problems import Spiders
 from approx_mapi.problems.examples import SpidersOnALine, StaticGame, coordination_game, local_optimum_game
+from approx_mapi.runtime import noise
 
 
 def decision(problem, *arguments, **options):

@@ -3,11 +3,11 @@
 import pytest
 import torch
 
-from approx_mapi.core.states import leaves
-from approx_mapi.features import scene, search
+from approx_mapi.contract.states import leaves
+from approx_mapi.features import entities, search
 from approx_mapi.features.probing import probe
-from approx_mapi.features.reading import read
 from approx_mapi.features.rows import Features
+from approx_mapi.features.schema import infer_schema
 from approx_mapi.features.space import FAR, Geometry, Space
 from approx_mapi.problems import Spiders
 
@@ -35,7 +35,9 @@ def test_the_search_finds_what_all_pairs_show(whole, share, layout):
 def test_a_large_team_sees_the_same_without_pairing_all(is_derived, monkeypatch):
     torch.manual_seed(0)
     small, problem = Spiders(20, 20, 8, 8), Spiders(50, 50, 300, 200)
-    features = Features(problem, read(small, probe(small, lanes=(32,))).moved_to(problem) if is_derived else None)
+    features = Features(
+        problem, infer_schema(small, probe(small, parallel=(32,))).moved_to(problem) if is_derived else None
+    )
     state = problem.initial(3)._replace(alive=torch.rand(3, 200) < torch.tensor([[1], [0.5], [0.02]]))
 
     def seen():
@@ -43,7 +45,7 @@ def test_a_large_team_sees_the_same_without_pairing_all(is_derived, monkeypatch)
         return [*leaves(features.for_policy(state)), *(it.rows[it.present] for it in values.major + values.minor)]
 
     with monkeypatch.context() as patch:
-        patch.setattr(scene.Scene, "ticks", None)
+        patch.setattr(entities.Scene, "ticks", None)
         searched = seen()
     monkeypatch.setattr(search, "_WORTH_PAIRS", 10**9)
     torch.testing.assert_close(searched, seen(), atol=1e-4, rtol=0)

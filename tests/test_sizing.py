@@ -12,7 +12,7 @@ import torch
 import approx_mapi
 from approx_mapi import Dataset, Problem, Simulator
 from approx_mapi.config.sources import read_settings
-from approx_mapi.learning.scoring import Trial
+from approx_mapi.learning.scoring import ScoredEpisodes
 from approx_mapi.problems import Foraging
 from examples.linear_quadratic import Rooms, riccati_cost
 from examples.lost_sales import LostSales
@@ -68,8 +68,8 @@ def test_an_episode_that_was_cut_does_not_look_cheap():
     class Toll(Gamble):
         discount = 1.0
 
-    base = Trial(torch.tensor([9.0, 11.0]), torch.tensor([False, False]))
-    circling = Trial(torch.tensor([0.5, 0.5]), torch.tensor([True, True]))
+    base = ScoredEpisodes(torch.tensor([9.0, 11.0]), torch.tensor([False, False]))
+    circling = ScoredEpisodes(torch.tensor([0.5, 0.5]), torch.tensor([True, True]))
     assert circling.score(Toll(), base).cost > base.score(Toll(), base).cost
 
 
@@ -119,13 +119,13 @@ def test_a_slow_simulator_is_not_called_after_its_time(tmp_path, monkeypatch):
 
 @pytest.mark.parametrize("horizon", [None, 6])
 def test_a_constant_in_every_cost_changes_nothing_but_the_value(horizon, tmp_path):
-    class Rented(FORMER["Shelves"]):
+    class Offset(FORMER["Shelves"]):
         def step(self, state, controls, noise):
             following, cost = super().step(state, controls, noise)
             return following, cost.double() + 1e6
 
     gains = []
-    for name, problem in (("free", FORMER["Shelves"]()), ("rented", Rented())):
+    for name, problem in (("free", FORMER["Shelves"]()), ("rented", Offset())):
         summary = approx_mapi.train(problem, tmp_path / name, iterations=4, horizon=horizon, **QUICK)
         gains.append(-summary["policies"]["network"]["difference"])
     assert gains[1] > 0.9 * gains[0] > 0
@@ -192,7 +192,7 @@ def test_format_1_runs_of_users_problems_act_as_before_and_resume(name, tmp_path
     assert len(Dataset.load(folder / "dataset.pt")) == 128
     summary = approx_mapi.resume(folder, problem=problem, iterations=6, quiet=True)
     assert (summary["iterations"], summary["beats_base"]) == (6, True)
-    assert approx_mapi.load(folder / "last.ckpt", problem=problem).features.reading is None
+    assert approx_mapi.load(folder / "last.ckpt", problem=problem).features.schema is None
     assert approx_mapi.train(
         problem,
         tmp_path / "warm",

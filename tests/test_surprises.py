@@ -17,12 +17,12 @@ from scipy import stats
 from approx_mapi import FiniteHorizon, MapiError, Problem, evaluate, render
 from approx_mapi.analysis.evaluation import play, results_of
 from approx_mapi.config.settings import Settings
-from approx_mapi.core import hardware, noise
-from approx_mapi.core.copies import altered
-from approx_mapi.core.intervals import interval
-from approx_mapi.core.simulation import chunk_size
-from approx_mapi.core.states import take
+from approx_mapi.contract.states import take
 from approx_mapi.learning.distributed import DistributedRanks, is_distributed, is_leader
+from approx_mapi.runtime import hardware, noise
+from approx_mapi.runtime.copies import altered
+from approx_mapi.runtime.intervals import interval
+from approx_mapi.simulation.episodes import chunk_size
 from tests.support import ROOT
 
 

@@ -8,14 +8,14 @@ import torch
 import approx_mapi
 from approx_mapi import Dataset, MapiError, Problem, Things
 from approx_mapi.config.settings import Settings
-from approx_mapi.core import noise
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.states import take
+from approx_mapi.contract.states import take
 from approx_mapi.features.probing import probe, shared_cost
-from approx_mapi.features.reading import read
+from approx_mapi.features.schema import infer_schema
 from approx_mapi.learning.independence import IndependentEstimator, are_independent
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.problems import Structure
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.runtime import noise
 from examples.drones import Drones
 from tests.support import SMALL_BUDGET, same_weights
 
@@ -46,7 +46,7 @@ class Round(Problem):
 
 def untrained(problem):
     sample = probe(problem)
-    policy = NetworkPolicy(problem, Settings(), read(problem, sample))
+    policy = NetworkPolicy(problem, Settings(), infer_schema(problem, sample))
     torch.nn.init.normal_(policy.value_network.output.weight)
     return policy, sample
 
@@ -57,7 +57,7 @@ def test_one_step_for_all_agents_gives_the_q_factors_of_a_step_for_each(problem)
     assert are_independent(policy, sample)
     state, rows = take(sample.states, torch.randperm(len(sample.costs))[:50]), torch.randint(50, (200,))
     controls = torch.randint(problem.max_controls, (200, problem.team_size))
-    plain, found = Estimator(problem, policy, 0, policy.cost_above_rent, 3), []
+    plain, found = Estimator(problem, policy, 0, policy.relative_cost, 3), []
     for estimator in (plain, IndependentEstimator(**vars(plain), networks=policy)):
         with noise.seeded(1):
             found.append(estimator.at(state)(rows, controls))
@@ -79,7 +79,10 @@ def test_agents_that_affect_each_other_get_no_shortcut(tmp_path):
 def test_like_agents_of_a_huge_team_change_their_minds_a_few_at_a_time():
     problem = Structure(200, 190)
     settings = Settings.parse({"improvement": {"independent": True}})
-    policy, shares = NetworkPolicy(problem, settings, read(problem, probe(problem, lanes=(2,), stages=2))), []
+    policy, shares = (
+        NetworkPolicy(problem, settings, infer_schema(problem, probe(problem, parallel=(2,), stages=2))),
+        [],
+    )
     for lead in (-1, -0.2, 0, 0.2, 1):  # of inspecting over waiting, which is the base control
         policy.policy_network.output.bias.data[1] = policy.policy_network.base_lead.data + lead
         shares.append(float(policy.act(problem.initial(1)).float().mean()))

@@ -15,14 +15,14 @@ from scipy import stats
 
 import approx_mapi
 from approx_mapi import Batched, MapiError, Simulator
-from approx_mapi.adapters import workers
-from approx_mapi.core import clock, noise
+from approx_mapi.adapters.simulators import dispatch
+from approx_mapi.runtime import clock, noise
 from examples import workshop
 
 
 @pytest.fixture(autouse=True)
 def send_everything(monkeypatch):
-    monkeypatch.setattr(workers, "_TRIP_SECONDS", -1.0)
+    monkeypatch.setattr(dispatch, "_TRIP_SECONDS", -1.0)
 
 
 class Probe(Simulator):
@@ -84,7 +84,7 @@ def test_a_class_first_met_in_a_worker_comes_back():
 
 
 def test_cheap_work_stays_here(monkeypatch):
-    monkeypatch.setattr(workers, "_TRIP_SECONDS", 0.1)
+    monkeypatch.setattr(dispatch, "_TRIP_SECONDS", 0.1)
     parent = os.getpid()
     assert costs(Batched(Probe(lambda: os.getpid() != parent)), 100) == [0] * 100
 

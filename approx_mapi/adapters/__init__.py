@@ -1,1 +1,1 @@
-"""Simulators that are not written in batched torch, as problems."""
+"""Whatever is not written in batched torch, as a `Problem`; and problems made from other problems."""

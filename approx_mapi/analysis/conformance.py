@@ -7,22 +7,22 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.adapters.simulator import Simulator
-from approx_mapi.core import clock, noise
-from approx_mapi.core.constraints import feasible_deviation
-from approx_mapi.core.contract import check_attributes, check_briefly, require_fresh
-from approx_mapi.core.controls import bounds, checked_controls, random_controls
-from approx_mapi.core.intake import as_problem
-from approx_mapi.core.lengths import episode_cap
-from approx_mapi.core.problem import Entities, Problem, Views
-from approx_mapi.core.simulation import can_end, ended, step_inputs
-from approx_mapi.core.states import Opaque, State, batch_size, leaves, mapped, take
-from approx_mapi.core.things import Things
+from approx_mapi.adapters.conversion import as_problem
+from approx_mapi.contract.checks import check_attributes, check_briefly, require_fresh
+from approx_mapi.contract.constraints import feasible_deviation
+from approx_mapi.contract.controls import bounds, checked_controls, random_controls
+from approx_mapi.contract.problem import Entities, Problem, Views
+from approx_mapi.contract.simulator import Simulator
+from approx_mapi.contract.stages import can_end, ended, step_inputs
+from approx_mapi.contract.states import Opaque, State, batch_size, leaves, mapped, take
+from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.features.description import Description, describe
+from approx_mapi.runtime import clock, noise
+from approx_mapi.simulation.lengths import episode_cap
 
 _BATCH = 37  # unlike any likely team or feature size, so that swapped axes show
-_STAGES, _REFEREE_SECONDS = 60, 4
+_STAGES, _COMPARISON_SECONDS = 60, 4
 _STAGES_EXAMINED_CLOSELY = (0, 1, 4, 16)
 _INTEGERS = (torch.int32, torch.int64)
 _FLOATS = (torch.float32, torch.float64)
@@ -64,7 +64,7 @@ def check(problem: Problem | Simulator) -> Description:
     """
     problem = as_problem(problem)
     examine(problem)
-    problem._referee(_REFEREE_SECONDS)
+    problem._compare_with_plain_loop(_COMPARISON_SECONDS)
     return describe(problem)
 
 

@@ -10,36 +10,29 @@ from typing import TYPE_CHECKING, Any, NamedTuple, NotRequired, TypedDict
 import torch
 from torch import Tensor
 
+from approx_mapi.adapters.conversion import as_policy, as_problem
 from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.config import documents
 from approx_mapi.config.settings import MAX_BATCH, ONLINE_POLICIES, RolloutSettings
 from approx_mapi.config.validation import whole_number
-from approx_mapi.core import noise
-from approx_mapi.core.contract import check_briefly
-from approx_mapi.core.controls import checked_controls
-from approx_mapi.core.copies import notes
-from approx_mapi.core.intake import as_policy, as_problem
-from approx_mapi.core.intervals import interval
-from approx_mapi.core.lengths import episode_cap
-from approx_mapi.core.long_run import LONGEST, long_run
-from approx_mapi.core.problem import Policy, Problem
-from approx_mapi.core.repeats import Remembered
-from approx_mapi.core.rollout import Rollout
-from approx_mapi.core.simulation import (
-    LIVE_AT_ONCE,
-    Outcome,
-    can_end,
-    chunk_size,
-    played_in_waves,
-    simulate,
-    start_states,
-)
-from approx_mapi.core.states import concatenate, slices, take
+from approx_mapi.contract.checks import check_briefly
+from approx_mapi.contract.controls import checked_controls
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.stages import can_end
+from approx_mapi.contract.states import concatenate, slices, take
 from approx_mapi.errors import MapiError, unknown
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.rollout.online import Rollout
+from approx_mapi.runtime import noise
+from approx_mapi.runtime.copies import notes
+from approx_mapi.runtime.intervals import interval
+from approx_mapi.simulation.episodes import LIVE_AT_ONCE, Outcome, chunk_size, played_in_waves, simulate, start_states
+from approx_mapi.simulation.lengths import episode_cap
+from approx_mapi.simulation.long_run import LONGEST, long_run
+from approx_mapi.simulation.repeats import Remembered
 
 if TYPE_CHECKING:
-    from approx_mapi.adapters.simulator import Simulator
+    from approx_mapi.contract.simulator import Simulator
 
 _EPISODES_AT_ONCE = 2**16
 _LONG_RUN_SECONDS = 240

@@ -18,20 +18,21 @@ from approx_mapi.analysis import evaluation
 from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.config.files import write_atomically
 from approx_mapi.config.validation import whole_number
-from approx_mapi.core import clock, noise
-from approx_mapi.core.explanation import QSampler, waves
-from approx_mapi.core.intervals import interval
-from approx_mapi.core.lengths import episode_cap
-from approx_mapi.core.long_run import WARM_UP_SHARE
-from approx_mapi.core.problem import Policy, Problem
-from approx_mapi.core.simulation import advance, chunk_size, ended, start_states
-from approx_mapi.core.states import State, concatenate, slices, take
+from approx_mapi.contract.problem import Policy, Problem, ProblemPolicy
+from approx_mapi.contract.stages import advance, ended
+from approx_mapi.contract.states import State, concatenate, slices, take
 from approx_mapi.errors import MapiError
+from approx_mapi.rollout.explanation import QSampler, waves
+from approx_mapi.runtime import clock, noise
+from approx_mapi.runtime.intervals import interval
+from approx_mapi.simulation.episodes import chunk_size, start_states
+from approx_mapi.simulation.lengths import episode_cap
+from approx_mapi.simulation.long_run import WARM_UP_SHARE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from approx_mapi.adapters.simulator import Simulator
+    from approx_mapi.contract.simulator import Simulator
 
 _EPISODES, _SECONDS = 2048, 60.0
 _STATES_AN_EPISODE = 8
@@ -88,7 +89,7 @@ def explain(
     A trained policy or a `Rollout` knows its `problem`. Without `episodes`, there are 2,048, or as many as fit in
     about a minute.
     """
-    given = getattr(policy, "problem", None) if problem is None else problem
+    given = policy.problem if problem is None and isinstance(policy, ProblemPolicy) else problem
     if given is None or not callable(policy):
         raise MapiError("explain takes a trained policy, a Rollout, or a function together with problem=...")
     if path is not None and Path(path).suffix.lower() != ".png":

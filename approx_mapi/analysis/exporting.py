@@ -11,13 +11,13 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from approx_mapi.adapters.environment import Environment
-from approx_mapi.adapters.environment_program import ObservationsToActions
+from approx_mapi.adapters.environments.environment import Environment
+from approx_mapi.adapters.environments.program import ObservationsToActions
 from approx_mapi.config.files import write_atomically
-from approx_mapi.core import noise
-from approx_mapi.core.simulation import start_states
 from approx_mapi.errors import MapiError, blaming, unknown
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.runtime import noise
+from approx_mapi.simulation.episodes import start_states
 
 
 class _Program(nn.Module):

@@ -6,12 +6,12 @@ from typing import TYPE_CHECKING
 
 from approx_mapi.analysis.conformance import examine
 from approx_mapi.config.settings import Settings
-from approx_mapi.core import clock
-from approx_mapi.core.problem import Problem
+from approx_mapi.contract.problem import Problem
+from approx_mapi.runtime import clock
 from approx_mapi.storage import catalog
 
 if TYPE_CHECKING:
-    from approx_mapi.adapters.simulator import Simulator
+    from approx_mapi.contract.simulator import Simulator
 
 
 def open_problem(settings: Settings, given: "Problem | Simulator | None" = None) -> tuple[Problem, Settings]:

@@ -16,14 +16,15 @@ from approx_mapi.analysis.evaluation import guarded, taken_in
 from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.config.files import write_atomically
 from approx_mapi.config.validation import whole_number
-from approx_mapi.core import noise
-from approx_mapi.core.problem import Policy, Problem
-from approx_mapi.core.simulation import advance, ended, start_states
-from approx_mapi.core.states import State, map_fields
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.stages import advance, ended
+from approx_mapi.contract.states import State, map_fields
 from approx_mapi.errors import MapiError, blaming
+from approx_mapi.runtime import noise
+from approx_mapi.simulation.episodes import start_states
 
 if TYPE_CHECKING:
-    from approx_mapi.adapters.simulator import Simulator
+    from approx_mapi.contract.simulator import Simulator
 
 _PANEL_INCHES = 3.2
 _FILMSTRIP_PANELS = 4

@@ -14,15 +14,16 @@ from approx_mapi.config import documents
 from approx_mapi.config.files import read_text
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import CONFIG_SUFFIXES, is_environment_id, overridden, presets, read_settings
-from approx_mapi.core import noise
-from approx_mapi.core.controls import as_list, require_choice
-from approx_mapi.core.explanation import explain_state
-from approx_mapi.core.hardware import compiled, resolve_device
-from approx_mapi.core.intake import batch_of_one
-from approx_mapi.core.problem import Policy, Problem
-from approx_mapi.core.rollout import Rollout
-from approx_mapi.core.states import State
+from approx_mapi.contract.controls import as_list, require_choice
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.states import State
 from approx_mapi.errors import MapiError
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.rollout.explanation import explain_state
+from approx_mapi.rollout.online import Rollout
+from approx_mapi.runtime import noise
+from approx_mapi.runtime.hardware import resolve_device
+from approx_mapi.simulation.compiling import compiled
 from approx_mapi.storage import catalog
 from approx_mapi.storage.checkpoint import open_policy
 
@@ -79,7 +80,7 @@ def explain(arguments: Namespace, overrides: Overrides) -> str:
         raise MapiError(f"--{misplaced[0]}: goes only with{'out' * (arguments.state is not None)} --state")
     problem, policy = _open_one_policy(arguments, overrides)
     if arguments.state is not None:
-        state, value = _read_state(problem, arguments), getattr(policy, "true_value", None)
+        state, value = _read_state(problem, arguments), policy.true_value if isinstance(policy, NetworkPolicy) else None
         choices = explain_state(problem, policy, state, arguments.samples, arguments.seed, value)
         return _shown(arguments, choices, tables.of_choices(choices, problem.maximize))
     out = arguments.out or "explain.png"
@@ -137,7 +138,7 @@ def _read_state(problem: Problem, arguments: Namespace) -> State:
         text = sys.stdin.read()
     elif Path(text).suffix.lower() in CONFIG_SUFFIXES:
         text = read_text(Path(text))
-    return batch_of_one(problem, documents.parse(text, "--state"), arguments.stage)
+    return problem._batch_of_one(documents.parse(text, "--state"), arguments.stage)
 
 
 def _checkpoint_in(path: Path) -> Path:

@@ -5,7 +5,7 @@ from typing import Any
 
 from approx_mapi.analysis.evaluation import with_interval
 from approx_mapi.analysis.explaining import MOST_SHOWN, Explanation
-from approx_mapi.core.explanation import Choice
+from approx_mapi.rollout.explanation import Choice
 
 
 def of_policies(results: Mapping[str, Mapping[str, Any]], episodes: int) -> str:

@@ -11,11 +11,11 @@ from scipy.sparse.csgraph import dijkstra
 from scipy.sparse.linalg import spsolve
 from torch import Tensor
 
-from approx_mapi.core.states import checked_field, require
-from approx_mapi.core.sweep import QFactors
+from approx_mapi.contract.states import checked_field, require
 from approx_mapi.errors import MapiError
 from approx_mapi.exact.layout import for_each_pair, transition_matrix
 from approx_mapi.exact.model import Model, Transition
+from approx_mapi.rollout.sweep import QFactors
 
 
 class ArrayModel(Model):

@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from approx_mapi.core.states import checked_field
+from approx_mapi.contract.states import checked_field
 from approx_mapi.errors import MapiError, unknown
 from approx_mapi.exact.model import Groups, Model
 from approx_mapi.exact.solvers import Solution, settle, turns

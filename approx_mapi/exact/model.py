@@ -2,6 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from functools import singledispatch
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,10 @@ import torch
 from scipy.sparse.linalg import LinearOperator, bicgstab
 from torch import Tensor
 
-from approx_mapi.core import clock
-from approx_mapi.core.states import State, checked_field, require, slices
-from approx_mapi.core.sweep import QFactors, checked_groups, sweep
+from approx_mapi.contract.states import State, checked_field, require, slices
 from approx_mapi.errors import MapiError
+from approx_mapi.rollout.sweep import QFactors, checked_groups, sweep
+from approx_mapi.runtime import clock
 
 Transition = Callable[[Tensor], Tensor]
 """Maps values to their expectation one stage later; zero at terminal states."""
@@ -34,6 +35,12 @@ class Recipe(NamedTuple):
 
     build: Callable[[], "Model"]
     bytes_per_state: int
+
+
+@singledispatch
+def recipe_of(problem: object) -> Recipe | None:
+    """A kind of problem that has a better model than enumeration gives registers it here."""
+    return None
 
 
 class Model(ABC):

@@ -6,22 +6,24 @@ from typing import Any
 
 import torch
 
+from approx_mapi.adapters.conversion import as_problem
+from approx_mapi.adapters.transforms import FiniteHorizon
 from approx_mapi.config.settings import SOLVE_MEMORY_GB
-from approx_mapi.core.intake import as_problem
-from approx_mapi.core.problem import Problem, has_own_base_policy
-from approx_mapi.core.transforms import FiniteHorizon
+from approx_mapi.contract.problem import Problem, has_own_base_policy
 from approx_mapi.errors import MapiError
 from approx_mapi.exact.arrays import ArrayModel
 from approx_mapi.exact.finite import backward_dp, evaluate_stages, rollout_stages
-from approx_mapi.exact.model import Model, Recipe
+from approx_mapi.exact.model import Model, recipe_of
 from approx_mapi.exact.solvers import agent_by_agent_pi, policy_iteration, value_iteration
 from approx_mapi.exact.tabular import BYTES_PER_TRANSITION, EnumeratedModel
+from approx_mapi.runtime.hardware import container_bytes
 
 
 def model_of(problem: Any, memory_gb: float = SOLVE_MEMORY_GB) -> Model:
     """The problem on enumerated states. Refuses, before any work, what will not fit in `memory_gb`."""
+    memory_gb = _within_reach(memory_gb)
     problem, budget = _solvable(problem), int(memory_gb * 2**30)
-    if recipe := _recipe(problem):
+    if recipe := recipe_of(problem):
         _require_fit(problem, budget // recipe.bytes_per_state, memory_gb)
         return recipe.build()
     joint = math.prod(map(int, problem.control_counts))
@@ -38,10 +40,10 @@ def solve(problem: Any, memory_gb: float = SOLVE_MEMORY_GB) -> dict[str, float]:
 
     Where the problem maximises, these are minus its rewards.
     """
-    problem = _solvable(problem)
+    problem, memory_gb = _solvable(problem), _within_reach(memory_gb)
     if not has_own_base_policy(problem):
         raise MapiError(f"{type(problem).__name__} needs a base_policy to be solved exactly: the default is random")
-    if isinstance(problem, FiniteHorizon) and (recipe := _recipe(problem.inner)):
+    if isinstance(problem, FiniteHorizon) and (recipe := recipe_of(problem.inner)):
         bytes_per_state = max(recipe.bytes_per_state, 48 * problem.team_size * problem.horizon)
         _require_fit(problem.inner, memory_gb * 2**30 // bytes_per_state, memory_gb)
         return _solve_stages(recipe.build(), problem.horizon)
@@ -56,6 +58,11 @@ def solve(problem: Any, memory_gb: float = SOLVE_MEMORY_GB) -> dict[str, float]:
     return costs | {"states": len(model)}
 
 
+def _within_reach(memory_gb: float) -> float:
+    """A container ends a process that takes more than its limit, with no word of why."""
+    return min(memory_gb, container_bytes() / 2**30)
+
+
 def _solvable(given: Any) -> Problem:
     if isinstance(given, Model):
         raise MapiError("this is a model already: pass it to a solver, or make it a problem with TabularProblem")
@@ -66,11 +73,6 @@ def _solvable(given: Any) -> Problem:
     if problem.average:
         raise MapiError(f"{refusal}: the solvers minimise a total, not an average; give it a discount or a horizon")
     return problem.to("cpu")
-
-
-def _recipe(problem: Problem) -> Recipe | None:
-    """A problem that knows a better model than enumeration gives has a method `_exact_model`."""
-    return problem._exact_model() if hasattr(problem, "_exact_model") else None
 
 
 def _require_fit(problem: Problem, most: float, memory_gb: float) -> None:

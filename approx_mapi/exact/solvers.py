@@ -8,10 +8,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from approx_mapi.core import clock
 from approx_mapi.errors import MapiError
 from approx_mapi.exact.arrays import ArrayModel, unfold
 from approx_mapi.exact.model import Groups, Model
+from approx_mapi.runtime import clock
 
 Iteration = Callable[[Tensor, Tensor], tuple[Tensor, Tensor, Tensor]]
 """Maps a policy and values to the next ones, and to other values that equal those only when all is done."""

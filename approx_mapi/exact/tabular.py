@@ -5,13 +5,14 @@ import torch
 from scipy import sparse
 from torch import Tensor
 
-from approx_mapi.core import clock
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.simulation import advance, chunk_size, ended
-from approx_mapi.core.states import State, batch_size, concatenate, require, slices, take
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.stages import advance, ended
+from approx_mapi.contract.states import State, batch_size, concatenate, require, slices, take
 from approx_mapi.errors import MapiError
 from approx_mapi.exact.arrays import ArrayModel
-from approx_mapi.exact.model import Numbered, Recipe
+from approx_mapi.exact.model import Numbered, Recipe, recipe_of
+from approx_mapi.runtime import clock
+from approx_mapi.simulation.episodes import chunk_size
 
 BYTES_PER_TRANSITION = 80
 
@@ -59,10 +60,12 @@ class TabularProblem(Problem):
             return self.model.coupled
         return super().defines(method)
 
-    def _exact_model(self) -> Recipe:
-        if self.maximize or type(self).feasible is not TabularProblem.feasible:
-            raise MapiError("a TabularProblem is solved on its ArrayModel: give that the negated rewards, or feasible")
-        return Recipe(lambda: self.model, 1)
+
+@recipe_of.register
+def _recipe(problem: TabularProblem) -> Recipe:
+    if problem.maximize or type(problem).feasible is not TabularProblem.feasible:
+        raise MapiError("a TabularProblem is solved on its ArrayModel: give that the negated rewards, or feasible")
+    return Recipe(lambda: problem.model, 1)
 
 
 class EnumeratedModel(ArrayModel):

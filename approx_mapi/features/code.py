@@ -2,7 +2,7 @@
 
 from collections.abc import Collection, Mapping
 
-from approx_mapi.core.things import Leaf
+from approx_mapi.contract.things import Leaf
 from approx_mapi.features.terms import ALL, Guess, Index, Term
 
 

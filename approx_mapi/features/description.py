@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass, field
 
-from approx_mapi.core import noise
-from approx_mapi.core.problem import Problem
+from approx_mapi.contract.problem import Problem
 from approx_mapi.features.code import as_code
 from approx_mapi.features.probing import probe
-from approx_mapi.features.reading import Reading, read
+from approx_mapi.features.schema import FeatureSchema, infer_schema
+from approx_mapi.runtime import noise
 
 _SECONDS = 5
 
@@ -33,22 +33,22 @@ def describe(problem: Problem) -> Description:
     if problem.defines("features"):
         return Description(problem._description())
     with noise.seeded(0, "probe"):
-        reading = read(problem, probe(problem, _SECONDS))
-    if reading.guesses is None:
-        return Description([*_notes(reading), "The networks see what `things` lists."], dict(problem._unseen()))
+        schema = infer_schema(problem, probe(problem, _SECONDS))
+    if schema.guesses is None:
+        return Description([*_notes(schema), "The networks see what `things` lists."], dict(problem._unseen()))
     types, unseen = problem._leaf_types(), dict(problem._unseen())
-    shown = [(it, [mask for mask in it.masks if not types[mask.field].role]) for it in reading.guesses.values()]
+    shown = [(it, [mask for mask in it.masks if not types[mask.field].role]) for it in schema.guesses.values()]
     for guess, masks in shown:
         # A term of several kinds is seen on each side of a flag, or without it.
         for term in (it for it in (*guess.at, *guess.attributes.values()) if masks and it.form != "numbers"):
             if sum(term in other.terms for other, _ in shown) == 1:
                 unseen[term.field] = "is hidden in unused slots, since it changed nothing there"
-    fixed = [it.name for it in reading.kinds if not (it.agents or it.placed or it.masked or it.is_grid)]
-    return Description(_notes(reading), unseen, as_code(reading.guesses, types, problem._library, fixed))
+    fixed = [it.name for it in schema.kinds if not (it.agents or it.placed or it.masked or it.is_grid)]
+    return Description(_notes(schema), unseen, as_code(schema.guesses, types, problem._library, fixed))
 
 
-def _notes(reading: Reading) -> list[str]:
-    lines, space, naming = [], reading.space, reading.naming
+def _notes(schema: FeatureSchema) -> list[str]:
+    lines, space, naming = [], schema.space, schema.naming
     if space and space.links is not None:
         nodes = len({node for link in space.links for node in link})
         lines.append(f"Distances run along a graph of {nodes} nodes, as the agents' moves show it.")
@@ -56,8 +56,8 @@ def _notes(reading: Reading) -> list[str]:
         lines.append("Controls move the agents.")
     if naming:
         lines.append(f"Control {f'{naming.shift} + ' * bool(naming.shift)}k names row k of {naming.kind}.")
-    if shared := reading.shared_cost:
+    if shared := schema.shared_cost:
         lines.append(f"A stage costs {shared.cost:.4g} more unless all agents take control {shared.idle}.")
-    if any(kind.agents and kind.distinct for kind in reading.kinds):
+    if any(kind.agents and kind.distinct for kind in schema.kinds):
         lines.append("The agents may differ in ways that the state does not show, so the networks tell them apart.")
     return lines

@@ -8,7 +8,7 @@ import torch
 from pydantic import BaseModel
 from torch import Tensor
 
-from approx_mapi.core.things import Leaf, Things
+from approx_mapi.contract.things import Leaf, Things
 
 MOST_CATEGORIES = 65
 """Labels with more codes are read by their bits."""

@@ -12,7 +12,7 @@ from dataclasses import dataclass, field
 
 import torch
 
-from approx_mapi.core.problem import Problem
+from approx_mapi.contract.problem import Problem
 from approx_mapi.features.places import Place, Places, find_places
 from approx_mapi.features.probing import Experiment, Probe, agree
 from approx_mapi.features.series import MOST_COLUMNS, Series, Tables

@@ -9,17 +9,18 @@ import torch
 from pydantic import BaseModel
 from torch import Tensor
 
-from approx_mapi.core import clock
-from approx_mapi.core.constraints import feasible_deviation
-from approx_mapi.core.controls import bounds, random_controls
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.simulation import LIVE_AT_ONCE, advance, chunk_size, ended, start_states
-from approx_mapi.core.states import State, batch_size, concatenate, select, take
+from approx_mapi.contract.constraints import feasible_deviation
+from approx_mapi.contract.controls import bounds, random_controls
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.stages import advance, ended
+from approx_mapi.contract.states import State, batch_size, concatenate, select, take
 from approx_mapi.errors import MapiError
 from approx_mapi.features.terms import Term
+from approx_mapi.runtime import clock
+from approx_mapi.simulation.episodes import LIVE_AT_ONCE, chunk_size, start_states
 
-_LANES = (4, 28, 224)
-"""The first lanes are few, so that a slow simulator gets somewhere before a deadline."""
+_EPISODES = (4, 28, 224)
+"""The first episodes are few, so that a slow simulator gets somewhere before a deadline."""
 _STAGES, _REPLAY_COST = 32, 4
 _FEW_STAGES, _EXPERIMENT_STAGES = 64, 2048
 _JITTER = 0.15
@@ -38,7 +39,7 @@ class Probe(NamedTuple):
 def probe(
     problem: Problem,
     seconds: float = torch.inf,
-    lanes: tuple[int, ...] = _LANES,
+    episodes: tuple[int, ...] = _EPISODES,
     stages: int = _STAGES,
     starts: State | None = None,
 ) -> Probe:
@@ -47,18 +48,18 @@ def probe(
     The last and largest group of episodes begins at `starts`, if those are given.
     """
     records: list[Probe] = []
-    _play(problem, lanes[0], 2, records)
+    _play(problem, episodes[0], 2, records)
     if problem._plays_once and not problem._is_environment:  # an experiment on such a stage plays its episode again
         seconds /= _REPLAY_COST
     with suppress(clock.OutOfTime), clock.deadline(seconds):
-        for count in lanes:
+        for count in episodes:
             most = LIVE_AT_ONCE // 2 if problem._plays_once else chunk_size(problem) // 8
             _play(
                 problem,
-                min(count, max(lanes[0], most)),
+                min(count, max(episodes[0], most)),
                 stages,
                 records,
-                starts if count == lanes[-1] and not problem._plays_once else None,
+                starts if count == episodes[-1] and not problem._plays_once else None,
             )
     return Probe(
         *(torch.cat(it) if isinstance(it[0], Tensor) else concatenate(it) for it in zip(*records, strict=True))
@@ -81,19 +82,19 @@ def _live_among(problem: Problem, count: int) -> State:
     raise MapiError("every start state is terminal, so there is nothing to decide")
 
 
-def _play(problem: Problem, lanes: int, stages: int, records: list[Probe], starts: State | None = None) -> None:
+def _play(problem: Problem, episodes: int, stages: int, records: list[Probe], starts: State | None = None) -> None:
     device = problem.device
     if starts is None:
-        starts = live_starts(problem, lanes) if problem._plays_once else _live_among(problem, 2 * lanes)
-    state = take(starts, torch.arange(lanes, device=device) % batch_size(starts))
-    disturbance = torch.linspace(0, 1, lanes, device=device)[:, None].square() * min(1, 8 / problem.team_size)
+        starts = live_starts(problem, episodes) if problem._plays_once else _live_among(problem, 2 * episodes)
+    state = take(starts, torch.arange(episodes, device=device) % batch_size(starts))
+    disturbance = torch.linspace(0, 1, episodes, device=device)[:, None].square() * min(1, 8 / problem.team_size)
     for _ in range(stages):
         clock.tick()
         controls = disturbed(problem, state, typed(problem, problem.base_policy(state)), disturbance)
-        draws = torch.rand(lanes, problem.noise_size, device=device)
+        draws = torch.rand(episodes, problem.noise_size, device=device)
         kept, (following, cost) = problem._for_replay(state), advance(problem, state, controls, draws)
         records.append(Probe(kept, controls, problem._for_replay(following), cost, draws))
-        has_ended, rows = ended(problem, following), torch.randint(batch_size(starts), (lanes,), device=device)
+        has_ended, rows = ended(problem, following), torch.randint(batch_size(starts), (episodes,), device=device)
         if problem._plays_once and has_ended.any():
             starts, rows = live_starts(problem, int(has_ended.sum())), (has_ended.cumsum(0) - 1).clamp(min=0)
         state = select(has_ended, take(starts, rows), following)

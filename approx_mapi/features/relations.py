@@ -5,38 +5,42 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from approx_mapi.features.scene import Crowd, Relation, Scene
+from approx_mapi.features.entities import EntitySet, EntitySets, Relation
 from approx_mapi.features.space import FAR, nearest, pick, squash
 
 _RIVALS = 2
-_PULLING = 8
-"""How many of a thing's columns pull at the agents."""
+_KERNEL_COLUMNS = 8
+"""How many of a thing's columns enter the kernel sums."""
 _SUMMED = 32
 _RANKED = 8
 _FLAT = 64
 _EXTREMES = 3
 
 
-def steps(scene: Scene, ticks: Tensor) -> Tensor:
-    return ticks.float() if scene.geometry.ticks == 1 else ticks / scene.geometry.ticks
+def steps(entities: EntitySets, ticks: Tensor) -> Tensor:
+    return ticks.float() if entities.geometry.ticks == 1 else ticks / entities.geometry.ticks
 
 
 def exists(ticks: Tensor) -> Tensor:
     return (FAR - ticks).clamp_(0, 1).float()
 
 
-def own(scene: Scene, crowd: Crowd) -> Tensor:
-    """[features, n, batch]: a thing's attributes and whereabouts."""
-    return crowd.columns if crowd.at is None else torch.cat([crowd.columns, scene.geometry.whereabouts(crowd.at)])
+def own(entities: EntitySets, group: EntitySet) -> Tensor:
+    """[features, n, batch]: a thing's attributes and position."""
+    return (
+        group.columns if group.at is None else torch.cat([group.columns, entities.geometry.position_features(group.at)])
+    )
 
 
-def sighted(scene: Scene, origins: Tensor, crowd: Crowd, ticks: Tensor, index: Tensor) -> list[Tensor]:
+def relative_view(
+    entities: EntitySets, origins: Tensor, group: EntitySet, ticks: Tensor, index: Tensor
+) -> list[Tensor]:
     """Columns [features, k, a, batch] on the things that `index` [k, a, batch] names, seen from `origins`."""
-    assert crowd.at is not None
-    distance = steps(scene, ticks)[None]
-    columns = [distance / 8, squash(distance), pick(crowd.brief, index)]
-    if scene.geometry.space.has_axes:
-        columns.append(squash(pick(crowd.at, index) - origins))
+    assert group.at is not None
+    distance = steps(entities, ticks)[None]
+    columns = [distance / 8, squash(distance), pick(group.brief, index)]
+    if entities.geometry.space.has_axes:
+        columns.append(squash(pick(group.at, index) - origins))
     return columns
 
 
@@ -46,69 +50,71 @@ def masked(columns: list[Tensor], ticks: Tensor) -> Tensor:
     return torch.cat([there, *columns]).mul_(there).flatten(0, 1)
 
 
-def neighbours(scene: Scene, crowd: Crowd, other: Crowd, count: int, news: Tensor | None = None) -> Tensor:
-    """[features, n, batch]: the nearest of `other`, each with its `news` [features, n of other, batch]."""
-    assert crowd.at is not None
-    count = min(count, other.kind.size - (other is crowd))
+def neighbours(
+    entities: EntitySets, group: EntitySet, other: EntitySet, count: int, extra: Tensor | None = None
+) -> Tensor:
+    """[features, n, batch]: the nearest of `other`, each with its `extra` [features, n of other, batch]."""
+    assert group.at is not None
+    count = min(count, other.kind.size - (other is group))
     if count == 0:
-        return crowd.columns[:0]
-    ticks, index = scene.nearest(other, crowd, count)
-    columns = sighted(scene, crowd.at[:, None], other, ticks, index)
-    return masked(columns if news is None else [*columns, pick(news, index)], ticks)
+        return group.columns[:0]
+    ticks, index = entities.nearest(other, group, count)
+    columns = relative_view(entities, group.at[:, None], other, ticks, index)
+    return masked(columns if extra is None else [*columns, pick(extra, index)], ticks)
 
 
-def elsewhere(scene: Scene, relation: Relation, agents: Tensor, ticks: Tensor) -> Tensor:
+def elsewhere(entities: EntitySets, relation: Relation, agents: Tensor, ticks: Tensor) -> Tensor:
     """[1, ...]: how much farther `agents` [k, a, batch] are from their nearest other thing than `ticks`."""
     first, second = pick(relation.choices[0], agents)
     # Where this thing is the nearest, the other is the second.
     other = first + (second - first) * (1 - (ticks - first).clamp_(max=1))
-    return squash(steps(scene, other.clamp_(max=FAR) - ticks))[None]
+    return squash(steps(entities, other.clamp_(max=FAR) - ticks))[None]
 
 
-def crew(scene: Scene, relation: Relation) -> Tensor:
+def nearest_agents(entities: EntitySets, relation: Relation) -> Tensor:
     """[features, things, batch]: each thing's nearest agents, and whether they have better things to do."""
-    assert relation.crowd.at is not None
-    ticks, agents = relation.crew
-    columns = sighted(scene, relation.crowd.at[:, None], scene.agents, ticks, agents)
-    if not relation.crowd.kind.fixed:
-        columns.append(elsewhere(scene, relation, agents, ticks))
+    assert relation.group.at is not None
+    ticks, agents = relation.nearest_agents
+    columns = relative_view(entities, relation.group.at[:, None], entities.agents, ticks, agents)
+    if not relation.group.kind.fixed:
+        columns.append(elsewhere(entities, relation, agents, ticks))
     return masked(columns, ticks)
 
 
-def contest(scene: Scene, relation: Relation, ticks: Tensor, index: Tensor) -> list[Tensor]:
+def competition(entities: EntitySets, relation: Relation, ticks: Tensor, index: Tensor) -> list[Tensor]:
     """Columns [features, k, agents, batch]: an agent's rank at the things that `index` names, and its best rivals."""
-    assert relation.crowd.at is not None
-    crew_ticks, crew_agents = (pick(it, index) for it in relation.crew)  # [crew, k, agents, batch]
+    assert relation.group.at is not None
+    rival_ticks, rivals = (pick(it, index) for it in relation.nearest_agents)  # [nearest, k, agents, batch]
     me = torch.arange(ticks.shape[1], device=index.device)[:, None]
-    ahead = (crew_ticks < ticks) | ((crew_ticks == ticks) & (crew_agents < me))
-    lead = squash(steps(scene, ticks - relation.choices[0][0]))
+    ahead = (rival_ticks < ticks) | ((rival_ticks == ticks) & (rivals < me))
+    lead = squash(steps(entities, ticks - relation.choices[0][0]))
     columns = [torch.stack([ahead.sum(0) / 2, ahead[0].float(), lead])]
-    places = pick(relation.crowd.at, index)
+    places = pick(relation.group.at, index)
     for rank in range(min(_RIVALS, len(ahead) - 1)):
-        # From its own rank on, the crew skips the agent itself.
-        far, rival = (it[rank].where(ahead[rank], it[rank + 1]) for it in (crew_ticks, crew_agents))
-        seen = sighted(scene, places, scene.agents, far, rival)
-        seen += [squash(steps(scene, far - ticks))[None], elsewhere(scene, relation, rival, far)]
+        # From its own rank on, the list skips the agent itself.
+        far, rival = (it[rank].where(ahead[rank], it[rank + 1]) for it in (rival_ticks, rivals))
+        seen = relative_view(entities, places, entities.agents, far, rival)
+        seen += [squash(steps(entities, far - ticks))[None], elsewhere(entities, relation, rival, far)]
         columns.append(torch.cat(seen) * exists(far))
     return columns
 
 
-def surroundings(scene: Scene, crowd: Crowd) -> Tensor:
-    """[features, n, batch]: for things in fixed places, the sums of their fellows' columns, near and far."""
-    assert crowd.at is not None
-    distance = steps(scene, scene.geometry.distance(crowd.at[..., :1], crowd.at[..., :1]))[..., 0]
+def surroundings(entities: EntitySets, group: EntitySet) -> Tensor:
+    """[features, n, batch]: for things in fixed places, the sums of their neighbours' columns, near and far."""
+    assert group.at is not None
+    distance = steps(entities, entities.geometry.distance(group.at[..., :1], group.at[..., :1]))[..., 0]
     weights = torch.stack([(distance + 1) ** -3, 0.6**distance]) * distance.clamp(max=1)
-    return (weights[:, None] @ crowd.columns[:_PULLING]).flatten(0, 1).clamp_(min=0).log1p_()
+    return (weights[:, None] @ group.columns[:_KERNEL_COLUMNS]).flatten(0, 1).clamp_(min=0).log1p_()
 
 
-def pull(scene: Scene, relation: Relation, ticks: Tensor, index: Tensor | None) -> Tensor:
+def kernel_sums(entities: EntitySets, relation: Relation, ticks: Tensor, index: Tensor | None) -> Tensor:
     """[features, controls, agents, batch]: the things' columns, summed by nearness to where each control leads.
 
     `ticks` is [things, controls, agents, batch], of all things or of those that `index` [things, agents, batch]
     names. Things count once for all, and once more for their nearest agent.
     """
-    crowd, (things, controls, agents, _) = relation.crowd, ticks.shape
-    distance = steps(scene, ticks).permute(3, 2, 1, 0).contiguous()  # [batch, agents, controls, things]
+    group, (things, controls, agents, _) = relation.group, ticks.shape
+    distance = steps(entities, ticks).permute(3, 2, 1, 0).contiguous()  # [batch, agents, controls, things]
     kernels = torch.cat(
         [
             (1 - distance).clamp_(min=0),
@@ -117,7 +123,7 @@ def pull(scene: Scene, relation: Relation, ticks: Tensor, index: Tensor | None) 
         ],
         2,
     )
-    own = torch.cat([crowd.mask[None], crowd.columns[:_PULLING].clamp(min=0)]), relation.crew[1][:1]
+    own = torch.cat([group.mask[None], group.columns[:_KERNEL_COLUMNS].clamp(min=0)]), relation.nearest_agents[1][:1]
     worth, closest = (it[:, :, None] if index is None else pick(it, index) for it in own)
     if index is not None:
         worth = worth * exists(ticks[:, 0])
@@ -127,75 +133,75 @@ def pull(scene: Scene, relation: Relation, ticks: Tensor, index: Tensor | None) 
     return sums.mul_(4).log1p_().unflatten(2, (3, controls)).permute(2, 4, 3, 1, 0).flatten(0, 1)
 
 
-def patch(scene: Scene, cells: Crowd, radius: int) -> Tensor:
+def patch(entities: EntitySets, cells: EntitySet, radius: int) -> Tensor:
     """[features, agents, batch]: a grid's own fields around each agent."""
-    assert scene.agents.at is not None
-    (height, width), geometry = scene.grids[cells.kind.name], scene.geometry
+    assert entities.agents.at is not None
+    (height, width), geometry = entities.grids[cells.kind.name], entities.geometry
     fields = cells.columns[: min(len(cells.columns) // 3, _RANKED)].unflatten(1, (height, width))
     edged = torch.nn.functional.pad(fields, (0, 0, *[radius] * 4)).flatten(1, 2)
-    row, column = (scene.agents.at * geometry.space.unit + geometry.low).long()
+    row, column = (entities.agents.at * geometry.space.unit + geometry.low).long()
     corner = row.clamp(0, height - 1) * (width + 2 * radius) + column.clamp(0, width - 1)
     side = torch.arange(2 * radius + 1, device=corner.device)
     return pick(edged, corner + (side[:, None] * (width + 2 * radius) + side).view(-1, 1, 1)).flatten(0, 1)
 
 
-def standing(crowd: Crowd) -> Tensor:
-    """[features, n, batch]: in each column, how many fellows are below and above, and the earlier ones' sum."""
-    columns = crowd.columns[: min(_RANKED, len(crowd.columns) - _name_columns(crowd))]
-    if crowd.kind.size > _FLAT:
+def ranks(group: EntitySet) -> Tensor:
+    """[features, n, batch]: in each column, how many others are below and above, and the earlier ones' sum."""
+    columns = group.columns[: min(_RANKED, len(group.columns) - _name_columns(group))]
+    if group.kind.size > _FLAT:
         above = columns.argsort(dim=1, descending=True, stable=True).argsort(dim=1).float()
         below = columns.shape[1] - 1 - above
     else:
-        signs = (columns[:, :, None] - columns[:, None]).sign_() * crowd.mask
+        signs = (columns[:, :, None] - columns[:, None]).sign_() * group.mask
         below, above = signs.clamp(min=0).sum(2), -signs.clamp(max=0).sum(2)
     return squash(torch.cat([below, above, columns.cumsum(1) - columns]))
 
 
-def _name_columns(crowd: Crowd) -> int:
+def _name_columns(group: EntitySet) -> int:
     return (
-        min(crowd.kind.size, len(crowd.columns))
-        if crowd.kind.distinct and not crowd.kind.masked and crowd.kind.size <= 16
+        min(group.kind.size, len(group.columns))
+        if group.kind.distinct and not group.kind.masked and group.kind.size <= 16
         else 0
     )
 
 
-def is_listed(scene: Scene, crowd: Crowd) -> bool:
+def is_listed(entities: EntitySets, group: EntitySet) -> bool:
     """Whether the things are so few that the summary lists them. A described team may change its size."""
-    kind, numbers = crowd.kind, sum(len(it.low) for it in crowd.kind.attributes)
-    is_steady = not kind.masked and (scene.reading.guesses is not None or (not kind.agents and kind.distinct))
-    return crowd.at is None and is_steady and (0 < kind.size * numbers <= _FLAT or kind.is_wide)
+    kind, numbers = group.kind, sum(len(it.low) for it in group.kind.attributes)
+    is_steady = not kind.masked and (entities.schema.guesses is not None or (not kind.agents and kind.distinct))
+    return group.at is None and is_steady and (0 < kind.size * numbers <= _FLAT or kind.is_wide)
 
 
-def summary(scene: Scene, crowds: Sequence[Crowd]) -> Tensor:
-    """[features, batch]: the team's values, and each of the `crowds` as a whole."""
-    columns = [scene.team]
-    for crowd in crowds:
-        values = crowd.columns[: len(crowd.columns) - _name_columns(crowd)]
-        count = crowd.mask.sum(0, keepdim=True)
-        columns += [values[:_SUMMED].sum(1) / count.clamp(min=1)] + [count / 4, squash(count)] * crowd.kind.masked
-        if is_listed(scene, crowd):
+def summary(entities: EntitySets, groups: Sequence[EntitySet]) -> Tensor:
+    """[features, batch]: the team's values, and each of the `groups` as a whole."""
+    columns = [entities.team]
+    for group in groups:
+        values = group.columns[: len(group.columns) - _name_columns(group)]
+        count = group.mask.sum(0, keepdim=True)
+        columns += [values[:_SUMMED].sum(1) / count.clamp(min=1)] + [count / 4, squash(count)] * group.kind.masked
+        if is_listed(entities, group):
             columns.append(values.flatten(0, 1))
-        elif crowd.at is None and not crowd.kind.agents:
-            columns += _extremes(crowd)
+        elif group.at is None and not group.kind.agents:
+            columns += _extremes(group)
     return torch.cat(columns)
 
 
-def _extremes(crowd: Crowd) -> list[Tensor]:
+def _extremes(group: EntitySet) -> list[Tensor]:
     """For each category of the first attribute that has some: its count, and the least and greatest of the others."""
-    groups, values, first = crowd.mask[None], [], 0
-    for attribute in crowd.kind.attributes:
+    categories, values, first = group.mask[None], [], 0
+    for attribute in group.kind.attributes:
         width = len(attribute.low)
-        if attribute.levels and width == 1 and len(groups) == 1:
-            groups = crowd.columns[first + 1 : first + 1 + attribute.levels]
+        if attribute.levels and width == 1 and len(categories) == 1:
+            categories = group.columns[first + 1 : first + 1 + attribute.levels]
         elif width == 1:
-            values.append(crowd.columns[first])
+            values.append(group.columns[first])
         first += width * (1 + attribute.heavy + attribute.levels)
-    counts = groups.sum(1)
+    counts = categories.sum(1)
     columns = [counts / 4, squash(counts)]
     for value in values[:3]:
         # [things, groups, batch], in 256ths of the attribute's spread
         ticks = (value * 256 + FAR // 2).clamp_(0, FAR - 1).int()[:, None]
-        outside = ((1 - groups) * FAR).int().transpose(0, 1)
+        outside = ((1 - categories) * FAR).int().transpose(0, 1)
         for found in (nearest(ticks + outside, _EXTREMES)[0], nearest(FAR - 1 - ticks + outside, 1)[0]):
             columns.append(((found - FAR // 2) / 256 * exists(found)).flatten(0, 1))
     return columns

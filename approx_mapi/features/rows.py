@@ -6,19 +6,19 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.core.controls import bounds
-from approx_mapi.core.problem import Entities, Problem, Views
-from approx_mapi.core.states import State, batch_size
+from approx_mapi.contract.controls import bounds
+from approx_mapi.contract.problem import Entities, Problem, Views
+from approx_mapi.contract.states import State, batch_size
 from approx_mapi.features import relations
-from approx_mapi.features.reading import Reading
-from approx_mapi.features.scene import Crowd, Relation, Scene
+from approx_mapi.features.entities import EntitySet, EntitySets, Relation
+from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.features.space import FAR, Geometry, named, pick, squash
 
 _SEEN = 4
-_FELLOWS = 2
+_NEIGHBOURS = 2
 _FEW_CONTROLS = 8
-_LARGE_TEAM, _PULLING_THERE = 128, 8
-"""In a team larger than the first, only so many of the nearest things pull at an agent."""
+_LARGE_TEAM, _KERNEL_NEIGHBOURS = 128, 8
+"""In a team larger than the first, only so many of the nearest things enter an agent's kernel sums."""
 
 
 class PolicyInput(NamedTuple):
@@ -40,23 +40,23 @@ class ValueInput(NamedTuple):
 
 
 class Features:
-    """A problem's states as inputs of the networks. Without a `reading`, both get the problem's own features."""
+    """A problem's states as inputs of the networks. Without a `schema`, both get the problem's own features."""
 
-    def __init__(self, problem: Problem, reading: Reading | None = None) -> None:
-        self.problem, self.reading, self.own_value = problem, reading, reading is None or reading.own_value
-        self._geometry = Geometry(reading.space).to(problem.device) if reading and reading.space else None
+    def __init__(self, problem: Problem, schema: FeatureSchema | None = None) -> None:
+        self.problem, self.schema, self.own_value = problem, schema, schema is None or schema.own_value
+        self._geometry = Geometry(schema.space).to(problem.device) if schema and schema.space else None
 
     @property
     def controls_are_alike(self) -> bool:
         """Whether a control's number means nothing beside the thing that it names or the node that it leads to."""
-        space = self.reading and self.reading.space
-        return bool(self.reading and (self.reading.naming or (space and space.destinations and not space.moves)))
+        space = self.schema and self.schema.space
+        return bool(self.schema and (self.schema.naming or (space and space.destinations and not space.moves)))
 
     def for_policy(self, state: State) -> PolicyInput:
         problem = self.problem
         allowed = problem.allowed(state)
         slots = torch.arange(allowed.shape[2], device=allowed.device).expand_as(allowed)
-        if self.reading is None:
+        if self.schema is None:
             features = problem.features(state)
             if isinstance(features, Views):
                 features, slots = features
@@ -64,19 +64,19 @@ class Features:
                 identity = torch.eye(problem.team_size, device=features.device).expand(features.shape[0], -1, -1)
                 features = torch.cat([features.float()[:, None].expand(-1, problem.team_size, -1), identity], 2)
             return PolicyInput(self._timed(state, features), slots, allowed)
-        scene = self._scene(state)
-        base = self.scaled(problem.base_policy(state)) if self.reading.sees_base else None
-        rows, options = _PolicyRows(scene, base, allowed.shape[2], self.controls_are_alike).built()
-        crowds = [it for it in (scene.agents, *scene.others) if not relations.is_listed(scene, it)]
+        entities = self._entity_sets(state)
+        base = self.scaled(problem.base_policy(state)) if self.schema.sees_base else None
+        rows, options = _PolicyRows(entities, base, allowed.shape[2], self.controls_are_alike).built()
+        groups = [it for it in (entities.agents, *entities.others) if not relations.is_listed(entities, it)]
         context = tuple(
-            _entities(it, relations.own(scene, it)) for it in crowds if it.kind.attributes or it.kind.placed
+            _entities(it, relations.own(entities, it)) for it in groups if it.kind.attributes or it.kind.placed
         )
         options = None if options is None else options.permute(3, 2, 1, 0)
         return PolicyInput(rows.transpose(0, 2), slots, allowed, options, base, context)
 
     def for_value(self, state: State) -> ValueInput:
         if not self.own_value:
-            return _value_rows(self._scene(state))
+            return _value_rows(self._entity_sets(state))
         features = self.problem.value_features(state)
         if not isinstance(features, Entities):
             rows = features[:, None] if features.dim() == 2 else features
@@ -90,10 +90,10 @@ class Features:
         low, high = bounds(self.problem)
         return (2 * (controls - low) / (high - low).where(high > low, 1) - 1).float()
 
-    def _scene(self, state: State) -> Scene:
-        assert self.reading is not None
-        things = self.reading.things(self.problem, state)
-        return Scene(self.reading, self._geometry, things, self.problem.team_size, self._clock(state))
+    def _entity_sets(self, state: State) -> EntitySets:
+        assert self.schema is not None
+        things = self.schema.things(self.problem, state)
+        return EntitySets(self.schema, self._geometry, things, self.problem.team_size, self._clock(state))
 
     def _clock(self, state: State) -> Tensor:
         """[0 or 2, batch]: under a horizon, how much time is left, and how near the end is."""
@@ -109,63 +109,65 @@ class Features:
         return torch.cat([rows.float(), clock.expand(*rows.shape[:-1], 2)], -1)
 
 
-def _entities(crowd: Crowd, rows: Tensor) -> Entities:
-    return Entities(rows.transpose(0, 2), crowd.mask.T > 0)
+def _entities(group: EntitySet, rows: Tensor) -> Entities:
+    return Entities(rows.transpose(0, 2), group.mask.T > 0)
 
 
-def _for_each(values: Tensor, crowd: Crowd) -> Tensor:
+def _for_each(values: Tensor, group: EntitySet) -> Tensor:
     """[features, batch] as [features, n, batch]."""
-    return values[:, None].expand(-1, crowd.columns.shape[1], -1)
+    return values[:, None].expand(-1, group.columns.shape[1], -1)
 
 
-def _value_rows(scene: Scene) -> ValueInput:
+def _value_rows(entities: EntitySets) -> ValueInput:
     """The cost comes from the things that the agents deal with, so those get the richest rows."""
-    agents, targets, major, minor = scene.agents, {id(it.crowd): it for it in scene.targets}, [], []
-    counts = [squash(it.mask.sum(0, keepdim=True)) for it in scene.others if it.kind.masked]
-    team = torch.cat([scene.team[:8], *counts])
-    placed = [it for it in scene.others if it.at is not None and not it.kind.is_grid]
-    for crowd in scene.others:
-        rows, relation = [relations.own(scene, crowd)], targets.get(id(crowd))
-        if crowd.kind.is_grid or relations.is_listed(scene, crowd):
+    agents, targets, major, minor = entities.agents, {id(it.group): it for it in entities.targets}, [], []
+    counts = [squash(it.mask.sum(0, keepdim=True)) for it in entities.others if it.kind.masked]
+    team = torch.cat([entities.team[:8], *counts])
+    placed = [it for it in entities.others if it.at is not None and not it.kind.is_grid]
+    for group in entities.others:
+        rows, relation = [relations.own(entities, group)], targets.get(id(group))
+        if group.kind.is_grid or relations.is_listed(entities, group):
             if relation:
-                rows.append(squash(relations.steps(scene, relation.crew[0][0]))[None])
-            minor.append(_entities(crowd, torch.cat(rows)))
+                rows.append(squash(relations.steps(entities, relation.nearest_agents[0][0]))[None])
+            minor.append(_entities(group, torch.cat(rows)))
             continue
-        if crowd.at is not None:
-            news = None
+        if group.at is not None:
+            extra = None
             if relation:
-                rows.append(relations.crew(scene, relation))
-                news = squash(relations.steps(scene, relation.crew[0][:1]))
-            fixed = crowd.kind.fixed
+                rows.append(relations.nearest_agents(entities, relation))
+                extra = squash(relations.steps(entities, relation.nearest_agents[0][:1]))
+            fixed = group.kind.fixed
             rows.append(
-                relations.surroundings(scene, crowd)
+                relations.surroundings(entities, group)
                 if fixed
-                else relations.neighbours(scene, crowd, crowd, _FELLOWS, news)
+                else relations.neighbours(entities, group, group, _NEIGHBOURS, extra)
             )
-            rows += [relations.neighbours(scene, crowd, it, 1) for it in placed if it is not crowd]
-        major.append(_entities(crowd, torch.cat([*rows, _for_each(team, crowd)])))
-    rows = [relations.own(scene, agents)]
-    is_major = not relations.is_listed(scene, agents) and (not major or bool(agents.kind.attributes))
-    for relation in scene.targets:
-        if relation.crowd.kind.is_grid:
-            rows.append(relations.patch(scene, relation.crowd, 2 if is_major else 1))
-        elif is_major and not relation.crowd.kind.fixed:
+            rows += [relations.neighbours(entities, group, it, 1) for it in placed if it is not group]
+        major.append(_entities(group, torch.cat([*rows, _for_each(team, group)])))
+    rows = [relations.own(entities, agents)]
+    is_major = not relations.is_listed(entities, agents) and (not major or bool(agents.kind.attributes))
+    for relation in entities.targets:
+        if relation.group.kind.is_grid:
+            rows.append(relations.patch(entities, relation.group, 2 if is_major else 1))
+        elif is_major and not relation.group.kind.fixed:
             assert agents.at is not None
             ticks, index = relation.choices
             rows.append(
-                relations.masked(relations.sighted(scene, agents.at[:, None], relation.crowd, ticks, index), ticks)
+                relations.masked(
+                    relations.relative_view(entities, agents.at[:, None], relation.group, ticks, index), ticks
+                )
             )
         else:
-            rows.append(squash(relations.steps(scene, relation.choices[0][:1])))
+            rows.append(squash(relations.steps(entities, relation.choices[0][:1])))
     if is_major and agents.at is not None:
-        rows.append(relations.neighbours(scene, agents, agents, _FELLOWS))
+        rows.append(relations.neighbours(entities, agents, agents, _NEIGHBOURS))
     if agents.at is not None or agents.kind.attributes:
         (major if is_major else minor).append(_entities(agents, torch.cat([*rows, _for_each(team, agents)])))
     # Without the means of the agents, a row depends on one agent alone where they move independently.
-    summed_up = scene.others if is_major and agents.at is None else [agents, *scene.others]
-    if len(whole := relations.summary(scene, summed_up)) or not major:
+    summed_up = entities.others if is_major and agents.at is None else [agents, *entities.others]
+    if len(whole := relations.summary(entities, summed_up)) or not major:
         whole = (whole if len(whole) else whole.new_zeros(1, whole.shape[1])).T[:, None]
-        is_major = not major or any(it.at is None for it in scene.others) or len(scene.team) > 8
+        is_major = not major or any(it.at is None for it in entities.others) or len(entities.team) > 8
         (major if is_major else minor).append(Entities(whole, whole.new_ones(whole.shape[:2], dtype=torch.bool)))
     return ValueInput(tuple(major), tuple(minor))
 
@@ -173,14 +175,17 @@ def _value_rows(scene: Scene) -> ValueInput:
 class _PolicyRows:
     """Collects each agent's row [features, agents, batch] and its controls' [features, controls, agents, batch]."""
 
-    def __init__(self, scene: Scene, base: Tensor | None, controls: int, controls_are_alike: bool) -> None:
-        self.scene, self.controls, agents = scene, controls, scene.agents
-        self.rows = [relations.own(scene, agents), _for_each(relations.summary(scene, [agents, *scene.others]), agents)]
+    def __init__(self, entities: EntitySets, base: Tensor | None, controls: int, controls_are_alike: bool) -> None:
+        self.entities, self.controls, agents = entities, controls, entities.agents
+        self.rows = [
+            relations.own(entities, agents),
+            _for_each(relations.summary(entities, [agents, *entities.others]), agents),
+        ]
         self.options: list[Tensor] = []
         self.index = torch.arange(agents.columns.shape[1], device=agents.columns.device)[:, None].expand_as(agents.mask)
         self.chosen = None
         """[controls, agents, batch]: the base policy's choice."""
-        if base is not None and not scene.reading.controls:
+        if base is not None and not entities.schema.controls:
             self.rows.append(base.T[None].float())
         elif base is not None:
             self.chosen = named(base.T.long(), controls, controls)
@@ -189,33 +194,33 @@ class _PolicyRows:
         self.controls_are_alike = controls_are_alike
 
     def built(self) -> tuple[Tensor, Tensor | None]:
-        scene, agents = self.scene, self.scene.agents
+        entities, agents = self.entities, self.entities.agents
         if agents.at is None:
-            self._add_standing()
+            self._add_ranks()
         else:
             self._add_space()
-        if scene.reading.naming is not None:
-            self._add_named(scene.reading.naming.kind, scene.reading.naming.shift)
+        if entities.schema.naming is not None:
+            self._add_named(entities.schema.naming.kind, entities.schema.naming.shift)
         if self.options and self.chosen is not None:
             self.options.append(self.chosen[None])
         return torch.cat(self.rows), torch.cat(self.options) if self.options else None
 
-    def _add_standing(self) -> None:
-        agents = self.scene.agents
-        self.rows.append(relations.standing(agents))
+    def _add_ranks(self) -> None:
+        agents = self.entities.agents
+        self.rows.append(relations.ranks(agents))
         if not agents.kind.distinct:  # agents that are alike in all else must still be able to part
             self.rows.append(squash(self.index.float())[None])
         if self.chosen is not None and not self.controls_are_alike and self.controls <= _FEW_CONTROLS:
-            self.rows += self._company()
+            self.rows += self._same_choice_counts()
 
-    def _company(self) -> list[Tensor]:
+    def _same_choice_counts(self) -> list[Tensor]:
         """How many earlier and later agents the base policy gives each control: each [controls, agents, batch]."""
         assert self.chosen is not None
         so_far = self.chosen.cumsum(1)
         return [squash(so_far - self.chosen), squash(so_far[:, -1:] - so_far)]
 
     def _add_space(self) -> None:
-        scene, agents, geometry = self.scene, self.scene.agents, self.scene.geometry
+        entities, agents, geometry = self.entities, self.entities.agents, self.entities.geometry
         assert agents.at is not None
         after = geometry.after(agents.at) if geometry.knows_moves else None
         if after is not None:
@@ -226,11 +231,11 @@ class _PolicyRows:
                 if self.controls_are_alike
                 else squash(after[:0])
             )
-            self.options.append(geometry.whereabouts(after.flatten(1, 2)).unflatten(1, after.shape[1:3]))
-        if fellows := min(_FELLOWS, agents.kind.size - 1):
-            ticks, index = scene.nearest(agents, agents, fellows)
+            self.options.append(geometry.position_features(after.flatten(1, 2)).unflatten(1, after.shape[1:3]))
+        if neighbours := min(_NEIGHBOURS, agents.kind.size - 1):
+            ticks, index = entities.nearest(agents, agents, neighbours)
             columns = [
-                *relations.sighted(scene, agents.at[:, None], agents, ticks, index),
+                *relations.relative_view(entities, agents.at[:, None], agents, ticks, index),
                 (index < self.index).float()[None],
             ]
             if self.chosen is not None and not self.controls_are_alike and self.controls <= _FEW_CONTROLS:
@@ -238,60 +243,60 @@ class _PolicyRows:
             self.rows.append(relations.masked(columns, ticks))
             if after is not None:
                 self._add_approach(self._ticks_after(agents, after, index), ticks)
-        for relation in scene.targets:
+        for relation in entities.targets:
             self._add_target(relation, after)
 
     def _add_target(self, relation: Relation, after: Tensor | None) -> None:
-        scene, crowd, origins = self.scene, relation.crowd, self.scene.agents.at
-        assert origins is not None and crowd.at is not None
-        if crowd.kind.is_grid:
-            self.rows.append(relations.patch(scene, crowd, 2))
-        elif not (crowd.kind.fixed and after is not None):  # else what pulls says more than what is nearest
-            ticks, index = relation.seen(min(_SEEN, crowd.kind.size))
-            columns = relations.sighted(scene, origins[:, None], crowd, ticks, index)
-            if scene.geometry.space.has_axes:
-                columns.append(pick(scene.geometry.whereabouts(crowd.at), index))
-            self.rows.append(relations.masked(columns + relations.contest(scene, relation, ticks, index), ticks))
+        entities, group, origins = self.entities, relation.group, self.entities.agents.at
+        assert origins is not None and group.at is not None
+        if group.kind.is_grid:
+            self.rows.append(relations.patch(entities, group, 2))
+        elif not (group.kind.fixed and after is not None):  # else the sums say more than the nearest
+            ticks, index = relation.seen(min(_SEEN, group.kind.size))
+            columns = relations.relative_view(entities, origins[:, None], group, ticks, index)
+            if entities.geometry.space.has_axes:
+                columns.append(pick(entities.geometry.position_features(group.at), index))
+            self.rows.append(relations.masked(columns + relations.competition(entities, relation, ticks, index), ticks))
             if after is not None:
-                self._add_approach(self._ticks_after(crowd, after, index), ticks)
-        ticks, near = relation.seen(_PULLING_THERE) if origins.shape[1] > _LARGE_TEAM else (relation.ticks, None)
-        then = ticks[:, None] if after is None else self._ticks_after(crowd, after, near)
+                self._add_approach(self._ticks_after(group, after, index), ticks)
+        ticks, near = relation.seen(_KERNEL_NEIGHBOURS) if origins.shape[1] > _LARGE_TEAM else (relation.ticks, None)
+        then = ticks[:, None] if after is None else self._ticks_after(group, after, near)
         if near is not None:
             then = then.maximum((ticks[:, None] >= FAR).int() * FAR)
-        pull = relations.pull(scene, relation, then, near)
-        usual = pull.mean(1, keepdim=True)
+        kernel_sums = relations.kernel_sums(entities, relation, then, near)
+        usual = kernel_sums.mean(1, keepdim=True)
         self.rows.append(usual[:, 0])
         if after is not None:
-            self.options.append(pull - usual)
+            self.options.append(kernel_sums - usual)
 
-    def _ticks_after(self, crowd: Crowd, after: Tensor, index: Tensor | None) -> Tensor:
+    def _ticks_after(self, group: EntitySet, after: Tensor, index: Tensor | None) -> Tensor:
         """[things, controls, agents, batch]: how far each control leaves an agent from each thing, or from those that
         `index` [things, agents, batch] names.
         """
-        assert crowd.at is not None
-        places = crowd.at[:, :, None] if index is None else pick(crowd.at, index)
-        return self.scene.geometry.between(places[:, :, None], after[:, None])
+        assert group.at is not None
+        places = group.at[:, :, None] if index is None else pick(group.at, index)
+        return self.entities.geometry.between(places[:, :, None], after[:, None])
 
     def _add_approach(self, then: Tensor, ticks: Tensor) -> None:
         """How much nearer, and how near, each control brings the things that are `ticks` [k, agents, batch] away."""
-        change, distance = (relations.steps(self.scene, it) for it in (then - ticks[:, None], then))
+        change, distance = (relations.steps(self.entities, it) for it in (then - ticks[:, None], then))
         there = relations.exists(ticks)[:, None]
         self.options += [change.clamp(-2, 2) * there, there / (1 + distance)]
 
     def _add_named(self, name: str, shift: int) -> None:
-        scene = self.scene
-        crowd = next(it for it in (*scene.others, scene.agents) if it.kind.name == name)
-        things, agents = crowd.columns.shape[1], self.index.shape[0]
-        own = torch.cat([crowd.mask[None], relations.own(scene, crowd), relations.standing(crowd)])
+        entities = self.entities
+        group = next(it for it in (*entities.others, entities.agents) if it.kind.name == name)
+        things, agents = group.columns.shape[1], self.index.shape[0]
+        own = torch.cat([group.mask[None], relations.own(entities, group), relations.ranks(group)])
         columns = [own[:, :, None].expand(-1, -1, agents, -1)]
-        if relation := next((it for it in scene.targets if it.crowd is crowd), None):
-            assert scene.agents.at is not None
+        if relation := next((it for it in entities.targets if it.group is group), None):
+            assert entities.agents.at is not None
             index = torch.arange(things, device=own.device)[:, None, None].expand_as(relation.ticks)
-            seen = relations.sighted(scene, scene.agents.at[:, None], crowd, relation.ticks, index)
-            seen += relations.contest(scene, relation, relation.ticks, index)
+            seen = relations.relative_view(entities, entities.agents.at[:, None], group, relation.ticks, index)
+            seen += relations.competition(entities, relation, relation.ticks, index)
             columns.append(torch.cat(seen) * relations.exists(relation.ticks))
-            if not crowd.kind.fixed and not crowd.kind.is_grid:
-                columns.append(relations.neighbours(scene, crowd, crowd, 1)[:, :, None].expand(-1, -1, agents, -1))
+            if not group.kind.fixed and not group.kind.is_grid:
+                columns.append(relations.neighbours(entities, group, group, 1)[:, :, None].expand(-1, -1, agents, -1))
         # The controls that name nothing are told apart by their place before or after those that do.
         control = torch.arange(self.controls, device=own.device)
         spare = torch.stack(
@@ -303,4 +308,4 @@ class _PolicyRows:
             torch.nn.functional.pad(torch.cat(columns), (0, 0, 0, 0, shift, self.controls - things - shift))
         )
         if self.chosen is not None:
-            self.options.append(torch.stack(self._company()))
+            self.options.append(torch.stack(self._same_choice_counts()))

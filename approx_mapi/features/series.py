@@ -9,7 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.core.things import Leaf
+from approx_mapi.contract.things import Leaf
 from approx_mapi.features.probing import Experiment
 from approx_mapi.features.terms import ALL, Address, Term
 
@@ -74,7 +74,7 @@ def differs(one: Tensor, other: Tensor) -> Tensor:
     return (one != other) & ~(one.isnan() & other.isnan())
 
 
-class _Habits(NamedTuple):
+class _Statistics(NamedTuple):
     """How one number behaves."""
 
     codes: int
@@ -85,7 +85,7 @@ class _Habits(NamedTuple):
     changes: float
     step: float
 
-    def is_like(self, other: "_Habits") -> bool:
+    def is_like(self, other: "_Statistics") -> bool:
         shared = min(self.high, other.high) - max(self.low, other.low)
         overlaps = shared >= 0.4 * (max(self.high, other.high) - min(self.low, other.low))
         in_step = max(self.step, other.step) <= 2.5 * min(self.step, other.step) or 0 in (self.step, other.step)
@@ -116,7 +116,7 @@ class Tables:
             torch.cat([blank, *(it[name][..., None].flatten(1).double() for name in fixed)], 1)
             for it in experiment.leaves[:3]
         ]
-        self.habits = _habits(numbers[0], numbers[1], [types[name].codes for name, _ in self.addresses])
+        self.statistics = _statistics(numbers[0], numbers[1], [types[name].codes for name, _ in self.addresses])
         self.owners, self.speeds = _owners(numbers[0], numbers[1], numbers[2], experiment.deviates)
         self.tables: dict[str, list[list[Address]]] = defaultdict(list)
         self.others: list[Term] = []
@@ -152,7 +152,7 @@ class Tables:
         return self.owners[self.place[address]]
 
     def are_alike(self, one: Address, other: Address) -> bool:
-        return self.habits[self.place[one]].is_like(self.habits[self.place[other]])
+        return self.statistics[self.place[one]].is_like(self.statistics[self.place[other]])
 
     def series(self, addresses: Sequence[Address], is_cut: bool = False) -> Series:
         series = Series(Term.of(addresses, self.leaves), self.experiment, self.types, is_cut)
@@ -200,9 +200,9 @@ class Tables:
                     yield from (self.series(it, is_cut=True) for it in self._runs(left))
 
     def _share_a_scale(self, addresses: Sequence[Address]) -> bool:
-        habits = [self.habits[self.place[it]] for it in addresses]
-        narrowest = min((it.high - it.low for it in habits if it.high > it.low), default=torch.inf)
-        return max(it.high for it in habits) - min(it.low for it in habits) < _SCALES * narrowest
+        statistics = [self.statistics[self.place[it]] for it in addresses]
+        narrowest = min((it.high - it.low for it in statistics if it.high > it.low), default=torch.inf)
+        return max(it.high for it in statistics) - min(it.low for it in statistics) < _SCALES * narrowest
 
     def _runs(self, addresses: list[Address]) -> Iterator[list[Address]]:
         """Cut a vector into blocks, in each of which a few unlike numbers follow each other again and again."""
@@ -219,7 +219,7 @@ class Tables:
             addresses = addresses[length:]
 
 
-def _habits(before: Tensor, after: Tensor, codes: list[int]) -> list[_Habits]:
+def _statistics(before: Tensor, after: Tensor, codes: list[int]) -> list[_Statistics]:
     """Of each column of [rows, numbers]."""
     before, after = (it.nan_to_num(0, 0, 0) for it in (before, after))
     low, high, steps = before.amin(0), before.amax(0), (after - before).abs()
@@ -227,7 +227,7 @@ def _habits(before: Tensor, after: Tensor, codes: list[int]) -> list[_Habits]:
     levels = torch.where(is_flag, 1 + (low < high), 4 - (before == before.round()).all(0).long())
     step = steps.where(steps > 0, torch.nan).nanmedian(0).values.nan_to_num()
     columns = (it.tolist() for it in (levels, low, high, (steps > 0).double().mean(0), step))
-    return [_Habits(*it) for it in zip(codes, *columns, strict=True)]
+    return [_Statistics(*it) for it in zip(codes, *columns, strict=True)]
 
 
 def _owners(before: Tensor, after: Tensor, steered: Tensor, deviates: Tensor) -> tuple[list[int], set[int]]:

@@ -13,7 +13,7 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import shortest_path
 from torch import Tensor
 
-from approx_mapi.core.problem import Tables
+from approx_mapi.contract.devices import Tables
 
 FAR = 1 << 14
 """More ticks than any distance has."""
@@ -167,7 +167,7 @@ class Geometry(Tables):
         assert self.moves is not None
         return (places[:, None] + self.moves).clamp(min=0).minimum(self.extent[:, None])
 
-    def whereabouts(self, places: Tensor) -> Tensor:
+    def position_features(self, places: Tensor) -> Tensor:
         """Features [k, n, batch] of places as such: the room toward each edge, or which node it is."""
         if self.space.has_axes:
             return squash(torch.cat([places, self.extent - places]))

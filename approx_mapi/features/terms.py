@@ -2,13 +2,13 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
-from typing import Any, Literal, Self
+from typing import Literal, Self
 
 import torch
-from pydantic import BaseModel, model_validator
+from pydantic import BaseModel
 from torch import Tensor
 
-from approx_mapi.core.things import Leaf, Things
+from approx_mapi.contract.things import Leaf, Things
 
 Leaves = Mapping[str, Tensor]
 Address = tuple[str, tuple[int, ...]]
@@ -102,11 +102,6 @@ class Guess(BaseModel):
     agents: bool = False
     is_grid: bool = False
     attributes: dict[str, Term] = {}
-
-    @model_validator(mode="before")
-    @classmethod
-    def _from_format_2(cls, data: Any) -> Any:
-        return data | {"masks": [data["present"]]} if isinstance(data, dict) and data.get("present") else data
 
     @property
     def terms(self) -> list[Term]:

@@ -9,11 +9,13 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from approx_mapi.core.archive import read_archive, tensors_of, write_archive
-from approx_mapi.core.states import State, concatenate
+from approx_mapi.contract.states import State, concatenate
 from approx_mapi.errors import MapiError
+from approx_mapi.runtime.archive import read_archive, tensors_of, write_archive
 
 _KIND, _FORMAT = "dataset", 1
+TIE_BREAK = 0.05
+"""What the rollout control adds to its score, so that equal Q-factors do not make a policy waver."""
 
 
 @dataclass(frozen=True)
@@ -46,15 +48,15 @@ class Dataset:
         return float((self.controls != self.previous).float().mean())
 
     def soft_controls(self, temperature: float) -> Tensor:
-        """[states, agents, controls]: a softmax of the advantages, which leans to the rollout control in a tie."""
+        """[states, agents, controls]: a softmax of the advantages, which prefers the rollout control in a tie."""
         own = (
             torch.arange(self.q_factors.shape[2], device=self.controls.device)
             if self.candidates is None
             else self.candidates
         )
-        lean = 0.05 * (own == self.controls[..., None])
+        bonus = TIE_BREAK * (own == self.controls[..., None])
         return (
-            (lean - self.advantages / (temperature or 1.0)).masked_fill(self.q_factors.isinf(), -torch.inf).softmax(2)
+            (bonus - self.advantages / (temperature or 1.0)).masked_fill(self.q_factors.isinf(), -torch.inf).softmax(2)
         )
 
     def save(self, path: str | Path) -> None:

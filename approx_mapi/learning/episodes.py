@@ -7,13 +7,17 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.core import clock, noise
-from approx_mapi.core.problem import Policy, Problem
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import advance, ended, fading_stage, in_chunks, start_states
-from approx_mapi.core.states import State, concatenate, take
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.stages import advance, ended
+from approx_mapi.contract.states import State, concatenate, take
 from approx_mapi.errors import MapiError
 from approx_mapi.features.probing import typed
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.runtime import clock, noise
+from approx_mapi.simulation.episodes import fading_stage, in_chunks, start_states
+
+SAMPLED_HORIZONS = 1.5
+"""An endless discounted episode is sampled for so many times 1 / (1 - discount) stages, on average."""
 
 
 class Visits(NamedTuple):
@@ -22,7 +26,7 @@ class Visits(NamedTuple):
     states: State
     controls: Tensor  # [visits, agents]: the policy's own, even where an agent explored
     successor: Tensor  # [visits]: the visit that those controls led to, or -1
-    episode: Tensor  # [visits]: its episode, or its lane
+    episode: Tensor  # [visits]: its place among the parallel episodes
     stages: list[slice]  # the visits of each stage
 
 
@@ -65,7 +69,7 @@ def sample(problem: Problem, policy: Policy, episodes: int, cap: int, most: floa
     device = problem.device
     limits = torch.full((episodes,), float(cap), device=device)
     if fading_stage(problem) < torch.inf:
-        limits = limits.minimum(torch.empty_like(limits).exponential_((1 - problem.discount) / 1.5))
+        limits = limits.minimum(torch.empty_like(limits).exponential_((1 - problem.discount) / SAMPLED_HORIZONS))
     starts, keys = start_states(problem, episodes), noise.new_keys(episodes, device)
     return visit(problem, policy, starts, keys, limits, most)[0]
 

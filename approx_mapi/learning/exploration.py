@@ -5,10 +5,10 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from approx_mapi.core.constraints import feasible_choice, feasible_deviation
-from approx_mapi.core.controls import bounds
-from approx_mapi.core.problem import Policy, Problem
-from approx_mapi.core.states import State
+from approx_mapi.contract.constraints import feasible_choice, feasible_deviation
+from approx_mapi.contract.controls import bounds
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.states import State
 from approx_mapi.features.probing import typed
 from approx_mapi.learning.policy import NetworkPolicy
 

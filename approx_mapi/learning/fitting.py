@@ -7,12 +7,15 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from approx_mapi.core import clock
 from approx_mapi.learning.optimisers import Adam, Muon
 from approx_mapi.learning.ranks import Ranks
+from approx_mapi.runtime import clock
 
 _GRADIENT_NORM = 5.0
-_MOST_EPOCHS = 30
+"""Rare, costly outcomes would else wreck the optimisers' moments."""
+_MOST_EPOCHS, _HELD_OUT, _MOST_HELD_OUT = 30, 10, 4096
+_LEAST_PROGRESS, _COOLING = 0.999, 0.7
+"""A fit to convergence goes on while the held-out loss falls below this share, each time at a lower rate."""
 _DECAY, _GROWING_STEPS = 0.3, 200
 """Muon's steps do not shrink with the gradient, so without weight decay it learns the noise of scarce data.
 
@@ -56,14 +59,18 @@ class Fitter:
     def converge(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
         """Fit, `examples` at a time, until the loss on held-out rows stops falling. Returns that loss."""
         order = torch.randperm(count, device=self.ranks.device)
-        held_out, kept, least = order[: min(count // 10 + 1, 4096)], order[min(count // 10, 4096) :], math.inf
+        held_out, kept, least = (
+            order[: min(count // _HELD_OUT + 1, _MOST_HELD_OUT)],
+            order[min(count // _HELD_OUT, _MOST_HELD_OUT) :],
+            math.inf,
+        )
         for _ in range(_MOST_EPOCHS):
             self.fit(lambda rows: loss_of(kept[rows]), len(kept), examples, rate)
             with torch.no_grad():
                 loss = float(self.ranks.mean(loss_of(held_out)))
-            if not loss < 0.999 * least:
+            if not loss < _LEAST_PROGRESS * least:
                 break
-            least, rate = loss, 0.7 * rate
+            least, rate = loss, _COOLING * rate
         return loss
 
     def state_dict(self) -> list[dict[str, Any]]:

@@ -5,23 +5,23 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from approx_mapi.core.constraints import feasibility
-from approx_mapi.core.controls import bounds, require_choice
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.real_controls import sweep_around
-from approx_mapi.core.states import State, slices, take
-from approx_mapi.core.sweep import QFactors, sweep
-from approx_mapi.core.turns import best_start, sweep_in_order
+from approx_mapi.contract.constraints import feasibility
+from approx_mapi.contract.controls import bounds, require_choice
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.states import State, slices, take
 from approx_mapi.features.probing import SharedCost, typed
 from approx_mapi.learning.dataset import Dataset, joined
 from approx_mapi.learning.joint_moves import better_jointly
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.rollout.real_controls import sweep_around
+from approx_mapi.rollout.sweep import QFactors, sweep
+from approx_mapi.rollout.turns import best_start, sweep_in_order
 
 POINTS = 3
 """The real controls that an agent tries: its own, and one to each side."""
-_CROWD = 8
+_LARGE_TEAM = 8
 """In a larger team, one agent at a time is too slow a way out of a bad joint control."""
-_SCOUTING = 8
+_PILOT_PARTS = 8
 _WORTH_JOINING, _CLEAR_GAIN = 0.15, 0.05
 """As shares of the mean advantage: what joint moves must gain on average, and what one must gain to be taken."""
 
@@ -80,7 +80,11 @@ def _with_joint_moves(counting: Counting, swept: Dataset, agents: int) -> Datase
     A few states go first, and the others follow only if those gained enough.
     """
     problem, count, usual = counting.estimator.problem, len(swept), float(swept.advantages.mean())
-    controls, q_factors, first = swept.controls.clone(), swept.q_factors.clone(), max(count // _SCOUTING, min(count, 8))
+    controls, q_factors, first = (
+        swept.controls.clone(),
+        swept.q_factors.clone(),
+        max(count // _PILOT_PARTS, min(count, 8)),
+    )
     size = counting.estimator.states_at_once(agents * problem.max_controls)
     for start in (0, *range(first, count, size)):
         part = slice(start, start + size if start else first)
@@ -137,7 +141,7 @@ def _swept(
         )
         return Dataset(state, previous, bracket.controls, bracket.q_factors, bracket.candidates)
     allowed, controls = problem.allowed(state), previous
-    if restarts and not problem._plays_once and problem.team_size > _CROWD and problem.max_controls <= 4:
+    if restarts and not problem._plays_once and problem.team_size > _LARGE_TEAM and problem.max_controls <= 4:
         controls = best_start(q_factors, [previous, typed(problem, problem.base_policy(state))], allowed, feasible)
     if tried is not None:
         allowed = allowed & tried

@@ -10,15 +10,15 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from approx_mapi.core import clock, noise
-from approx_mapi.core.copies import notes
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import advance, ended
-from approx_mapi.core.states import State, batch_size, leaves, slices, take, take_rows
-from approx_mapi.core.sweep import QFactors
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.stages import advance, ended
+from approx_mapi.contract.states import State, batch_size, leaves, slices, take, take_rows
 from approx_mapi.features.probing import Probe, agree, disturbed, some_stages
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.rollout.sweep import QFactors
+from approx_mapi.runtime import clock, noise
+from approx_mapi.runtime.copies import notes
 
 _MOST_CONTROLS = 8
 _ROWS_AT_ONCE = 2**14

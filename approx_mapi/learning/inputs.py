@@ -6,7 +6,7 @@ from typing import TypeVar
 import torch
 from torch import Tensor
 
-from approx_mapi.core.states import mapped
+from approx_mapi.contract.states import mapped
 
 T = TypeVar("T")
 

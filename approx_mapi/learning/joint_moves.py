@@ -5,11 +5,11 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from approx_mapi.core.constraints import feasibility
-from approx_mapi.core.controls import random_controls
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.states import State, take
-from approx_mapi.core.sweep import QFactors
+from approx_mapi.contract.constraints import feasibility
+from approx_mapi.contract.controls import random_controls
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.states import State, take
+from approx_mapi.rollout.sweep import QFactors
 
 _PAIRS_AN_AGENT = 2
 

@@ -8,8 +8,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from approx_mapi.core.hardware import has_fast_bf16
-from approx_mapi.core.states import slices
+from approx_mapi.contract.states import slices
+from approx_mapi.runtime.hardware import has_fast_bf16
 
 _CPU_BLOCK = 8192
 """Rows whose activations stay in a CPU's cache."""

@@ -10,33 +10,39 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from approx_mapi.core import noise
-from approx_mapi.core.archive import tensors_of
-from approx_mapi.core.hardware import compiled
-from approx_mapi.core.long_run import LongRun
-from approx_mapi.core.problem import Policy, Problem, altered
-from approx_mapi.core.simulation import can_end
-from approx_mapi.core.states import State, concatenate, take
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.stages import can_end
+from approx_mapi.contract.states import State, concatenate, take
 from approx_mapi.learning import dataset as datasets
-from approx_mapi.learning import lessons
+from approx_mapi.learning import policy_targets
 from approx_mapi.learning.dataset import Dataset
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.improvement import improve
 from approx_mapi.learning.inputs import joined, rows_of
-from approx_mapi.learning.lessons import Exercise, Lesson
 from approx_mapi.learning.log import Log
 from approx_mapi.learning.played import PlayedSource
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.policy_targets import Examples, Targets
 from approx_mapi.learning.ranks import Ranks
-from approx_mapi.learning.scoring import Score, Trial
+from approx_mapi.learning.scoring import Score, ScoredEpisodes
 from approx_mapi.learning.simulated import SimulatedSource
 from approx_mapi.learning.sizes import Sizes
 from approx_mapi.learning.source import FIRST_FITS, Round, Source
 from approx_mapi.learning.speed import SpeedFollower
+from approx_mapi.runtime import noise
+from approx_mapi.runtime.archive import tensors_of
+from approx_mapi.runtime.copies import altered
+from approx_mapi.simulation.compiling import compiled
+from approx_mapi.simulation.long_run import LongRun
 
 _ROUNDS_FOR_A_REPLAY = 6
+"""The replayed targets grow by a round's in so many, since those of the first policies are soon stale."""
 _STEADY_ROUNDS = 50
 """After so many, the learning rate falls as one over the root of their number."""
+_LAST_SPREAD, _SPREAD_TO_ANNEAL = 0.03, 0.07
+"""How far a real control's trials reach, as shares of its range: wide at first, and exact at the end."""
+_WATCHED_STATES = 256
+"""Enough for the metric of agreement."""
 
 
 @dataclass(frozen=True)
@@ -62,8 +68,8 @@ class Position:
     """Of all iterations."""
     samples: Any
     """What the source of Q-factors hands from one round to the next."""
-    replay: tuple[tuple[Lesson, Exercise], ...]
-    base: Trial
+    replay: tuple[tuple[Targets, Examples], ...]
+    base: ScoredEpisodes
     is_new: bool
     """Whether the current policy is still the base policy."""
 
@@ -96,18 +102,17 @@ class Learner:
                     dataset, scale, chances = self._improve(improving, samples, share)
                     improved.append(dataset)
                 with log.phase("fit_policy", number, round_):
-                    # The first policies change fast, and what was true of them is soon stale.
                     kept = min(fitting.replay, 1 + now.earlier // _ROUNDS_FOR_A_REPLAY)
-                    replay = [*replay, self._lesson(dataset, scale, is_new, chances)][-kept:]
-                    self._fit_policy([exercise for _, exercise in replay], rate, share, is_new)
+                    replay = [*replay, self._targets(dataset, scale, is_new, chances)][-kept:]
+                    self._fit_policy([examples for _, examples in replay], rate, share, is_new)
                 samples = self.source.evaluate(samples, now, rate)
         with log.phase("score", number):
-            played = self._trial(self.policy, samples)
+            played = self._scored(self.policy, samples)
             score = played.score(self.policy.problem, at.base)
             log.record({"cost/iterate": score.cost})
         if self.ranks.size > 1:
             log.record({"ranks/waiting": (self.ranks.seconds_waited - waited) / (time.perf_counter() - started)})
-        costs = played.charged(self.policy.problem, at.base)
+        costs = played.penalised(self.policy.problem, at.base)
         iteration = Iteration(
             number, self.policy, self._of_all_ranks(datasets.joined(improved)), score, log.collected(), costs
         )
@@ -119,7 +124,7 @@ class Learner:
         with self.log.phase("evaluate", 0):
             samples = self.source.start(policy, probed)
         with self.log.phase("score", 0):
-            base = self._base_trial(samples)
+            base = self._base_scored(samples)
         self.log.collected()
         return Position(0, 0, 0, samples, (), base, is_new=probed is not None)
 
@@ -140,27 +145,25 @@ class Learner:
         self.policy_fitter.load_state_dict(state["optimisers"]["policy"])
         self.source.fitter.load_state_dict(state["optimisers"]["value"])
         number, ranks, replay = state["number"], self.ranks, []
-        samples = self.source.restore(state, number, round_ := state.get("last_round", self.sizes.rounds - 1))
-        for fields, *parts in state["replay"][ranks.rank] if len(state.get("replay", ())) == ranks.size else ():
+        samples = self.source.restore(state, number, round_ := state["last_round"])
+        for fields, *parts in state["replay"][ranks.rank] if len(state["replay"]) == ranks.size else ():
             if (states := self.problem._restored(fields)) is not None:
-                lesson = Lesson(states, *(it.to(ranks.device) for it in parts))
-                replay.append((lesson, lessons.exercise_of(self.policy, lesson)))
-        base = Trial(*state["base"]) if "base" in state else self._base_trial(samples)
+                targets = Targets(states, *(it.to(ranks.device) for it in parts))
+                replay.append((targets, policy_targets.examples_of(self.policy, targets)))
+        base = ScoredEpisodes(*state["base"]) if "base" in state else self._base_scored(samples)
         self.log.collected()
-        return Position(
-            number, round_, state.get("rounds", number * self.sizes.rounds), samples, tuple(replay), base, False
-        )
+        return Position(number, round_, state["rounds"], samples, tuple(replay), base, False)
 
     def _improve(self, policy: Policy, samples: Any, annealing: float) -> tuple[Dataset, float, Tensor | None]:
         """Sweep at some sampled states. Also returns the mean advantage, and each control's chance of a trial."""
         sizes, (estimator, states, controls) = self.sizes, self.source.to_improve(policy, samples)
         chosen = torch.randperm(len(controls), device=self.ranks.device)[: self.ranks.share(sizes.improved)]
-        states, spread = take(states, chosen), 0.03 + 0.07 * annealing
+        states, spread = take(states, chosen), _LAST_SPREAD + _SPREAD_TO_ANNEAL * annealing
         shared_cost = self.policy.shared_cost
         controls = self.policy.proposal(states) if shared_cost and policy is self.policy else controls[chosen]
         chances, tried = None, None
         if self.settings.improvement.selective and policy is self.policy:
-            chances = lessons.chances_of_trial(self.policy, states, controls)
+            chances = policy_targets.chances_of_trial(self.policy, states, controls)
             tried = torch.rand_like(chances) < chances
         dataset, count = improve(estimator, states, controls, sizes.agents, spread, shared_cost, tried)
         weights = ~dataset.q_factors.isinf() / (1 if chances is None else chances)
@@ -182,23 +185,23 @@ class Learner:
         others = self.ranks.gathered(self.ranks.rank and replace(own, states=tensors_of(own.states)))[1:]
         return datasets.joined([own, *(replace(it, states=self.problem._restored(it.states)) for it in others if it)])
 
-    def _lesson(
+    def _targets(
         self, dataset: Dataset, advantage: float, is_new: bool, chances: Tensor | None
-    ) -> tuple[Lesson, Exercise]:
+    ) -> tuple[Targets, Examples]:
         settings, is_blank = self.settings.improvement, is_new and not self._sees_base
-        return lessons.lesson_of(
+        return policy_targets.targets_of(
             self.policy, dataset, settings, self.sizes.temperature * advantage or 1.0, is_blank, chances
         )
 
-    def _fit_policy(self, exercises: list[Exercise], rate: float, annealing: float, is_new: bool) -> None:
-        everything, latest = joined(exercises), rows_of(exercises[-1], slice(0, 256))
-        examples = self.sizes.policy_epochs * self.sizes.improved
+    def _fit_policy(self, replayed: list[Examples], rate: float, annealing: float, is_new: bool) -> None:
+        everything, latest = joined(replayed), rows_of(replayed[-1], slice(_WATCHED_STATES))
+        count = self.sizes.policy_epochs * self.sizes.improved
         if is_new:  # a network that does not see the base policy has that to learn as well
-            examples *= FIRST_FITS if self._sees_base else 2 * FIRST_FITS
+            count *= FIRST_FITS if self._sees_base else 2 * FIRST_FITS
         loss = self.policy_fitter.fit(
-            lambda rows: lessons.loss(self.policy, rows_of(everything, rows), annealing),
+            lambda rows: policy_targets.loss(self.policy, rows_of(everything, rows), annealing),
             len(everything.scores),
-            examples,
+            count,
             rate,
         )
         self.log.record({"loss/policy": loss})
@@ -208,34 +211,34 @@ class Learner:
             agrees = scores.argmax(2) == latest.controls
             self.log.record({"improvement/agreement": float(agrees.float().mean())})
 
-    def _base_trial(self, samples: Any) -> Trial:
+    def _base_scored(self, samples: Any) -> ScoredEpisodes:
         if (pilot := self.source.pilot) and self.policy.problem.average:
-            return Trial(pilot.costs, torch.zeros_like(pilot.costs, dtype=torch.bool))
-        return self._trial(self.policy.problem.base_policy, samples)
+            return ScoredEpisodes(pilot.costs, torch.zeros_like(pilot.costs, dtype=torch.bool))
+        return self._scored(self.policy.problem.base_policy, samples)
 
-    def _trial(self, policy: Policy, samples: Any) -> Trial:
+    def _scored(self, policy: Policy, samples: Any) -> ScoredEpisodes:
         """The scoring episodes of all ranks."""
         with noise.seeded(self.settings.seed, "score", self.ranks.rank):
-            own = self.source.trial(policy, self.ranks.even_share(self.sizes.episodes), samples)
+            own = self.source.score_episodes(policy, self.ranks.even_share(self.sizes.episodes), samples)
         return concatenate(self.ranks.everyones(own))
 
     @property
     def _sees_base(self) -> bool:
-        return bool((reading := self.policy.features.reading) and reading.sees_base)
+        return bool((schema := self.policy.features.schema) and schema.sees_base)
 
 
 def _for_training(policy: NetworkPolicy) -> Problem:
-    """The problem under the training discount, and without its rent.
+    """The problem under the training discount, and less the policy's `cost_offset` at each stage.
 
     The networks cannot see a time limit coming, so a stage that meets one pays for the rest of the task.
     """
     problem, settings = policy.problem, policy.settings
     changes: dict[str, Any] = {"discount": settings.evaluation.discount or problem.discount, "average": False}
-    if policy.rent or not can_end(problem):
+    if policy.cost_offset or not can_end(problem):
 
         def step(state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
             following, cost = problem.step(state, controls, draws)
-            return following, cost - (-policy.rent if problem.maximize else policy.rent)
+            return following, cost - (-policy.cost_offset if problem.maximize else policy.cost_offset)
 
         changes["step"] = step
     elif problem._is_environment and not problem._plays_once:
@@ -243,7 +246,7 @@ def _for_training(policy: NetworkPolicy) -> Problem:
         def bootstrapped(state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
             following, payoff = problem.step(state, controls, draws)
             if len(rows := problem._is_truncated(following).nonzero()[:, 0]):
-                rest = changes["discount"] * policy.cost_above_rent(take(following, rows))
+                rest = changes["discount"] * policy.relative_cost(take(following, rows))
                 payoff = payoff.index_add(0, rows, (-rest if problem.maximize else rest).to(payoff.dtype))
             return following, payoff
 

@@ -7,9 +7,9 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from statistics import fmean
 
-from approx_mapi.core import noise
 from approx_mapi.errors import MapiError
 from approx_mapi.learning.ranks import Ranks
+from approx_mapi.runtime import noise
 
 _TOTALS, _ADDED = ("seconds/", "states/"), ("states/", "throughput/")
 """Metrics that add up over the rounds, and over the ranks."""

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from approx_mapi.config.settings import NetworkSettings
-from approx_mapi.core.problem import Entities
+from approx_mapi.contract.problem import Entities
 from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.inputs import rows_of
 from approx_mapi.learning.kernels import activated, fp32, in_blocks, row_major, smoothly, summed
@@ -18,6 +18,12 @@ WIDTH = 64
 _MINOR_WIDTH = 32
 _BASE_LEAD = 2.0
 """How far an untrained network prefers the base policy's control."""
+_LEAST_SPREAD = 0.1
+"""Of a feature's span, so that a rare flag is not blown up."""
+_SMALL_SET, _SMALL_EXPONENT, _LARGE_EXPONENT = 16, 0.5, 0.75
+"""A sum is divided by a power of its set's size. The terms of a large set are more alike, and add up faster."""
+_LEAST_SCALE = 0.05
+"""Of the costs' size, where the first policy's hardly vary."""
 
 
 class Encoder(nn.Module):
@@ -42,7 +48,7 @@ class Encoder(nn.Module):
         span = rows.amax(0) - rows.amin(0)
         varies = span > 1e-6 * rows.abs().amax(0)
         self.mean.copy_(rows.mean(0).where(varies, rows[0]))
-        self.gain.copy_(torch.where(varies, 1 / rows.std(0, correction=0).maximum(span / 10), 1))
+        self.gain.copy_(torch.where(varies, 1 / rows.std(0, correction=0).maximum(_LEAST_SPREAD * span), 1))
         # A feature that is constant here may vary on another instance, where it should do no harm.
         self.get_parameter("layers.0.weight").mul_(varies)
 
@@ -261,9 +267,10 @@ class ValueNetwork(nn.Module):
         if self.encoder is not None:
             self.encoder.calibrate(inputs.major[0].rows[inputs.major[0].present])
         for pool, entities in zip(self.pools, inputs.major + inputs.minor, strict=False):
-            pool.calibrate(entities, 0.5 if entities.present.shape[1] <= 16 else 0.75)  # type: ignore[operator]
+            exponent = _SMALL_EXPONENT if entities.present.shape[1] <= _SMALL_SET else _LARGE_EXPONENT
+            pool.calibrate(entities, exponent)  # type: ignore[operator]
         self.offset.fill_(costs.mean())
-        self.scale.fill_(max(float(costs.std(correction=0)), 0.05 * float(costs.abs().mean())) or 1.0)
+        self.scale.fill_(max(float(costs.std(correction=0)), _LEAST_SCALE * float(costs.abs().mean())) or 1.0)
 
     def forward(self, inputs: ValueInput) -> Tensor:
         """Cost-to-go [batch]."""

@@ -7,28 +7,28 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.core import noise
-from approx_mapi.core.long_run import LongRun
-from approx_mapi.core.problem import Policy, Problem
-from approx_mapi.core.simulation import played_in_waves
-from approx_mapi.core.states import State, concatenate, take
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.states import State, concatenate, take
 from approx_mapi.features.probing import live_starts, typed
 from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.inputs import rows_of
-from approx_mapi.learning.lanes import quitting_chance
 from approx_mapi.learning.log import Log
+from approx_mapi.learning.parallel_episodes import quitting_chance
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.q_network import LearnedEstimator, QNetwork
 from approx_mapi.learning.ranks import Ranks
-from approx_mapi.learning.scoring import Trial
-from approx_mapi.learning.source import FIRST_FITS, Round, Source, Swept
+from approx_mapi.learning.scoring import ScoredEpisodes
+from approx_mapi.learning.source import FIRST_FITS, Round, Source, SweepInput
 from approx_mapi.learning.transitions import Replay, Transitions, joined, play
+from approx_mapi.runtime import noise
+from approx_mapi.simulation.episodes import played_in_waves
+from approx_mapi.simulation.long_run import LongRun
 
 _MOST_SIDE_BY_SIDE = 64
 _FIRST_SIGNALS = 100
 """Stages with an unusual cost, or that end an episode."""
-_BLIND_EXPLORATION = 1.5
+_SPARSE_EXPLORATION = 1.5
 """How much more the episodes stray until then."""
 
 
@@ -62,16 +62,16 @@ class PlayedSource(Source[Played]):
             self.network = QNetwork(policy, policy.example_inputs)
         self.fitter = Fitter(self.network, ranks, self.sizes.value_batch)
         wanted = math.ceil(ranks.share(self.sizes.sampled) / self.sizes.stages)
-        self.stretches = math.ceil(wanted / _MOST_SIDE_BY_SIDE)
+        self.segments = math.ceil(wanted / _MOST_SIDE_BY_SIDE)
         """Of a round."""
-        self.side_by_side = math.ceil(wanted / self.stretches)
-        self.replay = Replay(self.sizes.value_replay * self.stretches)
+        self.side_by_side = math.ceil(wanted / self.segments)
+        self.replay = Replay(self.sizes.value_replay * self.segments)
 
     def start(self, policy: Policy, probed: State | None) -> Played:
         running = live_starts(self.problem, self.side_by_side)
         for _ in range(FIRST_FITS):
             running = self._play(policy, running, 1.0)
-        played = joined(self.replay.stretches)
+        played = joined(self.replay.segments)
         if probed is not None:
             self.calibrate(concatenate([self.problem._for_replay(probed), played.states]), self._rough_costs(played))
         self.network.advantage.calibrate(self.policy.policy_inputs(played.states))
@@ -81,25 +81,25 @@ class PlayedSource(Source[Played]):
             self._fit(examples, costs, self.settings.fitting.learning_rate)
         return Played(running, states, examples.own)
 
-    def to_improve(self, policy: Policy, at: Played) -> Swept:
+    def to_improve(self, policy: Policy, at: Played) -> SweepInput:
         estimator = LearnedEstimator(self.problem, policy, 0, None, 1, networks=self.policy, q_network=self.network)
-        return Swept(estimator, at.states, at.controls)
+        return SweepInput(estimator, at.states, at.controls)
 
     def evaluate(self, at: Played, now: Round, rate: float) -> Played:
         with self.log.phase("sample", now.iteration, now.place):
             running = self._play(self.policy, at.running, now.annealing)
-            self.log.record({"states/sampled": self.stretches * self.sizes.stages * self.side_by_side})
+            self.log.record({"states/sampled": self.segments * self.sizes.stages * self.side_by_side})
         with self.log.phase("evaluate", now.iteration, now.place):
-            replayed = self.replay.sample(self.stretches * self.sizes.value_epochs)
+            replayed = self.replay.sample(self.segments * self.sizes.value_epochs)
             examples, costs, states = self._evaluate(replayed, is_own=False)
         with self.log.phase("fit_value", now.iteration, now.place):
             self._fit(examples, costs, rate)
         return Played(running, states, examples.own)
 
-    def trial(self, policy: Policy, episodes: int, at: Played) -> Trial:
+    def score_episodes(self, policy: Policy, episodes: int, at: Played) -> ScoredEpisodes:
         outcome = played_in_waves(self.policy.problem, policy, episodes, self.scored_stages)
         costs = outcome.costs / outcome.stages if self.policy.problem.average else outcome.costs
-        return Trial(costs.double().cpu(), outcome.truncated.cpu())
+        return ScoredEpisodes(costs.double().cpu(), outcome.truncated.cpu())
 
     def state_dict(self, at: Played) -> dict[str, Any]:
         return {"advantages": self.network.advantage.state_dict()}
@@ -111,21 +111,21 @@ class PlayedSource(Source[Played]):
             running = live_starts(self.problem, self.side_by_side)
             for _ in range(FIRST_FITS * self.sizes.value_epochs):
                 running = self._play(self.policy, running, 1.0)
-            examples, _, states = self._evaluate(self.replay.sample(self.stretches * self.sizes.value_epochs), False)
+            examples, _, states = self._evaluate(self.replay.sample(self.segments * self.sizes.value_epochs), False)
         return Played(running, states, examples.own)
 
     def _play(self, policy: Policy, running: State, annealing: float) -> State:
-        exploration = self.sizes.exploration * (1 + annealing) / 2 * (1 + _BLIND_EXPLORATION * self._blindness)
-        for _ in range(self.stretches):
-            stretch, running = play(self.problem, policy, running, self.sizes.stages, exploration, self.quitting)
-            self.replay.add(stretch)
-            self.log.count("unusual_costs", int(((stretch.costs != stretch.costs.median()) & stretch.is_taken).sum()))
-            self.log.count("endings", int(((stretch.successor < 0) & stretch.is_taken).sum()))
-        self.log.count("steps", self.stretches * self.sizes.stages * self.side_by_side * self.ranks.size)
+        exploration = self.sizes.exploration * (1 + annealing) / 2 * (1 + _SPARSE_EXPLORATION * self._sparsity)
+        for _ in range(self.segments):
+            segment, running = play(self.problem, policy, running, self.sizes.stages, exploration, self.quitting)
+            self.replay.add(segment)
+            self.log.count("unusual_costs", int(((segment.costs != segment.costs.median()) & segment.is_taken).sum()))
+            self.log.count("endings", int(((segment.successor < 0) & segment.is_taken).sum()))
+        self.log.count("steps", self.segments * self.sizes.stages * self.side_by_side * self.ranks.size)
         return running
 
     @property
-    def _blindness(self) -> float:
+    def _sparsity(self) -> float:
         """1 while all stages have cost the same and no episode has ended, falling to 0 as that changes."""
         signals = sum(self.log.played.get(it, 0) for it in ("unusual_costs", "endings"))
         return max(0.0, 1 - signals / _FIRST_SIGNALS)
@@ -160,8 +160,8 @@ class PlayedSource(Source[Played]):
             q_factors = values[rows] + self.network.excess(*examples[1:])
         following = torch.cat([values, values.new_zeros(1)])[played.successor[rows]]
         errors = played.costs[rows] + self.problem.discount * following - q_factors
-        if self._blindness:
-            errors -= self._blindness * self._novelty(inputs)
+        if self._sparsity:
+            errors -= self._sparsity * self._novelty(inputs)
         decay = self.problem.discount * self.sizes.trace
         traced = _traced(torch.zeros_like(values).index_put((rows,), errors), played.successor, decay)[rows]
         self.log.record({"value/error_on_fresh_states": float(traced.double().square().mean().sqrt())})

@@ -9,25 +9,25 @@ import torch
 from torch import Tensor
 
 from approx_mapi.config.settings import Settings
-from approx_mapi.core import clock
-from approx_mapi.core.constraints import feasible_between, feasible_choice
-from approx_mapi.core.controls import as_list, bounds, require_choice
-from approx_mapi.core.explanation import Choice, explain_state
-from approx_mapi.core.hardware import standard_torch
-from approx_mapi.core.intake import batch_of_one
-from approx_mapi.core.problem import Problem, Value
-from approx_mapi.core.repeats import once_each
-from approx_mapi.core.simulation import ended, in_chunks
-from approx_mapi.core.states import State, batch_size, leaves, map_fields, slices, take
+from approx_mapi.contract.constraints import feasible_between, feasible_choice
+from approx_mapi.contract.controls import as_list, bounds, require_choice
+from approx_mapi.contract.dtypes import standard_torch
+from approx_mapi.contract.problem import Problem, Value
+from approx_mapi.contract.stages import ended
+from approx_mapi.contract.states import State, batch_size, fields_of, leaves, map_fields, slices, take
 from approx_mapi.errors import MapiError
 from approx_mapi.features.probing import typed
-from approx_mapi.features.reading import Reading
 from approx_mapi.features.rows import Features, PolicyInput, ValueInput
+from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.learning.inputs import joined
 from approx_mapi.learning.networks import FORBIDDEN, PolicyNetwork, ValueNetwork
+from approx_mapi.rollout.explanation import Choice, explain_state
+from approx_mapi.runtime import clock
+from approx_mapi.simulation.episodes import in_chunks
+from approx_mapi.simulation.repeats import once_each
 
 HUGE_TEAM = 128
-_LEANING = 0.3
+_BIAS = 0.3
 _CPU_NUMBERS = 2**21
 
 
@@ -41,30 +41,32 @@ def _pieces(state: State, most: int) -> Iterator[State]:
         yield take(state, part)
 
 
-def _leanings(scores: Tensor) -> Tensor:
-    """A small fixed taste [agents, controls] of each agent, so that like agents change their minds a few at a time."""
+def _biases(scores: Tensor) -> Tensor:
+    """Small fixed biases [agents, controls], so that like agents change their controls a few at a time."""
     agent, control = (torch.arange(size, dtype=torch.float64, device=scores.device) for size in scores.shape[1:])
-    return (_LEANING * (2 * (agent[:, None] * (control + 2.5).sqrt()).frac() - 1)).float()
+    return (_BIAS * (2 * (agent[:, None] * (control + 2.5).sqrt()).frac() - 1)).float()
 
 
 class NetworkPolicy:
     """Use `act`, `value`, `decide` and `explain` on states from outside. Calling the policy itself skips their checks.
 
-    Without a `reading`, the networks see the problem's own features. The value network leaves out `rent`, the part
-    of a stage's cost that nothing changes.
+    Without a `schema`, the networks see the problem's own features. The value network leaves out `cost_offset`, the
+    part of a stage's cost that nothing changes.
     """
 
     is_base = False
     """True if training found nothing better than the base policy, whose controls this one then gives."""
 
-    def __init__(self, problem: Problem, settings: Settings, reading: Reading | None = None, rent: float = 0.0) -> None:
-        self.problem, self.settings, self.rent = problem, settings, rent
-        self.features = features = Features(problem, reading)
+    def __init__(
+        self, problem: Problem, settings: Settings, schema: FeatureSchema | None = None, cost_offset: float = 0.0
+    ) -> None:
+        self.problem, self.settings, self.cost_offset = problem, settings, cost_offset
+        self.features = features = Features(problem, schema)
         self.autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
         """Lowers the precision of the networks alone, never of the problem's own arithmetic."""
         if problem.control_ranges is not None and settings.network.heads == "sequential":
             raise MapiError("network.heads: real controls need independent heads")
-        self.shared_cost = reading.shared_cost if reading and settings.network.heads == "independent" else None
+        self.shared_cost = schema.shared_cost if schema and settings.network.heads == "independent" else None
         example = map_fields(lambda field: field.to(problem.device), problem.example())
         inputs = features.for_policy(example), features.for_value(example)
         self.example_inputs = inputs[0]
@@ -100,7 +102,7 @@ class NetworkPolicy:
 
         `stage` is for a problem with a horizon whose state does not tell it.
         """
-        require_choice(self.problem, state := batch_of_one(self.problem, state, stage))
+        require_choice(self.problem, state := self.problem._batch_of_one(state, stage))
         return as_list(self.problem, self(state)[0])
 
     def action(self, observation: Any, info: Any = None) -> Any:
@@ -115,7 +117,7 @@ class NetworkPolicy:
     ) -> list[Choice]:
         """For each agent at one state: the base control, the learned one, and the Q-factors with their errors."""
         return explain_state(
-            self.problem, self, batch_of_one(self.problem, state, stage), samples, seed, self.true_value
+            self.problem, self, self.problem._batch_of_one(state, stage), samples, seed, self.true_value
         )
 
     @property
@@ -154,7 +156,7 @@ class NetworkPolicy:
         with self.autocast():
             scores = self.policy_network.scores(inputs)
         if self.settings.improvement.independent and problem.team_size > HUGE_TEAM:
-            scores = scores + _leanings(scores)
+            scores = scores + _biases(scores)
         if self.shared_cost:
             scores, team, idle = scores[:, :-1], scores[:, -1], self.shared_cost.idle
             is_idle = (team[:, 0] > team[:, 1]) & inputs.allowed[..., idle].all(1) & is_gated
@@ -167,15 +169,15 @@ class NetworkPolicy:
 
     def cost_to_go(self, state: State) -> Tensor:
         """[batch], under the discount that it was trained with."""
-        value = self.cost_above_rent(state)
-        if not self.rent:
+        value = self.relative_cost(state)
+        if not self.cost_offset:
             return value
         horizon, discount = self.problem.horizon, self.settings.evaluation.discount or self.problem.discount
         left = torch.inf if horizon is None else horizon - state.stage
-        return value + self.rent * (left if discount == 1 else (1 - discount**left) / (1 - discount))
+        return value + self.cost_offset * (left if discount == 1 else (1 - discount**left) / (1 - discount))
 
     @torch.no_grad()
-    def cost_above_rent(self, state: State) -> Tensor:
+    def relative_cost(self, state: State) -> Tensor:
         return once_each(self.values_of_each, state)
 
     @torch.no_grad()
@@ -209,7 +211,6 @@ class NetworkPolicy:
         self.value_network.load_state_dict(weights["value"])
 
     def _checked(self, state: Any) -> State:
-        fields = state._asdict() if hasattr(state, "_asdict") else state
-        if not isinstance(fields, Mapping):
+        if (fields := fields_of(state)) is None:
             raise MapiError(f"expected a state from problem.state_from(...), got {type(state).__name__}")
         return self.problem.state_from(**fields)

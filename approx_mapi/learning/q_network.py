@@ -6,14 +6,14 @@ import torch
 from torch import Tensor, nn
 
 from approx_mapi.config.settings import NetworkSettings
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.states import State
-from approx_mapi.core.sweep import QFactors
+from approx_mapi.contract.states import State
 from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.inputs import rows_of
 from approx_mapi.learning.kernels import fp32
 from approx_mapi.learning.networks import PolicyNetwork
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.rollout.sweep import QFactors
 
 _ADVANTAGE_SCALE = 0.3
 """Controls differ less in their costs than states do."""

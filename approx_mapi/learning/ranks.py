@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from approx_mapi.config.settings import Settings
-from approx_mapi.core.copies import moved
-from approx_mapi.core.hardware import has_fast_bf16, resolve_device
+from approx_mapi.contract.devices import moved
+from approx_mapi.runtime.hardware import has_fast_bf16, resolve_device
 
 T = TypeVar("T")
 

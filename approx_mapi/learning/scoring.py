@@ -6,13 +6,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.core import noise
-from approx_mapi.core.intervals import interval
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import can_end, in_chunks, simulate, start_states
-from approx_mapi.core.states import State
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.stages import can_end
+from approx_mapi.contract.states import State
 from approx_mapi.learning.episodes import traced_costs, visit
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.runtime import noise
+from approx_mapi.runtime.intervals import interval
+from approx_mapi.simulation.episodes import in_chunks, simulate, start_states
 
 _SCORED_WEIGHT = 0.02
 """Once discounting leaves less than this, the value network stands in for the rest of an episode."""
@@ -24,22 +25,22 @@ class Score(NamedTuple):
     truncated: int
 
 
-class Trial(NamedTuple):
+class ScoredEpisodes(NamedTuple):
     """A policy's scoring episodes."""
 
     costs: Tensor  # [episodes]
     unfinished: Tensor  # [episodes]
 
-    def charged(self, problem: Problem, base: "Trial") -> Tensor:
+    def penalised(self, problem: Problem, base: "ScoredEpisodes") -> Tensor:
         """The costs [episodes]. Without a discount, one that was cut also pays for the base policy's worst."""
-        return self.costs + self.unfinished * fine(problem, base.costs)
+        return self.costs + self.unfinished * truncation_penalty(problem, base.costs)
 
-    def score(self, problem: Problem, base: "Trial") -> Score:
-        costs = self.charged(problem, base)
+    def score(self, problem: Problem, base: "ScoredEpisodes") -> Score:
+        costs = self.penalised(problem, base)
         return Score(float(costs.mean()), interval(costs), int(self.unfinished.sum()))
 
 
-def fine(problem: Problem, base_costs: Tensor) -> float:
+def truncation_penalty(problem: Problem, base_costs: Tensor) -> float:
     """What walking in circles is taken to cost after the cut."""
     return max(float(base_costs.max()), 0.0) if problem.discount == 1 else 0.0
 
@@ -50,7 +51,7 @@ def scored_stages(problem: Problem, cap: int) -> int:
     return min(cap, math.ceil(math.log(_SCORED_WEIGHT) / math.log(problem.discount)))
 
 
-def trial(one_step: Estimator, episodes: int, stages: int, starts: State | None = None) -> Trial:
+def score_episodes(one_step: Estimator, episodes: int, stages: int, starts: State | None = None) -> ScoredEpisodes:
     """The estimator's policy on the episodes that the current seed gives, or from `starts`.
 
     Where there is noise, its value function serves as a control variate: it takes each episode's luck out of its
@@ -62,7 +63,7 @@ def trial(one_step: Estimator, episodes: int, stages: int, starts: State | None 
     assert value is not None
     if problem.noise_size == 0 and not problem.average:
         costs, _, unfinished = simulate(problem, policy, starts, keys, stages, value if problem.discount < 1 else None)
-        return Trial(costs.double().cpu(), unfinished.cpu())
+        return ScoredEpisodes(costs.double().cpu(), unfinished.cpu())
     visits, unfinished = visit(problem, policy, starts, keys, torch.full((episodes,), stages, device=problem.device))
     if problem.average:
         late = slice(visits.stages[len(visits.stages) // 4].start, None)
@@ -71,4 +72,4 @@ def trial(one_step: Estimator, episodes: int, stages: int, starts: State | None 
     else:
         first, traced = visits.stages[0], traced_costs(one_step, visits, trace=1)[0]
         costs = traced.new_zeros(episodes).index_put((visits.episode[first],), traced[first])
-    return Trial(costs.double().cpu(), (unfinished & (can_end(problem) and not problem.average)).cpu())
+    return ScoredEpisodes(costs.double().cpu(), (unfinished & (can_end(problem) and not problem.average)).cpu())

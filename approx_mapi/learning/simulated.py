@@ -7,30 +7,34 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.core import noise
-from approx_mapi.core.archive import tensors_of
-from approx_mapi.core.long_run import LongRun
-from approx_mapi.core.problem import Policy, Problem, altered
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.simulation import can_end, simulate, start_states
-from approx_mapi.core.states import State, batch_size, concatenate, take
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.stages import can_end
+from approx_mapi.contract.states import State, batch_size, concatenate, take
 from approx_mapi.features.rows import ValueInput
 from approx_mapi.learning.episodes import Visits, sample, traced_costs
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.independence import IndependentEstimator
 from approx_mapi.learning.inputs import joined, rows_of
-from approx_mapi.learning.lanes import STAGES, Lanes, lanes_at, resized, walk
 from approx_mapi.learning.log import Log
+from approx_mapi.learning.parallel_episodes import STAGES, ParallelEpisodes, episodes_at, resized, walk
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.rescaling import follow_values
-from approx_mapi.learning.scoring import Trial, trial
-from approx_mapi.learning.source import FIRST_FITS, Round, Source, Swept
+from approx_mapi.learning.scoring import ScoredEpisodes, score_episodes
+from approx_mapi.learning.source import FIRST_FITS, Round, Source, SweepInput
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.runtime import noise
+from approx_mapi.runtime.archive import tensors_of
+from approx_mapi.runtime.copies import altered
+from approx_mapi.simulation.episodes import simulate, start_states
+from approx_mapi.simulation.long_run import LongRun
 
 _SHARING, _FEW_SAMPLES = 8, 2
 """With few samples, so many states meet the same noise, which lets each discount its luck by that of the others."""
 _EXPLORING_SHARES = 2.0, 0.0, 0.5, 0.06
-"""Of the rate of exploration, by lane. A machine that is renewed at random every few stages never gets old."""
+"""Of the rate of exploration, by episode. A machine that is renewed at random every few stages never gets old."""
+_ROUNDS_FOR_A_REPLAY = 3
+"""The replayed states grow by a round's in so many, since the first policies' costs are soon stale."""
 
 
 class Evaluated(NamedTuple):
@@ -46,8 +50,8 @@ class Sampled(NamedTuple):
 
     visits: Visits
     """The current policy's latest states, at which it is improved next."""
-    lanes: Lanes
-    walked_from: Lanes
+    parallel: ParallelEpisodes
+    walked_from: ParallelEpisodes
     """Where the walk to `visits` began."""
     earlier: tuple[Evaluated, ...] = ()
     """What the next fit of the value network sees beside its own states."""
@@ -74,12 +78,12 @@ class SimulatedSource(Source[Sampled]):
         return not can_end(problem) and (problem.average or self._is_far)
 
     @property
-    def _lane_count(self) -> int:
+    def _episode_count(self) -> int:
         return math.ceil(self.ranks.share(self.sizes.sampled) / self.sizes.stages)
 
     def start(self, policy: Policy, probed: State | None) -> Sampled:
         rate, trace = self.settings.fitting.learning_rate, self.sizes.trace
-        visits, lanes = self._episodes(policy)
+        visits, parallel = self._episodes(policy)
         for fit in range(FIRST_FITS):
             inputs, costs = self._evaluate(policy, visits, trace=1)
             if fit == 0 and probed is not None:
@@ -87,72 +91,72 @@ class SimulatedSource(Source[Sampled]):
             self._fit_value(inputs, costs, self.sizes.sampled, rate)
         # Before it judges other controls, the value network must have seen where they lead.
         for _ in range(FIRST_FITS):
-            visits, lanes = self._walk(policy, walked_from := lanes)
+            visits, parallel = self._walk(policy, walked_from := parallel)
             self._fit_value(*self._evaluate(policy, visits, trace), self.sizes.sampled, rate)
-        return Sampled(visits, lanes, walked_from)
+        return Sampled(visits, parallel, walked_from)
 
-    def to_improve(self, policy: Policy, at: Sampled) -> Swept:
+    def to_improve(self, policy: Policy, at: Sampled) -> SweepInput:
         settings = self.settings.improvement
         stages = {"one-step": 0, "truncated": settings.stages, "rollout": self.cap}[settings.estimator]
-        value = None if settings.estimator == "rollout" else self.policy.cost_above_rent
+        value = None if settings.estimator == "rollout" else self.policy.relative_cost
         estimator = Estimator(self.problem, policy, stages, value, self.sizes.samples)
         if settings.independent and stages == 0:
             estimator = IndependentEstimator(**vars(estimator), networks=self.policy)
-        return Swept(estimator, at.visits.states, at.visits.controls)
+        return SweepInput(estimator, at.visits.states, at.visits.controls)
 
     def evaluate(self, at: Sampled, now: Round, rate: float) -> Sampled:
         with self.log.phase("sample", now.iteration, now.place):
-            visits, lanes = self._walk(self.policy, walked_from := resized(at.lanes, self._lane_count))
+            visits, parallel = self._walk(self.policy, walked_from := resized(at.parallel, self._episode_count))
             self.log.record({"states/sampled": len(visits.controls)})
         with self.log.phase("evaluate", now.iteration, now.place):
             latest = Evaluated(visits.states, *self._evaluate(self.policy, visits, self.sizes.trace))
         with self.log.phase("fit_value", now.iteration, now.place):
             self._fit_value(*joined([it[1:] for it in (*at.earlier, latest)]), self.sizes.sampled, rate)
-        kept = min(self.sizes.value_replay - 1, (now.earlier + 1) // 3)
-        return Sampled(visits, lanes, walked_from, (latest, *at.earlier)[:kept])
+        kept = min(self.sizes.value_replay - 1, (now.earlier + 1) // _ROUNDS_FOR_A_REPLAY)
+        return Sampled(visits, parallel, walked_from, (latest, *at.earlier)[:kept])
 
-    def trial(self, policy: Policy, episodes: int, at: Sampled) -> Trial:
+    def score_episodes(self, policy: Policy, episodes: int, at: Sampled) -> ScoredEpisodes:
         """A long-run average is scored where the policy has led the sampled episodes."""
         problem, starts = self.policy.problem, None
         if problem.average:
-            starts = take(at.lanes.states, slice(episodes))
+            starts = take(at.parallel.states, slice(episodes))
             episodes = batch_size(starts)
             if self._is_far:  # the value network's errors would bias so short an episode, and no interval would show it
                 keys = noise.new_keys(episodes, problem.device)
                 outcome = simulate(altered(problem, discount=1.0), policy, starts, keys, self.scored_stages)
-                return Trial((outcome.costs / outcome.stages).double().cpu(), outcome.truncated.cpu())
+                return ScoredEpisodes((outcome.costs / outcome.stages).double().cpu(), outcome.truncated.cpu())
         estimator = Estimator(problem, policy, 0, self.policy.cost_to_go, self.sizes.samples)
-        return trial(estimator, episodes, self.scored_stages, starts)
+        return score_episodes(estimator, episodes, self.scored_stages, starts)
 
     def state_dict(self, at: Sampled) -> dict[str, Any]:
         if not self.problem._is_restorable():
             return {"lanes": [], "value_replay": []}
-        lanes = {"states": tensors_of(at.walked_from.states), "restarts": at.walked_from.restarts}
+        parallel = {"states": tensors_of(at.walked_from.states), "restarts": at.walked_from.restarts}
         earlier = [[tensors_of(it.states), it.costs.cpu()] for it in at.earlier]
-        return {"lanes": self.ranks.gathered(lanes), "value_replay": self.ranks.gathered(earlier)}
+        return {"lanes": self.ranks.gathered(parallel), "value_replay": self.ranks.gathered(earlier)}
 
     def restore(self, state: Mapping[str, Any], number: int, round_: int) -> Sampled:
         ranks, earlier = self.ranks, []
-        saved = state["lanes"][ranks.rank] if len(state.get("lanes", ())) == ranks.size else None
+        saved = state["lanes"][ranks.rank] if len(state["lanes"]) == ranks.size else None
         # The seed is the last round's, so the walk gives that round's states again.
         with self.log.phase("sample", number, round_):
             if not saved or (states := self.problem._restored(saved["states"])) is None:
-                visits, lanes = self._episodes(self.policy)
-                return Sampled(visits, lanes, lanes)
-            walked_from = Lanes(states, int(saved["restarts"]))
-            visits, lanes = self._walk(self.policy, walked_from)
-            for fields, costs in state["value_replay"][ranks.rank] if "value_replay" in state else ():
+                visits, parallel = self._episodes(self.policy)
+                return Sampled(visits, parallel, parallel)
+            walked_from = ParallelEpisodes(states, int(saved["restarts"]))
+            visits, parallel = self._walk(self.policy, walked_from)
+            for fields, costs in state["value_replay"][ranks.rank] if state["value_replay"] else ():
                 states = self.problem._restored(fields)
                 earlier.append(Evaluated(states, self.policy.value_inputs(states), costs.to(ranks.device)))
-        return Sampled(visits, lanes, walked_from, tuple(earlier))
+        return Sampled(visits, parallel, walked_from, tuple(earlier))
 
-    def _walk(self, policy: Policy, lanes: Lanes) -> tuple[Visits, Lanes]:
+    def _walk(self, policy: Policy, parallel: ParallelEpisodes) -> tuple[Visits, ParallelEpisodes]:
         opposite = self._opposite if self.policy.shared_cost else None
         exploration: Any = self.sizes.exploration
         if self._is_relative:
             shares = torch.tensor(_EXPLORING_SHARES, device=self.ranks.device)
-            exploration *= shares[torch.arange(batch_size(lanes.states), device=shares.device) % len(shares), None]
-        return walk(self.problem, policy, lanes, exploration, self.short_cap, opposite, self.sizes.stages)
+            exploration *= shares[torch.arange(batch_size(parallel.states), device=shares.device) % len(shares), None]
+        return walk(self.problem, policy, parallel, exploration, self.short_cap, opposite, self.sizes.stages)
 
     def _opposite(self, state: State, controls: Tensor) -> Tensor:
         """The idle team where `controls` act, and the acting one where they do not."""
@@ -161,23 +165,23 @@ class SimulatedSource(Source[Sampled]):
         idling = controls.masked_fill(self.problem.allowed(state)[..., idle], idle)
         return self.policy.proposal(state).where((controls == idling).all(1, keepdim=True), idling)
 
-    def _episodes(self, policy: Policy) -> tuple[Visits, Lanes]:
-        """Whole episodes, whose costs need no value network, and lanes that start among their states."""
+    def _episodes(self, policy: Policy) -> tuple[Visits, ParallelEpisodes]:
+        """Whole episodes, whose costs need no value network, and parallel ones that start among their states."""
         if self.pilot and self._is_relative:  # whole episodes would be too long, and the pilot's have settled
-            count = self._lane_count
+            count = self._episode_count
             rows = torch.arange(count, device=self.ranks.device) % batch_size(self.pilot.states)
             starts = take(self.pilot.states, rows) if self.policy.problem.average else start_states(self.problem, count)
-            return self._walk(policy, Lanes(starts, count))
+            return self._walk(policy, ParallelEpisodes(starts, count))
         wanted = self.ranks.share(self.sizes.sampled * min(self.sizes.rounds, 2))
         episodes = min(16, 2 + wanted // 64)
         for _ in range(2):  # the first few tell how long they are
             visits = sample(self.problem, policy, episodes, self.short_cap, 2 * wanted)
             episodes = math.ceil(episodes * wanted / len(visits.controls))
-        return visits, lanes_at(visits, self._lane_count)
+        return visits, episodes_at(visits, self._episode_count)
 
     def _evaluate(self, policy: Policy, visits: Visits, trace: float) -> tuple[ValueInput, Tensor]:
         """The value network's inputs at the `visits`, and the policy's cost-to-go [visits] there."""
-        problem, value = self.problem, self.policy.cost_above_rent
+        problem, value = self.problem, self.policy.relative_cost
         inputs = self.policy.value_inputs(visits.states)
         with torch.no_grad(), self.policy.autocast():
             values = self.policy.value_network(inputs)
@@ -189,7 +193,7 @@ class SimulatedSource(Source[Sampled]):
             one_step = Estimator(problem, policy, 0, value, self.sizes.samples, sharing=sharing)
             costs, excess = traced_costs(one_step, visits, trace, values, self._is_relative)
             if self._is_relative:
-                self.policy.rent += self.ranks.average(float(excess))[0]
+                self.policy.cost_offset += self.ranks.average(float(excess))[0]
         self.log.record({"value/error_on_fresh_states": float((costs - values).double().square().mean().sqrt())})
         return inputs, costs
 

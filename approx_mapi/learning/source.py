@@ -7,16 +7,16 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
-from approx_mapi.core.long_run import LongRun
-from approx_mapi.core.problem import Policy, Problem
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.states import State, take
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.states import State, take
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.log import Log
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
-from approx_mapi.learning.scoring import Trial, scored_stages
+from approx_mapi.learning.scoring import ScoredEpisodes, scored_stages
 from approx_mapi.learning.sizes import Sizes
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.simulation.long_run import LongRun
 
 Samples = TypeVar("Samples")
 FIRST_FITS = 3
@@ -35,7 +35,7 @@ class Round(NamedTuple):
     """Falls from 1 to 0 as the time runs out."""
 
 
-class Swept(NamedTuple):
+class SweepInput(NamedTuple):
     """What a sweep may start from."""
 
     estimator: Estimator
@@ -66,14 +66,14 @@ class Source(ABC, Generic[Samples]):
         """Evaluate the first `policy`. With `probed` states the networks are new, and take their scales from those."""
 
     @abstractmethod
-    def to_improve(self, policy: Policy, at: Samples) -> Swept: ...
+    def to_improve(self, policy: Policy, at: Samples) -> SweepInput: ...
 
     @abstractmethod
     def evaluate(self, at: Samples, now: Round, rate: float) -> Samples:
         """Sample the network's episodes, and fit its costs."""
 
     @abstractmethod
-    def trial(self, policy: Policy, episodes: int, at: Samples) -> Trial:
+    def score_episodes(self, policy: Policy, episodes: int, at: Samples) -> ScoredEpisodes:
         """This rank's scoring episodes."""
 
     @abstractmethod

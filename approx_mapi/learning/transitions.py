@@ -7,12 +7,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.core import clock
-from approx_mapi.core.problem import Policy, Problem
-from approx_mapi.core.simulation import advance, ended
-from approx_mapi.core.states import State, batch_size, concatenate, leaves, take
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.stages import advance, ended
+from approx_mapi.contract.states import State, batch_size, concatenate, leaves, take
 from approx_mapi.features.probing import live_starts
 from approx_mapi.learning.exploration import Explorer
+from approx_mapi.runtime import clock
 
 _REPLAY_BYTES = 2**28
 
@@ -63,30 +63,30 @@ def play(
     return Transitions(concatenate([*states, *stopped]), controls, own, costs, successor, is_taken), state
 
 
-def joined(stretches: Sequence[Transitions]) -> Transitions:
+def joined(segments: Sequence[Transitions]) -> Transitions:
     first, successors = 0, []
-    for it in stretches:
+    for it in segments:
         successors.append((it.successor + first).where(it.successor >= 0, -1))
         first += len(it.costs)
-    states, *columns = zip(*stretches, strict=True)
+    states, *columns = zip(*segments, strict=True)
     return Transitions(concatenate(states), *map(torch.cat, columns))._replace(successor=torch.cat(successors))
 
 
 class Replay:
-    """The latest stretches of play: at most so many, and no more than fit in a fixed amount of memory."""
+    """The latest segments of play: at most so many, and no more than fit in a fixed amount of memory."""
 
     def __init__(self, most: int) -> None:
-        self.most, self.stretches, self.sizes, self.total = most, deque[Transitions](), deque[int](), 0
+        self.most, self.segments, self.sizes, self.total = most, deque[Transitions](), deque[int](), 0
 
-    def add(self, stretch: Transitions) -> None:
-        self.stretches.append(stretch)
-        self.sizes.append(sum(it.nbytes for it in leaves(stretch)))
+    def add(self, segment: Transitions) -> None:
+        self.segments.append(segment)
+        self.sizes.append(sum(it.nbytes for it in leaves(segment)))
         self.total += self.sizes[-1]
-        while len(self.stretches) > self.most or (self.total > _REPLAY_BYTES and len(self.stretches) > 1):
-            self.stretches.popleft()
+        while len(self.segments) > self.most or (self.total > _REPLAY_BYTES and len(self.segments) > 1):
+            self.segments.popleft()
             self.total -= self.sizes.popleft()
 
     def sample(self, count: int) -> Transitions:
-        """The latest stretch, and others at random."""
-        earlier = torch.randperm(len(self.stretches) - 1, device="cpu")[: count - 1].tolist()
-        return joined([self.stretches[it] for it in (-1, *earlier)])
+        """The latest segment, and others at random."""
+        earlier = torch.randperm(len(self.segments) - 1, device="cpu")[: count - 1].tolist()
+        return joined([self.segments[it] for it in (-1, *earlier)])

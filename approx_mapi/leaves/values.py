@@ -16,7 +16,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from approx_mapi.core.generators import is_generator_type
+from approx_mapi.contract.simulator import Simulator
+from approx_mapi.runtime.generators import is_generator_type
 
 Sort = Literal["none", "number", "time", "label", "list", "mapping", "object", "tool"]
 """A tool holds nothing of the state: a random generator, a module, or the simulator itself."""
@@ -33,7 +34,7 @@ class Fields(dict[str, Any]):
 def _sort_of_type(kind: Any) -> Sort:
     if kind is type(None):
         return "none"
-    if is_generator_type(kind) or issubclass(kind, ModuleType) or hasattr(kind, "_as_problem"):
+    if is_generator_type(kind) or issubclass(kind, ModuleType | Simulator):
         return "tool"
     if issubclass(kind, (Enum, str, bytes, os.PathLike, uuid.UUID, np.void, *CALLABLES)):
         return "label"

@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from approx_mapi.core.things import Leaf
+from approx_mapi.contract.things import Leaf
 from approx_mapi.errors import MapiError
 from approx_mapi.leaves.paths import Path, Step, name_of, rows_of, source_of
 from approx_mapi.leaves.schema import Node

@@ -1,6 +1,6 @@
 """The built-in problems."""
 
-from approx_mapi.core.problem import Problem
+from approx_mapi.contract.problem import Problem
 from approx_mapi.problems.foraging import Foraging
 from approx_mapi.problems.queues import Queues
 from approx_mapi.problems.repair import Repair

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.core.problem import Enumeration, Problem
+from approx_mapi.contract.problem import Enumeration, Problem
 
 
 class LineState(NamedTuple):

@@ -10,8 +10,8 @@ from pydantic import Field
 from torch import Tensor
 
 from approx_mapi.config.validation import Integer, Real, check_fields
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.states import require
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.states import require
 from approx_mapi.errors import MapiError
 
 if TYPE_CHECKING:

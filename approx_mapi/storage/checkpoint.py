@@ -9,16 +9,17 @@ from typing import Any, Self
 
 from torch import Tensor
 
-from approx_mapi.adapters.simulator import Simulator
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import FILE_SETTINGS, overridden
-from approx_mapi.core import noise
-from approx_mapi.core.archive import read_archive, write_archive
-from approx_mapi.core.hardware import resolve_device
-from approx_mapi.core.problem import Problem
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.simulator import Simulator
 from approx_mapi.errors import MapiError, blaming, describe
-from approx_mapi.features.reading import Reading
+from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.legacy.runs import upgraded_checkpoint
+from approx_mapi.runtime import noise
+from approx_mapi.runtime.archive import read_archive, write_archive
+from approx_mapi.runtime.hardware import resolve_device
 from approx_mapi.storage import catalog
 
 _KIND = "checkpoint"
@@ -33,43 +34,49 @@ class Checkpoint:
     progress: dict[str, Any]
     learner: dict[str, Any] | None = None
     """Only in last.ckpt: what resuming needs."""
-    reading: Reading | None = None
-    layout: Any = None
-    rent: float = 0.0
+    schema: FeatureSchema | None = None
+    state_schema: Any = None
+    cost_offset: float = 0.0
     is_base: bool = False
 
     @classmethod
     def of(cls, policy: NetworkPolicy, progress: dict[str, Any], learner: dict[str, Any] | None = None) -> Self:
-        described = policy.features.reading, policy.problem._layout(), policy.rent, policy.is_base
+        described = policy.features.schema, policy.problem._state_schema(), policy.cost_offset, policy.is_base
         return cls(policy.settings, policy.weights(), progress, learner, *described)
 
     def write(self, path: Path) -> None:
-        models = {"settings": self.settings, "reading": self.reading}
-        write_archive(
-            path, _KIND, FORMAT, vars(self) | {k: it and it.model_dump(mode="json") for k, it in models.items()}
-        )
+        content = {
+            "settings": self.settings.model_dump(mode="json"),
+            "weights": self.weights,
+            "progress": self.progress,
+            "learner": self.learner,
+            "reading": self.schema and self.schema.model_dump(mode="json"),
+            "layout": self.state_schema,
+            "rent": self.cost_offset,
+            "is_base": self.is_base,
+        }
+        write_archive(path, _KIND, FORMAT, content)
 
     @classmethod
     def read(cls, path: Path) -> Self:
         content = read_archive(path, _KIND, FORMAT)
         with damage_in(path):
+            content = upgraded_checkpoint(content)
             weights = {name: dict(content["weights"][name]) for name in ("policy", "value")}
             if not all(tensor.isfinite().all() for network in weights.values() for tensor in network.values()):
                 raise ValueError("a weight is not finite")
             settings = Settings.parse(json.loads(json.dumps(content["settings"])))
-            if content["format"] == 1:  # it had no derived features, and no adapter had a layout
-                return cls(settings, weights, dict(content["progress"]), content["learner"])
-            reading = content["reading"] and Reading.model_validate(content["reading"])
-            described = reading, content["layout"], float(content["rent"]), bool(content["is_base"])
+            schema = content["reading"] and FeatureSchema.model_validate(content["reading"])
+            described = schema, content["layout"], float(content["rent"]), bool(content["is_base"])
             return cls(settings, weights, dict(content["progress"]), content["learner"], *described)
 
     def policy(self, problem: Problem, settings: Settings) -> NetworkPolicy:
         """These networks on `problem`, which may be another instance than the one that they were trained on."""
-        problem = problem._with_layout(self.layout)
+        problem = problem._with_state_schema(self.state_schema)
         with noise.seeded("load"), blaming("reading the problem as the checkpoint did"):
-            if self.reading:
-                self.reading.require_fit(problem)
-            policy = NetworkPolicy(problem, settings, self.reading and self.reading.moved_to(problem), self.rent)
+            if self.schema:
+                self.schema.require_fit(problem)
+            policy = NetworkPolicy(problem, settings, self.schema and self.schema.moved_to(problem), self.cost_offset)
         policy.load_weights(self.weights)
         policy.is_base = self.is_base
         return policy

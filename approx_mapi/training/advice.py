@@ -2,35 +2,35 @@
 
 from approx_mapi.analysis.evaluation import Result, with_interval
 from approx_mapi.learning.policy import NetworkPolicy
-from approx_mapi.training.pace import Pace
 from approx_mapi.training.progress import Progress
+from approx_mapi.training.timings import Timings
 
 _FEW_ITERATIONS = 6
 _SLOW_SECONDS = 1e-3
 """Of a step: a minute then buys too few for most problems."""
 
 
-def out_of_time(what: str, progress: Progress, pace: Pace) -> str:
+def out_of_time(what: str, progress: Progress, timings: Timings) -> str:
     use, seconds = max(progress.seconds_in.items(), key=lambda it: it[1])
     return (
-        f"The time ran out before {what} ended. A step takes {1000 * pace.step:.3g} ms, and the most time, "
+        f"The time ran out before {what} ended. A step takes {1000 * timings.step:.3g} ms, and the most time, "
         f"{seconds:.1f} s, went into '{use}'. Give it more minutes, or a faster simulator."
     )
 
 
-def without_gain(best: NetworkPolicy, progress: Progress, pace: Pace, results: dict[str, Result]) -> str:
+def without_gain(best: NetworkPolicy, progress: Progress, timings: Timings, results: dict[str, Result]) -> str:
     if progress.iteration == 0:
-        return out_of_time("the first iteration", progress, pace)
+        return out_of_time("the first iteration", progress, timings)
     network = results["network"]
     difference = with_interval(network["difference"], network["difference_ci95"], "+")
     return (
         f"The best iterate, number {progress.best_iteration} of {progress.iteration}, changes the cost by "
-        f"{difference}. {_cure(best, progress, pace, results['base'], network)}."
+        f"{difference}. {_cure(best, progress, timings, results['base'], network)}."
     )
 
 
-def _cure(best: NetworkPolicy, progress: Progress, pace: Pace, base: Result, network: Result) -> str:
-    reading, is_played = best.features.reading, best.settings.improvement.q_factors == "learned"
+def _cure(best: NetworkPolicy, progress: Progress, timings: Timings, base: Result, network: Result) -> str:
+    schema, is_played = best.features.schema, best.settings.improvement.q_factors == "learned"
     rollout = "`evaluate --policy base rollout` shows whether there is anything to gain"
     if drifting := [
         name for name, it in (("Its", network), ("The base policy's", base)) if not it.get("settled", True)
@@ -48,10 +48,10 @@ def _cure(best: NetworkPolicy, progress: Progress, pace: Pace, base: Result, net
         return f"{network['truncated']} of its episodes never ended: try evaluation.discount=0.95"
     if network["difference_ci95"] == 0 == network["difference"] and not is_played:
         return f"It takes the base policy's controls; {rollout}"
-    if pace.step > _SLOW_SECONDS:
+    if timings.step > _SLOW_SECONDS:
         return (
-            f"A step takes {1000 * pace.step:.3g} ms, so the time paid for about {progress.seconds / pace.step:,.0f} "
-            "of them: give it more minutes, or a faster simulator"
+            f"A step takes {1000 * timings.step:.3g} ms, so the time paid for about "
+            f"{progress.seconds / timings.step:,.0f} of them: give it more minutes, or a faster simulator"
         )
     if progress.iteration < _FEW_ITERATIONS or network["difference"] < 0:
         return "That is too little training, or too few episodes, to tell: give it more minutes"
@@ -60,6 +60,6 @@ def _cure(best: NetworkPolicy, progress: Progress, pace: Pace, base: Result, net
             f"It learned from {progress.played['steps']:,} played stages. See that the networks get all that matters, "
             "give it more minutes, or, if states can be copied, try improvement.q_factors=simulated"
         )
-    if reading and reading.guesses:
+    if schema and schema.guesses:
         return f"{rollout}. If so, correct the `things` that `check` prints, or give it more minutes"
     return f"{rollout}. If so, see that the networks get all that matters, or give it more minutes"

@@ -11,7 +11,11 @@ FINAL_SHARE, _LONGEST_FINAL_SHARE = 0.06, 0.3
 """Of the time, for the last evaluation: as a rule, and where a few episodes take longer."""
 _ANNEALED_SHARE = 0.7
 """Under a budget in minutes, the learning rate falls to nothing over this last share of the time."""
+_LEAST_RATE = 0.01
 _LONGEST_SHARE = 0.2
+"""Of the time, for an iteration: a run that is stopped loses no more."""
+_WORTH_A_ROUND, _WORTH_AN_ITERATION = 0.7, 0.4
+"""The shares of their usual times that must be left for another. Less is added to the last iteration."""
 _FIRST_SHARE, _FIRST_SECONDS = 0.02, 3.0
 """The first iteration ends by the sooner of these, so that a run soon has something to show."""
 _GRACE_SECONDS = 2.0
@@ -51,7 +55,7 @@ class Budget:
     @property
     def is_spent(self) -> bool:
         """Whether there is no time for another round and its scoring."""
-        return self.spent + 0.7 * self._round_seconds + self.scoring_seconds > self.for_training
+        return self.spent + _WORTH_A_ROUND * self._round_seconds + self.scoring_seconds > self.for_training
 
     def annealing(self, rounds: int, is_first: bool = False) -> Iterator[float]:
         """The learning rate's factor in each round of an iteration, which has `rounds` unless the time says otherwise.
@@ -62,9 +66,9 @@ class Budget:
         if is_first and math.isfinite(longest):
             longest = min(_FIRST_SHARE * self.seconds, _FIRST_SECONDS)
         for done in itertools.count(1):
-            yield min(1.0, max(1 - self.spent / self.for_training, 0) / _ANNEALED_SHARE + 0.01)
+            yield min(1.0, max(1 - self.spent / self.for_training, 0) / _ANNEALED_SHARE + _LEAST_RATE)
             taken = self.spent - started
-            self._round_seconds, is_last = taken / done, self.for_training - self.spent < 0.4 * taken
+            self._round_seconds, is_last = taken / done, self.for_training - self.spent < _WORTH_AN_ITERATION * taken
             if self.is_spent or (not is_last and (done >= rounds or taken > longest)):
                 return
 

@@ -3,7 +3,7 @@
 from typing import Literal, NamedTuple
 
 from approx_mapi.config.settings import Settings
-from approx_mapi.core.problem import Problem
+from approx_mapi.contract.problem import Problem
 from approx_mapi.errors import MapiError
 
 Source = Literal["simulated", "learned"]

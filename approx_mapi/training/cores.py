@@ -7,14 +7,14 @@ from contextlib import contextmanager
 import loky
 import torch
 
-from approx_mapi.adapters.workers import dispatching
+from approx_mapi.adapters.simulators.dispatch import dispatching
 from approx_mapi.config import notices
 from approx_mapi.config.settings import Settings
-from approx_mapi.core import clock
-from approx_mapi.core.hardware import memory_bytes, resolve_device
-from approx_mapi.core.problem import Problem
+from approx_mapi.contract.problem import Problem
 from approx_mapi.learning.distributed import DistributedRanks, is_distributed
 from approx_mapi.learning.ranks import Ranks
+from approx_mapi.runtime import clock
+from approx_mapi.runtime.hardware import memory_bytes, resolve_device
 from approx_mapi.training.plan import LEAST_BATCH, LEAST_STATES
 from approx_mapi.training.workers import Assignment, Leader
 

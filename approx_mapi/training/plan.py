@@ -4,12 +4,12 @@ from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
 from approx_mapi.config.validation import MAX_STAGES
-from approx_mapi.core.long_run import SHORTEST
 from approx_mapi.features.probing import Probe
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.scoring import scored_stages
+from approx_mapi.simulation.long_run import SHORTEST
 from approx_mapi.training.budget import FINAL_SHARE
-from approx_mapi.training.pace import Pace
+from approx_mapi.training.timings import Timings
 
 NOMINAL_SECONDS = 120
 """Without a budget in minutes, the sizes are those of this one."""
@@ -23,6 +23,8 @@ _LEAST_FORESIGHT = 1000
 """Stages, for a long-run average. A better policy may look much further ahead than the base policy remembers."""
 _FEWEST_LONG_RUNS = 128
 """A stage of so many episodes costs hardly more than that of one."""
+_HORIZONS = 10, 100
+"""The fewest and the most stages that a discount of the run's own choosing looks ahead."""
 
 
 class Lengths(NamedTuple):
@@ -35,8 +37,10 @@ class Lengths(NamedTuple):
 
 
 class Plan(ABC):
-    def __init__(self, policy: NetworkPolicy, sample: Probe, lengths: Lengths, pace: Pace, processes: int) -> None:
-        self.policy, self.sample, self.pace, self.processes = policy, sample, pace, processes
+    def __init__(
+        self, policy: NetworkPolicy, sample: Probe, lengths: Lengths, timings: Timings, processes: int
+    ) -> None:
+        self.policy, self.sample, self.timings, self.processes = policy, sample, timings, processes
         self.memory = lengths.memory
         self.stages, self.cap = lengths.usual, min(lengths.cap, MAX_STAGES)
         self.problem, self.settings = policy.problem, policy.settings
@@ -54,11 +58,11 @@ class Plan(ABC):
     def scoring(self, each_stage: float) -> tuple[int, int]:
         """How many iterations to score, and on how many episodes. Long episodes make for few iterations."""
         longest, seconds = min(scored_stages(self.problem, self.cap), self.scored_stages), _SCORING_SHARE * self.seconds
-        overhead = min(4 * self.stages, longest) * self.pace.stage
+        overhead = min(4 * self.stages, longest) * self.timings.stage
         episode = min(self.stages, longest) * each_stage / self.processes
         iterations = within(seconds / (overhead + 16 * episode), _FEWEST_ITERATIONS, _MOST_ITERATIONS)
         least = min(max(int(2 * seconds / iterations / episode), 2), 16)
-        least = _FEWEST_LONG_RUNS if self.memory > SHORTEST and not self.pace.is_slow else least
+        least = _FEWEST_LONG_RUNS if self.memory > SHORTEST and not self.timings.is_slow else least
         return iterations, within((seconds / iterations - overhead) / episode, least, 1024)
 
     def batch(self, size: float, least: int, most: int) -> int:
@@ -66,9 +70,9 @@ class Plan(ABC):
         return min(within(size, least * self.processes, most * self.processes), _LARGEST_BATCH)
 
     def final_episodes(self) -> int:
-        episode = self.stages * (2 * self.pace.step + 1.3 * self.pace.policy)
-        if self.problem.average and not self.pace.is_slow:
-            episode = self.stages * (8 * self.pace.step + 0.6 * self.pace.policy)
+        episode = self.stages * (2 * self.timings.step + 1.3 * self.timings.policy)
+        if self.problem.average and not self.timings.is_slow:
+            episode = self.stages * (8 * self.timings.step + 0.6 * self.timings.policy)
             return within(0.8 * FINAL_SHARE * self.seconds / episode, _FEWEST_LONG_RUNS, 10_000)
         return within(0.8 * FINAL_SHARE * self.seconds / episode, 2, 10_000)
 
@@ -80,13 +84,17 @@ class Plan(ABC):
         waits_for_free = (costs == 0).float().mean() > 0.5 and (costs <= 0).all()
         # An environment's time limit only cuts off a task that goes on, and its far stages are mostly noise.
         is_cut_off = bool(problem._episode_limit or problem._is_truncated(self.sample.following).any())
-        is_cut_off |= bool(problem.horizon and getattr(getattr(problem, "simulator", None), "_is_cut_off", False))
+        is_cut_off |= problem._is_cut_off()
         length = problem.horizon or problem._episode_limit or self.stages
         if problem.discount == 1 and (is_cut_off or (problem.defines("terminal") and waits_for_free)):
-            return round(1 - 1 / min(max(length / 4, 10), 100), 3)
+            return _discount_over(length / 4)
         if problem.discount == 1 and problem._is_environment:  # which may yet truncate itself
-            return round(1 - 1 / min(max(2 * length, 10), 100), 3)
+            return _discount_over(2 * length)
         return problem.discount
+
+
+def _discount_over(stages: float) -> float:
+    return round(1 - 1 / min(max(stages, _HORIZONS[0]), _HORIZONS[1]), 3)
 
 
 def within(size: float, least: int, most: int) -> int:

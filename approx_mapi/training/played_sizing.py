@@ -24,11 +24,11 @@ class PlayedPlan(Plan):
     """About half of the time goes into play, and half into fitting."""
 
     def sizes(self) -> dict[str, Any]:
-        settings, pace, team = self.settings, self.pace, self.problem.team_size
-        playing = pace.step + pace.policy
-        fitting = 2 * _STEP_SECONDS / _BATCH + 5 * (pace.policy + pace.value)
+        settings, timings, team = self.settings, self.timings, self.problem.team_size
+        playing = timings.step + timings.policy
+        fitting = 2 * _STEP_SECONDS / _BATCH + 5 * (timings.policy + timings.value)
         ratio = settings.fitting.value_epochs or within(playing / fitting, *_REPLAY_RATIOS)
-        each = playing + pace.stage * _STAGES * ratio / _REPLAYED + ratio * fitting
+        each = playing + timings.stage * _STAGES * ratio / _REPLAYED + ratio * fitting
         most = self.seconds / _FEWEST_ROUNDS / each
         played = self.processes * _STAGES * within(min(_REPLAYED / ratio, most) / _STAGES, 2, _REPLAYED)
         iterations, episodes = self.scoring(playing)
@@ -65,6 +65,6 @@ class PlayedPlan(Plan):
 
     def _scored_stages(self, iterations: int, episodes: int) -> int:
         """Scores only choose among the iterates, so a slow simulator's are those of the first stages."""
-        each = episodes * (self.pace.step + self.pace.policy) / self.processes + self.pace.stage
+        each = episodes * (self.timings.step + self.timings.policy) / self.processes + self.timings.stage
         affordable = _MOST_SCORING * self.seconds / iterations / each
         return within(affordable, _STAGES, self.cap) if affordable < self.stages else self.cap

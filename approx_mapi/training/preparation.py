@@ -8,25 +8,26 @@ from typing import Any, NamedTuple
 
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import overridden
-from approx_mapi.core import clock, noise
-from approx_mapi.core.archive import tensors_of
-from approx_mapi.core.lengths import episode_cap, pilot_run
-from approx_mapi.core.long_run import LONGEST, SHORTEST, LongRun
-from approx_mapi.core.problem import Problem, has_own_base_policy
-from approx_mapi.core.simulation import can_end, ended, played_in_waves, start_states
-from approx_mapi.core.states import State, batch_size
+from approx_mapi.contract.problem import Problem, has_own_base_policy
+from approx_mapi.contract.stages import can_end, ended
+from approx_mapi.contract.states import State, batch_size
 from approx_mapi.features.probing import Probe, probe
-from approx_mapi.features.reading import Reading, read
-from approx_mapi.learning.lanes import STAGES
+from approx_mapi.features.schema import FeatureSchema, infer_schema
 from approx_mapi.learning.networks import WIDTH
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
+from approx_mapi.legacy.runs import implied_settings
+from approx_mapi.runtime import clock, noise
+from approx_mapi.runtime.archive import tensors_of
+from approx_mapi.simulation.episodes import played_in_waves, start_states
+from approx_mapi.simulation.lengths import episode_cap, pilot_run
+from approx_mapi.simulation.long_run import LONGEST, SHORTEST, LongRun
 from approx_mapi.storage.checkpoint import Checkpoint
 from approx_mapi.training import sizing
 from approx_mapi.training.budget import FINAL_SHARE, Budget
 from approx_mapi.training.choice import Choice, choose
-from approx_mapi.training.pace import Pace, measured_pace, nominal_pace
 from approx_mapi.training.plan import Lengths
+from approx_mapi.training.timings import Timings, measured_timings, nominal_timings
 
 _FEWEST_EPISODES = 8
 """Of the last evaluation, for both policies together."""
@@ -36,6 +37,10 @@ _LENGTH_TO_MEMORY = 8
 """Episodes settle after about so many correlation times."""
 _DIVERGING_STAGES = 2000
 """Stands in for their length where the base policy's never settle."""
+_PROBE_SHARE, _PILOT_SHARE, _LATEST_PILOT_SHARE, _LENGTHS_SHARE = 0.03, 0.04, 0.1, 0.04
+"""Of the time, so that a slow simulator still gets to train."""
+_SURVIVAL = 0.9
+"""Where a larger share of the stages pays, it pays to last, and a good policy's episodes run to the cap."""
 
 
 class Prepared(NamedTuple):
@@ -43,7 +48,7 @@ class Prepared(NamedTuple):
     cap: int
     probed: State | None
     """States to take the networks' scales from; None if they have weights already."""
-    pace: Pace
+    timings: Timings
     choice: Choice
     pilot: LongRun | None
 
@@ -54,7 +59,7 @@ class _Handover(NamedTuple):
     networks: Checkpoint
     cap: int
     is_new: bool
-    pace: Pace
+    timings: Timings
     pilot: LongRun | None
     """With the tensors of its states."""
 
@@ -66,18 +71,18 @@ def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, rank
     own = _prepared(problem, settings, saved, ranks, budget)
     if ranks.size > 1:
         pilot = own.pilot and own.pilot._replace(states=tensors_of(own.pilot.states))
-        ranks.leaders(_Handover(Checkpoint.of(own.policy, {}), own.cap, own.probed is not None, own.pace, pilot))
+        ranks.leaders(_Handover(Checkpoint.of(own.policy, {}), own.cap, own.probed is not None, own.timings, pilot))
     return own
 
 
 def _taken_over(problem: Problem, handover: Any) -> Prepared:
-    networks, cap, is_new, pace, pilot = handover
+    networks, cap, is_new, timings, pilot = handover
     choice = choose(problem, networks.settings, is_resumed=False)
     policy = networks.policy(choice.problem, networks.settings)
     if pilot:
         states = policy.problem._restored(pilot.states) or start_states(policy.problem, len(pilot.costs))
         pilot = pilot._replace(states=states, costs=pilot.costs.to(problem.device))
-    return Prepared(policy, cap, start_states(policy.problem, 1) if is_new else None, pace, choice, pilot)
+    return Prepared(policy, cap, start_states(policy.problem, 1) if is_new else None, timings, choice, pilot)
 
 
 def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ranks: Ranks, budget: Budget) -> Prepared:
@@ -96,42 +101,42 @@ def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ra
     with noise.seeded(settings.seed, "probe"):
         pilot = _pilot(problem, budget)
         is_far = pilot is not None and pilot.stages > SHORTEST
-        sample = probe(problem, budget.share(0.03), starts=pilot.states if pilot and not pilot.diverges else None)
+        sample = probe(
+            problem, budget.share(_PROBE_SHARE), starts=pilot.states if pilot and not pilot.diverges else None
+        )
         lengths = _lengths(problem, sample, pilot, budget)
         if settings.network.smooth is None:
             smooth = bool(source.settings.network.smooth) if source else is_far
             settings = overridden(settings, {"network.smooth": smooth})
         if policy is None:
             problem = problem._surveyed(sample.states, sample.following)
-            reading, rent = _reading(problem, settings, sample), sizing.rent_of(problem, sample)
+            schema, cost_offset = _schema(problem, settings, sample), sizing.constant_cost(problem, sample)
             with noise.seeded(settings.seed, "networks"):
-                policy = NetworkPolicy(problem, settings, reading, rent)
-        policy.is_base, reading = False, policy.features.reading
-        settings = overridden(settings, {"network.features": "derived" if reading else "own"})
-        if reading:
-            settings = overridden(settings, {"network.sees_base": reading.sees_base})
-        if saved and saved.settings.evaluation.discount is None:  # a run keeps the objective that it began with
-            settings = overridden(settings, {"evaluation.discount": problem.discount})
-        if saved and saved.settings.evaluation.stages is None:
-            settings = overridden(settings, {"evaluation.stages": STAGES, "improvement.selective": False})
+                policy = NetworkPolicy(problem, settings, schema, cost_offset)
+        policy.is_base, schema = False, policy.features.schema
+        settings = overridden(settings, {"network.features": "derived" if schema else "own"})
+        if schema:
+            settings = overridden(settings, {"network.sees_base": schema.sees_base})
+        if saved:
+            settings = overridden(settings, implied_settings(saved.settings, problem.discount))
         policy.settings = settings
-        pace = (measured_pace if settings.minutes else nominal_pace)(policy, sample)
+        timings = (measured_timings if settings.minutes else nominal_timings)(policy, sample)
         sizing.require_room(policy, sample, processes := ranks.assemble())
-        policy.settings = sizing.sized(policy, sample, lengths, pace, processes)
+        policy.settings = sizing.sized(policy, sample, lengths, timings, processes)
     if problem._is_environment:  # whose episodes are never cut
-        budget.reserve(_FEWEST_EPISODES * lengths.usual * pace.step)
+        budget.reserve(_FEWEST_EPISODES * lengths.usual * timings.step)
     elif pilot:
-        budget.reserve(lengths.usual * pace.evaluated_stage + FINAL_SHARE / 2 * budget.seconds)
-    return Prepared(policy, lengths.cap, None if source else sample.states, pace, choice, pilot)
+        budget.reserve(lengths.usual * timings.evaluated_stage + FINAL_SHARE / 2 * budget.seconds)
+    return Prepared(policy, lengths.cap, None if source else sample.states, timings, choice, pilot)
 
 
-def _reading(problem: Problem, settings: Settings, sample: Probe) -> Reading | None:
+def _schema(problem: Problem, settings: Settings, sample: Probe) -> FeatureSchema | None:
     wanted = settings.network.features or ("own" if problem.defines("features") else "derived")
     if wanted != "derived":
         return None
-    reading = read(problem, sample, settings.network.sees_base)
+    schema = infer_schema(problem, sample, settings.network.sees_base)
     # A Q-network has no sweep that takes a shared cost as paid.
-    return reading.model_copy(update={"shared_cost": None}) if settings.improvement.q_factors == "learned" else reading
+    return schema.model_copy(update={"shared_cost": None}) if settings.improvement.q_factors == "learned" else schema
 
 
 def _pilot(problem: Problem, budget: Budget) -> LongRun | None:
@@ -139,8 +144,8 @@ def _pilot(problem: Problem, budget: Budget) -> LongRun | None:
     if can_end(problem) or not (problem.average or problem.discount > _SHORT_SIGHTED):
         return None
     longest = LONGEST // 4 if problem.average else int(_LENGTH_TO_MEMORY / (1 - problem.discount))
-    with suppress(clock.OutOfTime), clock.deadline(budget.share(0.1)):
-        pilot = pilot_run(problem, longest=longest, seconds=budget.share(0.04))
+    with suppress(clock.OutOfTime), clock.deadline(budget.share(_LATEST_PILOT_SHARE)):
+        pilot = pilot_run(problem, longest=longest, seconds=budget.share(_PILOT_SHARE))
         if pilot.diverges:  # a better policy would never come where these episodes are
             starts = start_states(problem, batch_size(pilot.states))
             return pilot._replace(states=starts, stages=min(pilot.stages, _DIVERGING_STAGES))
@@ -155,9 +160,8 @@ def _lengths(problem: Problem, sample: Probe, pilot: LongRun | None, budget: Bud
         return Lengths(stages, stages, stages / _LENGTH_TO_MEMORY)
     endings = int(ended(problem, sample.following).sum())
     sampled, cap = len(sample.costs) / (endings + 1), 0
-    # Where it pays to last, a good policy's episodes run to the cap.
-    usual = len(sample.costs) / endings if endings and (sample.costs < 0).float().mean() <= 0.9 else math.inf
-    with suppress(clock.OutOfTime), clock.deadline(budget.share(0.04)):
+    usual = len(sample.costs) / endings if endings and (sample.costs < 0).float().mean() <= _SURVIVAL else math.inf
+    with suppress(clock.OutOfTime), clock.deadline(budget.share(_LENGTHS_SHARE)):
         cap = episode_cap(problem)
         if problem._is_environment and problem._episode_limit is None:
             usual = min(usual, 4 * sampled)  # in case that the time runs out

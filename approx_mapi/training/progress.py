@@ -6,8 +6,8 @@ from typing import Any
 
 import torch
 
-from approx_mapi.core.intervals import interval
 from approx_mapi.learning.learner import Iteration
+from approx_mapi.runtime.intervals import interval
 
 _LENIENCY = 3
 """Intervals by which a later iterate of a long-run average may score worse, and still be the best."""

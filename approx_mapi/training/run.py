@@ -14,37 +14,40 @@ from typing import Unpack
 
 import torch
 
-from approx_mapi.adapters.simulator import Simulator
-from approx_mapi.adapters.workers import dispatching
+from approx_mapi.adapters.simulators.dispatch import dispatching
 from approx_mapi.analysis.opening import check_own
 from approx_mapi.analysis.progress import ProgressBar
 from approx_mapi.config import notices
 from approx_mapi.config.keywords import ResumeKeywords, TrainKeywords
 from approx_mapi.config.settings import DEFAULT_MINUTES, Settings
 from approx_mapi.config.sources import overridden, read_settings
-from approx_mapi.core import clock, noise
-from approx_mapi.core.copies import notes
-from approx_mapi.core.hardware import resolve_device, running_in, standard_torch
-from approx_mapi.core.problem import Problem
+from approx_mapi.contract.dtypes import running_in, standard_torch
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.simulator import Simulator
 from approx_mapi.errors import MapiError, Stopped
 from approx_mapi.learning.distributed import is_leader
 from approx_mapi.learning.learner import Iteration, Learner, Position
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.scoring import Score
+from approx_mapi.runtime import clock, noise
+from approx_mapi.runtime.copies import notes
+from approx_mapi.runtime.hardware import resolve_device
 from approx_mapi.storage import catalog
 from approx_mapi.storage.checkpoint import Checkpoint, damage_in
 from approx_mapi.storage.folder import RunFolder
 from approx_mapi.training.budget import Budget
 from approx_mapi.training.cores import one_thread, started_ranks
+from approx_mapi.training.final_evaluation import Summary, compare_with_base
 from approx_mapi.training.monitor import Monitor
 from approx_mapi.training.preparation import Prepared, prepare
 from approx_mapi.training.progress import Progress
 from approx_mapi.training.signals import deferred_signals
-from approx_mapi.training.verdict import Summary, judge
 from approx_mapi.training.workers import Assignment, Worker, unpacked
 
 Callback = Callable[[Iteration], None]
 _RESUME_MAY_CHANGE = tuple(ResumeKeywords.__annotations__)
+_CHECK_SHARE = 0.02
+"""Of the time, for checking the user's problem."""
 
 
 def train(
@@ -116,7 +119,7 @@ class _Run:
             problem, self.settings = catalog.build(self.settings, given)
             assignment = Assignment(self.settings, torch.get_default_dtype(), self.folder.path, fresh)
             ranks = stack.enter_context(started_ranks(problem, assignment, cores, f"{__name__}:work"))
-            check_own(problem, self.settings, self.budget.share(0.02))
+            check_own(problem, self.settings, self.budget.share(_CHECK_SHARE))
             problem = running_in(stack.enter_context(standard_torch()), problem)
             if self.leads:
                 stack.enter_context(self.folder.claimed(fresh))
@@ -218,7 +221,9 @@ class _Run:
         kept = Checkpoint.read(self.folder.best)
         best = replace(kept, is_base=False).policy(prepared.policy.problem, prepared.policy.settings)
         _charge(progress, "save_and_log", self.budget.spent - sum(progress.seconds_in.values()))
-        summary = judge(best, progress, prepared.cap, prepared.pace, self.budget.until(self.budget.seconds))
+        summary = compare_with_base(
+            best, progress, prepared.cap, prepared.timings, self.budget.until(self.budget.seconds)
+        )
         _charge(progress, "final_episodes", self.budget.spent - sum(progress.seconds_in.values()))
         summary |= Summary(q_factors=prepared.choice.source, seconds_in=progress.seconds_in, processes=processes)
         if summary["episodes"] and (is_base := summary["best_iteration"] == 0) != kept.is_base:

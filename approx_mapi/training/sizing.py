@@ -6,20 +6,19 @@ import torch
 
 from approx_mapi.config.settings import MAX_BATCH, Settings
 from approx_mapi.config.sources import overridden
-from approx_mapi.core import noise
-from approx_mapi.core.hardware import memory_bytes
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.q_factors import Estimator
-from approx_mapi.core.repeats import can_be_hashed, hashes
-from approx_mapi.core.simulation import advance
-from approx_mapi.core.states import leaves, take
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.stages import advance
+from approx_mapi.contract.states import leaves, take
 from approx_mapi.errors import MapiError
 from approx_mapi.features.probing import Probe, is_random
 from approx_mapi.learning.improvement import POINTS
 from approx_mapi.learning.independence import are_independent, may_be_independent
-from approx_mapi.learning.lanes import STAGES
+from approx_mapi.learning.parallel_episodes import STAGES
 from approx_mapi.learning.policy import HUGE_TEAM, NetworkPolicy
-from approx_mapi.training.pace import Pace
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.runtime import noise
+from approx_mapi.runtime.hardware import memory_bytes
+from approx_mapi.simulation.repeats import can_be_hashed, hashes
 from approx_mapi.training.plan import (
     EXPLORATION,
     LEAST_BATCH,
@@ -31,6 +30,7 @@ from approx_mapi.training.plan import (
     within,
 )
 from approx_mapi.training.played_sizing import PlayedPlan
+from approx_mapi.training.timings import Timings
 
 _ROUNDS = 120
 """In two minutes. Four times the time goes into twice as many rounds of twice the size."""
@@ -53,18 +53,23 @@ _FEW_CONTROLS = 7
 _WALKS_TO_FORGET, _LONGEST_WALK = 4, 64
 _FAR_ALLOWANCE = 2
 """How much more its samples may cost a Q-factor whose values are large beside their differences."""
-_HELD_BYTES = 2**29
+_HELD_BYTES, _MOST_SAMPLED, _LARGEST_BATCH = 2**29, 2**15, 4096
+"""For each process: the features and the count of a round's states, and the states of a gradient step."""
+_TEMPERATURE_POWER, _EXPLORATION_POWER = 1.2, 1.5
+"""How those fall as the walks grow longer. Over a long memory, a random control does lasting harm, and small advantages
+add up to what matters: on the criss-cross network the usual temperature cost 15.9, and a fifth of it 15.5.
+"""
 
 
-def rent_of(problem: Problem, sample: Probe) -> float:
+def constant_cost(problem: Problem, sample: Probe) -> float:
     """The part of the cost that every sampled stage has. No policy changes it, unless it can end an episode."""
     return 0.0 if problem.defines("terminal") else min(max(0.0, float(sample.costs.min())), float(sample.costs.max()))
 
 
-def sized(policy: NetworkPolicy, sample: Probe, lengths: Lengths, pace: Pace, processes: int) -> Settings:
+def sized(policy: NetworkPolicy, sample: Probe, lengths: Lengths, timings: Timings, processes: int) -> Settings:
     """The policy's settings, with every size that they leave open filled in."""
     plan = PlayedPlan if policy.settings.improvement.q_factors == "learned" else _SimulatedPlan
-    given, chosen = policy.settings.model_dump(), plan(policy, sample, lengths, pace, processes).sizes()
+    given, chosen = policy.settings.model_dump(), plan(policy, sample, lengths, timings, processes).sizes()
     return overridden(policy.settings, {name: size for name, size in chosen.items() if _at(given, name) is None})
 
 
@@ -80,8 +85,10 @@ def require_room(policy: NetworkPolicy, sample: Probe, processes: int) -> None:
 class _SimulatedPlan(Plan):
     """Each part of the loop gets a fixed share of the time, and as many states as that pays for."""
 
-    def __init__(self, policy: NetworkPolicy, sample: Probe, lengths: Lengths, pace: Pace, processes: int) -> None:
-        super().__init__(policy, sample, lengths, pace, processes)
+    def __init__(
+        self, policy: NetworkPolicy, sample: Probe, lengths: Lengths, timings: Timings, processes: int
+    ) -> None:
+        super().__init__(policy, sample, lengths, timings, processes)
         improvement, fitting, team = self.settings.improvement, self.settings.fitting, self.problem.team_size
         self.all_rounds = (
             _ROUNDS
@@ -96,7 +103,7 @@ class _SimulatedPlan(Plan):
         if self.independent is None:
             self.independent = team >= _LEAST_INDEPENDENT and are_independent(policy, sample)
         self.is_huge = self.independent and team > HUGE_TEAM
-        self.samples = improvement.samples or (_SLOW_SAMPLES if pace.is_slow or self.is_huge else _SAMPLES)
+        self.samples = improvement.samples or (_SLOW_SAMPLES if timings.is_slow or self.is_huge else _SAMPLES)
         if self.problem._library != "torch" and not improvement.samples and not is_random(self.problem, sample):
             self.samples = 1  # a simulator is handed a generator whether it needs one or not
         self.walked = self.settings.evaluation.stages or within(self.memory / _WALKS_TO_FORGET, STAGES, _LONGEST_WALK)
@@ -111,16 +118,16 @@ class _SimulatedPlan(Plan):
         self.draws = Estimator(self.problem, policy, 0, None, self.samples).draws
         drawn = _DRAWN_INDEPENDENT if self.independent else _DRAWN_AGENTS
         self.agents = min(improvement.agents or (team if is_whole else drawn), team)
-        epochs = _SLOW_EPOCHS if pace.is_slow else _HUGE_EPOCHS if self.is_huge else _EPOCHS
-        self.lacks_values = pace.is_slow and self.draws == 1
+        epochs = _SLOW_EPOCHS if timings.is_slow else _HUGE_EPOCHS if self.is_huge else _EPOCHS
+        self.lacks_values = timings.is_slow and self.draws == 1
         """Without noise, Q-factors err only by the value network, for which a slow simulator gives few states."""
-        self.lacks_samples = pace.is_slow and self.draws > 1
+        self.lacks_samples = timings.is_slow and self.draws > 1
         is_free = not (self.problem.control_ranges or self.problem.defines("feasible") or policy.shared_cost)
         if improvement.selective and not is_free:
             raise MapiError("improvement.selective: needs whole controls, and neither feasible nor a shared cost")
         self.selective = improvement.selective
         if self.selective is None:
-            is_dear = self.problem.max_controls > (2 if pace.is_slow else _FEW_CONTROLS)
+            is_dear = self.problem.max_controls > (2 if timings.is_slow else _FEW_CONTROLS)
             self.selective = is_free and is_dear and not self.independent
         self.policy_epochs = fitting.policy_epochs or epochs[0]
         self.value_epochs = fitting.value_epochs or (_EXACT_VALUE_EPOCHS if self.lacks_values else epochs[1])
@@ -130,9 +137,9 @@ class _SimulatedPlan(Plan):
 
         Also returns how many distinct states they lead to.
         """
-        problem, pace, sample, found = self.problem, self.pace, self.sample, list[tuple[int, float]]()
+        problem, timings, sample, found = self.problem, self.timings, self.sample, list[tuple[int, float]]()
         rows = torch.randint(len(sample.controls), (_TRIED_STATES,), device=problem.device)
-        allowance = self.samples * (pace.step + pace.value) * (_FAR_ALLOWANCE if self.walked > STAGES else 1)
+        allowance = self.samples * (timings.step + timings.value) * (_FAR_ALLOWANCE if self.walked > STAGES else 1)
         for samples in (self.samples, *_MORE_SAMPLES):
             each, draws = (
                 rows.repeat_interleave(samples),
@@ -142,15 +149,15 @@ class _SimulatedPlan(Plan):
                 -1, samples
             )
             distinct = 1 + float(marks.sort(1).values.diff(dim=1).ne(0).sum(1).float().mean())
-            if found and samples * (pace.step + _HASH_SECONDS) + distinct * pace.value > allowance:
+            if found and samples * (timings.step + _HASH_SECONDS) + distinct * timings.value > allowance:
                 break
             found.append((samples, distinct))
         return found[-1]
 
     def sizes(self) -> dict[str, Any]:
-        settings, pace = self.settings, self.pace
+        settings, timings = self.settings, self.timings
         iterations, episodes = self.scoring(
-            pace.policy + (1 + self.draws) * pace.step + (1 + min(self.draws, self.successors)) * pace.value
+            timings.policy + (1 + self.draws) * timings.step + (1 + min(self.draws, self.successors)) * timings.value
         )
         is_given = settings.improvement.states or settings.evaluation.states
         rounds = settings.rounds or (1 if is_given else within(self.all_rounds / iterations, 1, 100))
@@ -162,8 +169,6 @@ class _SimulatedPlan(Plan):
         steps = rounds * _STEPS * (2 if self.lacks_values else 1)
         step = _SLOW_STEP if self.lacks_samples and not is_given else _STEP
         least_batch = min(32, 128 // self.agents + 1)
-        # Over a long memory, a random control does lasting harm, and small advantages add up to what matters: on the
-        # criss-cross network the usual temperature cost 15.9, and a fifth of it 15.5.
         shortness = min(STAGES / self.walked, 1)
         most_temperature = TEMPERATURE / 3 if self.problem.average else TEMPERATURE
         return {
@@ -174,18 +179,18 @@ class _SimulatedPlan(Plan):
             "improvement.samples": self.samples,
             "improvement.independent": self.independent,
             "improvement.selective": self.selective,
-            "improvement.temperature": round(min(TEMPERATURE * shortness**1.2, most_temperature), 4),
+            "improvement.temperature": round(min(TEMPERATURE * shortness**_TEMPERATURE_POWER, most_temperature), 4),
             "improvement.step": _HUGE_STEP if self.is_huge else step,
             "evaluation.states": sampled,
             "evaluation.stages": self.walked,
             "evaluation.trace": round(1 - (1 - _TRACE) * shortness, 4),
-            "evaluation.exploration": round(EXPLORATION * shortness**1.5, 5),
+            "evaluation.exploration": round(EXPLORATION * shortness**_EXPLORATION_POWER, 5),
             "evaluation.discount": self.discount(),
             "fitting.policy_epochs": self.policy_epochs,
             "fitting.value_epochs": self.value_epochs,
-            "fitting.value_replay": _VALUE_REPLAY if self.pace.is_slow or self.is_huge else 1,
-            "fitting.policy_batch": self.batch(self.policy_epochs * improved / steps, least_batch, 4096),
-            "fitting.value_batch": self.batch(self.value_epochs * sampled / steps, LEAST_BATCH, 4096),
+            "fitting.value_replay": _VALUE_REPLAY if self.timings.is_slow or self.is_huge else 1,
+            "fitting.policy_batch": self.batch(self.policy_epochs * improved / steps, least_batch, _LARGEST_BATCH),
+            "fitting.value_batch": self.batch(self.value_epochs * sampled / steps, LEAST_BATCH, _LARGEST_BATCH),
             "scoring.episodes": episodes,
             "scoring.stages": self.scored_stages,
             "scoring.final_episodes": self.final_episodes(),
@@ -193,23 +198,25 @@ class _SimulatedPlan(Plan):
 
     def _states_of_a_round(self) -> tuple[int, int]:
         """How many to improve, and how many to sample."""
-        pace, problem, improvement = self.pace, self.problem, self.settings.improvement
+        timings, problem, improvement = self.timings, self.problem, self.settings.improvement
         allowed = problem.allowed(take(self.sample.states, slice(-64, None)))
         choices = POINTS if problem.control_ranges else float(allowed.sum(2).float().mean())
         choices = 1 + (choices - 1) * (_TRIED_SHARE if self.selective else 1)
         lookahead = {"one-step": 0, "truncated": improvement.stages, "rollout": self.stages}[improvement.estimator]
-        one_step = self.draws * pace.step + min(self.draws, self.successors) * pace.value
-        sweep = (1 + self.agents * (choices - 1)) * (one_step + self.draws * lookahead * (pace.step + pace.policy))
+        one_step = self.draws * timings.step + min(self.draws, self.successors) * timings.value
+        sweep = (1 + self.agents * (choices - 1)) * (
+            one_step + self.draws * lookahead * (timings.step + timings.policy)
+        )
         if self.independent and lookahead == 0:
-            sweep = problem.max_controls * 1.3 * one_step + self.agents * (choices - 1) * 1.5 * pace.step
+            sweep = problem.max_controls * 1.3 * one_step + self.agents * (choices - 1) * 1.5 * timings.step
         # A pass of fitting costs about twice what the network and its features cost when it acts.
-        passes = (0.3 if pace.is_slow else 2) * self.policy_epochs * self.agents / problem.team_size
+        passes = (0.3 if timings.is_slow else 2) * self.policy_epochs * self.agents / problem.team_size
         if self.policy.shared_cost:  # the proposal, and a fit on all agents
             passes = 1 + passes * problem.team_size / self.agents
-        each_improved = sweep + pace.policy * (1 + bool(self.selective) + passes)
-        each_sampled = pace.step + pace.policy + one_step + pace.value * (1 + 2 * self.value_epochs)
+        each_improved = sweep + timings.policy * (1 + bool(self.selective) + passes)
+        each_sampled = timings.step + timings.policy + one_step + timings.value * (1 + 2 * self.value_epochs)
         seconds = self.processes * self.seconds / self.all_rounds
-        most = self.processes * min(max(_HELD_BYTES // _bytes_each(self.policy, self.sample), 64), 2**15)
+        most = self.processes * min(max(_HELD_BYTES // _bytes_each(self.policy, self.sample), 64), _MOST_SAMPLED)
         shares = _EXACT_SHARES if self.lacks_values else _SLOW_SHARES if self.lacks_samples else _SHARES
         improved = within(shares[0] * seconds / each_improved, LEAST_STATES * self.processes, most // 4)
         return improved, within(shares[1] * seconds / each_sampled, improved, most)

@@ -17,15 +17,16 @@ import torch
 from loky.backend.context import get_context
 from torch import Tensor
 
-from approx_mapi.adapters.processes import ONE_THREAD, packed, serve
+from approx_mapi.adapters.simulators.processes import ONE_THREAD, packed, serve
 from approx_mapi.config.settings import Settings
-from approx_mapi.core import clock, noise
-from approx_mapi.core.archive import tensors_of
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.simulation import advance, ended, start_states
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.stages import advance, ended
 from approx_mapi.errors import MapiError, describe
 from approx_mapi.features.probing import typed
 from approx_mapi.learning.ranks import Ranks
+from approx_mapi.runtime import clock, noise
+from approx_mapi.runtime.archive import tensors_of
+from approx_mapi.simulation.episodes import start_states
 
 _LATEST_START = 0.15
 """Of the run's time."""

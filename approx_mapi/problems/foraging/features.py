@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from approx_mapi.core.problem import Views
+from approx_mapi.contract.problem import Views
 from approx_mapi.features.space import FAR, pick, squash
 from approx_mapi.problems.grid import Frame, batch_first, batch_last, nearest, padded
 
@@ -30,19 +30,19 @@ class Meadow:
         self.shares = self.weights / total_food.clamp(min=1)
         self.time_left = (horizon - stage).float()
         self.distance = self._to_foods(self.agents)  # [foods, agents, batch]
-        distances, self.crew = nearest(self.distance.transpose(0, 1), AGENTS_SEEN)
-        self.crew_distances = distances.float()  # [crew, foods, batch]
-        strength = pick(self.levels, self.crew)
+        distances, self.closest = nearest(self.distance.transpose(0, 1), AGENTS_SEEN)
+        self.closest_distances = distances.float()  # [closest, foods, batch]
+        strength = pick(self.levels, self.closest)
         self.needed = strength.cumsum(0) - strength < self.weights
-        self.muster = (self.crew_distances * self.needed).amax(0)
+        self.muster = (self.closest_distances * self.needed).amax(0)
         """[foods, batch]: the steps until enough of the nearest agents can be at each food."""
 
     def food_rows(self) -> Tensor:
         """[batch, foods, features]: each food's worth, its nearest agents and the foods nearest to it."""
-        offset = pick(self.agents, self.crew) - self.foods[:, None]
+        offset = pick(self.agents, self.closest) - self.foods[:, None]
         frame = Frame(*offset[:, 0])
-        crew = [*map(squash, frame.turn(*offset)), self.crew_distances / 8, squash(self.crew_distances)]
-        crew += [pick(self.levels, self.crew), self.needed.float()]
+        closest = [*map(squash, frame.turn(*offset)), self.closest_distances / 8, squash(self.closest_distances)]
+        closest += [pick(self.levels, self.closest), self.needed.float()]
         itself = torch.eye(len(self.weights), dtype=torch.int32, device=offset.device)[..., None]
         gap, other = nearest(self._to_foods(self.foods) + itself * FAR, 2)
         others = [*map(squash, frame.turn(*(pick(self.foods, other) - self.foods[:, None]))), gap / 8]
@@ -50,7 +50,7 @@ class Meadow:
         own = [self.shares, self.weights, self.muster / 8, squash(self.time_left - self.muster)]
         own += [x.expand_as(self.shares) for x in (self.shares.sum(0), self.present.sum(0) / 4)]
         own.append(squash(self.muster - self.muster.amin(0)))
-        rows = [padded(crew, AGENTS_SEEN), padded([x * (gap < FAR) for x in others], 2), torch.stack(own)]
+        rows = [padded(closest, AGENTS_SEEN), padded([x * (gap < FAR) for x in others], 2), torch.stack(own)]
         return batch_first(torch.cat(rows))
 
     def agent_views(self, controls: int) -> Views:

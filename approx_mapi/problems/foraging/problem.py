@@ -8,9 +8,9 @@ from pydantic import Field
 from torch import Tensor
 
 from approx_mapi.config.validation import Discount, Integer, Side, Stages, TeamSize, check_fields
-from approx_mapi.core.problem import Entities, Problem, Views
-from approx_mapi.core.states import require
-from approx_mapi.core.things import Things
+from approx_mapi.contract.problem import Entities, Problem, Views
+from approx_mapi.contract.states import require
+from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError
 from approx_mapi.features.space import FAR, lookup, pick
 from approx_mapi.problems.foraging.features import Meadow

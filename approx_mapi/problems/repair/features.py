@@ -20,13 +20,13 @@ def _attention(distance: Tensor, damage: Tensor) -> tuple[Tensor, Tensor]:
 def node_rows(graph: Graph, robots: Tensor, beliefs: Tensor, damage: Tensor) -> Tensor:
     """[batch, nodes, features]: each node's belief, and the robots and the rival work around it."""
     distance = graph.distance[robots]
-    crowd = torch.zeros_like(damage).scatter_add(1, robots, torch.ones_like(robots, dtype=damage.dtype))
+    occupancy = torch.zeros_like(damage).scatter_add(1, robots, torch.ones_like(robots, dtype=damage.dtype))
     closest = distance.amin(1)
     alone, minding = _attention(distance, damage)
-    own = [damage.log1p(), crowd, closest, 1 / (closest + 1), alone.sum(1), minding.sum(1)]
+    own = [damage.log1p(), occupancy, closest, 1 / (closest + 1), alone.sum(1), minding.sum(1)]
     own += [(minding * distance).sum(1), (damage * closest / 100)]
     own += [x.mean(1, keepdim=True).expand_as(damage) for x in (damage, damage.log1p(), closest)]
-    around = torch.stack([crowd, damage / 100, beliefs[..., 2] + beliefs[..., 3]], 1) @ graph.rings
+    around = torch.stack([occupancy, damage / 100, beliefs[..., 2] + beliefs[..., 3]], 1) @ graph.rings
     rows = [beliefs.transpose(1, 2), torch.stack(own, 1), around.unflatten(2, (RINGS, graph.nodes)).flatten(1, 2)]
     return torch.cat(rows, 1).transpose(1, 2)
 
@@ -44,10 +44,10 @@ def control_rows(graph: Graph, robots: Tensor, beliefs: Tensor, damage: Tensor) 
     interests = torch.stack([work * first, work * (rank == 1), work * (rank > 1), mild * first, alone, minding], 3)
 
     after = graph.distance[goals]  # [batch, robots, controls, nodes]
-    pull = 1 / (after + 1)
-    reach = [(kernel @ interests).log1p() for kernel in (pull.square().square(), pull.square(), 0.8**after)]
+    nearness = 1 / (after + 1)
+    reach = [(kernel @ interests).log1p() for kernel in (nearness.square().square(), nearness.square(), 0.8**after)]
     shared = work / (rank + 1)
-    best = [(pull.square() * weight[:, :, None]).amax(3, keepdim=True).sqrt() for weight in (shared, work * first)]
+    best = [(nearness.square() * weight[:, :, None]).amax(3, keepdim=True).sqrt() for weight in (shared, work * first)]
     outlook = torch.cat([*reach, *best], 3)
 
     def at_goal(per_node: Tensor) -> Tensor:

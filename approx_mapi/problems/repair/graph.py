@@ -9,7 +9,7 @@ import torch
 from scipy.sparse.csgraph import shortest_path
 from torch import Tensor
 
-from approx_mapi.core.problem import Tables
+from approx_mapi.contract.devices import Tables
 from approx_mapi.errors import MapiError
 
 MAX_NODES = 2048

@@ -14,9 +14,9 @@ from torch import Tensor
 
 from approx_mapi.config.notices import notify
 from approx_mapi.config.validation import Discount, Integer, Side, TeamSize, check_fields
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.states import require
-from approx_mapi.core.things import Things
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.states import require
+from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError
 from approx_mapi.problems.fields import Cost
 from approx_mapi.problems.repair.edge_list import read_edges

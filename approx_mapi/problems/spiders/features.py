@@ -10,7 +10,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from approx_mapi.core.problem import Views
+from approx_mapi.contract.problem import Views
 from approx_mapi.features.search import is_worth_searching, search
 from approx_mapi.features.space import FAR, lookup, pick, squash
 from approx_mapi.problems.grid import MOVES, Frame, batch_first, nearest, padded
@@ -28,7 +28,7 @@ def _steps(one: Tensor, other: Tensor) -> Tensor:
 
 
 @dataclass
-class Scene:
+class Board:
     maze: Maze
     spider_cells: Tensor  # [spiders, batch]
     fly_cells: Tensor  # [flies, batch]
@@ -62,8 +62,8 @@ class Scene:
             return search(self.spiders.int(), None, self.flies.int(), self.alive, HUNTERS_SEEN, _steps)
         return nearest(self.distance.transpose(0, 1), HUNTERS_SEEN)
 
-    def _fellow(self) -> tuple[Tensor, Tensor]:
-        """The distance [1, flies, batch] to each fly's nearest fellow, and that fly."""
+    def _neighbour(self) -> tuple[Tensor, Tensor]:
+        """The distance [1, flies, batch] to each fly's nearest neighbour, and that fly."""
         if self._searches:
             return search(flies := self.flies.int(), self.alive, flies, self.alive, 1, _steps)
         itself = torch.eye(len(self.alive), dtype=torch.int32, device=self.alive.device)[..., None]
@@ -71,7 +71,7 @@ class Scene:
         return nearest(apart + ((1 - self.alive)[:, None] | itself) * FAR, 1)
 
     def fly_rows(self) -> Tensor:
-        """[batch, flies, features]: each fly's hunters, its nearest fellow and its room to flee."""
+        """[batch, flies, features]: each fly's hunters, its nearest neighbour and its room to flee."""
         distance, hunter = self._hunters()
         offset = pick(self.spiders, hunter) - self.flies[:, None]
         frame = Frame(*offset[:, 0])
@@ -82,12 +82,12 @@ class Scene:
         elsewhere = (second if len(two_nearest) > 1 else second + FAR).where(distance == first, first)
         hunters = [*map(squash, frame.turn(*offset)), squash(distance), distance / 8, squash(elsewhere - distance)]
 
-        gap, fellow = self._fellow()
+        gap, neighbour = self._neighbour()
         exists = (gap < FAR).float()
-        fellows = [*map(squash, frame.turn(*(pick(self.flies, fellow) - self.flies[:, None]))), gap / 8]
+        neighbours = [*map(squash, frame.turn(*(pick(self.flies, neighbour) - self.flies[:, None]))), gap / 8]
         own = [*self._room(self.fly_cells, frame), *self._place(self.flies, frame)]
         own += self._tolls(self.fly_cells, frame)
-        rows = [padded(hunters, HUNTERS_SEEN), torch.cat(fellows) * exists, exists, torch.stack(own)]
+        rows = [padded(hunters, HUNTERS_SEEN), torch.cat(neighbours) * exists, exists, torch.stack(own)]
         return batch_first(torch.cat(rows))
 
     def spider_views(self) -> Views:

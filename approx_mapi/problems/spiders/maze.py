@@ -8,8 +8,8 @@ from scipy.sparse import csr_array
 from scipy.sparse.csgraph import connected_components, shortest_path
 from torch import Tensor
 
-from approx_mapi.core.problem import Tables
-from approx_mapi.core.states import slices
+from approx_mapi.contract.devices import Tables
+from approx_mapi.contract.states import slices
 from approx_mapi.errors import MapiError
 from approx_mapi.features.space import lookup
 from approx_mapi.problems.grid import MOVES, check_size

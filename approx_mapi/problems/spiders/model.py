@@ -4,18 +4,14 @@ Spiders move for certain and flies move independently, so the expectation over t
 small matrix product for each fly, after which a Q-factor is a lookup.
 """
 
-from typing import TYPE_CHECKING
-
 import torch
 from torch import Tensor
 
-from approx_mapi.core.simulation import chunk_size
-from approx_mapi.core.states import State, slices
-from approx_mapi.core.sweep import QFactors
-from approx_mapi.exact.model import Model, Transition
-
-if TYPE_CHECKING:
-    from approx_mapi.problems.spiders.problem import Spiders
+from approx_mapi.contract.states import State, slices
+from approx_mapi.exact.model import Model, Recipe, Transition, recipe_of
+from approx_mapi.problems.spiders.problem import Spiders
+from approx_mapi.rollout.sweep import QFactors
+from approx_mapi.simulation.episodes import chunk_size
 
 
 class SpidersModel(Model):
@@ -24,7 +20,7 @@ class SpidersModel(Model):
     Placings count through the free cells, last mover fastest; a fly has one more place, dead.
     """
 
-    def __init__(self, problem: "Spiders") -> None:
+    def __init__(self, problem: Spiders) -> None:
         self.problem, self.discount = problem, problem.discount
         self.control_counts = tuple(problem.control_counts)
         self.positions = problem.maze.free.nonzero().int()
@@ -139,3 +135,11 @@ class SpidersModel(Model):
 
 def _digits(numbers: Tensor, base: int, count: int) -> Tensor:
     return numbers[:, None] // base ** torch.arange(count - 1, -1, -1) % base
+
+
+@recipe_of.register
+def _recipe(problem: Spiders) -> Recipe | None:
+    """None for a problem whose rules may have been changed."""
+    if type(problem) is not Spiders or problem.maximize:
+        return None
+    return Recipe(lambda: SpidersModel(problem), 200 + 32 * problem.spiders)

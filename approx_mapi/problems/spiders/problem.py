@@ -7,17 +7,15 @@ import torch
 from torch import Tensor
 
 from approx_mapi.config.validation import Discount, Integer, Side, TeamSize, check_fields
-from approx_mapi.core.problem import Entities, Problem, Views
-from approx_mapi.core.states import require
-from approx_mapi.core.things import Things
+from approx_mapi.contract.problem import Entities, Problem, Views
+from approx_mapi.contract.states import require
+from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError
-from approx_mapi.exact.model import Recipe
 from approx_mapi.features.space import FAR, lookup
 from approx_mapi.problems.fields import Cost
 from approx_mapi.problems.grid import MOVES, batch_first, batch_last, draw_board, on_grid
-from approx_mapi.problems.spiders.features import Scene
+from approx_mapi.problems.spiders.features import Board
 from approx_mapi.problems.spiders.maze import CONTROL_BITS, DISTANCE_SHIFT, Maze
-from approx_mapi.problems.spiders.model import SpidersModel
 from approx_mapi.problems.spiders.tolls import Tolls
 
 if TYPE_CHECKING:
@@ -100,14 +98,14 @@ class Spiders(Problem):
         }
 
     def features(self, state: SpidersState) -> Views:
-        return self._scene(state).spider_views()
+        return self._board(state).spider_views()
 
     def value_features(self, state: SpidersState) -> Entities:
-        return Entities(self._scene(state).fly_rows(), state.alive)
+        return Entities(self._board(state).fly_rows(), state.alive)
 
     def agent_order(self, state: SpidersState) -> Tensor:
         """The spiders nearest to a fly choose first."""
-        return batch_first(self._scene(state).prey(1)[0][0]).argsort(dim=1, stable=True)
+        return batch_first(self._board(state).prey(1)[0][0]).argsort(dim=1, stable=True)
 
     def state_count(self) -> int:
         free = int(self.maze.free.sum())
@@ -129,12 +127,6 @@ class Spiders(Problem):
         axes.scatter(spiders[:, 1], spiders[:, 0], area, "tab:blue", alpha=0.8, linewidths=0)
         axes.scatter(flies[:, 1], flies[:, 0], area, "tab:red", marker="*", linewidths=0)
 
-    def _exact_model(self) -> Recipe | None:
-        """None for a problem whose rules may have been changed."""
-        if type(self) is not Spiders or self.maximize:
-            return None
-        return Recipe(lambda: SpidersModel(self), 200 + 32 * self.spiders)
-
     def _escaped(self, flies: Tensor, spiders: Tensor) -> Tensor:
         """1 where a fly [flies, batch] lands in a cell without a spider [spiders, batch], else 0."""
         if self.flies * self.spiders < 8 * self.maze.cells:
@@ -152,7 +144,7 @@ class Spiders(Problem):
         spiders, flies = (self.maze.number(batch_last(places).int()) for places in (state.spiders, state.flies))
         return spiders, flies * alive, alive
 
-    def _scene(self, state: SpidersState) -> Scene:
+    def _board(self, state: SpidersState) -> Board:
         spiders, flies, alive = self._cells(state)
         places = batch_last(state.spiders).float(), batch_last(state.flies).float() * alive
-        return Scene(self.maze, spiders, flies, alive, *places, bool(self.walls), self.tolls if self.terrain else None)
+        return Board(self.maze, spiders, flies, alive, *places, bool(self.walls), self.tolls if self.terrain else None)

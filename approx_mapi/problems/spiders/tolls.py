@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from approx_mapi.core.problem import Tables
+from approx_mapi.contract.devices import Tables
 from approx_mapi.errors import MapiError
 from approx_mapi.features.space import lookup
 from approx_mapi.problems.grid import MOVES

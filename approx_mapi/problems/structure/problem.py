@@ -14,9 +14,9 @@ from torch import Tensor
 from torch.nn.functional import embedding, embedding_bag
 
 from approx_mapi.config.validation import Discount, Integer, Stages, TeamSize, check_fields
-from approx_mapi.core.problem import Problem
-from approx_mapi.core.states import require
-from approx_mapi.core.things import Things
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.states import require
+from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError
 from approx_mapi.problems.structure.fatigue import STAGES, fatigue_tables, packed, unpacked
 from approx_mapi.problems.structure.reliability import failure_chance

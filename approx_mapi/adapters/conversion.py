@@ -1,0 +1,70 @@
+"""Whatever a user passes as a problem or a policy, in the one form that the engine runs."""
+
+import copy
+import numbers
+from typing import Any
+
+import numpy as np
+
+from approx_mapi.adapters.arrays import OnArrays
+from approx_mapi.adapters.simulators.batched import Batched
+from approx_mapi.contract.members import is_plain, plain_attributes, require_spelling
+from approx_mapi.contract.problem import Policy, Problem, ProblemPolicy, SequentialPolicy
+from approx_mapi.contract.simulator import Simulator
+from approx_mapi.errors import MapiError
+from approx_mapi.runtime import generators
+from approx_mapi.runtime.copies import altered
+
+
+def as_problem(given: Any) -> Problem:
+    """`given` as a `Problem` on tensors. One that is so already comes back as it is."""
+    if isinstance(given, Simulator):
+        return Batched(given)
+    if not isinstance(given, Problem):
+        raise MapiError(f"expected a Problem or a Simulator; got {_what_it_is(given)}")
+    if type(given).__module__.startswith("approx_mapi."):
+        return given
+    require_spelling(given, Problem)
+    attributes = plain_attributes(given)
+    if _gives_arrays(given):
+        return OnArrays(given, attributes)
+    changes = {name: it for name, it in attributes.items() if not is_plain(getattr(given, name))}
+    return altered(given, **changes) if changes else given
+
+
+def as_policy(policy: Any, given: Any, problem: Problem) -> Policy:
+    """A policy that the user wrote for what they have `given`, for the `problem` that was made of it.
+
+    So a simulator's policy gets one state at a time, and a NumPy problem's gets arrays.
+    """
+    owner = getattr(policy, "__self__", policy)
+    # A method of a simulator or of a NumPy problem is written for that, whichever instance it belongs to.
+    is_theirs = owner is not policy and (
+        isinstance(owner, Simulator)
+        or (isinstance(owner, Problem) and as_problem(owner)._library == "np" and not isinstance(owner, OnArrays))
+    )
+    is_ours = isinstance(owner, ProblemPolicy | Problem | SequentialPolicy)
+    is_batched = given is problem and not problem._is_environment
+    return problem._as_policy(policy) if is_theirs or not (is_batched or is_ours) else policy
+
+
+def _what_it_is(given: Any) -> str:
+    if isinstance(given, type):
+        return f"the class {given.__name__}: pass an instance, {given.__name__}()"
+    name = type(given).__name__
+    if hasattr(given, "reset") and hasattr(given, "step"):
+        return f"an environment ({name}): pass approx_mapi.Environment(make_env)"
+    if hasattr(given, "initial") and hasattr(given, "step"):
+        return f"{name}: derive it from approx_mapi.Simulator, or from approx_mapi.Problem if it works on batches"
+    if isinstance(given, ProblemPolicy):
+        return f"{name}: pass its .problem"
+    return repr(given)[:60] if isinstance(given, str | numbers.Number | None) else name
+
+
+def _gives_arrays(problem: Problem) -> bool:
+    try:
+        with generators.borrowed():
+            example = copy.copy(problem).example()
+    except Exception:  # the checks of the contract name this fault, in its turn
+        return False
+    return isinstance(example, tuple) and any(isinstance(field, np.ndarray) for field in example)

@@ -1,0 +1,55 @@
+"""Copies of an `Environment`, for simulated Q-factors and online rollout. Imports no torch."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from approx_mapi.adapters.environments.copied import NOTE, CopiedEnvironment, Seen
+from approx_mapi.adapters.environments.protocols import Protocol
+from approx_mapi.errors import MapiError
+
+
+def packed(protocol: Protocol, origin: np.ndarray, seen: Sequence[Seen]) -> np.ndarray:
+    """[states, numbers]: each observation less `origin`, its mask, and whether the episode has ended or was cut."""
+    exists, size = protocol.actions.exists, protocol.size
+    rows = np.empty((len(seen), size + exists.size + 2))
+    rows[:, size:-2] = exists.ravel()
+    for row, it in zip(rows, seen, strict=True):
+        row[:size], row[-2], row[-1] = protocol.numbers(it.observation), it.done or it.truncated, it.truncated > it.done
+        if it.mask is not None:  # an agent that may do nothing has left, or waits for its turn
+            row[size:-2] = (it.mask | (exists & ~it.mask.any(1, keepdims=True))).ravel()
+    rows[:, :size] -= origin
+    if not (is_finite := np.abs(rows[:, :size]) < np.finfo(np.float32).max).all():
+        ends = np.cumsum([it.size for it in protocol.parts])
+        part = protocol.parts[int(np.searchsorted(ends, np.nonzero(~is_finite)[1][0], "right"))]
+        raise MapiError(f"{part.name('observation')} holds NaN or infinity, which no network can take")
+    return rows.astype(np.float32)
+
+
+class ObservedCopies(CopiedEnvironment):
+    """Its `features` are what `packed` gives."""
+
+    maximize = True
+    _cure = "Its Q-factors can only be learned from played episodes"
+
+    def __init__(self, make_env: Callable[[], Any], protocol: Protocol, origin: np.ndarray) -> None:
+        super().__init__(make_env)
+        self.protocol, self.origin, self.control_ranges = protocol, origin, protocol.actions.ranges
+        self.control_counts = protocol.actions.counts.tolist()
+        self._prove_copies()
+
+    def features(self, state: Any) -> np.ndarray:
+        return packed(self.protocol, self.origin, [self._seen(state)])[0]
+
+    def _reset(self, env: Any, seed: int) -> Seen:
+        return self.protocol.reset(env, seed)
+
+    def _advance(self, env: Any, controls: Sequence[Any]) -> tuple[Seen, float]:
+        return self.protocol.step(env, self.protocol.actions.values(np.asarray(controls)))
+
+    def _adopted(self, given: Any) -> Any:
+        env, seen = given
+        copy = self._copies.adopted(env)[0]
+        vars(copy)[NOTE] = tuple(seen)
+        return copy

@@ -1,0 +1,50 @@
+"""An `Environment`'s policy as tensor operations from observations to actions, for export."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from approx_mapi.adapters.environments.environment import Environment, Observed
+from approx_mapi.contract.problem import Policy
+
+
+class ObservationsToActions:
+    """There is an input for each part of the observation and an output for each of the action, typed as its space is.
+
+    A mask [batch, agents, controls] comes last, if the environment has one. All of PettingZoo's agents are present.
+    """
+
+    def __init__(self, problem: Environment, policy: Policy) -> None:
+        self.policy, self.protocol, self.is_masked = policy, problem._protocol, problem._is_masked
+        actions, names = self.protocol.actions, getattr(self.protocol, "names", None)
+        self.origin, self.exists = torch.from_numpy(problem._origin), torch.from_numpy(actions.exists)
+        self.scales = [torch.from_numpy(it) for it in (actions.offset, actions.unit, actions.low, actions.high)]
+        self.examples = {it.name("observation"): _zeros(it.space) for it in self.protocol.parts}
+        if self.is_masked:
+            self.examples["action_mask"] = self.exists.repeat(_BATCH, 1, 1)
+        parts = [it._replace(path=(names[it.path[0]], *it.path[1:])) if names else it for it in actions.parts]
+        self.outputs = {it.name("action"): _zeros(it.space) for it in parts}
+
+    def __call__(self, *inputs: Tensor) -> Any:
+        batch, parts = inputs[0].shape[0], zip(inputs, self.protocol.parts, strict=False)
+        numbers = torch.cat([given.reshape(batch, part.size).double() for given, part in parts], 1)
+        numbers = torch.cat([numbers, numbers.new_ones(batch, self.protocol.size - numbers.shape[1])], 1)
+        allowed = inputs[-1] & self.exists if self.is_masked else self.exists.expand(batch, -1, -1)
+        unused: Any = numbers[:, 0]
+        controls = self.policy(Observed(unused, (numbers - self.origin).float(), allowed, unused, unused, unused))
+        offset, unit, low, high = self.scales
+        values = (offset + unit * controls.double()).maximum(low).minimum(high)
+        pieces = zip(
+            values.split([it[0].numel() for it in self.outputs.values()], 1), self.outputs.values(), strict=True
+        )
+        actions = tuple(it.reshape(batch, *like.shape[1:]).to(like.dtype) for it, like in pieces)
+        return actions[0] if len(actions) == 1 else actions
+
+
+_BATCH = 7
+
+
+def _zeros(space: Any) -> Tensor:
+    return torch.from_numpy(np.zeros((_BATCH, *space.shape), space.dtype))

@@ -1,0 +1,1 @@
+"""A plain-Python `Simulator` as a `Problem`."""

@@ -1,0 +1,96 @@
+"""What a simulator's methods return, copied at once and checked for its form."""
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+import numpy as np
+
+from approx_mapi.contract.simulator import Simulator
+from approx_mapi.errors import MapiError
+from approx_mapi.leaves.values import Fields, sort_of
+
+
+def kept(answer: Any) -> Any:
+    """A copy of lists and arrays, which a method may fill again for the next state."""
+    if type(answer) is list or type(answer) is tuple:
+        return type(answer)(map(kept, answer)) if answer and type(answer[-1]) not in (int, bool, float) else answer[:]
+    return np.asarray(answer).copy() if hasattr(answer, "__array__") and sort_of(answer) == "list" else answer
+
+
+def state_and_cost(result: Any) -> tuple[Any, float]:
+    """What `step` returned."""
+    try:
+        state, cost = result if isinstance(result, tuple | list) else ()
+        if not isinstance(cost, str | bytes):
+            return state, float(cost.item() if isinstance(cost, np.ndarray) else cost)
+    except (TypeError, ValueError, RuntimeError):
+        pass
+    kinds = ", ".join(type(it).__name__ for it in (result if isinstance(result, tuple) else [result]))
+    raise MapiError(f"step must return (next state, cost), where the cost is one number; got ({kinds})")
+
+
+def within_ranges(simulator: Simulator, controls: np.ndarray) -> np.ndarray:
+    """`controls` [rows, agents]. In single precision, a bound such as 0.1 lies outside its own range."""
+    ranges = simulator.control_ranges
+    return controls if ranges is None else controls.astype(float).clip(*np.array(ranges, float).T)
+
+
+def idle(simulator: Simulator, name: str) -> Any:
+    """The answer for a state that has ended, with which the method `name` need not cope."""
+    if name in ("base_control", "agent_order"):
+        controls: Any = Simulator.base_policy(simulator, None)
+        return controls[0] if name == "base_control" else list(range(len(controls)))
+    return True if name == "feasible" else getattr(Simulator, name)(simulator, None)
+
+
+def as_array(simulator: Simulator, name: str, answers: list[Any], who: str) -> np.ndarray:
+    """What the method `name` answered for each state, with the shape and type of the batched method."""
+    agents, width = np.shape(Simulator.allowed(simulator, None))
+    control = np.int64 if simulator.control_ranges is None else np.float32
+    shape, dtype, meaning = {
+        "allowed": ((agents, width), bool, f"for each of the {agents} agents a list with a flag for each control"),
+        "base_policy": ((agents,), control, f"a list with a control for each of the {agents} agents"),
+        "base_control": ((), control, "one control"),
+        "agent_order": ((agents,), np.int64, f"a list of the {agents} agents"),
+        "feasible": ((), bool, "True or False"),
+        "terminal_cost": ((), np.float32, "one number"),
+        "features": (None, np.float32, "numbers of the same shape for each state"),
+    }[name]
+    try:
+        if name == "allowed" and len(set(counts := getattr(simulator, "control_counts", ()))) > 1:
+            answers = [
+                [[*row, *[False] * (width - count)] if len(row) == count else row for row, count in zip(it, counts)]  # noqa: B905
+                for it in answers
+            ]
+        if agents == 1 and shape:  # a lone agent's answer may come without its list
+            answers = [it if np.ndim(it) == len(shape) else [it] for it in answers]
+        array = np.array(answers, np.float64)
+        if shape in (None, array.shape[1:]) and (dtype is np.float32 or (array == np.nan_to_num(array).round()).all()):
+            return array.astype(dtype)
+    except (TypeError, ValueError):
+        pass
+    raise MapiError(f"{who} must return {meaning}; got {answers[0]!r:.80}")
+
+
+def things_as_rows(things: Any, kinds: Collection[str]) -> Fields:
+    """One state's `Things`, each kind as a list of dicts. The values of the whole team, or of a grid, are one."""
+    if not isinstance(things, Mapping) or not all(hasattr(it, "attributes") for it in things.values()):
+        raise MapiError("things must return a dict with a Things for each kind")
+    rows = Fields({kind: [] for kind in kinds})
+    for kind, it in things.items():
+        given = {"at": it.at, "present": it.present, **it.attributes}
+        given = {name: kept(value) for name, value in given.items() if value is not None or name in it.attributes}
+        try:
+            columns = [[value] for value in given.values()] if role_of(it) in ("team", "grid") else given.values()
+            rows[kind] = [Fields(zip(given, row, strict=True)) for row in zip(*columns, strict=True)]
+        except (TypeError, ValueError):
+            raise MapiError(f"things ({kind}): {', '.join(given)} must each hold one entry for each thing") from None
+    return rows
+
+
+def role_of(things: Any) -> str:
+    """Whether a `Things` holds the `agents`, `others`, fields over a `grid`, or values of the whole `team`."""
+    if things.agents or things.is_grid:
+        return "agents" if things.agents else "grid"
+    are_single = all(sort_of(it) not in ("list", "mapping") for it in things.attributes.values())
+    return "team" if things.attributes and things.at is None and are_single else "others"

@@ -1,0 +1,369 @@
+"""A `Simulator` as a `Problem`."""
+
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from approx_mapi.adapters.simulators import trials
+from approx_mapi.adapters.simulators.batching import Batcher
+from approx_mapi.adapters.simulators.calls import QUESTIONS, Rows, taken
+from approx_mapi.adapters.simulators.objects import Objects
+from approx_mapi.adapters.simulators.plain_loop import compare_with_plain_loop
+from approx_mapi.adapters.simulators.replayed import Replayed, timed_copies, why_uncopyable
+from approx_mapi.contract.members import plain_attributes, require_spelling
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.simulator import Simulator
+from approx_mapi.contract.states import State, as_tensor, checked_field, checked_state, take
+from approx_mapi.contract.things import Leaf, Things
+from approx_mapi.errors import MapiError, blaming
+from approx_mapi.legacy.walk import upgraded_state_schema
+from approx_mapi.runtime import generators
+from approx_mapi.runtime.copies import altered, notes
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+_DEAR_SECONDS, _DEAR_STEPS = 2e-3, 20
+"""A copy that takes longer than both is dear. At 0.2 ms, on a Mesa model, branching gave a cost of 31 and play 34."""
+_DERIVED_FIELDS = {"done", "objects", "allowed", "base", "features"}
+
+
+class BatchedState(NamedTuple):
+    stage: Tensor  # [batch]
+    values: Objects
+    done: Tensor  # [batch]
+
+
+class NumbersState(NamedTuple):
+    """States that are a fixed number of numbers. Their `objects` keep the types that the simulator gave those."""
+
+    stage: Tensor  # [batch]
+    values: Tensor  # [batch, ...], float64
+    done: Tensor  # [batch]
+    objects: Objects
+
+
+class Batched(Problem):
+    """A `Simulator` as a `Problem`. It calls a method only for the states at which the engine needs it."""
+
+    _library = "python"
+
+    def __init__(self, simulator: Simulator) -> None:
+        if not isinstance(simulator, Simulator):
+            raise MapiError(f"Batched takes an instance of a Simulator; got {simulator!r:.60}")
+        require_spelling(simulator, Simulator)
+        self.simulator, self.given = simulator, simulator
+        self._why_uncopyable = why_uncopyable(simulator) if simulator._copier() is None else None
+        if self._why_uncopyable:
+            self.simulator, self._plays_once = Replayed(simulator), True
+        self._batcher = Batcher(self.simulator)
+        vars(self).update(plain_attributes(simulator))
+        self.maximize, self.average = simulator.maximize is True, simulator.average is True
+        self.noise_size, self._workers = 0 if self.simulator.deterministic else 2, simulator.workers
+
+    def initial(self, batch: int) -> State:
+        if batch == 0:
+            return take(self.example(), slice(0))
+        never = np.zeros(batch, bool)
+        rows = {"done": never, "last": never}
+        return self._made(torch.zeros(batch, dtype=torch.long), "initial", rows)[0]
+
+    def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
+        if len(controls) == 0:
+            return state, torch.zeros(0, device=self.device)
+        digits, stage = (noise * 2**24).long(), state.stage + 1
+        seeds = digits[:, 0] * 2**24 + digits[:, 1] if self.noise_size else torch.zeros_like(stage)
+        rows = {"states": self._objects(state).pickles, "done": _array(state.done), "last": self._last(stage)}
+        rows |= {"controls": _array(controls).copy(), "seeds": _array(seeds)}
+        following, answers = self._made(stage, "step", rows)
+        if self.simulator.deterministic and self._batcher.draws["step"]:
+            self._batcher.require_determinism(rows)
+        if self.simulator._guesses_horizon and (rows["last"] & ~answers["done"]).any():
+            raise MapiError(
+                f"the environment goes on past stage {self.horizon}, at which it truncated all trial episodes: "
+                "give the most stages that an episode can have as horizon="
+            )
+        return following, self._tensor(answers["cost"])
+
+    def terminal(self, state: State) -> Tensor:
+        return state.done
+
+    def terminal_cost(self, state: State) -> Tensor:
+        """Under a horizon, the simulator is asked only about the states that have reached it."""
+        cost = super().terminal_cost(state).float()
+        due = (state.stage >= (self.horizon or 0)).nonzero()[:, 0]
+        if self.defines("terminal_cost") and len(due):
+            cost[due] = self._ask("terminal_cost", take(state, due))
+        return cost
+
+    def allowed(self, state: State) -> Tensor:
+        return self._ask("allowed", state) if self.defines("allowed") else super().allowed(state)
+
+    def feasible(self, state: State, controls: Tensor) -> Tensor:
+        return self._ask("feasible", state, controls) if self.defines("feasible") else super().feasible(state, controls)
+
+    def base_policy(self, state: State) -> Tensor:
+        return self._ask("base_policy", state) if self.defines("base_policy") else super().base_policy(state)
+
+    def base_control(self, state: State, earlier: Tensor) -> Tensor:
+        return self._ask("base_control", state, earlier)
+
+    def agent_order(self, state: State) -> Tensor:
+        return self._ask("agent_order", state)
+
+    def things(self, state: State) -> Mapping[str, Things]:
+        if not self.defines("things"):
+            return super().things(state)
+        state_schema, columns, kinds = self._batcher.state_schema, self._ask("things", state), dict[str, Things]()
+        for name, leaf in self._batcher.leaves("things").items():
+            kind = next((it for it in state_schema["kinds"] if leaf.rows == f"state[{it!r}]"), leaf.kind)
+            role, attribute = (
+                state_schema["kinds"].get(kind),
+                name.removeprefix(leaf.kind).replace("[*]", "").strip(". "),
+            )
+            things = kinds.setdefault(kind, Things(agents=role == "agents"))
+            things.is_grid = role == "grid"
+            if "format" in state_schema:
+                things._leaves = {**things._leaves, attribute: leaf}
+            if leaf.role == "present" or leaf.source == "it['present']":
+                things.present = columns[name].bool() & (True if things.present is None else things.present)
+            elif attribute == "at":
+                things.at = columns[name]
+            else:
+                things.attributes[attribute] = columns[name][:, 0] if role in ("team", "grid") else columns[name]
+        return kinds
+
+    def features(self, state: State) -> Tensor:
+        """The simulator's own. Else its numbers, with each list of things summed."""
+        if self.defines("features"):
+            return self._ask("features", state)
+        if isinstance(state.values, Tensor):
+            return self._tensor(self.simulator._flat(_array(state.values))).float()
+        types, leaves = self._leaf_types(), {k: it.float().nan_to_num(0, 0, 0) for k, it in self._leaves(state).items()}
+        varying = {it.kind for it in types.values() if it.role == "present"}
+        parts = [it.sum(1) if types[name].kind in varying else it for name, it in leaves.items()]
+        return torch.cat([part[..., None].flatten(1) for part in parts], 1)
+
+    def draw(self, state: State, axes: "Axes") -> None:
+        caller, objects = self._batcher.caller, state.objects if isinstance(state, NumbersState) else state.values
+        with generators.borrowed(caller.held):
+            caller.call(self.simulator.draw, caller.copier.load(objects.pickles[0]), axes)
+
+    def defines(self, method: str) -> bool:
+        return self.simulator.defines(method)
+
+    def state_from(self, /, **fields: Any) -> State:
+        """From a list `values` of the simulator's own states and, under a horizon, their `stage`."""
+        if set(fields) - _DERIVED_FIELDS - {"stage"} != {"values"}:
+            raise MapiError(f"a simulator's state has the fields values and stage; got {', '.join(fields) or 'none'}")
+        values, stage, caller = fields["values"], fields.get("stage"), self._batcher.caller
+        if isinstance(values, Objects):
+            states = values.pickles
+        elif isinstance(values, list | tuple | np.ndarray | Tensor):
+            with blaming("reading the state"):
+                values = values if isinstance(values, Tensor) else [self.simulator._adopted(it) for it in values]
+                own = values if caller.shape is None else self._with_own_types(values)
+                states = np.array([caller.copier.dumps(it) for it in own], object)
+        else:
+            raise MapiError(f"values: expected a list of the simulator's states; got {type(values).__name__}")
+        if len(states) == 0:
+            return self.initial(0)
+        stage = checked_field("stage", self._stages(states) if stage is None else stage, self.example().stage)
+        checked_state(BatchedState(stage, states, states))  # type: ignore[arg-type]
+        rows = {"states": states, "done": np.zeros(len(states), bool), "last": self._last(stage)}
+        return self._made(stage.to(self.device), "adopt", rows)[0]
+
+    def _with_own_types(self, values: Any) -> list[Any]:
+        """States of numbers, in the types of the simulator's own unless they are in those already."""
+        like = self._example_object()
+        numbers: Any = _array(checked_field("values", values, self.example().values)) if len(values) else []
+        is_kept = not isinstance(values, Tensor) and not isinstance(like, np.ndarray)
+        return [
+            it if is_kept and type(it) is type(like) else _typed(row, like)
+            for it, row in zip(values, numbers, strict=True)
+        ]
+
+    def _example_object(self) -> Any:
+        return self._batcher.caller.copier.load(self._objects(self.example()).pickles[0])
+
+    def _objects(self, state: State) -> Objects:
+        if isinstance(state, BatchedState):
+            return state.values
+        if np.array_equal(state.objects.known.get("numbers"), _array(state.values), equal_nan=True):
+            return state.objects
+        return self.state_from(values=state.values, stage=state.stage).objects  # the numbers have been replaced
+
+    def _batch_of_one(self, state: Any, stage: int | None) -> State:
+        if isinstance(state, BatchedState | NumbersState):
+            raise MapiError("expected one state as the simulator holds it; a batch goes to act")
+        if self._batcher.caller.shape is None and self.simulator._copier() is None:
+            trials.require_like(state, self._example_object())
+        return self.state_from(values=[state], stage=None if stage is None else [stage])
+
+    def _users(self) -> Any:
+        return self.given
+
+    def _is_cut_off(self) -> bool:
+        return self.horizon is not None and self.simulator._is_cut_off
+
+    def _as_policy(self, policy: Callable[[Any], Any]) -> Policy:
+        if policy == self.simulator.base_policy or policy == self.given.base_policy:
+            return self.base_policy
+        if isinstance(self.simulator, Replayed):
+            return partial(self._ask, self.simulator._on_objects(policy))
+        return partial(self._ask, lambda state: policy(state))
+
+    def _leaves(self, state: State) -> Mapping[str, Tensor]:
+        return self._ask("leaves", state) or {"state": torch.zeros_like(state.stage)}
+
+    def _leaf_types(self) -> Mapping[str, Leaf]:
+        return self._batcher.leaves("state") or {"state": Leaf("0")}
+
+    def _with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
+        if not isinstance(state, NumbersState) or self._batcher.state_schema["state"]["is"] != "numbers":
+            return None
+        return self.state_from(values=leaves["state"].double(), stage=state.stage)
+
+    def _unseen(self) -> Mapping[str, str]:
+        serial = "differs when an episode is played again, as a serial number does"
+        state_schema = self._batcher.state_schema
+        return {
+            **self.simulator._left_out,
+            **state_schema.get("unseen", {}),
+            **dict.fromkeys(state_schema.get("ignored", ()), serial),
+        }
+
+    def _restored(self, fields: Mapping[str, Tensor]) -> State | None:
+        return self.state_from(**fields) if "values" in fields and self._batcher.caller.shape is not None else None
+
+    def _is_restorable(self) -> bool:
+        return self._batcher.caller.shape is not None
+
+    def _compare_with_plain_loop(self, seconds: float) -> None:
+        if self.simulator._copier() is None and self._batcher.repeats:
+            compare_with_plain_loop(self._batcher.caller, seconds, is_thorough=True)
+
+    def _state_schema(self) -> Any:
+        return self._batcher.state_schema
+
+    def _with_state_schema(self, state_schema: Any) -> Problem:
+        if state_schema is None or self._batcher.has_state_schema(
+            state_schema
+        ):  # the networks of format 1 read no leaves
+            return self
+        if "format" not in state_schema and "is_upgraded" not in state_schema:
+            state_schema = upgraded_state_schema(
+                state_schema, state_schema["numbers"] and self.given._views([self._example_object()])[0]
+            )
+        simulator = self.given._as_stored(state_schema)
+        changed = self._on(Replayed(simulator) if self._plays_once else simulator, state_schema)
+        changed.horizon = simulator.horizon if simulator is not self.given else self.horizon
+        return changed
+
+    def _on(self, simulator: Simulator, state_schema: Any) -> "Batched":
+        changed = altered(
+            self, simulator=simulator, _batcher=Batcher(simulator, state_schema), _plays_once=simulator._replays
+        )
+        notes(changed).example, changed.noise_size = None, 0 if simulator.deterministic else 2
+        return changed
+
+    def _for_branching(self) -> Problem:
+        if self._why_uncopyable:
+            raise MapiError(
+                f"the state cannot be copied ({self._why_uncopyable}), and this needs copies. "
+                "Q-factors can still be learned from played episodes"
+            )
+        return self._on(self.given, self._state_schema()) if self._plays_once else self
+
+    def _without_copies(self, is_timed: bool) -> tuple[Problem, str | None]:
+        if self._plays_once:
+            return self, f"the state cannot be copied ({self._why_uncopyable})"
+        if is_timed and self.simulator._copier() is None and self._batcher.caller.shape is None:
+            copying, stepping = timed_copies(self._batcher.caller)
+            if copying > max(_DEAR_SECONDS, _DEAR_STEPS * stepping):
+                reason = f"a copy of the state costs {copying / stepping:.0f} steps"
+                return self._on(Replayed(self.given), self._batcher.caller.state_schema), reason
+        return self, None
+
+    def _for_replay(self, state: State) -> State:
+        """Answers are kept with the states, whose objects will have moved on."""
+        if self._plays_once:
+            seen = next((it for it in ("features", "things") if self.defines(it)), "leaves")
+            for question in (seen, *filter(self.defines, ("allowed", "base_policy"))):
+                self._ask(question, state)
+        return state
+
+    def _made(self, stage: Tensor, method: str, rows: Rows) -> tuple[State, Rows]:
+        objects, answers = self._batcher.make(method, rows)
+        done = as_tensor(answers["done"]).to(stage.device)
+        if "numbers" not in answers:
+            return BatchedState(stage, objects, done), answers
+        return NumbersState(stage, torch.tensor(answers["numbers"], device=stage.device), done, objects), answers
+
+    def _ask(self, question: Any, state: State, controls: Tensor | None = None) -> Any:
+        """What a method says of `state`, as a tensor or a dict of them. It may have been asked ahead."""
+        batcher = self._batcher
+        if len(state.done) == 0:
+            filler = None if controls is None else controls.new_zeros(1, controls.shape[1])
+            return taken({"": self._ask(question, self.example(), filler)}, slice(0))[""]
+        leaves = (
+            batcher.leaves("things" if question == "things" else "state") if question in ("leaves", "things") else {}
+        )
+        objects = self._objects(state)
+        keeps = objects.owner is batcher and controls is None and question in QUESTIONS and not batcher.draws[question]
+        if keeps and question in objects.known:
+            answer = objects.known[question]
+        else:
+            rows = {"states": objects.pickles, "done": _array(state.done) | self._last(state.stage)}
+            rows |= {"outside": objects.known["outside"]} if "outside" in objects.known else {}
+            answer = batcher.run(question, rows | ({} if controls is None else {"controls": _array(controls)}))[
+                "answer"
+            ]
+        if keeps and not batcher.draws[question]:
+            objects.known[question] = answer
+            objects.asked.add(question)
+        if not isinstance(answer, dict):
+            return self._tensor(answer.copy())
+        # The places at the end of a list that no state fills are left off.
+        masks = {it.kind: answer[it.kind, name] for name, it in leaves.items() if it.role == "present"}
+        ends = {kind: np.s_[:, : 1 + np.flatnonzero(it.any(0)).max(initial=0)] for kind, it in masks.items()}
+        return {name: self._tensor(answer[it.kind, name][ends.get(it.kind, ...)]) for name, it in leaves.items()}
+
+    def _stages(self, states: np.ndarray) -> Any:
+        """The stages of states from outside, if they matter and the states tell."""
+        if self.horizon is None:
+            return [0] * len(states)
+        batcher = self._batcher
+        if None not in (stages := [self.simulator._stage_of(batcher.caller.copier.load(it)) for it in states]):
+            return stages
+        if not batcher.state_schema or (counted := trials.stages_of(batcher.caller, states, batcher.counters)) is None:
+            raise MapiError("stage: a problem with a horizon needs each state's stage")
+        return counted
+
+    def _last(self, stage: Tensor) -> np.ndarray:
+        return _array(stage >= self.horizon) if self.horizon is not None else np.zeros(len(stage), bool)
+
+    def _tensor(self, array: np.ndarray) -> Tensor:
+        return as_tensor(array).to(self.device)
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    return tensor.detach().cpu().numpy()
+
+
+def _typed(numbers: Any, like: Any) -> Any:
+    """`numbers` in the containers of `like`, and in its types as far as those can hold them."""
+    if isinstance(like, list | tuple):
+        return getattr(type(like), "_make", type(like))(_typed(*pair) for pair in zip(numbers, like, strict=True))
+    with suppress(ValueError, OverflowError):
+        if np.all(
+            (typed := numbers.astype(like.dtype) if isinstance(like, np.ndarray) else type(like)(numbers.item()))
+            == numbers
+        ):
+            return typed
+    return numbers.copy() if isinstance(like, np.ndarray) else numbers.item()

@@ -1,0 +1,132 @@
+"""Batches a simulator's calls, and skips repeats of deterministic steps."""
+
+from collections import defaultdict
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import torch
+
+from approx_mapi.adapters.simulators import trials
+from approx_mapi.adapters.simulators.calls import Caller, Job, Rows, Unseeded, taken
+from approx_mapi.adapters.simulators.dispatch import Dispatcher, allowed_workers
+from approx_mapi.adapters.simulators.objects import Objects
+from approx_mapi.adapters.simulators.plain_loop import compare_with_plain_loop
+from approx_mapi.contract.simulator import Simulator
+from approx_mapi.contract.things import Leaf
+from approx_mapi.errors import MapiError
+from approx_mapi.runtime import generators
+
+_SLOW_SECONDS = 3e-4
+"""A step that takes this long is worth a pickle of its result, so that it is never made twice."""
+_DOUBTED_STEPS = 256
+_COMPARISON_SECONDS = 0.5
+
+
+class Batcher:
+    """Copies of a problem share one batcher. `state_schema` is that of a checkpoint."""
+
+    def __init__(self, simulator: Simulator, state_schema: Any = None) -> None:
+        self.simulator, self.stored, self.dispatcher = simulator, state_schema, Dispatcher()
+        self.draws: defaultdict[Any, frozenset[str]] = defaultdict(frozenset, initial=generators.KINDS - {"held"})
+        """The generators that each method has been seen to use."""
+        self.asked: dict[str, set[str]] = {}
+        """What was wanted of the latest starts, of the latest successors, and of those in a sweep."""
+        self.doubts, self.repeats = _DOUBTED_STEPS, True
+        self.counters: dict[Any, Any] = {}
+        self._leaves: dict[str, dict[str, Leaf]] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """Another process examines the simulator for itself."""
+        return Batcher, (self.simulator, self.stored)
+
+    @cached_property
+    def caller(self) -> Caller:
+        caller = trials.examine(self.simulator)
+        caller.state_schema = self.stored
+        if self.simulator._copier() is None and not compare_with_plain_loop(caller, _COMPARISON_SECONDS):
+            self.draws["step"], self.repeats = generators.KINDS, False
+        return caller
+
+    @property
+    def state_schema(self) -> Any:
+        if self.caller.state_schema is None:
+            self.caller.state_schema = trials.survey(self.caller)
+        return self.caller.state_schema
+
+    def has_state_schema(self, state_schema: Any) -> bool:
+        """Whether `state_schema` is in use already. This plays no episodes."""
+        return state_schema == (self.caller.state_schema if "caller" in vars(self) else self.stored)
+
+    def leaves(self, part: str) -> dict[str, Leaf]:
+        """What the columns of the `state` or the `things` stand for."""
+        if part not in self._leaves:
+            ignored = {"state": self.state_schema.get("ignored", ())}.get(part, ())
+            self._leaves[part] = {k: it for k, it in self.caller.walk(part).leaves().items() if k not in ignored}
+        return self._leaves[part]
+
+    def run(self, method: Any, rows: Rows, ahead: frozenset[str] = frozenset()) -> Rows:
+        workers, count = allowed_workers() or self.simulator.workers or torch.get_num_threads(), len(rows["done"])
+        if not (self.caller and self.repeats):  # each worker would draw the same from its copy of a generator
+            workers = 1
+        while True:
+            kinds, seeded = self.draws[method], rows
+            if "seeds" not in rows:  # a random base policy draws as the default one does
+                seeded = rows | {"seeds": _seeds(count) if kinds else np.zeros(count, np.int64)}
+            try:
+                if method == "step" and not kinds:
+                    return self._once_each(Job(method, kinds, ahead), rows, workers)
+                return self.dispatcher.run(self.caller, Job(method, kinds, ahead), seeded, workers)
+            except Unseeded as news:
+                self.draws[method] |= news.args[0]
+
+    def _once_each(self, job: Job, rows: Rows, workers: int) -> Rows:
+        """A step that draws nothing gives the same for each sample."""
+        new = ~_repeats(rows["states"]) | ~_repeats(rows["controls"]) | ~_repeats(rows["last"])
+        if new.all():
+            return self.dispatcher.run(self.caller, job, rows, workers)
+        return taken(self.dispatcher.run(self.caller, job, taken(rows, new), workers), new.cumsum() - 1)
+
+    def make(self, method: str, rows: Rows) -> tuple[Objects, Rows]:
+        """New states, and all that was found out about them."""
+        is_numbers = self.caller.shape is not None
+        swept = method == "step" and 3 * _repeats(rows["states"]).sum() > len(rows["done"])
+        use = "sweep" if swept else method
+        ahead = frozenset(self.asked.get(use, {"states"})) | ({"numbers"} if is_numbers else set())
+        if method == "adopt":  # what is asked of these has to know that they are from outside
+            ahead &= {"numbers"}
+        if (
+            not (swept and self.repeats)
+            or self.dispatcher.seconds.get((method, ahead), _SLOW_SECONDS / 2) > _SLOW_SECONDS
+        ):
+            ahead |= {"states"}
+        answers, self.asked[use] = self.run(method, rows, ahead), set()
+        known = {name: it for name, it in answers.items() if name != "cost"}
+        known |= {"outside": np.ones(len(rows["done"]), bool)} if method == "adopt" else {}
+        return Objects(known, self, self.asked[use], None if "states" in known else rows, self._replay), answers
+
+    def _replay(self, origin: Rows) -> np.ndarray:
+        return self.run("step", origin, frozenset({"states"}))["states"] if len(origin["done"]) else origin["states"]
+
+    def require_determinism(self, rows: Rows) -> None:
+        """Try other noise on a simulator that draws random numbers and is marked deterministic."""
+        count = len(rows["done"])
+        tried, self.doubts = int(min(count, max(self.doubts, count / 64))), max(0, self.doubts - count)
+        if tried:
+            rows, kept = taken(rows, slice(tried)), frozenset({"states"})
+            one, other = (
+                self.run("step", rows | {"seeds": 2 * np.arange(tried) + self.doubts + odd}, kept) for odd in (0, 1)
+            )
+            if any((one[name] != other[name]).any() for name in ("cost", "states")):
+                name = type(self.simulator).__name__
+                raise MapiError(f"{name} is marked deterministic, but its step is random: remove `deterministic`")
+
+
+def _seeds(count: int) -> np.ndarray:
+    return torch.randint(2**62, (count,), device="cpu").numpy()
+
+
+def _repeats(array: np.ndarray) -> np.ndarray:
+    """Which rows equal the one before."""
+    same = array[1:] == array[:-1]
+    return np.concatenate([[False], same.all(tuple(range(1, same.ndim)))])

@@ -1,0 +1,201 @@
+"""Calls of a simulator's methods on rows of a batch, in this process or in a worker. Imports no torch."""
+
+import gc
+import time
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from approx_mapi.adapters.simulators import registries
+from approx_mapi.adapters.simulators.answers import as_array, idle, kept, state_and_cost, things_as_rows, within_ranges
+from approx_mapi.adapters.simulators.copying import Copier
+from approx_mapi.contract.simulator import Simulator
+from approx_mapi.errors import MapiError, blaming
+from approx_mapi.leaves import walk
+from approx_mapi.legacy.walk import Format2Walk
+from approx_mapi.runtime import clock, generators
+
+Rows = dict[Any, Any]
+"""Arrays [rows, ...] by name, and `Columns` of them. The `states` are pickles."""
+
+QUESTIONS = ("numbers", "leaves", "things", "features", "allowed", "base_policy")
+"""What may be asked of a new state while it is at hand, with those last that may well change it."""
+_MOST_ROWS = 256
+"""Of one run: their objects stay in the processor's cache."""
+_RUN_SECONDS = 0.05
+
+
+class Job(NamedTuple):
+    method: str | Callable[[Any], Any]
+    """`initial`, `step`, `adopt`, a question about the states, or a user's policy."""
+    seeded: frozenset[str] = frozenset()
+    """The generators that the method is known to use. Seeding the others would only cost time."""
+    ahead: frozenset[str] = frozenset()
+    """What to find out about new states straight away: `QUESTIONS`, and `states` to keep the objects."""
+
+
+class Unseeded(BaseException):
+    """A method drew from generators that were not seeded, so its job must be done again. They are `args[0]`."""
+
+
+@dataclass
+class Caller:
+    simulator: Simulator
+    copier: Copier
+    held: list[Any] = field(default_factory=list)
+    """The simulator's own generators."""
+    shape: tuple[int, ...] | None = None
+    """Of a state, if that is a fixed number of numbers. Its methods may then take it for a float64 array."""
+    starts_as_array: bool = False
+    refills: bool = False
+    """Whether `step` returns objects that a later step writes to, so that each state must be copied at once."""
+    state_schema: Mapping[str, Any] | None = None
+
+    def run(self, job: Job, rows: Rows, seconds: float = _RUN_SECONDS) -> Rows:
+        """The answers for `rows`, of which each is expected to take `seconds`."""
+        count, start, parts = len(rows["seeds"]), 0, []
+        with generators.borrowed(self.held), blaming(type(self.simulator).__name__):
+            while start < count:
+                clock.tick()
+                size, began = int(min(_MOST_ROWS, 1 + _RUN_SECONDS / (seconds + 1e-9))), time.perf_counter()
+                with _no_collection():
+                    parts.append(self._run(job, taken(rows, slice(start, start + size))))
+                    registries.release()
+                seconds, start = (time.perf_counter() - began) / min(size, count - start), start + size
+        return joined(parts)
+
+    def walk(self, part: str, strict: bool = False) -> walk.Walk:
+        """The walk over the `state` or the `things`."""
+        assert self.state_schema is not None
+        return (walk.Walk if "format" in self.state_schema else Format2Walk)(self.state_schema[part], strict)
+
+    def initial(self, rng: np.random.Generator) -> Any:
+        state = self.simulator.initial(rng)
+        return np.array(state, np.float64) if self.starts_as_array else state
+
+    def call(self, method: Callable[..., Any], state: Any, *arguments: Any, seed: np.ndarray | None = None) -> Any:
+        """`method` on the state as it is. If it fails on numbers, on a float64 array of them, and the same noise."""
+        if self.shape is None:
+            return method(state, *arguments)
+        numbers = np.array(state, np.float64)
+        try:
+            return method(state, *arguments)
+        except Exception:
+            with suppress(Exception):
+                rng = () if seed is None else (next(generators.seeding(seed)),)
+                return method(numbers, *arguments[: len(arguments) - len(rng)], *rng)
+            raise
+
+    def _run(self, job: Job, rows: Rows) -> Rows:
+        # Numbers have a generator of their own for each seed, so that their runs repeat from version to version.
+        kinds = job.seeded | {"spawn"} if self.shape is not None and "numpy" in job.seeded else job.seeded
+        is_watched = kinds != generators.KINDS and job.method not in ("adopt", "leaves", "numbers")
+        before, rngs = is_watched and generators.positions(), generators.seeding(rows["seeds"], kinds)
+        states: Sequence[Any] = ()
+        answers: Rows = {}
+        if job.method == "initial":  # which may hand out the same object each time
+            states = [self.copier.copy(self.initial(rng)) for rng in rngs]
+        elif job.method == "step":
+            states, answers["cost"] = self._steps(rows, kinds)
+        else:  # a state is opened after the seeding, which its own generators take part in
+            opened = (self.copier.load(it) for _, it in zip(rngs, rows["states"], strict=True))
+            if job.method == "adopt":
+                states = list(opened)
+            else:
+                answers["answer"] = self._ask(job.method, opened, rows)
+        if before and (unseeded := generators.moved(before) - kinds):
+            raise Unseeded(unseeded)
+        return answers | self._describe(job, states, rows) if states else answers
+
+    def _steps(self, rows: Rows, kinds: frozenset[str]) -> tuple[list[Any], np.ndarray]:
+        copier, step, seeds, controls = self.copier, self.simulator.step, rows["seeds"], rows["controls"]
+        states, costs, first = list[Any](), list[float](), None
+        calls = (
+            generators.seeding(seeds, kinds),
+            rows["states"],
+            within_ranges(self.simulator, controls).tolist(),
+            rows["done"].tolist(),
+        )
+        for row, (rng, pickled, control, done) in enumerate(zip(*calls, strict=True)):
+            state, cost = copier.load(pickled), 0.0
+            if not done and self.shape is None:
+                state, cost = state_and_cost(step(state, control, rng))
+            elif not done:
+                state, cost = state_and_cost(self.call(step, state, control, rng, seed=seeds[row : row + 1]))
+            states.append(copier.copy(state) if self.refills else state)
+            costs.append(cost)
+            if row == 0 and len(seeds) > 1 and not self.refills:
+                first = copier.dumps(state)
+        if first is not None and first != copier.dumps(states[0]):
+            self.refills = True
+            return self._steps(rows, kinds)
+        copier.require_unchanged()
+        return states, np.array(costs, np.float32)
+
+    def _describe(self, job: Job, states: Sequence[Any], rows: Rows) -> Rows:
+        answers: Rows = {"done": np.zeros(len(states), bool)}
+        if "states" in job.ahead:
+            answers["states"] = np.array([self.copier.dumps(state) for state in states], object)
+        if self.simulator.defines("terminal"):
+            answers["done"] = np.array([bool(self.call(self.simulator.terminal, it)) for it in states])
+        ended = {"done": answers["done"] | rows["last"]}
+        for question in (it for it in QUESTIONS if it in job.ahead):
+            before = question not in ("leaves", "numbers") and generators.positions()
+            answer = self._ask(question, states, ended)
+            if not (before and generators.moved(before)):  # a random answer needs seeds of its own
+                answers[question] = answer
+        return answers
+
+    def _ask(self, question: str | Callable[[Any], Any], states: Iterable[Any], rows: Rows) -> Any:
+        simulator, strict = self.simulator, bool(np.any(rows.get("outside", False)))
+        if question == "numbers":
+            return self._numbers(list(states))
+        if question == "leaves":
+            return self.walk("state", strict).columns(simulator._views(list(states)))
+        if question == "things":
+            kinds = (self.state_schema or {})["kinds"]
+            return self.walk("things", strict).columns(
+                [things_as_rows(self.call(simulator.things, it), kinds) for it in states]
+            )
+        method = getattr(simulator, question) if isinstance(question, str) else question
+        name = question if isinstance(question, str) else "base_policy"
+        arguments = [[it] for it in rows["controls"].tolist()] if "controls" in rows else [[]] * len(rows["done"])
+        skipped = rows["done"] & (name not in ("features", "terminal_cost"))  # nothing is decided there
+        answers = [
+            idle(simulator, name) if skip else kept(self.call(method, state, *extra))
+            for state, extra, skip in zip(states, arguments, skipped.tolist(), strict=True)
+        ]
+        return as_array(simulator, name, answers, name if isinstance(question, str) else "the policy")
+
+    def _numbers(self, states: list[Any]) -> np.ndarray:
+        with suppress(TypeError, ValueError):
+            if (numbers := np.array(states, np.float64)).shape[1:] == self.shape:
+                return numbers
+        raise MapiError("the state's numbers changed in length: keep a list that grows in a dict or a dataclass")
+
+
+def taken(rows: Rows, index: slice | np.ndarray) -> Rows:
+    return {name: taken(it, index) if isinstance(it, dict) else it[index] for name, it in rows.items()}
+
+
+def joined(parts: Sequence[Rows]) -> Rows:
+    """What all `parts` hold, one after another."""
+    if len(parts) == 1:
+        return parts[0]
+    common = {name: [part[name] for part in parts] for name in parts[0] if all(name in part for part in parts)}
+    return {name: (walk.joined if isinstance(it[0], dict) else np.concatenate)(it) for name, it in common.items()}
+
+
+@contextmanager
+def _no_collection() -> Iterator[None]:
+    """Most copies die within their run, and the collector would visit each of them again and again before that."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()

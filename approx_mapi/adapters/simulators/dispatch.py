@@ -1,0 +1,185 @@
+"""Worker processes for a simulator's calls, used where the measured cost of the calls repays them."""
+
+import io
+import math
+import os
+import pickle
+import sys
+import threading
+import time
+import warnings
+from collections.abc import Iterator
+from concurrent.futures import FIRST_COMPLETED, BrokenExecutor, Future, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from hashlib import blake2b
+from typing import Any
+
+import loky
+import numpy as np
+
+from approx_mapi.adapters.simulators.calls import Caller, Job, Rows, joined, taken
+from approx_mapi.adapters.simulators.processes import ONE_THREAD, Packer, follow, packing
+from approx_mapi.errors import MapiError, describe
+from approx_mapi.runtime import clock
+
+_START_SECONDS = 1.0
+"""Unless the simulator asks for workers, they start after this much work that they could have shared."""
+_TRIP_SECONDS = 0.002
+_PIECE_SECONDS = 0.2
+"""The longest that a worker goes on with work that was called off."""
+_IDLE_SECONDS = 300
+_PROVED_ROWS = 4
+
+_LOCK = threading.Lock()
+_POOLS: dict[int, Any] = {}
+_OPENED: dict[bytes, Caller] = {}
+"""In a worker: the latest callers, by their digests."""
+_ALLOWED: ContextVar[int | None] = ContextVar("allowed", default=None)
+
+
+@contextmanager
+def dispatching(workers: int) -> Iterator[None]:
+    """Set the workers of all simulators, for a run that has shared out the cores itself."""
+    token = _ALLOWED.set(workers)
+    try:
+        yield
+    finally:
+        _ALLOWED.reset(token)
+
+
+def allowed_workers() -> int | None:
+    return _ALLOWED.get()
+
+
+class Dispatcher:
+    """Does jobs here or in workers, with the same results."""
+
+    def __init__(self) -> None:
+        self.seconds: dict[Any, float] = {}
+        """For each kind of job, what a row has lately taken."""
+        self._shareable, self._packing, self._digest = 0.0, 0.0, b""
+        self._ways = [True, False]
+        """What has not failed yet: to send the user's modules, and to have workers import them."""
+        self._proved: set[bool] = set()
+
+    def run(self, caller: Caller, job: Job, rows: Rows, workers: int) -> Rows:
+        count, kind = len(rows["seeds"]), (job.method, job.ahead) if isinstance(job.method, str) else None
+        if kind not in self.seconds and count > 2:
+            first = self.run(caller, job, taken(rows, slice(2)), 1)
+            return joined([first, self.run(caller, job, taken(rows, slice(2, None)), workers)])
+        seconds = self.seconds.get(kind, math.inf)
+        if kind and kind in self.seconds and self._is_worth_sending(caller, count * seconds, min(workers, count)):
+            answers = self._try_workers(caller, job, rows, workers)
+            if answers is not None:
+                return answers
+        answers, self.seconds[kind] = _timed(caller, job, rows, seconds)
+        return answers
+
+    def _is_worth_sending(self, caller: Caller, seconds: float, workers: int) -> bool:
+        if workers < 2 or not self._ways or seconds * (1 - 1 / workers) < 2 * (_TRIP_SECONDS + self._packing):
+            return False
+        self._shareable += seconds
+        return bool(caller.simulator.workers) or self._shareable > _START_SECONDS
+
+    def _try_workers(self, caller: Caller, job: Job, rows: Rows, workers: int) -> Rows | None:
+        """None if the simulator does not work there. A fault of its own shows here first, with its traceback."""
+        while self._ways:
+            try:
+                if job.method == "step" and self._ways[0] not in self._proved:
+                    self._prove(caller, job, rows, workers)
+                return self._send(caller, job, rows, workers)
+            except KeyboardInterrupt:  # which the workers ignore, even if a step of theirs never ends
+                _pool(workers).shutdown(wait=False, kill_workers=True)
+                del _POOLS[workers]
+                raise
+            except BrokenExecutor:
+                _POOLS.pop(workers, None)
+                raise MapiError("a worker process of the simulator died; set workers = 1 to see why") from None
+            except Exception as error:
+                if isinstance(error, MapiError):
+                    caller.run(job, rows)
+                del self._ways[0]
+                reason = describe(error)
+        name = type(caller.simulator).__name__
+        warnings.warn(f"{name} runs in one process, since it does not work in others ({reason})", stacklevel=1)
+        return None
+
+    def _prove(self, caller: Caller, job: Job, rows: Rows, workers: int) -> None:
+        """The same rows must meet the same noise twice in the workers, if they do here."""
+        count, job = min(len(rows["seeds"]), _PROVED_ROWS), job._replace(ahead=frozenset({"states"}))
+        twice = taken(rows, np.tile(np.arange(count), 2 * workers))
+        self.seconds.setdefault((job.method, job.ahead), _TRIP_SECONDS)
+        for name, there in self._send(caller, job, twice, workers).items():
+            if name == "states" and "<set>" in caller.copier.met:  # whose order differs between processes
+                continue
+            if (there[:count] != there[count : 2 * count]).any():
+                here = caller.run(job, taken(twice, slice(2 * count)))[name]
+                if (here[:count] == here[count:]).all():
+                    raise RuntimeError("its noise cannot be seeded there")
+        self._proved.add(self._ways[0])
+
+    def _send(self, caller: Caller, job: Job, rows: Rows, workers: int) -> Rows:
+        began = time.perf_counter()
+        parcel = _packed(caller, self._ways[0])  # afresh each time, since the simulator may have been changed
+        took = time.perf_counter() - began
+        self._packing = min(took, self._packing or took) if self._digest else 0.0  # the first time is slow
+        digest, count, kind = blake2b(parcel).digest(), len(rows["seeds"]), (job.method, job.ahead)
+        known, self._digest, seconds = digest == self._digest, digest, self.seconds[kind]
+        pieces = min(count, workers * math.ceil(count * seconds / workers / _PIECE_SECONDS))
+        waiting = [(index, not known) for index in reversed(range(pieces))]
+        running: dict[Future[Any], int] = {}
+        results, pool = {}, _pool(workers)
+        while waiting or running:
+            while waiting and len(running) < workers + 1:
+                index, with_parcel = waiting.pop()
+                piece = taken(rows, slice(count * index // pieces, count * (index + 1) // pieces))
+                running[pool.submit(_work, digest, with_parcel and (sys.path, parcel), job, piece, seconds)] = index
+            for future in wait(running, timeout=0.1, return_when=FIRST_COMPLETED).done:
+                index = running.pop(future)
+                if future.result() is None:
+                    waiting.append((index, True))
+                else:
+                    results[index] = future.result()
+            clock.tick()
+        self.seconds[kind] = sum(seconds for _, seconds in results.values()) / pieces
+        return joined([results[index][0] for index in range(pieces)])
+
+
+def _timed(caller: Caller, job: Job, rows: Rows, expected: float) -> tuple[Rows, float]:
+    began = time.perf_counter()
+    answers = caller.run(job, rows, expected)
+    return answers, (time.perf_counter() - began) / len(rows["seeds"])
+
+
+def _pool(workers: int) -> Any:
+    with _LOCK:
+        if workers not in _POOLS:
+            _POOLS[workers] = loky.ProcessPoolExecutor(
+                workers, timeout=_IDLE_SECONDS, initializer=follow, initargs=(os.getpid(),), env=ONE_THREAD
+            )
+        return _POOLS[workers]
+
+
+def _packed(caller: Caller, with_modules: bool) -> bytes:
+    with packing(with_modules):
+        packer = Packer(file := io.BytesIO())
+        packer.dump(caller.simulator)
+        for definition in packer.definitions:
+            if isinstance(definition, type) and id(definition) not in caller.copier.names:
+                caller.copier.learn(definition)
+        packer.dump(caller)
+    return file.getvalue()
+
+
+def _work(digest: bytes, parcel: Any, job: Job, rows: Rows, seconds: float) -> tuple[Rows, float] | None:
+    """In a worker. None asks for the parcel."""
+    if digest not in _OPENED:
+        if not parcel:
+            return None
+        sys.path[:], packed = parcel
+        _OPENED.clear()  # its classes are about to take on their new attributes
+        unpickler = pickle.Unpickler(io.BytesIO(packed))
+        unpickler.load()
+        _OPENED[digest] = unpickler.load()
+    return _timed(_OPENED[digest], job, rows, seconds)

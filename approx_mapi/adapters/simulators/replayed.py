@@ -1,0 +1,134 @@
+"""A simulator whose states are stepped as they are, because a copy is impossible or dear. Imports no torch."""
+
+import itertools
+import math
+import time
+from collections import OrderedDict
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from approx_mapi.adapters.simulators.answers import state_and_cost
+from approx_mapi.adapters.simulators.calls import Caller
+from approx_mapi.adapters.simulators.copying import Copier, Uncopyable, generators_of, surroundings
+from approx_mapi.adapters.simulators.trials import briefly, require_like
+from approx_mapi.contract.simulator import Simulator
+from approx_mapi.errors import MapiError, blaming
+from approx_mapi.runtime import clock, generators
+
+_KEPT = 384
+"""Objects: those of the running episodes, and of the states that one call makes."""
+_STEP_KINDS = generators.KINDS - {"spawn"}
+_QUESTIONS = (
+    *("terminal", "terminal_cost", "allowed", "feasible", "base_policy", "base_control"),
+    *("things", "features", "agent_order", "draw"),
+)
+
+
+class Replayed(Simulator):
+    """A state is its episode's history: the seed of the start, and each stage's seed and controls, as float64 bytes.
+
+    The object of a running episode is at hand. That of an earlier stage is made by playing the episode again.
+    """
+
+    workers, _replays = 1, True
+
+    def __init__(self, inner: Simulator) -> None:
+        self.inner, self._held, self._objects = inner, generators_of(inner), OrderedDict[bytes, Any]()
+        for name in ("control_counts", "control_ranges", "discount", "horizon", "maximize", "average"):
+            if hasattr(inner, name):
+                setattr(self, name, getattr(inner, name))
+        for name in _QUESTIONS:
+            setattr(self, name, self._on_objects(getattr(inner, name)))
+        self._outsiders = itertools.count(-1, -1)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Replayed, (self.inner,)
+
+    def initial(self, rng: np.random.Generator) -> bytes:
+        history = np.array([seed := rng.integers(2**48)], float).tobytes()
+        self._keep(history, self._start(seed))
+        return history
+
+    def step(self, state: bytes, controls: Sequence[Any], rng: np.random.Generator) -> tuple[bytes, float]:
+        numbers, live = np.array([rng.integers(2**48), *controls], float), self._object(state)
+        del self._objects[state]
+        live, cost = self._stepped(live, numbers)
+        self._keep(history := state + numbers.tobytes(), live)
+        return history, cost
+
+    def defines(self, method: str) -> bool:
+        return self.inner.defines(method)
+
+    def _start(self, seed: Any) -> Any:
+        start = self.inner.initial(next(generators.seeding(np.array([seed], np.int64))))
+        if any(start is it for it in self._objects.values()):
+            raise MapiError("initial gives the same object each time, and it cannot be copied: make a new one")
+        return start
+
+    def _stepped(self, live: Any, numbers: np.ndarray) -> tuple[Any, float]:
+        rng = next(generators.seeding(numbers[:1].astype(np.int64), _STEP_KINDS))
+        controls = numbers[1:] if self.control_ranges is not None else numbers[1:].astype(int)
+        return state_and_cost(self.inner.step(live, controls.tolist(), rng))
+
+    def _object(self, history: bytes) -> Any:
+        if history not in self._objects:
+            numbers = np.frombuffer(history)
+            if numbers[0] < 0:
+                raise MapiError("this state cannot be copied, so nothing can be simulated from it")
+            with generators.borrowed(self._held):
+                live = self._start(numbers[0])
+                for stage in numbers[1:].reshape(-1, 1 + len(self.control_ranges or self.control_counts)):
+                    clock.tick()
+                    live = self._stepped(live, stage)[0]
+            self._keep(history, live)
+        self._objects.move_to_end(history)
+        return self._objects[history]
+
+    def _keep(self, history: bytes, live: Any) -> None:
+        self._objects[history] = live
+        while len(self._objects) > _KEPT:
+            self._objects.popitem(last=False)
+
+    def _on_objects(self, method: Any) -> Any:
+        return lambda history, *arguments: method(self._object(history), *arguments)
+
+    def _copier(self) -> Copier:
+        return Copier({})
+
+    def _adopted(self, given: Any) -> bytes:
+        require_like(given, self._object(np.zeros(1).tobytes()))
+        self._keep(history := np.array([next(self._outsiders)], float).tobytes(), given)
+        return history
+
+    def _views(self, states: list[Any]) -> list[Any]:
+        return [self._object(it) for it in states]
+
+
+def why_uncopyable(simulator: Simulator) -> str | None:
+    """What keeps a start state from being copied, if anything does. Other faults are named later, in their turn."""
+    with suppress(Exception), generators.borrowed(generators_of(simulator)):
+        try:
+            Copier(surroundings(simulator)).dumps(simulator.initial(next(generators.seeding(np.zeros(1, int)))))
+        except Uncopyable as error:
+            return error.cause
+    return None
+
+
+def timed_copies(caller: Caller) -> tuple[float, float]:
+    """The seconds that a copy of a state takes, and those of a step."""
+    copying, stepping = [], []
+    stages = briefly(caller)
+    with generators.borrowed(caller.held), blaming(type(caller.simulator).__name__):
+        for before, after in itertools.pairwise(stages):
+            pickles = dict(zip(before["episode"].tolist(), before["states"], strict=True))
+            for episode, controls in zip(after["episode"].tolist(), after["controls"].tolist(), strict=True):
+                started = time.perf_counter()
+                state = caller.copier.load(pickles[episode])
+                caller.copier.dumps(state)
+                copying.append((copied := time.perf_counter()) - started)
+                caller.call(caller.simulator.step, state, controls, generators.RNG)
+                stepping.append(time.perf_counter() - copied)
+    return (float(np.median(copying)), float(np.median(stepping))) if copying else (0.0, math.inf)

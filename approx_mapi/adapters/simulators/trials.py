@@ -1,0 +1,238 @@
+"""Trial episodes that show how to carry a simulator's states, and what they consist of."""
+
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
+from itertools import chain, islice
+from typing import Any
+
+import numpy as np
+
+from approx_mapi.adapters.simulators.answers import as_array, idle, role_of, things_as_rows, within_ranges
+from approx_mapi.adapters.simulators.calls import Caller, Job, Rows, taken
+from approx_mapi.adapters.simulators.copying import Copier, generators_of, is_users, surroundings
+from approx_mapi.contract.simulator import Simulator
+from approx_mapi.errors import MapiError, blaming
+from approx_mapi.leaves.schema import EXACT_INTEGERS, Rules, infer
+from approx_mapi.leaves.values import attributes_of, sort_of
+from approx_mapi.runtime import clock, generators
+
+FORMAT = 3
+_TRIAL_EPISODES, _TRIAL_STAGES, _TRIAL_SECONDS = 3, 16, 0.3
+_SURVEY_EPISODES, _SURVEY_STAGES, _SURVEY_STARTS = 6, 60, 40
+_SURVEY_STATES, _LONGEST_SURVEY, _SURVEY_SHARE = 400, 3200, 0.03
+_FEWEST_STATES, _REPLAY_COST = 16, 10
+_DRAWS_OF_CONTROLS = 20
+
+
+def play(caller: Caller, episodes: int, stages: int, seed: int = 0) -> Iterator[Rows]:
+    """Each stage of some episodes, which are always the same. The base policy plays every other one, chance the rest.
+
+    A stage has its `states`, their `episode` and `done`, and the `seeds`, `controls` and `cost` that led there.
+    """
+    choices, kept, never = np.random.default_rng(seed), frozenset({"states"}), np.zeros(episodes, bool)
+    rows = {"seeds": choices.integers(2**48, size=episodes), "last": never, "episode": np.arange(episodes)}
+    rows |= caller.run(Job("initial", generators.KINDS, kept), rows, 0)
+    for stage in range(min(stages, caller.simulator.horizon or stages)):
+        yield rows | {"stage": np.full(len(rows["done"]), stage)}
+        rows = taken(rows, ~rows["done"])
+        if len(rows["done"]):
+            rows["seeds"] = choices.integers(2**48, size=len(rows["done"]))
+            rows["controls"], is_feasible = _controls(caller, rows, choices)
+            rows = taken(rows, is_feasible)
+        if len(rows["done"]) == 0:
+            return
+        rows |= caller.run(Job("step", generators.KINDS, kept), rows, 0)
+    yield rows | {"stage": np.full(len(rows["done"]), stages and stage + 1)}
+
+
+def _controls(caller: Caller, rows: Rows, choices: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """Controls [rows, agents], and whether they are feasible [rows]."""
+    simulator = caller.simulator
+
+    def ask(question: str, **controls: np.ndarray) -> np.ndarray:
+        asked = {name: rows[name] for name in ("states", "done", "seeds")}
+        return caller.run(Job(question, generators.KINDS), asked | controls, 0)["answer"]
+
+    def are_feasible(controls: np.ndarray) -> np.ndarray:
+        return ask("feasible", controls=controls) if simulator.defines("feasible") else np.ones(len(controls), bool)
+
+    allowed, controls = (
+        ask(name)
+        if simulator.defines(name)
+        else as_array(simulator, name, [idle(simulator, name)] * len(rows["done"]), name)
+        for name in ("allowed", "base_policy")
+    )
+    if simulator.defines("base_control") and not simulator.defines("base_policy"):
+        for agent in range(controls.shape[1]):
+            controls[:, agent] = ask("base_control", controls=controls[:, :agent])
+    waiting = (rows["episode"] % 2 == 1) | (not (simulator.defines("base_policy") or simulator.defines("base_control")))
+    for _ in range(_DRAWS_OF_CONTROLS):
+        if simulator.control_ranges is None:
+            drawn = (choices.random(allowed.shape) + allowed).argmax(2)
+        else:
+            low, high = np.array(simulator.control_ranges, float).T
+            drawn = choices.uniform(low, high, controls.shape)
+        found = waiting & are_feasible(drawn)
+        controls[found], waiting = drawn[found], waiting & ~found
+        if not waiting.any():
+            break
+    return within_ranges(simulator, controls), are_feasible(controls)
+
+
+def briefly(
+    caller: Caller, seconds: float = _TRIAL_SECONDS, episodes: int = _TRIAL_EPISODES, stages: int = _TRIAL_STAGES
+) -> list[Rows]:
+    """The stages of a few short episodes, or as many as there is time for."""
+    return list(_in_time(play(caller, episodes, stages), seconds))
+
+
+def _in_time(stages: Iterator[Rows], seconds: float) -> Iterator[Rows]:
+    end = time.perf_counter() + seconds
+    for count, rows in enumerate(stages):
+        yield rows
+        if count > 0 and time.perf_counter() > end:
+            return
+
+
+def examine(simulator: Simulator) -> Caller:
+    """How to copy the simulator's states and hand them to it."""
+    caller = Caller(simulator, simulator._copier() or Copier(surroundings(simulator)), generators_of(simulator))
+    if simulator._copier() is not None:
+        return caller
+    with generators.borrowed(caller.held), blaming(type(simulator).__name__):
+        start = simulator.initial(next(generators.seeding(np.zeros(1, int))))
+    return _for_numbers(caller, start) or _sharing_what_stays(caller)
+
+
+def _for_numbers(caller: Caller, start: Any) -> Caller | None:
+    """A caller for states that are a fixed number of numbers, if the methods work on an array of those."""
+
+    def opened(caller: Caller) -> list[Any]:
+        return [caller.copier.load(it) for rows in briefly(caller) for it in rows["states"]]
+
+    with suppress(Exception):
+        shape = np.shape(start)
+        if np.array(start).dtype.kind in "biuf" and np.size(start):
+            arrays = replace(caller, copier=Copier({}), shape=shape, starts_as_array=True)
+            if (numbers := np.array(opened(arrays), np.float64)).shape[1:] != shape:
+                return None
+            if not (np.abs(numbers) < EXACT_INTEGERS).all():
+                return None
+            own = replace(arrays, copier=Copier(caller.copier.table), starts_as_array=False)
+            if hasattr(start, "dtype") or not shape:
+                return own
+            # Methods that turn their list into an array, or add another list of its length to it, mean it as one.
+            second = own.copier.load(list(islice(play(own, 1, 1), 2))[-1]["states"][0])
+            if isinstance(second, np.ndarray) or (shape[0] > 1 and len(second) == 2 * shape[0]):
+                return arrays
+            return own if {np.shape(it) for it in opened(own)} == {shape} else None
+    return None
+
+
+def _sharing_what_stays(caller: Caller) -> Caller:
+    """Objects that the simulator knows by identity are shared by all states, unless steps change their like."""
+    table, before = dict(caller.copier.table), dict[str, bytes]()
+    while any(name[0].isdigit() for name in table):
+        copier = caller.copier = Copier(table)
+        before = {}
+        try:
+            for _ in _in_time(play(caller, _TRIAL_EPISODES, _TRIAL_STAGES), _TRIAL_SECONDS):
+                while met := [name for name in copier.met if name[0].isdigit() and name not in before]:
+                    before |= {name: copier.content(name) for name in met}
+        finally:
+            changed = [name for name, it in before.items() if it != copier.content(name)]
+            for name in changed:
+                getattr(table[name], "__dict__", {}).clear()
+                for attribute, value in copier.load(before[name]).items():
+                    setattr(table[name], attribute, value)
+        # A class of which no state held an object is no part of the states, and need not go to the workers.
+        kept = {type(table[name]) for name in before} - {type(table[name]) for name in changed} | {object}
+        table = {name: it for name, it in copier.table.items() if not name[0].isdigit() or type(it) in kept}
+        if not changed:
+            break
+    return replace(caller, copier=Copier(table, watched=before.keys() & table.keys()))
+
+
+def survey(caller: Caller) -> dict[str, Any]:
+    """The schemas of the simulator's states and things, from episodes. Only a short budget cuts those short."""
+    simulator, states = caller.simulator, list[Any]()
+    agents, controls = np.shape(Simulator.allowed(simulator, None))
+    rules = Rules(None if simulator._prunes else {agents, controls, controls - 1}, simulator._prunes, is_users)
+    state_schema: dict[str, Any] = {"format": FORMAT, "things": None, "kinds": {}}
+    share = _SURVEY_SHARE / (_REPLAY_COST if simulator._replays else 1)
+    size, end = _SURVEY_STATES, time.perf_counter() + share * clock.budget()
+    rounds = (play(caller, _SURVEY_EPISODES, _SURVEY_STAGES, seed) for seed in range(2**31))
+    for rows in chain(next(rounds), play(caller, _SURVEY_STARTS, 0), chain.from_iterable(rounds)):
+        states.extend(rows["states"])
+        is_late = len(states) >= _FEWEST_STATES and time.perf_counter() > end
+        if is_late or len(states) >= size:
+            with generators.borrowed(caller.held), blaming(type(simulator).__name__):
+                schema = infer(simulator._views([caller.copier.load(it) for it in states]), rules)
+                state_schema |= {"state": schema.root, "unseen": schema.unseen}
+                if simulator.defines("things"):
+                    things = [caller.call(simulator.things, caller.copier.load(it)) for it in states]
+                    things_as_rows(things[0], ())
+                    state_schema["kinds"] = {name: role_of(it) for one in things for name, it in one.items()}
+                    schema = _of_things(things, state_schema["kinds"], rules)
+                    state_schema |= {"things": schema.root, "unseen": schema.unseen}
+            size *= 2
+            if is_late or size > _LONGEST_SURVEY or schema.is_settled:
+                break
+    return state_schema | {"ignored": [] if is_late else _unrepeatable(replace(caller, state_schema=state_schema))}
+
+
+def _of_things(samples: list[Any], roles: dict[str, str], rules: Rules) -> Any:
+    rows = [things_as_rows(it, roles) for it in samples]
+    schema = infer(rows, rules._replace(lengths=(), prunes=False))
+    for name, node in schema.root["fields"].items() if schema.root else ():
+        # A tuple says that these things are always as many.
+        is_steady = all(name in it and type(next(iter(it[name].attributes.values()), 0)) is tuple for it in samples)
+        if (roles[name] != "others" or is_steady) and len({len(row[name]) for row in rows}) == 1:
+            node["length"] = len(rows[0][name])
+        node["ordered"] = False
+    return schema
+
+
+def _leaves(caller: Caller, stages: list[Rows]) -> tuple[Rows, np.ndarray]:
+    """The columns of all states of some `stages`, and each state's stage."""
+    rows = {name: np.concatenate([it[name] for it in stages]) for name in ("states", "done", "seeds", "stage")}
+    return caller.run(Job("leaves"), rows, 0)["answer"], rows["stage"]
+
+
+def _unrepeatable(caller: Caller) -> list[str]:
+    """The leaves that differ when the same episodes are played again: serial numbers, and the time of day."""
+    one, other = (_leaves(caller, list(play(caller, 2, _TRIAL_STAGES)))[0] for _ in range(2))
+    differing = [name for (_, name), it in one.items() if not np.array_equal(it, other[_, name], equal_nan=True)]
+    return [] if any(name.endswith("(present)") for name in differing) else differing
+
+
+def stages_of(caller: Caller, states: np.ndarray, counters: dict[Any, Any]) -> np.ndarray | None:
+    """The stages of `states`, if one of their numbers counts them, up or down. `counters` keeps which one does."""
+    if not counters:
+        columns, stages = _leaves(caller, list(play(caller, 2 * _TRIAL_EPISODES, _TRIAL_STAGES)))
+        for key, column in (it for it in columns.items() if not it[0][0] and stages.any()):
+            for index, counter in enumerate(column.reshape(len(stages), -1).T.astype(float)):
+                counters |= {
+                    (key, index, step): counter[0] for step in (1, -1) if (counter == counter[0] + step * stages).all()
+                }
+    for (key, index, step), start in counters.items():
+        rows = {"states": states, "done": np.zeros(len(states), bool), "seeds": np.zeros(len(states), int)}
+        column = caller.run(Job("leaves"), rows | {"outside": ~rows["done"]}, 0)["answer"][key]
+        return (column.reshape(len(states), -1)[:, index] - start) * step
+    return None
+
+
+def require_like(state: Any, example: Any) -> None:
+    """Refuse a state from outside that is plainly of another kind than `example`."""
+    sorts, fault = (sort_of(state), sort_of(example)), None
+    if sorts[0] != sorts[1] and {"object", "mapping"} & set(sorts):
+        fault = f"got {type(state).__name__}"
+    elif sorts[1] == "object" and type(state).__name__ != type(example).__name__:
+        fault = next(
+            (f"this {type(state).__name__} has no {it}" for it in attributes_of(example) if not hasattr(state, it)),
+            None,
+        )
+    if fault:
+        raise MapiError(f"expected a state such as the simulator's {type(example).__name__}; {fault}")

@@ -1,0 +1,1 @@
+"""What a problem is: `Problem`, `Simulator`, and their states, controls and constraints."""

@@ -1,0 +1,53 @@
+"""Copies of a problem's tensors on another device, however they are nested."""
+
+import copy
+import dataclasses
+from types import MemberDescriptorType, SimpleNamespace
+from typing import Any, Self
+
+import torch
+from torch import Tensor, nn
+
+from approx_mapi.contract.simulator import Simulator
+from approx_mapi.runtime.copies import altered
+
+
+class Tables:
+    """A holder of tensors that moves to a device together with its problem."""
+
+    def to(self, device: torch.device | str) -> Self:
+        return altered(self, **moved_attributes(self, device))
+
+
+def moved_attributes(holder: object, device: torch.device | str, within: tuple[int, ...] = ()) -> dict[str, Any]:
+    """Those attributes of `holder` and of its class that hold tensors elsewhere, on `device`."""
+    held = {name: it for kind in reversed(type(holder).__mro__) for name, it in vars(kind).items() if name[:2] != "__"}
+    held |= {name: getattr(holder, name, None) for name, it in held.items() if isinstance(it, MemberDescriptorType)}
+    held |= getattr(holder, "__dict__", {})
+    return {name: new for name, old in held.items() if (new := moved(old, device, (*within, id(holder)))) is not old}
+
+
+def moved(value: Any, device: torch.device | str, within: tuple[int, ...] = ()) -> Any:
+    """`value` with its tensors on `device`, however they are nested. What holds none to move is not copied."""
+    if isinstance(value, int | float | str | type) or id(value) in within:
+        return value
+    if isinstance(value, Tensor | Tables):
+        return value.to(device)
+    if isinstance(value, Simulator):  # which stays on the CPU
+        return value
+    within = (*within, id(value))
+    if isinstance(value, nn.Module):
+        elsewhere = any(it.to(device) is not it for it in (*value.parameters(), *value.buffers()))
+        return copy.deepcopy(value).to(device) if elsewhere else value  # a module moves in place
+    if isinstance(value, list | tuple | dict):
+        items = value.items() if isinstance(value, dict) else enumerate(value)
+        if not (changes := {key: new for key, old in items if (new := moved(old, device, within)) is not old}):
+            return value
+        changed: Any = list(value) if isinstance(value, tuple) else copy.copy(value)
+        for key, new in changes.items():
+            changed[key] = new
+        return getattr(value, "_make", tuple)(changed) if isinstance(value, tuple) else changed
+    if dataclasses.is_dataclass(value) or isinstance(value, SimpleNamespace):
+        attributes = moved_attributes(value, device, within)
+        return altered(value, **attributes) if attributes else value
+    return value

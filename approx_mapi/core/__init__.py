@@ -1,1 +1,0 @@
-"""The problem contract, batched simulation, Q-factor estimators and the agent-by-agent sweep."""

@@ -1,0 +1,228 @@
+"""A batch of states as sets of things with scaled attributes. Tensors are batch-last."""
+
+import weakref
+from collections.abc import Callable, Mapping
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.contract.things import Things
+from approx_mapi.errors import MapiError
+from approx_mapi.features.schema import Attribute, FeatureSchema, Kind, cells_of, numbers_of
+from approx_mapi.features.search import is_worth_searching, search
+from approx_mapi.features.space import FAR, Geometry, named, nearest, squash
+
+_NAMED_ROWS = 16
+_BRIEF = 12
+"""How many of a thing's columns the others see."""
+_WORTH_PACKING = 24
+NEAREST_AGENTS = 4
+"""How many of the nearest agents a thing knows of."""
+
+
+class EntitySet(NamedTuple):
+    """The things of one kind."""
+
+    kind: Kind
+    columns: Tensor  # [attributes, n, batch]; zero where absent
+    at: Tensor | None  # [axes, n, batch]
+    present: Tensor | None  # [n, batch], 0 or 1
+
+    @property
+    def brief(self) -> Tensor:
+        return self.columns[:_BRIEF]
+
+    @property
+    def mask(self) -> Tensor:
+        """[n, batch], as floats."""
+        return self.columns.new_ones(self.columns.shape[1:]) if self.present is None else self.present.float()
+
+
+class EntitySets:
+    """What the rows of both networks start from."""
+
+    def __init__(
+        self, schema: FeatureSchema, geometry: Geometry | None, things: Mapping[str, Things], agents: int, clock: Tensor
+    ) -> None:
+        """`clock` [0 or 2, batch] tells the time that is left."""
+        self.schema, self._geometry, self._blank = schema, geometry, clock[:0, None]
+        self.others: list[EntitySet] = []
+        self.grids: dict[str, torch.Size] = {}
+        if missing := {kind.name for kind in schema.kinds if kind.name} - set(things):
+            raise MapiError(f"things: the policy was trained with a kind '{missing.pop()}', which is missing here")
+        for kind in schema.kinds:
+            group = self._entity_set(kind, things.get(kind.name), agents)
+            if kind.agents:
+                self.agents = group
+            elif kind.is_grid:
+                self.others += self._from_grid(group, things[kind.name])
+            else:
+                is_named = schema.naming is not None and schema.naming.kind == kind.name
+                self.others.append(group if is_named else _packed(group))
+        values = [
+            _encoded(it, things[name].attributes[it.name][:, None, None])[:, 0]
+            for name, attributes in schema.team.items()
+            for it in attributes
+        ]
+        self.team = torch.cat([clock, *values])
+        """[values, batch]"""
+
+    @property
+    def geometry(self) -> Geometry:
+        assert self._geometry is not None
+        return self._geometry
+
+    @cached_property
+    def targets(self) -> list["Relation"]:
+        """Each other kind that shares the agents' space."""
+        placed = [it for it in self.others if it.at is not None and self.agents.at is not None]
+        return [Relation(self, it) for it in placed]
+
+    def nearest(
+        self, things: EntitySet, origins: EntitySet, count: int, ticks: Callable[[], Tensor] | None = None
+    ) -> tuple[Tensor, Tensor]:
+        """The ticks to the `count` `things` nearest each origin, and those things: each [count, origins, batch].
+
+        `ticks` gives those of all pairs, if they are at hand.
+        """
+        assert things.at is not None and origins.at is not None
+        if self.geometry.paths is None and is_worth_searching(things.at, origins.at):
+            return search(things.at, things.present, origins.at, origins.present, count, self.geometry.between)
+        return nearest(ticks() if ticks else self.ticks(things, origins), count)
+
+    def ticks(self, one: EntitySet, other: EntitySet) -> Tensor:
+        """Distances [n of one, n of other, batch]; at least FAR where either is absent, or from a thing to itself."""
+        assert one.at is not None and other.at is not None
+        ticks = self.geometry.distance(one.at, other.at)
+        if one.present is not None:
+            ticks += ((1 - one.present) * FAR)[:, None]
+        if one is other:
+            ticks += torch.eye(ticks.shape[0], dtype=torch.int32, device=ticks.device)[..., None] * FAR
+        elif other.present is not None:
+            ticks += (1 - other.present) * FAR
+        return ticks
+
+    def _entity_set(self, kind: Kind, things: Things | None, agents: int) -> EntitySet:
+        numbers, present, at, columns = {} if things is None else numbers_of(things), None, None, []
+        if things is not None and things.present is not None:
+            numbers = {name: _zero_where_absent(it, things.present) for name, it in numbers.items()}
+            present = things.present.T.to(torch.int32, memory_format=torch.contiguous_format)
+        size = len(present) if present is not None else next((it.shape[1] for it in numbers.values()), agents)
+        if kind.placed and things is not None:
+            at = self.geometry.placed(cells_of(things) if kind.is_grid else numbers["at"])
+            at = at.expand(-1, -1, self._blank.shape[2])
+        for attribute in kind.attributes:
+            if attribute.is_place and at is not None:
+                offset = self.geometry.placed(numbers[attribute.name]) - at
+                columns += [squash(offset), offset.abs().sum(0, keepdim=True) / 8]
+            else:
+                columns.append(_encoded(attribute, numbers[attribute.name]))
+        if kind.distinct:
+            index = torch.arange(size, device=self._blank.device)[:, None]
+            names = (
+                squash(index.float())[None] if kind.masked and not kind.agents else named(index, kind.size, _NAMED_ROWS)
+            )
+            columns.append(names.expand(-1, -1, self._blank.shape[2]))
+        joined = torch.cat(columns) if columns else self._blank.expand(-1, size, -1)
+        return EntitySet(kind, joined if present is None else joined * present, at, present)
+
+    def _from_grid(self, cells: EntitySet, grid: Things) -> list[EntitySet]:
+        """All cells, with the means around each, and the set cells of each sparse field."""
+        self.grids[cells.kind.name] = sides = next(iter(grid.attributes.values())).shape[1:3]
+        own = cells.columns.unflatten(1, sides)
+        near = _blurred(own)
+        cells = cells._replace(columns=torch.cat([own, near, _blurred(near)]).flatten(1, 2))
+        groups = [cells]
+        for name in cells.kind.sparse:
+            present = numbers_of(grid)[name].bool().any(2).T.to(torch.int32, memory_format=torch.contiguous_format)
+            kind = cells.kind.model_copy(update={"is_grid": False, "fixed": False, "masked": True})
+            packed = _packed(EntitySet(kind, cells.columns, cells.at, present))
+            groups.append(packed._replace(columns=packed.columns * packed.mask))
+        return groups
+
+
+class Relation:
+    """How near the agents are to the things of one kind."""
+
+    def __init__(self, entities: EntitySets, group: EntitySet) -> None:
+        # The entity sets keep their relations, and a cycle would keep their tensors until the next collection.
+        self._entity_sets, self.group = weakref.proxy(entities), group
+
+    @cached_property
+    def ticks(self) -> Tensor:
+        """[things, agents, batch]"""
+        return self._entity_sets.ticks(self.group, self._entity_sets.agents)
+
+    def seen(self, count: int) -> tuple[Tensor, Tensor]:
+        """The ticks to each agent's nearest things, and those things: each [count, agents, batch]."""
+        return self._entity_sets.nearest(self.group, self._entity_sets.agents, count, lambda: self.ticks)
+
+    @cached_property
+    def nearest_agents(self) -> tuple[Tensor, Tensor]:
+        """The ticks to each thing's nearest agents, and those agents: each [k, things, batch]."""
+        agents = self._entity_sets.agents
+        return self._entity_sets.nearest(
+            agents, self.group, min(NEAREST_AGENTS, agents.kind.size), lambda: self.ticks.transpose(0, 1)
+        )
+
+    @cached_property
+    def choices(self) -> tuple[Tensor, Tensor]:
+        """Each agent's two nearest things."""
+        return self.seen(2)
+
+
+def _zero_where_absent(numbers: Tensor, present: Tensor) -> Tensor:
+    """Whole numbers do no harm, but a NaN would outlast any mask."""
+    return numbers.where(present.bool()[..., None], 0) if numbers.is_floating_point() else numbers
+
+
+def _encoded(attribute: Attribute, numbers: Tensor) -> Tensor:
+    """[batch, n, numbers] as columns [columns, n, batch] that start near 0 and vary by about 1."""
+    if numbers.shape[2] != len(attribute.low):
+        raise MapiError(
+            f"things: '{attribute.name}' had {len(attribute.low)} numbers in training, not {numbers.shape[2]}"
+        )
+    low, spread = torch.tensor([attribute.low, attribute.spread], dtype=torch.float32, device=numbers.device)[
+        ..., None, None
+    ]
+    above = numbers.transpose(0, 2).to(torch.float32, memory_format=torch.contiguous_format) - low
+    columns = [above / spread]
+    if attribute.heavy:
+        columns.append(columns[0].clamp(min=0).mul_(20).log1p_())
+    if attribute.levels:
+        levels = torch.arange(attribute.levels, dtype=torch.float32, device=numbers.device)[:, None, None, None]
+        columns.append((above - levels).abs_().neg_().add_(1).clamp_(min=0).flatten(0, 1))
+    return torch.cat(columns) if len(columns) > 1 else columns[0]
+
+
+def _blurred(fields: Tensor) -> Tensor:
+    """The mean over each cell's 3x3 block, for `fields` [columns, rows, columns of the grid, batch]."""
+    edged = torch.nn.functional.pad(fields, (0, 0, 1, 1, 1, 1))
+    across = edged[:, :, :-2] + edged[:, :, 1:-1] + edged[:, :, 2:]
+    return (across[:, :-2] + across[:, 1:-1] + across[:, 2:]) / 9
+
+
+def _packed(group: EntitySet) -> EntitySet:
+    """Many slots, of which few are in use, without those that no state of the batch needs."""
+    present = group.present
+    if (
+        present is None
+        or len(present) < _WORTH_PACKING
+        or present.device.type != "cpu"
+        or torch.compiler.is_compiling()
+    ):
+        return group
+    counts = present.sum(0)
+    most = max(int(counts.max()), 1)
+    slots = torch.arange(len(present), device=present.device)[:, None].expand_as(present)
+    # Absent things all land in one spare slot, which is dropped.
+    target = (present.cumsum(0) - 1).where(present.bool(), most)
+    order = slots.new_zeros(most + 1, present.shape[1]).scatter_(0, target, slots)[:most]
+
+    def kept(values: Tensor) -> Tensor:
+        return values.gather(1, order.expand(len(values), -1, -1))
+
+    present = (slots[:most] < counts).int()
+    return EntitySet(group.kind, kept(group.columns) * present, None if group.at is None else kept(group.at), present)

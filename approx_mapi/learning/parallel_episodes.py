@@ -1,0 +1,115 @@
+"""Episodes that run side by side and carry on from one round to the next, so that every batch is full."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.contract.problem import Policy, Problem, has_own_base_policy
+from approx_mapi.contract.stages import advance, ended
+from approx_mapi.contract.states import State, batch_size, concatenate, select, take
+from approx_mapi.features.probing import deviated, typed
+from approx_mapi.learning.episodes import SAMPLED_HORIZONS, Visits
+from approx_mapi.runtime import clock
+from approx_mapi.simulation.episodes import in_chunks, start_states
+
+STAGES = 8
+"""How far the episodes move in one walk, unless the problem is slow to forget its start."""
+_DEVIATING = 0.1
+"""The share of a large team that explores at once."""
+_OPPOSING = 0.5
+"""Of the rate of exploration: how often a team with a shared cost takes its gate's other side."""
+
+
+class ParallelEpisodes(NamedTuple):
+    states: State  # none of them has ended
+    restarts: int  # how many new episodes the next walk is likely to need
+
+
+def resized(parallel: ParallelEpisodes, count: int) -> ParallelEpisodes:
+    """So many episodes: the last are dropped, or the first are repeated."""
+    if count == (present := batch_size(parallel.states)):
+        return parallel
+    rows = torch.arange(count, device=parallel.states[0].device) % present
+    return ParallelEpisodes(take(parallel.states, rows), parallel.restarts * count // present)
+
+
+def episodes_at(visits: Visits, count: int) -> ParallelEpisodes:
+    """Episodes that go on from random `visits`."""
+    rows = torch.randint(len(visits.controls), (count,), device=visits.controls.device)
+    return ParallelEpisodes(take(visits.states, rows), count)
+
+
+@torch.no_grad()
+def walk(
+    problem: Problem,
+    policy: Policy,
+    parallel: ParallelEpisodes,
+    exploration: float | Tensor,
+    cap: int,
+    opposite: Callable[[State, Tensor], Tensor] | None = None,
+    length: int = STAGES,
+) -> tuple[Visits, ParallelEpisodes]:
+    """Follow `policy` in each episode, and start a new one where one ends.
+
+    `exploration` may be a column [episodes, 1].
+    `opposite` gives a joint control for the whole team to explore. Without it, no stage waits for the device.
+    """
+    device, state, count = problem.device, parallel.states, batch_size(parallel.states)
+    starts, quitting = _live_starts(problem, parallel), quitting_chance(problem, cap)
+    episode, restarts = torch.arange(count, device=device), torch.zeros((), dtype=torch.long, device=device)
+    states, controls, successors, hashes = [], [], [], []
+    for stage in range(1, length + 1):
+        clock.tick()
+        own = typed(problem, in_chunks(problem, policy, state))
+        chance: Tensor | float = exploration
+        if not has_own_base_policy(problem) and not isinstance(exploration, Tensor):
+            # With no heuristic to show the way, a policy that walks in circles would never find it.
+            hashes.append(_hashes(problem, state))
+            chance = torch.where((torch.stack(hashes) == hashes[-1]).sum(0)[:, None] > 1, 1.0, exploration)
+        taken = _explore(problem, state, own, chance)
+        if opposite and len(rows := (torch.rand(count, 1, device=device) < _OPPOSING * exploration).nonzero()[:, 0]):
+            taken[rows] = opposite(take(state, rows), own[rows])
+        following, _ = advance(problem, state, taken, torch.rand(problem.noise_size, count, device=device).T)
+        over = ended(problem, following) | (torch.rand(count, device=device) < quitting)
+        traced = ~over & (taken == own).all(1) & (stage < length)
+        states.append(state)
+        controls.append(own)
+        successors.append(torch.where(traced, stage * count + episode, -1))
+        state = select(over, take(starts, (restarts + over.cumsum(0)) % batch_size(starts)), following)
+        restarts = restarts + over.sum()
+    stages = [slice(first, first + count) for first in range(0, length * count, count)]
+    visits = Visits(concatenate(states), torch.cat(controls), torch.cat(successors), episode.repeat(length), stages)
+    return visits, ParallelEpisodes(state, int(restarts))
+
+
+def _hashes(problem: Problem, state: State) -> Tensor:
+    """Numbers [batch] that tell states apart, whatever their stage."""
+    fields = [it[..., None].flatten(1) for it in problem._leaves(state).values()]
+    numbers = torch.cat(
+        [state[0].new_zeros(len(state[0]), 0).double(), *(it.double().nan_to_num(0, 1, -1) for it in fields)], 1
+    )
+    return (numbers * torch.arange(1, numbers.shape[1] + 1, device=numbers.device).double().sin()).sum(1)
+
+
+def _explore(problem: Problem, state: State, controls: Tensor, chance: Tensor | float) -> Tensor:
+    """One agent deviates, because those are the successors that a sweep asks the value network about."""
+    device, column = problem.device, (len(controls), 1)
+    deviates = torch.arange(problem.team_size, device=device) == torch.randint(problem.team_size, column, device=device)
+    explores = torch.rand(column, device=device) < chance
+    # In a large team, one agent's deviation would be lost among the others' fates.
+    deviates |= torch.rand(controls.shape, device=device) < _DEVIATING - 1 / problem.team_size
+    return deviated(problem, state, controls, deviates & explores)
+
+
+def _live_starts(problem: Problem, parallel: ParallelEpisodes) -> State:
+    """Start states for one walk. If all that are drawn are terminal, the episodes' own states stand in."""
+    starts = start_states(problem, parallel.restarts + parallel.restarts // 8 + 16)
+    live = (~ended(problem, starts)).nonzero()[:, 0]
+    return take(starts, live) if len(live) else parallel.states
+
+
+def quitting_chance(problem: Problem, cap: int) -> float:
+    """The chance to give up an episode at each stage, so that neither circles nor faded stages fill the batch."""
+    return 0.0 if problem.horizon is not None else max(2 / cap, (1 - problem.discount) / SAMPLED_HORIZONS)

@@ -1,0 +1,1 @@
+"""Q-factors, the agent-by-agent sweep, and online rollout."""

@@ -1,0 +1,1 @@
+"""Utilities that know no problem: seeds, noise, deadlines, hardware, files of tensors, intervals."""

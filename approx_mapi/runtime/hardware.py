@@ -1,0 +1,59 @@
+"""What the machine has: devices, fast bf16 and memory."""
+
+import math
+import os
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from approx_mapi.errors import MapiError
+
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
+"""By controller: cgroups of version 2 name none."""
+
+
+def resolve_device(name: str) -> torch.device:
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    if name.startswith("mps"):
+        raise MapiError("device: Apple's mps has no float64, in which the engine sums costs; use cpu")
+    device = torch.device(name)
+    if device.type == "cuda" and (device.index or 0) >= torch.cuda.device_count():
+        raise MapiError(f"device: {name} was asked for, but torch sees {torch.cuda.device_count()} CUDA devices")
+    return device
+
+
+def has_fast_bf16(device: torch.device) -> bool:
+    """Emulated bf16 is slower than fp32."""
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    features: Any = getattr(torch.cpu, "get_capabilities", dict)()
+    return bool(features.get("avx512_bf16") or features.get("amx_bf16"))
+
+
+def memory_bytes(device: torch.device) -> float:
+    if device.type == "cuda":
+        return torch.cuda.get_device_properties(device).total_memory
+    machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
+    return min(machine, container_bytes())
+
+
+def container_bytes(root: Path = Path("/")) -> float:
+    """The least limit of this process's control group and those above it, as containers and SLURM set them."""
+    limits = [math.inf]
+    for line in _text(root / "proc/self/cgroup").splitlines():
+        _, controllers, group = line.split(":", 2)
+        if controllers in _LIMIT_FILES:
+            own = Path(group.lstrip("/"))
+            mount = root / "sys/fs/cgroup" / controllers
+            texts = (_text(mount / it / _LIMIT_FILES[controllers]) for it in (own, *own.parents))
+            limits += [int(it) for it in texts if it.isdigit()]
+    return min(limits)
+
+
+def _text(path: Path) -> str:
+    try:
+        return path.read_text().strip()
+    except OSError:
+        return ""

@@ -1,0 +1,1 @@
+"""Batches of episodes under a policy."""

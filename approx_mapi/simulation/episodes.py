@@ -1,0 +1,195 @@
+"""Batched simulation: finished episodes drop out, and work is chunked under the memory budget."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from approx_mapi.contract.problem import Policy, Problem, Value
+from approx_mapi.contract.stages import advance, can_end, ended
+from approx_mapi.contract.states import State, batch_size, concatenate, map_fields, slices, take
+from approx_mapi.runtime import clock, noise
+from approx_mapi.runtime.copies import notes
+
+NEGLIGIBLE_WEIGHT = 1e-4
+"""A discounted episode is over once its stages weigh less than this."""
+LIVE_AT_ONCE = 64
+_LEG = 4
+_WATCHED_TEAM = 16
+
+
+class Outcome(NamedTuple):
+    costs: Tensor  # [batch], discounted
+    stages: Tensor  # [batch]
+    truncated: Tensor  # [batch], bool: still running at the cap
+
+
+def start_states(problem: Problem, count: int) -> State:
+    """`count` start states on the problem's device."""
+    on_cpu = problem.to("cpu") if problem.device.type != "cpu" else problem
+    with torch.device("cpu"):
+        parts = [on_cpu.initial(part.stop - part.start) for part in slices(count, chunk_size(problem))]
+    return map_fields(lambda field: field.to(problem.device), concatenate(parts))
+
+
+def chunk_size(problem: Problem) -> int:
+    """How many states to work on at once, allowing for temporaries that pair each agent with each field.
+
+    A large team cannot afford that allowance unless it needs it, so there a stage is watched.
+    """
+    numbers = sum(field.numel() for field in problem.example())
+    temporaries = numbers * problem.team_size
+    if problem.team_size > _WATCHED_TEAM:
+        temporaries = min(temporaries, 2 * _largest_tensor(problem))
+    return max(1, notes(problem).memory_mb * 2**20 // (16 * (temporaries + 8 * numbers)))
+
+
+class _Watching(TorchFunctionMode):
+    largest = 0
+
+    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = function(*args, **kwargs or {})
+        if isinstance(result, Tensor) and result._base is None:
+            self.largest = max(self.largest, result.numel())
+        return result
+
+
+def _largest_tensor(problem: Problem) -> int:
+    if (largest := notes(problem).largest) is None:
+        on_cpu, state = problem.to("cpu"), problem.example()
+        with noise.seeded("example"), torch.device("cpu"), torch.no_grad(), _Watching() as watching:
+            advance(on_cpu, state, on_cpu.base_policy(state), torch.rand(1, problem.noise_size))
+        largest = notes(problem).largest = watching.largest
+    return largest
+
+
+def in_chunks(problem: Problem, function: Callable[[State], Tensor], state: State) -> Tensor:
+    """`function(state)`, within the memory budget."""
+    return torch.cat([function(take(state, part)) for part in slices(batch_size(state), chunk_size(problem))])
+
+
+def fading_stage(problem: Problem) -> float:
+    """The stage from which discounting makes all further costs negligible."""
+    if problem.discount == 1 or problem.horizon is not None:
+        return math.inf
+    return math.ceil(math.log(NEGLIGIBLE_WEIGHT) / math.log(problem.discount))
+
+
+class _Running(NamedTuple):
+    """What is kept of each running episode besides its state."""
+
+    rows: Tensor
+    keys: Tensor
+    live: Tensor
+
+
+@torch.no_grad()
+def simulate(
+    problem: Problem,
+    policy: Policy,
+    state: State,
+    keys: Tensor,
+    cap: int,
+    terminal_value: Value | None = None,
+    nominal: bool = False,
+    watch: Callable[[float], None] | None = None,
+) -> Outcome:
+    """Run `policy` from `state` for at most `cap` stages, on the noise streams `keys` [batch].
+
+    Episodes that reach the cap add their discounted `terminal_value`. With `nominal`, all noise is
+    the problem's nominal noise. `watch` is told what share of the work is done.
+    """
+    last = int(min(cap, fading_stage(problem)))
+    totals = list(torch.zeros(2, len(keys), dtype=torch.float32, device=problem.device))
+    running = _Running(torch.arange(len(keys), device=problem.device), keys, ~ended(problem, state))
+    state, running = _survivors(state, running)
+    # After each leg the survivors of all chunks are pooled, so that the few long episodes share their steps.
+    for first in range(0, last, _LEG):
+        if len(running.rows) == 0:
+            break
+        stages = range(first, min(first + _LEG, last))
+        legs = [
+            _leg(problem, policy, take(state, part), take(running, part), stages, nominal, totals)
+            for part in slices(len(running.rows), chunk_size(problem))
+        ]
+        state, running = (concatenate(parts) for parts in zip(*legs, strict=True))
+        if watch:
+            watch(1 - len(running.rows) / len(keys) * (1 - stages.stop / last))
+    if terminal_value is not None and len(running.rows) > 0:
+        values = problem.discount**last * in_chunks(problem, terminal_value, state)
+        totals[0].index_add_(0, running.rows, values.to(totals[0].dtype))
+    truncated = torch.zeros(len(keys), dtype=torch.bool, device=problem.device)
+    return Outcome(totals[0], totals[1], truncated.index_fill(0, running.rows, can_end(problem)))
+
+
+def played_in_waves(
+    problem: Problem, policy: Policy, episodes: int, cap: int, watch: Callable[[float], None] | None = None
+) -> Outcome:
+    """New episodes. Where a state is a live simulator, only a few of them exist at a time."""
+    outcomes, waves = [], slices(episodes, LIVE_AT_ONCE if problem._plays_once else episodes)
+    for wave in waves:
+        keys = noise.new_keys(wave.stop - wave.start, problem.device)
+        starts = start_states(problem, len(keys))
+        with noise.seeded(int(keys[0])):  # so that a random policy does not change the starts of the next wave
+            outcomes.append(simulate(problem, policy, starts, keys, cap, watch=watch if len(waves) == 1 else None))
+        if watch:
+            watch(wave.stop / episodes)
+    return concatenate(outcomes)
+
+
+def _leg(
+    problem: Problem,
+    policy: Policy,
+    state: State,
+    running: _Running,
+    stages: range,
+    nominal: bool,
+    totals: list[Tensor],
+) -> tuple[State, _Running]:
+    """Play `stages`, add their costs and their number to the two `totals` [all episodes], and return the survivors."""
+    is_base = policy == problem.base_policy
+    play = _player(problem, policy)
+    # Ended states absorb, so they may ride along where that is cheaper than waiting for a GPU, or than
+    # copying a batch that is cheap to step. Past a horizon, `step` is not defined.
+    lingers = problem.horizon is None and (problem.device.type != "cpu" or is_base)
+    sums = totals[0].new_zeros(2, len(running.rows))
+    for stage in stages:
+        clock.tick()
+        sums[1] += running.live
+        salt = noise.salts(stage, problem.noise_size, problem.device)
+        state, cost, live = play(state, running.keys, problem=problem, policy=policy, salt=salt, nominal=nominal)
+        if cost.dtype == torch.float64 != sums.dtype:
+            sums, totals[:] = sums.double(), [total.double() for total in totals]
+        sums[0].add_(cost, alpha=problem.discount**stage)
+        running = running._replace(live=live)
+        if stage == stages[-1] or not (lingers or live.all()):
+            for total, part in zip(totals, sums, strict=True):
+                total.index_add_(0, running.rows, part)
+            state, running = _survivors(state, running)
+            sums = sums.new_zeros(2, len(running.rows))
+            if len(running.rows) == 0:
+                break
+    return state, running
+
+
+def _player(problem: Problem, policy: Policy) -> Callable[..., tuple[State, Tensor, Tensor]]:
+    compiler = notes(problem).compiler
+    return compiler(_stage) if compiler and policy == problem.base_policy else _stage
+
+
+def _stage(
+    state: State, keys: Tensor, *, problem: Problem, policy: Policy, salt: Tensor, nominal: bool
+) -> tuple[State, Tensor, Tensor]:
+    draws = noise.uniform(keys, salt)
+    if nominal:
+        draws = torch.full_like(draws, problem.nominal_noise)
+    state, cost = advance(problem, state, policy(state), draws)
+    return state, cost, ~ended(problem, state)
+
+
+def _survivors(state: State, running: _Running) -> tuple[State, _Running]:
+    kept = running.live.nonzero()[:, 0]
+    return (state, running) if len(kept) == len(running.live) else (take(state, kept), take(running, kept))

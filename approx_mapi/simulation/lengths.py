@@ -1,0 +1,58 @@
+"""How long a problem's episodes are, and how long one without an end takes to forget its start."""
+
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.stages import can_end
+from approx_mapi.errors import MapiError
+from approx_mapi.runtime import noise
+from approx_mapi.simulation.episodes import fading_stage, simulate, start_states
+from approx_mapi.simulation.long_run import LONGEST, WARM_UP_SHARE, LongRun, long_run
+
+LONGEST_PILOT = 10_000
+_PILOT_EPISODES = {"torch": 64, "np": 64, "python": 8}
+_PILOT_SECONDS = 20
+
+
+def pilot_run(
+    problem: Problem, policy: Policy | None = None, longest: int = LONGEST // 4, seconds: float = _PILOT_SECONDS
+) -> LongRun:
+    """A few episodes of a problem without an end, which are always the same."""
+    with noise.seeded("pilot"):
+        starts = start_states(problem, count := _PILOT_EPISODES[problem._library])
+        keys = noise.new_keys(count, problem.device)
+        return long_run(problem, policy or problem.base_policy, starts, keys, longest, seconds)
+
+
+def settling_stages(problem: Problem, policy: Policy | None = None) -> int:
+    """How long a problem without an end takes to forget a state."""
+    return int(WARM_UP_SHARE * pilot_run(problem, policy).stages)
+
+
+def episode_cap(problem: Problem, policy: Policy | None = None) -> int:
+    """Where to cut an episode: at the horizon, where discounting ends it, or at ten times the longest base episode.
+
+    For a long-run average, the episode is long enough that the problem settles in its warm-up.
+    """
+    if problem.horizon is not None:
+        return int(problem.horizon)
+    if problem._is_environment:  # an environment's episodes are played to their own end
+        return int(min(problem._episode_limit or LONGEST_PILOT, fading_stage(problem)))
+    if problem.average:
+        return pilot_run(problem, policy).stages
+    if problem.discount == 1 and not can_end(problem):
+        raise MapiError(
+            "episodes never end: give the problem a terminal method, a horizon, or a discount below 1, "
+            "or set average = True for the long-run cost of a stage"
+        )
+    if fading_stage(problem) <= LONGEST_PILOT:
+        return int(fading_stage(problem))
+    with noise.seeded("pilot"):
+        starts, keys = start_states(problem, 32), noise.new_keys(32, problem.device)
+        pilot = simulate(problem, policy or problem.base_policy, starts, keys, LONGEST_PILOT)
+    if pilot.truncated.all() and problem.discount == 1:
+        raise MapiError(
+            f"episodes never end: none of the base policy's did within {LONGEST_PILOT:,} stages; "
+            "give the problem terminal states that it reaches, a horizon, or a discount below 1"
+        )
+    if pilot.truncated.all():
+        return int(fading_stage(problem))
+    return max(100, 10 * int(pilot.stages[~pilot.truncated].max()))

@@ -1,0 +1,138 @@
+"""Whether the best iterate beats the base policy on fresh episodes."""
+
+import math
+import time
+from contextlib import suppress
+from typing import NotRequired, TypedDict
+
+from approx_mapi.analysis.evaluation import Played, Result, episodes_at_once, play, results_of
+from approx_mapi.config.settings import Settings
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.stages import can_end
+from approx_mapi.contract.states import concatenate
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.scoring import truncation_penalty
+from approx_mapi.runtime import clock
+from approx_mapi.runtime.intervals import interval
+from approx_mapi.simulation.long_run import LONGEST
+from approx_mapi.training import advice
+from approx_mapi.training.progress import Progress
+from approx_mapi.training.timings import Timings
+
+_MOST_AT_ONCE = 2**16
+_OVERTIME = 5.0
+"""Seconds that a wave may run late before it is lost."""
+_STEEP_RISE, _FURTHER_RISES = 0.15, 3
+"""A cost that has risen by a smaller share is levelling off, and will rise at most so many times as much again."""
+
+
+class Summary(TypedDict, total=False):
+    """What a run found. It is empty on every rank but 0."""
+
+    iterations: int
+    seconds: float
+    best_iteration: int
+    """0 if the best policy is the base policy."""
+    beats_base: bool
+    episodes: int
+    policies: dict[str, Result]
+    rejected: NotRequired[Result]
+    """The best iterate, where the base policy has taken its place."""
+    advice: NotRequired[str]
+    q_factors: str
+    """The source that was used: `simulated` or `learned`."""
+    seconds_in: dict[str, float]
+    """Each use of the time."""
+    processes: int
+
+
+def compare_with_base(best: NetworkPolicy, progress: Progress, cap: int, timings: Timings, seconds: float) -> Summary:
+    """Compare `best` with the base policy on episodes that had no part in choosing it, in about `seconds`."""
+    problem, settings = best.problem._for_playing(), best.settings
+    policies: dict[str, Policy] = {
+        "base": problem.base_policy,
+        "network": best if progress.iteration else problem.base_policy,
+    }
+    stages = cap
+    if not (math.isinf(seconds) or problem._is_environment):  # an environment's episodes are never cut
+        each_stage = 4 * timings.step + 3 * timings.policy + timings.evaluated_stage
+        stages = min(cap, max(2, int((seconds + _OVERTIME / 2) / each_stage)))
+    if problem.average:
+        played = _settled(problem, settings, policies, seconds)
+    else:
+        played = _played(
+            problem, settings, policies, stages, seconds, stages * (2 * timings.step + 1.5 * timings.policy)
+        )
+    summary = Summary(iterations=progress.iteration, seconds=progress.seconds, best_iteration=0, beats_base=False)
+    if not played["base"]:
+        return summary | Summary(
+            episodes=0, policies={}, advice=advice.out_of_time("any fresh episode", progress, timings)
+        )
+    results = results_of(problem, played, settings.optimum)
+    base, network = (concatenate([it.outcome for it in parts]) for parts in played.values())
+    if stages < cap and not (can_end(problem) or problem.average):
+        results["base"]["truncated"] = results["network"]["truncated"] = len(base.costs)
+    excess = (
+        network.costs
+        - base.costs
+        + truncation_penalty(problem, base.costs) * (network.truncated.int() - base.truncated.int())
+    )
+    # A cost that has not settled may end anywhere, unless it is the base policy's, and on its way up.
+    base_run, network_run = played["base"][0], played["network"][0]
+    is_known = network_run.settled is not False and (base_run.settled is not False or base_run.rise > 0)
+    summary |= Summary(
+        episodes=len(excess), policies=results, beats_base=is_known and float(excess.mean()) + interval(excess) < 0
+    )
+    if float(excess.mean()) < 0 and not may_overtake(network_run, base_run):
+        summary["best_iteration"] = progress.best_iteration
+    else:
+        if progress.iteration:
+            summary["rejected"] = results["network"]
+        summary["policies"] = results_of(problem, dict.fromkeys(played, played["base"]), settings.optimum)
+    if not summary["beats_base"]:
+        summary["advice"] = advice.without_gain(best, progress, timings, results)
+    return summary
+
+
+def may_overtake(network: Played, base: Played) -> bool:
+    """Whether a long-run cost that is still rising could end above the base policy's."""
+    own, others = network.outcome, base.outcome
+    if base.rise > network.rise and own.stages.min() >= others.stages.min():
+        return False
+    cost, lead = float(own.costs.mean()), float((others.costs - own.costs).mean())
+    return network.rise > min(_STEEP_RISE * abs(cost), lead / _FURTHER_RISES)
+
+
+def _settled(
+    problem: Problem, settings: Settings, policies: dict[str, Policy], seconds: float
+) -> dict[str, list[Played]]:
+    """One wave of episodes for a long-run average, of which the network's are the slower."""
+    wave = slice(0, min(settings.scoring.final_episodes or 2, episodes_at_once(problem)))
+    with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
+        started = time.perf_counter()
+        base = play(problem, policies["base"], wave, settings.seed, LONGEST, seconds=0.4 * seconds)
+        left = seconds + _OVERTIME / 2 - (time.perf_counter() - started)
+        return {
+            "base": [base],
+            "network": [play(problem, policies["network"], wave, settings.seed, LONGEST, seconds=left)],
+        }
+    return {name: [] for name in policies}
+
+
+def _played(
+    problem: Problem, settings: Settings, policies: dict[str, Policy], stages: int, seconds: float, seconds_each: float
+) -> dict[str, list[Played]]:
+    """Episodes come in waves that fit the time left, going first by `seconds_each` and then by the last wave."""
+    played: dict[str, list[Played]] = {name: [] for name in policies}
+    episodes, first, share = settings.scoring.final_episodes or 2, 0, 0.5
+    with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
+        while first < episodes:
+            fitting = max(share * (clock.remaining() - _OVERTIME) / seconds_each, 2 - first)
+            if fitting < min(first / 4, episodes - first):
+                break
+            wave = slice(first, first + int(min(max(fitting, 1), episodes - first, _MOST_AT_ONCE)))
+            latest = [play(problem, policy, wave, settings.seed, stages) for policy in policies.values()]
+            for parts, each in zip(played.values(), latest, strict=True):
+                parts.append(each)
+            seconds_each, first, share = sum(it.seconds for it in latest) / (wave.stop - first), wave.stop, 0.8
+    return played

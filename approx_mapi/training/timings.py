@@ -1,0 +1,106 @@
+"""How fast a problem and its networks run."""
+
+import math
+import time
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.stages import advance, ended
+from approx_mapi.contract.states import leaves, take
+from approx_mapi.features.probing import Probe, live_starts, typed
+from approx_mapi.learning.policy import NetworkPolicy
+
+_LONG_ENOUGH, _TOO_LONG = 0.03, 0.2
+_LIVE_EPISODES, _LIVE_STAGES = 16, 8
+_SLOW_STEP = 2
+"""A simulator is slow if a step costs so many times the value network."""
+_NOMINAL_PYTHON_STEP, _NOMINAL_STAGE, _NOMINAL_EVALUATED_STAGE = 5e-5, 0.003, 0.001
+_NOMINAL_STEP, _NOMINAL_VALUE, _NOMINAL_POLICY = (0, 5e-9), (2e-6, 1.2e-8), (4e-6, 1.5e-8)
+"""Seconds of a typical CPU: for a state, and for each number of it or of its features."""
+
+
+class Timings(NamedTuple):
+    """Seconds for one state of a large batch."""
+
+    step: float
+    value: float
+    """The value network with its features."""
+    policy: float
+    stage: float
+    """What a stage of a policy's episodes costs however few they are."""
+    is_slow: bool
+    """Whether the simulator costs far more than the networks."""
+    evaluated_stage: float
+    """`stage` in the last evaluation, for the base policy and the network together."""
+
+
+def measured_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
+    problem = policy.problem
+
+    def step(rows: Tensor) -> Tensor:
+        draws = torch.rand(len(rows), problem.noise_size, device=problem.device)
+        return advance(problem, take(sample.states, rows), sample.controls[rows], draws)[1]
+
+    step_call, step_each = _timed_live(problem) if problem._plays_once else _timed(step, sample)
+    value_each = _timed(lambda rows: policy.values_of_each(take(sample.states, rows)), sample)[1]
+    policy_call, policy_each = _timed(lambda rows: policy.proposal(take(sample.states, rows)), sample)
+    return Timings(
+        step_each,
+        value_each,
+        policy_each,
+        1.3 * (step_call + policy_call),
+        step_each > _SLOW_STEP * value_each,
+        5 * step_call + policy_call / 2,
+    )
+
+
+def _timed(work: Callable[[Tensor], Tensor], sample: Probe) -> tuple[float, float]:
+    """The seconds of a call, and of each state in it. Batches grow until one takes long enough to tell."""
+    count, call, each = 2, math.inf, math.inf
+    while True:
+        for _ in range(2):
+            started = time.perf_counter()
+            work(torch.randint(len(sample.controls), (count,), device=sample.controls.device)).cpu()
+            seconds = time.perf_counter() - started
+            call, each = min(call, seconds), min(each, seconds / count)
+            if seconds > _TOO_LONG:
+                break
+        if seconds > min(max(_LONG_ENOUGH, 8 * call), _TOO_LONG) or count >= 4096:
+            return max(call - 2 * each, 0), each
+        count *= 8 if seconds < _LONG_ENOUGH / 3 else 3
+
+
+def _timed_live(problem: Problem) -> tuple[float, float]:
+    """The same for steps, where no state can be stepped twice. They include all that is asked of a new state."""
+    seconds = []
+    for count in (1, _LIVE_EPISODES):
+        state, least, end = live_starts(problem, count), math.inf, time.perf_counter() + _TOO_LONG
+        for _ in range(_LIVE_STAGES):
+            controls, started = typed(problem, problem.base_policy(state)), time.perf_counter()
+            state = advance(problem, state, controls, torch.rand(count, problem.noise_size, device=problem.device))[0]
+            problem._for_replay(state)
+            least = min(least, time.perf_counter() - started)
+            if ended(problem, state).any() or time.perf_counter() > end:
+                break
+        if least > _LONG_ENOUGH:
+            return 0.0, least / count
+        seconds.append(least)
+    each = max((seconds[1] - seconds[0]) / (_LIVE_EPISODES - 1), seconds[1] / _LIVE_EPISODES / 4)
+    return max(seconds[0] - each, 0), each
+
+
+def nominal_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
+    """A guess for a typical CPU from the sizes of tensors alone, so that it is the same in every run."""
+    problem, state = policy.problem, take(sample.states, slice(0, 1))
+    inputs = state, policy.value_inputs(state), policy.policy_inputs(state)
+    step, value, decision = (
+        fixed + each * sum(it.numel() for it in leaves(tree))
+        for (fixed, each), tree in zip((_NOMINAL_STEP, _NOMINAL_VALUE, _NOMINAL_POLICY), inputs, strict=True)
+    )
+    is_slow = problem._library == "python"
+    step = _NOMINAL_PYTHON_STEP if is_slow else step
+    return Timings(step, value, decision, _NOMINAL_STAGE, is_slow, _NOMINAL_EVALUATED_STAGE)
