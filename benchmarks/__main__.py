@@ -27,21 +27,23 @@ PARTS: dict[str, tuple[Any, ...]] = {
     "structure-100": ("targets.structures", (100,)),
     "structure-1000": ("targets.thousand_components",),
     "lost-sales": ("targets.lost_sales",),
+    "queues": ("targets.queues",),
     "examples": ("targets.examples",),
     "constraints": ("targets.constraints",),
     "real-controls": ("targets.real_controls",),
     "travel": ("targets.travel_costs",),
     "workshop": ("outside.workshop",),
-    "gymnasium": ("outside.gymnasium_returns",),
+    "taxi": ("outside.taxi",),
     "model-free": ("model_free.contest", ("CartPole-v1", "Pendulum-v1", "LunarLander-v3")),
     "model-free-teams": ("model_free.contest", ("Foraging-8x8-2p-2f-v3", "mobile-small-central-v0", "simple_spread")),
-    "spread": ("outside.spread",),
     "carried-over": ("outside.carried_over",),
     "simulation": ("engine.simulation",),
     "rates": ("engine.step_rates",),
     "teams": ("scaling.teams",),
-    "cores": ("cores.speed_ups", ("spiders", "dispatch", "structure 50", "workshop")),
+    "one-core": ("cores.minutes", 1),
+    "two-cores": ("cores.minutes", 2),
     "busy": ("cores.busy",),
+    "race": ("cores.race",),
 }
 ON_REQUEST: dict[str, tuple[Any, ...]] = {
     "rollout": ("targets.standard_against_multiagent",),
@@ -50,6 +52,7 @@ ON_REQUEST: dict[str, tuple[Any, ...]] = {
     "tuning": ("tuning.refine",),
 }
 """These do not depend on the learner."""
+_ON_ALL_CORES = "simulation", "rates", "two-cores", "busy", "race"
 
 
 def main() -> None:
@@ -68,18 +71,19 @@ def main() -> None:
     study = Study(folder, 1.0 if arguments.full else 0.05, arguments.seed, arguments.tables)
     machine = {
         "cpu": torch.cpu.get_capabilities().get("cpu_name"),
-        "threads": torch.get_num_threads(),
         "bf16": has_fast_bf16(torch.device("cpu")),
         "python": platform.python_version(),
         "torch": version("torch"),
         "seed": study.seed,
     }
+    cores = torch.get_num_threads()
     for part in arguments.parts or PARTS:
+        torch.set_num_threads(used := cores if part in _ON_ALL_CORES else 1)
         print(time.strftime("%H:%M:%S"), part, flush=True)
         (name, *given), started = known[part], time.perf_counter()
         module, function = name.split(".")
         getattr(importlib.import_module(f"benchmarks.{module}"), function)(study, *given)
-        study.record(f"machine/{part}", machine | {"seconds": time.perf_counter() - started})
+        study.record(f"machine/{part}", machine | {"threads": used, "seconds": time.perf_counter() - started})
     print(f"Wrote {study.path}")
 
 

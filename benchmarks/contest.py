@@ -1,6 +1,5 @@
 """We and MAPPO on the same problems, with the cost of each on the same fresh episodes."""
 
-import copy
 import json
 import time
 from collections.abc import Sequence
@@ -11,10 +10,11 @@ from torch import Tensor
 import approx_mapi
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import overridden, read_settings
+from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.states import State
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.storage import catalog
-from benchmarks.study import RECORDED, Study
+from benchmarks.study import RECORDED, Study, frozen
 
 RIVAL_MINUTES = 5
 
@@ -47,14 +47,18 @@ UNTUNED = ("repair, derived", "dispatch")
 RIVALLED = (*TUNED, *UNTUNED)
 
 
+def built(study: Study, name: str, minutes: float) -> tuple[Problem, Settings]:
+    entry = ENTRIES[name]
+    changes = entry.changes | {"seed": study.seed, "minutes": study.scale * minutes}
+    return catalog.build(overridden(read_settings(entry.preset) if entry.preset else Settings(), changes))
+
+
 class Contest:
     """A problem whose simulator counts its steps, with snapshots of a learner at growing intervals."""
 
     def __init__(self, study: Study, name: str, minutes: float) -> None:
         self.study, self.entry, self.has_curve = study, ENTRIES[name], name in RIVALLED
-        changes = self.entry.changes | {"seed": study.seed, "minutes": study.scale * minutes}
-        settings = read_settings(self.entry.preset) if self.entry.preset else Settings()
-        self.problem, self.settings = catalog.build(overridden(settings, changes))
+        self.problem, self.settings = built(study, name, minutes)
         self.steps, self.started, self.next_snapshot = 0, time.perf_counter(), 4 * study.scale
         self.snapshots: list[tuple[float, int, NetworkPolicy]] = []
         step = self.problem.step
@@ -69,9 +73,8 @@ class Contest:
     def note(self, policy: NetworkPolicy) -> None:
         self.latest = (time.perf_counter() - self.started, self.steps)
         if self.has_curve and self.latest[0] >= self.next_snapshot:
-            self.next_snapshot, frozen = 1.4 * self.latest[0], copy.copy(policy)
-            frozen.policy_network = copy.deepcopy(policy.policy_network)
-            self.snapshots.append((*self.latest, frozen))
+            self.next_snapshot = 1.4 * self.latest[0]
+            self.snapshots.append((*self.latest, frozen(policy)))
 
     def result(self, final: NetworkPolicy) -> dict[str, Any]:
         """`curve` has seconds, simulator steps and cost, on episodes that all contestants share."""

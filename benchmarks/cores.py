@@ -1,11 +1,13 @@
 """What a second core gives a run, also while another program wants it. For Linux, which can pin a process."""
 
+import json
 import multiprocessing
 import os
 import time
 from collections import Counter
+from collections.abc import Callable
 from concurrent.futures import ProcessPoolExecutor
-from statistics import median
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -13,8 +15,10 @@ import torch
 import approx_mapi
 from approx_mapi.learning.learner import Iteration
 from approx_mapi.problems import Spiders, Structure
+from benchmarks import contest
 from benchmarks.dispatch import Dispatch
-from benchmarks.study import Study
+from benchmarks.figures import time_to_match
+from benchmarks.study import RECORDED, Study, frozen
 from examples.workshop import Workshop
 
 _PROBLEMS: dict[str, tuple[Any, int]] = {
@@ -24,13 +28,13 @@ _PROBLEMS: dict[str, tuple[Any, int]] = {
     "workshop": (Workshop, 300),
 }
 """With the episodes behind a cost."""
-_SEEDS = 3
+_RACE_SECONDS = {"spiders": 30, "dispatch": 40, "repair, derived": 70}
+"""After which a run of the usual minutes is stopped."""
+
+Run = Callable[[Study, str], dict[str, Any]]
 
 
-def _run(study: Study, name: str, seed: int, cores: set[int]) -> dict[str, Any]:
-    """A minute's run, in a process of its own."""
-    os.sched_setaffinity(0, cores)
-    torch.set_num_threads(len(cores))
+def _minute(study: Study, name: str) -> dict[str, Any]:
     (make, episodes), totals, first = _PROBLEMS[name], Counter[str](), list[float]()
     started = time.perf_counter()
 
@@ -39,13 +43,36 @@ def _run(study: Study, name: str, seed: int, cores: set[int]) -> dict[str, Any]:
         totals.update({it: iteration.metrics[f"states/{it}"] for it in ("improved", "sampled")})
 
     folder, problem = study.new_folder(name), make()
-    summary = approx_mapi.train(problem, folder, minutes=study.scale, seed=seed, on_iteration=count, quiet=True)
+    summary = approx_mapi.train(problem, folder, minutes=study.scale, seed=study.seed, on_iteration=count, quiet=True)
     policy = approx_mapi.load(folder / "best.ckpt", problem=problem)
     torch.set_num_threads(1)
     took = {"samples": policy.settings.improvement.samples, "processes": summary["processes"]}
     return {**totals, **took, "first_iteration": first[0], **summary["seconds_in"]} | study.cost(
         problem, policy, episodes
     )
+
+
+def _race(study: Study, name: str) -> dict[str, Any]:
+    """When the cost fell to MAPPO's last for good, on the episodes of MAPPO's curve."""
+    entry, started, iterates = contest.ENTRIES[name], time.perf_counter(), []
+    problem, settings = contest.built(study, name, entry.minutes)
+
+    def note(iteration: Iteration) -> None:
+        iterates.append((time.perf_counter() - started, frozen(iteration.policy)))
+        if iterates[-1][0] > study.scale * _RACE_SECONDS[name]:
+            raise TimeoutError
+
+    with suppress(TimeoutError):
+        given = settings.model_dump(exclude={"problem"})
+        approx_mapi.train(problem, study.new_folder("race"), on_iteration=note, quiet=True, **given)
+    curve = [(seconds, 0, study.cost(problem, it, entry.episodes // 10)["cost"]) for seconds, it in iterates]
+    goal = json.loads(RECORDED.read_text())[f"mappo/{name}"]["curve"][-1][2]
+    return {"goal": goal, "seconds": time_to_match(curve, goal), "curve": curve}
+
+
+def _pin(cores: set[int]) -> None:
+    os.sched_setaffinity(0, cores)
+    torch.set_num_threads(len(cores))
 
 
 def _spin(core: int, delay: float) -> None:
@@ -55,32 +82,40 @@ def _spin(core: int, delay: float) -> None:
         pass
 
 
-def _runs(study: Study, name: str, cores: set[int], busy_from: float | None = None) -> dict[str, Any]:
-    """The medians over the seeds, and each seed's run."""
-    context, runs = multiprocessing.get_context("spawn"), []
-    for seed in range(study.seed, study.seed + _SEEDS):
-        with ProcessPoolExecutor(1, context) as pool:
-            pool.submit(study.episodes, 1).result()  # it has started
+def _runs(run: Run, study: Study, name: str, count: int, busy_from: float | None = None) -> dict[str, Any]:
+    """The medians over the seeds, and each seed's run, which has a process of its own on `count` cores."""
+    cores, runs = set(sorted(os.sched_getaffinity(0))[:count]), []
+    for seeded in study.seeds():
+        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+            pool.submit(_pin, cores).result()
             spinner = multiprocessing.get_context("fork").Process(target=_spin, args=(max(cores), busy_from))
             if busy_from is not None:
                 spinner.start()
             try:
-                runs.append(pool.submit(_run, study, name, seed, cores).result())
+                runs.append(pool.submit(run, seeded, name).result())
             finally:
                 if spinner.is_alive():
                     spinner.kill()
-    return {key: median(it.get(key, 0) for it in runs) for key in runs[0]} | {"runs": runs}
+    return {key: _median([it.get(key) for it in runs]) for key in runs[0] if key != "curve"} | {"runs": runs}
 
 
-def speed_ups(study: Study, names: tuple[str, ...]) -> None:
-    two = set(sorted(os.sched_getaffinity(0))[:2])
-    for name in names:
-        study.record(f"cores/{name}/1", _runs(study, name, {min(two)}))
-        study.record(f"cores/{name}/2", _runs(study, name, two))
+def _median(figures: list[Any]) -> Any:
+    """None, which stands for never, counts as the largest."""
+    return sorted(figures, key=lambda it: (it is None, it))[len(figures) // 2]
+
+
+def minutes(study: Study, count: int) -> None:
+    """What a minute on `count` cores gives."""
+    for name in _PROBLEMS:
+        study.record(f"cores/{name}/{count}", _runs(_minute, study, name, count))
 
 
 def busy(study: Study) -> None:
     """Another program spins on one of two cores, from the start and from the tenth second."""
     for delay in (0, 10):
-        runs = _runs(study, "spiders", set(sorted(os.sched_getaffinity(0))[:2]), delay * study.scale)
-        study.record(f"cores/spiders/busy from {delay}", runs)
+        study.record(f"cores/spiders/busy from {delay}", _runs(_minute, study, "spiders", 2, delay * study.scale))
+
+
+def race(study: Study) -> None:
+    for name in _RACE_SECONDS:
+        study.record(f"cores/{name}/race", _runs(_race, study, name, 2))

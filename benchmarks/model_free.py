@@ -1,6 +1,5 @@
 """We and Stable-Baselines3 on other people's environments, with the return of each on the same fresh episodes."""
 
-import copy
 import time
 from collections.abc import Callable, Sequence
 from functools import partial
@@ -17,7 +16,7 @@ from approx_mapi.learning.learner import Iteration
 from approx_mapi.runtime.intervals import interval
 from benchmarks import baselines
 from benchmarks.figures import time_to_match
-from benchmarks.study import Study
+from benchmarks.study import SEEDS, Study, frozen, middle
 
 
 class Entry(NamedTuple):
@@ -35,6 +34,7 @@ ENTRIES = {
     "mobile-small-central-v0": Entry(partial(gymnasium.make, "mobile_env:mobile-small-central-v0"), 2, 30),
     "simple_spread": Entry(simple_spread_v4.parallel_env, 3, 150),
 }
+_HEADLINE = "LunarLander-v3"
 
 
 def returns(env: Any, act: baselines.Actor, episodes: int) -> torch.Tensor:
@@ -57,10 +57,10 @@ class Curve:
         self.entry, self.episodes, self.started = entry, study.episodes(entry.episodes), time.perf_counter()
         self.due, self.points = 3 * entry.minutes * study.scale, list[tuple[float, int, baselines.Actor]]()
 
-    def note(self, steps: int, frozen: Callable[[], baselines.Actor]) -> None:
+    def note(self, steps: int, actor: Callable[[], baselines.Actor]) -> None:
         self.latest = time.perf_counter() - self.started, steps
         if self.latest[0] >= self.due:
-            self.points.append((*self.latest, frozen()))
+            self.points.append((*self.latest, actor()))
             self.due = 1.4 * self.latest[0]
 
     def result(self, final: baselines.Actor) -> dict[str, Any]:
@@ -76,9 +76,7 @@ def _ours(study: Study, entry: Entry) -> dict[str, Any]:
     curve = Curve(study, entry)
 
     def note(iteration: Iteration) -> None:
-        frozen = copy.copy(iteration.policy)
-        frozen.policy_network = copy.deepcopy(frozen.policy_network)
-        curve.note(int(iteration.metrics["played/steps"]), lambda: frozen.action)
+        curve.note(int(iteration.metrics["played/steps"]), lambda: frozen(iteration.policy).action)
 
     policy, took = study.train(approx_mapi.Environment(entry.make_env), entry.minutes, on_iteration=note)
     return curve.result(policy.action) | took
@@ -86,7 +84,9 @@ def _ours(study: Study, entry: Entry) -> dict[str, Any]:
 
 def contest(study: Study, names: Sequence[str]) -> None:
     for name in names:
-        entry, results = ENTRIES[name], {"approx-mapi": _ours(study, ENTRIES[name])}
+        entry = ENTRIES[name]
+        runs = [_ours(it, entry) for it in study.seeds(SEEDS if name == _HEADLINE else 1)]
+        results = {"approx-mapi": middle(runs, lambda it: it["return"])}
         for method in baselines.methods(name):
             curve, seconds = Curve(study, entry), 60 * study.scale * entry.minutes
             results[method] = curve.result(

@@ -1,11 +1,12 @@
 """What the parts of the benchmark share: the budget, the folder, the results so far, and how a cost is measured."""
 
+import copy
 import json
 import resource
 import tempfile
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from pathlib import Path
 from statistics import median
 from typing import Any
@@ -17,6 +18,8 @@ from approx_mapi.learning.policy import NetworkPolicy
 
 FRESH = 2026
 """A seed of episodes that no training run has seen."""
+SEEDS = 3
+"""Behind a headline figure."""
 SHIPPED = Path(__file__).parents[1] / "checkpoints"
 RECORDED = Path(__file__).with_name("results.json")
 
@@ -48,6 +51,9 @@ class Study:
     def episodes(self, full: int) -> int:
         return max(min(full, 16), round(full * self.scale))
 
+    def seeds(self, count: int = SEEDS) -> list["Study"]:
+        return [replace(self, seed=self.seed + offset) for offset in range(count)]
+
     def new_folder(self, name: str) -> Path:
         self.folder.mkdir(parents=True, exist_ok=True)
         return Path(tempfile.mkdtemp(prefix=f"{name.replace('/', '-')}-", dir=self.folder))
@@ -67,6 +73,18 @@ class Study:
     def beside_base(self, policy: NetworkPolicy, episodes: int) -> dict[str, Any]:
         players = {"base": policy.problem.base_policy, "network": policy}
         return {name: self.cost(policy.problem, player, episodes) for name, player in players.items()}
+
+
+def frozen(policy: NetworkPolicy) -> NetworkPolicy:
+    """A policy that acts as this one does now, while it learns on."""
+    snapshot = copy.copy(policy)
+    snapshot.policy_network = copy.deepcopy(policy.policy_network)
+    return snapshot
+
+
+def middle(runs: Sequence[dict[str, Any]], figure: Callable[[dict[str, Any]], float]) -> dict[str, Any]:
+    """The run with the median `figure`, and that figure of each seed."""
+    return sorted(runs, key=figure)[len(runs) // 2] | {"seeds": [figure(it) for it in runs]}
 
 
 def seconds_of(work: Callable[[], object], repeats: int = 5) -> float:

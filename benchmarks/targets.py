@@ -1,6 +1,7 @@
 """Our costs beside an optimum, online rollout or a published figure. Nothing is set but the minutes."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
@@ -12,11 +13,12 @@ from approx_mapi.config.settings import RolloutSettings
 from approx_mapi.contract.problem import Policy
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.scoring import score_episodes
-from approx_mapi.problems import Spiders, Structure
+from approx_mapi.problems import Queues, Spiders, Structure
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.runtime import noise
 from approx_mapi.runtime.intervals import interval
-from benchmarks.study import FRESH, Study
+from benchmarks import criss_cross
+from benchmarks.study import FRESH, SEEDS, Study, middle
 from examples.drones import Drones
 from examples.linear_quadratic import Rooms, riccati_cost
 from examples.lost_sales import LostSales
@@ -33,6 +35,15 @@ _STRUCTURES = {
     100: (95, 5, 2000, (16, 100), (16, 100)),
 }
 _THOUSAND = {"components": 1000, "needed": 950}
+_HEADLINE_STRUCTURES = 3, 50, 100
+_HEADLINE_MINUTES = 3
+
+
+def _trained(
+    study: Study, problem: Any, minutes: float, measure: Callable[[NetworkPolicy], dict[str, Any]], is_headline: bool
+) -> dict[str, Any]:
+    trained = (it.train(problem, minutes) for it in study.seeds(SEEDS if is_headline else 1))
+    return middle([{"network": measure(policy)} | took for policy, took in trained], lambda it: it["network"]["cost"])
 
 
 def structures(study: Study, sizes: Sequence[int]) -> None:
@@ -40,8 +51,9 @@ def structures(study: Study, sizes: Sequence[int]) -> None:
         needed, minutes, episodes, *heuristics = _STRUCTURES[size]
         for campaign in (False, True):
             problem = Structure(size, needed, campaign, *heuristics[campaign], tables=study.tables)
-            policy, took = study.train(problem, minutes)
-            result = study.beside_base(policy, episodes) | took | {"own_tables": study.tables is None}
+            measure = partial(study.cost, problem, episodes=episodes)
+            result = _trained(study, problem, minutes, measure, size in _HEADLINE_STRUCTURES and not campaign)
+            result |= {"base": measure(problem.base_policy), "own_tables": study.tables is None}
             study.record(f"structure/{size}{', campaign' * campaign}", result)
 
 
@@ -68,9 +80,19 @@ def lost_sales(study: Study) -> None:
     for lead_time in (4, 10):
         for demand, penalty in (("poisson", 9), ("poisson", 39), ("geometric", 9), ("geometric", 39)):
             problem = LostSales(lead_time, penalty, demand)
-            policy, took = study.train(problem, 1 if lead_time == 4 else 2)
-            result = {"base": study.cost(problem, problem.base_policy, 4000), "network": _average_cost(study, policy)}
-            study.record(f"lost sales/{lead_time}, {demand} {penalty}", result | took)
+            is_headline = (lead_time, demand, penalty) == (10, "poisson", 39)
+            minutes = _HEADLINE_MINUTES if is_headline else 1 if lead_time == 4 else 2
+            result = _trained(study, problem, minutes, partial(_average_cost, study), is_headline)
+            result["base"] = study.cost(problem, problem.base_policy, 1000)
+            study.record(f"lost sales/{lead_time}, {demand} {penalty}", result)
+
+
+def queues(study: Study) -> None:
+    for arrivals, service in ((0.9, 1), (0.9, 1.5), (0.6, 1), (0.6, 1.5), (0.3, 1), (0.3, 1.5)):
+        problem, is_headline = Queues((arrivals, 0, arrivals), (2, service, 2)), (arrivals, service) == (0.9, 1)
+        measure, minutes = partial(criss_cross.long_run_cost, study, problem), _HEADLINE_MINUTES if is_headline else 1
+        result = _trained(study, problem, minutes, measure, is_headline)
+        study.record(f"queues/{arrivals}, {service}", result | {"base": measure(problem.base_policy)})
 
 
 def examples(study: Study) -> None:

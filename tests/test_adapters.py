@@ -11,8 +11,8 @@ from approx_mapi import Batched, MapiError, Rollout, Simulator
 from approx_mapi.pettingzoo import EnvSimulator, ProblemEnv
 from approx_mapi.problems import Foraging, Repair, Spiders
 from approx_mapi.runtime.intervals import interval
-from benchmarks import simple_spread
 from benchmarks.study import Study
+from examples import simple_spread
 from tests.support import SMALL_BUDGET
 
 

@@ -90,8 +90,8 @@ def test_numpy_starts_follow_the_seed_and_leave_the_callers_generator():
 
 @pytest.mark.parametrize("state", [Stock(np.array([1, 2])), {"units": [1, 2]}, torch.tensor([1, 2])])
 def test_one_state_becomes_a_batch(state):
-    assert _one(as_problem(InNumPy()), state).units.tolist() == [[1, 2]]
-    assert [it.tolist() for it in _one(FiniteHorizon(InTorch(), 5), state, 3)] == [[[1, 2]], [3]]
+    assert as_problem(InNumPy())._batch_of_one(state).units.tolist() == [[1, 2]]
+    assert [it.tolist() for it in FiniteHorizon(InTorch(), 5)._batch_of_one(state, 3)] == [[[1, 2]], [3]]
 
 
 @pytest.mark.parametrize(
@@ -107,7 +107,3 @@ def test_one_state_becomes_a_batch(state):
 def test_what_is_no_problem_is_named(given, named):
     with pytest.raises(MapiError, match=named):
         as_problem(given)
-
-
-def _one(problem, state):
-    return problem._batch_of_one(state, None)

@@ -11,7 +11,8 @@ from approx_mapi.problems import Spiders
 from approx_mapi.problems.examples import StaticGame
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.rollout.sweep import sweep
-from approx_mapi.runtime import hardware, noise
+from approx_mapi.runtime import noise
+from approx_mapi.simulation import compiling
 from approx_mapi.simulation.episodes import simulate
 from tests.support import random_model
 
@@ -110,13 +111,13 @@ def test_without_a_compiler_the_problem_runs_eagerly(monkeypatch):
     monkeypatch.setattr("torch._inductor.config.fx_graph_cache", False)
     problem = StaticGame([[1.0]])
     with pytest.warns(UserWarning, match="without torch.compile"):
-        assert hardware.compiled(problem) is problem
+        assert compiling.compiled(problem) is problem
 
 
 @pytest.mark.slow
 def test_compiled_episodes_equal_eager_ones():
     problem = Spiders()
-    fast = hardware.compiled(problem)
+    fast = compiling.compiled(problem)
     state, keys = problem.initial(5000), noise.new_keys(5000, CPU)
     assert fast is not problem
     assert torch.equal(*(simulate(it, it.base_policy, state, keys, 100).costs for it in (problem, fast)))

@@ -97,7 +97,7 @@ def test_places_and_masks_are_found_however_they_are_packed(name, library):
     exec(approx_mapi.check(given).things, scope)
     type(given).things = scope["things"]
     problem = as_problem(given)
-    state = take(probe(problem, parallel=(8,)).states, slice(-50, None))
+    state = take(probe(problem, episodes=(8,)).states, slice(-50, None))
     town, (vans, (calls,)) = SPELLINGS[name][1](*state), kinds_of(problem.things(state))
     assert torch.equal(vans.at.long(), town.vans) and torch.equal(calls.at.long(), town.calls)
     assert torch.equal(calls.present, town.open) and [it.tolist() for it in calls.attributes.values()] == [
@@ -163,7 +163,7 @@ def test_places_may_be_named_by_strings():
 
     given = simulator(lambda: {"robot": random.choice(list(DOORS)), "dirt": dict.fromkeys(DOORS, 0.0)}, step)
     for problem in map(Batched, (given, pasted(given))):
-        schema = infer_schema(problem, probe(problem, parallel=(16,)))
+        schema = infer_schema(problem, probe(problem, episodes=(16,)))
         state = problem.state_from(values=[{"robot": "hall", "dirt": dict.fromkeys(DOORS, 0.0)}])
         codes = dict(zip(DOORS, kinds_of(schema.things(problem, state))[1][0].at[0].tolist(), strict=True))
         assert {name: schema.space.destinations[code] for name, code in codes.items()} == {

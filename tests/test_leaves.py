@@ -220,7 +220,7 @@ def studied(form, names):
 
     problem = Batched(simulator(start, lambda state, controls, rng: (start(), controls[0]), control_counts=(2, 2)))
     with noise.seeded(0):
-        schema = infer_schema(problem, probe(problem, parallel=(24,), stages=12))
+        schema = infer_schema(problem, probe(problem, episodes=(24,), stages=12))
     return problem, Features(problem, FeatureSchema.model_validate_json(schema.model_dump_json()))
 
 
@@ -257,7 +257,7 @@ def test_the_printed_things_can_be_pasted_and_lose_no_leaf(form):
     exec(as_code(features.schema.guesses, problem._leaf_types(), "python"), scope)
     type(problem.simulator).things = scope["things"]
     pasted = Batched(problem.simulator)
-    features = Features(pasted, infer_schema(pasted, probe(pasted, parallel=(24,), stages=12)))
+    features = Features(pasted, infer_schema(pasted, probe(pasted, episodes=(24,), stages=12)))
     usual = inputs(pasted, features, form, LOADED_NAMES, 1, counted := Changing())
     assert all(inputs(pasted, features, form, LOADED_NAMES, 1, Changing(it)) != usual for it in range(counted.count))
 
@@ -268,7 +268,7 @@ def test_a_date_gives_its_hour_its_weekday_and_its_distance_from_the_others():
         return {"now": now, "jobs": [{"due": now + datetime.timedelta(seconds=random.randrange(60))} for _ in range(3)]}
 
     problem = Batched(simulator(start, lambda state, controls, rng: (start(), 0)))
-    schema = infer_schema(problem, probe(problem, parallel=(16,)))
+    schema = infer_schema(problem, probe(problem, episodes=(16,)))
     monday = datetime.datetime(2035, 1, 1, 6)
     states = [
         {"now": now, "jobs": [{"due": now + datetime.timedelta(seconds=9)}]}

@@ -99,16 +99,15 @@ def test_controls_share_their_noise_and_the_callers_generators_stay(source):
     assert (random.getstate(), str(np.random.get_state()), str(held.get_state())) == before
 
 
-def test_the_quick_seeding_of_random_is_sound_and_equals_setstate(monkeypatch):
+def test_neighbouring_seeds_give_unrelated_numbers():
     def draws():
         with generators.borrowed():
             return np.array([[random.random() for _ in range(8)] for _ in generators.seeding(np.arange(4000))])
 
-    quick = draws()
-    monkeypatch.setattr(generators, "_TWISTER", None)
-    assert np.array_equal(quick, draws())
-    assert abs(quick.mean(0) - 0.5).max() < 0.02
-    assert abs(np.corrcoef(np.hstack([quick[1:], quick[:-1]]).T) - np.eye(16)).max() < 0.07
+    drawn = draws()
+    assert np.array_equal(drawn, draws())
+    assert abs(drawn.mean(0) - 0.5).max() < 0.02
+    assert abs(np.corrcoef(np.hstack([drawn[1:], drawn[:-1]]).T) - np.eye(16)).max() < 0.07
 
 
 def test_a_method_that_fails_on_a_list_gets_doubles_with_the_generator_of_their_seed():

@@ -15,13 +15,13 @@ from tests.support import TINY, same_weights
 
 
 def walks(problem, count, cap=10**9, exploration=0.0):
-    parallel = episodes_at(sample(problem, problem.base_policy, 50, 100, math.inf), 16_000)
+    parallel = episodes_at(sample(problem, problem.base_policy, 50, 100, math.inf), 16_000 // STAGES)
     for _ in range(count):
         visits, parallel = walk(problem, problem.base_policy, parallel, exploration, cap)
     return visits, parallel
 
 
-def test_lanes_visit_states_as_often_as_whole_episodes_do():
+def test_parallel_episodes_visit_states_as_often_as_whole_episodes_do():
     problem = Spiders(5, 5, 2, 3)
     visits, parallel = walks(problem, 4)
     whole = sample(problem, problem.base_policy, 20_000, 1000, math.inf)

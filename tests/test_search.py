@@ -36,7 +36,7 @@ def test_a_large_team_sees_the_same_without_pairing_all(is_derived, monkeypatch)
     torch.manual_seed(0)
     small, problem = Spiders(20, 20, 8, 8), Spiders(50, 50, 300, 200)
     features = Features(
-        problem, infer_schema(small, probe(small, parallel=(32,))).moved_to(problem) if is_derived else None
+        problem, infer_schema(small, probe(small, episodes=(32,))).moved_to(problem) if is_derived else None
     )
     state = problem.initial(3)._replace(alive=torch.rand(3, 200) < torch.tensor([[1], [0.5], [0.02]]))
 
@@ -45,7 +45,7 @@ def test_a_large_team_sees_the_same_without_pairing_all(is_derived, monkeypatch)
         return [*leaves(features.for_policy(state)), *(it.rows[it.present] for it in values.major + values.minor)]
 
     with monkeypatch.context() as patch:
-        patch.setattr(entities.Scene, "ticks", None)
+        patch.setattr(entities.EntitySets, "ticks", None)
         searched = seen()
     monkeypatch.setattr(search, "_WORTH_PAIRS", 10**9)
     torch.testing.assert_close(searched, seen(), atol=1e-4, rtol=0)

@@ -17,11 +17,13 @@ from scipy import stats
 from approx_mapi import FiniteHorizon, MapiError, Problem, evaluate, render
 from approx_mapi.analysis.evaluation import play, results_of
 from approx_mapi.config.settings import Settings
+from approx_mapi.contract import dtypes
 from approx_mapi.contract.states import take
 from approx_mapi.learning.distributed import DistributedRanks, is_distributed, is_leader
 from approx_mapi.runtime import hardware, noise
 from approx_mapi.runtime.copies import altered
 from approx_mapi.runtime.intervals import interval
+from approx_mapi.simulation import compiling
 from approx_mapi.simulation.episodes import chunk_size
 from tests.support import ROOT
 
@@ -157,9 +159,9 @@ def test_a_problem_keeps_the_default_dtype_that_it_was_written_for(doubles):
     weights = torch.ones(2)
     problem = shop(step=lambda self, state, u, noise: (state, noise @ weights + torch.ones(2) @ weights))
     outside = cost(problem)
-    with torch.inference_mode(), hardware.standard_torch() as dtype:
+    with torch.inference_mode(), dtypes.standard_torch() as dtype:
         assert torch.ones(1, requires_grad=True).square().grad_fn and torch.ones(1).dtype == torch.float32
-        assert cost(hardware.running_in(dtype, problem)) == outside == pytest.approx(3 / 0.9, abs=0.3)
+        assert cost(dtypes.running_in(dtype, problem)) == outside == pytest.approx(3 / 0.9, abs=0.3)
     assert torch.get_default_dtype() == torch.float64
 
 
@@ -207,11 +209,11 @@ def test_mps_is_refused_with_the_reason():
 
 
 def test_a_torch_without_its_private_functions_runs_eagerly(monkeypatch):
-    monkeypatch.setattr(hardware, "_OPTIONS", {"an.option.that.is.gone": 1})
+    monkeypatch.setattr(compiling, "_OPTIONS", {"an.option.that.is.gone": 1})
     monkeypatch.delattr(torch.cpu, "get_capabilities")
     problem = Shop()
     with pytest.warns(UserWarning, match="without torch.compile"):
-        assert hardware.compiled(problem) is problem
+        assert compiling.compiled(problem) is problem
     assert not hardware.has_fast_bf16(torch.device("cpu"))
 
 

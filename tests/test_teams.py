@@ -80,7 +80,7 @@ def test_like_agents_of_a_huge_team_change_their_minds_a_few_at_a_time():
     problem = Structure(200, 190)
     settings = Settings.parse({"improvement": {"independent": True}})
     policy, shares = (
-        NetworkPolicy(problem, settings, infer_schema(problem, probe(problem, parallel=(2,), stages=2))),
+        NetworkPolicy(problem, settings, infer_schema(problem, probe(problem, episodes=(2,), stages=2))),
         [],
     )
     for lead in (-1, -0.2, 0, 0.2, 1):  # of inspecting over waiting, which is the base control

@@ -54,7 +54,7 @@ class _Extension(Problem):
         inner = self.inner.enumeration()
         return inner._replace(starts=self.extend(inner.starts))
 
-    def _batch_of_one(self, state: Any, stage: int | None) -> State:
+    def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
         """A state of this problem, or of the inner one."""
         if self._added[-1] in (fields_of(state) or ()):
             return super()._batch_of_one(state, stage)

@@ -8,9 +8,9 @@ import warnings
 from collections.abc import Collection, Sequence
 from contextlib import ExitStack, redirect_stdout
 from importlib import import_module
+from importlib.metadata import metadata
 from typing import Any, NoReturn
 
-import approx_mapi
 from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.cli.interrupts import INTERRUPTED, ending_at_once
 from approx_mapi.config import documents, notices
@@ -40,8 +40,9 @@ def _setting_flags(parser: argparse.ArgumentParser, wanted: Collection[str]) -> 
 
 
 def _parser() -> tuple[_Parser, dict[str, argparse.ArgumentParser]]:
-    parser = _Parser(prog="approx-mapi", description=approx_mapi.__doc__, allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=f"approx-mapi {approx_mapi.__version__}")
+    about = metadata("approx-mapi")
+    parser = _Parser(prog="approx-mapi", description=about["Summary"], allow_abbrev=False)
+    parser.add_argument("--version", action="version", version=f"approx-mapi {about['Version']}")
     commands = parser.add_subparsers(dest="command", metavar="COMMAND")
 
     def command(name: str, summary: str, source: str | None = None, **options: Any) -> argparse.ArgumentParser:

@@ -181,7 +181,7 @@ class Problem(Tables, ABC):
                 notes(self).example = self.to("cpu").initial(1)
         return notes(self).example
 
-    def _batch_of_one(self, state: Any, stage: int | None) -> State:
+    def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
         """From one state as the user's own code holds it: here, its fields without the batch axis."""
         names, fields = self.example()._fields, fields_of(state)
         if fields is None and all(hasattr(state, name) for name in names if name != "stage"):

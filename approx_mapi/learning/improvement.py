@@ -20,7 +20,12 @@ from approx_mapi.rollout.turns import best_start, sweep_in_order
 POINTS = 3
 """The real controls that an agent tries: its own, and one to each side."""
 _LARGE_TEAM = 8
-"""In a larger team, one agent at a time is too slow a way out of a bad joint control."""
+"""In a larger team, one agent at a time is too slow a way out of a bad joint control.
+
+After a minute, 50 components of `structure` cost 203.9 with a better start, and 212.9 without.
+"""
+_FEW_CONTROLS = 4
+"""The better start tries each control for the whole team, which costs no more than a sweep of as many agents."""
 _PILOT_PARTS = 8
 _WORTH_JOINING, _CLEAR_GAIN = 0.15, 0.05
 """As shares of the mean advantage: what joint moves must gain on average, and what one must gain to be taken."""
@@ -141,7 +146,8 @@ def _swept(
         )
         return Dataset(state, previous, bracket.controls, bracket.q_factors, bracket.candidates)
     allowed, controls = problem.allowed(state), previous
-    if restarts and not problem._plays_once and problem.team_size > _LARGE_TEAM and problem.max_controls <= 4:
+    is_large = problem.team_size > _LARGE_TEAM and problem.max_controls <= _FEW_CONTROLS
+    if restarts and is_large and not problem._plays_once:
         controls = best_start(q_factors, [previous, typed(problem, problem.base_policy(state))], allowed, feasible)
     if tried is not None:
         allowed = allowed & tried

@@ -37,6 +37,13 @@ from approx_mapi.simulation.long_run import LongRun
 
 _ROUNDS_FOR_A_REPLAY = 6
 """The replayed targets grow by a round's in so many, since those of the first policies are soon stale."""
+_AVERAGED_PARTS = 8
+"""An iterate averages the weights of about the last eighth of all rounds, whose noise so cancels (Polyak averaging).
+
+After 30 s, dispatch cost 58.3 with it and 59.3 without.
+"""
+_EARLY_ROUNDS = 16
+"""These gain so much each that an average would only lag."""
 _STEADY_ROUNDS = 50
 """After so many, the learning rate falls as one over the root of their number."""
 _LAST_SPREAD, _SPREAD_TO_ANNEAL = 0.03, 0.07
@@ -72,6 +79,8 @@ class Position:
     base: ScoredEpisodes
     is_new: bool
     """Whether the current policy is still the base policy."""
+    latest: Tensor | None = None
+    """The parameters from which fitting goes on. Between iterations, the policy network holds their running average."""
 
 
 class Learner:
@@ -92,6 +101,7 @@ class Learner:
         """One iteration, with a round for each factor of the learning rate in `annealing`."""
         samples, replay, improved = at.samples, list(at.replay), []
         number, log, fitting = at.number + 1, self.log, self.settings.fitting
+        averaged = self._exchanged(at.latest)
         started, waited = time.perf_counter(), self.ranks.seconds_waited
         for round_, share in enumerate(annealing or [1.0] * self.sizes.rounds):
             is_new, now = at.is_new and round_ == 0, Round(number, round_, at.rounds + round_, share)
@@ -106,6 +116,8 @@ class Learner:
                     replay = [*replay, self._targets(dataset, scale, is_new, chances)][-kept:]
                     self._fit_policy([examples for _, examples in replay], rate, share, is_new)
                 samples = self.source.evaluate(samples, now, rate)
+            averaged.lerp_(self._parameters(), 1 / max((now.earlier - _EARLY_ROUNDS) / _AVERAGED_PARTS, 1))
+        latest = self._exchanged(averaged)
         with log.phase("score", number):
             played = self._scored(self.policy, samples)
             score = played.score(self.policy.problem, at.base)
@@ -116,7 +128,7 @@ class Learner:
         iteration = Iteration(
             number, self.policy, self._of_all_ranks(datasets.joined(improved)), score, log.collected(), costs
         )
-        return iteration, Position(number, round_, now.earlier + 1, samples, tuple(replay), at.base, False)
+        return iteration, Position(number, round_, now.earlier + 1, samples, tuple(replay), at.base, False, latest)
 
     def start(self, probed: State | None) -> Position:
         """Evaluate the first policy: the base policy, or without `probed` states to take scales from, the network."""
@@ -135,6 +147,7 @@ class Learner:
             "number": at.number,
             "last_round": at.last_round,
             "rounds": at.rounds,
+            "latest": at.latest,
             "replay": self.ranks.gathered(replay) if self.problem._is_restorable() else [],
             "base": list(at.base),
             "optimisers": {"policy": self.policy_fitter.state_dict(), "value": self.source.fitter.state_dict()},
@@ -145,6 +158,7 @@ class Learner:
         self.policy_fitter.load_state_dict(state["optimisers"]["policy"])
         self.source.fitter.load_state_dict(state["optimisers"]["value"])
         number, ranks, replay = state["number"], self.ranks, []
+        averaged = self._exchanged(state["latest"])
         samples = self.source.restore(state, number, round_ := state["last_round"])
         for fields, *parts in state["replay"][ranks.rank] if len(state["replay"]) == ranks.size else ():
             if (states := self.problem._restored(fields)) is not None:
@@ -152,7 +166,18 @@ class Learner:
                 replay.append((targets, policy_targets.examples_of(self.policy, targets)))
         base = ScoredEpisodes(*state["base"]) if "base" in state else self._base_scored(samples)
         self.log.collected()
-        return Position(number, round_, state["rounds"], samples, tuple(replay), base, False)
+        return Position(number, round_, state["rounds"], samples, tuple(replay), base, False, self._exchanged(averaged))
+
+    def _parameters(self) -> Tensor:
+        return torch.cat([it.detach().flatten() for it in self.policy_fitter.parameters])
+
+    def _exchanged(self, parameters: Tensor | None) -> Tensor:
+        """Give the policy network these `parameters`, if any, and return those that it had."""
+        former, own = self._parameters(), self.policy_fitter.parameters
+        if parameters is not None:
+            for parameter, part in zip(own, parameters.split([it.numel() for it in own]), strict=True):
+                parameter.detach().copy_(part.view_as(parameter))
+        return former
 
     def _improve(self, policy: Policy, samples: Any, annealing: float) -> tuple[Dataset, float, Tensor | None]:
         """Sweep at some sampled states. Also returns the mean advantage, and each control's chance of a trial."""

@@ -16,7 +16,9 @@ def upgraded_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
     if learner := content["learner"]:
         rounds = content["settings"].get("rounds") or 1
         counts = {"last_round": rounds - 1, "rounds": learner["number"] * rounds}
-        content = content | {"learner": counts | {"replay": [], "lanes": [], "value_replay": []} | learner}
+        content = content | {
+            "learner": counts | {"latest": None, "replay": [], "lanes": [], "value_replay": []} | learner
+        }
     return content
 
 

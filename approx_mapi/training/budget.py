@@ -18,6 +18,8 @@ _WORTH_A_ROUND, _WORTH_AN_ITERATION = 0.7, 0.4
 """The shares of their usual times that must be left for another. Less is added to the last iteration."""
 _FIRST_SHARE, _FIRST_SECONDS = 0.02, 3.0
 """The first iteration ends by the sooner of these, so that a run soon has something to show."""
+_GROWTH = 0.4
+"""Of the time so far, for an iteration: the early ones, which gain the most, are scored and kept soon."""
 _GRACE_SECONDS = 2.0
 
 
@@ -63,8 +65,9 @@ class Budget:
         One that takes too long ends early, so that there is something to keep. The last one uses all that is left.
         """
         started, longest = self.spent, _LONGEST_SHARE * self.seconds
-        if is_first and math.isfinite(longest):
-            longest = min(_FIRST_SHARE * self.seconds, _FIRST_SECONDS)
+        if math.isfinite(longest):
+            first = min(_FIRST_SHARE * self.seconds, _FIRST_SECONDS)
+            longest = first if is_first else min(longest, max(first, _GROWTH * started))
         for done in itertools.count(1):
             yield min(1.0, max(1 - self.spent / self.for_training, 0) / _ANNEALED_SHARE + _LEAST_RATE)
             taken = self.spent - started

@@ -165,7 +165,7 @@ class Environment(Problem):
         """The environment's own action for the `controls` [agents]."""
         return self._protocol.action(self._protocol.actions.values(controls.cpu().numpy()), observation)
 
-    def _batch_of_one(self, state: Any, stage: int | None) -> State:
+    def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
         """An observation, or to plan on, `(env, observation, info)`."""
         if not (isinstance(state, tuple | list) and len(state) > 1 and hasattr(state[0], "step")):
             if hasattr(state, "step"):

@@ -198,7 +198,7 @@ class Batched(Problem):
             return state.objects
         return self.state_from(values=state.values, stage=state.stage).objects  # the numbers have been replaced
 
-    def _batch_of_one(self, state: Any, stage: int | None) -> State:
+    def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
         if isinstance(state, BatchedState | NumbersState):
             raise MapiError("expected one state as the simulator holds it; a batch goes to act")
         if self._batcher.caller.shape is None and self.simulator._copier() is None:
