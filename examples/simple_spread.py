@@ -1,5 +1,6 @@
-"""mpe2's simple_spread through the PettingZoo adapter, scored in the real environment."""
+"""mpe2's simple_spread with `save`, `restore`, a heuristic and features written by hand."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -7,7 +8,6 @@ import torch
 from mpe2 import simple_spread_v4
 
 import approx_mapi
-from approx_mapi.contract.problem import Policy
 from approx_mapi.pettingzoo import EnvSimulator
 
 AGENTS, STAGES = 3, 25
@@ -63,7 +63,7 @@ def simulator() -> EnvSimulator:
     )
 
 
-def play(problem: approx_mapi.Batched, policy: Policy, episodes: int) -> torch.Tensor:
+def play(problem: approx_mapi.Batched, policy: Callable[[Any], torch.Tensor], episodes: int) -> torch.Tensor:
     """The costs [episodes] of `policy` in environments of their own, which are never saved into or restored."""
     adapter: Any = problem.simulator
     envs = [simple_spread_v4.parallel_env(N=AGENTS, max_cycles=STAGES) for _ in range(episodes)]

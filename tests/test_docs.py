@@ -61,14 +61,28 @@ def test_the_readmes_problem_beats_its_heuristic(tmp_path, monkeypatch):
     assert module.summary["beats_base"]
 
 
-@pytest.mark.parametrize("page", ["docs/exact.md", "docs/commands.md"])
-def test_python_examples_run(page, tmp_path, monkeypatch, capsys):
+def scope_after(page, tmp_path, monkeypatch):
     (tmp_path / "checkpoints").symlink_to(ROOT / "checkpoints")
     monkeypatch.chdir(tmp_path)
     scope = {}
     for code in blocks(page, "python"):
         exec(code, scope)
-    assert capsys.readouterr().out
+    return scope
+
+
+def test_the_python_example_of_the_commands_learns(tmp_path, monkeypatch):
+    scope = scope_after("docs/commands.md", tmp_path, monkeypatch)
+    policies, dataset = scope["summary"]["policies"], scope["dataset"]
+    assert policies["network"]["cost"] < policies["base"]["cost"]
+    assert dataset.changed > 0 and scope["problem"].flies == 1
+
+
+def test_the_examples_of_the_exact_solvers_give_what_they_say(tmp_path, monkeypatch):
+    scope = scope_after("docs/exact.md", tmp_path, monkeypatch)
+    exact, model = scope["exact"], scope["model"]
+    values = [float(it(model).values[0]) for it in (exact.agent_by_agent_pi, exact.policy_iteration)]
+    assert values == pytest.approx([10, 3])
+    assert exact.value_iteration(scope["forest"]).policy.tolist() == [[0]] * 3
 
 
 def test_the_settings_page_agrees_with_the_definitions():

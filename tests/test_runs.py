@@ -6,6 +6,7 @@ import os
 import random
 import shutil
 import signal
+import socket
 import subprocess
 import sys
 import time
@@ -28,9 +29,9 @@ ENDLESS = "--iterations=100000"
 def launch():
     processes = []
 
-    def start(*words):
+    def start(*words, env=None):
         options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
-        processes.append(subprocess.Popen([sys.executable, *map(str, words)], cwd=ROOT, **options))
+        processes.append(subprocess.Popen([sys.executable, *map(str, words)], cwd=ROOT, env=env, **options))
         return processes[-1]
 
     yield start
@@ -141,6 +142,34 @@ def test_two_processes_learn_equal_weights_from_different_states_and_resume_on_o
     assert json.loads((tmp_path / "run" / "summary.json").read_text())["beats_base"]
     assert len(list((tmp_path / "run").glob("events*"))) == 1
     assert approx_mapi.resume(tmp_path / "run", devices=1, iterations=5, quiet=True)["iterations"] == 5
+
+
+@pytest.mark.slow
+def test_two_tasks_of_srun_make_one_run(launch, tmp_path):
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        port = probe.getsockname()[1]
+    step = {"NTASKS": 2, "NNODES": 1, "NODEID": 0, "STEP_ID": 0, "JOB_NAME": "approx-mapi", "NODELIST": "127.0.0.1"}
+    words, tasks = ("-m", "approx_mapi", "train", "spiders", "--out", tmp_path, "--iterations=2", *flags(TINY)), []
+    for task in (0, 1):
+        slurm = {f"SLURM_{name}": str(it) for name, it in (step | {"PROCID": task, "LOCALID": task}).items()}
+        tasks.append(launch(*words, env=os.environ | slurm | {"MASTER_PORT": str(port)}))
+    errors = [it.communicate(timeout=200)[1] for it in tasks]
+    assert [it.returncode for it in tasks] == [0, 0], errors
+    assert json.loads((tmp_path / "summary.json").read_text())["processes"] == 2
+
+
+@pytest.mark.parametrize(
+    ("slurm", "advice"),
+    [
+        ({"JOB_NAME": "interactive"}, "--job-name"),
+        ({"NNODES": "3"}, "--ntasks-per-node"),
+        ({"NNODES": "2", "STEP_TASKS_PER_NODE": "3,1"}, "--ntasks-per-node"),
+    ],
+)
+def test_tasks_of_srun_that_cannot_make_one_run_say_why(slurm, advice, tmp_path, monkeypatch, refused):
+    for name, value in ({"NTASKS": "4", "NNODES": "1", "STEP_ID": "0", "PROCID": "1"} | slurm).items():
+        monkeypatch.setenv(f"SLURM_{name}", value)
+    assert advice in refused("train", "spiders", "--out", tmp_path)
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="finds the second rank through /proc")

@@ -225,14 +225,17 @@ def test_drawing_tensors_causes_no_warning(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "shell", [{"SLURM_JOB_NAME": "bash"}, {"SLURM_STEP_ID": "4294967290"}, {"SLURM_PTY_PORT": "1"}], ids=str
+    "shell",
+    [{"SLURM_JOB_NAME": "bash"}, {"SLURM_STEP_ID": "4294967290"}, {"SLURM_PTY_PORT": "1"}],
+    ids=str,
 )
 def test_a_shell_in_a_slurm_allocation_is_one_process(shell, monkeypatch):
     job = {"SLURM_NTASKS": "4", "SLURM_NNODES": "1", "SLURM_STEP_ID": "0", "SLURM_PROCID": "1", "SLURM_JOB_NAME": "a"}
     for name, value in job.items():
         monkeypatch.setenv(name, value)
     assert not is_leader() and is_distributed(Settings())
-    monkeypatch.setenv(*next(iter(shell.items())))
+    for name, value in (shell | {"SLURM_PROCID": "0"}).items():
+        monkeypatch.setenv(name, value)
     assert is_leader() and not is_distributed(Settings())
 
 

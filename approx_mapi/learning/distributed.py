@@ -30,12 +30,16 @@ def is_leader() -> bool:
 
 def _started_by_srun() -> bool:
     """A shell in an allocation has SLURM's variables too, but is only one of its tasks."""
-    return (
+    is_task = (
         int(os.environ.get("SLURM_NTASKS", "1")) > 1
         and 0 <= int(os.environ.get("SLURM_STEP_ID", "-1")) < _FIRST_SPECIAL_STEP
-        and os.environ.get("SLURM_JOB_NAME") not in _SHELLS
         and "SLURM_PTY_PORT" not in os.environ
     )
+    if is_task and (name := os.environ.get("SLURM_JOB_NAME")) in _SHELLS:
+        if os.environ.get("SLURM_PROCID", "0") != "0":
+            raise MapiError(f"srun: the tasks of a job named {name!r} count as shells, and do not meet: add --job-name")
+        return False
+    return is_task
 
 
 def launched_layout() -> tuple[int, int] | None:
@@ -43,10 +47,12 @@ def launched_layout() -> tuple[int, int] | None:
     if "LOCAL_WORLD_SIZE" in os.environ:
         local = int(os.environ["LOCAL_WORLD_SIZE"])
         return local, int(os.environ["WORLD_SIZE"]) // local
-    if _started_by_srun():
-        nodes = int(os.environ["SLURM_NNODES"])
-        return int(os.environ["SLURM_NTASKS"]) // nodes, nodes
-    return None
+    if not _started_by_srun():
+        return None
+    tasks, nodes = int(os.environ["SLURM_NTASKS"]), int(os.environ["SLURM_NNODES"])
+    if tasks % nodes or "," in os.environ.get("SLURM_STEP_TASKS_PER_NODE", ""):
+        raise MapiError("srun: every node needs the same number of tasks: use --ntasks-per-node")
+    return tasks // nodes, nodes
 
 
 def is_distributed(settings: Settings) -> bool:
@@ -67,6 +73,8 @@ class DistributedRanks(Ranks):
         from lightning.fabric import Fabric  # takes seconds
         from lightning.fabric.plugins.environments import LightningEnvironment
 
+        if launched and _started_by_srun():  # Lightning insists on this, which `srun -n` does not set
+            os.environ["SLURM_NTASKS_PER_NODE"] = str(devices)
         for chatty in ("lightning.fabric", "lightning.pytorch"):
             logging.getLogger(chatty).setLevel(logging.WARNING)
         self._fabric = fabric = Fabric(
