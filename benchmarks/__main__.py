@@ -40,9 +40,8 @@ PARTS: dict[str, tuple[Any, ...]] = {
     "simulation": ("engine.simulation",),
     "rates": ("engine.step_rates",),
     "teams": ("scaling.teams",),
-    "one-core": ("cores.minutes", 1),
-    "two-cores": ("cores.minutes", 2),
-    "busy": ("cores.busy",),
+    "cores": ("cores.minutes", ("dispatch", "structure 50", "workshop")),
+    "busy": ("cores.minutes", ("spiders",)),
     "race": ("cores.race",),
 }
 ON_REQUEST: dict[str, tuple[Any, ...]] = {
@@ -52,7 +51,7 @@ ON_REQUEST: dict[str, tuple[Any, ...]] = {
     "tuning": ("tuning.refine",),
 }
 """These do not depend on the learner."""
-_ON_ALL_CORES = "simulation", "rates", "two-cores", "busy", "race"
+_ON_ALL_CORES = "simulation", "rates", "cores", "busy", "race"
 
 
 def main() -> None:

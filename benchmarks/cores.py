@@ -5,7 +5,7 @@ import multiprocessing
 import os
 import time
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
 from typing import Any
@@ -22,10 +22,10 @@ from benchmarks.study import RECORDED, Study, frozen
 from examples.workshop import Workshop
 
 _PROBLEMS: dict[str, tuple[Any, int]] = {
-    "spiders": (Spiders, 30_000),
-    "dispatch": (Dispatch, 1000),
-    "structure 50": (lambda: Structure(50, 48, False, 6, 30), 1000),
-    "workshop": (Workshop, 300),
+    "spiders": (Spiders, 20_000),
+    "dispatch": (Dispatch, 400),
+    "structure 50": (lambda: Structure(50, 48, False, 6, 30), 400),
+    "workshop": (Workshop, 100),
 }
 """With the episodes behind a cost."""
 _RACE_SECONDS = {"spiders": 30, "dispatch": 40, "repair, derived": 70}
@@ -82,20 +82,22 @@ def _spin(core: int, delay: float) -> None:
         pass
 
 
-def _runs(run: Run, study: Study, name: str, count: int, busy_from: float | None = None) -> dict[str, Any]:
-    """The medians over the seeds, and each seed's run, which has a process of its own on `count` cores."""
-    cores, runs = set(sorted(os.sched_getaffinity(0))[:count]), []
-    for seeded in study.seeds():
-        with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-            pool.submit(_pin, cores).result()
-            spinner = multiprocessing.get_context("fork").Process(target=_spin, args=(max(cores), busy_from))
-            if busy_from is not None:
-                spinner.start()
-            try:
-                runs.append(pool.submit(run, seeded, name).result())
-            finally:
-                if spinner.is_alive():
-                    spinner.kill()
+def _apart(run: Run, study: Study, name: str, count: int, busy_from: float | None = None) -> dict[str, Any]:
+    """A run in a process of its own, on `count` cores. Another program spins on the last from `busy_from` seconds."""
+    cores = set(sorted(os.sched_getaffinity(0))[:count])
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        pool.submit(_pin, cores).result()
+        spinner = multiprocessing.get_context("fork").Process(target=_spin, args=(max(cores), busy_from))
+        if busy_from is not None:
+            spinner.start()
+        try:
+            return pool.submit(run, study, name).result()
+        finally:
+            if spinner.is_alive():
+                spinner.kill()
+
+
+def _medians(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return {key: _median([it.get(key) for it in runs]) for key in runs[0] if key != "curve"} | {"runs": runs}
 
 
@@ -104,18 +106,17 @@ def _median(figures: list[Any]) -> Any:
     return sorted(figures, key=lambda it: (it is None, it))[len(figures) // 2]
 
 
-def minutes(study: Study, count: int) -> None:
-    """What a minute on `count` cores gives."""
-    for name in _PROBLEMS:
-        study.record(f"cores/{name}/{count}", _runs(_minute, study, name, count))
-
-
-def busy(study: Study) -> None:
-    """Another program spins on one of two cores, from the start and from the tenth second."""
-    for delay in (0, 10):
-        study.record(f"cores/spiders/busy from {delay}", _runs(_minute, study, "spiders", 2, delay * study.scale))
+def minutes(study: Study, names: Sequence[str]) -> None:
+    """What a minute gives. The conditions take turns, because a shared machine's speed drifts."""
+    for name in names:
+        conditions: dict[str, tuple[Any, ...]] = {"1": (1,), "2": (2,)}
+        if name == "spiders":
+            conditions |= {f"busy from {delay}": (2, delay * study.scale) for delay in (0, 10)}
+        rows = [[_apart(_minute, seeded, name, *it) for it in conditions.values()] for seeded in study.seeds()]
+        for condition, runs in zip(conditions, zip(*rows, strict=True), strict=True):
+            study.record(f"cores/{name}/{condition}", _medians(runs))
 
 
 def race(study: Study) -> None:
     for name in _RACE_SECONDS:
-        study.record(f"cores/{name}/race", _runs(_race, study, name, 2))
+        study.record(f"cores/{name}/race", _medians([_apart(_race, it, name, 2) for it in study.seeds()]))
