@@ -45,7 +45,7 @@ class Tuning:
 
 
 class _Experience(NamedTuple):
-    """Of all lanes, stage after stage."""
+    """Of all parallel episodes, stage after stage."""
 
     inputs: PolicyInput
     controls: Tensor

@@ -9,6 +9,7 @@ from approx_mapi import Dataset, FiniteHorizon
 from approx_mapi.contract.stages import ended
 from approx_mapi.contract.states import take
 from approx_mapi.learning.episodes import sample
+from approx_mapi.learning.learner import Learner
 from approx_mapi.learning.parallel_episodes import STAGES, ParallelEpisodes, episodes_at, walk
 from approx_mapi.problems import Spiders
 from tests.support import TINY, same_weights
@@ -54,7 +55,7 @@ def test_episodes_that_never_end_give_way_to_new_ones():
     assert walks(Endless(4, 4, 1, 1), 1, cap=40)[1].restarts == pytest.approx(16_000 * 2 / 40, rel=0.15)
 
 
-def test_lanes_carry_on_when_every_start_that_is_drawn_is_terminal():
+def test_parallel_episodes_carry_on_when_every_start_that_is_drawn_is_terminal():
     @dataclass(eq=False)
     class Over(Spiders):
         def initial(self, batch):
@@ -74,3 +75,22 @@ def test_rounds_share_an_iterations_states_and_resume_to_the_same_weights(tmp_pa
     approx_mapi.resume(tmp_path / "stopped", iterations=2, quiet=True)
     assert same_weights(tmp_path / "straight" / "last.ckpt", tmp_path / "stopped" / "last.ckpt")
     assert len(Dataset.load(tmp_path / "straight" / "dataset.pt")) == TINY["improvement.states"]
+
+
+def test_a_late_iterate_is_an_average_of_the_rounds_weights_and_resumes_so(tmp_path, monkeypatch):
+    fitted, fit = [], Learner._fit_policy
+
+    def recorded(learner, *arguments):
+        fit(learner, *arguments)
+        fitted.append(learner.policy.policy_network.output.bias.detach().clone())
+
+    monkeypatch.setattr(Learner, "_fit_policy", recorded)
+    approx_mapi.train("spiders", tmp_path / "straight", iterations=3, rounds=14, quiet=True, **TINY)
+    mean = fitted[24]
+    for count, weights in enumerate(fitted[25:], 9):
+        mean = mean + 8 / count * (weights - mean)
+    stored = approx_mapi.load(tmp_path / "straight" / "last.ckpt").policy_network.output.bias
+    assert torch.allclose(stored, mean, atol=1e-6) and not torch.allclose(stored, fitted[-1], atol=1e-5)
+    approx_mapi.train("spiders", tmp_path / "stopped", iterations=2, rounds=14, quiet=True, **TINY)
+    approx_mapi.resume(tmp_path / "stopped", iterations=3, quiet=True)
+    assert same_weights(tmp_path / "straight" / "last.ckpt", tmp_path / "stopped" / "last.ckpt")

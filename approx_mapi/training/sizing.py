@@ -33,7 +33,11 @@ from approx_mapi.training.played_sizing import PlayedPlan
 from approx_mapi.training.timings import Timings
 
 _ROUNDS = 120
-"""In two minutes on one core. Four times the time, or the cores, goes into twice as many rounds of twice the size."""
+"""In two minutes. Four times the time goes into twice as many rounds of twice the size.
+
+More processes go into the size alone, since each pays a round's fixed costs: with 1.4 times the rounds, two cores
+improved no more states of dispatch than one.
+"""
 _SHARES, _SLOW_SHARES, _EXACT_SHARES = (0.5, 0.35), (0.7, 0.2), (0.35, 0.5)
 """Of the time, for improvement and for evaluation: as a rule, for a slow simulator, and for one without noise."""
 _STEPS = 16
@@ -90,7 +94,7 @@ class _SimulatedPlan(Plan):
     ) -> None:
         super().__init__(policy, sample, lengths, timings, processes)
         improvement, fitting, team = self.settings.improvement, self.settings.fitting, self.problem.team_size
-        self.all_rounds = _ROUNDS * (self.seconds * processes / NOMINAL_SECONDS) ** 0.5
+        self.all_rounds = _ROUNDS * (self.seconds / NOMINAL_SECONDS) ** 0.5
         is_whole = team <= _WHOLE_TEAM or self.settings.network.heads == "sequential"
         if improvement.independent and not may_be_independent(policy):
             raise MapiError(

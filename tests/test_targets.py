@@ -1,0 +1,97 @@
+"""What the networks are fitted to and scored by, against closed forms."""
+
+import gymnasium
+import numpy as np
+import pytest
+import torch
+from gymnasium import spaces
+from pettingzoo import ParallelEnv
+
+import approx_mapi
+from approx_mapi import Environment
+from approx_mapi.config.settings import ImprovementSettings, Settings
+from approx_mapi.learning.improvement import improve
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.policy_targets import targets_of
+from approx_mapi.learning.scoring import ScoredEpisodes
+from approx_mapi.problems import Spiders
+from approx_mapi.rollout.q_factors import Estimator
+from tests.support import PLAYED
+
+LIMIT, DISCOUNT = 3, 0.7
+
+
+class Wage(gymnasium.Env):
+    """Each stage pays 1 on average, whatever is done, until a time limit cuts the episode off."""
+
+    observation_space, action_space = spaces.Discrete(2), spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.stage = 0
+        return 0, {}
+
+    def step(self, action):
+        self.stage += 1
+        return 0, self.np_random.uniform(0.9, 1.1), False, self.stage == LIMIT, {}
+
+
+class TeamWage(ParallelEnv):
+    metadata, possible_agents = {}, ["only"]
+
+    def observation_space(self, agent):
+        return Wage.observation_space
+
+    action_space = observation_space
+
+    def reset(self, seed=None, options=None):
+        self.agents, self.wage = ["only"], Wage()
+        return tuple({"only": it} for it in self.wage.reset(seed=seed))
+
+    def step(self, actions):
+        result = self.wage.step(actions["only"])
+        self.agents = [] if result[3] else self.agents
+        return tuple({"only": it} for it in result)
+
+
+@pytest.mark.filterwarnings("ignore:the problem has no base_policy")
+@pytest.mark.parametrize(("make_env", "source"), [(Wage, "learned"), (TeamWage, "learned"), (Wage, "simulated")])
+def test_the_cost_to_go_goes_on_past_a_time_limit(make_env, source, tmp_path):
+    problem, sizes = Environment(make_env, discount=DISCOUNT), {"evaluation.states": 1024, "improvement.states": 256}
+    approx_mapi.train(problem, tmp_path, **PLAYED | sizes | {"improvement.q_factors": source, "iterations": 2})
+    policy = approx_mapi.load(tmp_path / "last.ckpt", problem=problem)
+    assert float(policy.cost_to_go(policy.problem.initial(1))) == pytest.approx(-1 / (1 - DISCOUNT), rel=0.15)
+
+
+def test_a_control_that_is_tried_half_as_often_weighs_twice_as_much():
+    problem = Spiders(4, 4, 2, 1)
+    policy, state = NetworkPolicy(problem, Settings()), problem.initial(5)
+    dataset = improve(Estimator(problem, problem.base_policy, 3, None, 1), state, policy(state))[0]
+    always, halved = (
+        targets_of(policy, dataset, ImprovementSettings(step=0.5), 1, False, torch.full((5, 2, 5), chance))[0].weights
+        for chance in (1.0, 0.5)
+    )
+    assert always.min() > 0 and torch.allclose(halved, 2 * always)
+
+
+@pytest.mark.parametrize(("discount", "cost"), [(1, (2 + 3 + 9) / 2), (0.9, (2 + 3) / 2)])
+def test_without_a_discount_a_cut_episode_also_pays_the_base_policys_worst(discount, cost):
+    base = ScoredEpisodes(torch.tensor([4.0, 9.0]), torch.tensor([False, False]))
+    circling = ScoredEpisodes(torch.tensor([2.0, 3.0]), torch.tensor([False, True]))
+    assert circling.score(Spiders(discount=discount), base).cost == cost
+
+
+def test_a_large_observation_keeps_its_small_changes():
+    class Clock(Wage):
+        observation_space = spaces.Box(0, np.inf, (1,), np.float64)
+
+        def reset(self, **given):
+            return np.array([1.7e9]), super().reset(**given)[1]
+
+        def step(self, action):
+            return np.array([1.7e9 + 1]), *super().step(action)[1:]
+
+    state = (problem := Environment(Clock)).initial(1)
+    before = problem.value_features(state).float()
+    after = problem.value_features(problem.step(state, torch.zeros(1, 1).long(), torch.rand(1, 2))[0]).float()
+    assert (after - before).abs().max() == 1
