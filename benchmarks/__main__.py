@@ -42,6 +42,7 @@ PARTS: dict[str, tuple[Any, ...]] = {
     "teams": ("scaling.teams",),
     "cores": ("cores.minutes", ("dispatch", "structure 50", "workshop")),
     "busy": ("cores.minutes", ("spiders",)),
+    "ceiling": ("cores.ceiling",),
     "race": ("cores.race",),
 }
 ON_REQUEST: dict[str, tuple[Any, ...]] = {
@@ -51,7 +52,7 @@ ON_REQUEST: dict[str, tuple[Any, ...]] = {
     "tuning": ("tuning.refine",),
 }
 """These do not depend on the learner."""
-_ON_ALL_CORES = "simulation", "rates", "cores", "busy", "race"
+_ON_ALL_CORES = "simulation", "rates", "cores", "busy", "ceiling", "race"
 
 
 def main() -> None:

@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import torch
@@ -18,7 +18,7 @@ from approx_mapi.problems import Spiders, Structure
 from benchmarks import contest
 from benchmarks.dispatch import Dispatch
 from benchmarks.figures import time_to_match
-from benchmarks.study import RECORDED, Study, frozen
+from benchmarks.study import RECORDED, SHIPPED, Study, frozen
 from examples.workshop import Workshop
 
 _PROBLEMS: dict[str, tuple[Any, int]] = {
@@ -30,6 +30,7 @@ _PROBLEMS: dict[str, tuple[Any, int]] = {
 """With the episodes behind a cost."""
 _RACE_SECONDS = {"spiders": 30, "dispatch": 40, "repair, derived": 70}
 """After which a run of the usual minutes is stopped."""
+_BURSTS, _BURST_SECONDS = 9, 1.5
 
 Run = Callable[[Study, str], dict[str, Any]]
 
@@ -115,6 +116,28 @@ def minutes(study: Study, names: Sequence[str]) -> None:
         rows = [[_apart(_minute, seeded, name, *it) for it in conditions.values()] for seeded in study.seeds()]
         for condition, runs in zip(conditions, zip(*rows, strict=True), strict=True):
             study.record(f"cores/{name}/{condition}", _medians(runs))
+
+
+def _episodes_a_second() -> float:
+    policy, started, count = approx_mapi.load(SHIPPED / "spiders.ckpt"), time.perf_counter(), 0
+    while (seconds := time.perf_counter() - started) < _BURST_SECONDS:
+        count += 1000
+        approx_mapi.evaluate(policy.problem, {"it": policy}, 1000, quiet=True)
+    return count / seconds
+
+
+def ceiling(study: Study) -> None:
+    """What the machine gives two programs that never meet, against one alone. Its cores may share their circuits."""
+    with ExitStack() as stack:
+        pools = [stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))) for _ in range(2)]
+        for pool, core in zip(pools, sorted(os.sched_getaffinity(0)), strict=False):
+            pool.submit(_pin, {core}).result()
+
+        def rate(count: int) -> float:
+            return sum(it.result() for it in [pool.submit(_episodes_a_second) for pool in pools[:count]])
+
+        ratios = [rate(2) / rate(1) for _ in range(_BURSTS + 1)][1:]
+    study.record("cores/ceiling", {"ratio": _median(ratios), "runs": ratios})
 
 
 def race(study: Study) -> None:
