@@ -28,7 +28,7 @@ _PROBLEMS: dict[str, tuple[Any, int]] = {
     "workshop": (Workshop, 100),
 }
 """With the episodes behind a cost."""
-_RACE_SECONDS = {"spiders": 30, "dispatch": 40, "repair, derived": 70}
+_RACE_SECONDS = {"spiders": 30, "dispatch": 25, "repair, derived": 60}
 """After which a run of the usual minutes is stopped."""
 _BURSTS, _BURST_SECONDS = 9, 1.5
 
