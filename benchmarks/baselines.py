@@ -16,7 +16,8 @@ from stable_baselines3.common.env_util import make_vec_env
 
 from approx_mapi.adapters.environments.protocols import protocol_of
 
-Actor = Callable[[Any], Any]
+Actor = Callable[[Any, Any], Any]
+"""From an observation and its info to an action."""
 _WIDE = {"net_arch": [256, 256]}
 _UNTUNED = {"PPO": (1_000_000, 8, {"n_steps": 256})}
 """The default of 2,048 steps to an update, over eight environments."""
@@ -83,7 +84,7 @@ def train(
         policy = type(model.policy)(**model.policy._get_constructor_parameters())
         policy.load_state_dict(model.policy.state_dict())
 
-        def act(observation: Any) -> Any:
+        def act(observation: Any, info: Any) -> Any:
             action = policy.predict(team.flat(observation) if team else observation, deterministic=True)[0]
             return team.protocol.action(team.protocol.actions.values(action), observation) if team else action
 

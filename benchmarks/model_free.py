@@ -41,9 +41,9 @@ def returns(env: Any, act: baselines.Actor, episodes: int) -> torch.Tensor:
     """In the environment's own loop."""
     totals = torch.zeros(episodes, dtype=torch.float64)
     for episode in range(episodes):
-        observation, is_over = env.reset(seed=10_000 + episode)[0], False
+        (observation, info), is_over = env.reset(seed=10_000 + episode), False
         while not is_over:
-            observation, reward, terminated, truncated, _ = env.step(act(observation))
+            observation, reward, terminated, truncated, info = env.step(act(observation, info))
             is_team = isinstance(reward, dict)
             totals[episode] += np.mean(list(reward.values())) if is_team else np.sum(reward)
             is_over = not env.agents if is_team else terminated or truncated
