@@ -169,14 +169,15 @@ def test_shares_follow_the_speed_and_weigh_in_the_mean():
     assert weights.tolist() == [7]
 
 
-def test_the_first_iteration_of_a_timed_run_is_short(monkeypatch):
+def test_the_iterations_of_a_timed_run_start_short_and_grow(monkeypatch):
     now = [0.0]
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
 
     def rounds(budget, is_first):
         return sum(now.append(now.pop() + 1) is None for _ in budget.annealing(10, is_first))
 
-    assert [rounds(Budget(Settings(minutes=10)), it) for it in (True, False)] == [4, 10]
+    timed = Budget(Settings(minutes=10))
+    assert [rounds(timed, number == 0) for number in range(7)] == [4, 4, 4, 5, 7, 10, 10]
     assert rounds(Budget(Settings(iterations=2)), True) == 10
 
 
