@@ -106,11 +106,11 @@ class Model(ABC):
         groups: Groups | None = None,
         first_improvement: bool = False,
         states: Tensor | None = None,
-        may_swap: bool = True,
+        trade: bool = True,
     ) -> tuple[Tensor, Tensor]:
         """One sweep from `policy` [n, agents] at `states` [n], by default all: new controls and their Q-factors.
 
-        Where a constraint blocks an agent's control, it `may_swap` with the others for it.
+        Where a constraint blocks an agent's control, it may `trade` with the others for it.
         """
         agents, size = self.allowed.shape[1:]
         turns = checked_groups([[i] for i in range(agents)] if groups is None else groups, agents, "order or groups")
@@ -130,9 +130,7 @@ class Model(ABC):
                 turns,
                 first_improvement=first_improvement,
                 tolerance=_TIE,
-                feasible=(lambda index, joint: self.feasible(rows[index], joint))
-                if self.coupled and may_swap
-                else None,
+                feasible=(lambda index, joint: self.feasible(rows[index], joint)) if self.coupled and trade else None,
             )
             return found.controls, found.value * scale
 

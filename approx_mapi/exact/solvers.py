@@ -119,7 +119,7 @@ def multiagent_value_iteration(model: Model, policy: Any = None, values: Any = N
 def is_agent_by_agent_optimal(model: Model, policy: Any) -> bool:
     """Whether no single agent can lower a Q-factor of `policy` at any state."""
     policy = model.checked_policy(policy)
-    return torch.equal(model.improve(model.cost_of(policy), policy, may_swap=False)[0], policy)
+    return torch.equal(model.improve(model.cost_of(policy), policy, trade=False)[0], policy)
 
 
 def turns(order: Sequence[int] | None, groups: Groups | None) -> Groups | None:

@@ -180,6 +180,8 @@ class NetworkPolicy:
     def relative_cost(self, state: State) -> Tensor:
         return once_each(self.values_of_each, state)
 
+    cost_above_rent = relative_cost  # earlier releases offered this name
+
     @torch.no_grad()
     def values_of_each(self, state: State) -> Tensor:
         """The same, with no search for equal states."""
