@@ -128,7 +128,7 @@ def train(
     with noise.seeded("mappo", settings.seed):
         policy, state = _untrained(problem, settings, tuning, ranks), start_states(problem, tuning.states // STAGES)
         actor, critic = policy.policy_network, policy.value_network
-        fitters = [Fitter(it, ranks, tuning.states // tuning.minibatches) for it in (actor, critic)]
+        fitters = [Fitter(it, ranks, tuning.states // tuning.minibatches, decay=0.0) for it in (actor, critic)]
         while (spent := budget.spent / budget.seconds) < 1:
             seen, state = _play(policy, state, tuning)
             for fitter, loss in zip(fitters, (actor_loss, critic_loss), strict=True):

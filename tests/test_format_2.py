@@ -46,6 +46,7 @@ def test_a_run_resumes(tmp_path):
     folder = shutil.copytree(FORMAT_2 / "drones", tmp_path / "run")
     assert len(Dataset.load(folder / "dataset.pt")) == 16
     assert approx_mapi.resume(folder, problem=Drones(), iterations=3, quiet=True)["iterations"] == 3
+    assert approx_mapi.load(folder / "last.ckpt", problem=Drones()).settings.fitting.weight_decay == 0  # as it began
 
 
 OWN = DATA / "format-2-own"

@@ -16,6 +16,9 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.problems import Structure
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.runtime import noise
+from approx_mapi.training.plan import Lengths
+from approx_mapi.training.sizing import sized
+from approx_mapi.training.timings import nominal_timings
 from examples.drones import Drones
 from tests.support import SMALL_BUDGET, same_weights
 
@@ -109,3 +112,12 @@ def test_the_team_pays_a_shared_cost_when_that_is_worth_it_and_resumes_and_expor
     assert problem.step(state, policy.act(state), state.gains)[1].mean() < 0.8 * least.mean() < 0
     approx_mapi.export(policy, tmp_path / "policy.pt2")
     assert torch.equal(torch.export.load(tmp_path / "policy.pt2").module()(*state), policy.act(state))
+
+
+def test_the_larger_a_crowd_the_more_cautiously_it_learns():
+    def chosen(components):
+        policy, sample = untrained(Structure(components, components - 2))
+        settings = sized(policy, sample, Lengths(30, 30), nominal_timings(policy, sample), processes=1)
+        return settings.improvement.step, settings.fitting.value_replay
+
+    assert [chosen(it) for it in (10, 100)] == [(0.5, 1), (0.2, 4)]

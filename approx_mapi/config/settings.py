@@ -118,6 +118,9 @@ class EvaluationSettings(Section):
 
 class FittingSettings(Section):
     learning_rate: Real = setting(0.01, "first learning rate of both networks", gt=0)
+    weight_decay: Annotated[Real, Field(ge=0, le=10)] | None = setting(
+        None, "how fast the hidden weights shrink, as a multiple of the learning rate"
+    )
     policy_batch: Batch | None = setting(None, "states in a gradient step of the policy network")
     value_batch: Batch | None = setting(None, "states in a gradient step of the value network")
     policy_epochs: Few | None = setting(None, "how often the policy network sees each improved state")

@@ -16,19 +16,15 @@ _GRADIENT_NORM = 5.0
 _MOST_EPOCHS, _HELD_OUT, _MOST_HELD_OUT = 30, 10, 4096
 _LEAST_PROGRESS, _COOLING = 0.999, 0.7
 """A fit to convergence goes on while the held-out loss falls below this share, each time at a lower rate."""
-_DECAY, _GROWING_STEPS = 0.3, 200
-"""Muon's steps do not shrink with the gradient, so without weight decay it learns the noise of scarce data.
-
-In its first steps a network still has to grow.
-"""
+_GROWING_STEPS = 200
+"""In these a network still has to grow, so its weights do not decay."""
 
 
 class Fitter:
     """One network's optimisers: Muon for the hidden weight matrices, Adam for the rest."""
 
-    def __init__(self, network: nn.Module, ranks: Ranks, batch: int, decays: bool = True) -> None:
-        self.network, self.ranks, self.batch = network, ranks, batch
-        self.decay = _DECAY * decays
+    def __init__(self, network: nn.Module, ranks: Ranks, batch: int, decay: float) -> None:
+        self.network, self.ranks, self.batch, self.decay = network, ranks, batch, decay
         named, self.parameters = dict(network.named_parameters()), list(network.parameters())
         hidden = [named.pop(name) for name in list(named) if named[name].dim() == 2 and "output" not in name]
         self.optimisers: tuple[Muon, Adam] = Muon(hidden), Adam(named.values())
@@ -59,11 +55,8 @@ class Fitter:
     def converge(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
         """Fit, `examples` at a time, until the loss on held-out rows stops falling. Returns that loss."""
         order = torch.randperm(count, device=self.ranks.device)
-        held_out, kept, least = (
-            order[: min(count // _HELD_OUT + 1, _MOST_HELD_OUT)],
-            order[min(count // _HELD_OUT, _MOST_HELD_OUT) :],
-            math.inf,
-        )
+        split, least = min(count // _HELD_OUT, _MOST_HELD_OUT), math.inf
+        held_out, kept = order[: min(split + 1, _MOST_HELD_OUT)], order[split:]  # neither is ever empty
         for _ in range(_MOST_EPOCHS):
             self.fit(lambda rows: loss_of(kept[rows]), len(kept), examples, rate)
             with torch.no_grad():

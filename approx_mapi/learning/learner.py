@@ -29,6 +29,7 @@ from approx_mapi.learning.simulated import SimulatedSource
 from approx_mapi.learning.sizes import Sizes
 from approx_mapi.learning.source import FIRST_FITS, Round, Source
 from approx_mapi.learning.speed import SpeedFollower
+from approx_mapi.learning.vectors import as_vector, copy_into
 from approx_mapi.runtime import noise
 from approx_mapi.runtime.archive import tensors_of
 from approx_mapi.runtime.copies import altered
@@ -91,7 +92,7 @@ class Learner:
         self.sizes = sizes = Sizes.of(policy.settings)
         self.problem = _for_training(policy)
         policy.autocast = ranks.autocast
-        self.policy_fitter = Fitter(policy.policy_network, ranks, sizes.policy_batch)
+        self.policy_fitter = Fitter(policy.policy_network, ranks, sizes.policy_batch, sizes.weight_decay)
         self.log = Log(ranks, policy.settings.seed)
         self.speed = SpeedFollower(ranks, self.settings.round_seconds if self.settings.minutes else None)
         kind = PlayedSource if self.settings.improvement.q_factors == "learned" else SimulatedSource
@@ -116,7 +117,8 @@ class Learner:
                     replay = [*replay, self._targets(dataset, scale, is_new, chances)][-kept:]
                     self._fit_policy([examples for _, examples in replay], rate, share, is_new)
                 samples = self.source.evaluate(samples, now, rate)
-            averaged.lerp_(self._parameters(), 1 / max((now.earlier - _EARLY_ROUNDS) / _AVERAGED_PARTS, 1))
+            window = max((now.earlier - _EARLY_ROUNDS) / _AVERAGED_PARTS, 1)
+            averaged.lerp_(as_vector(self.policy_fitter.parameters), 1 / window)
         latest = self._exchanged(averaged)
         with log.phase("score", number):
             played = self._scored(self.policy, samples)
@@ -168,15 +170,11 @@ class Learner:
         self.log.collected()
         return Position(number, round_, state["rounds"], samples, tuple(replay), base, False, self._exchanged(averaged))
 
-    def _parameters(self) -> Tensor:
-        return torch.cat([it.detach().flatten() for it in self.policy_fitter.parameters])
-
     def _exchanged(self, parameters: Tensor | None) -> Tensor:
         """Give the policy network these `parameters`, if any, and return those that it had."""
-        former, own = self._parameters(), self.policy_fitter.parameters
+        former = as_vector(self.policy_fitter.parameters)
         if parameters is not None:
-            for parameter, part in zip(own, parameters.split([it.numel() for it in own]), strict=True):
-                parameter.detach().copy_(part.view_as(parameter))
+            copy_into(self.policy_fitter.parameters, parameters)
         return former
 
     def _improve(self, policy: Policy, samples: Any, annealing: float) -> tuple[Dataset, float, Tensor | None]:

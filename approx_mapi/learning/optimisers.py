@@ -10,6 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from approx_mapi.learning.vectors import as_vector, shaped_like
+
 # The coefficients of the Newton-Schulz iteration, as in torch.optim.Muon.
 _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315
 _STEPS = 5
@@ -47,13 +49,12 @@ class Adam:
 
     def __init__(self, parameters: Iterable[Tensor]) -> None:
         self.parameters, self.steps = list(parameters), 0
-        self.sizes = [it.numel() for it in self.parameters]
-        self.mean, self.square = (self.parameters[0].new_zeros(sum(self.sizes)) for _ in range(2))
+        self.mean, self.square = (torch.zeros_like(as_vector(self.parameters)) for _ in range(2))
 
     @torch.no_grad()
     def step(self, rate: float) -> None:
         self.steps += 1
-        gradient = torch.cat([_gradient(it).flatten() for it in self.parameters])
+        gradient = as_vector(map(_gradient, self.parameters))
         self.mean.lerp_(gradient, 1 - BETAS[0])
         self.square.lerp_(gradient.square(), 1 - BETAS[1])
         moves = self.mean / (self.square / (1 - BETAS[1] ** self.steps)).sqrt_().add_(_EPSILON)
@@ -72,7 +73,7 @@ class Adam:
             squares[index].copy_(state["exp_avg_sq"])
 
     def _parts(self, vector: Tensor) -> list[Tensor]:
-        return [part.view(it.shape) for part, it in zip(vector.split(self.sizes), self.parameters, strict=True)]
+        return shaped_like(vector, self.parameters)
 
 
 def _gradient(parameter: Tensor) -> Tensor:

@@ -57,7 +57,7 @@ def walk(
     `opposite` gives a joint control for the whole team to explore. Without it, no stage waits for the device.
     """
     device, state, count = problem.device, parallel.states, batch_size(parallel.states)
-    starts, quitting = _live_starts(problem, parallel), quitting_chance(problem, cap)
+    starts, quitting = _restart_states(problem, parallel), quitting_chance(problem, cap)
     episode, restarts = torch.arange(count, device=device), torch.zeros((), dtype=torch.long, device=device)
     states, controls, successors, hashes = [], [], [], []
     for stage in range(1, length + 1):
@@ -103,7 +103,7 @@ def _explore(problem: Problem, state: State, controls: Tensor, chance: Tensor | 
     return deviated(problem, state, controls, deviates & explores)
 
 
-def _live_starts(problem: Problem, parallel: ParallelEpisodes) -> State:
+def _restart_states(problem: Problem, parallel: ParallelEpisodes) -> State:
     """Start states for one walk. If all that are drawn are terminal, the episodes' own states stand in."""
     starts = start_states(problem, parallel.restarts + parallel.restarts // 8 + 16)
     live = (~ended(problem, starts)).nonzero()[:, 0]

@@ -60,7 +60,7 @@ class PlayedSource(Source[Played]):
             ranks.use_fp32()
         with noise.seeded(self.settings.seed, "advantages"), ranks.device:
             self.network = QNetwork(policy, policy.example_inputs)
-        self.fitter = Fitter(self.network, ranks, self.sizes.value_batch)
+        self.fitter = Fitter(self.network, ranks, self.sizes.value_batch, self.sizes.weight_decay)
         wanted = math.ceil(ranks.share(self.sizes.sampled) / self.sizes.stages)
         self.segments = math.ceil(wanted / _MOST_SIDE_BY_SIDE)
         """Of a round."""

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from approx_mapi.config.settings import Settings
 from approx_mapi.contract.devices import moved
+from approx_mapi.learning.vectors import as_vector, copy_into
 from approx_mapi.runtime.hardware import has_fast_bf16, resolve_device
 
 T = TypeVar("T")
@@ -63,15 +64,11 @@ class Ranks:
     def average(self, *numbers: float) -> list[float]:
         return self.mean(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
 
-    @torch.no_grad()
     def average_in_place(self, tensors: Sequence[Tensor]) -> None:
         """Each rank weighs as much as its share."""
         if self.size > 1:
-            total = self.mean(self.scale * torch.cat([*(it.flatten() for it in tensors), tensors[0].new_ones(1)]))
-            for tensor, part in zip(
-                tensors, (total[:-1] / total[-1]).split([it.numel() for it in tensors]), strict=True
-            ):
-                tensor.copy_(part.view_as(tensor))
+            total = self.mean(self.scale * as_vector([*tensors, tensors[0].new_ones(1)]))
+            copy_into(tensors, total[:-1] / total[-1])
 
     def barrier(self) -> None:
         """Wait until every rank has come this far."""

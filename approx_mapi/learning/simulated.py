@@ -64,7 +64,8 @@ class SimulatedSource(Source[Sampled]):
         super().__init__(policy, problem, ranks, cap, log, pilot)
         if self._is_far and self.settings.precision == "auto":  # its values are large beside their differences
             self.ranks.use_fp32()
-        self.fitter = Fitter(self.policy.value_network, self.ranks, self.sizes.value_batch, decays=not self._is_far)
+        decay = 0.0 if self._is_far else self.sizes.weight_decay
+        self.fitter = Fitter(self.policy.value_network, self.ranks, self.sizes.value_batch, decay)
 
     @property
     def _is_far(self) -> bool:

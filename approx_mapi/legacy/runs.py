@@ -28,5 +28,5 @@ def implied_settings(saved: Settings, discount: float) -> dict[str, Any]:
     if saved.evaluation.discount is None:
         implied["evaluation.discount"] = discount
     if saved.evaluation.stages is None:
-        implied |= {"evaluation.stages": _FORMER_STAGES, "improvement.selective": False}
+        implied |= {"evaluation.stages": _FORMER_STAGES, "improvement.selective": False, "fitting.weight_decay": 0.0}
     return implied

@@ -19,6 +19,11 @@ _LARGEST_BATCH = 100_000
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 8, 20
 _SCORING_SHARE = 0.05
 EXPLORATION, TEMPERATURE = 0.2, 0.15
+WEIGHT_DECAY = 0.3
+"""Muon's steps do not shrink with the gradient, so without it a network learns the noise of scarce data.
+
+Where data are plenty it only blurs: after a minute, `repair` costs 2411 with it and 2385 without.
+"""
 _LEAST_FORESIGHT = 1000
 """Stages, for a long-run average. A better policy may look much further ahead than the base policy remembers."""
 _FEWEST_LONG_RUNS = 128

@@ -3,7 +3,7 @@
 from typing import Any
 
 from approx_mapi.config.settings import MAX_BATCH
-from approx_mapi.training.plan import EXPLORATION, LEAST_BATCH, TEMPERATURE, Plan, within
+from approx_mapi.training.plan import EXPLORATION, LEAST_BATCH, TEMPERATURE, WEIGHT_DECAY, Plan, within
 
 _REPLAYED, _BATCH = 4096, 256
 """The stages that the Q-network is fitted to in a round, and in a gradient step."""
@@ -53,6 +53,7 @@ class PlayedPlan(Plan):
             "evaluation.exploration": EXPLORATION,
             "evaluation.trace": round(min(_TRACE, discount**2), 2),
             "evaluation.discount": discount,
+            "fitting.weight_decay": WEIGHT_DECAY,
             "fitting.policy_epochs": 1,
             "fitting.value_epochs": ratio,
             "fitting.value_replay": within(_KEPT_STAGES * rounds / sampled, ratio, 1000),

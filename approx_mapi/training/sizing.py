@@ -14,7 +14,7 @@ from approx_mapi.features.probing import Probe, is_random
 from approx_mapi.learning.improvement import POINTS
 from approx_mapi.learning.independence import are_independent, may_be_independent
 from approx_mapi.learning.parallel_episodes import STAGES
-from approx_mapi.learning.policy import HUGE_TEAM, NetworkPolicy
+from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.runtime import noise
 from approx_mapi.runtime.hardware import memory_bytes
@@ -25,6 +25,7 @@ from approx_mapi.training.plan import (
     LEAST_STATES,
     NOMINAL_SECONDS,
     TEMPERATURE,
+    WEIGHT_DECAY,
     Lengths,
     Plan,
     within,
@@ -43,11 +44,17 @@ _SHARES, _SLOW_SHARES, _EXACT_SHARES = (0.5, 0.35), (0.7, 0.2), (0.35, 0.5)
 _STEPS = 16
 """Gradient steps of each network in a round."""
 _SAMPLES, _SLOW_SAMPLES = 5, 2
-_STEP, _SLOW_STEP, _HUGE_STEP = 0.5, 0.2, 0.1
+_STEP, _SLOW_STEP = 0.5, 0.2
 """The noisier the Q-factors, the more rounds a target averages over."""
-_EPOCHS, _HUGE_EPOCHS, _SLOW_EPOCHS = (2, 1), (2, 2), (6, 3)
+_EPOCHS, _CROWD_EPOCHS, _SLOW_EPOCHS = (2, 1), (4, 4), (6, 3)
 """Of the policy and the value network. What a slow simulator gives is worth seeing more often."""
 _EXACT_VALUE_EPOCHS, _VALUE_REPLAY = 6, 8
+_CROWD, _MOST_CROWDING = 40, 5
+"""More independent agents than so many change their controls together, and lead where no value has been fitted.
+
+The larger the crowd, the shorter the steps and the more values are replayed. Weight decay would wipe out the small
+terms of each agent. 100 components of `structure` cost 188 so, and 199 when trained as a small team is.
+"""
 _WHOLE_TEAM, _DRAWN_AGENTS, _DRAWN_INDEPENDENT = 8, 4, 32
 _LEAST_INDEPENDENT = 3
 _TRACE, _TRIED_SHARE = 0.7, 0.5
@@ -103,8 +110,9 @@ class _SimulatedPlan(Plan):
         self.independent = improvement.independent
         if self.independent is None:
             self.independent = team >= _LEAST_INDEPENDENT and are_independent(policy, sample)
-        self.is_huge = self.independent and team > HUGE_TEAM
-        self.samples = improvement.samples or (_SLOW_SAMPLES if timings.is_slow or self.is_huge else _SAMPLES)
+        self.crowding = min(max(team / _CROWD, 1), _MOST_CROWDING) if self.independent else 1
+        usual_samples = _SLOW_SAMPLES if timings.is_slow else round(_SAMPLES / self.crowding**0.5)
+        self.samples = improvement.samples or usual_samples
         if self.problem._library != "torch" and not improvement.samples and not is_random(self.problem, sample):
             self.samples = 1  # a simulator is handed a generator whether it needs one or not
         self.walked = self.settings.evaluation.stages or within(self.memory / _WALKS_TO_FORGET, STAGES, _LONGEST_WALK)
@@ -119,7 +127,7 @@ class _SimulatedPlan(Plan):
         self.draws = Estimator(self.problem, policy, 0, None, self.samples).draws
         drawn = _DRAWN_INDEPENDENT if self.independent else _DRAWN_AGENTS
         self.agents = min(improvement.agents or (team if is_whole else drawn), team)
-        epochs = _SLOW_EPOCHS if timings.is_slow else _HUGE_EPOCHS if self.is_huge else _EPOCHS
+        epochs = _SLOW_EPOCHS if timings.is_slow else _CROWD_EPOCHS if self.crowding > 1 else _EPOCHS
         self.lacks_values = timings.is_slow and self.draws == 1
         """Without noise, Q-factors err only by the value network, for which a slow simulator gives few states."""
         self.lacks_samples = timings.is_slow and self.draws > 1
@@ -172,6 +180,8 @@ class _SimulatedPlan(Plan):
         least_batch = min(32, 128 // self.agents + 1)
         shortness = min(STAGES / self.walked, 1)
         most_temperature = TEMPERATURE / 3 if self.problem.average else TEMPERATURE
+        value_replay = _VALUE_REPLAY if timings.is_slow else within(2 * self.crowding - 1, 1, _VALUE_REPLAY)
+        is_noisy = timings.is_slow or self.problem.average or self.walked > STAGES  # data are few, or sums long
         return {
             "rounds": rounds,
             "round_seconds": round(self.seconds / self.all_rounds, 4) if settings.minutes and not is_given else None,
@@ -181,7 +191,7 @@ class _SimulatedPlan(Plan):
             "improvement.independent": self.independent,
             "improvement.selective": self.selective,
             "improvement.temperature": round(min(TEMPERATURE * shortness**_TEMPERATURE_POWER, most_temperature), 4),
-            "improvement.step": _HUGE_STEP if self.is_huge else step,
+            "improvement.step": round(min(step, _STEP / self.crowding), 4),
             "evaluation.states": sampled,
             "evaluation.stages": self.walked,
             "evaluation.trace": round(1 - (1 - _TRACE) * shortness, 4),
@@ -189,7 +199,8 @@ class _SimulatedPlan(Plan):
             "evaluation.discount": self.discount(),
             "fitting.policy_epochs": self.policy_epochs,
             "fitting.value_epochs": self.value_epochs,
-            "fitting.value_replay": _VALUE_REPLAY if self.timings.is_slow or self.is_huge else 1,
+            "fitting.value_replay": value_replay,
+            "fitting.weight_decay": WEIGHT_DECAY if is_noisy and self.crowding == 1 else 0.0,
             "fitting.policy_batch": self.batch(self.policy_epochs * improved / steps, least_batch, _LARGEST_BATCH),
             "fitting.value_batch": self.batch(self.value_epochs * sampled / steps, LEAST_BATCH, _LARGEST_BATCH),
             "scoring.episodes": episodes,

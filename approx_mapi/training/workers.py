@@ -90,7 +90,7 @@ class Leader(Ranks):
         self._processes: list[Any] = []
         self._connections: list[Connection] = []
         try:
-            parcels = _parcels(problem)
+            parcels = list(_parcels(problem))
             for _ in range(1, count):
                 own, theirs = Pipe()
                 arguments = os.getpid(), theirs, function, pickle.dumps(assignment), parcels
@@ -126,9 +126,9 @@ class Leader(Ranks):
     @contextmanager
     def watching_the_problem(self) -> Iterator[None]:
         """For the user's callback, whose changes to the problem would not reach the workers."""
-        before = self.size > 1 and _parcels(self._problem)[0]
+        before = self.size > 1 and next(_parcels(self._problem))
         yield
-        if before and before != _parcels(self._problem)[0]:
+        if before and before != next(_parcels(self._problem)):
             self._go_alone("on_iteration has changed the problem")
 
     def dismiss(self) -> None:
@@ -177,16 +177,16 @@ class Worker(Ranks):
         return []
 
 
-def _parcels(problem: Problem) -> list[bytes]:
+def _parcels(problem: Problem) -> Iterator[bytes]:
     """The problem with the user's modules as they are now, and with their names alone, as far as either can be."""
-    parcels = []
-    for with_modules in (True, False):
-        try:
-            parcels.append(packed(problem, with_modules))
-        except Exception:
-            if not (with_modules or parcels):
-                raise
-    return parcels
+    try:
+        whole = packed(problem, True)
+    except Exception:
+        yield packed(problem, False)
+        return
+    yield whole
+    with suppress(Exception):
+        yield packed(problem, False)
 
 
 def unpacked(parcels: list[bytes]) -> Problem:
