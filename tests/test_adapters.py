@@ -43,6 +43,7 @@ def test_a_plain_simulator_matches_its_closed_form_on_any_number_of_workers():
     assert alone["cost"] == shared["cost"] == pytest.approx(4, abs=2 * alone["ci95"])
 
 
+@pytest.mark.slow
 def test_a_plain_simulator_learns(tmp_path):
     summary = approx_mapi.train(Coins(2), tmp_path, iterations=1, quiet=True, **SMALL_BUDGET)
     assert summary["policies"]["network"]["cost"] == pytest.approx(4 / 3, abs=0.1)
@@ -80,6 +81,7 @@ def test_a_clone_that_does_not_continue_like_its_original_is_caught(save, restor
         EnvSimulator(simple_spread_v4.parallel_env, save, restore)
 
 
+@pytest.mark.slow
 def test_rollout_beats_the_base_policy_in_the_real_simple_spread():
     problem = Batched(simple_spread.simulator())
     base, rollout = (simple_spread.play(problem, it, 4) for it in (problem.base_policy, Rollout(problem, truncate=4)))

@@ -48,7 +48,10 @@ def trained(tmp_path_factory):
     return get
 
 
-@pytest.mark.parametrize("name", CASES)
+REAL_TEAM = pytest.param("real team", marks=pytest.mark.slow)
+
+
+@pytest.mark.parametrize("name", [REAL_TEAM if it == "real team" else it for it in CASES])
 def test_it_learns_and_reports_what_its_own_loop_finds(name, trained):
     (policy, summary), (make, least, best) = trained(name), CASES[name]
     returns, reported = own_returns(make(), policy.action), summary["policies"]["network"]
@@ -57,7 +60,7 @@ def test_it_learns_and_reports_what_its_own_loop_finds(name, trained):
     assert summary["q_factors"] == "learned"
 
 
-@pytest.mark.parametrize("name", ["nested", "masked", "real team"])
+@pytest.mark.parametrize("name", ["nested", "masked", REAL_TEAM])
 def test_an_exported_policy_takes_the_same_actions(name, trained, tmp_path):
     policy, env = trained(name)[0], CASES[name][0]()
     inputs = approx_mapi.export(policy, tmp_path / "policy.onnx")

@@ -40,6 +40,7 @@ def test_the_tutorial_runs_and_beats_its_base_policy(tutorial, cli):
     assert summary["policies"]["network"]["cost"] < 0.9 * summary["policies"]["base"]["cost"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("price", [1000, 0.001])
 def test_the_tutorial_learns_at_any_scale_of_costs(price, tutorial):
     policies = approx_mapi.train("inventory.yaml", "run", iterations=1, problem={"price": price}, quiet=True)[

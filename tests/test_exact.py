@@ -24,7 +24,7 @@ def peer(model):
 
 
 def is_large(row):
-    return Spiders(**instance(row)).state_count() > 500_000
+    return Spiders(**instance(row)).state_count() > 100_000
 
 
 @pytest.mark.parametrize("row", [pytest.param(row, marks=[pytest.mark.slow] * is_large(row)) for row in EXACT_ROWS])

@@ -53,7 +53,11 @@ FAR = {"iterations": 3, "rounds": 6, "quiet": True, "improvement.states": 6000, 
 FAR |= {"scoring.episodes": 32, "scoring.final_episodes": 128}
 
 
-@pytest.mark.parametrize("objective", [{}, {"average": False, "discount": 0.998}], ids=["average", "discounted"])
+@pytest.mark.parametrize(
+    "objective",
+    [{}, pytest.param({"average": False, "discount": 0.998}, marks=pytest.mark.slow)],
+    ids=["average", "discounted"],
+)
 def test_a_pay_off_that_lies_far_ahead_is_learned(objective, tmp_path):
     problem = type("Filter", (Filter,), objective)()
     base, network = approx_mapi.train(problem, tmp_path, **FAR)["policies"].values()

@@ -229,6 +229,7 @@ def test_amounts_that_keep_changing_are_no_categories():
     assert levels == [[0], [9]]
 
 
+@pytest.mark.slow
 def test_a_described_policy_carries_over_to_a_larger_team_and_world(tmp_path):
     settings = SMALL_BUDGET | {"problem": {"height": 5, "width": 5, "spiders": 3}, "network.features": "derived"}
     approx_mapi.train("spiders", tmp_path, iterations=8, quiet=True, **settings)

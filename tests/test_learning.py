@@ -36,7 +36,7 @@ def gap_closed(model, policy):
         {"network.heads": "sequential"},
         {"evaluation.kind": "full"},
         {"rounds": 2},
-        {"precision": "fp32", "memory_mb": 1},
+        pytest.param({"precision": "fp32", "memory_mb": 1}, marks=pytest.mark.slow),
     ],
     ids=str,
 )

@@ -147,6 +147,7 @@ def test_training_leaves_the_callers_torch_as_it_was(tmp_path):
         torch.set_default_dtype(torch.float32)
 
 
+@pytest.mark.slow
 def test_a_budget_is_learned_and_never_broken(tmp_path):
     class Strict(Maintenance):
         def step(self, state, controls, noise):

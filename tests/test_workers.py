@@ -61,7 +61,8 @@ def test_workers_give_the_same_states_and_see_a_changed_module(monkeypatch):
     assert first != played(workshop.Workshop(), 2) == played(workshop.Workshop(), 1)
 
 
-def test_workers_do_the_work_without_torch_and_see_a_changed_simulator():
+def test_workers_do_the_work_without_torch_and_see_a_changed_simulator(monkeypatch):
+    monkeypatch.setattr(dispatch, "_POOLS", {})  # other tests' simulators may have imported torch in theirs
     parent, probe = os.getpid(), Probe(lambda: 0)
     problem = Batched(probe)
     assert costs(problem) == costs(problem) == [0] * 12
