@@ -52,8 +52,8 @@ _EXACT_VALUE_EPOCHS, _VALUE_REPLAY = 6, 8
 _CROWD, _MOST_CROWDING = 40, 5
 """More independent agents than so many change their controls together, and lead where no value has been fitted.
 
-The larger the crowd, the shorter the steps and the more values are replayed. Weight decay would wipe out the small
-terms of each agent. 100 components of `structure` cost 188 so, and 199 when trained as a small team is.
+The larger the crowd, the shorter the steps and the more values are replayed. 100 components of `structure` cost 187.7
+so and 189.5 otherwise, and their iterates jump far less. With weight decay, which wipes out each agent's term, 197.
 """
 _WHOLE_TEAM, _DRAWN_AGENTS, _DRAWN_INDEPENDENT = 8, 4, 32
 _LEAST_INDEPENDENT = 3
