@@ -58,22 +58,23 @@ class Adam:
         self.mean.lerp_(gradient, 1 - BETAS[0])
         self.square.lerp_(gradient.square(), 1 - BETAS[1])
         moves = self.mean / (self.square / (1 - BETAS[1] ** self.steps)).sqrt_().add_(_EPSILON)
-        for parameter, move in zip(self.parameters, self._parts(moves), strict=True):
+        for parameter, move in zip(self.parameters, shaped_like(moves, self.parameters), strict=True):
             parameter.sub_(move, alpha=rate / (1 - BETAS[0] ** self.steps))
 
     def state_dict(self) -> dict[str, Any]:
-        moments = enumerate(zip(self._parts(self.mean), self._parts(self.square), strict=True))
+        moments = enumerate(zip(*self._moments(), strict=True))
         return {"state": {k: {"step": self.steps, "exp_avg": it[0], "exp_avg_sq": it[1]} for k, it in moments}}
 
     def load_state_dict(self, stored: Mapping[str, Any]) -> None:
-        means, squares = self._parts(self.mean), self._parts(self.square)
+        means, squares = self._moments()
         for index, state in stored["state"].items():
             self.steps = int(state["step"])
             means[index].copy_(state["exp_avg"])
             squares[index].copy_(state["exp_avg_sq"])
 
-    def _parts(self, vector: Tensor) -> list[Tensor]:
-        return shaped_like(vector, self.parameters)
+    def _moments(self) -> tuple[list[Tensor], list[Tensor]]:
+        """Views of both, by parameter."""
+        return shaped_like(self.mean, self.parameters), shaped_like(self.square, self.parameters)
 
 
 def _gradient(parameter: Tensor) -> Tensor:

@@ -13,7 +13,7 @@ from approx_mapi.errors import MapiError
 from approx_mapi.features.probing import Probe, is_random
 from approx_mapi.learning.improvement import POINTS
 from approx_mapi.learning.independence import are_independent, may_be_independent
-from approx_mapi.learning.parallel_episodes import STAGES
+from approx_mapi.learning.parallel_episodes import STAGES, is_far
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.runtime import noise
@@ -148,7 +148,7 @@ class _SimulatedPlan(Plan):
         """
         problem, timings, sample, found = self.problem, self.timings, self.sample, list[tuple[int, float]]()
         rows = torch.randint(len(sample.controls), (_TRIED_STATES,), device=problem.device)
-        allowance = self.samples * (timings.step + timings.value) * (_FAR_ALLOWANCE if self.walked > STAGES else 1)
+        allowance = self.samples * (timings.step + timings.value) * (_FAR_ALLOWANCE if is_far(self.walked) else 1)
         for samples in (self.samples, *_MORE_SAMPLES):
             each, draws = (
                 rows.repeat_interleave(samples),
@@ -181,7 +181,7 @@ class _SimulatedPlan(Plan):
         shortness = min(STAGES / self.walked, 1)
         most_temperature = TEMPERATURE / 3 if self.problem.average else TEMPERATURE
         value_replay = _VALUE_REPLAY if timings.is_slow else within(2 * self.crowding - 1, 1, _VALUE_REPLAY)
-        is_noisy = timings.is_slow or self.problem.average or self.walked > STAGES  # data are few, or sums long
+        is_noisy = timings.is_slow or self.problem.average or is_far(self.walked)  # data are few, or sums long
         return {
             "rounds": rounds,
             "round_seconds": round(self.seconds / self.all_rounds, 4) if settings.minutes and not is_given else None,
