@@ -21,7 +21,7 @@ from approx_mapi.training.workers import Assignment, Leader
 _SHORTEST_SECONDS = 10
 """Of a run that repays its workers, which take some seconds to start."""
 _WORKER_BYTES = 3 * 2**29
-"""The most that a process has been seen to take, with a team of a thousand."""
+"""Ample for a process, unless its team has many hundreds of agents: a thousand have taken 2 GB."""
 _REPAYING_STARTS = 4
 """A run on several devices must last so many times as long as they took to start."""
 
