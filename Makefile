@@ -31,7 +31,7 @@ test: install
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
 test-slow: install
-	$(BIN)/pytest -m slow
+	$(BIN)/pytest -m slow --numprocesses 2 --dist worksteal
 
 # The lowest versions that pyproject.toml declares, in an environment of their own.
 .venv-lowest/.installed: pyproject.toml

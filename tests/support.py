@@ -2,6 +2,7 @@ import json
 from pathlib import Path
 
 import numpy as np
+import pytest
 import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
@@ -69,3 +70,9 @@ TINIEST |= {"scoring.episodes": 2, "scoring.final_episodes": 2}
 
 PLAYED = {"iterations": 2, "rounds": 12, "quiet": True, "evaluation.states": 3072, "fitting.value_epochs": 4}
 PLAYED |= {"scoring.episodes": 16, "scoring.final_episodes": 100}
+
+
+def slow_but(cases, *quick):
+    """The `cases` of a test, of which `make test` runs only the `quick` ones."""
+    assert set(quick) <= set(cases)
+    return [it if it in quick else pytest.param(it, marks=pytest.mark.slow) for it in cases]

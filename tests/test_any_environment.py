@@ -13,7 +13,7 @@ from gymnasium import spaces
 import approx_mapi
 from approx_mapi import Environment, MapiError, Rollout
 from approx_mapi.adapters.environments.points import Offsets, find_planes
-from tests.support import PLAYED, flags
+from tests.support import PLAYED, flags, slow_but
 from tests.toy_environments import Choir, Corridor, Echo, own_returns
 
 pytestmark = pytest.mark.filterwarnings("ignore:the problem has no base_policy")
@@ -48,10 +48,7 @@ def trained(tmp_path_factory):
     return get
 
 
-REAL_TEAM = pytest.param("real team", marks=pytest.mark.slow)
-
-
-@pytest.mark.parametrize("name", [REAL_TEAM if it == "real team" else it for it in CASES])
+@pytest.mark.parametrize("name", slow_but(CASES, "whole", "real", "team", "masked"))
 def test_it_learns_and_reports_what_its_own_loop_finds(name, trained):
     (policy, summary), (make, least, best) = trained(name), CASES[name]
     returns, reported = own_returns(make(), policy.action), summary["policies"]["network"]
@@ -60,7 +57,7 @@ def test_it_learns_and_reports_what_its_own_loop_finds(name, trained):
     assert summary["q_factors"] == "learned"
 
 
-@pytest.mark.parametrize("name", ["nested", "masked", REAL_TEAM])
+@pytest.mark.parametrize("name", slow_but(["nested", "masked", "real team"], "masked"))
 def test_an_exported_policy_takes_the_same_actions(name, trained, tmp_path):
     policy, env = trained(name)[0], CASES[name][0]()
     inputs = approx_mapi.export(policy, tmp_path / "policy.onnx")
@@ -83,6 +80,7 @@ def test_an_exported_policy_takes_the_same_actions(name, trained, tmp_path):
             assert values.dtype == expected.dtype
 
 
+@pytest.mark.slow
 def test_simulated_q_factors_learn_on_copies(tmp_path):
     summary = approx_mapi.train(Environment(Corridor), tmp_path, **PLAYED | SIMULATED)
     assert (summary["q_factors"], summary["policies"]["network"]["reward"]) == ("simulated", 13)

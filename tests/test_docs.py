@@ -71,6 +71,7 @@ def scope_after(page, tmp_path, monkeypatch):
     return scope
 
 
+@pytest.mark.slow
 def test_the_python_example_of_the_commands_learns(tmp_path, monkeypatch):
     scope = scope_after("docs/commands.md", tmp_path, monkeypatch)
     policies, dataset = scope["summary"]["policies"], scope["dataset"]

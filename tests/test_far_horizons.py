@@ -71,6 +71,7 @@ def test_a_pay_off_that_lies_far_ahead_is_learned(objective, tmp_path):
         assert float(policy.value(problem.initial(1))) == pytest.approx(network["cost"], rel=0.1)
 
 
+@pytest.mark.slow
 def test_such_a_run_resumes_bit_for_bit(tmp_path):
     settings = FAR | {"rounds": 2, "improvement.states": 500, "evaluation.states": 2000, "scoring.final_episodes": 2}
     approx_mapi.train(Filter(), tmp_path / "whole", **settings | {"iterations": 2})

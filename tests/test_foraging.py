@@ -47,6 +47,7 @@ def test_agrees_with_lbforaging_step_for_step(problem, episodes):
     assert taken > episodes / 4
 
 
+@pytest.mark.slow
 def test_starts_and_base_returns_are_distributed_as_in_lbforaging():
     problem = Foraging()
     ours, real = problem.initial(4000), state_of(problem, [started(problem, seed) for seed in range(1000)])

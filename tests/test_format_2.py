@@ -15,7 +15,7 @@ from examples.linear_quadratic import Rooms
 from examples.patrol import Patrol
 from examples.wildfire import Wildfire
 from examples.workshop import Bicycle, Fault, Mechanic, Shop, Workshop
-from tests.support import DATA
+from tests.support import DATA, slow_but
 
 FORMAT_2 = DATA / "format-2"
 PROBLEMS = {
@@ -55,11 +55,17 @@ FORMER = runpy.run_path(str(OWN / "problems.py"))
 
 @pytest.mark.filterwarnings("ignore:the problem has no base_policy")
 @pytest.mark.parametrize("name", FORMER["PROBLEMS"])
-def test_a_users_run_acts_as_it_did_and_resumes(name, tmp_path):
-    folder, make = shutil.copytree(OWN / name, tmp_path / "run"), FORMER["PROBLEMS"][name]
+def test_a_users_run_acts_as_it_did(name):
     expected = json.loads((OWN / "expected.json").read_text())[name]
-    found = FORMER["outputs"](name, approx_mapi.load(folder / "last.ckpt", problem=make()))
+    found = FORMER["outputs"](name, approx_mapi.load(OWN / name / "last.ckpt", problem=FORMER["PROBLEMS"][name]()))
     torch.testing.assert_close(found, expected, rtol=1e-3, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:the problem has no base_policy")
+@pytest.mark.parametrize("name", slow_but(FORMER["PROBLEMS"], "cartpole"))
+def test_a_users_run_resumes(name, tmp_path):
+    folder, make = shutil.copytree(OWN / name, tmp_path / "run"), FORMER["PROBLEMS"][name]
+    found = FORMER["outputs"](name, approx_mapi.load(folder / "last.ckpt", problem=make()))
     if not (folder / "best.ckpt").exists():
         shutil.copy(folder / "last.ckpt", folder / "best.ckpt")
     assert approx_mapi.resume(folder, problem=make(), iterations=3, quiet=True)["iterations"] == 3

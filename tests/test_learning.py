@@ -32,10 +32,10 @@ def gap_closed(model, policy):
     [
         {},
         {"improvement.estimator": "truncated", "improvement.samples": 20},
-        {"improvement.estimator": "rollout", "improvement.samples": 40},
+        pytest.param({"improvement.estimator": "rollout", "improvement.samples": 40}, marks=pytest.mark.slow),
         {"network.heads": "sequential"},
         {"evaluation.kind": "full"},
-        {"rounds": 2},
+        pytest.param({"rounds": 2}, marks=pytest.mark.slow),
         pytest.param({"precision": "fp32", "memory_mb": 1}, marks=pytest.mark.slow),
     ],
     ids=str,
@@ -46,6 +46,7 @@ def test_every_variant_closes_most_of_the_gap_to_the_optimum(variant, tmp_path):
     assert gap_closed(exact.model_of(policy.problem), policy) > 0.8
 
 
+@pytest.mark.slow
 def test_a_finite_horizon_is_learned(tmp_path):
     approx_mapi.train("spiders", tmp_path, iterations=16, horizon=3, quiet=True, **TINY)
     policy = approx_mapi.load(tmp_path / "best.ckpt")

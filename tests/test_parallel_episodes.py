@@ -77,6 +77,7 @@ def test_rounds_share_an_iterations_states_and_resume_to_the_same_weights(tmp_pa
     assert len(Dataset.load(tmp_path / "straight" / "dataset.pt")) == TINY["improvement.states"]
 
 
+@pytest.mark.slow
 def test_a_late_iterate_is_an_average_of_the_rounds_weights_and_resumes_so(tmp_path, monkeypatch):
     fitted, fit = [], Learner._fit_policy
 

@@ -44,6 +44,7 @@ def test_learned_q_factors_close_most_of_the_gap_to_the_optimum(problem, more, t
     assert costs["base"] - model.mean(exact.evaluate_policy(model, controls)) > 0.7 * (costs["base"] - costs["optimal"])
 
 
+@pytest.mark.slow
 def test_such_a_run_repeats(tmp_path):
     for name in "ab":
         approx_mapi.train(Spiders(3, 3, 2, 1), tmp_path / name, **LEARNED | {"iterations": 1, "rounds": 2})

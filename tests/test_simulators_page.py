@@ -8,6 +8,7 @@ from types import ModuleType
 import pytest
 
 import approx_mapi
+from tests.support import slow_but
 
 BLOCKS = re.findall(r"```python\n(.*?)```", (Path(__file__).parent.parent / "docs/simulators.md").read_text(), re.S)
 BRIEFLY = {
@@ -23,8 +24,9 @@ BUDGETS = {"gymnasium": PLAYED, "pettingzoo": PLAYED, "python": BRIEFLY, "numpy"
 
 
 @pytest.mark.filterwarnings("ignore:the problem has no base_policy")
-@pytest.mark.parametrize(("block", "budget"), list(zip(BLOCKS, BUDGETS.values(), strict=True)), ids=BUDGETS)
-def test_the_code_runs_and_beats_its_base_policy(block, budget, tmp_path, monkeypatch):
+@pytest.mark.parametrize("name", slow_but(BUDGETS, "gymnasium", "numpy", "problem_env"))
+def test_the_code_runs_and_beats_its_base_policy(name, tmp_path, monkeypatch):
+    block, budget = dict(zip(BUDGETS, BLOCKS, strict=True))[name], BUDGETS[name]
     train, module, summaries = approx_mapi.train, ModuleType("page"), []
     monkeypatch.setattr(approx_mapi, "train", lambda given, out, minutes: summaries.append(train(given, out, **budget)))
     monkeypatch.setitem(sys.modules, "page", module)

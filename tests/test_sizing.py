@@ -17,7 +17,7 @@ from approx_mapi.problems import Foraging
 from examples.linear_quadratic import Rooms, riccati_cost
 from examples.lost_sales import LostSales
 from examples.maintenance import Maintenance
-from tests.support import DATA, SMALL_BUDGET, same_weights
+from tests.support import DATA, SMALL_BUDGET, same_weights, slow_but
 
 OWN = DATA / "format-1-own"
 FORMER = runpy.run_path(str(OWN / "problems.py"))
@@ -117,6 +117,7 @@ def test_a_slow_simulator_is_not_called_after_its_time(tmp_path, monkeypatch):
     assert summary["policies"]["network"]["cost"] < summary["policies"]["base"]["cost"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("horizon", [None, 6])
 def test_a_constant_in_every_cost_changes_nothing_but_the_value(horizon, tmp_path):
     class Offset(FORMER["Shelves"]):
@@ -172,6 +173,7 @@ def test_real_controls_come_near_the_riccati_cost(tmp_path):
     assert Dataset.load(tmp_path / "dataset.pt").candidates.shape == (2048, 4, 3)
 
 
+@pytest.mark.slow
 def test_a_long_run_average_is_learned(tmp_path):
     summary = approx_mapi.train(
         LostSales(), tmp_path, iterations=3, rounds=6, **QUICK | {"improvement.states": 3000, "evaluation.states": 9000}
@@ -180,7 +182,7 @@ def test_a_long_run_average_is_learned(tmp_path):
     assert summary["policies"]["network"]["cost"] == pytest.approx(6.84, abs=0.25)
 
 
-@pytest.mark.parametrize("name", ["shelves", "queues"])
+@pytest.mark.parametrize("name", slow_but(["shelves", "queues"], "shelves"))
 def test_format_1_runs_of_users_problems_act_as_before_and_resume(name, tmp_path):
     problem, folder = FORMER[name.title()](), shutil.copytree(OWN / name, tmp_path / name)
     policy, expected = (

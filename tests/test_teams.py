@@ -99,6 +99,7 @@ def test_a_shared_cost_is_found_and_measured():
     assert found[2:] == [None, None]
 
 
+@pytest.mark.slow
 def test_the_team_pays_a_shared_cost_when_that_is_worth_it_and_resumes_and_exports(tmp_path):
     problem, settings = Round(), SMALL_BUDGET | {"quiet": True, "rounds": 2}
     approx_mapi.train(problem, tmp_path / "whole", iterations=6, **settings)
