@@ -182,3 +182,23 @@ def test_a_rank_that_dies_ends_the_job(launch, tmp_path):
     assert process.returncode != 0
     assert "Traceback" not in errors
     approx_mapi.load(tmp_path / "last.ckpt")
+
+
+def presets_written_to(stdout):
+    command = [sys.executable, "-m", "approx_mapi", "presets"]
+    process = subprocess.run(command, cwd=ROOT, stdout=stdout, stderr=subprocess.PIPE, text=True)
+    return process.returncode, process.stderr
+
+
+def test_a_reader_that_has_gone_is_no_error():
+    reading, writing = os.pipe()
+    os.close(reading)
+    with os.fdopen(writing, "w") as pipe:
+        assert presets_written_to(pipe) == (0, "")
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
+def test_a_result_that_cannot_be_written_is_an_error():
+    with Path("/dev/full").open("w") as full:
+        message = "approx-mapi: error: cannot write the result: No space left on device\n"
+        assert presets_written_to(full) == (2, message)

@@ -47,9 +47,10 @@ def train(arguments: Namespace, overrides: Overrides) -> str:
     iterate = f"iteration {summary['best_iteration']} of {summary['iterations']}"
     if summary["beats_base"]:
         ending = f"Learned {best} ({iterate})."
+    elif summary["best_iteration"]:
+        ending = f"{best} holds {iterate}, which is not sure to beat the base policy.\n{summary['advice']}"
     else:
-        held = iterate if summary["best_iteration"] else "the base policy"
-        ending = f"No iterate beat the base policy; {best} holds {held}.\n{summary['advice']}"
+        ending = f"No iterate beat the base policy; {best} holds the base policy.\n{summary['advice']}"
     table = tables.of_policies(summary["policies"], summary["episodes"]) if summary["episodes"] else ""
     return _shown(arguments, summary, f"{table}\n{tables.of_seconds(summary['seconds_in'])}\n{ending}".lstrip())
 

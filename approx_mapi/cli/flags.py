@@ -129,9 +129,19 @@ def parse(words: Sequence[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
     }
 
 
-def _list_presets() -> None:
-    for name, path in presets().items():
-        print(f"{name:<15}{path.read_text(encoding='utf-8').splitlines()[0].removeprefix('# ')}")
+def _list_presets() -> str:
+    titles = {name: path.read_text(encoding="utf-8").splitlines()[0] for name, path in presets().items()}
+    return "\n".join(f"{name:<15}{title.removeprefix('# ')}" for name, title in titles.items())
+
+
+def _print_result(text: str) -> None:
+    """A reader that has seen enough, as `head` may have, is no error."""
+    try:
+        print(text, flush=True)
+    except OSError as error:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it exits
+        if not isinstance(error, BrokenPipeError):
+            raise MapiError(f"cannot write the result: {error.strerror}") from None
 
 
 def _run(arguments: argparse.Namespace, overrides: dict[str, Any]) -> str:
@@ -152,10 +162,8 @@ def main(words: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="replace")  # an ASCII terminal has no ±
     try:
         arguments, overrides = parse(sys.argv[1:] if words is None else words)
-        if arguments.command == "presets":
-            _list_presets()
-        elif text := _run(arguments, overrides):
-            print(text)
+        if text := _list_presets() if arguments.command == "presets" else _run(arguments, overrides):
+            _print_result(text)
     except MapiError as error:
         if os.environ.get("APPROX_MAPI_TRACEBACK"):
             raise
