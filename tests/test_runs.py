@@ -29,8 +29,8 @@ ENDLESS = "--iterations=100000"
 def launch():
     processes = []
 
-    def start(*words, env=None):
-        options = {"stdout": subprocess.PIPE, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
+    def start(*words, env=None, stdout=subprocess.PIPE):
+        options = {"stdout": stdout, "stderr": subprocess.PIPE, "text": True, "start_new_session": True}
         processes.append(subprocess.Popen([sys.executable, *map(str, words)], cwd=ROOT, env=env, **options))
         return processes[-1]
 
@@ -184,21 +184,21 @@ def test_a_rank_that_dies_ends_the_job(launch, tmp_path):
     approx_mapi.load(tmp_path / "last.ckpt")
 
 
-def presets_written_to(stdout):
-    command = [sys.executable, "-m", "approx_mapi", "presets"]
-    process = subprocess.run(command, cwd=ROOT, stdout=stdout, stderr=subprocess.PIPE, text=True)
-    return process.returncode, process.stderr
+def presets_written_to(stdout, launch):
+    process = launch("-m", "approx_mapi", "presets", stdout=stdout)
+    errors = process.communicate()[1]
+    return process.returncode, errors
 
 
-def test_a_reader_that_has_gone_is_no_error():
+def test_a_reader_that_has_gone_is_no_error(launch):
     reading, writing = os.pipe()
     os.close(reading)
     with os.fdopen(writing, "w") as pipe:
-        assert presets_written_to(pipe) == (0, "")
+        assert presets_written_to(pipe, launch) == (0, "")
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs /dev/full")
-def test_a_result_that_cannot_be_written_is_an_error():
+def test_a_result_that_cannot_be_written_is_an_error(launch):
     with Path("/dev/full").open("w") as full:
         message = "approx-mapi: error: cannot write the result: No space left on device\n"
-        assert presets_written_to(full) == (2, message)
+        assert presets_written_to(full, launch) == (2, message)

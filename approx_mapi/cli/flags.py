@@ -6,7 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Collection, Sequence
-from contextlib import ExitStack, redirect_stdout
+from contextlib import ExitStack, redirect_stdout, suppress
 from importlib import import_module
 from importlib.metadata import metadata
 from typing import Any, NoReturn
@@ -14,6 +14,7 @@ from typing import Any, NoReturn
 from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.cli.interrupts import INTERRUPTED, ending_at_once
 from approx_mapi.config import documents, notices
+from approx_mapi.config.files import reporting
 from approx_mapi.config.settings import ONLINE_POLICIES, SOLVE_MEMORY_GB, Settings
 from approx_mapi.config.sources import presets
 from approx_mapi.errors import MapiError, Stopped, blaming, unknown
@@ -136,12 +137,12 @@ def _list_presets() -> str:
 
 def _print_result(text: str) -> None:
     """A reader that has seen enough, as `head` may have, is no error."""
-    try:
-        print(text, flush=True)
-    except OSError as error:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it exits
-        if not isinstance(error, BrokenPipeError):
-            raise MapiError(f"cannot write the result: {error.strerror}") from None
+    with reporting("write", "the result"), suppress(BrokenPipeError):
+        try:
+            print(text, flush=True)
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())  # Python flushes once more as it exits
+            raise
 
 
 def _run(arguments: argparse.Namespace, overrides: dict[str, Any]) -> str:

@@ -41,7 +41,7 @@ _NOT_TEXT = {
 
 
 @contextmanager
-def reporting(action: str, path: Path) -> Iterator[None]:
+def reporting(action: str, path: Path | str) -> Iterator[None]:
     """Turn the operating system's refusal into a one-line error."""
     try:
         yield
