@@ -1,7 +1,8 @@
-"""Faster ways to the same numbers, for inference on a CPU."""
+"""Faster ways to the numbers of the networks' layers, on a CPU."""
 
 import os
 from collections.abc import Callable, Iterable
+from contextlib import nullcontext
 from functools import cache
 from typing import Any
 
@@ -14,14 +15,14 @@ from approx_mapi.runtime.hardware import has_fast_bf16
 _CPU_BLOCK = 8192
 """Rows whose activations stay in a CPU's cache."""
 _FUSED_BF16 = has_fast_bf16(torch.device("cpu"))
-_FUSED_ROWS = 512
+_FEW_ROWS = 512
 """Below this, setting oneDNN up costs more than it saves."""
-_ROW_STEP = 256
-"""oneDNN takes milliseconds to generate a kernel for each new number of rows, so those come in steps."""
+_LEAST_ROWS, _ROW_BITS = 64, 3
+"""oneDNN generates a kernel for each new number of rows, which takes as long as many uses of it."""
 
 # oneDNN keeps a kernel for each shape that it has met, and its default of 1,024 of them takes 600 MB.
 for _cache in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
-    os.environ.setdefault(_cache, "96")
+    os.environ.setdefault(_cache, "256")
 
 
 @cache
@@ -51,42 +52,26 @@ def in_blocks(function: Callable[[slice], Tensor], batch: int, rows_each: int, d
 
 def fp32(layer: nn.Linear, hidden: Tensor) -> Tensor:
     """Outputs are compared with each other, which takes more digits than bf16 has."""
-    if not torch.is_autocast_enabled(hidden.device.type):
-        return layer(hidden)
-    with torch.autocast(hidden.device.type, enabled=False):
-        return layer(hidden.float())
+    is_lowered = torch.is_autocast_enabled(hidden.device.type)
+    with torch.autocast(hidden.device.type, enabled=False) if is_lowered else nullcontext():
+        return _as_stored(layer, hidden.float() if is_lowered else hidden)
 
 
-def activated(layers: Iterable[Any], hidden: Tensor) -> Tensor:
-    """`hidden` [n, features] through each layer and a ReLU. For inference on a CPU, oneDNN does both in one pass."""
-    bf16 = torch.is_autocast_enabled("cpu")
-    is_worth_it = is_eager_cpu_inference(hidden.device) and len(hidden) >= _FUSED_ROWS and (_FUSED_BF16 or not bf16)
-    if not is_worth_it or (fused := fused_layer()) is None:
-        for layer in layers:
-            hidden = layer(hidden).relu_()
-        return hidden
-    rows, dtype = len(hidden), torch.bfloat16 if bf16 else torch.float32
-    hidden = hidden.to(dtype, memory_format=torch.contiguous_format)
-    if spare := -rows % _ROW_STEP:
-        hidden = torch.cat([hidden, hidden[:spare]])
-    for layer in layers:
-        hidden = fused(hidden, layer.weight.to(dtype), layer.bias.to(dtype), "relu", [], "")
-    return hidden[:rows]
+def linear(layer: Any, rows: Tensor) -> Tensor:
+    """`layer(rows)`."""
+    return _through([layer], rows, relu=False)
+
+
+def activated(layers: Iterable[Any], rows: Tensor) -> Tensor:
+    """`rows` [..., features] through each layer and a ReLU."""
+    return _through(list(layers), rows, relu=True)
 
 
 def smoothly(layers: Iterable[Any], hidden: Tensor) -> Tensor:
     """The same with SiLU."""
     for layer in layers:
-        hidden = nn.functional.silu(layer(hidden))
+        hidden = nn.functional.silu(linear(layer, hidden))
     return hidden
-
-
-def row_major(rows: Tensor) -> Tensor:
-    """`rows` [batch, n, features] as [n, batch, features], stored in that order."""
-    if rows.stride(0) != 1 or rows.device.type != "cpu":
-        return rows.transpose(0, 1).contiguous()
-    # The change to channels-last is torch's one fast transposition.
-    return rows.transpose(0, 2)[None].contiguous(memory_format=torch.channels_last)[0].permute(1, 2, 0)
 
 
 def summed(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) -> Tensor:
@@ -94,15 +79,84 @@ def summed(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) ->
     # A CPU gains from skipping absent rows. A GPU would have to wait for their number.
     if rows.device.type != "cpu" or torch.compiler.is_compiling():
         return (encode(rows.where(present[..., None], 0)) * present[..., None]).sum(1)
-    is_batch_last = rows.stride(0) == 1
-    if present.all():
-        return encode(row_major(rows)).sum(0) if is_batch_last else encode(rows).sum(1)
-    state, entity = present.nonzero().unbind(1)
-    if is_batch_last:
-        hidden = encode(row_major(rows).flatten(0, 1).index_select(0, entity * len(rows) + state))
+    (batch, size), is_training = present.shape, torch.is_grad_enabled()
+    if (is_training or size == 1) and present.all():
+        return encode(rows).sum(1)
+    places = present.flatten().nonzero()[:, 0]
+    if rows.stride(2) != 1 and not is_training:  # picking rows that are stored apart costs more than encoding them all
+        hidden = encode(rows.transpose(0, 1)).flatten(0, 1)
+        places = torch.arange(size * batch, device="cpu").view(size, batch).T.flatten().index_select(0, places)
     else:
-        hidden = encode(rows.flatten(0, 1).index_select(0, state * rows.shape[1] + entity))
+        hidden = encode(rows.flatten(0, 1).index_select(0, places))
+        if is_training:
+            return hidden.new_zeros(batch, hidden.shape[1]).index_add(0, places // size, hidden)
+        places = torch.arange(len(hidden), device="cpu")
+    counts = present.sum(1)
+    return nn.functional.embedding_bag(places, hidden, counts.cumsum(0) - counts, mode="sum")
+
+
+def _through(layers: list[Any], rows: Tensor, relu: bool) -> Tensor:
+    if rows.device.type != "cpu" or torch.compiler.is_compiling() or not layers:
+        return _plainly(layers, rows, relu)
+    count, bf16 = rows.shape[:-1].numel(), torch.is_autocast_enabled("cpu")
+    if count < _FEW_ROWS and not bf16:
+        return _plainly(layers, rows, relu)
     if torch.is_grad_enabled():
-        return hidden.new_zeros(len(rows), hidden.shape[1]).index_add(0, state, hidden)
-    counts, every = present.sum(1), torch.arange(len(hidden), device=rows.device)
-    return nn.functional.embedding_bag(every, hidden, counts.cumsum(0) - counts, mode="sum")
+        if bf16 and count < 2 * _FEW_ROWS:  # too few to repay the casts
+            with torch.autocast("cpu", enabled=False):
+                return _plainly(layers, rows.float(), relu)
+        if not bf16 or rows.dim() > 2:
+            return _plainly(layers, rows, relu)
+        return _plainly(layers, nn.functional.pad(rows, (0, 0, 0, _rounded(count) - count)), relu)[:count]
+    if fused_layer() is None or (bf16 and not _FUSED_BF16):
+        return _plainly(layers, rows, relu)
+    return _as_stored(lambda it: _fused(layers, it, relu, torch.bfloat16 if bf16 else torch.float32), rows)
+
+
+def _as_stored(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    """`function` of each of `rows` [..., features], in the order of their memory: to transpose them costs far more."""
+    if rows.dim() == 2 or not is_eager_cpu_inference(rows.device) or rows.is_contiguous():
+        return function(rows)
+    order = sorted(range(rows.dim() - 1), key=rows.stride, reverse=True)
+    return function(rows.permute(*order, -1)).movedim(tuple(range(len(order))), tuple(order))
+
+
+def _fused(layers: list[Any], rows: Tensor, relu: bool, dtype: torch.dtype) -> Tensor:
+    fused, count = fused_layer(), rows.shape[:-1].numel()
+    assert fused is not None
+    hidden = _padded(rows, _rounded(count), dtype)
+    for layer in layers:
+        weight, bias = (it if it is None else it.to(dtype) for it in (layer.weight, layer.bias))
+        if hidden.is_contiguous():
+            hidden = fused(hidden, weight, bias, "relu" if relu else "none", [], "")
+        else:
+            hidden = nn.functional.linear(hidden, weight, bias)
+            hidden = hidden.relu_() if relu else hidden
+    return hidden[:count].view(*rows.shape[:-1], hidden.shape[1])
+
+
+def _plainly(layers: list[Any], hidden: Tensor, relu: bool) -> Tensor:
+    shape, hidden = hidden.shape[:-1], hidden.flatten(0, -2)
+    for layer in layers:
+        hidden = layer(hidden).relu_() if relu else layer(hidden)
+    return hidden if len(shape) == 1 else hidden.unflatten(0, shape)
+
+
+def _rounded(count: int) -> int:
+    """The next of a few numbers of rows."""
+    step = max(1 << max(count.bit_length() - _ROW_BITS, 0), _LEAST_ROWS)
+    return max(-(-count // step), 1) * step
+
+
+def _padded(rows: Tensor, length: int, dtype: torch.dtype) -> Tensor:
+    """`rows` [..., features] and then zeros, as [length, features]. Columns that were stored together stay so."""
+    count, features = rows.shape[:-1].numel(), rows.shape[-1]
+    if count == length and rows.is_contiguous():
+        return rows.view(length, features).to(dtype)
+    is_by_row = rows.stride(-1) == 1
+    padded = (
+        rows.new_empty(length, features, dtype=dtype) if is_by_row else rows.new_empty(features, length, dtype=dtype).T
+    )
+    padded[:count].view(rows.shape).copy_(rows)
+    padded[count:].zero_()
+    return padded

@@ -10,7 +10,7 @@ from approx_mapi.config.settings import NetworkSettings
 from approx_mapi.contract.problem import Entities
 from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.inputs import rows_of
-from approx_mapi.learning.kernels import activated, fp32, in_blocks, row_major, smoothly, summed
+from approx_mapi.learning.kernels import activated, fp32, in_blocks, linear, smoothly, summed
 
 FORBIDDEN = -1e9
 """The score of a control that is not allowed."""
@@ -53,13 +53,10 @@ class Encoder(nn.Module):
         self.get_parameter("layers.0.weight").mul_(varies)
 
     def standardised(self, rows: Tensor) -> Tensor:
-        return torch.addcmul(-self.mean * self.gain, rows, self.gain)
+        return (rows - self.mean).mul_(self.gain)
 
     def forward(self, rows: Tensor) -> Tensor:
-        hidden = (smoothly if self.is_smooth else activated)(
-            self.layers, self.standardised(rows).reshape(-1, rows.shape[-1])
-        )
-        return hidden.view(*rows.shape[:-1], hidden.shape[-1])
+        return (smoothly if self.is_smooth else activated)(self.layers, self.standardised(rows))
 
 
 class Pool(nn.Module):
@@ -70,7 +67,7 @@ class Pool(nn.Module):
     def __init__(self, example: Entities, width: int, depth: int, out: int) -> None:
         super().__init__()
         self.encoder = Encoder(example.rows.shape[-1], width, depth)
-        self.projection = nn.Linear(width, out, bias=False) if width != out else nn.Identity()
+        self.projection = nn.Linear(width, out, bias=False) if width != out else None
         self.register_buffer("share", torch.ones(()))
 
     def calibrate(self, entities: Entities, exponent: float) -> None:
@@ -79,12 +76,15 @@ class Pool(nn.Module):
 
     def forward(self, entities: Entities) -> Tensor:
         """[batch, out]"""
-        return self.projection(summed(self.encoder, *entities) * self.share)
+        return self._projected(summed(self.encoder, *entities) * self.share)
 
     def each(self, entities: Entities) -> Tensor:
         """The terms [batch, n, out] of that sum."""
-        hidden = self.encoder(row_major(entities.rows)).transpose(0, 1)
-        return self.projection(hidden.mul_(entities.present[..., None] * self.share))
+        hidden = self.encoder(entities.rows)
+        return self._projected(hidden.mul_((entities.present[..., None] * self.share).to(hidden.dtype)))
+
+    def _projected(self, hidden: Tensor) -> Tensor:
+        return hidden if self.projection is None else linear(self.projection, hidden)
 
 
 def _pools(examples: Sequence[Entities], width: int, depth: int, out: int) -> list[Pool]:
@@ -164,8 +164,8 @@ class PolicyNetwork(nn.Module):
             return self.encoder(inputs.rows)
         first, *others = self.encoder.layers
         context = sum(pool(entities) for pool, entities in zip(self.context, inputs.context, strict=True))
-        hidden = (first(self.encoder.standardised(inputs.rows)) + context[:, None]).relu_()  # type: ignore[index]
-        return activated(others, hidden.flatten(0, 1)).view(hidden.shape)
+        hidden = linear(first, self.encoder.standardised(inputs.rows))
+        return activated(others, (hidden + context[:, None].to(hidden.dtype)).relu_())  # type: ignore[index]
 
     def _message(self, hidden: Tensor, slots: Tensor, controls: Tensor) -> Tensor:
         """What each agent tells its successors about its control [batch, agents, width]."""
@@ -208,7 +208,7 @@ class Gate(nn.Module):
 
     def forward(self, hidden: Tensor, controls: int) -> Tensor:
         """Scores [batch, 1, controls] from the agents' `hidden` [batch, agents, width]."""
-        gains = fp32(self.output, self.layer(hidden).relu_()).sum(1, keepdim=True) * hidden.shape[1] ** -0.5
+        gains = fp32(self.output, activated([self.layer], hidden)).sum(1, keepdim=True) * hidden.shape[1] ** -0.5
         return nn.functional.pad(torch.cat([-gains, gains], 2) / 2, (0, controls - 2), value=FORBIDDEN)
 
 
@@ -225,8 +225,9 @@ class OptionScorer(nn.Module):
 
     def forward(self, hidden: Tensor, options: Tensor) -> Tensor:
         first, second = self.encoder.layers
-        mixed = (first(self.encoder.standardised(options)) + self.from_agent(hidden)[:, :, None]).relu_()
-        return fp32(self.output, activated([second], mixed.flatten(0, 2))).view(mixed.shape[:3])
+        own = linear(first, self.encoder.standardised(options))
+        mixed = (own + linear(self.from_agent, hidden)[:, :, None].to(own.dtype)).relu_()
+        return fp32(self.output, activated([second], mixed))[..., 0]
 
 
 class ValueNetwork(nn.Module):
@@ -301,9 +302,8 @@ class ValueNetwork(nn.Module):
     def read_off(self, pooled: Tensor) -> Tensor:
         """The cost-to-go [batch] that belongs to the `pooled` sum [batch, width]."""
         if self.quadratic is not None:
-            linear = fp32(self.output, pooled + smoothly([self.combine], pooled))
-            return (
-                self.offset + self.scale * (linear + fp32(self.quadratic_output, self.quadratic(pooled).square()))[:, 0]
-            )
+            smooth = fp32(self.output, pooled + smoothly([self.combine], pooled))
+            square = fp32(self.quadratic_output, linear(self.quadratic, pooled).square())
+            return self.offset + self.scale * (smooth + square)[:, 0]
         hidden = pooled + activated([self.combine], pooled)
         return self.offset + self.scale * fp32(self.output, hidden)[:, 0]

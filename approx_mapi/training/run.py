@@ -32,6 +32,7 @@ from approx_mapi.learning.scoring import Score
 from approx_mapi.runtime import clock, noise
 from approx_mapi.runtime.copies import notes
 from approx_mapi.runtime.hardware import resolve_device
+from approx_mapi.runtime.memory import kept_memory, young_garbage_only
 from approx_mapi.storage import catalog
 from approx_mapi.storage.checkpoint import Checkpoint, damage_in
 from approx_mapi.storage.folder import RunFolder
@@ -94,7 +95,7 @@ def work(connection: Connection, assignment: bytes, parcels: list[bytes]) -> Non
     torch.set_default_dtype(dtype)
     problem = unpacked(parcels)
     notes(problem).memory_mb = settings.memory_mb
-    with standard_torch(), dispatching(1), noise.seeded(settings.seed):
+    with standard_torch(), dispatching(1), noise.seeded(settings.seed), kept_memory(), young_garbage_only():
         ranks = Worker(settings, connection, problem := running_in(dtype, problem))
         _Run(settings, RunFolder(folder), None, quiet=True, leads=False).learn(problem, ranks, fresh)
 
@@ -112,7 +113,8 @@ class _Run:
 
     def carry_out(self, given: Problem | Simulator | None, fresh: bool) -> Summary:
         with ExitStack() as stack:
-            stack.enter_context(self.bar)
+            for context in (self.bar, kept_memory(), young_garbage_only()):
+                stack.enter_context(context)
             stack.enter_context(clock.budgeted(self.budget.seconds))
             stack.enter_context(noise.seeded(self.settings.seed))  # which leaves the caller's generator alone
             cores = stack.enter_context(one_thread(self.settings))
