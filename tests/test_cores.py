@@ -157,16 +157,32 @@ class Beside(Ranks):
         return values + self.theirs
 
 
+def follow(ranks, speed, rounds=100):
+    follower = SpeedFollower(ranks, 1.0)
+    for _ in range(2):  # a speed counts a round later
+        follower.follow(speed, rounds)
+    return ranks
+
+
 def test_shares_follow_the_speed_and_weigh_in_the_mean():
-    alone = Ranks(Settings(device="cpu"))
-    SpeedFollower(alone, 1.0).follow(0.25)
-    assert alone.share(1000) == 500
-    slow = Beside([1.5])
-    SpeedFollower(slow, 1.0).follow(0.5)
+    assert follow(Ranks(Settings(device="cpu")), 0.25).share(1000) == 500
+    slow = follow(Beside([1.5]), 0.5)
     assert (slow.share(1000), slow.even_share(1000)) == (250, 500)
     slow.theirs, weights = torch.tensor([1.5 * 8, 1.5]), torch.tensor([4.0])
-    slow.average_in_place([weights])
+    take_over = slow.average_in_place_later([weights])
+    assert weights.tolist() == [4]
+    take_over()
     assert weights.tolist() == [7]
+
+
+def test_the_rounds_of_a_timed_run_start_small_and_those_of_another_are_fixed():
+    shares = [follow(Ranks(Settings(device="cpu")), 1, rounds).share(1000) for rounds in (0, 20, 40, 400)]
+    assert shares == [250, 625, 1000, 1000]
+    follower = SpeedFollower(ranks := Ranks(Settings(device="cpu")), None)
+    follower.start()
+    with follower.round(0, is_usual=True):
+        assert ranks.share(1000) == 1000
+    assert ranks.share(1000) == 1000
 
 
 def test_the_iterations_of_a_timed_run_start_short_and_grow(monkeypatch):

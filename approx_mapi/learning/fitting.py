@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from approx_mapi.learning.optimisers import Adam, Muon
-from approx_mapi.learning.ranks import Ranks
+from approx_mapi.learning.ranks import Later, Ranks
 from approx_mapi.runtime import clock
 
 _GRADIENT_NORM = 5.0
@@ -28,12 +28,14 @@ class Fitter:
         named, self.parameters = dict(network.named_parameters()), list(network.parameters())
         hidden = [named.pop(name) for name in list(named) if named[name].dim() == 2 and "output" not in name]
         self.optimisers: tuple[Muon, Adam] = Muon(hidden), Adam(named.values())
+        self._averaging: Later[None] | None = None
 
     def fit(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
         """Descend on `loss_of(rows)` over `count` rows, until the ranks have seen `examples`. Returns the mean loss.
 
-        Each rank descends alone, and then they take their mean, so that none waits for another at each step.
+        Each rank descends alone, and works on with its own network until `synchronise` gives it the mean of all.
         """
+        self.synchronise()
         device, steps = self.ranks.device, math.ceil(examples / self.batch)
         batch = min(count, self.ranks.share(self.batch))
         passes = [torch.randperm(count, device=device) for _ in range(math.ceil(steps * batch / count))]
@@ -49,8 +51,14 @@ class Fitter:
             muon.step(rate, self.decay * (adam.steps >= _GROWING_STEPS))
             adam.step(rate)
             total += loss.detach()
-        self.ranks.average_in_place([*self.parameters, *muon.momenta, adam.mean, adam.square])
+        self._averaging = self.ranks.average_in_place_later([*self.parameters, *muon.momenta, adam.mean, adam.square])
         return float(total / steps)
+
+    def synchronise(self) -> None:
+        """Take the mean of the ranks' last fits. The later this comes, the less one waits for another."""
+        averaging, self._averaging = self._averaging, None
+        if averaging:
+            averaging()
 
     def converge(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
         """Fit, `examples` at a time, until the loss on held-out rows stops falling. Returns that loss."""
@@ -59,6 +67,7 @@ class Fitter:
         held_out, kept = order[: min(split + 1, _MOST_HELD_OUT)], order[split:]  # neither is ever empty
         for _ in range(_MOST_EPOCHS):
             self.fit(lambda rows: loss_of(kept[rows]), len(kept), examples, rate)
+            self.synchronise()
             with torch.no_grad():
                 loss = float(self.ranks.mean(loss_of(held_out)))
             if not loss < _LEAST_PROGRESS * least:

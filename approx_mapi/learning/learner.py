@@ -3,7 +3,6 @@
 import math
 import time
 from collections.abc import Iterable, Mapping
-from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -82,6 +81,8 @@ class Position:
     """Whether the current policy is still the base policy."""
     latest: Tensor | None = None
     """The parameters from which fitting goes on. Between iterations, the policy network holds their running average."""
+    own: Tensor | None = None
+    """The parameters that sampled `samples`: this rank's, before they were averaged with the others'."""
 
 
 class Learner:
@@ -107,7 +108,7 @@ class Learner:
         for round_, share in enumerate(annealing or [1.0] * self.sizes.rounds):
             is_new, now = at.is_new and round_ == 0, Round(number, round_, at.rounds + round_, share)
             rate = share * fitting.learning_rate / math.sqrt(1 + now.earlier / _STEADY_ROUNDS)
-            with nullcontext() if is_new else self.speed.round():
+            with self.speed.round(now.earlier, is_usual=not is_new):
                 with log.phase("improve", number, round_):
                     improving = self.problem.base_policy if is_new else self.policy
                     dataset, scale, chances = self._improve(improving, samples, share)
@@ -117,9 +118,12 @@ class Learner:
                     replay = [*replay, self._targets(dataset, scale, is_new, chances)][-kept:]
                     self._fit_policy([examples for _, examples in replay], rate, share, is_new)
                 samples = self.source.evaluate(samples, now, rate)
+            own = as_vector(self.policy_fitter.parameters)
+            self.policy_fitter.synchronise()
             window = max((now.earlier - _EARLY_ROUNDS) / _AVERAGED_PARTS, 1)
             averaged.lerp_(as_vector(self.policy_fitter.parameters), 1 / window)
         latest = self._exchanged(averaged)
+        self.source.fitter.synchronise()
         with log.phase("score", number):
             played = self._scored(self.policy, samples)
             score = played.score(self.policy.problem, at.base)
@@ -130,13 +134,16 @@ class Learner:
         iteration = Iteration(
             number, self.policy, self._of_all_ranks(datasets.joined(improved)), score, log.collected(), costs
         )
-        return iteration, Position(number, round_, now.earlier + 1, samples, tuple(replay), at.base, False, latest)
+        position = Position(number, round_, now.earlier + 1, samples, tuple(replay), at.base, False, latest, own)
+        return iteration, position
 
     def start(self, probed: State | None) -> Position:
         """Evaluate the first policy: the base policy, or without `probed` states to take scales from, the network."""
         policy: Policy = self.policy if probed is None else self.problem.base_policy
+        self.speed.start()
         with self.log.phase("evaluate", 0):
             samples = self.source.start(policy, probed)
+            self.source.fitter.synchronise()
         with self.log.phase("score", 0):
             base = self._base_scored(samples)
         self.log.collected()
@@ -150,6 +157,7 @@ class Learner:
             "last_round": at.last_round,
             "rounds": at.rounds,
             "latest": at.latest,
+            "own": self.ranks.gathered(at.own),
             "replay": self.ranks.gathered(replay) if self.problem._is_restorable() else [],
             "base": list(at.base),
             "optimisers": {"policy": self.policy_fitter.state_dict(), "value": self.source.fitter.state_dict()},
@@ -160,8 +168,10 @@ class Learner:
         self.policy_fitter.load_state_dict(state["optimisers"]["policy"])
         self.source.fitter.load_state_dict(state["optimisers"]["value"])
         number, ranks, replay = state["number"], self.ranks, []
-        averaged = self._exchanged(state["latest"])
+        own = state["own"][ranks.rank] if len(state.get("own", ())) == ranks.size else state["latest"]
+        averaged = self._exchanged(own)
         samples = self.source.restore(state, number, round_ := state["last_round"])
+        self._exchanged(state["latest"])
         for fields, *parts in state["replay"][ranks.rank] if len(state["replay"]) == ranks.size else ():
             if (states := self.problem._restored(fields)) is not None:
                 targets = Targets(states, *(it.to(ranks.device) for it in parts))

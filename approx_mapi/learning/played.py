@@ -155,6 +155,7 @@ class PlayedSource(Source[Played]):
         inputs = policy.policy_inputs(states)
         own = played.own[rows] if is_own else typed(self.problem, policy.controls_from(states, inputs))
         examples = _Examples(rows_of(for_value, rows), inputs, played.controls[rows], own)
+        self.fitter.synchronise()
         with policy.autocast():
             values = self.network.value(for_value)
             q_factors = values[rows] + self.network.excess(*examples[1:])

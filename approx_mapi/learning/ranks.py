@@ -2,8 +2,8 @@
 
 import math
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, TypeVar
 
 import torch
@@ -15,6 +15,8 @@ from approx_mapi.learning.vectors import as_vector, copy_into
 from approx_mapi.runtime.hardware import has_fast_bf16, resolve_device
 
 T = TypeVar("T")
+Later = Callable[[], T]
+"""An exchange that is under way. A call waits for its result."""
 
 
 class Ranks:
@@ -56,19 +58,27 @@ class Ranks:
         return math.ceil(self.even_share(total) * self.scale)
 
     def mean(self, values: Tensor) -> Tensor:
-        if self.size == 1:
-            return values
-        with self._waiting():
-            return self._sum(values.detach()) / self.size
+        return self.mean_later(values)()
+
+    def mean_later(self, values: Tensor) -> Later[Tensor]:
+        if (size := self.size) == 1:
+            return lambda: values
+        return self._exchange(lambda: self._sum(values.detach()) / size)
 
     def average(self, *numbers: float) -> list[float]:
         return self.mean(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
 
-    def average_in_place(self, tensors: Sequence[Tensor]) -> None:
-        """Each rank weighs as much as its share."""
-        if self.size > 1:
-            total = self.mean(self.scale * as_vector([*tensors, tensors[0].new_ones(1)]))
+    def average_in_place_later(self, tensors: Sequence[Tensor]) -> Later[None]:
+        """Each rank weighs as much as its share. Until the call, `tensors` stay its own, and must not change."""
+        if self.size == 1:
+            return lambda: None
+        mean = self.mean_later(self.scale * as_vector([*tensors, tensors[0].new_ones(1)]))
+
+        def take_over() -> None:
+            total = mean()
             copy_into(tensors, total[:-1] / total[-1])
+
+        return take_over
 
     def barrier(self) -> None:
         """Wait until every rank has come this far."""
@@ -77,27 +87,36 @@ class Ranks:
     # Values travel with their tensors on the CPU: a pickled GPU tensor would land on its sender's device.
     def leaders(self, value: T) -> T:
         """Rank 0's `value`."""
+        return self.leaders_later(value)()
+
+    def leaders_later(self, value: T) -> Later[T]:
         if self.size == 1:
-            return value
-        with self._waiting():
-            return self._broadcast(moved(value, "cpu") if self.rank == 0 else None)
+            return lambda: value
+        sent = moved(value, "cpu") if self.rank == 0 else None
+        return self._exchange(lambda: self._broadcast(sent))
 
     def gathered(self, value: T) -> list[T]:
         """On rank 0, each rank's `value`. The others get an empty list."""
-        if self.size == 1:
-            return [moved(value, "cpu")]
-        with self._waiting():
-            return self._gather(moved(value, "cpu"))
+        sent = moved(value, "cpu")
+        return [sent] if self.size == 1 else self._exchange(lambda: self._gather(sent))()
 
     def everyones(self, value: T) -> list[T]:
         """Each rank's `value`."""
         return self.leaders(self.gathered(value))
 
-    @contextmanager
-    def _waiting(self) -> Iterator[None]:
-        started = time.perf_counter()
-        yield
+    def _exchange(self, exchange: Callable[[], T]) -> Later[T]:
+        begun = self._waited_for(lambda: self._begin(exchange))
+        return lambda: self._waited_for(begun)
+
+    def _waited_for(self, work: Callable[[], T]) -> T:
+        started, result = time.perf_counter(), work()
         self.seconds_waited += time.perf_counter() - started
+        return result
+
+    def _begin(self, exchange: Callable[[], T]) -> Later[T]:
+        """Exchanges happen in the order in which they begin: here at once, and in a subclass beside the work."""
+        result = exchange()
+        return lambda: result
 
     def _sum(self, values: Tensor) -> Tensor:
         return values

@@ -183,6 +183,7 @@ class SimulatedSource(Source[Sampled]):
         """The value network's inputs at the `visits`, and the policy's cost-to-go [visits] there."""
         problem, value = self.problem, self.policy.relative_cost
         inputs = self.policy.value_inputs(visits.states)
+        self.fitter.synchronise()
         with torch.no_grad(), self.policy.autocast():
             values = self.policy.value_network(inputs)
         if self.settings.evaluation.kind == "full":

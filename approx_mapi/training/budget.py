@@ -57,22 +57,30 @@ class Budget:
     @property
     def is_spent(self) -> bool:
         """Whether there is no time for another round and its scoring."""
-        return self.spent + _WORTH_A_ROUND * self._round_seconds + self.scoring_seconds > self.for_training
+        return self._is_spent_at(self.spent)
 
-    def annealing(self, rounds: int, is_first: bool = False) -> Iterator[float]:
+    def _is_spent_at(self, seconds: float) -> bool:
+        return seconds + _WORTH_A_ROUND * self._round_seconds + self.scoring_seconds > self.for_training
+
+    def annealing(self, rounds: int, is_first: bool = False, ahead: bool = False) -> Iterator[float]:
         """The learning rate's factor in each round of an iteration, which has `rounds` unless the time says otherwise.
 
         One that takes too long ends early, so that there is something to keep. The last one uses all that is left.
+        With `ahead`, each factor but the first is asked for when the round before it begins.
         """
-        started, longest = self.spent, _LONGEST_SHARE * self.seconds
+        now = started = self.spent
+        longest = _LONGEST_SHARE * self.seconds
         if math.isfinite(longest):
             first = min(_FIRST_SHARE * self.seconds, _FIRST_SECONDS)
             longest = first if is_first else min(longest, max(first, _GROWTH * started))
-        for done in itertools.count(1):
-            yield min(1.0, max(1 - self.spent / self.for_training, 0) / _ANNEALED_SHARE + _LEAST_RATE)
-            taken = self.spent - started
-            self._round_seconds, is_last = taken / done, self.for_training - self.spent < _WORTH_AN_ITERATION * taken
-            if self.is_spent or (not is_last and (done >= rounds or taken > longest)):
+        for begun in itertools.count(1):
+            yield min(1.0, max(1 - now / self.for_training, 0) / _ANNEALED_SHARE + _LEAST_RATE)
+            if done := begun - ahead:
+                self._round_seconds = (self.spent - started) / done
+            now = self.spent + ahead * self._round_seconds
+            taken = now - started
+            is_last = self.for_training - now < _WORTH_AN_ITERATION * taken
+            if self._is_spent_at(now) or (not is_last and (begun >= rounds or taken > longest)):
                 return
 
     def done(self, iterations: int) -> float:

@@ -27,7 +27,7 @@ from approx_mapi.contract.simulator import Simulator
 from approx_mapi.errors import MapiError, Stopped
 from approx_mapi.learning.distributed import is_leader
 from approx_mapi.learning.learner import Iteration, Learner, Position
-from approx_mapi.learning.ranks import Ranks
+from approx_mapi.learning.ranks import Later, Ranks
 from approx_mapi.learning.scoring import Score
 from approx_mapi.runtime import clock, noise
 from approx_mapi.runtime.copies import notes
@@ -97,7 +97,10 @@ def work(connection: Connection, assignment: bytes, parcels: list[bytes]) -> Non
     notes(problem).memory_mb = settings.memory_mb
     with standard_torch(), dispatching(1), noise.seeded(settings.seed), kept_memory(), young_garbage_only():
         ranks = Worker(settings, connection, problem := running_in(dtype, problem))
-        _Run(settings, RunFolder(folder), None, quiet=True, leads=False).learn(problem, ranks, fresh)
+        try:
+            _Run(settings, RunFolder(folder), None, quiet=True, leads=False).learn(problem, ranks, fresh)
+        finally:
+            ranks.dismiss()
 
 
 class _Run:
@@ -185,8 +188,9 @@ class _Run:
                     break
                 if ranks.average(len(signals))[0] > 0:
                     return signals[0] if signals else signal.SIGTERM
-                annealing = budget.annealing(learner.sizes.rounds, is_first=progress.iteration == 0)
-                iteration, position = learner.iterate(position, _leaders(ranks, annealing))
+                ahead = ranks.size > 1 and iteration is not None  # by then, the time of a round is known
+                annealing = budget.annealing(learner.sizes.rounds, progress.iteration == 0, ahead)
+                iteration, position = learner.iterate(position, _leaders(ranks, annealing, ahead))
                 budget.scoring_seconds = iteration.metrics["seconds/score"]
                 with clock.suspended():
                     self._record(learner, position, iteration, progress, monitor)
@@ -239,10 +243,17 @@ def _charge(progress: Progress, use: str, seconds: float) -> None:
     progress.seconds_in[use] = progress.seconds_in.get(use, 0.0) + max(seconds, 0.0)
 
 
-def _leaders(ranks: Ranks, shares: Iterator[float]) -> Iterator[float]:
-    """Only rank 0's clock counts."""
-    while (share := ranks.leaders(next(shares, None) if ranks.rank == 0 else None)) is not None:
+def _leaders(ranks: Ranks, shares: Iterator[float], ahead: bool) -> Iterator[float]:
+    """Only rank 0's clock counts. If it decides a round `ahead`, no other rank has to wait for that."""
+
+    def announced() -> Later[float | None]:
+        return ranks.leaders_later(next(shares, None) if ranks.rank == 0 else None)
+
+    coming = announced()
+    while (share := coming()) is not None:
+        early = announced() if ahead else None
         yield share
+        coming = early or announced()
 
 
 def _status(learner: Learner, iteration: Iteration, progress: Progress, base: Score) -> str:

@@ -6,12 +6,13 @@ import signal
 import sys
 import time
 import warnings
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager, suppress
 from multiprocessing import Pipe
 from multiprocessing.connection import Connection
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import torch
 from loky.backend.context import get_context
@@ -23,11 +24,12 @@ from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.errors import MapiError, describe
 from approx_mapi.features.probing import typed
-from approx_mapi.learning.ranks import Ranks
+from approx_mapi.learning.ranks import Later, Ranks
 from approx_mapi.runtime import clock, noise
 from approx_mapi.runtime.archive import tensors_of
 from approx_mapi.simulation.episodes import start_states
 
+T = TypeVar("T")
 _LATEST_START = 0.15
 """Of the run's time."""
 _POLL_SECONDS = 0.1
@@ -81,7 +83,35 @@ def _receive(connection: Connection) -> Any:
     return value
 
 
-class Leader(Ranks):
+class _PipedRanks(Ranks):
+    """A thread makes the exchanges, while the rank works on."""
+
+    def __init__(self, settings: Settings) -> None:
+        super().__init__(settings)
+        self._thread = ThreadPoolExecutor(1, thread_name_prefix=__name__)
+        self._fault: BaseException | None = None
+
+    def _begin(self, exchange: Callable[[], T]) -> Later[T]:
+        future = self._thread.submit(self._unless_failed, exchange)
+
+        def result() -> T:
+            while wait([future], _POLL_SECONDS).not_done:
+                clock.tick()
+            return future.result()
+
+        return result
+
+    def _unless_failed(self, exchange: Callable[[], T]) -> T:
+        """A worker's fault arrives only once, and a later exchange may be awaited first."""
+        if self._fault is None:
+            try:
+                return exchange()
+            except BaseException as error:
+                self._fault = error
+        raise self._fault
+
+
+class Leader(_PipedRanks):
     """Rank 0. Its workers start at once, and count from `assemble` on. If they cannot help, it works alone."""
 
     def __init__(self, problem: Problem, assignment: Assignment, count: int, function: str) -> None:
@@ -137,6 +167,7 @@ class Leader(Ranks):
                 os.kill(process.pid, _KILL)
             connection.close()
             process.join()
+        self._thread.shutdown(cancel_futures=True)
         self._processes, self._connections, self.size = [], [], 1
 
     def _go_alone(self, reason: str) -> None:
@@ -156,7 +187,7 @@ class Leader(Ranks):
         return [value, *map(_receive, self._connections)]
 
 
-class Worker(Ranks):
+class Worker(_PipedRanks):
     """Any other rank, in its own process."""
 
     def __init__(self, settings: Settings, connection: Connection, problem: Problem) -> None:
@@ -164,6 +195,10 @@ class Worker(Ranks):
         self._connection = connection
         _send(connection, sample_of(problem))
         self.rank, self.size = _receive(connection)
+
+    def dismiss(self) -> None:
+        """Finishes the exchanges under way, so that a fault can be sent after them."""
+        self._begin(lambda: None)()
 
     def _sum(self, values: Tensor) -> Tensor:
         _send(self._connection, values.numpy())
