@@ -152,8 +152,11 @@ def ranks(group: EntitySet) -> Tensor:
         above = columns.argsort(dim=1, descending=True, stable=True).argsort(dim=1).float()
         below = columns.shape[1] - 1 - above
     else:
-        signs = (columns[:, :, None] - columns[:, None]).sign_() * group.mask
-        below, above = signs.clamp(min=0).sum(2), -signs.clamp(max=0).sum(2)
+        signs = (columns[:, :, None] - columns[:, None]).sign_()
+        signs = signs if group.present is None else signs.mul_(group.mask)
+        lead = signs.sum(2)
+        below = signs.clamp_(min=0).sum(2)
+        above = below - lead
     return squash(torch.cat([below, above, columns.cumsum(1) - columns]))
 
 

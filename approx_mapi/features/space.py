@@ -189,6 +189,9 @@ def _paths(links: list[list[int]], cells: int) -> Tensor:
 
 def named(index: Tensor, count: int, most: int) -> Tensor:
     """Features [k, ...] that tell `count` indices apart: one for each, or their bits if there are over `most`."""
+    if 0 < count <= most and not torch.compiler.is_compiling():  # far faster than to compare
+        blank = index.new_zeros(count, *index.shape, dtype=torch.float32)
+        return blank.scatter_(0, (index[None] % count).long(), 1)
     if count <= most:
         return (index % max(count, 1) == _along_first(torch.arange(count, device=index.device), index)).float()
     powers = torch.tensor([2**bit for bit in range((count - 1).bit_length())], device=index.device)
@@ -234,4 +237,5 @@ def pick(values: Tensor, index: Tensor) -> Tensor:
 
 def squash(offset: Tensor) -> Tensor:
     """Offsets on (-1, 1), with most of the range spent on the near ones."""
-    return offset / (offset.abs() + 4.0)
+    offset = offset if offset.is_floating_point() else offset.float()
+    return offset / offset.abs().add_(4)

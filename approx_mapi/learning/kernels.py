@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -14,6 +14,8 @@ from approx_mapi.runtime.hardware import has_fast_bf16
 
 _CPU_BLOCK = 8192
 """Rows whose activations stay in a CPU's cache."""
+_COLUMN_BLOCK = 4096
+"""The same where they are summed, which takes a second buffer."""
 _FUSED_BF16 = has_fast_bf16(torch.device("cpu"))
 _FEW_ROWS = 512
 """Below this, setting oneDNN up costs more than it saves."""
@@ -23,6 +25,16 @@ _LEAST_ROWS, _ROW_BITS = 64, 3
 # oneDNN keeps a kernel for each shape that it has met, and its default of 1,024 of them takes 600 MB.
 for _cache in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
     os.environ.setdefault(_cache, "256")
+
+
+class Affine(NamedTuple):
+    """A linear layer that has no parameters of its own."""
+
+    weight: Tensor
+    bias: Tensor
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return nn.functional.linear(rows, self.weight, self.bias)
 
 
 @cache
@@ -44,17 +56,26 @@ def is_eager_cpu_inference(device: torch.device) -> bool:
     return device.type == "cpu" and not (torch.is_grad_enabled() or torch.compiler.is_compiling())
 
 
+def is_by_column(rows: Tensor) -> bool:
+    """Whether `rows` [..., features] are many, stored feature by feature, and can pass the layers in fp32 as they lie."""
+    if not is_eager_cpu_inference(rows.device) or torch.is_autocast_enabled("cpu"):
+        return False
+    return rows.stride(-1) > 1 and rows.shape[:-1].numel() >= _FEW_ROWS
+
+
 def in_blocks(function: Callable[[slice], Tensor], batch: int, rows_each: int, device: torch.device) -> Tensor:
     if not is_eager_cpu_inference(device):
         return function(slice(None))
-    return torch.cat([function(part) for part in slices(batch, max(1, _CPU_BLOCK // rows_each))])
+    parts = [function(part) for part in slices(batch, max(1, _CPU_BLOCK // rows_each))]
+    return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
 def fp32(layer: nn.Linear, hidden: Tensor) -> Tensor:
     """Outputs are compared with each other, which takes more digits than bf16 has."""
     is_lowered = torch.is_autocast_enabled(hidden.device.type)
     with torch.autocast(hidden.device.type, enabled=False) if is_lowered else nullcontext():
-        return _as_stored(layer, hidden.float() if is_lowered else hidden)
+        hidden = hidden.float() if is_lowered else hidden
+        return linear(layer, hidden) if is_by_column(hidden) else _as_stored(layer, hidden)
 
 
 def linear(layer: Any, rows: Tensor) -> Tensor:
@@ -79,6 +100,22 @@ def summed(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) ->
     # A CPU gains from skipping absent rows. A GPU would have to wait for their number.
     if rows.device.type != "cpu" or torch.compiler.is_compiling():
         return (encode(rows.where(present[..., None], 0)) * present[..., None]).sum(1)
+    if is_by_column(rows) and (total := _summed_by_column(encode, rows, present)).sum().isfinite():
+        return total  # or else an absent row may hold what no mask removes
+    return in_blocks(lambda part: _summed_by_row(encode, rows[part], present[part]), *present.shape, rows.device)
+
+
+def _summed_by_column(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) -> Tensor:
+    batch, weights = len(present), present.T.to(torch.float32, memory_format=torch.contiguous_format)
+    blocks = zip(*(it.split(max(1, _COLUMN_BLOCK // batch), -2) for it in (rows.transpose(0, 2), weights)), strict=True)
+    terms = ((encode(columns.flatten(1).T).T, mask.flatten()) for columns, mask in blocks)
+    total = Tensor.mul_(*next(terms))
+    for hidden, mask in terms:
+        total[:, : len(mask)].addcmul_(hidden, mask)
+    return (total if total.shape[1] == batch else total.unflatten(1, (-1, batch)).sum(1)).T
+
+
+def _summed_by_row(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) -> Tensor:
     (batch, size), is_training = present.shape, torch.is_grad_enabled()
     if (is_training or size == 1) and present.all():
         return encode(rows).sum(1)
@@ -98,6 +135,8 @@ def summed(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) ->
 def _through(layers: list[Any], rows: Tensor, relu: bool) -> Tensor:
     if rows.device.type != "cpu" or torch.compiler.is_compiling() or not layers:
         return _plainly(layers, rows, relu)
+    if is_by_column(rows):
+        return _as_stored(lambda it: _by_column(layers, it, relu), rows)
     count, bf16 = rows.shape[:-1].numel(), torch.is_autocast_enabled("cpu")
     if count < _FEW_ROWS and not bf16:
         return _plainly(layers, rows, relu)
@@ -119,6 +158,14 @@ def _as_stored(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
         return function(rows)
     order = sorted(range(rows.dim() - 1), key=rows.stride, reverse=True)
     return function(rows.permute(*order, -1)).movedim(tuple(range(len(order))), tuple(order))
+
+
+def _by_column(layers: list[Any], rows: Tensor, relu: bool) -> Tensor:
+    hidden = rows.movedim(-1, 0).flatten(1)
+    for layer in layers:
+        hidden = layer.weight @ hidden if layer.bias is None else layer.bias[:, None].addmm(layer.weight, hidden)
+        hidden = hidden.relu_() if relu else hidden
+    return hidden.unflatten(1, rows.shape[:-1]).movedim(0, -1)
 
 
 def _fused(layers: list[Any], rows: Tensor, relu: bool, dtype: torch.dtype) -> Tensor:

@@ -2,6 +2,8 @@
 
 import itertools
 from collections.abc import Sequence
+from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -10,7 +12,7 @@ from approx_mapi.config.settings import NetworkSettings
 from approx_mapi.contract.problem import Entities
 from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.inputs import rows_of
-from approx_mapi.learning.kernels import activated, fp32, in_blocks, linear, smoothly, summed
+from approx_mapi.learning.kernels import Affine, activated, fp32, in_blocks, is_by_column, linear, smoothly, summed
 
 FORBIDDEN = -1e9
 """The score of a control that is not allowed."""
@@ -22,6 +24,8 @@ _LEAST_SPREAD = 0.1
 """Of a feature's span, so that a rare flag is not blown up."""
 _SMALL_SET, _SMALL_EXPONENT, _LARGE_EXPONENT = 16, 0.5, 0.75
 """A sum is divided by a power of its set's size. The terms of a large set are more alike, and add up faster."""
+_FARTHEST_MEAN = 100
+"""In spreads of its feature. One that is farther from zero must be taken off before a product blurs the digits."""
 _LEAST_SCALE = 0.05
 """Of the costs' size, where the first policy's hardly vary."""
 
@@ -55,8 +59,23 @@ class Encoder(nn.Module):
     def standardised(self, rows: Tensor) -> Tensor:
         return (rows - self.mean).mul_(self.gain)
 
+    def folded(self, rows: Tensor) -> tuple[list[Any], Tensor]:
+        """The layers and their input. For many `rows`, it is cheaper to standardise the first weights."""
+        first, *others = layers = list[Any](self.layers)
+        if not is_by_column(rows) or (self.mean * self.gain).norm(torch.inf) > _FARTHEST_MEAN:
+            return layers, self.standardised(rows)
+        weight = first.weight * self.gain
+        return [Affine(weight, first.bias - weight @ self.mean), *others], rows
+
     def forward(self, rows: Tensor) -> Tensor:
-        return (smoothly if self.is_smooth else activated)(self.layers, self.standardised(rows))
+        return (smoothly if self.is_smooth else activated)(*self.folded(rows))
+
+    def summed(self, entities: Entities) -> Tensor:
+        """[batch, width], of those that are present."""
+        if not is_by_column(entities.rows):
+            return summed(self, *entities)
+        layers, rows = self.folded(entities.rows)
+        return summed(partial(smoothly if self.is_smooth else activated, layers), rows, entities.present)
 
 
 class Pool(nn.Module):
@@ -76,7 +95,7 @@ class Pool(nn.Module):
 
     def forward(self, entities: Entities) -> Tensor:
         """[batch, out]"""
-        return self._projected(summed(self.encoder, *entities) * self.share)
+        return self._projected(self.encoder.summed(entities) * self.share)
 
     def each(self, entities: Entities) -> Tensor:
         """The terms [batch, n, out] of that sum."""
@@ -162,9 +181,9 @@ class PolicyNetwork(nn.Module):
     def _hidden(self, inputs: PolicyInput) -> Tensor:
         if not inputs.context:
             return self.encoder(inputs.rows)
-        first, *others = self.encoder.layers
+        (first, *others), rows = self.encoder.folded(inputs.rows)
         context = sum(pool(entities) for pool, entities in zip(self.context, inputs.context, strict=True))
-        hidden = linear(first, self.encoder.standardised(inputs.rows))
+        hidden = linear(first, rows)
         return activated(others, (hidden + context[:, None].to(hidden.dtype)).relu_())  # type: ignore[index]
 
     def _message(self, hidden: Tensor, slots: Tensor, controls: Tensor) -> Tensor:
@@ -224,8 +243,8 @@ class OptionScorer(nn.Module):
         nn.init.zeros_(self.output.weight)
 
     def forward(self, hidden: Tensor, options: Tensor) -> Tensor:
-        first, second = self.encoder.layers
-        own = linear(first, self.encoder.standardised(options))
+        (first, second), rows = self.encoder.folded(options)
+        own = linear(first, rows)
         mixed = (own + linear(self.from_agent, hidden)[:, :, None].to(own.dtype)).relu_()
         return fp32(self.output, activated([second], mixed))[..., 0]
 
@@ -276,12 +295,11 @@ class ValueNetwork(nn.Module):
     def forward(self, inputs: ValueInput) -> Tensor:
         """Cost-to-go [batch]."""
         present = inputs.major[0].present
-        rows_each = max(it.present.shape[1] for it in inputs.major)
-        return in_blocks(lambda part: self._value(rows_of(inputs, part)), present.shape[0], rows_each, present.device)
+        return in_blocks(lambda part: self._value(rows_of(inputs, part)), present.shape[0], 2, present.device)
 
     def _value(self, inputs: ValueInput) -> Tensor:
         if self.encoder is not None:
-            pooled = summed(self.encoder, *inputs.major[0]) * inputs.major[0].present.shape[1] ** -0.5
+            pooled = self.encoder.summed(inputs.major[0]) * inputs.major[0].present.shape[1] ** -0.5
         else:
             parts = [pool(entities) for pool, entities in zip(self.pools, inputs.major + inputs.minor, strict=True)]
             pooled = sum(parts[1:], parts[0])

@@ -84,7 +84,7 @@ class Source(ABC, Generic[Samples]):
 
     def calibrate(self, states: State, costs: Tensor) -> None:
         """Take the scales of features and costs from the data."""
-        policy, few = self.policy, max(256, 2**16 // self.problem.team_size)
+        policy, few = self.policy, min(max(256, 2**16 // self.problem.team_size), max(1024, self.sizes.sampled // 4))
         states = take(states, torch.randperm(len(states[0]), device=self.ranks.device)[:few])
         policy.policy_network.calibrate(policy.policy_inputs(states))
         policy.value_network.calibrate(policy.value_inputs(states), costs)

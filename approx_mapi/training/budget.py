@@ -18,7 +18,7 @@ _WORTH_A_ROUND, _WORTH_AN_ITERATION = 0.7, 0.4
 """The shares of their usual times that must be left for another. Less is added to the last iteration."""
 _FIRST_SHARE, _FIRST_SECONDS = 0.02, 3.0
 """The first iteration ends by the sooner of these, so that a run soon has something to show."""
-_GROWTH = 0.4
+_GROWTH = 0.3
 """Of the time so far, for an iteration: the early ones, which gain the most, are scored and kept soon."""
 _GRACE_SECONDS = 2.0
 

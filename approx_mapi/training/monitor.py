@@ -5,6 +5,7 @@ import textwrap
 import time
 from collections.abc import Mapping
 from contextlib import closing
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
@@ -14,10 +15,17 @@ from torch.utils.tensorboard import FileWriter, summary
 from approx_mapi.config import documents
 from approx_mapi.config.files import reporting
 from approx_mapi.config.settings import Settings
+from approx_mapi.contract.problem import Problem
 from approx_mapi.learning.learner import Iteration
 from approx_mapi.learning.scoring import Score
 
 _COST_CHART = {"cost": {"iterate, its interval and the base policy": ["Multiline", ["cost/.*"]]}}
+
+
+def import_ahead(problem: Problem) -> None:
+    """What the first iteration's report would wait for, while the workers are still starting."""
+    if problem.defines("draw"):
+        import_module("approx_mapi.analysis.pictures")
 
 
 class Monitor:

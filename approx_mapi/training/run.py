@@ -39,7 +39,7 @@ from approx_mapi.storage.folder import RunFolder
 from approx_mapi.training.budget import Budget
 from approx_mapi.training.cores import one_thread, started_ranks
 from approx_mapi.training.final_evaluation import Summary, compare_with_base
-from approx_mapi.training.monitor import Monitor
+from approx_mapi.training.monitor import Monitor, import_ahead
 from approx_mapi.training.preparation import Prepared, prepare
 from approx_mapi.training.progress import Progress
 from approx_mapi.training.signals import deferred_signals
@@ -128,6 +128,7 @@ class _Run:
             problem = running_in(stack.enter_context(standard_torch()), problem)
             if self.leads:
                 stack.enter_context(self.folder.claimed(fresh))
+                import_ahead(problem)
             return self.learn(problem, ranks, fresh)
 
     def learn(self, problem: Problem, ranks: Ranks, fresh: bool) -> Summary:

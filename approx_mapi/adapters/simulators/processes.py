@@ -1,5 +1,6 @@
 """What all worker processes need: the user's objects as bytes, and a life that ends with the parent's. No torch."""
 
+import gc
 import io
 import os
 import pickle
@@ -95,11 +96,21 @@ def serve(parent: int, connection: Connection, function: str, *arguments: Any) -
     warnings.simplefilter("ignore")  # the parent meets the same
     module, _, name = function.partition(":")
     try:
-        getattr(import_module(module), name)(connection, *arguments)
+        getattr(_imported(module), name)(connection, *arguments)
     except BaseException as error:
         with suppress(OSError):
             connection.send_bytes(_portable(error))
     os._exit(0)  # the user's threads must not keep it alive
+
+
+def _imported(module: str) -> ModuleType:
+    """Collections would take a fifth of the time, and find nothing."""
+    gc.disable()
+    try:
+        return import_module(module)
+    finally:
+        gc.freeze()
+        gc.enable()
 
 
 def _portable(error: BaseException) -> bytes:
