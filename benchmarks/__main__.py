@@ -43,7 +43,7 @@ PARTS: dict[str, tuple[Any, ...]] = {
     "cores": ("cores.minutes", ("dispatch", "structure 50", "workshop")),
     "busy": ("cores.minutes", ("spiders",)),
     "ceiling": ("cores.ceiling",),
-    "race": ("cores.race",),
+    "race": ("race.race",),
 }
 ON_REQUEST: dict[str, tuple[Any, ...]] = {
     "rollout": ("targets.standard_against_multiagent",),

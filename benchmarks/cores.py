@@ -1,13 +1,12 @@
 """What a second core gives a run, also while another program wants it. For Linux, which can pin a process."""
 
-import json
 import multiprocessing
 import os
 import time
 from collections import Counter
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -15,10 +14,8 @@ import torch
 import approx_mapi
 from approx_mapi.learning.learner import Iteration
 from approx_mapi.problems import Spiders, Structure
-from benchmarks import contest
 from benchmarks.dispatch import Dispatch
-from benchmarks.figures import time_to_match
-from benchmarks.study import RECORDED, SHIPPED, Study, frozen
+from benchmarks.study import SHIPPED, Study
 from examples.workshop import Workshop
 
 _PROBLEMS: dict[str, tuple[Any, int]] = {
@@ -28,11 +25,7 @@ _PROBLEMS: dict[str, tuple[Any, int]] = {
     "workshop": (Workshop, 100),
 }
 """With the episodes behind a cost."""
-_RACE_SECONDS = {"spiders": 30, "dispatch": 25, "repair, derived": 60}
-"""After which a run of the usual minutes is stopped."""
 _BURSTS, _BURST_SECONDS = 9, 1.5
-
-Run = Callable[[Study, str], dict[str, Any]]
 
 
 def _minute(study: Study, name: str) -> dict[str, Any]:
@@ -53,24 +46,6 @@ def _minute(study: Study, name: str) -> dict[str, Any]:
     )
 
 
-def _race(study: Study, name: str) -> dict[str, Any]:
-    """When the cost fell to MAPPO's last for good, on the episodes of MAPPO's curve."""
-    entry, started, iterates = contest.ENTRIES[name], time.perf_counter(), []
-    problem, settings = contest.built(study, name, entry.minutes)
-
-    def note(iteration: Iteration) -> None:
-        iterates.append((time.perf_counter() - started, frozen(iteration.policy)))
-        if iterates[-1][0] > study.scale * _RACE_SECONDS[name]:
-            raise TimeoutError
-
-    with suppress(TimeoutError):
-        given = settings.model_dump(exclude={"problem"})
-        approx_mapi.train(problem, study.new_folder("race"), on_iteration=note, quiet=True, **given)
-    curve = [(seconds, 0, study.cost(problem, it, entry.episodes // 10)["cost"]) for seconds, it in iterates]
-    goal = json.loads(RECORDED.read_text())[f"mappo/{name}"]["curve"][-1][2]
-    return {"goal": goal, "seconds": time_to_match(curve, goal), "curve": curve}
-
-
 def _pin(cores: set[int]) -> None:
     os.sched_setaffinity(0, cores)
     torch.set_num_threads(len(cores))
@@ -83,8 +58,8 @@ def _spin(core: int, delay: float) -> None:
         pass
 
 
-def _apart(run: Run, study: Study, name: str, count: int, busy_from: float | None = None) -> dict[str, Any]:
-    """A run in a process of its own, on `count` cores. Another program spins on the last from `busy_from` seconds."""
+def _apart(study: Study, name: str, count: int, busy_from: float | None = None) -> dict[str, Any]:
+    """A minute in a new process, on `count` cores. Another program spins on the last from `busy_from` seconds."""
     cores = set(sorted(os.sched_getaffinity(0))[:count])
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pool.submit(_pin, cores).result()
@@ -92,13 +67,13 @@ def _apart(run: Run, study: Study, name: str, count: int, busy_from: float | Non
         if busy_from is not None:
             spinner.start()
         try:
-            return pool.submit(run, study, name).result()
+            return pool.submit(_minute, study, name).result()
         finally:
             if spinner.is_alive():
                 spinner.kill()
 
 
-def _medians(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
+def medians(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
     return {key: _median([it.get(key) for it in runs]) for key in runs[0] if key != "curve"} | {"runs": runs}
 
 
@@ -113,9 +88,9 @@ def minutes(study: Study, names: Sequence[str]) -> None:
         conditions: dict[str, tuple[Any, ...]] = {"1": (1,), "2": (2,)}
         if name == "spiders":
             conditions |= {f"busy from {delay}": (2, delay * study.scale) for delay in (0, 10)}
-        rows = [[_apart(_minute, seeded, name, *it) for it in conditions.values()] for seeded in study.seeds()]
+        rows = [[_apart(seeded, name, *it) for it in conditions.values()] for seeded in study.seeds()]
         for condition, runs in zip(conditions, zip(*rows, strict=True), strict=True):
-            study.record(f"cores/{name}/{condition}", _medians(runs))
+            study.record(f"cores/{name}/{condition}", medians(runs))
 
 
 def _episodes_a_second() -> float:
@@ -138,8 +113,3 @@ def ceiling(study: Study) -> None:
 
         ratios = [rate(2) / rate(1) for _ in range(_BURSTS + 1)][1:]
     study.record("cores/ceiling", {"ratio": _median(ratios), "runs": ratios})
-
-
-def race(study: Study) -> None:
-    for name in _RACE_SECONDS:
-        study.record(f"cores/{name}/race", _medians([_apart(_race, it, name, 2) for it in study.seeds()]))

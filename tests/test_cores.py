@@ -1,5 +1,6 @@
 """A run on several cores: workers share it, repeat it, and never train on another problem than the user's."""
 
+import gc
 import math
 import os
 import threading
@@ -16,7 +17,8 @@ from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.speed import SpeedFollower
 from approx_mapi.problems import Spiders
 from approx_mapi.runtime.hardware import container_bytes
-from approx_mapi.training import cores
+from approx_mapi.runtime.memory import young_garbage_only
+from approx_mapi.training import cores, run
 from approx_mapi.training.budget import Budget
 from tests.support import same_weights
 
@@ -193,8 +195,33 @@ def test_the_iterations_of_a_timed_run_start_short_and_grow(monkeypatch):
         return sum(now.append(now.pop() + 1) is None for _ in budget.annealing(10, is_first))
 
     timed = Budget(Settings(minutes=10))
-    assert [rounds(timed, number == 0) for number in range(7)] == [4, 4, 4, 5, 7, 10, 10]
+    assert [rounds(timed, number == 0) for number in range(8)] == [4, 4, 4, 4, 5, 7, 9, 10]
     assert rounds(Budget(Settings(iterations=2)), True) == 10
+
+
+def test_rounds_that_are_decided_ahead_have_the_same_rates_and_end(monkeypatch):
+    now = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+
+    def rates(ahead):
+        now[0], iterations = 0.0, []
+        budget, ranks = Budget(Settings(minutes=1)), Ranks(Settings(device="cpu"))
+        while not budget.is_spent:
+            is_early = ahead and bool(iterations)
+            shares = run._leaders(ranks, budget.annealing(10, not iterations, is_early), is_early)
+            iterations.append([now.append(now.pop() + 1) or share for share in shares])
+        return iterations
+
+    assert rates(ahead=True) == rates(ahead=False) and now[0] == 56
+
+
+def test_a_run_leaves_the_garbage_collector_as_it_was():
+    with young_garbage_only():
+        frozen = gc.get_freeze_count()
+        with young_garbage_only():
+            pass
+        assert frozen > 0 and gc.get_freeze_count() > 0
+    assert gc.get_freeze_count() == 0
 
 
 @pytest.mark.parametrize(

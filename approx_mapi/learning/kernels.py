@@ -57,7 +57,7 @@ def is_eager_cpu_inference(device: torch.device) -> bool:
 
 
 def is_by_column(rows: Tensor) -> bool:
-    """Whether `rows` [..., features] are many, stored feature by feature, and can pass the layers in fp32 as they lie."""
+    """Whether `rows` [..., features] are many, stored by feature, and can pass the layers in fp32 as they lie."""
     if not is_eager_cpu_inference(rows.device) or torch.is_autocast_enabled("cpu"):
         return False
     return rows.stride(-1) > 1 and rows.shape[:-1].numel() >= _FEW_ROWS
@@ -102,7 +102,8 @@ def summed(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) ->
         return (encode(rows.where(present[..., None], 0)) * present[..., None]).sum(1)
     if is_by_column(rows) and (total := _summed_by_column(encode, rows, present)).sum().isfinite():
         return total  # or else an absent row may hold what no mask removes
-    return in_blocks(lambda part: _summed_by_row(encode, rows[part], present[part]), *present.shape, rows.device)
+    batch, size = present.shape
+    return in_blocks(lambda part: _summed_by_row(encode, rows[part], present[part]), batch, size, rows.device)
 
 
 def _summed_by_column(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) -> Tensor:
@@ -173,7 +174,7 @@ def _fused(layers: list[Any], rows: Tensor, relu: bool, dtype: torch.dtype) -> T
     assert fused is not None
     hidden = _padded(rows, _rounded(count), dtype)
     for layer in layers:
-        weight, bias = (it if it is None else it.to(dtype) for it in (layer.weight, layer.bias))
+        weight, bias = layer.weight.to(dtype), None if layer.bias is None else layer.bias.to(dtype)
         if hidden.is_contiguous():
             hidden = fused(hidden, weight, bias, "relu" if relu else "none", [], "")
         else:
