@@ -197,6 +197,9 @@ def test_the_iterations_of_a_timed_run_start_short_and_grow(monkeypatch):
     timed = Budget(Settings(minutes=10))
     assert [rounds(timed, number == 0) for number in range(8)] == [4, 4, 4, 4, 5, 7, 9, 10]
     assert rounds(Budget(Settings(iterations=2)), True) == 10
+    slowly_scored = Budget(Settings(minutes=10))
+    slowly_scored.scoring_seconds = 1.1
+    assert rounds(slowly_scored, False) == 7
 
 
 def test_rounds_that_are_decided_ahead_have_the_same_rates_and_end(monkeypatch):

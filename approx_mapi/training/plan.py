@@ -17,7 +17,9 @@ LEAST_STATES, LEAST_BATCH = 16, 32
 """For each process: in a round, and in a gradient step of the value network."""
 _LARGEST_BATCH = 100_000
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 8, 20
-_SCORING_SHARE = 0.05
+_SCORING_SHARE, _MOST_SCORED = 0.05, 1024
+_NEARLY_FREE = 0.2
+"""Scoring episodes may always add this share to what their stages cost however few they are."""
 EXPLORATION, TEMPERATURE = 0.2, 0.15
 WEIGHT_DECAY = 0.3
 """Muon's steps do not shrink with the gradient, so without it a network learns the noise of scarce data.
@@ -67,8 +69,9 @@ class Plan(ABC):
         episode = min(self.stages, longest) * each_stage / self.processes
         iterations = within(seconds / (overhead + 16 * episode), _FEWEST_ITERATIONS, _MOST_ITERATIONS)
         least = min(max(int(2 * seconds / iterations / episode), 2), 16)
+        least = max(least, min(int(_NEARLY_FREE * overhead / episode), _MOST_SCORED))
         least = _FEWEST_LONG_RUNS if self.memory > SHORTEST and not self.timings.is_slow else least
-        return iterations, within((seconds / iterations - overhead) / episode, least, 1024)
+        return iterations, within((seconds / iterations - overhead) / episode, least, _MOST_SCORED)
 
     def batch(self, size: float, least: int, most: int) -> int:
         """The states of a gradient step, with limits that hold for each process."""
