@@ -66,7 +66,7 @@ def is_by_column(rows: Tensor) -> bool:
 def in_blocks(function: Callable[[slice], Tensor], batch: int, rows_each: int, device: torch.device) -> Tensor:
     if not is_eager_cpu_inference(device):
         return function(slice(None))
-    parts = [function(part) for part in slices(batch, max(1, _CPU_BLOCK // rows_each))]
+    parts = [function(part) for part in slices(batch, max(1, _CPU_BLOCK // max(rows_each, 1)))]
     return parts[0] if len(parts) == 1 else torch.cat(parts)
 
 
@@ -101,7 +101,7 @@ def summed(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) ->
     if rows.device.type != "cpu" or torch.compiler.is_compiling():
         return (encode(rows.where(present[..., None], 0)) * present[..., None]).sum(1)
     if is_by_column(rows) and (total := _summed_by_column(encode, rows, present)).sum().isfinite():
-        return total  # or else an absent row may hold what no mask removes
+        return total  # a NaN may come from an absent row, which only picking leaves out
     batch, size = present.shape
     return in_blocks(lambda part: _summed_by_row(encode, rows[part], present[part]), batch, size, rows.device)
 

@@ -294,8 +294,8 @@ class ValueNetwork(nn.Module):
 
     def forward(self, inputs: ValueInput) -> Tensor:
         """Cost-to-go [batch]."""
-        present = inputs.major[0].present
-        return in_blocks(lambda part: self._value(rows_of(inputs, part)), present.shape[0], 2, present.device)
+        present, rows_each = inputs.major[0].present, 2  # pooled and hidden; the sets have blocks of their own
+        return in_blocks(lambda part: self._value(rows_of(inputs, part)), present.shape[0], rows_each, present.device)
 
     def _value(self, inputs: ValueInput) -> Tensor:
         if self.encoder is not None:
