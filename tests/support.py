@@ -7,6 +7,10 @@ import torch
 from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from approx_mapi import Simulator, exact
+from approx_mapi.config.settings import Settings
+from approx_mapi.features.probing import probe
+from approx_mapi.features.schema import infer_schema
+from approx_mapi.learning.policy import NetworkPolicy
 
 ROOT = Path(__file__).parent.parent
 DATA = ROOT / "tests" / "data"
@@ -76,3 +80,10 @@ def slow_but(cases, *quick):
     """The `cases` of a test, of which `make test` runs only the `quick` ones."""
     assert set(quick) <= set(cases)
     return [it if it in quick else pytest.param(it, marks=pytest.mark.slow) for it in cases]
+
+
+def untrained(problem):
+    sample = probe(problem)
+    policy = NetworkPolicy(problem, Settings(), infer_schema(problem, sample))
+    torch.nn.init.normal_(policy.value_network.output.weight)
+    return policy, sample

@@ -10,10 +10,10 @@ from approx_mapi.learning import kernels, networks
 from approx_mapi.learning.inputs import rows_of
 
 
-def value_network_and_inputs(batch, entities, batch_last=False):
+def value_network_and_inputs(batch, entities, batch_last=False, share=0.7):
     torch.manual_seed(batch)
     rows = torch.randn(7, entities, batch).transpose(0, 2) if batch_last else torch.randn(batch, entities, 7)
-    inputs = ValueInput((Entities(rows, torch.rand(batch, entities) < 0.7),))
+    inputs = ValueInput((Entities(rows, torch.rand(batch, entities) < share),))
     network = networks.ValueNetwork(inputs, NetworkSettings())
     torch.nn.init.normal_(network.output.weight)
     return network, inputs
@@ -21,11 +21,21 @@ def value_network_and_inputs(batch, entities, batch_last=False):
 
 @pytest.mark.parametrize("batch_last", [False, True])
 @pytest.mark.parametrize(("batch", "entities"), [(1, 3), (5, 1), (777, 1), (1024, 2), (3001, 5), (300, 31), (9000, 2)])
-def test_inference_gives_the_values_that_training_sees(batch, entities, batch_last):
-    network, inputs = value_network_and_inputs(batch, entities, batch_last)
+@pytest.mark.parametrize("share", [0, 0.2, 0.7])
+def test_inference_gives_the_values_that_training_sees(batch, entities, batch_last, share):
+    network, inputs = value_network_and_inputs(batch, entities, batch_last, share)
     expected = network(inputs).detach()
     with torch.no_grad():
         torch.testing.assert_close(network(inputs), expected, atol=1e-4, rtol=1e-4)
+
+
+@torch.no_grad()
+def test_of_a_set_that_is_mostly_empty_only_the_present_rows_are_encoded():
+    rows, present = value_network_and_inputs(1000, 10, batch_last=True, share=0.2)[1].major[0]
+    counts = []
+    total = kernels.summed(lambda it: counts.append(it.shape[:-1].numel()) or it.square(), rows, present)
+    torch.testing.assert_close(total, (rows.square() * present[..., None]).sum(1))
+    assert sum(counts) == present.sum()
 
 
 @pytest.mark.parametrize("mean", [0, 20, 1e6])

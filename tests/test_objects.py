@@ -17,12 +17,13 @@ from scipy import stats
 import approx_mapi
 from approx_mapi import Batched, MapiError, Rollout, Simulator, Things
 from approx_mapi.adapters.conversion import as_problem
+from approx_mapi.adapters.simulators import dispatch
 from approx_mapi.contract.states import concatenate, select, take
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.rollout.sweep import sweep
 from approx_mapi.runtime import clock, generators, noise
 from examples.workshop import Bicycle, Fault, Mechanic, Shop, Workshop
-from tests.support import simulator
+from tests.support import simulator, untrained
 
 
 def cost_of(given, episodes=200):
@@ -231,6 +232,17 @@ def test_a_sweep_calls_only_what_it_needs_and_replays_what_it_dropped():
     assert str(problem._leaves(replayed)) == str(problem._leaves(successors[-1]))
 
 
+@pytest.mark.parametrize(("timings", "is_pickled"), [((1, 1e-5, 1, 1), False), ((1, 1), True)])
+def test_successors_are_pickled_ahead_only_if_the_step_is_always_slow(timings, is_pickled, monkeypatch):
+    timed, problem = dispatch._timed, Batched(Workshop())
+    problem.simulator.workers = 1
+    state = take(problem.initial(5), torch.arange(5).repeat_interleave(4))
+    for seconds in timings:
+        monkeypatch.setattr(dispatch, "_timed", lambda *job, seconds=seconds: (timed(*job)[0], seconds))
+        following = stepped(problem, state)[0]
+    assert ("states" in following.values.known) == is_pickled
+
+
 def test_a_step_that_draws_nothing_is_made_once_for_all_samples():
     calls = []
     problem = Batched(simulator(dict, lambda state, controls, rng: (state, calls.append(0) or controls[0])))
@@ -337,3 +349,17 @@ def test_a_deadline_stops_a_slow_simulator():
     with pytest.raises(clock.OutOfTime), clock.deadline(0.2):
         stepped(problem, state)
     assert time.perf_counter() - began < 3
+
+
+@pytest.mark.parametrize("horizon", [None, 20])
+def test_objects_that_look_alike_are_valued_once(horizon, monkeypatch):
+    shop = Workshop()
+    shop.horizon = horizon
+    policy = untrained(problem := Batched(shop))[0]
+    starts = problem.initial(400)
+    state = stepped(problem, starts)[0]
+    state = concatenate([starts, state, state._replace(stage=state.stage + 5)])
+    expected, asked, values_of_each = policy.values_of_each(state), [], policy.values_of_each
+    monkeypatch.setattr(policy, "values_of_each", lambda it: asked.append(len(it.stage)) or values_of_each(it))
+    torch.testing.assert_close(policy.relative_cost(state), expected, atol=1e-4, rtol=1e-4)
+    assert expected.std() > 0.01 and asked[0] < 600

@@ -20,7 +20,7 @@ from approx_mapi.training.plan import Lengths
 from approx_mapi.training.sizing import sized
 from approx_mapi.training.timings import nominal_timings
 from examples.drones import Drones
-from tests.support import SMALL_BUDGET, same_weights
+from tests.support import SMALL_BUDGET, same_weights, untrained
 
 HOUSES, CALL_OUT = 12, 4.0
 
@@ -45,13 +45,6 @@ class Round(Problem):
 
     def things(self, state):
         return {"houses": Things(agents=True, gain=state.gains)}
-
-
-def untrained(problem):
-    sample = probe(problem)
-    policy = NetworkPolicy(problem, Settings(), infer_schema(problem, sample))
-    torch.nn.init.normal_(policy.value_network.output.weight)
-    return policy, sample
 
 
 @pytest.mark.parametrize("problem", [Structure(6, 5), Structure(20, 18, campaign=True), Round()])

@@ -84,6 +84,15 @@ def test_a_class_first_met_in_a_worker_comes_back():
     assert problem.step(state, controls, torch.rand(12, 2))[1].tolist() == [3] * 12
 
 
+@pytest.mark.parametrize("seconds", [0, 1e-6, 1e-3, 5])
+@pytest.mark.parametrize(("count", "workers"), [(2, 2), (7, 3), (5000, 2), (5000, 16)])
+def test_pieces_hold_each_row_once_and_shrink(count, seconds, workers):
+    pieces = [range(count)[it] for it in dispatch._pieces(count, seconds, workers)]
+    sizes = [len(it) for it in pieces]
+    assert [row for it in pieces for row in it] == list(range(count)) and len(pieces) >= workers
+    assert sizes == sorted(sizes, reverse=True) and (sizes[0] - 1) * seconds <= dispatch._PIECE_SECONDS
+
+
 def test_cheap_work_stays_here(monkeypatch):
     monkeypatch.setattr(dispatch, "_TRIP_SECONDS", 0.1)
     parent = os.getpid()

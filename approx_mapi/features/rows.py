@@ -83,6 +83,13 @@ class Features:
             features = Entities(rows, rows.new_ones(rows.shape[:2], dtype=torch.bool))
         return ValueInput((Entities(self._timed(state, features.rows), features.present),))
 
+    def read_for_value(self, state: State) -> State:
+        """Fields that settle `for_value`. Objects, which cannot be compared, give way to their leaves if those do."""
+        tensors = [it for it in state if isinstance(it, Tensor)]
+        if len(tensors) == len(state) or self.own_value or self.schema is None or self.schema.guesses is None:
+            return state
+        return (*tensors, *(it for it in self.problem._leaves(state).values() if it.numel()))
+
     def scaled(self, controls: Tensor) -> Tensor:
         """Controls [batch, agents] as the policy network has them: real ones run from -1 to 1."""
         if self.problem.control_ranges is None:

@@ -1,5 +1,6 @@
 """Faster ways to the numbers of the networks' layers, on a CPU."""
 
+import math
 import os
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
@@ -16,6 +17,8 @@ _CPU_BLOCK = 8192
 """Rows whose activations stay in a CPU's cache."""
 _COLUMN_BLOCK = 4096
 """The same where they are summed, which takes a second buffer."""
+_WORTH_PICKING = 0.55
+"""Rows that are stored by feature are dear to pick. Where more than this share is present, all are encoded."""
 _FUSED_BF16 = has_fast_bf16(torch.device("cpu"))
 _FEW_ROWS = 512
 """Below this, setting oneDNN up costs more than it saves."""
@@ -100,10 +103,12 @@ def summed(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) ->
     # A CPU gains from skipping absent rows. A GPU would have to wait for their number.
     if rows.device.type != "cpu" or torch.compiler.is_compiling():
         return (encode(rows.where(present[..., None], 0)) * present[..., None]).sum(1)
-    if is_by_column(rows) and (total := _summed_by_column(encode, rows, present)).sum().isfinite():
-        return total  # a NaN may come from an absent row, which only picking leaves out
-    batch, size = present.shape
-    return in_blocks(lambda part: _summed_by_row(encode, rows[part], present[part]), batch, size, rows.device)
+    (batch, size), share = present.shape, int(present.count_nonzero()) / max(present.numel(), 1)
+    picks = share <= _WORTH_PICKING or rows.stride(2) == 1 or torch.is_grad_enabled()
+    if not picks and is_by_column(rows) and (total := _summed_by_column(encode, rows, present)).sum().isfinite():
+        return total  # a NaN may come from an absent row, which only a sum by row leaves out
+    encoded = math.ceil(share * size) if picks else size
+    return in_blocks(lambda part: _summed_by_row(encode, rows[part], present[part], picks), batch, encoded, rows.device)
 
 
 def _summed_by_column(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) -> Tensor:
@@ -116,16 +121,17 @@ def _summed_by_column(encode: Callable[[Tensor], Tensor], rows: Tensor, present:
     return (total if total.shape[1] == batch else total.unflatten(1, (-1, batch)).sum(1)).T
 
 
-def _summed_by_row(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) -> Tensor:
+def _summed_by_row(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor, picks: bool) -> Tensor:
     (batch, size), is_training = present.shape, torch.is_grad_enabled()
     if (is_training or size == 1) and present.all():
         return encode(rows).sum(1)
     places = present.flatten().nonzero()[:, 0]
-    if rows.stride(2) != 1 and not is_training:  # picking rows that are stored apart costs more than encoding them all
+    if not picks:
         hidden = encode(rows.transpose(0, 1)).flatten(0, 1)
         places = torch.arange(size * batch, device="cpu").view(size, batch).T.flatten().index_select(0, places)
     else:
-        hidden = encode(rows.flatten(0, 1).index_select(0, places))
+        picked = rows.flatten(0, 1).index_select(0, places) if rows.is_contiguous() else rows[present]
+        hidden = encode(picked)
         if is_training:
             return hidden.new_zeros(batch, hidden.shape[1]).index_add(0, places // size, hidden)
         places = torch.arange(len(hidden), device="cpu")

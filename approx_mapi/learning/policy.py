@@ -178,7 +178,7 @@ class NetworkPolicy:
 
     @torch.no_grad()
     def relative_cost(self, state: State) -> Tensor:
-        return once_each(self.values_of_each, state)
+        return once_each(self.values_of_each, state, self.features.read_for_value)
 
     cost_above_rent = relative_cost  # earlier releases offered this name
 

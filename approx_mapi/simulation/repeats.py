@@ -57,11 +57,13 @@ def distinct(state: State) -> tuple[Tensor, Tensor]:
     return is_kept.nonzero()[:, 0], (is_kept.cumsum(0) - 1)[stand_ins]
 
 
-def once_each(function: Callable[[State], Tensor], state: State) -> Tensor:
-    """`function(state)`, for one that draws nothing."""
-    if not can_be_hashed(state) or batch_size(state) < _FEWEST_STATES:
+def once_each(
+    function: Callable[[State], Tensor], state: State, read: Callable[[State], State] = lambda it: it
+) -> Tensor:
+    """`function(state)`, for one that draws nothing, and depends only on the fields that `read` gives."""
+    if batch_size(state) < _FEWEST_STATES or not can_be_hashed(fields := read(state)):
         return function(state)
-    rows, places = distinct(state)
+    rows, places = distinct(fields)
     return function(take(state, rows))[places] if len(rows) < _WORTH_IT * len(places) else function(state)
 
 

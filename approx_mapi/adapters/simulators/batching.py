@@ -1,5 +1,6 @@
 """Batches a simulator's calls, and skips repeats of deterministic steps."""
 
+import math
 from collections import defaultdict
 from functools import cached_property
 from typing import Any
@@ -33,6 +34,7 @@ class Batcher:
         self.asked: dict[str, set[str]] = {}
         """What was wanted of the latest starts, of the latest successors, and of those in a sweep."""
         self.doubts, self.repeats = _DOUBTED_STEPS, True
+        self._quickest = math.inf
         self.counters: dict[Any, Any] = {}
         self._leaves: dict[str, dict[str, Leaf]] = {}
 
@@ -95,15 +97,18 @@ class Batcher:
         ahead = frozenset(self.asked.get(use, {"states"})) | ({"numbers"} if is_numbers else set())
         if method == "adopt":  # what is asked of these has to know that they are from outside
             ahead &= {"numbers"}
-        if (
-            not (swept and self.repeats)
-            or self.dispatcher.seconds.get((method, ahead), _SLOW_SECONDS / 2) > _SLOW_SECONDS
-        ):
+        if not (swept and self.repeats) or self._is_slow():
             ahead |= {"states"}
         answers, self.asked[use] = self.run(method, rows, ahead), set()
         known = {name: it for name, it in answers.items() if name != "cost"}
         known |= {"outside": np.ones(len(rows["done"]), bool)} if method == "adopt" else {}
         return Objects(known, self, self.asked[use], None if "states" in known else rows, self._replay), answers
+
+    def _is_slow(self) -> bool:
+        """By the quickest steps so far: a pause of the machine must not pass for their cost."""
+        latest = [seconds for kind, seconds in self.dispatcher.seconds.items() if kind and kind[0] == "step"]
+        self._quickest = min([self._quickest, *latest])
+        return _SLOW_SECONDS < self._quickest < math.inf
 
     def _replay(self, origin: Rows) -> np.ndarray:
         return self.run("step", origin, frozenset({"states"}))["states"] if len(origin["done"]) else origin["states"]

@@ -28,6 +28,7 @@ _START_SECONDS = 1.0
 _TRIP_SECONDS = 0.002
 _PIECE_SECONDS = 0.2
 """The longest that a worker goes on with work that was called off."""
+_SHORTEST_PIECE = 4 * _TRIP_SECONDS
 _IDLE_SECONDS = 300
 _PROVED_ROWS = 4
 
@@ -126,14 +127,14 @@ class Dispatcher:
         self._packing = min(took, self._packing or took) if self._digest else 0.0  # the first time is slow
         digest, count, kind = blake2b(parcel).digest(), len(rows["seeds"]), (job.method, job.ahead)
         known, self._digest, seconds = digest == self._digest, digest, self.seconds[kind]
-        pieces = min(count, workers * math.ceil(count * seconds / workers / _PIECE_SECONDS))
-        waiting = [(index, not known) for index in reversed(range(pieces))]
+        pieces = list(_pieces(count, seconds, workers))
+        waiting = [(index, not known) for index in reversed(range(len(pieces)))]
         running: dict[Future[Any], int] = {}
         results, pool = {}, _pool(workers)
         while waiting or running:
             while waiting and len(running) < workers + 1:
                 index, with_parcel = waiting.pop()
-                piece = taken(rows, slice(count * index // pieces, count * (index + 1) // pieces))
+                piece = taken(rows, pieces[index])
                 running[pool.submit(_work, digest, with_parcel and (sys.path, parcel), job, piece, seconds)] = index
             for future in wait(running, timeout=0.1, return_when=FIRST_COMPLETED).done:
                 index = running.pop(future)
@@ -142,8 +143,17 @@ class Dispatcher:
                 else:
                     results[index] = future.result()
             clock.tick()
-        self.seconds[kind] = sum(seconds for _, seconds in results.values()) / pieces
-        return joined([results[index][0] for index in range(pieces)])
+        self.seconds[kind] = sum(results[k][1] * (it.stop - it.start) for k, it in enumerate(pieces)) / count
+        return joined([results[index][0] for index in range(len(pieces))])
+
+
+def _pieces(count: int, seconds: float, workers: int) -> Iterator[slice]:
+    """Of `count` rows that take `seconds` each. They shrink, so that all workers end together (guided scheduling)."""
+    start, each = 0, seconds + 1e-9
+    least = min(_SHORTEST_PIECE / each, count / workers)
+    while start < count:
+        size = math.ceil(max(min((count - start) / (2 * workers), _PIECE_SECONDS / each), least))
+        yield slice(start, start := min(start + size, count))
 
 
 def _timed(caller: Caller, job: Job, rows: Rows, expected: float) -> tuple[Rows, float]:
