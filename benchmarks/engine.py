@@ -113,7 +113,7 @@ def step_rates(study: Study, simulator: approx_mapi.Simulator | None = None) -> 
         return estimator.draws * sweep(estimator.at(state), controls, problem.allowed(state)).computed
 
     work = {"bare": bare, "one_worker": lambda: swept(1), "two_workers": lambda: swept(2)}
-    measured = [{name: _rate(it) for name, it in work.items()} for _ in range(6)]
+    measured = [{name: _rate(it) for name, it in work.items()} for _ in range(2 * _ROUNDS)]
     torch.set_num_threads(threads)
     rounds = [(*it.values(), it["one_worker"] / it["bare"], it["two_workers"] / it["one_worker"]) for it in measured]
     study.record("rates", _medians((*work, "one_worker_to_bare", "two_workers_to_one"), rounds))

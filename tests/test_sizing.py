@@ -4,6 +4,7 @@ import json
 import runpy
 import shutil
 import time
+from types import SimpleNamespace
 from typing import NamedTuple
 
 import pytest
@@ -14,6 +15,7 @@ from approx_mapi import Dataset, Problem, Simulator
 from approx_mapi.config.sources import read_settings
 from approx_mapi.learning.scoring import ScoredEpisodes
 from approx_mapi.problems import Foraging
+from approx_mapi.training import timings
 from examples.linear_quadratic import Rooms, riccati_cost
 from examples.lost_sales import LostSales
 from examples.maintenance import Maintenance
@@ -203,3 +205,15 @@ def test_format_1_runs_of_users_problems_act_as_before_and_resume(name, tmp_path
         warm_start=folder / "best.ckpt",
         **QUICK | {"network.width": None, "network.value_width": None},
     )["beats_base"]
+
+
+@pytest.mark.parametrize("paused_call", range(6))
+def test_a_pause_of_the_machine_does_not_pass_for_the_cost_of_a_state(paused_call, monkeypatch):
+    calls = []
+
+    def work(rows):
+        calls.append(1e-3 + 1e-5 * len(rows) + 0.1 * (len(calls) == paused_call))
+        return rows
+
+    monkeypatch.setattr(timings, "time", SimpleNamespace(perf_counter=lambda: sum(calls)))
+    assert timings._timed(work, SimpleNamespace(controls=torch.zeros(9))) == pytest.approx((1e-3, 1e-5), rel=0.05)

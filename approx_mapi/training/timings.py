@@ -62,13 +62,14 @@ def _timed(work: Callable[[Tensor], Tensor], sample: Probe) -> tuple[float, floa
     """The seconds of a call, and of each state in it. Batches grow until one takes long enough to tell."""
     count, call, each = 2, math.inf, math.inf
     while True:
+        seconds = math.inf  # the quicker of two, since a pause that passed for work would end the growth too soon
         for _ in range(2):
             started = time.perf_counter()
             work(torch.randint(len(sample.controls), (count,), device=sample.controls.device)).cpu()
-            seconds = time.perf_counter() - started
-            call, each = min(call, seconds), min(each, seconds / count)
+            seconds = min(seconds, time.perf_counter() - started)
             if seconds > _TOO_LONG:
                 break
+        call, each = min(call, seconds), min(each, seconds / count)
         if seconds > min(max(_LONG_ENOUGH, 8 * call), _TOO_LONG) or count >= 4096:
             return max(call - 2 * each, 0), each
         count *= 8 if seconds < _LONG_ENOUGH / 3 else 3
