@@ -87,9 +87,9 @@ def test_a_late_iterate_is_an_average_of_the_rounds_weights_and_resumes_so(tmp_p
 
     monkeypatch.setattr(Learner, "_fit_policy", recorded)
     approx_mapi.train("spiders", tmp_path / "straight", iterations=3, rounds=14, quiet=True, **TINY)
-    mean = fitted[24]
-    for count, weights in enumerate(fitted[25:], 9):
-        mean = mean + 8 / count * (weights - mean)
+    mean = fitted[12]
+    for count, weights in enumerate(fitted[13:], 3):
+        mean = mean + (weights - mean) / min(count / 2, 6)
     stored = approx_mapi.load(tmp_path / "straight" / "last.ckpt").policy_network.output.bias
     assert torch.allclose(stored, mean, atol=1e-6) and not torch.allclose(stored, fitted[-1], atol=1e-5)
     approx_mapi.train("spiders", tmp_path / "stopped", iterations=2, rounds=14, quiet=True, **TINY)

@@ -42,8 +42,10 @@ _AVERAGED_PARTS = 8
 
 After 30 s, dispatch cost 58.3 with it and 59.3 without.
 """
-_EARLY_PARTS, _EARLY_WINDOW = 4, 6
-"""Early rounds are small and noisy, so there it is a quarter of them, up to so many."""
+_FIRST_ROUNDS = 10
+"""These gain so much each that an average would only lag."""
+_EARLY_PARTS, _EARLY_WINDOW = 2, 6
+"""The next ones are small and noisy, so there it is half of them, up to so many."""
 _STEADY_ROUNDS = 50
 """After so many, the learning rate falls as one over the root of their number."""
 _LAST_SPREAD, _SPREAD_TO_ANNEAL = 0.03, 0.07
@@ -120,7 +122,8 @@ class Learner:
                 samples = self.source.evaluate(samples, now, rate)
             own = as_vector(self.policy_fitter.parameters)
             self.policy_fitter.synchronise()
-            window = max(now.earlier / _AVERAGED_PARTS, min(now.earlier / _EARLY_PARTS, _EARLY_WINDOW), 1)
+            counted = now.earlier - _FIRST_ROUNDS
+            window = max(counted / _AVERAGED_PARTS, min(counted / _EARLY_PARTS, _EARLY_WINDOW), 1)
             averaged.lerp_(as_vector(self.policy_fitter.parameters), 1 / window)
         latest = self._exchanged(averaged)
         self.source.fitter.synchronise()

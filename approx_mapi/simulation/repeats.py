@@ -61,7 +61,8 @@ def once_each(
     function: Callable[[State], Tensor], state: State, read: Callable[[State], State] = lambda it: it
 ) -> Tensor:
     """`function(state)`, for one that draws nothing, and depends only on the fields that `read` gives."""
-    if batch_size(state) < _FEWEST_STATES or not can_be_hashed(fields := read(state)):
+    # An export must not see the batch's size compared: it would hold only for sizes on that side.
+    if torch.compiler.is_compiling() or batch_size(state) < _FEWEST_STATES or not can_be_hashed(fields := read(state)):
         return function(state)
     rows, places = distinct(fields)
     return function(take(state, rows))[places] if len(rows) < _WORTH_IT * len(places) else function(state)
