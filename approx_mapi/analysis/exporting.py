@@ -17,6 +17,7 @@ from approx_mapi.config.files import write_atomically
 from approx_mapi.errors import MapiError, blaming, unknown
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime import noise
+from approx_mapi.runtime.hardware import CPU
 from approx_mapi.simulation.episodes import start_states
 
 
@@ -55,6 +56,7 @@ def export(policy: NetworkPolicy, path: str | Path) -> dict[str, str]:
     path = Path(path)
     if path.suffix not in (".pt2", ".onnx"):
         raise unknown("export format", path.suffix, [".pt2", ".onnx"])
+    policy = policy._on(CPU)  # the program must run on a machine without a GPU
     function = _function(policy)
     fields = tuple(function.examples.values())
     shapes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in fields),)

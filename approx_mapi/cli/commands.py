@@ -22,8 +22,8 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.rollout.explanation import explain_state
 from approx_mapi.rollout.online import Rollout
 from approx_mapi.runtime import noise
-from approx_mapi.runtime.hardware import resolve_device
 from approx_mapi.simulation.compiling import compiled
+from approx_mapi.simulation.placement import device_for
 from approx_mapi.storage import catalog
 from approx_mapi.storage.checkpoint import open_policy
 
@@ -167,7 +167,7 @@ def _open_policies(
     is_named = arguments.source in presets() or (is_environment_id(arguments.source) and not path.exists())
     if is_named or path.suffix.lower() in CONFIG_SUFFIXES or not (path.suffix or path.exists()):
         problem, settings = open_problem(_settings(arguments, overrides))
-        problem = problem.to(resolve_device(settings.device))
+        problem = problem.to(device_for(problem, settings.device))
     else:
         network = open_policy(_checkpoint_in(path), overrides, None, arguments.trust)
         problem, settings = network.problem, network.settings

@@ -199,7 +199,9 @@ class Settings(Section):
     devices: Integer = setting(1, "copies of the program, as for GPUs; torchrun and SLURM set their own", ge=1, le=256)
     precision: Literal["auto", "fp32", "bf16"] = setting("auto", "auto takes bf16 where the hardware has it")
     compile: bool = setting(False, "run the problem through torch.compile")
-    memory_mb: Integer = setting(256, "working memory that sets the size of a chunk", ge=1, le=1_000_000)
+    memory_mb: Annotated[Integer, Field(ge=1, le=1_000_000)] | None = setting(
+        None, "working memory that sets the size of a chunk; by default 256 on a CPU, and an eighth of a GPU's"
+    )
     network: NetworkSettings = NetworkSettings()
     improvement: ImprovementSettings = ImprovementSettings()
     evaluation: EvaluationSettings = EvaluationSettings()

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 
 from approx_mapi.contract.controls import checked_controls
-from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.devices import state_on
+from approx_mapi.contract.problem import Policy, Problem, on_cpu
 from approx_mapi.contract.stages import step_inputs
-from approx_mapi.contract.states import Opaque, leaves, map_fields, take
+from approx_mapi.contract.states import Opaque, leaves, take
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import noise
 
@@ -23,14 +24,14 @@ def check_briefly(problem: Problem, policy: Policy | None = None) -> None:
     batch = next(size for size in (3, 5, 7) if size not in (problem.team_size, problem.max_controls))
     with noise.seeded("check"):
         with blaming("initial"), torch.device("cpu"):
-            state = problem.to("cpu").initial(batch)
+            state = on_cpu(problem).initial(batch)
         if not hasattr(state, "_fields") or not state:
             raise MapiError(f"initial must return a NamedTuple of tensors; got {type(state).__name__}")
         for name, field in state._asdict().items():
             expect(f"initial (field {name})", field, (batch, *getattr(field, "shape", ())[1:]))
         if problem.horizon is not None and "stage" not in state._fields:
             raise MapiError("a problem with a horizon needs a state field 'stage' [batch] that step counts up from 0")
-        state = map_fields(lambda field: field.to(problem.device), state)
+        state = state_on(state, problem.device)
 
         def call(method: str, *arguments: Any) -> Any:
             with blaming(method):

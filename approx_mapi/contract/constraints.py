@@ -14,6 +14,7 @@ from torch import Tensor
 from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.states import State, slices, take
 from approx_mapi.runtime import clock
+from approx_mapi.runtime.constants import constant
 
 Feasible = Callable[[Tensor, Tensor], Tensor]
 """Maps state indices [n] and joint controls [n, agents] to whether they are feasible [n]."""
@@ -150,7 +151,7 @@ def _leap(feasible: Feasible, rows: Tensor, scores: Tensor, controls: Tensor) ->
 
 def _all_joint(scores: Tensor) -> tuple[Candidates, Tensor]:
     _, agents, size = scores.shape
-    joint = torch.tensor(list(itertools.product(range(size), repeat=agents)), device=scores.device)
+    joint = constant(tuple(itertools.product(range(size), repeat=agents)), torch.long, scores.device)
     totals = torch.stack([scores[:, agent].index_select(1, joint[:, agent]) for agent in range(agents)]).sum(0)
     return lambda _, numbers: joint.index_select(0, numbers), totals
 

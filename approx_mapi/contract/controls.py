@@ -10,6 +10,7 @@ from torch import Tensor
 from approx_mapi.contract.states import State, batch_size, take
 from approx_mapi.errors import MapiError
 from approx_mapi.runtime import clock
+from approx_mapi.runtime.constants import constant
 
 _SEARCHES = 400
 _PLAIN_KINDS = 4
@@ -38,7 +39,7 @@ def bounds(problem: ControlRules) -> tuple[Tensor, Tensor]:
     rounded = exact.astype(np.float64 if torch.get_default_dtype() == torch.float64 else np.float32)
     outside = (rounded < exact[:, :1]) | (rounded > exact[:, 1:])  # float32's 0.1 is more than 0.1
     inside = np.where(outside, np.nextafter(rounded, rounded[:, ::-1]), rounded)
-    low, high = torch.tensor(inside.tolist(), device=problem.device).unbind(1)
+    low, high = constant(tuple(map(tuple, inside.tolist())), torch.get_default_dtype(), problem.device).unbind(1)
     return low, high
 
 

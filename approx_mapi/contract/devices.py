@@ -2,14 +2,19 @@
 
 import copy
 import dataclasses
+from collections.abc import Callable
+from functools import wraps
 from types import MemberDescriptorType, SimpleNamespace
-from typing import Any, Self
+from typing import Any, Self, TypeVar
 
 import torch
 from torch import Tensor, nn
 
 from approx_mapi.contract.simulator import Simulator
+from approx_mapi.contract.states import State, as_tensors, map_fields
 from approx_mapi.runtime.copies import altered
+
+Owner = TypeVar("Owner")
 
 
 class Tables:
@@ -17,6 +22,23 @@ class Tables:
 
     def to(self, device: torch.device | str) -> Self:
         return altered(self, **moved_attributes(self, device))
+
+
+def state_on(state: State, device: torch.device) -> State:
+    return map_fields(lambda field: field.to(device), state)
+
+
+def from_any_device(method: Callable[[Owner, State], Tensor]) -> Callable[[Owner, State], Tensor]:
+    """Lets a policy's method take states from another device than its problem's, and answer on theirs."""
+
+    @wraps(method)
+    def call(policy: Any, state: State) -> Tensor:
+        state = as_tensors(state)
+        if (theirs := state[0].device) == policy.problem.device:
+            return method(policy, state)
+        return method(policy, state_on(state, policy.problem.device)).to(theirs)
+
+    return call
 
 
 def moved_attributes(holder: object, device: torch.device | str, within: tuple[int, ...] = ()) -> dict[str, Any]:

@@ -13,7 +13,9 @@ from approx_mapi.contract.states import State, batch_size, checked_field, checke
 from approx_mapi.contract.things import Leaf, Things
 from approx_mapi.errors import MapiError
 from approx_mapi.runtime import noise
+from approx_mapi.runtime.constants import constant
 from approx_mapi.runtime.copies import altered, notes
+from approx_mapi.runtime.hardware import CPU_WORKING_BYTES, default_working_bytes
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -107,7 +109,7 @@ class Problem(Tables, ABC):
     def allowed(self, state: State) -> Tensor:
         """The mask [batch, agents, max_controls] of the controls that each agent may use."""
         listed = self.control_counts if self.control_ranges is None else [1] * self.team_size
-        counts = torch.tensor([int(count) for count in listed], device=self.device)
+        counts = constant(tuple(map(int, listed)), torch.long, self.device)
         exists = torch.arange(self.max_controls, device=self.device) < counts[:, None]
         return exists.expand(batch_size(state), -1, -1)
 
@@ -288,9 +290,31 @@ class Problem(Tables, ABC):
 
         That moves the tensors of the object and of its class, also within containers, dataclasses and modules.
         """
-        copy = altered(self, **moved_attributes(self, device) | {"device": torch.device(device)})
-        notes(copy).memory_mb = int(memory_mb or notes(self).memory_mb)
+        device = torch.empty(0, device=device).device  # this names the GPU, and starts CUDA so that it can be seeded
+        copy = altered(self, **moved_attributes(self, device) | {"device": device})
+        if memory_mb:
+            notes(copy).memory_mb = int(memory_mb)
         return copy
+
+
+def on_cpu(problem: Problem) -> Problem:
+    """`problem` on the CPU, where start states are drawn and experiments are made. Its tables are fetched once."""
+    if problem.device.type == "cpu":
+        return problem
+    if notes(problem).on_cpu is None:
+        notes(problem).on_cpu = problem.to("cpu")
+    return notes(problem).on_cpu
+
+
+def working_bytes(problem: Problem) -> int:
+    """The memory that one chunk of work may take."""
+    memory_mb = notes(problem).memory_mb
+    return memory_mb * 2**20 if memory_mb else default_working_bytes(problem.device)
+
+
+def batch_scale(problem: Problem) -> int:
+    """How many times larger than on a CPU, whose caches set the size, a batch should be on the problem's device."""
+    return 1 if problem.device.type == "cpu" else max(1, working_bytes(problem) // CPU_WORKING_BYTES)
 
 
 @runtime_checkable

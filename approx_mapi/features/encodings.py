@@ -9,6 +9,7 @@ from pydantic import BaseModel
 from torch import Tensor
 
 from approx_mapi.contract.things import Leaf, Things
+from approx_mapi.runtime.constants import constant
 
 MOST_CATEGORIES = 65
 """Labels with more codes are read by their bits."""
@@ -52,7 +53,7 @@ class Encoding(BaseModel):
         if self.origin:
             dtype = torch.float64 if isinstance(self.origin[0], float) else torch.int64
             shape = values.shape[-1:] if len(self.origin) > 1 else ()
-            values = values - torch.tensor(self.origin, dtype=dtype, device=values.device).view(shape)
+            values = values - constant(tuple(self.origin), dtype, values.device).view(shape)
         values = self._viewed(values)
         if self.fills and values.is_floating_point():
             values = values.float().nan_to_num(*self.fills)

@@ -13,6 +13,7 @@ from approx_mapi.errors import MapiError
 from approx_mapi.features.schema import Attribute, FeatureSchema, Kind, cells_of, numbers_of
 from approx_mapi.features.search import is_worth_searching, search
 from approx_mapi.features.space import FAR, Geometry, named, nearest, squash
+from approx_mapi.runtime.constants import constant
 
 _NAMED_ROWS = 16
 _BRIEF = 12
@@ -184,7 +185,7 @@ def _encoded(attribute: Attribute, numbers: Tensor) -> Tensor:
         raise MapiError(
             f"things: '{attribute.name}' had {len(attribute.low)} numbers in training, not {numbers.shape[2]}"
         )
-    low, spread = torch.tensor([attribute.low, attribute.spread], dtype=torch.float32, device=numbers.device)[
+    low, spread = constant((tuple(attribute.low), tuple(attribute.spread)), torch.float32, numbers.device)[
         ..., None, None
     ]
     above = numbers.transpose(0, 2).to(torch.float32, memory_format=torch.contiguous_format) - low

@@ -14,6 +14,7 @@ from scipy.sparse.csgraph import shortest_path
 from torch import Tensor
 
 from approx_mapi.contract.devices import Tables
+from approx_mapi.runtime.constants import constant
 
 FAR = 1 << 14
 """More ticks than any distance has."""
@@ -194,7 +195,7 @@ def named(index: Tensor, count: int, most: int) -> Tensor:
         return blank.scatter_(0, (index[None] % count).long(), 1)
     if count <= most:
         return (index % max(count, 1) == _along_first(torch.arange(count, device=index.device), index)).float()
-    powers = torch.tensor([2**bit for bit in range((count - 1).bit_length())], device=index.device)
+    powers = constant(tuple(2**bit for bit in range((count - 1).bit_length())), torch.long, index.device)
     return torch.cat([index // _along_first(powers, index) % 2, index[None] % count / count]).float()
 
 

@@ -9,7 +9,8 @@ from typing import Self
 import torch
 from torch import Tensor
 
-from approx_mapi.contract.states import State, concatenate
+from approx_mapi.contract.devices import moved
+from approx_mapi.contract.states import State, concatenate, take
 from approx_mapi.errors import MapiError
 from approx_mapi.runtime.archive import read_archive, tensors_of, write_archive
 
@@ -60,7 +61,7 @@ class Dataset:
         )
 
     def save(self, path: str | Path) -> None:
-        write_archive(Path(path), _KIND, _FORMAT, vars(self) | {"states": tensors_of(self.states)})
+        write_archive(Path(path), _KIND, _FORMAT, moved(vars(self) | {"states": tensors_of(self.states)}, "cpu"))
 
     @classmethod
     def load(cls, path: str | Path) -> Self:
@@ -76,6 +77,16 @@ class Dataset:
             )
         except (KeyError, TypeError, ValueError):
             raise MapiError(f"{path} is damaged: parts of the dataset are missing") from None
+
+
+def latest(dataset: Dataset, most_bytes: int) -> Dataset:
+    """The last states of `dataset`, as many as fit in `most_bytes`."""
+    tensors = {name: value for name, value in vars(dataset).items() if isinstance(value, Tensor)}
+    size = sum(field.nbytes for field in (*dataset.states, *tensors.values()) if isinstance(field, Tensor))
+    if size <= most_bytes:
+        return dataset
+    rows = torch.arange(len(dataset), device=dataset.controls.device)[-max(1, len(dataset) * most_bytes // size) :]
+    return Dataset(take(dataset.states, rows), **{name: value[rows] for name, value in tensors.items()})
 
 
 def joined(datasets: Sequence[Dataset]) -> Dataset:

@@ -11,6 +11,7 @@ from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.states import State
 from approx_mapi.features.probing import typed
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.runtime.constants import constant
 
 _OCTAVES = -2.5, 1.5
 """Some episodes keep close to the policy and others stray far, so that no one rate has to be right."""
@@ -27,7 +28,8 @@ class Explorer:
         self.problem, device = problem, problem.device
         places = (torch.arange(count, device=device)[:, None] + 0.5) / count
         self.rates = exploration * 2 ** (_OCTAVES[0] + (_OCTAVES[1] - _OCTAVES[0]) * places)
-        self.persistence = torch.tensor(_PERSISTENCES, device=device)[torch.randint(4, (count, 1, 1), device=device)]
+        persistences = constant(_PERSISTENCES, torch.float32, device)
+        self.persistence = persistences[torch.randint(4, (count, 1, 1), device=device)]
         self.softness = _SOFTNESS * bool(exploration)
         self.draws = torch.rand(count, problem.team_size, 1 + problem.max_controls, device=device)
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag
 
-from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.problem import Problem, batch_scale, working_bytes
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.contract.states import State, batch_size, leaves, slices, take, take_rows
 from approx_mapi.features.probing import Probe, agree, disturbed, some_stages
@@ -18,7 +18,6 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.rollout.sweep import QFactors
 from approx_mapi.runtime import clock, noise
-from approx_mapi.runtime.copies import notes
 
 _MOST_CONTROLS = 8
 _ROWS_AT_ONCE = 2**14
@@ -56,16 +55,28 @@ def _all_taking(problem: Problem, state: State) -> Tensor:
     return control.where(allowed.permute(2, 0, 1), allowed.int().argmax(2))
 
 
+def _sum_of_rows(table: Tensor, entries: Tensor, counted: Tensor) -> Tensor:
+    """The sum [n, width] of the rows `entries` [n, k] of `table` that are `counted` [n, k]. Its row 0 is all zeros."""
+    if table.device.type != "cpu":  # to pick the entries out, a GPU would have to wait for their number
+        return embedding_bag(entries * counted, table, mode="sum", padding_idx=0)
+    counts = counted.sum(1)
+    return embedding_bag(entries[counted], table, counts.cumsum(0) - counts, mode="sum")
+
+
 @dataclass(frozen=True, kw_only=True)
 class IndependentEstimator(Estimator):
     """One step on the value network of `networks`, at the price of a stage cost for each trial."""
 
     networks: NetworkPolicy
 
+    @property
+    def _rows_at_once(self) -> int:
+        return _ROWS_AT_ONCE * batch_scale(self.problem)
+
     def states_at_once(self, trials: int) -> int:
         problem, width = self.problem, self.networks.value_network.combine.in_features
         table = 4 * width * self.draws * problem.team_size * problem.max_controls
-        return max(1, min(super().states_at_once(trials), notes(problem).memory_mb * 2**20 // table))
+        return max(1, min(super().states_at_once(trials), working_bytes(problem) // table))
 
     @torch.no_grad()
     def at(self, state: State) -> QFactors:
@@ -82,16 +93,14 @@ class IndependentEstimator(Estimator):
             repeated, streams = rows.repeat_interleave(len(sample)), (rows[:, None] * draws + sample).flatten()
             tried = controls.repeat_interleave(len(sample), 0)
             cost = advance(problem, take(state, repeated), tried, take_rows(first_noise, streams))[1]
-            differs = controls != alike[0, rows]
-            trial, agent = differs.nonzero().unbind(1)
-            entries, counts = (controls[trial, agent] * count + rows[trial]) * team + agent, differs.sum(1)
-            change = embedding_bag(entries, changes, counts.cumsum(0) - counts, mode="sum")
+            entries = (controls * count + rows[:, None]) * team + torch.arange(team, device=rows.device)
+            change = _sum_of_rows(changes, entries, controls != alike[0, rows])
             value = self.networks.value_network.read_off((pooled[rows] + change).view(len(rows) * draws, -1))
             return cost.view(len(rows), -1).mean(1) + problem.discount * value.view(-1, draws).mean(1) * goes_on[rows]
 
         @torch.no_grad()
         def q_factors(rows: Tensor, controls: Tensor) -> Tensor:
-            parts = slices(len(rows), max(1, 4 * _ROWS_AT_ONCE // team // len(sample)))
+            parts = slices(len(rows), max(1, 4 * self._rows_at_once // team // len(sample)))
             return torch.cat([estimate(rows[it], controls[it]) for it in parts] if len(rows) else [pooled[:0, 0]])
 
         return q_factors
@@ -104,14 +113,14 @@ class IndependentEstimator(Estimator):
         problem, draws, network = self.problem, self.draws, self.networks.value_network
         (controls, count, team), width = alike.shape, network.combine.in_features
         pooled, goes_on = first_noise.new_empty(count, draws, width), first_noise.new_empty(count)
-        changes, is_cost_random = first_noise.new_empty(controls, count, team, draws, width), False
-        for part in slices(count, max(1, _ROWS_AT_ONCE // team // draws)):
+        changes, cost_varies = first_noise.new_empty(controls, count, team, draws, width), []
+        for part in slices(count, max(1, self._rows_at_once // team // draws)):
             streams = torch.arange(part.start * draws, part.stop * draws, device=problem.device)
             repeated, luck = take(state, streams // draws), take_rows(first_noise, streams)
             for control, joint in enumerate(alike):
                 clock.tick()
                 following, cost = advance(problem, repeated, joint[streams // draws], luck)
-                is_cost_random |= bool(cost.view(-1, draws).diff().any())
+                cost_varies.append(cost.view(-1, draws).diff().any())
                 with self.networks.autocast():
                     own, rest = network.contributions(self.networks.features.for_value(following), team)
                 changes[control, part] = own.unflatten(0, (-1, draws)).transpose(1, 2)
@@ -120,4 +129,4 @@ class IndependentEstimator(Estimator):
                     goes_on[part] = ~ended(problem, following)[::draws]
             changes[1:, part] -= changes[0, part]
         changes[0] = 0
-        return pooled.flatten(1), changes.view(-1, draws * width), goes_on, is_cost_random
+        return pooled.flatten(1), changes.view(-1, draws * width), goes_on, bool(torch.stack(cost_varies).any())

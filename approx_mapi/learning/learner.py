@@ -154,14 +154,15 @@ class Learner:
 
     def state_dict(self, at: Position) -> dict[str, Any]:
         """All but the weights that the next iteration depends on. Every rank must call this; rank 0 gets it whole."""
-        replay = [[tensors_of(it.states), *(part.cpu() for part in it[1:])] for it, _ in at.replay]
+        stored = at.replay if self.source.stores_samples else ()
+        replay = [[tensors_of(targets.states), *targets[1:]] for targets, _ in stored]
         return self.source.state_dict(at.samples) | {
             "number": at.number,
             "last_round": at.last_round,
             "rounds": at.rounds,
             "latest": at.latest,
             "own": self.ranks.gathered(at.own),
-            "replay": self.ranks.gathered(replay) if self.problem._is_restorable() else [],
+            "replay": self.ranks.gathered(replay) if self.source.stores_samples else [],
             "base": list(at.base),
             "optimisers": {"policy": self.policy_fitter.state_dict(), "value": self.source.fitter.state_dict()},
         }

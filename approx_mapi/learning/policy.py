@@ -11,10 +11,11 @@ from torch import Tensor
 from approx_mapi.config.settings import Settings
 from approx_mapi.contract.constraints import feasible_between, feasible_choice
 from approx_mapi.contract.controls import as_list, bounds, require_choice
+from approx_mapi.contract.devices import from_any_device, state_on
 from approx_mapi.contract.dtypes import standard_torch
-from approx_mapi.contract.problem import Problem, Value
+from approx_mapi.contract.problem import Problem, Value, batch_scale
 from approx_mapi.contract.stages import ended
-from approx_mapi.contract.states import State, batch_size, fields_of, leaves, map_fields, slices, take
+from approx_mapi.contract.states import State, batch_size, fields_of, leaves, slices, take
 from approx_mapi.errors import MapiError
 from approx_mapi.features.probing import typed
 from approx_mapi.features.rows import Features, PolicyInput, ValueInput
@@ -22,7 +23,7 @@ from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.learning.inputs import joined
 from approx_mapi.learning.networks import FORBIDDEN, PolicyNetwork, ValueNetwork
 from approx_mapi.rollout.explanation import Choice, explain_state
-from approx_mapi.runtime import clock
+from approx_mapi.runtime import clock, noise
 from approx_mapi.simulation.episodes import in_chunks
 from approx_mapi.simulation.repeats import once_each
 
@@ -35,8 +36,7 @@ def _pieces(state: State, most: int) -> Iterator[State]:
     if torch.compiler.is_compiling():
         yield state
         return
-    device = next(it.device for it in state if isinstance(it, Tensor))
-    for part in slices(batch_size(state), most if device.type == "cpu" else 16 * most):
+    for part in slices(batch_size(state), most):
         clock.tick()
         yield take(state, part)
 
@@ -67,11 +67,12 @@ class NetworkPolicy:
         if problem.control_ranges is not None and settings.network.heads == "sequential":
             raise MapiError("network.heads: real controls need independent heads")
         self.shared_cost = schema.shared_cost if schema and settings.network.heads == "independent" else None
-        example = map_fields(lambda field: field.to(problem.device), problem.example())
+        example = state_on(problem.example(), problem.device)
         inputs = features.for_policy(example), features.for_value(example)
         self.example_inputs = inputs[0]
         # Features outgrow the state many times over, and a CPU is fastest on what its cache holds.
-        self._at_once = [max(4, _CPU_NUMBERS // sum(leaf.numel() for leaf in leaves(it))) for it in inputs]
+        numbers = _CPU_NUMBERS * batch_scale(problem)
+        self._at_once = [max(4, numbers // sum(leaf.numel() for leaf in leaves(it))) for it in inputs]
         with problem.device, standard_torch():
             self.policy_network = PolicyNetwork(
                 inputs[0],
@@ -81,6 +82,17 @@ class NetworkPolicy:
                 problem._network_outputs,
             )
             self.value_network = ValueNetwork(inputs[1], settings.network, not features.own_value)
+
+    def _on(self, device: torch.device) -> "NetworkPolicy":
+        """This policy with its problem on `device`: itself if it is there already, and else a copy."""
+        if device == self.problem.device:
+            return self
+        problem = self.problem.to(device)
+        with noise.seeded("move"):  # new networks draw their weights
+            moved = NetworkPolicy(problem, self.settings, self.features.schema, self.cost_offset)
+        moved.load_weights(self.weights())
+        moved.is_base = self.is_base
+        return moved
 
     def act(self, state: State) -> Tensor:
         """Deterministic, permitted controls [batch, agents]."""
@@ -126,6 +138,7 @@ class NetworkPolicy:
         is_own = self.settings.evaluation.discount in (None, self.problem.discount) and not self.is_base
         return self.cost_to_go if is_own else None
 
+    @from_any_device
     @torch.no_grad()
     def __call__(self, state: State) -> Tensor:
         def in_pieces(state: State) -> Tensor:
@@ -167,6 +180,7 @@ class NetworkPolicy:
         wanted = (low + (high - low) * (scores[..., 0] + 1) / 2).clamp(low, high)
         return feasible_between(problem, state, wanted, base()) if problem.defines("feasible") else wanted
 
+    @from_any_device
     def cost_to_go(self, state: State) -> Tensor:
         """[batch], under the discount that it was trained with."""
         value = self.relative_cost(state)

@@ -25,6 +25,7 @@ from approx_mapi.learning.source import FIRST_FITS, Round, Source, SweepInput
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.runtime import noise
 from approx_mapi.runtime.archive import tensors_of
+from approx_mapi.runtime.constants import constant
 from approx_mapi.runtime.copies import altered
 from approx_mapi.simulation.episodes import simulate, start_states
 from approx_mapi.simulation.long_run import LongRun
@@ -129,7 +130,7 @@ class SimulatedSource(Source[Sampled]):
         return score_episodes(estimator, episodes, self.scored_stages, starts)
 
     def state_dict(self, at: Sampled) -> dict[str, Any]:
-        if not self.problem._is_restorable():
+        if not self.stores_samples:
             return {"lanes": [], "value_replay": []}
         parallel = {"states": tensors_of(at.walked_from.states), "restarts": at.walked_from.restarts}
         earlier = [[tensors_of(it.states), it.costs.cpu()] for it in at.earlier]
@@ -154,7 +155,7 @@ class SimulatedSource(Source[Sampled]):
         opposite = self._opposite if self.policy.shared_cost else None
         exploration: Any = self.sizes.exploration
         if self._is_relative:
-            shares = torch.tensor(_EXPLORING_SHARES, device=self.ranks.device)
+            shares = constant(_EXPLORING_SHARES, torch.float32, self.ranks.device)
             exploration *= shares[torch.arange(batch_size(parallel.states), device=shares.device) % len(shares), None]
         return walk(self.problem, policy, parallel, exploration, self.short_cap, opposite, self.sizes.stages)
 

@@ -61,6 +61,11 @@ class Source(ABC, Generic[Samples]):
         if own.average:  # only a policy that has run away should meet the start again
             self.short_cap = max(2 * cap, _AVERAGE_CAP)
 
+    @property
+    def stores_samples(self) -> bool:
+        """Whether a checkpoint holds the sampled states. A GPU samples gigabytes of them faster than a disk writes."""
+        return self.problem.device.type == "cpu" and self.problem._is_restorable()
+
     @abstractmethod
     def start(self, policy: Policy, probed: State | None) -> Samples:
         """Evaluate the first `policy`. With `probed` states the networks are new, and take their scales from those."""

@@ -14,9 +14,10 @@ from approx_mapi.config.settings import RolloutSettings
 from approx_mapi.contract.checks import check_briefly
 from approx_mapi.contract.constraints import feasibility
 from approx_mapi.contract.controls import as_list, bounds, checked_controls, require_choice
+from approx_mapi.contract.devices import from_any_device, state_on
 from approx_mapi.contract.problem import Policy, Problem, SequentialPolicy, Value
 from approx_mapi.contract.stages import advance, ended
-from approx_mapi.contract.states import State, as_tensors, batch_size, map_fields, slices, take
+from approx_mapi.contract.states import State, batch_size, slices, take
 from approx_mapi.errors import MapiError
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.rollout.real_controls import POINTS, sweep_real
@@ -77,15 +78,15 @@ class Rollout:
         if self.problem.control_ranges is not None:
             self.sweeper = partial(sweep_real, refinements=settings.refinements)
         if settings.radius is not None:
-            self._positions(map_fields(lambda field: field.to(self.problem.device), self.problem.example()))
+            self._positions(state_on(self.problem.example(), self.problem.device))
         if self.problem._is_environment:
             warnings.warn("rollout plans on copies of the environment, and so on its hidden variables", stacklevel=2)
         self.q_factors = self.turns = self.decisions = 0
 
+    @from_any_device
     @torch.no_grad()
     def __call__(self, state: State) -> Tensor:
         """Controls [batch, agents]."""
-        state = as_tensors(state)
         require_choice(self.problem, state)
         self.decisions += batch_size(state)
         return torch.cat([part.controls for part in self._minimise(state, self.settings.steps)])

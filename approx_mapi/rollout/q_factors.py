@@ -5,12 +5,11 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from approx_mapi.contract.problem import Policy, Problem, Value, has_own_base_policy
+from approx_mapi.contract.problem import Policy, Problem, Value, has_own_base_policy, working_bytes
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.contract.states import State, batch_size, slices, take, take_rows
 from approx_mapi.rollout.sweep import QFactors
 from approx_mapi.runtime import clock, noise
-from approx_mapi.runtime.copies import notes
 from approx_mapi.simulation.episodes import chunk_size, simulate
 
 
@@ -36,7 +35,7 @@ class Estimator:
     def states_at_once(self, trials: int) -> int:
         """How many states to sweep together, with their noise and their lists of `trials`, within the budget."""
         each = 32 * trials + 16 * self.draws * (self.problem.noise_size + 1)
-        return max(1, min(chunk_size(self.problem), notes(self.problem).memory_mb * 2**20 // each))
+        return max(1, min(chunk_size(self.problem), working_bytes(self.problem) // each))
 
     def at(self, state: State) -> QFactors:
         """The Q-factors of `state`. All controls tried at one state meet the same noise.

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from approx_mapi.contract.constraints import Feasible
 from approx_mapi.rollout.sweep import Context, Improvement, QFactors, sweep
+from approx_mapi.runtime.constants import constant
 
 Sweeper = Callable[..., Improvement]
 """`sweep`, or its like for real controls, which takes their bounds in place of the mask."""
@@ -133,7 +134,7 @@ def unheard(
     order = torch.arange(agents, device=device).expand(batch, -1) if order is None else order
     guess = guess.gather(1, order)
     turn_of = {place: turn for turn, group in enumerate(groups) for place in group}
-    turns = torch.tensor([turn_of[place] for place in range(agents)], device=device)
+    turns = constant(tuple(turn_of[place] for place in range(agents)), torch.long, device)
     linked = torch.full((agents, agents), links is None, device=device)
     for sender, receiver in links or ():
         linked[sender, receiver] = True

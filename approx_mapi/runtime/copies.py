@@ -13,11 +13,13 @@ T = TypeVar("T")
 class Notes:
     """How the engine runs a problem."""
 
-    memory_mb: int = 256
+    memory_mb: int | None = None
     compiler: Callable[[Callable[..., Any]], Callable[..., Any]] | None = None
     example: Any = None
     largest: int | None = None
     """The numbers in the largest tensor that a stage makes for one state."""
+    on_cpu: Any = None
+    """A copy on the CPU of a problem that lives on a GPU."""
 
 
 _NOTES: dict[int, Notes] = {}
@@ -39,7 +41,7 @@ def altered(original: T, **attributes: Any) -> T:
     for name, value in attributes.items():
         object.__setattr__(changed, name, value)
     if id(original) in _NOTES:
-        vars(notes(changed)).update(vars(notes(original)))
+        vars(notes(changed)).update(vars(notes(original)), on_cpu=None)
     return changed
 
 

@@ -9,13 +9,18 @@ import torch
 
 from approx_mapi.errors import MapiError
 
+CPU = torch.device("cpu")
+CPU_WORKING_BYTES = 2**28
+_GPU_WORKING_SHARE = 8
+"""One part in so many of a GPU's memory. The sampled states and their features need most of the rest."""
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 """By controller: cgroups of version 2 name none."""
 
 
 def resolve_device(name: str) -> torch.device:
+    """The device that a setting names. `auto` is the CPU until a problem has shown that it gains from a GPU."""
     if name == "auto":
-        name = "cuda" if torch.cuda.is_available() else "cpu"
+        return CPU
     if name.startswith("mps"):
         raise MapiError("device: Apple's mps has no float64, in which the engine sums costs; use cpu")
     device = torch.device(name)
@@ -37,6 +42,11 @@ def memory_bytes(device: torch.device) -> float:
         return torch.cuda.get_device_properties(device).total_memory
     machine = os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE") if hasattr(os, "sysconf") else math.inf
     return min(machine, container_bytes())
+
+
+def default_working_bytes(device: torch.device) -> int:
+    """A CPU is fastest on chunks that its caches hold, and a GPU on chunks that outlast the launch of their kernels."""
+    return int(memory_bytes(device)) // _GPU_WORKING_SHARE if device.type == "cuda" else CPU_WORKING_BYTES
 
 
 def container_bytes(root: Path = Path("/")) -> float:

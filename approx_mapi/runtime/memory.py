@@ -30,6 +30,18 @@ def kept_memory() -> Iterator[None]:
 
 
 @contextmanager
+def no_collection() -> Iterator[None]:
+    """Pause the garbage collector."""
+    enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if enabled:
+            gc.enable()
+
+
+@contextmanager
 def young_garbage_only() -> Iterator[None]:
     """The collector skips the objects that exist already, of which torch alone has several hundred thousand."""
     if gc.get_freeze_count():  # the caller's own, which must stay frozen

@@ -14,6 +14,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from approx_mapi.runtime.constants import constant
 from approx_mapi.runtime.seeding import generator_state as generator_state
 from approx_mapi.runtime.seeding import seeded_with
 
@@ -56,10 +57,10 @@ def uniform(keys: Tensor, salt: Tensor) -> Tensor:
 
 
 @lru_cache
-def _lattice(samples: int, size: int) -> list[int]:
+def _lattice(samples: int, size: int) -> tuple[int, ...]:
     """A Korobov generating vector: every entry is coprime to `samples`."""
     root = next(n for n in range(round(0.618 * samples), 2 * samples + 1) if math.gcd(n, samples) == 1)
-    return [pow(root, power, samples) for power in range(size)]
+    return tuple(pow(root, power, samples) for power in range(size))
 
 
 def stratified(count: int, samples: int, size: int, device: torch.device) -> Tensor:
@@ -67,7 +68,7 @@ def stratified(count: int, samples: int, size: int, device: torch.device) -> Ten
 
     Each vector is uniform, and in each coordinate a state's samples fill every stratum once.
     """
-    generator = torch.tensor(_lattice(samples, size), dtype=torch.long, device=device)
+    generator = constant(_lattice(samples, size), torch.long, device)
     points = (generator[:, None] * torch.arange(samples, device=device) % samples).float() / samples
     shifted = points[:, None, :] + torch.rand(size, count, 1, dtype=torch.float32, device=device)
     return shifted.frac().clamp(max=_BELOW_ONE).flatten(1).T

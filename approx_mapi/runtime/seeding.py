@@ -45,7 +45,7 @@ _PRIVATE, _CPU = _Private(), torch.device("cpu")
 
 
 def seeded_with(seed: int) -> AbstractContextManager[None]:
-    """Seed the CPU and every GPU, and leave the caller's random state as it was."""
+    """Seed the CPU and, if CUDA has started, every GPU, and leave the caller's random state as it was."""
     others = (it for it in threading.enumerate() if it is not threading.current_thread())
     in_company = any(not _NEVER_DRAW.search(f"{type(it).__module__} {it.name}") for it in others)
     return _private(seed) if in_company or _PRIVATE.seed is not None else _borrowed(seed)
@@ -62,10 +62,7 @@ def generator_state() -> Tensor:
 
 @contextmanager
 def _borrowed(seed: int) -> Iterator[None]:
-    generators = [torch.default_generator]
-    if torch.cuda.is_available():
-        torch.cuda.init()  # the GPUs' generators do not exist before
-        generators += torch.cuda.default_generators
+    generators = [torch.default_generator, *torch.cuda.default_generators]  # the GPUs have none until CUDA starts
     states = [generator.get_state() for generator in generators]
     try:
         for generator in generators:

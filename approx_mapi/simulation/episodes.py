@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from approx_mapi.contract.problem import Policy, Problem, Value
+from approx_mapi.contract.devices import state_on
+from approx_mapi.contract.problem import Policy, Problem, Value, on_cpu, working_bytes
 from approx_mapi.contract.stages import advance, can_end, ended
-from approx_mapi.contract.states import State, batch_size, concatenate, map_fields, slices, take
+from approx_mapi.contract.states import State, batch_size, concatenate, slices, take
 from approx_mapi.runtime import clock, noise
 from approx_mapi.runtime.copies import notes
 
@@ -29,10 +30,10 @@ class Outcome(NamedTuple):
 
 def start_states(problem: Problem, count: int) -> State:
     """`count` start states on the problem's device."""
-    on_cpu = problem.to("cpu") if problem.device.type != "cpu" else problem
+    source = on_cpu(problem)
     with torch.device("cpu"):
-        parts = [on_cpu.initial(part.stop - part.start) for part in slices(count, chunk_size(problem))]
-    return map_fields(lambda field: field.to(problem.device), concatenate(parts))
+        parts = [source.initial(part.stop - part.start) for part in slices(count, chunk_size(source))]
+    return state_on(concatenate(parts), problem.device)
 
 
 def chunk_size(problem: Problem) -> int:
@@ -44,7 +45,7 @@ def chunk_size(problem: Problem) -> int:
     temporaries = numbers * problem.team_size
     if problem.team_size > _WATCHED_TEAM:
         temporaries = min(temporaries, 2 * _largest_tensor(problem))
-    return max(1, notes(problem).memory_mb * 2**20 // (16 * (temporaries + 8 * numbers)))
+    return max(1, working_bytes(problem) // (16 * (temporaries + 8 * numbers)))
 
 
 class _Watching(TorchFunctionMode):
@@ -59,9 +60,9 @@ class _Watching(TorchFunctionMode):
 
 def _largest_tensor(problem: Problem) -> int:
     if (largest := notes(problem).largest) is None:
-        on_cpu, state = problem.to("cpu"), problem.example()
+        watched, state = on_cpu(problem), problem.example()
         with noise.seeded("example"), torch.device("cpu"), torch.no_grad(), _Watching() as watching:
-            advance(on_cpu, state, on_cpu.base_policy(state), torch.rand(1, problem.noise_size))
+            advance(watched, state, watched.base_policy(state), torch.rand(1, problem.noise_size))
         largest = notes(problem).largest = watching.largest
     return largest
 

@@ -11,7 +11,8 @@ from torch import Tensor
 
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import FILE_SETTINGS, overridden
-from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.devices import moved
+from approx_mapi.contract.problem import Problem, on_cpu
 from approx_mapi.contract.simulator import Simulator
 from approx_mapi.errors import MapiError, blaming, describe
 from approx_mapi.features.schema import FeatureSchema
@@ -19,7 +20,7 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.legacy.runs import upgraded_checkpoint
 from approx_mapi.runtime import noise
 from approx_mapi.runtime.archive import read_archive, write_archive
-from approx_mapi.runtime.hardware import resolve_device
+from approx_mapi.simulation.placement import device_for
 from approx_mapi.storage import catalog
 
 _KIND = "checkpoint"
@@ -47,9 +48,9 @@ class Checkpoint:
     def write(self, path: Path) -> None:
         content = {
             "settings": self.settings.model_dump(mode="json"),
-            "weights": self.weights,
+            "weights": moved(self.weights, "cpu"),
             "progress": self.progress,
-            "learner": self.learner,
+            "learner": moved(self.learner, "cpu"),
             "reading": self.schema and self.schema.model_dump(mode="json"),
             "layout": self.state_schema,
             "rent": self.cost_offset,
@@ -72,14 +73,14 @@ class Checkpoint:
 
     def policy(self, problem: Problem, settings: Settings) -> NetworkPolicy:
         """These networks on `problem`, which may be another instance than the one that they were trained on."""
-        problem = problem._with_state_schema(self.state_schema)
+        device, problem = problem.device, on_cpu(problem)._with_state_schema(self.state_schema)
         with noise.seeded("load"), blaming("reading the problem as the checkpoint did"):
             if self.schema:
                 self.schema.require_fit(problem)
             policy = NetworkPolicy(problem, settings, self.schema and self.schema.moved_to(problem), self.cost_offset)
         policy.load_weights(self.weights)
         policy.is_base = self.is_base
-        return policy
+        return policy._on(device)
 
 
 @contextmanager
@@ -128,4 +129,5 @@ def open_policy(
     problem, settings = catalog.build(settings, given)
     if settings.problem != saved and given is not None:
         settings = settings.model_copy(update={"optimum": None})
-    return checkpoint.policy(problem.to(resolve_device(settings.device)), settings)
+    policy = checkpoint.policy(on_cpu(problem), settings)
+    return policy._on(device_for(policy.problem, settings.device))

@@ -14,7 +14,7 @@ from approx_mapi.contract.problem import Problem
 from approx_mapi.learning.distributed import DistributedRanks, is_distributed
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.runtime import clock
-from approx_mapi.runtime.hardware import memory_bytes, resolve_device
+from approx_mapi.runtime.hardware import memory_bytes
 from approx_mapi.training.plan import LEAST_BATCH, LEAST_STATES
 from approx_mapi.training.workers import Assignment, Leader
 
@@ -40,13 +40,13 @@ def one_thread(settings: Settings) -> Iterator[int]:
 
 @contextmanager
 def started_ranks(problem: Problem, assignment: Assignment, cores: int, function: str) -> Iterator[Ranks]:
-    """A worker calls `function`, which is `module:name`."""
+    """A worker calls `function`, which is `module:name`. The assignment's device is not `auto`."""
     settings = assignment.settings
     if is_distributed(settings):
         yield _on_devices(settings)
         return
     wanted = settings.workers or problem._workers
-    count = worker_count(settings, wanted, cores) if resolve_device(settings.device).type == "cpu" else 1
+    count = worker_count(settings, wanted, cores) if settings.device == "cpu" else 1
     ranks = Leader(problem, assignment, count, function) if count > 1 else Ranks(settings)
     try:
         with dispatching(1 if count > 1 else wanted or cores):

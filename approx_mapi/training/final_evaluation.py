@@ -44,6 +44,7 @@ class Summary(TypedDict, total=False):
     seconds_in: dict[str, float]
     """Each use of the time."""
     processes: int
+    device: str
 
 
 def compare_with_base(best: NetworkPolicy, progress: Progress, cap: int, timings: Timings, seconds: float) -> Summary:

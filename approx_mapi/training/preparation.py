@@ -6,9 +6,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import torch
+
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import overridden
-from approx_mapi.contract.problem import Problem, has_own_base_policy
+from approx_mapi.contract.devices import moved
+from approx_mapi.contract.problem import Problem, has_own_base_policy, on_cpu
 from approx_mapi.contract.stages import can_end, ended
 from approx_mapi.contract.states import State, batch_size
 from approx_mapi.features.probing import Probe, probe
@@ -65,9 +68,13 @@ class _Handover(NamedTuple):
 
 
 def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, ranks: Ranks, budget: Budget) -> Prepared:
-    """`saved` is the checkpoint of a run that is resumed. Rank 0 decides for all."""
+    """`saved` is the checkpoint of a run that is resumed. Rank 0 decides for all.
+
+    The problem is examined on the CPU, where an impossible state does no harm, and then moves to the ranks' device.
+    """
+    problem = on_cpu(problem)
     if ranks.rank > 0:
-        return _taken_over(problem, ranks.leaders(None))
+        return _taken_over(problem, ranks.leaders(None), ranks.device)
     own = _prepared(problem, settings, saved, ranks, budget)
     if ranks.size > 1:
         pilot = own.pilot and own.pilot._replace(states=tensors_of(own.pilot.states))
@@ -75,13 +82,13 @@ def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, rank
     return own
 
 
-def _taken_over(problem: Problem, handover: Any) -> Prepared:
+def _taken_over(problem: Problem, handover: Any, device: torch.device) -> Prepared:
     networks, cap, is_new, timings, pilot = handover
     choice = choose(problem, networks.settings, is_resumed=False)
-    policy = networks.policy(choice.problem, networks.settings)
+    policy = networks.policy(choice.problem.to(device), networks.settings)
     if pilot:
         states = policy.problem._restored(pilot.states) or start_states(policy.problem, len(pilot.costs))
-        pilot = pilot._replace(states=states, costs=pilot.costs.to(problem.device))
+        pilot = pilot._replace(states=states, costs=pilot.costs)
     return Prepared(policy, cap, start_states(policy.problem, 1) if is_new else None, timings, choice, pilot)
 
 
@@ -120,6 +127,8 @@ def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ra
         if saved:
             settings = overridden(settings, implied_settings(saved.settings, problem.discount))
         policy.settings = settings
+        policy, sample = policy._on(ranks.device), moved(sample, ranks.device)
+        pilot = pilot and pilot._replace(states=moved(pilot.states, ranks.device))
         timings = (measured_timings if settings.minutes else nominal_timings)(policy, sample)
         sizing.require_room(policy, sample, processes := ranks.assemble())
         policy.settings = sizing.sized(policy, sample, lengths, timings, processes)

@@ -22,9 +22,10 @@ from approx_mapi.config.keywords import ResumeKeywords, TrainKeywords
 from approx_mapi.config.settings import DEFAULT_MINUTES, Settings
 from approx_mapi.config.sources import overridden, read_settings
 from approx_mapi.contract.dtypes import running_in, standard_torch
-from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.problem import Problem, on_cpu
 from approx_mapi.contract.simulator import Simulator
 from approx_mapi.errors import MapiError, Stopped
+from approx_mapi.learning.dataset import latest
 from approx_mapi.learning.distributed import is_leader
 from approx_mapi.learning.learner import Iteration, Learner, Position
 from approx_mapi.learning.ranks import Later, Ranks
@@ -33,6 +34,7 @@ from approx_mapi.runtime import clock, noise
 from approx_mapi.runtime.copies import notes
 from approx_mapi.runtime.hardware import resolve_device
 from approx_mapi.runtime.memory import kept_memory, young_garbage_only
+from approx_mapi.simulation.placement import device_for
 from approx_mapi.storage import catalog
 from approx_mapi.storage.checkpoint import Checkpoint, damage_in
 from approx_mapi.storage.folder import RunFolder
@@ -49,6 +51,8 @@ Callback = Callable[[Iteration], None]
 _RESUME_MAY_CHANGE = tuple(ResumeKeywords.__annotations__)
 _CHECK_SHARE = 0.02
 """Of the time, for checking the user's problem."""
+_DATASET_BYTES = 2**28
+"""The most that dataset.pt holds. An iteration on a GPU can improve gigabytes of states."""
 
 
 def train(
@@ -119,10 +123,15 @@ class _Run:
             for context in (self.bar, kept_memory(), young_garbage_only()):
                 stack.enter_context(context)
             stack.enter_context(clock.budgeted(self.budget.seconds))
-            stack.enter_context(noise.seeded(self.settings.seed))  # which leaves the caller's generator alone
             cores = stack.enter_context(one_thread(self.settings))
-            problem, self.settings = catalog.build(self.settings, given)
-            assignment = Assignment(self.settings, torch.get_default_dtype(), self.folder.path, fresh)
+            with noise.seeded(self.settings.seed):  # which leaves the caller's generator alone
+                problem, self.settings = catalog.build(self.settings, given)
+                problem = on_cpu(problem)
+                device = device_for(problem, self.settings.device)
+            stack.enter_context(noise.seeded(self.settings.seed))  # the GPU's generator exists only now
+            # The run's own settings keep `auto`, since it may resume on another machine.
+            placed = self.settings.model_copy(update={"device": str(device)})
+            assignment = Assignment(placed, torch.get_default_dtype(), self.folder.path, fresh)
             ranks = stack.enter_context(started_ranks(problem, assignment, cores, f"{__name__}:work"))
             check_own(problem, self.settings, self.budget.share(_CHECK_SHARE))
             problem = running_in(stack.enter_context(standard_torch()), problem)
@@ -137,7 +146,7 @@ class _Run:
         with damage_in(self.folder.last):
             progress = Progress(**saved.progress) if saved else Progress()
         self.budget.add_spent(progress.seconds)
-        prepared = prepare(problem.to(ranks.device), self.settings, saved, ranks, self.budget)
+        prepared = prepare(problem, self.settings, saved, ranks, self.budget)
         if not self.quiet:
             is_new_play = saved and prepared.choice.source == "learned"
             notices.notify(
@@ -203,7 +212,7 @@ class _Run:
         finally:
             if self.leads and iteration is not None:
                 with suppress(MapiError) if sys.exception() else nullcontext():  # the first error says more
-                    iteration.dataset.save(self.folder.dataset)
+                    latest(iteration.dataset, _DATASET_BYTES).save(self.folder.dataset)
         return 0
 
     def _record(
@@ -233,6 +242,7 @@ class _Run:
         )
         _charge(progress, "final_episodes", self.budget.spent - sum(progress.seconds_in.values()))
         summary |= Summary(q_factors=prepared.choice.source, seconds_in=progress.seconds_in, processes=processes)
+        summary["device"] = str(best.problem.device)
         if summary["episodes"] and (is_base := summary["best_iteration"] == 0) != kept.is_base:
             replace(kept, is_base=is_base).write(self.folder.best)
         self.folder.write_summary(summary)

@@ -6,7 +6,7 @@ import torch
 
 from approx_mapi.config.settings import MAX_BATCH, Settings
 from approx_mapi.config.sources import overridden
-from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.problem import Problem, batch_scale, working_bytes
 from approx_mapi.contract.stages import advance
 from approx_mapi.contract.states import leaves, take
 from approx_mapi.errors import MapiError
@@ -178,6 +178,7 @@ class _SimulatedPlan(Plan):
         steps = rounds * _STEPS * (2 if self.lacks_values else 1)
         step = _SLOW_STEP if self.lacks_samples and not is_given else _STEP
         least_batch = min(32, 128 // self.agents + 1)
+        largest_batch = _LARGEST_BATCH * batch_scale(self.problem)
         shortness = min(STAGES / self.walked, 1)
         most_temperature = TEMPERATURE / 3 if self.problem.average else TEMPERATURE
         value_replay = _VALUE_REPLAY if timings.is_slow else within(2 * self.crowding - 1, 1, _VALUE_REPLAY)
@@ -201,8 +202,8 @@ class _SimulatedPlan(Plan):
             "fitting.value_epochs": self.value_epochs,
             "fitting.value_replay": value_replay,
             "fitting.weight_decay": WEIGHT_DECAY if is_noisy and self.crowding == 1 else 0.0,
-            "fitting.policy_batch": self.batch(self.policy_epochs * improved / steps, least_batch, _LARGEST_BATCH),
-            "fitting.value_batch": self.batch(self.value_epochs * sampled / steps, LEAST_BATCH, _LARGEST_BATCH),
+            "fitting.policy_batch": self.batch(self.policy_epochs * improved / steps, least_batch, largest_batch),
+            "fitting.value_batch": self.batch(self.value_epochs * sampled / steps, LEAST_BATCH, largest_batch),
             "scoring.episodes": episodes,
             "scoring.stages": self.scored_stages,
             "scoring.final_episodes": self.final_episodes(),
@@ -228,7 +229,9 @@ class _SimulatedPlan(Plan):
         each_improved = sweep + timings.policy * (1 + bool(self.selective) + passes)
         each_sampled = timings.step + timings.policy + one_step + timings.value * (1 + 2 * self.value_epochs)
         seconds = self.processes * self.seconds / self.all_rounds
-        most = self.processes * min(max(_HELD_BYTES // _bytes_each(self.policy, self.sample), 64), _MOST_SAMPLED)
+        held = _HELD_BYTES if problem.device.type == "cpu" else working_bytes(problem) // 2
+        fitting = max(held // _bytes_each(self.policy, self.sample), 64)
+        most = self.processes * min(fitting, _MOST_SAMPLED * batch_scale(problem))
         shares = _EXACT_SHARES if self.lacks_values else _SLOW_SHARES if self.lacks_samples else _SHARES
         improved = within(shares[0] * seconds / each_improved, LEAST_STATES * self.processes, most // 4)
         return improved, within(shares[1] * seconds / each_sampled, improved, most)

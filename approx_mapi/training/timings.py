@@ -13,8 +13,11 @@ from approx_mapi.contract.stages import advance, ended
 from approx_mapi.contract.states import leaves, take
 from approx_mapi.features.probing import Probe, live_starts, typed
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.simulation.episodes import chunk_size
 
 _LONG_ENOUGH, _TOO_LONG = 0.03, 0.2
+_LARGEST_BATCH = 4096
+"""On a CPU."""
 _LIVE_EPISODES, _LIVE_STAGES = 16, 8
 _SLOW_STEP = 2
 """A simulator is slow if a step costs so many times the value network."""
@@ -45,9 +48,10 @@ def measured_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
         draws = torch.rand(len(rows), problem.noise_size, device=problem.device)
         return advance(problem, take(sample.states, rows), sample.controls[rows], draws)[1]
 
-    step_call, step_each = _timed_live(problem) if problem._plays_once else _timed(step, sample)
-    value_each = _timed(lambda rows: policy.values_of_each(take(sample.states, rows)), sample)[1]
-    policy_call, policy_each = _timed(lambda rows: policy.proposal(take(sample.states, rows)), sample)
+    largest = _LARGEST_BATCH if problem.device.type == "cpu" else chunk_size(problem)
+    step_call, step_each = _timed_live(problem) if problem._plays_once else _timed(step, sample, largest)
+    value_each = _timed(lambda rows: policy.values_of_each(take(sample.states, rows)), sample, largest)[1]
+    policy_call, policy_each = _timed(lambda rows: policy.proposal(take(sample.states, rows)), sample, largest)
     return Timings(
         step_each,
         value_each,
@@ -58,21 +62,21 @@ def measured_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
     )
 
 
-def _timed(work: Callable[[Tensor], Tensor], sample: Probe) -> tuple[float, float]:
+def _timed(work: Callable[[Tensor], Tensor], sample: Probe, largest: int = _LARGEST_BATCH) -> tuple[float, float]:
     """The seconds of a call, and of each state in it. Batches grow until one takes long enough to tell."""
-    count, call, each = 2, math.inf, math.inf
+    count, call, each, device = 2, math.inf, math.inf, sample.controls.device
     while True:
         seconds = math.inf  # the quicker of two, since a pause that passed for work would end the growth too soon
         for _ in range(2):
             started = time.perf_counter()
-            work(torch.randint(len(sample.controls), (count,), device=sample.controls.device)).cpu()
+            work(torch.randint(len(sample.controls), (count,), device=device))[-1:].cpu()  # waits for a GPU
             seconds = min(seconds, time.perf_counter() - started)
-            if seconds > _TOO_LONG:
+            if seconds > _TOO_LONG and device.type == "cpu":  # a GPU's first call of a size loads its kernels
                 break
         call, each = min(call, seconds), min(each, seconds / count)
-        if seconds > min(max(_LONG_ENOUGH, 8 * call), _TOO_LONG) or count >= 4096:
+        if seconds > min(max(_LONG_ENOUGH, 8 * call), _TOO_LONG) or count >= largest:
             return max(call - 2 * each, 0), each
-        count *= 8 if seconds < _LONG_ENOUGH / 3 else 3
+        count = min(count * (8 if seconds < _LONG_ENOUGH / 3 else 3), largest)
 
 
 def _timed_live(problem: Problem) -> tuple[float, float]:

@@ -1,9 +1,8 @@
 """Calls of a simulator's methods on rows of a batch, in this process or in a worker. Imports no torch."""
 
-import gc
 import time
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from approx_mapi.errors import MapiError, blaming
 from approx_mapi.leaves import walk
 from approx_mapi.legacy.walk import Format2Walk
 from approx_mapi.runtime import clock, generators
+from approx_mapi.runtime.memory import no_collection
 
 Rows = dict[Any, Any]
 """Arrays [rows, ...] by name, and `Columns` of them. The `states` are pickles."""
@@ -61,7 +61,8 @@ class Caller:
             while start < count:
                 clock.tick()
                 size, began = int(min(_MOST_ROWS, 1 + _RUN_SECONDS / (seconds + 1e-9))), time.perf_counter()
-                with _no_collection():
+                # Most copies die within their run, and the collector would visit each many times before that.
+                with no_collection():
                     parts.append(self._run(job, taken(rows, slice(start, start + size))))
                     registries.release()
                 seconds, start = (time.perf_counter() - began) / min(size, count - start), start + size
@@ -187,15 +188,3 @@ def joined(parts: Sequence[Rows]) -> Rows:
         return parts[0]
     common = {name: [part[name] for part in parts] for name in parts[0] if all(name in part for part in parts)}
     return {name: (walk.joined if isinstance(it[0], dict) else np.concatenate)(it) for name, it in common.items()}
-
-
-@contextmanager
-def _no_collection() -> Iterator[None]:
-    """Most copies die within their run, and the collector would visit each of them again and again before that."""
-    enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if enabled:
-            gc.enable()

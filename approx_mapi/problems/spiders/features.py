@@ -16,6 +16,7 @@ from approx_mapi.features.space import FAR, lookup, pick, squash
 from approx_mapi.problems.grid import MOVES, Frame, batch_first, nearest, padded
 from approx_mapi.problems.spiders.maze import CONTROL_BITS, DISTANCE_SHIFT, Maze
 from approx_mapi.problems.spiders.tolls import Tolls
+from approx_mapi.runtime.constants import constant
 
 FLIES_SEEN = 4
 RIVALS_SEEN = 2
@@ -129,7 +130,7 @@ class Board:
         if not self.has_walls:
             return [torch.zeros_like(fly, dtype=torch.float)] * 2
         control = self.routes.gather(0, fly) & (2**CONTROL_BITS - 1)
-        steps = torch.tensor(MOVES, dtype=torch.float, device=fly.device)
+        steps = constant(MOVES, torch.float32, fly.device)
         return list(frame.turn(lookup(steps[:, 0], control), lookup(steps[:, 1], control)))
 
     def _room(self, cells: Tensor, frame: Frame) -> list[Tensor]:
