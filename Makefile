@@ -30,7 +30,12 @@ test: install
 	$(BIN)/mypy
 	$(BIN)/pytest --numprocesses 2 --dist worksteal
 
-test-slow: install
+# The JAX libraries take a while to install, and only slow tests need them.
+.venv/.jax: .venv/.installed
+	$(BIN)/pip install --quiet --no-compile --constraint requirements.lock jax==0.10.2 gymnax==1.1.0 jaxmarl==0.2.0 jumanji==1.1.2
+	touch $@
+
+test-slow: .venv/.jax
 	$(BIN)/pytest -m slow --numprocesses 2 --dist worksteal
 
 # The lowest versions that pyproject.toml declares, in an environment of their own.

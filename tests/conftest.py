@@ -1,5 +1,6 @@
 import os
 import re
+from contextlib import nullcontext
 
 import pytest
 import torch
@@ -7,6 +8,7 @@ from hypothesis import settings
 
 import approx_mapi
 from approx_mapi.cli import main
+from tests.stand_in import standing_in
 from tests.support import TINY
 
 # Tests run side by side, and threads that wait for a busy core are very slow.
@@ -28,6 +30,13 @@ def run(tmp_path_factory):
     folder = tmp_path_factory.mktemp("shared") / "run"
     approx_mapi.train("spiders", folder, iterations=3, quiet=True, **TINY)
     return folder
+
+
+@pytest.fixture
+def gpu():
+    """A real GPU where there is one, and else a stand-in."""
+    with nullcontext() if torch.cuda.is_available() else standing_in():
+        yield
 
 
 @pytest.fixture

@@ -5,7 +5,6 @@ import random
 import subprocess
 import sys
 from collections import Counter
-from contextlib import nullcontext
 from typing import NamedTuple
 
 import numpy as np
@@ -39,12 +38,6 @@ pytestmark = pytest.mark.filterwarnings("ignore:the problem has no base_policy")
 HAS_GPU = torch.cuda.is_available()
 needs_gpu = pytest.mark.skipif(not HAS_GPU, reason="needs a GPU")
 BRIEF = TINIEST | {"workers": 1, "fitting.policy_batch": 16, "fitting.value_batch": 64}
-
-
-@pytest.fixture
-def gpu():
-    with nullcontext() if HAS_GPU else standing_in():
-        yield
 
 
 class Tills(approx_mapi.Simulator):

@@ -107,9 +107,10 @@ class FiniteHorizon(_Extension):
 
     def __new__(cls, inner: Any = None, horizon: int = 0) -> Any:
         """A simulator's states have a stage already."""
-        if inner is not None and (problem := as_problem(inner))._library == "python" and problem.horizon is None:
-            if problem._is_environment:
-                raise MapiError("horizon: an Environment's episodes end by themselves; wrap it in a TimeLimit")
+        problem = None if inner is None else as_problem(inner)
+        if problem is not None and problem._is_environment:
+            raise MapiError("horizon: an Environment's episodes end by themselves; wrap it in a TimeLimit")
+        if problem is not None and problem._library == "python" and problem.horizon is None:
             return altered(problem, horizon=whole_number("horizon", horizon, 1), average=False)
         return super().__new__(cls)
 

@@ -80,6 +80,10 @@ def examine(problem: Problem) -> None:
     if problem._plays_once:  # its adapter checks each answer as it comes
         check_briefly(problem)
         return
+    if problem._library == "jax":  # pure by design. Its first calls compile, which must not use up a later deadline
+        with clock.suspended():
+            check_briefly(problem)
+        return
     with noise.seeded("check"), torch.no_grad(), torch.device("cpu"):
         examiner = _Examiner(problem)
         examiner.play(5 if problem.team_size == 3 else 3, 2)

@@ -11,7 +11,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from approx_mapi.adapters.environments.environment import Environment
+from approx_mapi.adapters.environments.observed import ObservedProblem
 from approx_mapi.adapters.environments.program import ObservationsToActions
 from approx_mapi.config.files import write_atomically
 from approx_mapi.errors import MapiError, blaming, unknown
@@ -78,7 +78,7 @@ def export(policy: NetworkPolicy, path: str | Path) -> dict[str, str]:
 
 
 def _function(policy: NetworkPolicy) -> _StatesToControls | ObservationsToActions:
-    if isinstance(policy.problem, Environment):
+    if isinstance(policy.problem, ObservedProblem):
         if policy.is_base:
             raise MapiError("training found nothing better than the base policy, so there is no network to export")
         return ObservationsToActions(policy.problem, policy)

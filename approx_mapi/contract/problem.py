@@ -75,7 +75,7 @@ class Problem(Tables, ABC):
     device = torch.device("cpu")
     """Where the states are. `to` sets this, on a copy."""
     _library = "torch"
-    """What the user's own methods work on: `torch`, `np`, or `python` for one state at a time."""
+    """What the user's own methods work on: `torch`, `np`, `jax`, or `python` for one state at a time."""
     _plays_once = False
     """Whether a state is a live simulator, which cannot branch: it is stepped once, and few run side by side."""
     _is_environment = False
@@ -275,6 +275,11 @@ class Problem(Tables, ABC):
     def defines(self, method: str) -> bool:
         """Whether this problem overrides an optional method."""
         return getattr(type(self), method) is not getattr(Problem, method)
+
+    @property
+    def _runs_on_gpu(self) -> bool:
+        """Whether the user's own methods can."""
+        return self._library == "torch"
 
     @property
     def team_size(self) -> int:

@@ -278,7 +278,7 @@ def _for_training(policy: NetworkPolicy) -> Problem:
             return following, cost - (-policy.cost_offset if problem.maximize else policy.cost_offset)
 
         changes["step"] = step
-    elif problem._is_environment and not problem._plays_once:
+    elif problem.defines("_is_truncated") and not problem._plays_once:
 
         def bootstrapped(state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
             following, payoff = problem.step(state, controls, draws)

@@ -122,7 +122,7 @@ class NetworkPolicy:
         problem: Any = self.problem
         if not problem._is_environment:
             raise MapiError("action is for a policy that was trained on an Environment; this one has decide")
-        return problem._action(self(problem._observed(observation, info))[0], observation)
+        return problem._act(self, observation, info)
 
     def explain(
         self, state: Any, *, stage: int | None = None, samples: int | None = None, seed: int = 0

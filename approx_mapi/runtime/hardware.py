@@ -2,6 +2,7 @@
 
 import math
 import os
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from approx_mapi.errors import MapiError
 CPU = torch.device("cpu")
 CPU_WORKING_BYTES = 2**28
 _GPU_WORKING_SHARE = 8
-"""One part in so many of a GPU's memory. The sampled states and their features need most of the rest."""
+"""One part in so many of a GPU's free memory. The sampled states and their features need most of the rest."""
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 """By controller: cgroups of version 2 name none."""
 
@@ -46,7 +47,15 @@ def memory_bytes(device: torch.device) -> float:
 
 def default_working_bytes(device: torch.device) -> int:
     """A CPU is fastest on chunks that its caches hold, and a GPU on chunks that outlast the launch of their kernels."""
-    return int(memory_bytes(device)) // _GPU_WORKING_SHARE if device.type == "cuda" else CPU_WORKING_BYTES
+    if device.type != "cuda":
+        return CPU_WORKING_BYTES
+    return int(_available_bytes(device) if torch.cuda.is_initialized() else memory_bytes(device)) // _GPU_WORKING_SHARE
+
+
+@cache
+def _available_bytes(gpu: torch.device) -> int:
+    """What others leave to torch. JAX, for one, takes three quarters of a GPU at its first array."""
+    return torch.cuda.mem_get_info(gpu)[0] + torch.cuda.memory_reserved(gpu)
 
 
 def container_bytes(root: Path = Path("/")) -> float:

@@ -17,7 +17,7 @@ def device_for(problem: Problem, name: str) -> torch.device:
 
     `auto` is the GPU only for a problem whose own methods run on it. Any other would wait for a copy at each call.
     """
-    if name == "auto" and not (problem._library == "torch" and torch.cuda.is_available()):
+    if name == "auto" and not (problem._runs_on_gpu and torch.cuda.is_available()):
         return CPU
     device = resolve_device("cuda" if name == "auto" else name)
     if device.type == "cpu" or not (fault := _fault_on(device, problem)):

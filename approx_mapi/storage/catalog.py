@@ -16,6 +16,7 @@ import numpy as np
 
 from approx_mapi.adapters.conversion import as_problem
 from approx_mapi.adapters.environments.environment import Environment, made
+from approx_mapi.adapters.jax import is_jax_environment
 from approx_mapi.adapters.transforms import FiniteHorizon
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import is_environment_id
@@ -65,7 +66,7 @@ def _construct(described: Mapping[str, Any]) -> tuple[Problem | Simulator, dict[
     checked = checked_arguments(factory, arguments, "problem.")
     with blaming(f"problem '{name}'"):
         problem = factory(**checked)
-    if hasattr(problem, "reset") and not isinstance(problem, Problem | Simulator):
+    if (hasattr(problem, "reset") or is_jax_environment(problem)) and not isinstance(problem, Problem | Simulator):
         problem = Environment(partial(factory, **checked))
     if not isinstance(problem, Problem | Simulator):
         raise MapiError(

@@ -1,10 +1,10 @@
 """Any Gymnasium environment or PettingZoo `ParallelEnv`, as a problem whose states are its observations."""
 
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from functools import cached_property, partial
 from importlib.util import find_spec
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
@@ -12,12 +12,13 @@ from torch import Tensor
 
 from approx_mapi.adapters.environments.copied import Seen, checked_maker
 from approx_mapi.adapters.environments.live import Pool, Timestep, Timesteps
-from approx_mapi.adapters.environments.points import find_planes
+from approx_mapi.adapters.environments.observed import Observed, ObservedProblem
+from approx_mapi.adapters.jax import is_jax_environment
 from approx_mapi.adapters.simulators import registries
 from approx_mapi.adapters.simulators.batched import Batched, BatchedState
 from approx_mapi.adapters.simulators.objects import Objects
 from approx_mapi.contract.controls import checked_controls
-from approx_mapi.contract.problem import Policy, Problem, Views
+from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.states import State, take
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import clock, generators
@@ -25,15 +26,6 @@ from approx_mapi.runtime.copies import altered, notes
 
 _LARGE = 2.0**16
 """From here on, as with a Unix time, single precision would lose a number's changes, so they are what it keeps."""
-
-
-class Observed(NamedTuple):
-    stage: Tensor  # [batch]
-    observation: Tensor  # [batch, numbers]
-    allowed: Tensor  # [batch, agents, controls]
-    done: Tensor  # [batch]: terminated or truncated
-    truncated: Tensor  # [batch]: truncated alone
-    source: Timesteps | Objects  # live environments, or copies
 
 
 class _Copies:
@@ -55,16 +47,32 @@ class _Copies:
         return Batched(ObservedCopies(*self.arguments))
 
 
-class Environment(Problem):
+class Environment(ObservedProblem):
     """An environment, copyable or not. The networks see its observations, and each number of an action is an agent.
 
-    make_env: a Gymnasium id, or a function that builds a `gymnasium.Env` or a PettingZoo `ParallelEnv`.
+    make_env: a Gymnasium id, or a function that builds a `gymnasium.Env`, a PettingZoo `ParallelEnv`, gymnax's
+        `(env, params)`, or a Jumanji or JaxMARL environment.
     base_policy: takes an observation and returns an action. By default, actions are random.
     discount: by default none, so that the objective is the plain sum of an episode's rewards.
     """
 
-    maximize, noise_size = True, 2
-    _library, _plays_once, _is_environment = "python", True, True
+    _library, _plays_once = "python", True
+    _pool: Pool
+
+    def __new__(cls, make_env: Any = None, *arguments: Any, **keywords: Any) -> Any:
+        """A JAX environment is a problem of another class, and only the first one that is made can show that."""
+        environment = super().__new__(cls)
+        if cls is not Environment or make_env is None or isinstance(make_env, str):
+            return environment
+        _require_gymnasium()
+        with generators.borrowed():
+            first = (pool := Pool(checked_maker(make_env))).lease().env
+        if is_jax_environment(first):
+            from approx_mapi.adapters.jax.environment import JaxEnvironment
+
+            return JaxEnvironment(make_env, first, *arguments, **keywords)
+        environment._pool = pool
+        return environment
 
     def __init__(
         self,
@@ -72,26 +80,20 @@ class Environment(Problem):
         base_policy: Callable[[Any], Any] | None = None,
         discount: float | None = None,
     ) -> None:
-        if find_spec("gymnasium") is None:
-            raise MapiError("Environment needs the extra: pip install 'approx-mapi[gymnasium]'")
+        _require_gymnasium()
         from approx_mapi.adapters.environments import observed_copies, protocols
-        from approx_mapi.adapters.environments.observation_rows import ObservationRows
 
-        if base_policy is not None and not callable(base_policy):
-            raise MapiError(f"base_policy must be a function of the observation; got {base_policy!r:.60}")
-        self.discount, self._base_policy = 1.0 if discount is None else discount, base_policy
-        make = partial(made, make_env) if isinstance(make_env, str) else checked_maker(make_env)
-        self._pool, self._packed = Pool(make), observed_copies.packed
+        if not hasattr(self, "_pool"):
+            self._pool = Pool(partial(made, make_env) if isinstance(make_env, str) else checked_maker(make_env))
+        self._packed = observed_copies.packed
         with generators.borrowed(), blaming("the environment"):
             lease = self._pool.lease()
             self._protocol = protocol = protocols.protocol_of(lease.env)
             first = protocol.reset(lease.env, 0)
             numbers = protocol.numbers(first.observation)
+        super().__init__(protocol, base_policy, discount, is_masked=first.mask is not None)
         self._id = _importing(make_env, lease.env) if isinstance(make_env, str) else None
-        self.control_ranges, self.control_counts = protocol.actions.ranges, protocol.actions.counts.tolist()
-        self._episode_limit, self._is_masked = protocol.time_limit, first.mask is not None
-        self._rows, self._found = ObservationRows(protocol), dict[str, Any]()
-        self._network_outputs = int(self._rows.slots.max()) + 1
+        self._episode_limit = protocol.time_limit
         is_large = (np.abs(numbers) >= _LARGE) & np.isfinite(numbers) & self._rows.is_amount
         self._take_origin(np.where(is_large, numbers, 0))
 
@@ -127,26 +129,9 @@ class Environment(Problem):
             raise MapiError("the environment gave a reward that is NaN or infinite")
         return self._of_timesteps(state.stage + 1, timesteps), torch.from_numpy(rewards_).to(self.device)
 
-    def terminal(self, state: State) -> Tensor:
-        return state.done
-
-    def allowed(self, state: State) -> Tensor:
-        return state.allowed
-
-    def base_policy(self, state: State) -> Tensor:
-        if self._base_policy is None:
-            return super().base_policy(state)
+    def _base_controls(self, state: State) -> Tensor:
+        assert self._base_policy is not None
         return self._controls_of(self._base_policy, "base_policy", state)
-
-    def features(self, state: State) -> Views:
-        return self._rows.views(state.observation)
-
-    def value_features(self, state: State) -> Tensor:
-        return self._rows.of_observers(state.observation)
-
-    def defines(self, method: str) -> bool:
-        own = {"base_policy": self._base_policy is not None, "allowed": self._is_masked}
-        return own.get(method, super().defines(method))
 
     def _observed(self, observation: Any, info: Any = None) -> State:
         """A batch of one, from what an environment returned."""
@@ -161,8 +146,8 @@ class Environment(Problem):
             torch.zeros(1, dtype=torch.long, device=self.device), [Timestep(Seen(observation, mask))]
         )
 
-    def _action(self, controls: Tensor, observation: Any) -> Any:
-        """The environment's own action for the `controls` [agents]."""
+    def _act(self, policy: Policy, observation: Any, info: Any) -> Any:
+        controls = policy(self._observed(observation, info))[0]
         return self._protocol.action(self._protocol.actions.values(controls.cpu().numpy()), observation)
 
     def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
@@ -242,53 +227,10 @@ class Environment(Problem):
     def _is_truncated(self, state: State) -> Tensor:
         return state.truncated
 
-    def _leaves(self, state: State) -> Mapping[str, Tensor]:
-        return self._rows.leaves(state.observation)
 
-    def _with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
-        return None
-
-    def _description(self) -> list[str]:
-        protocol, kinds = self._protocol, {it.kind for it in self._protocol.observers}
-        notes = [f"The networks see {it.name('observation')}: {it.space}." for it in protocol.parts]
-        notes.append(f"Each number of an action is an agent; there are {self.team_size}.")
-        if len(protocol.observers) > len(kinds):
-            notes.append("Observers with equal spaces share their weights.")
-        if protocol.actions.is_real.any() and self.control_ranges is None:
-            notes.append("Beside whole actions, real ones take evenly spaced values.")
-        return notes + ["Actions keep to the environment's mask."] * self._is_masked
-
-    def _state_schema(self) -> Any:
-        parts = {it.name("observation"): it.size for it in self._protocol.parts}
-        actions = {it.name("action"): it.size for it in self._protocol.actions.parts}
-        return {"observed": parts | actions, "origin": self._origin.tolist(), "found": self._found}
-
-    def _with_state_schema(self, state_schema: Any) -> Problem:
-        if "observed" not in (state_schema or {}):
-            raise MapiError("this policy was not trained on an Environment: load it with the problem that it had")
-        stored, own = state_schema["observed"], self._state_schema()["observed"]
-        if list(stored.items()) != list(own.items()):
-            name = next((it for it in (*stored, *own) if stored.get(it) != own.get(it)), None)
-            if name is None:
-                raise MapiError(f"the spaces' keys were in another order in training: {', '.join(stored)}")
-            raise MapiError(f"{name} had {stored.get(name, 'no')} numbers in training, and has {own.get(name, 'none')}")
-        if state_schema == self._state_schema():
-            return self
-        from approx_mapi.adapters.environments.observation_rows import ObservationRows
-
-        rows = ObservationRows(self._protocol, **state_schema["found"]).to(self.device)
-        notes(changed := altered(self, _found=state_schema["found"], _rows=rows)).example = None
-        if state_schema["origin"] != self._origin.tolist():
-            changed._take_origin(np.array(state_schema["origin"], float))
-        return changed
-
-    def _surveyed(self, states: State, following: State) -> Problem:
-        from approx_mapi.adapters.environments.observation_rows import find_counts
-
-        rows, later = (self._rows.plain(it.observation).flatten(0, 1).cpu() for it in (states, following))
-        return self._with_state_schema(
-            self._state_schema() | {"found": {"planes": find_planes(rows, later), "counts": find_counts(rows)}}
-        )
+def _require_gymnasium() -> None:
+    if find_spec("gymnasium") is None:
+        raise MapiError("Environment needs the extra: pip install 'approx-mapi[gymnasium]'")
 
 
 def made(name: str, /, **arguments: Any) -> Any:

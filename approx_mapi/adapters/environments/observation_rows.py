@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.adapters.environments.points import Offsets, Plane
-from approx_mapi.adapters.environments.protocols import Protocol
+from approx_mapi.adapters.environments.protocols import Layout
 from approx_mapi.contract.devices import Tables
 from approx_mapi.contract.problem import Views
 
@@ -30,8 +30,8 @@ def find_counts(rows: Tensor) -> list[int]:
 class ObservationRows(Tables):
     """A row for each observer, with an output for each of its agents. Like observers share their columns."""
 
-    def __init__(self, protocol: Protocol, planes: Sequence[Plane] = (), counts: Sequence[int] = ()) -> None:
-        observers, controls = protocol.observers, protocol.actions.exists.shape[1]
+    def __init__(self, layout: Layout, planes: Sequence[Plane] = (), counts: Sequence[int] = ()) -> None:
+        observers, controls = layout.observers, layout.actions.exists.shape[1]
         widths = {it.kind: len(it.columns) for it in observers}
         firsts = dict(zip(widths, np.cumsum([0, *widths.values()]).tolist(), strict=False))
         table = torch.zeros(len(observers), sum(widths.values()), 4, dtype=torch.float64, device="cpu")
@@ -43,7 +43,7 @@ class ObservationRows(Tables):
         self.source, (self.level, self.digit, self.exists) = table[..., 0].long(), table[..., 1:].float().unbind(2)
         self.is_flag = ~self.level.isnan()
         self.has_flags, self.has_digits = bool(self.is_flag.any()), bool(self.digit.any())
-        self.is_amount = ~np.isin(np.arange(protocol.size), self.source[self.is_flag].numpy())
+        self.is_amount = ~np.isin(np.arange(layout.size), self.source[self.is_flag].numpy())
         """[numbers]: which are seen as they are, and in no other way."""
         self.identity = torch.eye(len(observers), dtype=torch.float32, device="cpu")
         agents = {it.kind: it.agents for it in observers}

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from approx_mapi.adapters.environments.environment import Environment, Observed
+from approx_mapi.adapters.environments.observed import Observed, ObservedProblem
 from approx_mapi.contract.problem import Policy
 
 
@@ -16,21 +16,21 @@ class ObservationsToActions:
     A mask [batch, agents, controls] comes last, if the environment has one. All of PettingZoo's agents are present.
     """
 
-    def __init__(self, problem: Environment, policy: Policy) -> None:
-        self.policy, self.protocol, self.is_masked = policy, problem._protocol, problem._is_masked
-        actions, names = self.protocol.actions, getattr(self.protocol, "names", None)
+    def __init__(self, problem: ObservedProblem, policy: Policy) -> None:
+        self.policy, self.layout, self.is_masked = policy, problem._layout, problem._is_masked
+        actions, names = self.layout.actions, self.layout.names
         self.origin, self.exists = torch.from_numpy(problem._origin), torch.from_numpy(actions.exists)
         self.scales = [torch.from_numpy(it) for it in (actions.offset, actions.unit, actions.low, actions.high)]
-        self.examples = {it.name("observation"): _zeros(it.space) for it in self.protocol.parts}
+        self.examples = {it.name("observation"): _zeros(it.space) for it in self.layout.parts}
         if self.is_masked:
             self.examples["action_mask"] = self.exists.repeat(_BATCH, 1, 1)
         parts = [it._replace(path=(names[it.path[0]], *it.path[1:])) if names else it for it in actions.parts]
         self.outputs = {it.name("action"): _zeros(it.space) for it in parts}
 
     def __call__(self, *inputs: Tensor) -> Any:
-        batch, parts = inputs[0].shape[0], zip(inputs, self.protocol.parts, strict=False)
+        batch, parts = inputs[0].shape[0], zip(inputs, self.layout.parts, strict=False)
         numbers = torch.cat([given.reshape(batch, part.size).double() for given, part in parts], 1)
-        numbers = torch.cat([numbers, numbers.new_ones(batch, self.protocol.size - numbers.shape[1])], 1)
+        numbers = torch.cat([numbers, numbers.new_ones(batch, self.layout.size - numbers.shape[1])], 1)
         allowed = inputs[-1] & self.exists if self.is_masked else self.exists.expand(batch, -1, -1)
         unused: Any = numbers[:, 0]
         controls = self.policy(Observed(unused, (numbers - self.origin).float(), allowed, unused, unused, unused))

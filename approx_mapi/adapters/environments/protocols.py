@@ -26,13 +26,20 @@ class Observer(NamedTuple):
     """Observers of a kind have equal spaces, and share their weights."""
 
 
-class Protocol(ABC):
+class Layout:
+    """How an environment's observations and actions lie in rows of numbers."""
+
     parts: list[Part]
     """Of the observation."""
     size: int
     """The numbers that an observation gives."""
     actions: Actions
     observers: list[Observer]
+    names: list[Any] | None = None
+    """Of the observers, if observations and actions are dicts by name."""
+
+
+class Protocol(Layout, ABC):
     time_limit: int | None = None
 
     @abstractmethod
@@ -115,6 +122,8 @@ class GymnasiumProtocol(Protocol):
 class ParallelProtocol(Protocol):
     """The numbers of an observation end with a flag for each agent. One that is absent has zeros."""
 
+    names: list[Any]
+
     def __init__(self, env: Any) -> None:
         self.names = names = list(env.possible_agents)
         pairs = [(env.observation_space(name), env.action_space(name)) for name in names]
@@ -170,22 +179,25 @@ class ParallelProtocol(Protocol):
         return {name: action for name, action in actions if name in observation}
 
     def controls(self, policy: Callable[[Any], Any], observation: Any) -> np.ndarray:
-        """`policy` may be the team's, from dict to dict, or each agent's."""
-        present, actions = [name for name in self.names if name in observation], None
-        with suppress(Exception):
-            actions = policy(observation)
-        if not isinstance(actions, Mapping) or not actions.keys() & set(present):
-            try:
-                actions = {name: policy(observation[name]) for name in present}
-            except Exception:
-                policy(observation)  # if it is the team's, this is the error that matters
-                raise
+        actions = team_action(policy, observation, [name for name in self.names if name in observation])
         numbers = self.actions.low.copy()
         for index, name in enumerate(self.names):
             if name in actions:
                 own = [it.numbers(actions[name], f"action.{name}") for it in self._each[index].parts]
                 numbers[self._agents[index] : self._agents[index + 1]] = np.concatenate(own)
         return self.actions.controls(numbers)
+
+
+def team_action(policy: Callable[[Any], Any], observation: Any, present: Sequence[Any]) -> Mapping[Any, Any]:
+    """The actions of the `present` agents. `policy` may be the team's, from dict to dict, or each agent's."""
+    with suppress(Exception):
+        if isinstance(actions := policy(observation), Mapping) and actions.keys() & set(present):
+            return actions
+    try:
+        return {name: policy(observation[name]) for name in present}
+    except Exception:
+        policy(observation)  # if it is the team's, this is the error that matters
+        raise
 
 
 _STEP = "observation, reward, terminated, truncated, info"

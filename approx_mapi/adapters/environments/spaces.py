@@ -124,11 +124,14 @@ class Actions:
 
         return _nested(self.space, next_part)
 
-    def controls(self, numbers: np.ndarray) -> np.ndarray:
-        """The controls [agents] for the `numbers` of an action. A real one outside its bounds is clipped."""
-        numbers = np.where(self.is_real, numbers.clip(self.low, self.high), numbers)
+    def controls(self, numbers: Any, xp: Any = np) -> Any:
+        """The controls [agents] for the `numbers` of an action. A real one outside its bounds is clipped.
+
+        `xp` is the module of the arrays: NumPy, or JAX's like of it.
+        """
+        numbers = xp.where(self.is_real, numbers.clip(self.low, self.high), numbers)
         controls = (numbers - self.offset) / np.where(self.unit > 0, self.unit, 1)
-        return controls if self.ranges else np.where(self.is_real, controls.round(), controls)
+        return controls if self.ranges else xp.where(self.is_real, controls.round(), controls)
 
     def mask(self, given: Any) -> np.ndarray:
         """The mask [agents, controls] from flags for each value of each whole action, flat or nested as the space."""

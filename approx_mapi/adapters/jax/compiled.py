@@ -1,0 +1,66 @@
+"""A JAX function of one world as a function of batches of tensors, which both libraries read in place."""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import cache
+from typing import Any
+
+import jax
+import torch
+from torch import Tensor
+
+from approx_mapi.runtime import clock
+
+_SIZES = {"cpu": (64, 1024), "cuda": (2048, 65536)}
+"""The only batches that are compiled, since each takes seconds."""
+_PADDING_PAYS = 4
+"""More rows than so many small batches hold are padded to a large one."""
+
+
+@cache
+def jax_has_gpu() -> bool:
+    return any(device.platform == "gpu" for device in jax.devices())
+
+
+class Compiled:
+    """`function` takes arrays and returns a tuple of them. Their tensors gain a first axis of any length."""
+
+    def __init__(self, function: Callable[..., tuple[Any, ...]], size: int | None = None) -> None:
+        """With a `size`, no other batch is compiled."""
+        self._function, self._size = jax.jit(jax.vmap(function)), size
+        self._compiled_on: set[torch.device] = set()
+
+    def __call__(self, *inputs: Tensor) -> list[Tensor]:
+        device, count = inputs[0].device, len(inputs[0])
+        if device.type != "cpu" and not jax_has_gpu():
+            return [output.to(device) for output in self(*(tensor.cpu() for tensor in inputs))]
+        small, large = (self._size, self._size) if self._size else _SIZES[device.type]
+        if device not in self._compiled_on:  # both at once, so that no compilation falls into a later timing
+            for size in {small, large}:
+                self._run([tensor[:1] for tensor in inputs], size)
+            self._compiled_on.add(device)
+        parts = []
+        for first, size in _batches(count, small, large):
+            clock.tick()
+            parts.append(self._run([tensor[first : first + size] for tensor in inputs], size))
+        return parts[0] if len(parts) == 1 else [torch.cat(outputs) for outputs in zip(*parts, strict=True)]
+
+    def _run(self, inputs: Sequence[Tensor], size: int) -> list[Tensor]:
+        arrays = (jax.dlpack.from_dlpack(_padded(tensor, size)) for tensor in inputs)
+        return [torch.from_dlpack(output)[: len(inputs[0])] for output in self._function(*arrays)]
+
+
+def _batches(count: int, small: int, large: int) -> Iterator[tuple[int, int]]:
+    """The first row and the size of each batch. Even no rows take one, which shows the shapes of the results."""
+    first = 0
+    while first < max(count, 1):
+        size = large if count - first > _PADDING_PAYS * small else small
+        yield first, size
+        first += size
+
+
+def _padded(tensor: Tensor, size: int) -> Tensor:
+    """The spare rows repeat a real one: a loop in the environment might never end on a world of zeros."""
+    if len(tensor) == size:
+        return tensor.contiguous()
+    filler = tensor[:1] if len(tensor) else tensor.new_zeros(1, *tensor.shape[1:])
+    return torch.cat([tensor, filler.expand(size - len(tensor), *tensor.shape[1:])])
