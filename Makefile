@@ -48,9 +48,15 @@ test-slow: .venv/.jax
 test-lowest: .venv-lowest/.installed
 	.venv-lowest/bin/python scripts/lowest.py run
 
+ifeq ($(firstword $(ARGS)),gpu)
+# The lock file's torch need not suit the GPU's driver, so this part runs on the Python at hand and installs nothing.
+benchmark:
+	$(PYTHON) -m benchmarks $(ARGS)
+else
 benchmark: install
 	$(BIN)/pip install --quiet --constraint requirements.lock torchrl==0.15.0 stable-baselines3 box2d mobile-env
 	$(BIN)/python -m benchmarks $(ARGS)
+endif
 
 # Resolves the ranges of pyproject.toml afresh, around the pinned torch.
 lock:

@@ -3,6 +3,8 @@
 import argparse
 import importlib
 import platform
+import re
+import sys
 import time
 from importlib.metadata import version
 from pathlib import Path
@@ -50,9 +52,17 @@ ON_REQUEST: dict[str, tuple[Any, ...]] = {
     "proximity": ("proximity.groups",),
     "search": ("tuning.search",),
     "tuning": ("tuning.refine",),
+    "gpu": ("gpu.compare",),
 }
-"""These do not depend on the learner."""
+"""These do not depend on the learner, or need a GPU."""
 _ON_ALL_CORES = "simulation", "rates", "cores", "busy", "ceiling", "race"
+
+
+def _cpu_name() -> str | None:
+    if hasattr(torch.cpu, "get_capabilities"):  # older versions of torch lack it
+        return torch.cpu.get_capabilities().get("cpu_name")
+    names = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text()) if sys.platform == "linux" else []
+    return next(iter(names), platform.processor())
 
 
 def main() -> None:
@@ -70,7 +80,7 @@ def main() -> None:
     folder = arguments.out or Path("runs") / f"benchmark-{'full' if arguments.full else 'short'}"
     study = Study(folder, 1.0 if arguments.full else 0.05, arguments.seed, arguments.tables)
     machine = {
-        "cpu": torch.cpu.get_capabilities().get("cpu_name"),
+        "cpu": _cpu_name(),
         "bf16": has_fast_bf16(torch.device("cpu")),
         "python": platform.python_version(),
         "torch": version("torch"),
