@@ -25,6 +25,6 @@ def _times(policy: NetworkPolicy) -> dict[str, float]:
     problem, estimator = policy.problem, Estimator(policy.problem, policy, 0, policy.cost_to_go, 5)
     states, one = problem.initial(_STATES), problem.initial(1)
     controls, counts = problem.base_policy(states), []
-    seconds = seconds_of(lambda: counts.append(improve(estimator, states, controls, _AGENTS)[1]), repeats=3)
+    seconds = seconds_of(lambda: counts.append(improve(estimator, states, controls, _AGENTS).q_factors), repeats=3)
     network, base = (seconds_of(partial(it, one), repeats=30) for it in (policy, problem.base_policy))
     return {"q_factor_seconds": seconds / counts[-1], "decision_seconds": network, "base_seconds": base}

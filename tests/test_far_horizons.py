@@ -149,9 +149,7 @@ def test_trying_only_some_controls_leaves_their_q_factors_as_they_are():
     policy.policy_network.output.bias.data = torch.tensor([0.0, -20, -20, -20, -20])
     chances = chances_of_trial(policy, state, controls := policy(state))
     estimator = Estimator(problem, problem.base_policy, 3, None, 1)
-    some, every = (
-        improve(estimator, state, controls, tried=it)[0].q_factors for it in (torch.rand(4000, 1, 5) < chances, None)
-    )
+    some, every = (improve(estimator, state, controls, chances=given).dataset.q_factors for given in (chances, None))
     assert some.isfinite().sum() < 0.5 * every.isfinite().sum()
     means = [it.where(it.isfinite(), torch.nan).nanmean(0) for it in (some, every)]
     torch.testing.assert_close(*means, atol=0.1, rtol=0, equal_nan=True)

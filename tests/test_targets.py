@@ -1,5 +1,7 @@
 """What the networks are fitted to and scored by, against closed forms."""
 
+from typing import NamedTuple
+
 import gymnasium
 import numpy as np
 import pytest
@@ -15,6 +17,7 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.policy_targets import targets_of
 from approx_mapi.learning.scoring import ScoredEpisodes
 from approx_mapi.problems import Spiders
+from approx_mapi.problems.examples import StaticGame
 from approx_mapi.rollout.q_factors import Estimator
 from tests.support import PLAYED
 
@@ -63,12 +66,45 @@ def test_the_cost_to_go_goes_on_past_a_time_limit(make_env, source, tmp_path):
     assert float(policy.cost_to_go(policy.problem.initial(1))) == pytest.approx(-1 / (1 - DISCOUNT), rel=0.15)
 
 
+class Nothing(NamedTuple):
+    nothing: torch.Tensor
+
+
+class Unison(approx_mapi.Problem):
+    control_counts, discount = (3,) * 9, 0.5
+
+    def initial(self, batch):
+        return Nothing(torch.zeros(batch))
+
+    def step(self, state, controls, noise):
+        return state, (controls != 2).any(1).float()
+
+    def base_policy(self, state):
+        return torch.zeros(len(state.nothing), 9, dtype=torch.long)
+
+
+@pytest.mark.parametrize("case", ["joint moves", "a better start"])
+def test_each_control_has_a_mean_weight_of_one_however_seldom_it_is_tried(case):
+    """From (0, 0) the first game gains only jointly, and in the second all agents do best on control 2."""
+    if case == "joint moves":
+        problem = StaticGame([[1, 1.1, 1.1], [1.1, 1.2, 0.2], [1.1, 1.2, 1.2]], discount=0.5)
+    else:
+        problem = Unison()
+    state = problem.initial(4000)
+    controls, chances = problem.base_policy(state), torch.full((4000, problem.team_size, 3), 0.2)
+    improved = improve(Estimator(problem, problem.base_policy, 0, None, 1), state, controls, chances=chances)
+    assert improved.dataset.changed > 0.1 and (improved.weights == 0).any()
+    assert torch.allclose(improved.weights.mean(0), torch.ones(()), atol=0.12)
+
+
 def test_a_control_that_is_tried_half_as_often_weighs_twice_as_much():
     problem = Spiders(4, 4, 2, 1)
     policy, state = NetworkPolicy(problem, Settings()), problem.initial(5)
-    dataset = improve(Estimator(problem, problem.base_policy, 3, None, 1), state, policy(state))[0]
+    dataset = improve(Estimator(problem, problem.base_policy, 3, None, 1), state, policy(state)).dataset
     always, halved = (
-        targets_of(policy, dataset, ImprovementSettings(step=0.5), 1, False, torch.full((5, 2, 5), chance))[0].weights
+        targets_of(policy, dataset, ImprovementSettings(step=0.5), 1, False, torch.full((5, 2, 5), 1 / chance))[
+            0
+        ].weights
         for chance in (1.0, 0.5)
     )
     assert always.min() > 0 and torch.allclose(halved, 2 * always)

@@ -1,6 +1,7 @@
 """Agent-by-agent improvement at sampled states."""
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -31,6 +32,14 @@ _WORTH_JOINING, _CLEAR_GAIN = 0.15, 0.05
 """As shares of the mean advantage: what joint moves must gain on average, and what one must gain to be taken."""
 
 
+class Improved(NamedTuple):
+    dataset: Dataset
+    weights: Tensor
+    """[states, agents, controls]: one over each Q-factor's chance to be computed, and 0 where it was not."""
+    q_factors: int
+    """How many were computed."""
+
+
 class Counting:
     """An estimator's Q-factors, and how many were asked for."""
 
@@ -55,34 +64,49 @@ def improve(
     agents: int | None = None,
     spread: float = 0.1,
     shared_cost: SharedCost | None = None,
-    tried: Tensor | None = None,
-) -> tuple[Dataset, int]:
-    """Improve `controls` [states, agents] for so many `agents`, drawn at each state. Also counts the Q-factors.
+    chances: Tensor | None = None,
+) -> Improved:
+    """Improve `controls` [states, agents] for so many `agents`, drawn at each state.
 
     A real control moves by at most `spread` times its range. The agents take a `shared_cost` as paid, and only
-    the team as a whole weighs it. `tried` [states, agents, controls] narrows the controls that get a Q-factor.
+    the team as a whole weighs it. With `chances` [states, agents, controls], controls are tried only so often.
     """
-    problem, parts, counting = estimator.problem, [], Counting(estimator)
+    problem, parts, weights, counting = estimator.problem, [], [], Counting(estimator)
     require_choice(problem, states)
     agents = min(agents or problem.team_size, problem.team_size)
     for part in slices(len(controls), estimator.states_at_once(agents * problem.max_controls)):
-        chunk = take(states, part)
+        chunk, previous = take(states, part), controls[part]
         if shared_cost:
-            parts.append(_swept_past(shared_cost, counting, chunk, controls[part], agents))
-        else:
-            own = None if tried is None else tried[part]
-            parts.append(_swept(problem, counting.at(chunk), chunk, controls[part], agents, spread, own))
+            parts.append(_swept_past(shared_cost, counting, chunk, previous, agents))
+            continue
+        q_factors, tried = counting.at(chunk), None
+        start = _start(problem, q_factors, chunk, previous)
+        if chances is not None:
+            own_chances = chances[part].scatter(2, start[..., None], 1)  # a sweep always values its start
+            tried = torch.rand_like(own_chances) < own_chances
+            weights.append(1 / own_chances)
+        parts.append(replace(_swept(problem, q_factors, chunk, start, agents, spread, tried), previous=previous))
     dataset = joined(parts)
+    weight = torch.cat(weights) if weights else torch.ones_like(dataset.q_factors, dtype=torch.float32)
     # Where only some agents were swept, most pairs would gain what one of the two gains alone.
     if problem.control_ranges is None and 1 < problem.team_size == agents and not shared_cost:
-        dataset = _with_joint_moves(counting, dataset, agents)
-    return dataset, counting.count
+        dataset, weight = _with_joint_moves(counting, dataset, weight, agents)
+    return Improved(dataset, weight * ~dataset.q_factors.isinf(), counting.count)
 
 
-def _with_joint_moves(counting: Counting, swept: Dataset, agents: int) -> Dataset:
+def _start(problem: Problem, q_factors: QFactors, state: State, previous: Tensor) -> Tensor:
+    """The controls [states, agents] from which to sweep."""
+    is_large = problem.team_size > _LARGE_TEAM and problem.max_controls <= _FEW_CONTROLS
+    if not is_large or problem.control_ranges is not None or problem._plays_once:
+        return previous
+    starts = [previous, typed(problem, problem.base_policy(state))]
+    return best_start(q_factors, starts, problem.allowed(state), feasibility(problem, state))
+
+
+def _with_joint_moves(counting: Counting, swept: Dataset, weights: Tensor, agents: int) -> tuple[Dataset, Tensor]:
     """Where a joint move beats the sweep's result, sweep again from there, which settles who takes part.
 
-    A few states go first, and the others follow only if those gained enough.
+    A few states go first, and the others follow only if those gained enough. The second sweep tries every control.
     """
     problem, count, usual = counting.estimator.problem, len(swept), float(swept.advantages.mean())
     controls, q_factors, first = (
@@ -95,12 +119,13 @@ def _with_joint_moves(counting: Counting, swept: Dataset, agents: int) -> Datase
         part = slice(start, start + size if start else first)
         proposal, gains = better_jointly(problem, counting.at, take(swept.states, part), controls[part], agents)
         if not start and float(gains.mean()) <= _WORTH_JOINING * usual:
-            return swept
+            return swept, weights
         if len(rows := (gains > _CLEAR_GAIN * usual).nonzero()[:, 0]):
             state = take(swept.states, start + rows)
-            again = _swept(problem, counting.at(state), state, proposal[rows], agents, restarts=False)
+            again = _swept(problem, counting.at(state), state, proposal[rows], agents)
+            weights = weights.index_fill(0, start + rows, 1)
             controls[start + rows], q_factors[start + rows] = again.controls, again.q_factors.to(q_factors)
-    return replace(swept, controls=controls, q_factors=q_factors)
+    return replace(swept, controls=controls, q_factors=q_factors), weights
 
 
 def _swept_past(shared: SharedCost, counting: Counting, state: State, previous: Tensor, agents: int) -> Dataset:
@@ -113,7 +138,7 @@ def _swept_past(shared: SharedCost, counting: Counting, state: State, previous: 
     def as_if_paid(rows: Tensor, joint: Tensor) -> Tensor:
         return q_factors(rows, joint) + shared.cost * (joint == shared.idle).all(1)
 
-    swept = _swept(problem, as_if_paid, state, previous, agents, restarts=False)
+    swept = _swept(problem, as_if_paid, state, previous, agents)
     rows, may_idle = (
         torch.arange(len(previous), device=previous.device),
         problem.allowed(state)[..., shared.idle],
@@ -133,7 +158,6 @@ def _swept(
     agents: int,
     spread: float = 0,
     tried: Tensor | None = None,
-    restarts: bool = True,
 ) -> Dataset:
     device = previous.device
     feasible, order, groups = feasibility(problem, state), None, [[place] for place in range(agents)]
@@ -146,9 +170,6 @@ def _swept(
         )
         return Dataset(state, previous, bracket.controls, bracket.q_factors, bracket.candidates)
     allowed, controls = problem.allowed(state), previous
-    is_large = problem.team_size > _LARGE_TEAM and problem.max_controls <= _FEW_CONTROLS
-    if restarts and is_large and not problem._plays_once:
-        controls = best_start(q_factors, [previous, typed(problem, problem.base_policy(state))], allowed, feasible)
     if tried is not None:
         allowed = allowed & tried
     if order is None:

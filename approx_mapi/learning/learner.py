@@ -113,11 +113,11 @@ class Learner:
             with self.speed.round(now.earlier, is_usual=not is_new):
                 with log.phase("improve", number, round_):
                     improving = self.problem.base_policy if is_new else self.policy
-                    dataset, scale, chances = self._improve(improving, samples, share)
+                    dataset, scale, weights = self._improve(improving, samples, share)
                     improved.append(dataset)
                 with log.phase("fit_policy", number, round_):
                     kept = min(fitting.replay, 1 + now.earlier // _ROUNDS_FOR_A_REPLAY)
-                    replay = [*replay, self._targets(dataset, scale, is_new, chances)][-kept:]
+                    replay = [*replay, self._targets(dataset, scale, is_new, weights)][-kept:]
                     self._fit_policy([examples for _, examples in replay], rate, share, is_new)
                 samples = self.source.evaluate(samples, now, rate)
             own = as_vector(self.policy_fitter.parameters)
@@ -191,19 +191,17 @@ class Learner:
             copy_into(self.policy_fitter.parameters, parameters)
         return former
 
-    def _improve(self, policy: Policy, samples: Any, annealing: float) -> tuple[Dataset, float, Tensor | None]:
-        """Sweep at some sampled states. Also returns the mean advantage, and each control's chance of a trial."""
+    def _improve(self, policy: Policy, samples: Any, annealing: float) -> tuple[Dataset, float, Tensor]:
+        """Sweep at some sampled states. Also returns the mean advantage, and the weight of each Q-factor."""
         sizes, (estimator, states, controls) = self.sizes, self.source.to_improve(policy, samples)
         chosen = torch.randperm(len(controls), device=self.ranks.device)[: self.ranks.share(sizes.improved)]
         states, spread = take(states, chosen), _LAST_SPREAD + _SPREAD_TO_ANNEAL * annealing
         shared_cost = self.policy.shared_cost
         controls = self.policy.proposal(states) if shared_cost and policy is self.policy else controls[chosen]
-        chances, tried = None, None
+        chances = None
         if self.settings.improvement.selective and policy is self.policy:
             chances = policy_targets.chances_of_trial(self.policy, states, controls)
-            tried = torch.rand_like(chances) < chances
-        dataset, count = improve(estimator, states, controls, sizes.agents, spread, shared_cost, tried)
-        weights = ~dataset.q_factors.isinf() / (1 if chances is None else chances)
+        dataset, weights, count = improve(estimator, states, controls, sizes.agents, spread, shared_cost, chances)
         advantage = float((weights * dataset.advantages).sum() / weights.sum())
         self.log.record(
             {
@@ -213,7 +211,7 @@ class Learner:
                 "states/improved": len(dataset),
             }
         )
-        return dataset, advantage, chances
+        return dataset, advantage, weights
 
     def _of_all_ranks(self, own: Dataset) -> Dataset:
         """Where one program stands for all ranks, it gets all their states, unless those are Python objects."""
@@ -222,12 +220,10 @@ class Learner:
         others = self.ranks.gathered(self.ranks.rank and replace(own, states=tensors_of(own.states)))[1:]
         return datasets.joined([own, *(replace(it, states=self.problem._restored(it.states)) for it in others if it)])
 
-    def _targets(
-        self, dataset: Dataset, advantage: float, is_new: bool, chances: Tensor | None
-    ) -> tuple[Targets, Examples]:
+    def _targets(self, dataset: Dataset, advantage: float, is_new: bool, weights: Tensor) -> tuple[Targets, Examples]:
         settings, is_blank = self.settings.improvement, is_new and not self._sees_base
         return policy_targets.targets_of(
-            self.policy, dataset, settings, self.sizes.temperature * advantage or 1.0, is_blank, chances
+            self.policy, dataset, settings, self.sizes.temperature * advantage or 1.0, is_blank, weights
         )
 
     def _fit_policy(self, replayed: list[Examples], rate: float, annealing: float, is_new: bool) -> None:

@@ -85,12 +85,12 @@ def targets_of(
     settings: ImprovementSettings,
     scale: float,
     is_blank: bool,
-    chances: Tensor | None = None,
+    trial_weights: Tensor,
 ) -> tuple[Targets, Examples]:
     """Targets part of the way from the network's scores to minus the advantages, in units of `scale`.
 
-    The scores of a network that `is_blank` say nothing, so its targets go all the way. A control that had only some of
-    the `chances` [states, agents, controls] to be tried weighs so much more.
+    The scores of a network that `is_blank` say nothing, so its targets go all the way. `trial_weights`
+    [states, agents, controls] make up for the controls that are tried only now and then.
     """
     step = 1.0 if is_blank else settings.step
     assert step is not None
@@ -116,7 +116,7 @@ def targets_of(
         scores = own.where(known, 0).lerp(bonus - advantages / scale, step) * known
         # What matters is to tell the contenders apart. Weights from the new Q-factors would bias the fit.
         weights = (_LEAST_WEIGHT + (own / _CONTENDING).softmax(2)) * known
-        weights = weights if chances is None else weights / _of_agents(chances, agents)
+        weights[:, : agents.shape[1]] *= _of_agents(trial_weights, agents)  # a last row may be the team's
     targets = Targets(dataset.states, agents, controls, scores, weights)
     return targets, Examples(inputs, *targets[2:])
 
