@@ -363,3 +363,16 @@ def test_objects_that_look_alike_are_valued_once(horizon, monkeypatch):
     monkeypatch.setattr(policy, "values_of_each", lambda it: asked.append(len(it.stage)) or values_of_each(it))
     torch.testing.assert_close(policy.relative_cost(state), expected, atol=1e-4, rtol=1e-4)
     assert expected.std() > 0.01 and asked[0] < 600
+
+
+@pytest.mark.parametrize(
+    ("cost", "error"),
+    [
+        (lambda state: min(1 / state[0], 7), "ZeroDivisionError"),
+        (lambda state: min(9.0 ** (400 - 99 * state[0]), 7), "Overflow"),
+    ],
+)
+def test_an_error_that_an_array_would_not_raise_is_not_hidden(cost, error):
+    problem = simulator(lambda: [3, 1], lambda state, controls, rng: ([state[0] - 1, 1], cost(state)))
+    with pytest.raises(MapiError, match=error):
+        approx_mapi.evaluate(problem, {"first": lambda state: [0]}, episodes=2, quiet=True)

@@ -3,16 +3,18 @@
 import gc
 import itertools
 import random
+import sys
 import weakref
 from collections import defaultdict
 from dataclasses import dataclass
+from types import SimpleNamespace
 
 import pytest
 import torch
 
 import approx_mapi
 from approx_mapi import Batched, MapiError, Rollout, Simulator, exact
-from approx_mapi.adapters.simulators import registries
+from approx_mapi.adapters.simulators import mesa_models
 from approx_mapi.contract.states import take
 from approx_mapi.learning import transitions
 from approx_mapi.learning.played import _traced
@@ -115,26 +117,29 @@ def test_the_replay_buffer_keeps_to_its_memory(monkeypatch):
     assert moves.abs().sum(2).max() == 1
 
 
-def test_objects_that_only_a_class_keeps_are_freed_and_others_stay(monkeypatch):
+def test_models_that_only_mesa_keeps_are_freed_and_other_tables_stay_whole(monkeypatch):
+    class Agent:
+        _ids = defaultdict(itertools.count)  # noqa: RUF012
+
     class Model:
-        serials = defaultdict(itertools.count)  # noqa: RUF012
+        ledger = {}  # noqa: RUF012
 
         def __init__(self):
-            next(self.serials[self])
+            next(Agent._ids[self])
 
-    def release():
-        monkeypatch.setattr(registries._watch, "due", 0)
-        registries.release()
-
+    monkeypatch.setitem(sys.modules, "mesa", SimpleNamespace(Agent=Agent))
+    monkeypatch.setattr(mesa_models, "_lengths", {})
     users = weakref.ref(Model())
-    release()
+    mesa_models.release()
     live, dead = Model(), []
     for _ in range(30):
         dead += [weakref.ref(Model()) for _ in range(300)]
+        Model.ledger.update({Agent(): 1.0 for _ in range(300)})
         gc.collect(1)
-        registries.release()
-    assert users() in Model.serials and next(Model.serials[live]) == 1
+        mesa_models.release()
+    assert users() in Agent._ids and next(Agent._ids[live]) == 1
     assert sum(it() is not None for it in dead) < 2500
+    assert len(Model.ledger) == 9000
 
 
 @dataclass(eq=False)

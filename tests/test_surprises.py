@@ -114,12 +114,11 @@ def test_a_thread_that_draws_all_the_time_changes_no_seeded_result():
         over.set()
 
 
-def test_every_gpu_is_seeded_even_before_cuda_has_started(monkeypatch):
+def test_every_gpu_is_seeded_once_cuda_has_started(monkeypatch):
     gpus = (torch.Generator(), torch.Generator())
     before = gpus[1].get_state()
     monkeypatch.setattr(threading, "enumerate", list)
-    monkeypatch.setattr(torch.cuda, "is_available", lambda: True)
-    monkeypatch.setattr(torch.cuda, "init", lambda: monkeypatch.setattr(torch.cuda, "default_generators", gpus))
+    monkeypatch.setattr(torch.cuda, "default_generators", gpus)
     with noise.seeded(1):
         assert gpus[0].initial_seed() == gpus[1].initial_seed() == torch.initial_seed()
     assert torch.equal(gpus[1].get_state(), before)

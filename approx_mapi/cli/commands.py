@@ -22,6 +22,7 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.rollout.explanation import explain_state
 from approx_mapi.rollout.online import Rollout
 from approx_mapi.runtime import noise
+from approx_mapi.runtime.memory import tune_own_process
 from approx_mapi.simulation.compiling import compiled
 from approx_mapi.simulation.placement import device_for
 from approx_mapi.storage import catalog
@@ -37,6 +38,7 @@ def train(arguments: Namespace, overrides: Overrides) -> str:
         raise MapiError("--out: name a folder for the run, or continue one with --resume")
     from approx_mapi.training import run  # TensorBoard and Matplotlib are slow to import
 
+    tune_own_process()
     if arguments.resume:
         summary = run.resume(arguments.resume, **overrides)
     else:

@@ -20,7 +20,7 @@ class Simulator(ABC):
 
     The attributes and methods mean what they do in `Problem`, without the batch axis. Each method gets
     a copy of the state, which it may change, and may draw from `rng`, `random` and `np.random`.
-    It has the types that the simulator gave it. A method that fails on a state of plain numbers gets a float64 array.
+    It has the types that the simulator gave it. A method that treats a list of numbers as an array gets one.
     """
 
     control_counts: Sequence[int]

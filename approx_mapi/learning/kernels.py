@@ -1,7 +1,6 @@
 """Faster ways to the numbers of the networks' layers, on a CPU."""
 
 import math
-import os
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from functools import cache
@@ -24,10 +23,6 @@ _FEW_ROWS = 512
 """Below this, setting oneDNN up costs more than it saves."""
 _LEAST_ROWS, _ROW_BITS = 64, 3
 """oneDNN generates a kernel for each new number of rows, which takes as long as many uses of it."""
-
-# oneDNN keeps a kernel for each shape that it has met, and its default of 1,024 of them takes 600 MB.
-for _cache in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
-    os.environ.setdefault(_cache, "256")
 
 
 class Affine(NamedTuple):

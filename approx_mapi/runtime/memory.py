@@ -2,6 +2,7 @@
 
 import ctypes
 import gc
+import os
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -9,24 +10,19 @@ from contextlib import contextmanager
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 """Options of glibc's `mallopt`."""
 _LARGEST_REUSED = 2**25
-"""Bytes. glibc raises its own threshold up to this, and then keeps twice as much free."""
+"""Bytes. glibc raises its own threshold up to this."""
 _KEPT_FREE = 2**30
 
 
-@contextmanager
-def kept_memory() -> Iterator[None]:
-    """Freed memory stays with the process: pages that went back to the system took a tenth of the time to get again."""
-    if platform.libc_ver()[0] != "glibc":
-        yield
-        return
-    library = ctypes.CDLL(None)
-    library.mallopt(_MMAP_THRESHOLD, _LARGEST_REUSED)
-    library.mallopt(_TRIM_THRESHOLD, _KEPT_FREE)
-    try:
-        yield
-    finally:
-        library.mallopt(_TRIM_THRESHOLD, 2 * _LARGEST_REUSED)
-        library.malloc_trim(0)
+def tune_own_process() -> None:
+    """For the command and the workers. These settings last, so a user's own process does not get them."""
+    # oneDNN keeps a kernel for each shape that it has met, and its default of 1,024 of them takes 600 MB.
+    for capacity in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
+        os.environ.setdefault(capacity, "256")
+    if platform.libc_ver()[0] == "glibc":  # freed pages that go back to the system are slow to get again
+        library = ctypes.CDLL(None)
+        library.mallopt(_MMAP_THRESHOLD, _LARGEST_REUSED)
+        library.mallopt(_TRIM_THRESHOLD, _KEPT_FREE)
 
 
 @contextmanager

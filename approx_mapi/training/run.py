@@ -33,7 +33,7 @@ from approx_mapi.learning.scoring import Score
 from approx_mapi.runtime import clock, noise
 from approx_mapi.runtime.copies import notes
 from approx_mapi.runtime.hardware import resolve_device
-from approx_mapi.runtime.memory import kept_memory, young_garbage_only
+from approx_mapi.runtime.memory import tune_own_process, young_garbage_only
 from approx_mapi.simulation.placement import device_for
 from approx_mapi.storage import catalog
 from approx_mapi.storage.checkpoint import Checkpoint, damage_in
@@ -95,11 +95,12 @@ def resume(
 
 def work(connection: Connection, assignment: bytes, parcels: list[bytes]) -> None:
     """A worker's part in a run."""
+    tune_own_process()
     settings, dtype, folder, fresh = pickle.loads(assignment)
     torch.set_default_dtype(dtype)
     problem = unpacked(parcels)
     notes(problem).memory_mb = settings.memory_mb
-    with standard_torch(), dispatching(1), noise.seeded(settings.seed), kept_memory(), young_garbage_only():
+    with standard_torch(), dispatching(1), noise.seeded(settings.seed), young_garbage_only():
         ranks = Worker(settings, connection, problem := running_in(dtype, problem))
         try:
             _Run(settings, RunFolder(folder), None, quiet=True, leads=False).learn(problem, ranks, fresh)
@@ -120,7 +121,7 @@ class _Run:
 
     def carry_out(self, given: Problem | Simulator | None, fresh: bool) -> Summary:
         with ExitStack() as stack:
-            for context in (self.bar, kept_memory(), young_garbage_only()):
+            for context in (self.bar, young_garbage_only()):
                 stack.enter_context(context)
             stack.enter_context(clock.budgeted(self.budget.seconds))
             cores = stack.enter_context(one_thread(self.settings))

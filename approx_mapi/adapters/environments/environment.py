@@ -14,7 +14,7 @@ from approx_mapi.adapters.environments.copied import Seen, checked_maker
 from approx_mapi.adapters.environments.live import Pool, Timestep, Timesteps
 from approx_mapi.adapters.environments.observed import Observed, ObservedProblem
 from approx_mapi.adapters.jax import is_jax_environment
-from approx_mapi.adapters.simulators import registries
+from approx_mapi.adapters.simulators import mesa_models
 from approx_mapi.adapters.simulators.batched import Batched, BatchedState
 from approx_mapi.adapters.simulators.objects import Objects
 from approx_mapi.contract.controls import checked_controls
@@ -103,7 +103,7 @@ class Environment(ObservedProblem):
     def initial(self, batch: int) -> State:
         if not self._plays_once:
             return self._of_copies(self._copies().initial(batch), "cpu")
-        registries.release()
+        mesa_models.release()
         timesteps, seeds = [], torch.randint(2**31, (batch,), device="cpu").numpy()
         with generators.borrowed(), blaming("the environment"):
             for seed, _ in zip(seeds.tolist(), generators.seeding(seeds, ("random", "numpy")), strict=True):

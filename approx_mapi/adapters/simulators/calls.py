@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from approx_mapi.adapters.simulators import registries
+from approx_mapi.adapters.simulators import mesa_models
 from approx_mapi.adapters.simulators.answers import as_array, idle, kept, state_and_cost, things_as_rows, within_ranges
 from approx_mapi.adapters.simulators.copying import Copier
 from approx_mapi.contract.simulator import Simulator
@@ -64,7 +64,7 @@ class Caller:
                 # Most copies die within their run, and the collector would visit each many times before that.
                 with no_collection():
                     parts.append(self._run(job, taken(rows, slice(start, start + size))))
-                    registries.release()
+                    mesa_models.release()
                 seconds, start = (time.perf_counter() - began) / min(size, count - start), start + size
         return joined(parts)
 
@@ -78,13 +78,16 @@ class Caller:
         return np.array(state, np.float64) if self.starts_as_array else state
 
     def call(self, method: Callable[..., Any], state: Any, *arguments: Any, seed: np.ndarray | None = None) -> Any:
-        """`method` on the state as it is. If it fails on numbers, on a float64 array of them, and the same noise."""
+        """`method` on the state as it is, or with the same noise on a float64 array if it takes its numbers for one.
+
+        Only an operation that the state's type lacks shows that. An array would hide a division by zero, say.
+        """
         if self.shape is None:
             return method(state, *arguments)
         numbers = np.array(state, np.float64)
         try:
             return method(state, *arguments)
-        except Exception:
+        except (TypeError, AttributeError):
             with suppress(Exception):
                 rng = () if seed is None else (next(generators.seeding(seed)),)
                 return method(numbers, *arguments[: len(arguments) - len(rng)], *rng)
