@@ -124,7 +124,7 @@ WAYS_IN = {
     "a graph": (lambda: Repair(2, 2, 3, discount=0.5), {"network.features": "derived"}),
     "independent agents": (lambda: Structure(12, 10), {}),
     "a shared cost": (lambda: Structure(3, 2, campaign=True), {}),
-    "a long-run average": (lambda: Queues(arrivals=[0.3, 0, 0.3]), {"evaluation.stages": 16}),
+    "a long-run average": (lambda: Queues(arrivals=[0.3, 0, 0.3]), {"evaluation.far": True}),
     "full evaluation": (Machines, {"evaluation.kind": "full", "improvement.estimator": "truncated"}),
     "learned Q-factors": (Machines, {"improvement.q_factors": "learned"}),
     "a constraint": (OneRepairAtATime, {}),

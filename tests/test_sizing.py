@@ -16,10 +16,11 @@ from approx_mapi.config.sources import read_settings
 from approx_mapi.learning.scoring import ScoredEpisodes
 from approx_mapi.problems import Foraging
 from approx_mapi.training import timings
+from approx_mapi.training.recipe import value_of
 from examples.linear_quadratic import Rooms, riccati_cost
 from examples.lost_sales import LostSales
 from examples.maintenance import Maintenance
-from tests.support import DATA, SMALL_BUDGET, same_weights, slow_but
+from tests.support import DATA, SMALL_BUDGET, TINIEST, same_weights, slow_but
 
 OWN = DATA / "format-1-own"
 FORMER = runpy.run_path(str(OWN / "problems.py"))
@@ -217,3 +218,16 @@ def test_a_pause_of_the_machine_does_not_pass_for_the_cost_of_a_state(paused_cal
 
     monkeypatch.setattr(timings, "time", SimpleNamespace(perf_counter=lambda: sum(calls)))
     assert timings._timed(work, SimpleNamespace(controls=torch.zeros(9))) == pytest.approx((1e-3, 1e-5), rel=0.05)
+
+
+def test_the_recipe_gives_a_reason_for_each_choice_and_one_setting_switches_no_other(tmp_path):
+    def recipe(name, **given):
+        approx_mapi.train(Gamble(), tmp_path / name, **TINIEST | given)
+        lines = (tmp_path / name / "recipe.txt").read_text().splitlines()
+        return {line.partition(" = ")[0]: line.partition(" = ")[2].split(": ", 1) for line in lines}
+
+    usual, longer = recipe("usual"), recipe("longer", evaluation={"stages": 9})
+    assert longer.pop("evaluation.stages") == ["9", "the settings say so"] != usual.pop("evaluation.stages")
+    assert longer == usual and usual["evaluation.far"][0] == "False"
+    settings = read_settings(tmp_path / "longer" / "config.yaml")
+    assert all(value == str(value_of(settings, name)) and reason for name, (value, reason) in longer.items())

@@ -16,6 +16,8 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.problems import Structure
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.runtime import noise
+from approx_mapi.training.choice import Choice
+from approx_mapi.training.diagnosis import diagnose
 from approx_mapi.training.plan import Lengths
 from approx_mapi.training.sizing import sized
 from approx_mapi.training.timings import nominal_timings
@@ -111,7 +113,9 @@ def test_the_team_pays_a_shared_cost_when_that_is_worth_it_and_resumes_and_expor
 def test_the_larger_a_crowd_the_more_cautiously_it_learns():
     def chosen(components):
         policy, sample = untrained(Structure(components, components - 2))
-        settings = sized(policy, sample, Lengths(30, 30), nominal_timings(policy, sample), processes=1)
+        measured = sample, Lengths(30, 30), nominal_timings(policy, sample)
+        recipe = diagnose(policy, policy.settings, Choice(policy.problem, "simulated", ""), *measured)
+        settings = sized(policy, recipe, *measured, processes=1)
         return settings.improvement.step, settings.fitting.value_replay
 
     assert [chosen(it) for it in (10, 100)] == [(0.5, 1), (0.2, 4)]

@@ -113,6 +113,7 @@ class EvaluationSettings(Section):
     exploration: Annotated[Real, Field(ge=0, le=1)] | None = setting(
         None, "share of sampled stages at which an agent acts at random"
     )
+    far: bool | None = setting(None, "whether values are relative and their scales follow them, as a long memory needs")
     discount: Discount | None = setting(None, "discount to train with, in place of the problem's")
 
 

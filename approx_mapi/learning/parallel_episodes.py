@@ -27,11 +27,6 @@ class ParallelEpisodes(NamedTuple):
     restarts: int  # how many new episodes the next walk is likely to need
 
 
-def is_far(stages: int) -> bool:
-    """Whether walks of so many stages are those of a problem that is slow to forget its start."""
-    return stages > STAGES
-
-
 def resized(parallel: ParallelEpisodes, count: int) -> ParallelEpisodes:
     """So many episodes: the last are dropped, or the first are repeated."""
     if count == (present := batch_size(parallel.states)):

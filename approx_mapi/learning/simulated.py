@@ -16,7 +16,7 @@ from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.independence import IndependentEstimator
 from approx_mapi.learning.inputs import joined, rows_of
 from approx_mapi.learning.log import Log
-from approx_mapi.learning.parallel_episodes import ParallelEpisodes, episodes_at, is_far, resized, walk
+from approx_mapi.learning.parallel_episodes import ParallelEpisodes, episodes_at, resized, walk
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.rescaling import follow_values
@@ -70,7 +70,7 @@ class SimulatedSource(Source[Sampled]):
 
     @property
     def _is_far(self) -> bool:
-        return is_far(self.sizes.stages)
+        return bool(self.settings.evaluation.far)
 
     @property
     def _is_relative(self) -> bool:

@@ -29,4 +29,7 @@ def implied_settings(saved: Settings, discount: float) -> dict[str, Any]:
         implied["evaluation.discount"] = discount
     if saved.evaluation.stages is None:
         implied |= {"evaluation.stages": _FORMER_STAGES, "improvement.selective": False, "fitting.weight_decay": 0.0}
+    if saved.evaluation.far is None:
+        is_simulated = saved.improvement.q_factors != "learned"
+        implied["evaluation.far"] = is_simulated and (saved.evaluation.stages or 0) > _FORMER_STAGES
     return implied

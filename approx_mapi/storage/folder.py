@@ -19,7 +19,7 @@ class RunFolder:
         self.path = Path(path)
         self.config, self.summary = self.path / "config.yaml", self.path / "summary.json"
         self.best, self.last = self.path / "best.ckpt", self.path / "last.ckpt"
-        self.dataset = self.path / "dataset.pt"
+        self.dataset, self.recipe = self.path / "dataset.pt", self.path / "recipe.txt"
 
     @contextmanager
     def claimed(self, fresh: bool) -> Iterator[None]:
@@ -32,7 +32,7 @@ class RunFolder:
             except Timeout:
                 raise MapiError(f"another run is writing to {self.path}") from None
         try:
-            files = (self.config, self.summary, self.best, self.last, self.dataset)
+            files = (self.config, self.summary, self.best, self.last, self.dataset, self.recipe)
             if fresh and (held := next((file for file in files if file.exists()), None)):
                 raise MapiError(
                     f"--out: {self.path} already holds a run ({held.name}); choose another, or use --resume"
@@ -43,6 +43,9 @@ class RunFolder:
 
     def write_config(self, settings: Settings) -> None:
         write_atomically(self.config, documents.dump(settings.model_dump(mode="json")).encode())
+
+    def write_recipe(self, text: str) -> None:
+        write_atomically(self.recipe, text.encode())
 
     def write_summary(self, summary: Mapping[str, Any]) -> None:
         write_atomically(self.summary, (json.dumps(summary, indent=2) + "\n").encode())

@@ -9,6 +9,7 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.scoring import scored_stages
 from approx_mapi.simulation.long_run import SHORTEST
 from approx_mapi.training.budget import FINAL_SHARE
+from approx_mapi.training.recipe import Recipe
 from approx_mapi.training.timings import Timings
 
 NOMINAL_SECONDS = 120
@@ -24,14 +25,12 @@ EXPLORATION, TEMPERATURE = 0.2, 0.15
 WEIGHT_DECAY = 0.3
 """Muon's steps do not shrink with the gradient, so without it a network learns the noise of scarce data.
 
-Where data are plenty it only blurs: after a minute, `repair` costs 2411 with it and 2385 without.
+Where data are plenty it only blurs.
 """
-_LEAST_FORESIGHT = 1000
-"""Stages, for a long-run average. A better policy may look much further ahead than the base policy remembers."""
 _FEWEST_LONG_RUNS = 128
 """A stage of so many episodes costs hardly more than that of one."""
-_HORIZONS = 10, 100
-"""The fewest and the most stages that a discount of the run's own choosing looks ahead."""
+_LONG_MEMORY = 36
+"""Stages."""
 
 
 class Lengths(NamedTuple):
@@ -42,13 +41,17 @@ class Lengths(NamedTuple):
     memory: float = 0
     """How long a problem without an end remembers a state, or its discount a stage, if that is long."""
 
+    @property
+    def is_far(self) -> bool:
+        return self.memory >= _LONG_MEMORY
+
 
 class Plan(ABC):
     def __init__(
-        self, policy: NetworkPolicy, sample: Probe, lengths: Lengths, timings: Timings, processes: int
+        self, policy: NetworkPolicy, recipe: Recipe, sample: Probe, lengths: Lengths, timings: Timings, processes: int
     ) -> None:
         self.policy, self.sample, self.timings, self.processes = policy, sample, timings, processes
-        self.memory = lengths.memory
+        self.recipe, self.memory = recipe, lengths.memory
         self.stages, self.cap = lengths.usual, min(lengths.cap, MAX_STAGES)
         self.problem, self.settings = policy.problem, policy.settings
         self.seconds = 60 * self.settings.minutes if self.settings.minutes else NOMINAL_SECONDS
@@ -83,29 +86,6 @@ class Plan(ABC):
             episode = self.stages * (8 * self.timings.step + 0.6 * self.timings.policy)
             return within(0.8 * FINAL_SHARE * self.seconds / episode, _FEWEST_LONG_RUNS, 10_000)
         return within(0.8 * FINAL_SHARE * self.seconds / episode, 2, 10_000)
-
-    def discount(self) -> float:
-        """Where waiting costs nothing and the gain comes later, only a discount makes the policy get on with it.
-
-        After 100 s, `foraging` earns 0.985 with one, and 0.971 without.
-        """
-        problem, costs = self.problem, self.sample.costs
-        if problem.average:
-            return round(1 - 1 / max(_LEAST_FORESIGHT, 2 * self.memory), 6)
-        waits_for_free = (costs == 0).float().mean() > 0.5 and (costs <= 0).all()
-        # An environment's time limit only cuts off a task that goes on, and its far stages are mostly noise.
-        is_cut_off = bool(problem._episode_limit or problem._is_truncated(self.sample.following).any())
-        is_cut_off |= problem._is_cut_off()
-        length = problem.horizon or problem._episode_limit or self.stages
-        if problem.discount == 1 and (is_cut_off or (problem.defines("terminal") and waits_for_free)):
-            return _discount_over(length / 4)
-        if problem.discount == 1 and problem._is_environment:  # which may yet truncate itself
-            return _discount_over(2 * length)
-        return problem.discount
-
-
-def _discount_over(stages: float) -> float:
-    return round(1 - 1 / min(max(stages, _HORIZONS[0]), _HORIZONS[1]), 3)
 
 
 def within(size: float, least: int, most: int) -> int:

@@ -38,7 +38,7 @@ class PlayedPlan(Plan):
         sampled = settings.evaluation.states or rounds * played
         improved = settings.improvement.states or within(ratio * sampled / 2, 16, MAX_BATCH)
         affordable = max(all_rounds * played / team / _STAGES_A_HORIZON, _SHORTEST_HORIZON)
-        discount = settings.evaluation.discount or min(self.discount(), round(1 - 1 / affordable, 3))
+        discount = settings.evaluation.discount or min(self.recipe["evaluation.discount"], round(1 - 1 / affordable, 3))
         return {
             "rounds": rounds,
             "improvement.states": improved,
@@ -48,6 +48,7 @@ class PlayedPlan(Plan):
             "improvement.selective": False,
             "improvement.temperature": TEMPERATURE,
             "improvement.step": 0.5,
+            "evaluation.far": False,
             "evaluation.states": sampled,
             "evaluation.stages": _STAGES,
             "evaluation.exploration": EXPLORATION,

@@ -29,7 +29,9 @@ from approx_mapi.storage.checkpoint import Checkpoint
 from approx_mapi.training import sizing
 from approx_mapi.training.budget import FINAL_SHARE, Budget
 from approx_mapi.training.choice import Choice, choose
+from approx_mapi.training.diagnosis import diagnose
 from approx_mapi.training.plan import Lengths
+from approx_mapi.training.recipe import Recipe
 from approx_mapi.training.timings import Timings, measured_timings, nominal_timings
 
 _FEWEST_EPISODES = 8
@@ -54,6 +56,8 @@ class Prepared(NamedTuple):
     timings: Timings
     choice: Choice
     pilot: LongRun | None
+    recipe: Recipe | None = None
+    """On rank 0."""
 
 
 class _Handover(NamedTuple):
@@ -93,6 +97,7 @@ def _taken_over(problem: Problem, handover: Any, device: torch.device) -> Prepar
 
 
 def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ranks: Ranks, budget: Budget) -> Prepared:
+    given = settings
     source = saved or (Checkpoint.read(Path(settings.warm_start)) if settings.warm_start else None)
     if source is None and not has_own_base_policy(problem):
         warnings.warn("the problem has no base_policy, so training starts from random controls", stacklevel=6)
@@ -107,13 +112,12 @@ def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ra
     problem = policy.problem if policy else problem
     with noise.seeded(settings.seed, "probe"):
         pilot = _pilot(problem, budget)
-        is_far = pilot is not None and pilot.stages > SHORTEST
         sample = probe(
             problem, budget.share(_PROBE_SHARE), starts=pilot.states if pilot and not pilot.diverges else None
         )
         lengths = _lengths(problem, sample, pilot, budget)
         if settings.network.smooth is None:
-            smooth = bool(source.settings.network.smooth) if source else is_far
+            smooth = bool(source.settings.network.smooth) if source else lengths.is_far
             settings = overridden(settings, {"network.smooth": smooth})
         if policy is None:
             problem = problem._surveyed(sample.states, sample.following)
@@ -125,18 +129,20 @@ def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ra
         if schema:
             settings = overridden(settings, {"network.sees_base": schema.sees_base})
         if saved:
-            settings = overridden(settings, implied_settings(saved.settings, problem.discount))
+            given = settings = overridden(settings, implied_settings(saved.settings, problem.discount))
         policy.settings = settings
         policy, sample = policy._on(ranks.device), moved(sample, ranks.device)
         pilot = pilot and pilot._replace(states=moved(pilot.states, ranks.device))
         timings = (measured_timings if settings.minutes else nominal_timings)(policy, sample)
         sizing.require_room(policy, sample, processes := ranks.assemble())
-        policy.settings = sizing.sized(policy, sample, lengths, timings, processes)
+        recipe = diagnose(policy, given, choice, sample, lengths, timings)
+        policy.settings = sizing.sized(policy, recipe, sample, lengths, timings, processes)
+        recipe = recipe.with_discount(policy.settings.evaluation.discount)
     if problem._is_environment:  # whose episodes are never cut
         budget.reserve(_FEWEST_EPISODES * lengths.usual * timings.step)
     elif pilot:
         budget.reserve(lengths.usual * timings.evaluated_stage + FINAL_SHARE / 2 * budget.seconds)
-    return Prepared(policy, lengths.cap, None if source else sample.states, timings, choice, pilot)
+    return Prepared(policy, lengths.cap, None if source else sample.states, timings, choice, pilot, recipe)
 
 
 def _schema(problem: Problem, settings: Settings, sample: Probe) -> FeatureSchema | None:

@@ -181,6 +181,8 @@ class _Run:
                     position = learner.restore(saved.learner or {})
             if self.leads:
                 self.folder.write_config(learner.settings)
+            if self.leads and not saved:
+                self.folder.write_recipe(str(prepared.recipe))
             if not saved:
                 self._keep_best(learner, progress, is_base=True)
                 self.bar.status = "evaluating the first policy"

@@ -1,0 +1,211 @@
+"""From what has been measured of a problem to its `Recipe`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+from approx_mapi.config.settings import Settings
+from approx_mapi.contract.stages import advance
+from approx_mapi.contract.states import take
+from approx_mapi.errors import MapiError
+from approx_mapi.features.probing import Probe, is_random
+from approx_mapi.learning.independence import are_independent, may_be_independent
+from approx_mapi.learning.parallel_episodes import STAGES
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.rollout.q_factors import Estimator
+from approx_mapi.runtime import noise
+from approx_mapi.simulation.repeats import can_be_hashed, hashes
+from approx_mapi.training.choice import Choice
+from approx_mapi.training.plan import EXPLORATION, TEMPERATURE, WEIGHT_DECAY, Lengths, within
+from approx_mapi.training.recipe import Decision, Recipe, value_of
+from approx_mapi.training.timings import Timings
+
+_SAMPLES, _SLOW_SAMPLES = 5, 2
+_MORE_SAMPLES, _TRIED_STATES, _HASH_SECONDS = (8, 13, 21, 34, 55), 128, 4e-8
+_FAR_ALLOWANCE = 2
+"""How much more its samples may cost a Q-factor whose values are large beside their differences."""
+_CROWD, _MOST_CROWDING = 40, 5
+"""More independent agents than so many change their controls together, and lead where no value has been fitted."""
+_WHOLE_TEAM, _DRAWN_AGENTS, _DRAWN_INDEPENDENT = 8, 4, 32
+_LEAST_INDEPENDENT = 3
+_FEW_CONTROLS = 7
+"""A fast simulator tries so many at every state."""
+_TRACE, _WALKS_TO_FORGET, _LONGEST_WALK = 0.7, 4, 64
+_TEMPERATURE_POWER, _EXPLORATION_POWER = 1.2, 1.5
+"""How those fall as the memory grows. Over a long one, a random control does lasting harm, and small advantages add up
+to what matters.
+"""
+_LEAST_FORESIGHT = 1000
+"""Stages, for a long-run average. A better policy may look much further ahead than the base policy remembers."""
+_HORIZONS = 10, 100
+"""The fewest and the most stages that a discount of the run's own choosing looks ahead."""
+
+
+def diagnose(
+    policy: NetworkPolicy, given: Settings, source: Choice, sample: Probe, lengths: Lengths, timings: Timings
+) -> Recipe:
+    """`given` are the user's settings, which win. `policy` has its features and networks already."""
+    diagnosis = _Diagnosis(policy, given, sample, lengths, timings)
+    diagnosis.decisions["improvement.q_factors"] = Decision(source.source, source.reason)
+    diagnosis.note_networks()
+    diagnosis.decide("evaluation.discount", diagnosis.discount)
+    return diagnosis.for_branching() if source.source == "simulated" else Recipe(diagnosis.decisions)
+
+
+class _Diagnosis:
+    def __init__(
+        self, policy: NetworkPolicy, given: Settings, sample: Probe, lengths: Lengths, timings: Timings
+    ) -> None:
+        self.policy, self.problem, self.given = policy, policy.problem, given
+        self.sample, self.lengths, self.timings = sample, lengths, timings
+        self.decisions: dict[str, Decision] = {}
+        self._successors: float | None = None
+
+    def decide(self, name: str, rule: Callable[[], tuple[Any, str]]) -> Any:
+        """The setting `name`. Only if it is open is the `rule` asked, which may run experiments."""
+        given = value_of(self.given, name)
+        self.decisions[name] = Decision(*rule()) if given is None else Decision(given, "the settings say so")
+        return self.decisions[name].value
+
+    def choose(self, name: str, value: Any, reason: str) -> Any:
+        return self.decide(name, lambda: (value, reason))
+
+    def note_networks(self) -> None:
+        """These choices have shaped the networks, which the other measurements needed."""
+        network, is_new = self.policy.settings.network, not self.given.warm_start
+        reasons = {
+            "features": "the problem has features" if network.features == "own" else "the problem has no features",
+            "sees_base": "only a base policy that is deterministic and can be exported is shown to the network",
+            "smooth": self._memory,
+        }
+        for name, reason in reasons.items():
+            if (value := getattr(network, name)) is not None:
+                self.choose(f"network.{name}", value, reason if is_new else "the networks of warm_start are so")
+
+    def for_branching(self) -> Recipe:
+        problem, improvement = self.problem, self.given.improvement
+        if improvement.independent and not may_be_independent(self.policy):
+            raise MapiError(
+                "improvement.independent: needs derived features, a few discrete controls, and no feasible or terminal"
+            )
+        if improvement.selective and not self._may_select:
+            raise MapiError("improvement.selective: needs whole controls, and neither feasible nor a shared cost")
+
+        is_far = self.choose("evaluation.far", self.lengths.is_far, self._memory)
+        is_independent = self.decide("improvement.independent", self._independence)
+        crowding = min(max(problem.team_size / _CROWD, 1), _MOST_CROWDING) if is_independent else 1
+        samples = self.decide("improvement.samples", lambda: self._samples(is_independent, crowding, is_far))
+        self.decide("improvement.agents", lambda: self._agents(is_independent))
+        self.decide("improvement.selective", lambda: self._selection(is_independent))
+        self.decide("fitting.weight_decay", lambda: self._weight_decay(is_far, crowding))
+        self._follow_memory()
+        draws = Estimator(problem, self.policy, 0, None, samples).draws
+        return Recipe(self.decisions, draws, self._successors or samples, crowding)
+
+    def discount(self) -> tuple[float, str]:
+        problem, costs = self.problem, self.sample.costs
+        if problem.average:
+            foresight = max(_LEAST_FORESIGHT, 2 * self.lengths.memory)
+            return round(1 - 1 / foresight, 6), f"a long-run average is trained to look {foresight:,.0f} stages ahead"
+        if problem.discount < 1:
+            return problem.discount, "it is the problem's"
+        length = problem.horizon or problem._episode_limit or self.lengths.usual
+        if problem._episode_limit or problem._is_truncated(self.sample.following).any() or problem._is_cut_off():
+            return _discount_over(length / 4), "a time limit cuts off a task that goes on, whose far stages are noise"
+        if problem.defines("terminal") and (costs == 0).float().mean() > 0.5 and (costs <= 0).all():
+            return _discount_over(length / 4), "waiting costs nothing, so only a discount makes the policy get on"
+        if problem._is_environment:
+            return _discount_over(2 * length), "an environment may yet truncate its episodes"
+        return problem.discount, "it is the problem's"
+
+    @property
+    def _memory(self) -> str:
+        if self.lengths.is_far:
+            return f"the problem takes about {self.lengths.memory:,.0f} stages to forget a state"
+        return "episodes end, are discounted, or soon forget their start"
+
+    @property
+    def _may_select(self) -> bool:
+        return not (self.problem.control_ranges or self.problem.defines("feasible") or self.policy.shared_cost)
+
+    def _independence(self) -> tuple[bool, str]:
+        if self.problem.team_size < _LEAST_INDEPENDENT:
+            return False, "the team is too small to gain by it"
+        if not may_be_independent(self.policy):
+            return False, "it needs derived features, a few discrete controls, and no feasible or terminal"
+        if are_independent(self.policy, self.sample):
+            return True, "no agent's control touched another's features in the sampled stages"
+        return False, "an agent's control touched another's features"
+
+    def _samples(self, is_independent: bool, crowding: float, is_far: bool) -> tuple[int, str]:
+        problem = self.problem
+        samples, reason = round(_SAMPLES / crowding**0.5), "the simulator is fast beside the networks"
+        if self.timings.is_slow:
+            samples, reason = _SLOW_SAMPLES, "the simulator is slow beside the networks"
+        if problem._library != "torch" and not is_random(problem, self.sample):  # it gets a generator in any case
+            samples, reason = 1, "no sampled stage depended on its noise"
+        if not is_independent and problem.noise_size and can_be_hashed(self.sample.states):
+            affordable, self._successors = self._affordable_samples(samples, is_far)
+            if affordable > samples:
+                return affordable, f"they lead to only {self._successors:.1f} distinct states, each valued once"
+        return samples, reason
+
+    def _affordable_samples(self, least: int, is_far: bool) -> tuple[int, float]:
+        """As many samples as cost no more than the `least` would if all differed, and their distinct successors."""
+        problem, timings, sample, found = self.problem, self.timings, self.sample, list[tuple[int, float]]()
+        rows = torch.randint(len(sample.controls), (_TRIED_STATES,), device=problem.device)
+        allowance = least * (timings.step + timings.value) * (_FAR_ALLOWANCE if is_far else 1)
+        for samples in (least, *_MORE_SAMPLES):
+            repeated = rows.repeat_interleave(samples)
+            draws = noise.stratified(len(rows), samples, problem.noise_size, problem.device)
+            following = advance(problem, take(sample.states, repeated), sample.controls[repeated], draws)[0]
+            marks = hashes(following).view(-1, samples).sort(1).values
+            distinct = 1 + float(marks.diff(dim=1).ne(0).sum(1).float().mean())
+            if found and samples * (timings.step + _HASH_SECONDS) + distinct * timings.value > allowance:
+                break
+            found.append((samples, distinct))
+        return found[-1]
+
+    def _agents(self, is_independent: bool) -> tuple[int, str]:
+        team = self.problem.team_size
+        if self.policy.settings.network.heads == "sequential":
+            return team, "sequential heads need their predecessors' controls"
+        if team <= _WHOLE_TEAM:
+            return team, "the team is small enough to sweep whole"
+        if is_independent:
+            return min(_DRAWN_INDEPENDENT, team), "an independent agent's trial costs little"
+        return _DRAWN_AGENTS, "in a large team, more states are worth more than more agents at each"
+
+    def _selection(self, is_independent: bool) -> tuple[bool, str]:
+        if not self._may_select:
+            return False, "it needs whole controls, and neither feasible nor a shared cost"
+        if is_independent or self.problem.max_controls <= (2 if self.timings.is_slow else _FEW_CONTROLS):
+            return False, "trying every control is cheap"
+        return True, "trying every control is dear"
+
+    def _weight_decay(self, is_far: bool, crowding: float) -> tuple[float, str]:
+        if crowding > 1:
+            return 0.0, "it would wipe out each agent's term in so large a team"
+        if self.timings.is_slow:
+            return WEIGHT_DECAY, "a slow simulator gives few states"
+        if is_far or self.problem.average:
+            return WEIGHT_DECAY, "sums over a long horizon are noisy"
+        return 0.0, "states are plenty"
+
+    def _follow_memory(self) -> None:
+        stages = within(self.lengths.memory / _WALKS_TO_FORGET, STAGES, _LONGEST_WALK)
+        shortness = STAGES / stages
+        most_temperature = TEMPERATURE / 3 if self.problem.average else TEMPERATURE
+        values = {
+            "evaluation.stages": stages,
+            "evaluation.trace": round(1 - (1 - _TRACE) * shortness, 4),
+            "evaluation.exploration": round(EXPLORATION * shortness**_EXPLORATION_POWER, 5),
+            "improvement.temperature": round(min(TEMPERATURE * shortness**_TEMPERATURE_POWER, most_temperature), 4),
+        }
+        for name, value in values.items():
+            self.choose(name, value, self._memory)
+
+
+def _discount_over(stages: float) -> float:
+    return round(1 - 1 / min(max(stages, _HORIZONS[0]), _HORIZONS[1]), 3)
