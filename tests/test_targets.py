@@ -70,6 +70,28 @@ class Nothing(NamedTuple):
     nothing: torch.Tensor
 
 
+class Wager(approx_mapi.Problem):
+    """The first agent calls a coin. The second may earn 0.8 by tripling the cost of a wrong call, which loses 0.2."""
+
+    control_counts, noise_size, discount = (2, 2), 1, 0.5
+
+    def initial(self, batch):
+        return Nothing(torch.zeros(batch))
+
+    def step(self, state, controls, noise):
+        call, raises = controls.T
+        return state, (call != (noise[:, 0] < 0.5)) * (1.0 + 2 * raises) - 0.8 * raises
+
+
+def test_an_agent_is_not_trained_for_a_predecessor_who_foresees_the_noise(monkeypatch):
+    """On the same three samples the call would be right twice, and raising would seem to gain 0.13."""
+    monkeypatch.setattr("approx_mapi.learning.improvement._WORTH_JOINING", torch.inf)
+    problem = Wager()
+    estimator, controls = Estimator(problem, problem.base_policy, 0, None, 3), torch.zeros(4000, 2, dtype=torch.long)
+    dataset = improve(estimator, problem.initial(4000), controls).dataset
+    assert float(dataset.q_factors[:, 1].diff().mean()) == pytest.approx(0.2, abs=0.02)
+
+
 class Unison(approx_mapi.Problem):
     control_counts, discount = (3,) * 9, 0.5
 

@@ -55,6 +55,17 @@ class Counting:
 
         return q_factors
 
+    def for_sweep(self, state: State) -> tuple[QFactors, bool]:
+        """Q-factors for a sweep, and whether each call of them draws fresh noise.
+
+        On one draw for all turns, earlier agents would choose with foresight of it. Later ones would then be trained
+        for teammates who know the future.
+        """
+        problem = self.estimator.problem
+        if self.estimator.redraws and problem.control_ranges is None and not problem.defines("feasible"):
+            return lambda rows, joint: self.at(state)(rows, joint), True
+        return self.at(state), False
+
 
 @torch.no_grad()
 def improve(
@@ -79,13 +90,15 @@ def improve(
         if shared_cost:
             parts.append(_swept_past(shared_cost, counting, chunk, previous, agents))
             continue
-        q_factors, tried = counting.at(chunk), None
+        (q_factors, is_fresh), tried = counting.for_sweep(chunk), None
         start = _start(problem, q_factors, chunk, previous)
         if chances is not None:
             own_chances = chances[part].scatter(2, start[..., None], 1)  # a sweep always values its start
             tried = torch.rand_like(own_chances) < own_chances
             weights.append(1 / own_chances)
-        parts.append(replace(_swept(problem, q_factors, chunk, start, agents, spread, tried), previous=previous))
+        parts.append(
+            replace(_swept(problem, q_factors, is_fresh, chunk, start, agents, spread, tried), previous=previous)
+        )
     dataset = joined(parts)
     weight = torch.cat(weights) if weights else torch.ones_like(dataset.q_factors, dtype=torch.float32)
     # Where only some agents were swept, most pairs would gain what one of the two gains alone.
@@ -122,7 +135,7 @@ def _with_joint_moves(counting: Counting, swept: Dataset, weights: Tensor, agent
             return swept, weights
         if len(rows := (gains > _CLEAR_GAIN * usual).nonzero()[:, 0]):
             state = take(swept.states, start + rows)
-            again = _swept(problem, counting.at(state), state, proposal[rows], agents)
+            again = _swept(problem, *counting.for_sweep(state), state, proposal[rows], agents)
             weights = weights.index_fill(0, start + rows, 1)
             controls[start + rows], q_factors[start + rows] = again.controls, again.q_factors.to(q_factors)
     return replace(swept, controls=controls, q_factors=q_factors), weights
@@ -133,18 +146,20 @@ def _swept_past(shared: SharedCost, counting: Counting, state: State, previous: 
 
     Joint moves do not replace this: 3 components with a campaign cost end at 14.5 without it, and at 13.7 with it.
     """
-    problem, q_factors = counting.estimator.problem, counting.at(state)
+    problem, (q_factors, is_fresh) = counting.estimator.problem, counting.for_sweep(state)
 
     def as_if_paid(rows: Tensor, joint: Tensor) -> Tensor:
         return q_factors(rows, joint) + shared.cost * (joint == shared.idle).all(1)
 
-    swept = _swept(problem, as_if_paid, state, previous, agents)
+    swept = _swept(problem, as_if_paid, is_fresh, state, previous, agents)
     rows, may_idle = (
         torch.arange(len(previous), device=previous.device),
         problem.allowed(state)[..., shared.idle],
     )
     idle = previous.masked_fill(may_idle, shared.idle)
-    idling, before, after = q_factors(rows, idle), as_if_paid(rows, previous), as_if_paid(rows, swept.controls)
+    # One call, so that all three meet the same noise.
+    paid, before, after = as_if_paid(rows.repeat(3), torch.cat([idle, previous, swept.controls])).view(3, -1)
+    idling = paid - shared.cost * (idle == shared.idle).all(1)
     return replace(
         swept, controls=idle.where((idling < after)[:, None], swept.controls), gain_of_acting=idling - before
     )
@@ -153,6 +168,7 @@ def _swept_past(shared: SharedCost, counting: Counting, state: State, previous: 
 def _swept(
     problem: Problem,
     q_factors: QFactors,
+    fresh_noise: bool,
     state: State,
     previous: Tensor,
     agents: int,
@@ -173,9 +189,11 @@ def _swept(
     if tried is not None:
         allowed = allowed & tried
     if order is None:
-        improvement = sweep(q_factors, controls, allowed, feasible=feasible)
+        improvement = sweep(q_factors, controls, allowed, feasible=feasible, fresh_noise=fresh_noise)
         return Dataset(state, previous, improvement.controls, torch.stack(improvement.q_factors, 1))
-    improvement = sweep_in_order(q_factors, controls, allowed, order, groups=groups, feasible=feasible)
+    improvement = sweep_in_order(
+        q_factors, controls, allowed, order, groups=groups, feasible=feasible, fresh_noise=fresh_noise
+    )
     tables = torch.stack(improvement.q_factors, 1)
     table = tables.new_full(allowed.shape, torch.inf).scatter(1, order[:, :agents, None].expand_as(tables), tables)
     return Dataset(state, previous, improvement.controls, table)

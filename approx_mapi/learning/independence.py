@@ -70,6 +70,11 @@ class IndependentEstimator(Estimator):
     networks: NetworkPolicy
 
     @property
+    def redraws(self) -> bool:
+        """New noise would need all encodings again."""
+        return False
+
+    @property
     def _rows_at_once(self) -> int:
         return _ROWS_AT_ONCE * batch_scale(self.problem)
 

@@ -32,6 +32,11 @@ class Estimator:
         random_base = self.stages > 0 and not has_own_base_policy(self.problem)
         return self.samples if self.problem.noise_size > 0 or random_base else 1
 
+    @property
+    def redraws(self) -> bool:
+        """Whether each agent's turn should meet new noise, which must then be cheap to draw."""
+        return self.draws > 1
+
     def states_at_once(self, trials: int) -> int:
         """How many states to sweep together, with their noise and their lists of `trials`, within the budget."""
         each = 32 * trials + 16 * self.draws * (self.problem.noise_size + 1)

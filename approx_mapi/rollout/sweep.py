@@ -57,6 +57,7 @@ def sweep(
     tolerance: float = 0.0,
     feasible: Feasible | None = None,
     value: Tensor | None = None,
+    fresh_noise: bool = False,
 ) -> Improvement:
     """Improve `controls` [batch, agents] one group at a time, within `allowed` [batch, agents, controls].
 
@@ -64,6 +65,9 @@ def sweep(
     the rest. `context` changes what it sees. With `respond`, the agents still to come really do
     answer each choice. A control stays unless another beats it by more than `tolerance`.
     `value` [batch] is the Q-factor of `controls`, if it is known.
+
+    With `fresh_noise`, each call of `q_factors` draws its own, so a group's standing controls are valued again in
+    the one call for its trials. That goes with none of `first_improvement`, `context`, `respond` and `feasible`.
 
     With `feasible`, which `controls` must be and which rules out a context, no other joint control is tried. An agent
     that chooses alone swaps with the others for a blocked control. Its table then holds that control's priority:
@@ -76,10 +80,12 @@ def sweep(
     # The Q-factor of the standing controls carries over from group to group, unless they see different teams.
     context = context or respond
     carries_over = context is None
-    trials = _trials(controls, allowed, groups, options, skip_current=carries_over and feasible is None)
+    trials = _trials(
+        controls, allowed, groups, options, skip_current=carries_over and feasible is None and not fresh_noise
+    )
     tables, count = [], 0
     if value is None:
-        value = q_factors(everyone, controls) if carries_over else torch.empty(0, device=device)
+        value = q_factors(everyone, controls) if carries_over and not fresh_noise else torch.empty(0, device=device)
         count = len(value)
     swaps = Swaps(q_factors, feasible, allowed, controls, value) if feasible else None
 
@@ -98,13 +104,18 @@ def sweep(
         if feasible:
             fits = feasible(rows, joint(rows, tried))
             blocked, rows, tried = (rows[~fits], tried[~fits]), rows[fits], tried[fits]
-        table = value.new_full((batch, len(choices)), torch.inf).scatter_(1, current[:, None], value[:, None])
-        if first_improvement:
+        if fresh_noise:
+            found, count = q_factors(rows, joint(rows, tried)), count + len(rows)
+            table = found.new_full((batch, len(choices)), torch.inf).index_put_((rows, tried), found)
+            value = table.gather(1, current[:, None])[:, 0]
+        elif first_improvement:
+            table = _table(value, current, len(choices))
             for option in range(len(choices)):
                 waiting = (tried == option) & (table.amin(1) >= value - tolerance)[rows]
                 table[rows[waiting], option] = q_factors(rows[waiting], joint(rows[waiting], tried[waiting])).to(table)
                 count += int(waiting.sum())
         else:
+            table = _table(value, current, len(choices))
             table.index_put_((rows, tried), q_factors(rows, joint(rows, tried)).to(table))
             count += len(rows)
         least, best = table.min(1)
@@ -123,6 +134,11 @@ def sweep(
     if swaps and len(groups) == agents:
         value = _accept(controls, value, *swaps.close(controls, value), tolerance)
     return Improvement(controls, value, tables, count + (swaps.computed if swaps else 0))
+
+
+def _table(value: Tensor, current: Tensor, size: int) -> Tensor:
+    """Q-factors [batch, size] of which only the `value` [batch] of the `current` [batch] choice is known."""
+    return value.new_full((len(value), size), torch.inf).scatter_(1, current[:, None], value[:, None])
 
 
 def _accept(controls: Tensor, value: Tensor, offer: Tensor, q_factor: Tensor, tolerance: float) -> Tensor:

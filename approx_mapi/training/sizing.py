@@ -129,7 +129,8 @@ class _SimulatedPlan(Plan):
         choices = 1 + (choices - 1) * (_TRIED_SHARE if is_selective else 1)
         lookahead = {"one-step": 0, "truncated": improvement.stages, "rollout": self.stages}[improvement.estimator]
         one_step = recipe.draws * timings.step + min(recipe.draws, recipe.successors) * timings.value
-        sweep = (1 + self.agents * (choices - 1)) * (
+        standing = self.agents if recipe.draws > 1 else 1  # on fresh noise, each turn values its standing control
+        sweep = (standing + self.agents * (choices - 1)) * (
             one_step + recipe.draws * lookahead * (timings.step + timings.policy)
         )
         if recipe["improvement.independent"] and lookahead == 0:
