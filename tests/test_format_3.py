@@ -1,0 +1,82 @@
+"""Runs of format 3, one for each way in and each kind of objective, must keep their controls and values, and resume."""
+
+import json
+import runpy
+import shutil
+
+import numpy as np
+import pytest
+import torch
+
+import approx_mapi
+from tests.support import DATA, slow_but
+
+FORMAT_3 = DATA / "format-3"
+FORMER = runpy.run_path(str(FORMAT_3 / "problems.py"))
+PROBLEMS = FORMER["PROBLEMS"]
+EXPECTED = json.loads((FORMAT_3 / "expected.json").read_text())
+
+pytestmark = pytest.mark.filterwarnings("ignore:the problem has no base_policy")
+
+
+def as_observation(stored):
+    if isinstance(stored, dict):
+        return {agent: np.float32(numbers) for agent, numbers in stored.items()}
+    return np.float32(stored)
+
+
+def as_ward(stored):
+    doctors = [FORMER["Doctor"](**doctor) for doctor in stored["doctors"]]
+    return FORMER["Ward"](doctors, [FORMER["Patient"](**patient) for patient in stored["waiting"]])
+
+
+def value_of_observation(policy, observation):
+    """No public method takes an observation to its value, so this line follows the internals."""
+    return policy.value(policy.problem._observed(observation)).item()
+
+
+def outputs(name, checkpoint):
+    """The controls and the values of a checkpoint on the stored inputs, as plain data."""
+    problem, inputs = PROBLEMS[name](), EXPECTED[name]["inputs"]
+    policy = approx_mapi.load(checkpoint, problem=problem)
+    if isinstance(problem, approx_mapi.Environment):
+        observations = [as_observation(stored) for stored in inputs]
+        controls = [policy.action(observation) for observation in observations]
+        values = [value_of_observation(policy, observation) for observation in observations]
+    elif isinstance(problem, approx_mapi.Simulator):
+        wards = [as_ward(stored) for stored in inputs]
+        controls = [policy.decide(ward) for ward in wards]
+        values = policy.value(policy.problem.state_from(values=wards))
+    else:
+        state = policy.problem.state_from(**inputs)
+        controls, values = policy.act(state), policy.value(state)
+    found = {"controls": controls, "values": values}
+    return json.loads(json.dumps(found, default=lambda array: array.tolist()))
+
+
+@pytest.mark.parametrize("name", PROBLEMS)
+def test_a_checkpoint_gives_what_it_always_gave(name):
+    checkpoint = FORMAT_3 / name / "last.ckpt"
+    assert torch.load(checkpoint, weights_only=True)["format"] == 3
+    found = outputs(name, checkpoint)
+    torch.testing.assert_close(found["controls"], EXPECTED[name]["controls"], rtol=0, atol=1e-3)
+    # The values of a long-run average differ by little beside their size, so the relative tolerance is tight.
+    torch.testing.assert_close(found["values"], EXPECTED[name]["values"], rtol=2e-5, atol=1e-3)
+
+
+@pytest.mark.parametrize("name", slow_but(PROBLEMS, "shared-cost"))
+def test_a_run_resumes_from_its_weights(name, tmp_path):
+    folder = shutil.copytree(FORMAT_3 / name, tmp_path / "run")
+    iterations = json.loads((folder / "summary.json").read_text())["iterations"]
+    numbers = []
+    summary = approx_mapi.resume(
+        folder,
+        problem=PROBLEMS[name](),
+        iterations=iterations + 1,
+        on_iteration=lambda iteration: numbers.append(iteration.number),
+        quiet=True,
+    )
+    assert (summary["iterations"], numbers) == (iterations + 1, [iterations + 1])
+    before, after = EXPECTED[name]["values"], outputs(name, folder / "last.ckpt")["values"]
+    assert after != before
+    assert np.corrcoef(before, after)[0, 1] > 0.5  # networks that started anew would not agree
