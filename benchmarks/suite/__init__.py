@@ -1,0 +1,1 @@
+"""The problems by which a change to the learner is judged. See docs/suite.md."""
