@@ -5,7 +5,7 @@ OUT ?= runs/spiders-$(shell date +%Y%m%d-%H%M%S)
 # The tests start many processes, and without bytecode each would compile torch anew.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: install train test test-slow test-lowest benchmark lock
+.PHONY: install train test test-slow test-lowest benchmark suite lock
 
 # What training needs, at the locked versions.
 .venv/.trains: pyproject.toml requirements.lock
@@ -46,6 +46,10 @@ test-lowest: .venv-lowest/.installed
 benchmark: install
 	$(BIN)/pip install --quiet --constraint requirements.lock torchrl==0.15.0 stable-baselines3 box2d mobile-env
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# A row whose package is not installed says so: docs/suite.md lists them.
+suite: install
+	$(BIN)/python -m benchmarks.suite $(ARGS)
 
 # Resolves the ranges of pyproject.toml afresh, around the pinned torch.
 lock:

@@ -1,0 +1,125 @@
+"""The worlds of environments written in JAX: gymnax and Jumanji."""
+
+from abc import abstractmethod
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import approx_mapi
+from benchmarks.suite.worlds.base import Inputs, Outcome, Worlds, all_allowed
+
+
+class JaxWorlds(Worlds):
+    """Subclasses describe one world, as a pair of its state and its observation. This class maps that over a batch."""
+
+    def __init__(self, make_env: Callable[[], Any], **keywords: Any) -> None:
+        self.make_env, self.keywords, self.made = make_env, keywords, make_env()
+        self._begin_all, self._advance_all = jax.jit(jax.vmap(self._begin)), jax.jit(jax.vmap(self._advance))
+
+    @abstractmethod
+    def _begin(self, key: jax.Array) -> tuple[Any, Any]: ...
+
+    @abstractmethod
+    def _advance(self, key: jax.Array, state: Any, action: jax.Array) -> tuple[tuple[Any, Any], Outcome]: ...
+
+    def problem(self) -> approx_mapi.Environment:
+        return approx_mapi.Environment(self.make_env, **self.keywords)
+
+    def environment(self) -> Any:
+        return self.made
+
+    def reset(self, seeds: Sequence[int]) -> None:
+        self.count, self.key = len(seeds), jax.random.PRNGKey(seeds[0])
+        self.states, self.observations = self._begin_all(_keys(self._next_key(), self.count))
+        self._starts_used = self.count
+
+    def restart(self, ended: np.ndarray, rng: np.random.Generator) -> None:
+        # Making a start can cost far more than a step, so they are made in bulk and each is used once.
+        if self._starts_used + ended.sum() > self.count:
+            self._starts, self._starts_used = self._begin_all(_keys(self._next_key(), self.count)), 0
+        places = self._starts_used + (ended.cumsum() - 1).clip(min=0)
+        self._starts_used += ended.sum()
+        self.states, self.observations = _replaced((self.states, self.observations), ended, self._starts, places)
+
+    def step(self, actions: Any) -> Outcome:
+        keys = _keys(self._next_key(), self.count)
+        (self.states, self.observations), outcome = self._advance_all(keys, self.states, jnp.asarray(actions))
+        return Outcome(*(np.asarray(field) for field in outcome))
+
+    def policy_actions(self, policy: Any) -> Any:
+        return policy.action(self.observations)
+
+    def _next_key(self) -> jax.Array:
+        self.key, key = _keys(self.key, 2)
+        return key
+
+
+_keys = jax.jit(jax.random.split, static_argnums=1)
+
+
+@jax.jit
+def _replaced(worlds: Any, ended: jax.Array, starts: Any, places: jax.Array) -> Any:
+    def chosen(old: jax.Array, new: jax.Array) -> jax.Array:
+        return jax.vmap(jnp.where)(ended, new[places], old)
+
+    return jax.tree.map(chosen, worlds, starts)
+
+
+class GymnaxWorlds(JaxWorlds):
+    """One discrete action. `step_env` is the step that does not reset by itself."""
+
+    def _begin(self, key: jax.Array) -> tuple[Any, Any]:
+        env, parameters = self.made
+        observation, state = env.reset(key, parameters)
+        return state, observation
+
+    def _advance(self, key: jax.Array, state: Any, action: jax.Array) -> tuple[tuple[Any, Any], Outcome]:
+        env, parameters = self.made
+        observation, state, reward, ended, _ = env.step_env(key, state, action, parameters)
+        return (state, observation), Outcome(reward, reward[None], ended, jnp.zeros_like(ended))
+
+    def start_actions(self) -> jax.Array:
+        return jax.random.randint(self._next_key(), (self.count,), 0, self.made[0].num_actions)
+
+    def inputs(self) -> Inputs:
+        return all_allowed(np.asarray(self.observations).reshape(self.count, 1, -1), self.made[0].num_actions)
+
+    def actions_for(self, controls: np.ndarray) -> np.ndarray:
+        return controls[:, 0]
+
+
+class JumanjiWorlds(JaxWorlds):
+    """A team with an `action_mask`, scored by the share of episodes that it wins. The functions take one world."""
+
+    def __init__(
+        self,
+        make_env: Callable[[], Any],
+        base_policy: Callable[[Any], jax.Array],
+        is_won: Callable[[Any], jax.Array],
+        features: Callable[[Any], jax.Array],
+    ) -> None:
+        super().__init__(make_env, base_policy=base_policy)
+        self.is_won = is_won
+        self._base_actions, self._features = jax.jit(jax.vmap(base_policy)), jax.jit(jax.vmap(features))
+
+    def _begin(self, key: jax.Array) -> tuple[Any, Any]:
+        state, timestep = self.made.reset(key)
+        return state, timestep.observation
+
+    def _advance(self, key: jax.Array, state: Any, action: jax.Array) -> tuple[tuple[Any, Any], Outcome]:
+        state, timestep = self.made.step(state, action)
+        ended = timestep.last()
+        outcome = Outcome(ended & self.is_won(timestep), timestep.reward, ended, jnp.zeros_like(ended))
+        return (state, timestep.observation), outcome
+
+    def start_actions(self) -> jax.Array:
+        return self._base_actions(self.observations)
+
+    def inputs(self) -> Inputs:
+        return Inputs(np.asarray(self._features(self.observations)), np.asarray(self.observations.action_mask))
+
+    def actions_for(self, controls: np.ndarray) -> np.ndarray:
+        return controls
