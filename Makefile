@@ -32,7 +32,7 @@ test: install
 
 # The JAX libraries take a while to install, and only slow tests need them.
 .venv/.jax: .venv/.installed
-	$(BIN)/pip install --quiet --no-compile --constraint requirements.lock jax==0.10.2 gymnax==1.1.0 jaxmarl==0.2.0 jumanji==1.1.2
+	$(BIN)/pip install --quiet --no-compile --constraint requirements.lock jax==0.10.2 gymnax==1.1.0 jaxmarl==0.2.0 jumanji==1.1.2 dm-tree
 	touch $@
 
 test-slow: .venv/.jax

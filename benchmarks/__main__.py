@@ -49,6 +49,7 @@ PARTS: dict[str, tuple[Any, ...]] = {
 }
 ON_REQUEST: dict[str, tuple[Any, ...]] = {
     "rollout": ("targets.standard_against_multiagent",),
+    "exact": ("targets.exact_costs",),
     "proximity": ("proximity.groups",),
     "search": ("tuning.search",),
     "tuning": ("tuning.refine",),

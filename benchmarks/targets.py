@@ -1,7 +1,10 @@
 """Our costs beside an optimum, online rollout or a published figure. Nothing is set but the minutes."""
 
+import json
+import time
 from collections.abc import Callable, Sequence
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import torch
@@ -34,6 +37,7 @@ _STRUCTURES = {
     50: (48, 4, 4000, (6, 30), (8, 50)),
     100: (95, 5, 2000, (16, 100), (16, 100)),
 }
+_EXACT_COSTS = Path(__file__).parents[1] / "tests" / "data" / "spiders_exact.jsonl"
 _THOUSAND = {"components": 1000, "needed": 950}
 _HEADLINE_STRUCTURES = 3, 50, 100
 _HEADLINE_MINUTES = 3
@@ -133,6 +137,17 @@ def travel_costs(study: Study) -> None:
     for name, terrain in (("flat", []), ("terrain", [(1, 1, 2), (2, 1, 2)])):
         problem = Spiders(4, 4, 2, 1, travel_cost=0.25, terrain=terrain)
         study.record(f"travel/{name}", _beside_the_optimum(study, problem))
+
+
+def exact_costs(study: Study) -> None:
+    """Every instance that an independent solver has solved. The largest take many minutes each."""
+    for number, line in enumerate(_EXACT_COSTS.read_text().splitlines()):
+        instance = json.loads(line)
+        expected, started = {name: instance.pop(name) for name in ("base", "optimal")}, time.perf_counter()
+        costs = exact.solve(Spiders(**instance))
+        study.record(f"exact/{number}", {**instance, **costs, "seconds": time.perf_counter() - started})
+        if any(abs(costs[name] - cost) > 0.001 for name, cost in expected.items()):
+            raise SystemExit(f"the independent solver found {expected}")
 
 
 def standard_against_multiagent(study: Study) -> None:

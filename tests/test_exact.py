@@ -27,7 +27,13 @@ def is_large(row):
     return Spiders(**instance(row)).state_count() > 100_000
 
 
-@pytest.mark.parametrize("row", [pytest.param(row, marks=[pytest.mark.slow] * is_large(row)) for row in EXACT_ROWS])
+SOLVED_IN_SECONDS = [row for row in EXACT_ROWS if Spiders(**instance(row)).state_count() < 2_000_000]
+"""The benchmark's part `exact` solves them all."""
+
+
+@pytest.mark.parametrize(
+    "row", [pytest.param(row, marks=[pytest.mark.slow] * is_large(row)) for row in SOLVED_IN_SECONDS]
+)
 def test_solve_matches_an_independent_solver(row, cli):
     costs = json.loads(cli("solve", "spiders", "--json", *flags({f"problem.{k}": v for k, v in instance(row).items()})))
     assert (costs["base"], costs["optimal"]) == pytest.approx((row["base"], row["optimal"]), abs=0.001)

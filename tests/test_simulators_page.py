@@ -20,12 +20,15 @@ BRIEFLY = {
     "scoring": {"episodes": 4, "final_episodes": 30},
 }
 PLAYED = BRIEFLY | {"rounds": 16, "improvement": {}, "evaluation": {"states": 4096}, "fitting": {"value_epochs": 6}}
-BUDGETS = {"gymnasium": PLAYED, "pettingzoo": PLAYED, "python": BRIEFLY, "numpy": BRIEFLY, "problem_env": {}}
+BUDGETS = {"gymnasium": PLAYED, "pettingzoo": PLAYED, "jax": BRIEFLY | {"iterations": 4}, "python": BRIEFLY}
+BUDGETS |= {"numpy": BRIEFLY, "problem_env": {}}
 
 
 @pytest.mark.filterwarnings("ignore:the problem has no base_policy")
 @pytest.mark.parametrize("name", slow_but(BUDGETS, "gymnasium", "numpy", "problem_env"))
 def test_the_code_runs_and_beats_its_base_policy(name, tmp_path, monkeypatch):
+    if name == "jax":
+        pytest.importorskip("gymnax")
     block, budget = dict(zip(BUDGETS, BLOCKS, strict=True))[name], BUDGETS[name]
     train, module, summaries = approx_mapi.train, ModuleType("page"), []
     monkeypatch.setattr(approx_mapi, "train", lambda given, out, minutes: summaries.append(train(given, out, **budget)))
