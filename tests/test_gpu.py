@@ -1,6 +1,5 @@
 """Every way in works on a GPU: on a real one where there is one, and else on a stand-in."""
 
-import copy
 import random
 import subprocess
 import sys
@@ -17,7 +16,6 @@ from approx_mapi import Environment, MapiError, Rollout, Unfolded
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import overridden
 from approx_mapi.gymnasium import GymSimulator
-from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.learner import Learner
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.problems import Foraging, Queues, Repair, Spiders, Structure
@@ -237,29 +235,6 @@ def test_a_gpu_learns_and_its_checkpoint_holds_no_gpu_tensor(tmp_path):
         places = set()
         torch.load(tmp_path / name, lambda storage, place, places=places: places.add(place) or storage)
         assert places == {"cpu"}
-
-
-@needs_gpu
-def test_gradient_steps_from_a_graph_are_those_taken_one_by_one():
-    ranks = Ranks(Settings(device="cuda", precision="fp32"))
-    inputs = torch.randn(512, 8, device="cuda")
-    targets = inputs.sum(1, keepdim=True).sin()
-    first = torch.nn.Sequential(torch.nn.Linear(8, 16), torch.nn.Tanh(), torch.nn.Linear(16, 1)).cuda()
-    networks = first, copy.deepcopy(first)
-    losses = []
-    for network, uses_graphs in zip(networks, (True, False), strict=True):
-        fitter = Fitter(network, ranks, 64, decay=0.1)
-        fitter.optimisers[1].steps = 10_000
-        fitter._graphs = fitter._graphs if uses_graphs else None
-
-        def loss_of(rows, network=network):
-            return (network(inputs[rows]) - targets[rows]).square().mean()
-
-        torch.manual_seed(0)
-        losses.append([fitter.fit(loss_of, 512, 640, rate) for rate in (0.01, 0.003)])
-        assert fitter.optimisers[1].steps == 10_020
-    assert losses[0] == pytest.approx(losses[1], rel=1e-4)
-    assert torch.allclose(networks[0][0].weight, networks[1][0].weight, atol=1e-4)
 
 
 @pytest.mark.slow

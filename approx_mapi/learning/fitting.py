@@ -1,7 +1,7 @@
 """Gradient descent on the two networks."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -10,7 +10,6 @@ from torch import Tensor, nn
 from approx_mapi.learning.optimisers import Adam, Muon
 from approx_mapi.learning.ranks import Later, Ranks
 from approx_mapi.runtime import clock
-from approx_mapi.runtime.graphs import GraphRunner, has_graphs
 
 _GRADIENT_NORM = 5.0
 """Rare, costly outcomes would else wreck the optimisers' moments."""
@@ -19,8 +18,6 @@ _LEAST_PROGRESS, _COOLING = 0.999, 0.7
 """A fit to convergence goes on while the held-out loss falls below this share, each time at a lower rate."""
 _GROWING_STEPS = 200
 """In these a network still has to grow, so its weights do not decay."""
-_WORTH_A_GRAPH = 6
-"""The gradient steps that repay the capture of one."""
 
 
 class Fitter:
@@ -32,7 +29,6 @@ class Fitter:
         hidden = [named.pop(name) for name in list(named) if named[name].dim() == 2 and "output" not in name]
         self.optimisers: tuple[Muon, Adam] = Muon(hidden), Adam(named.values())
         self._averaging: Later[None] | None = None
-        self._graphs = GraphRunner(ranks.device) if has_graphs(ranks.device) else None
 
     def fit(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
         """Descend on `loss_of(rows)` over `count` rows, until the ranks have seen `examples`. Returns the mean loss.
@@ -41,14 +37,11 @@ class Fitter:
         """
         self.synchronise()
         device, steps = self.ranks.device, math.ceil(examples / self.batch)
-        batch = self.ranks.share(self.batch)
-        if self._graphs:  # graphs keep the memory of every size that they have met
-            batch = 2 ** round(math.log2(batch))
-        batch = min(count, batch)
+        batch = min(count, self.ranks.share(self.batch))
         passes = [torch.randperm(count, device=device) for _ in range(math.ceil(steps * batch / count))]
         total, (muon, adam) = torch.zeros((), device=device), self.optimisers
-
-        def step(rows: Tensor) -> None:
+        for rows in torch.cat(passes).split(batch)[:steps]:
+            clock.tick()
             with self.ranks.autocast():
                 loss = loss_of(rows)
             for parameter in self.parameters:
@@ -57,22 +50,9 @@ class Fitter:
             nn.utils.clip_grad_norm_(self.parameters, _GRADIENT_NORM, foreach=True)
             muon.step(rate, self.decay * (adam.steps >= _GROWING_STEPS))
             adam.step(rate)
-            total.add_(loss.detach())
-
-        self._for_each(step, torch.cat(passes).split(batch)[:steps])
+            total += loss.detach()
         self._averaging = self.ranks.average_in_place_later([*self.parameters, *muon.momenta, adam.mean, adam.square])
         return float(total / steps)
-
-    def _for_each(self, step: Callable[[Tensor], None], batches: Sequence[Tensor]) -> None:
-        """A graph fixes the weight decay and Adam's bias correction, so it waits until those have all but settled."""
-        adam, taken = self.optimisers[1], self.optimisers[1].steps
-        if self._graphs and taken >= _GROWING_STEPS and len(batches) >= _WORTH_A_GRAPH:
-            self._graphs.for_each(step, batches)
-            adam.steps = taken + len(batches)
-            return
-        for rows in batches:
-            clock.tick()
-            step(rows)
 
     def synchronise(self) -> None:
         """Take the mean of the ranks' last fits. The later this comes, the less one waits for another."""
