@@ -13,13 +13,15 @@ from gymnasium import spaces
 
 import approx_mapi
 from approx_mapi import Environment, MapiError, Rollout, Unfolded
+from approx_mapi.adapters.conversion import as_problem
 from approx_mapi.config.settings import Settings
-from approx_mapi.config.sources import overridden
+from approx_mapi.config.sources import overridden, read_settings
 from approx_mapi.gymnasium import GymSimulator
 from approx_mapi.learning.learner import Learner
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.problems import Foraging, Queues, Repair, Spiders, Structure
 from approx_mapi.simulation.episodes import chunk_size
+from approx_mapi.simulation.placement import device_for
 from approx_mapi.training.budget import Budget
 from approx_mapi.training.preparation import prepare
 from examples.drones import Drones
@@ -143,7 +145,7 @@ WAYS_IN = {
 }
 
 
-@pytest.mark.parametrize("way", slow_but(WAYS_IN, "a simulator", "Gymnasium"))
+@pytest.mark.parametrize("way", slow_but(WAYS_IN, "Gymnasium"))
 def test_a_run_trains_and_resumes_on_a_gpu_and_acts_there_as_on_a_cpu(way, gpu, tmp_path):
     make, settings = WAYS_IN[way]
     approx_mapi.train(make(), tmp_path, device="cuda", **BRIEF | settings)
@@ -157,7 +159,8 @@ def test_a_run_trains_and_resumes_on_a_gpu_and_acts_there_as_on_a_cpu(way, gpu, 
     assert torch.isclose(on_cpu(states), on_gpu(states), atol=1e-3).float().mean() > 0.9
 
 
-@pytest.mark.parametrize("way", slow_but(["a constraint", "derived features", "Gymnasium"], "Gymnasium"))
+@pytest.mark.slow
+@pytest.mark.parametrize("way", ["a constraint", "derived features", "Gymnasium"])
 def test_a_policy_on_a_gpu_is_evaluated_and_exported_as_on_a_cpu(way, gpu, tmp_path):
     make, settings = WAYS_IN[way]
     approx_mapi.train(problem := make(), tmp_path, device="cpu", **BRIEF | settings)
@@ -193,9 +196,16 @@ def test_a_problem_with_stray_cpu_tensors_is_refused_on_cuda_and_stays_on_the_cp
         assert approx_mapi.train(MachinesForTheCpu(), tmp_path, **BRIEF)["device"] == "cpu"
 
 
-@pytest.mark.parametrize("way", ["a simulator", "NumPy", "Gymnasium"])
-def test_auto_leaves_a_simulator_that_runs_on_the_cpu_there(way, gpu, tmp_path):
-    assert approx_mapi.train(WAYS_IN[way][0](), tmp_path, **BRIEF)["device"] == "cpu"
+@pytest.mark.parametrize("way", ["a simulator", "NumPy", "Gymnasium", "a long-run average", "a constraint"])
+def test_auto_takes_the_gpu_only_for_batches_of_tensors_with_short_episodes(way, gpu):
+    problem = as_problem(WAYS_IN[way][0]())
+    assert device_for(problem, "auto").type == ("cuda" if way == "a constraint" else "cpu")
+
+
+@pytest.mark.slow
+def test_a_run_under_auto_stores_that_and_not_its_device(gpu, tmp_path):
+    assert approx_mapi.train(Machines(), tmp_path, **BRIEF)["device"] == "cuda:0"
+    assert read_settings(tmp_path / "config.yaml").device == "auto"
 
 
 def test_a_gpu_takes_larger_chunks_unless_the_memory_is_given(gpu):
@@ -220,8 +230,9 @@ def transfers_of_a_round(problem, agents):
 
 
 @pytest.mark.skipif(HAS_GPU, reason="the stand-in counts them")
-@pytest.mark.parametrize("problem", [Structure(12, 10), Spiders(6, 6, 12, 2, [(1, 1)])], ids=["structure", "spiders"])
-def test_a_round_waits_for_no_agent_and_uploads_only_its_start_states(problem):
+@pytest.mark.parametrize("name", slow_but(["structure", "spiders"], "structure"))
+def test_a_round_waits_for_no_agent_and_uploads_only_its_start_states(name):
+    problem = Structure(12, 10) if name == "structure" else Spiders(6, 6, 12, 2, [(1, 1)])
     (reads, uploads), (reads_of_more_agents, _) = (transfers_of_a_round(problem, agents) for agents in (2, 10))
     assert reads == reads_of_more_agents
     assert 0 < reads.total() <= 16, reads

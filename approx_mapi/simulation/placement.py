@@ -11,13 +11,16 @@ from approx_mapi.runtime import noise
 from approx_mapi.runtime.hardware import CPU, resolve_device
 from approx_mapi.simulation.episodes import start_states
 
+_SMALL_STATE = 128
+"""Numbers."""
+
 
 def device_for(problem: Problem, name: str) -> torch.device:
     """The device that the setting `name` stands for, once the problem has played a stage there.
 
     `auto` is the GPU only for a problem whose own methods run on it. Any other would wait for a copy at each call.
     """
-    if name == "auto" and not (problem._runs_on_gpu and torch.cuda.is_available()):
+    if name == "auto" and not (problem._runs_on_gpu and torch.cuda.is_available() and not _is_launch_bound(problem)):
         return CPU
     device = resolve_device("cuda" if name == "auto" else name)
     if device.type == "cpu" or not (fault := _fault_on(device, problem)):
@@ -27,6 +30,14 @@ def device_for(problem: Problem, name: str) -> torch.device:
         raise MapiError(f"device: {complaint}")
     warnings.warn(f"running on the CPU: {complaint}", stacklevel=2)
     return CPU
+
+
+def _is_launch_bound(problem: Problem) -> bool:
+    """A long-run average takes thousands of stages in a row. On small states, each is less work than its launch."""
+    if not problem.average:
+        return False
+    check_briefly(problem := on_cpu(problem))
+    return sum(field.numel() for field in problem.example()) <= _SMALL_STATE
 
 
 def _fault_on(device: torch.device, problem: Problem) -> MapiError | None:

@@ -139,11 +139,12 @@ class GymSimulator(InspectedEnvironment):
     def _find_decoder(self) -> Any:
         """A method by which the environment itself takes a numbered observation apart, and that loses nothing."""
         space, own = self._observations, self._copies.load(self._start).unwrapped
-        if not isinstance(space, spaces.Discrete) or space.n > _MOST_DECODED:
+        if not isinstance(space, spaces.Discrete) or int(space.n) > _MOST_DECODED:
             return None
+        observations = range(int(space.start), int(space.start) + int(space.n))
         for name in self._helpers:
             with suppress(Exception):
-                parts = {tuple(map(operator.index, getattr(own, name)(space.start + it))) for it in range(space.n)}
+                parts = {tuple(map(operator.index, getattr(own, name)(number))) for number in observations}
                 if len(parts) == space.n and len(set(map(len, parts))) == 1:
                     return name
         return None

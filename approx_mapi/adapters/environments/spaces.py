@@ -28,7 +28,7 @@ class Part(NamedTuple):
 
     @property
     def is_real(self) -> bool:
-        return isinstance(self.space, spaces.Box) and self.space.dtype.kind == "f"
+        return isinstance(self.space, spaces.Box) and np.dtype(self.space.dtype).kind == "f"
 
     def name(self, root: str) -> str:
         return ".".join([root, *map(str, self.path)])
