@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from torch.utils import _device
 from torch.utils._pytree import tree_leaves
 
-from approx_mapi.runtime import constants
+from approx_mapi.runtime import constants, seeding
 
 GPU = torch.device("cuda", 0)
 READS = {"item", "tolist", "__bool__", "__int__", "__float__", "__index__", "equal", "allclose"}
@@ -109,9 +109,12 @@ def standing_in():
         "is_bf16_supported": lambda **_: False,
         "get_device_properties": lambda _: SimpleNamespace(total_memory=2**33),
     }
+    # Beside another thread, draws come from a private generator of their device, and the stand-in's is the CPU's.
+    private = seeding._Private.on
+    generators = mock.patch.object(seeding._Private, "on", lambda self, _: private(self, torch.device("cpu")))
     constants._cached.cache_clear()
     try:
-        with mock.patch.multiple(torch.cuda, **answers), StandIn() as stand_in:
+        with mock.patch.multiple(torch.cuda, **answers), generators, StandIn() as stand_in:
             yield stand_in
     finally:
         constants._cached.cache_clear()
