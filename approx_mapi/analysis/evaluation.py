@@ -19,17 +19,19 @@ from approx_mapi.contract.checks import check_briefly
 from approx_mapi.contract.controls import checked_controls
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.stages import can_end
-from approx_mapi.contract.states import concatenate, slices, take
+from approx_mapi.contract.states import State, concatenate, slices, take
 from approx_mapi.errors import MapiError, unknown
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.rollout.online import Rollout
 from approx_mapi.runtime import noise
 from approx_mapi.runtime.copies import notes
 from approx_mapi.runtime.intervals import interval
-from approx_mapi.simulation.episodes import LIVE_AT_ONCE, Outcome, chunk_size, played_in_waves, simulate, start_states
+from approx_mapi.simulation import collector
+from approx_mapi.simulation.episodes import Outcome, chunk_size, start_states
 from approx_mapi.simulation.lengths import episode_cap
-from approx_mapi.simulation.long_run import LONGEST, long_run
+from approx_mapi.simulation.long_run import LONGEST
 from approx_mapi.simulation.repeats import Remembered
+from approx_mapi.simulation.stepper import stepper_of
 
 if TYPE_CHECKING:
     from approx_mapi.contract.simulator import Simulator
@@ -110,9 +112,9 @@ def default_episodes(problem: Problem, online: bool = False) -> int:
 def episodes_at_once(problem: Problem) -> int:
     if not problem.average:
         return _EPISODES_AT_ONCE
-    return (
-        LIVE_AT_ONCE if problem._plays_once else max(_TESTED_EPISODES, min(chunk_size(problem), _EPISODES_AT_ONCE // 8))
-    )
+    if problem._plays_once:
+        return stepper_of(problem).at_once
+    return max(_TESTED_EPISODES, min(chunk_size(problem), _EPISODES_AT_ONCE // 8))
 
 
 def checked_episodes(episodes: int) -> int:
@@ -166,21 +168,23 @@ def play(
     if isinstance(policy, NetworkPolicy) and not policy.is_base and cap > _REMEMBERING_STAGES and not can_end(problem):
         acting = Remembered(acting)
     ending: tuple[Any, ...] = ()
+    stepper = stepper_of(problem)
     started, count = time.perf_counter(), episodes.stop - episodes.start
     before = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
     with noise.seeded("evaluation", seed, episodes.start):
         if problem.average:
             played = max(count, _TESTED_EPISODES * (problem._library != "python"))
-            keys, starts = noise.new_keys(played, problem.device), start_states(problem, played)
             kept = slice(count if isinstance(policy, Rollout) else played)
-            run = long_run(problem, acting, take(starts, kept), keys[kept], cap, seconds, watch)
+
+            def draw() -> tuple[State, Tensor]:
+                keys, starts = noise.new_keys(played, problem.device), start_states(stepper.problem, played)
+                return take(starts, kept), keys[kept]
+
+            run = collector.endless_episodes(stepper, policy, draw, cap, seconds, acting, watch)
             costs, ending = run.costs[:count], (run.settled, run.rise)
             outcome = Outcome(costs, torch.full_like(costs, run.stages), torch.zeros_like(costs, dtype=torch.bool))
-        elif problem._plays_once:
-            outcome = played_in_waves(problem, acting, count, cap, watch)
         else:
-            keys = noise.new_keys(count, problem.device)
-            outcome = simulate(problem, acting, start_states(problem, count), keys, cap, watch=watch)
+            outcome = collector.episodes(stepper, policy, count, cap, acting, watch)
     after = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
     return Played(outcome, time.perf_counter() - started, after[0] - before[0], after[1] - before[1], *ending)
 

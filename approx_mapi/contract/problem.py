@@ -240,10 +240,6 @@ class Problem(Tables, ABC):
         """This problem in the form that plays whole episodes best."""
         return self
 
-    def _for_replay(self, state: State) -> State:
-        """`state`, with only what the networks and the sweep need."""
-        return state
-
     def _is_truncated(self, state: State) -> Tensor:
         """Which states [batch] have ended only because time ran out, which the networks cannot see."""
         return torch.zeros(batch_size(state), dtype=torch.bool, device=self.device)

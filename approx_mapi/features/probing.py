@@ -17,7 +17,8 @@ from approx_mapi.contract.states import State, batch_size, concatenate, select, 
 from approx_mapi.errors import MapiError
 from approx_mapi.features.terms import Term
 from approx_mapi.runtime import clock
-from approx_mapi.simulation.episodes import LIVE_AT_ONCE, chunk_size, start_states
+from approx_mapi.simulation.episodes import chunk_size, start_states
+from approx_mapi.simulation.stepper import stepper_of
 
 _EPISODES = (4, 28, 224)
 """The first episodes are few, so that a slow simulator gets somewhere before a deadline."""
@@ -53,7 +54,7 @@ def probe(
         seconds /= _REPLAY_COST
     with suppress(clock.OutOfTime), clock.deadline(seconds):
         for count in episodes:
-            most = LIVE_AT_ONCE // 2 if problem._plays_once else chunk_size(problem) // 8
+            most = stepper_of(problem).at_once // 2 if problem._plays_once else chunk_size(problem) // 8
             _play(
                 problem,
                 min(count, max(episodes[0], most)),
@@ -83,7 +84,7 @@ def _live_among(problem: Problem, count: int) -> State:
 
 
 def _play(problem: Problem, episodes: int, stages: int, records: list[Probe], starts: State | None = None) -> None:
-    device = problem.device
+    device, remembered = problem.device, stepper_of(problem).remembered if problem._plays_once else lambda state: state
     if starts is None:
         starts = live_starts(problem, episodes) if problem._plays_once else _live_among(problem, 2 * episodes)
     state = take(starts, torch.arange(episodes, device=device) % batch_size(starts))
@@ -92,8 +93,8 @@ def _play(problem: Problem, episodes: int, stages: int, records: list[Probe], st
         clock.tick()
         controls = disturbed(problem, state, typed(problem, problem.base_policy(state)), disturbance)
         draws = torch.rand(episodes, problem.noise_size, device=device)
-        kept, (following, cost) = problem._for_replay(state), advance(problem, state, controls, draws)
-        records.append(Probe(kept, controls, problem._for_replay(following), cost, draws))
+        kept, (following, cost) = remembered(state), advance(problem, state, controls, draws)
+        records.append(Probe(kept, controls, remembered(following), cost, draws))
         has_ended, rows = ended(problem, following), torch.randint(batch_size(starts), (episodes,), device=device)
         if problem._plays_once and has_ended.any():
             starts, rows = live_starts(problem, int(has_ended.sum())), (has_ended.cumsum(0) - 1).clamp(min=0)

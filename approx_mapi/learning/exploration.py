@@ -10,6 +10,7 @@ from approx_mapi.contract.controls import bounds
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.states import State
 from approx_mapi.features.probing import typed
+from approx_mapi.features.rows import PolicyInput
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime.constants import constant
 
@@ -33,13 +34,15 @@ class Explorer:
         self.softness = _SOFTNESS * bool(exploration)
         self.draws = torch.rand(count, problem.team_size, 1 + problem.max_controls, device=device)
 
-    def __call__(self, policy: Policy, state: State) -> tuple[Tensor, Tensor]:
-        """The policy's own controls [batch, agents], and those to take."""
+    def __call__(self, policy: Policy, state: State, inputs: PolicyInput) -> tuple[Tensor, Tensor]:
+        """The policy's own controls [batch, agents], and those to take. `inputs` are the network's at `state`."""
         problem = self.problem
-        if not isinstance(policy, NetworkPolicy) or problem.control_ranges is not None:
+        if not isinstance(policy, NetworkPolicy):
             return (own := typed(problem, policy(state))), self._strayed(state, own)
+        if problem.control_ranges is not None:
+            return (own := typed(problem, policy.controls_from(state, inputs))), self._strayed(state, own)
         # A draw from the softmax of the scores tries most often what comes closest, where data are needed most.
-        scores = policy.policy_network.scores(policy.policy_inputs(state))
+        scores = policy.policy_network.scores(inputs)
         own = feasible_choice(problem, state, scores, partial(problem.base_policy, state))
         drawn = (scores - self.softness * torch.empty_like(scores).exponential_().log()).argmax(2)
         return own, self._strayed(state, feasible_deviation(problem, state, drawn, own))

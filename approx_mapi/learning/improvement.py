@@ -41,13 +41,13 @@ class Improved(NamedTuple):
 
 
 class Counting:
-    """An estimator's Q-factors, and how many were asked for."""
+    """An estimator's Q-factors at rows of `states`, and how many were asked for."""
 
-    def __init__(self, estimator: Estimator) -> None:
-        self.estimator, self.count = estimator, 0
+    def __init__(self, estimator: Estimator, states: State) -> None:
+        self.estimator, self.states, self.count = estimator, states, 0
 
-    def at(self, state: State) -> QFactors:
-        estimate = self.estimator.at(state)
+    def at(self, chosen: Tensor | slice) -> QFactors:
+        estimate = self.estimator.among(self.states, chosen)
 
         def q_factors(rows: Tensor, joint: Tensor) -> Tensor:
             self.count += len(rows)
@@ -55,7 +55,7 @@ class Counting:
 
         return q_factors
 
-    def for_sweep(self, state: State) -> tuple[QFactors, bool]:
+    def for_sweep(self, chosen: Tensor | slice) -> tuple[QFactors, bool]:
         """Q-factors for a sweep, and whether each call of them draws fresh noise.
 
         On one draw for all turns, earlier agents would choose with foresight of it. Later ones would then be trained
@@ -63,8 +63,8 @@ class Counting:
         """
         problem = self.estimator.problem
         if self.estimator.redraws and problem.control_ranges is None and not problem.defines("feasible"):
-            return lambda rows, joint: self.at(state)(rows, joint), True
-        return self.at(state), False
+            return lambda rows, joint: self.at(chosen)(rows, joint), True
+        return self.at(chosen), False
 
 
 @torch.no_grad()
@@ -82,16 +82,16 @@ def improve(
     A real control moves by at most `spread` times its range. The agents take a `shared_cost` as paid, and only
     the team as a whole weighs it. With `chances` [states, agents, controls], controls are tried only so often.
     """
-    problem, parts, weights, counting = estimator.problem, [], [], Counting(estimator)
+    problem, parts, weights, counting = estimator.problem, [], [], Counting(estimator, states)
     require_choice(problem, states)
     agents = min(agents or problem.team_size, problem.team_size)
     for part in slices(len(controls), estimator.states_at_once(agents * problem.max_controls)):
         chunk, previous = take(states, part), controls[part]
         if shared_cost:
-            parts.append(_swept_past(shared_cost, counting, chunk, previous, agents))
+            parts.append(_swept_past(shared_cost, counting, part, previous, agents))
             continue
-        (q_factors, is_fresh), tried = counting.for_sweep(chunk), None
-        start = _start(problem, q_factors, chunk, previous)
+        (q_factors, is_fresh), tried = counting.for_sweep(part), None
+        start = _start(problem, q_factors, chunk, previous) if estimator.has_states else previous
         if chances is not None:
             own_chances = chances[part].scatter(2, start[..., None], 1)  # a sweep always values its start
             tried = torch.rand_like(own_chances) < own_chances
@@ -110,7 +110,7 @@ def improve(
 def _start(problem: Problem, q_factors: QFactors, state: State, previous: Tensor) -> Tensor:
     """The controls [states, agents] from which to sweep."""
     is_large = problem.team_size > _LARGE_TEAM and problem.max_controls <= _FEW_CONTROLS
-    if not is_large or problem.control_ranges is not None or problem._plays_once:
+    if not is_large or problem.control_ranges is not None:
         return previous
     starts = [previous, typed(problem, problem.base_policy(state))]
     return best_start(q_factors, starts, problem.allowed(state), feasibility(problem, state))
@@ -130,23 +130,28 @@ def _with_joint_moves(counting: Counting, swept: Dataset, weights: Tensor, agent
     size = counting.estimator.states_at_once(agents * problem.max_controls)
     for start in (0, *range(first, count, size)):
         part = slice(start, start + size if start else first)
-        proposal, gains = better_jointly(problem, counting.at, take(swept.states, part), controls[part], agents)
+
+        def q_factors_at(rows: Tensor, start: int = start) -> QFactors:
+            return counting.at(start + rows)
+
+        proposal, gains = better_jointly(problem, q_factors_at, take(swept.states, part), controls[part], agents)
         if not start and float(gains.mean()) <= _WORTH_JOINING * usual:
             return swept, weights
         if len(rows := (gains > _CLEAR_GAIN * usual).nonzero()[:, 0]):
             state = take(swept.states, start + rows)
-            again = _swept(problem, *counting.for_sweep(state), state, proposal[rows], agents)
+            again = _swept(problem, *counting.for_sweep(start + rows), state, proposal[rows], agents)
             weights = weights.index_fill(0, start + rows, 1)
             controls[start + rows], q_factors[start + rows] = again.controls, again.q_factors.to(q_factors)
     return replace(swept, controls=controls, q_factors=q_factors), weights
 
 
-def _swept_past(shared: SharedCost, counting: Counting, state: State, previous: Tensor, agents: int) -> Dataset:
+def _swept_past(shared: SharedCost, counting: Counting, part: slice, previous: Tensor, agents: int) -> Dataset:
     """No agent gains enough alone to pay for all, so a sweep that counted the cost would never leave the idle team.
 
     Joint moves do not replace this: 3 components with a campaign cost end at 14.5 without it, and at 13.7 with it.
     """
-    problem, (q_factors, is_fresh) = counting.estimator.problem, counting.for_sweep(state)
+    problem, state = counting.estimator.problem, take(counting.states, part)
+    q_factors, is_fresh = counting.for_sweep(part)
 
     def as_if_paid(rows: Tensor, joint: Tensor) -> Tensor:
         return q_factors(rows, joint) + shared.cost * (joint == shared.idle).all(1)

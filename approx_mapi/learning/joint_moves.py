@@ -8,19 +8,19 @@ from torch import Tensor
 from approx_mapi.contract.constraints import feasibility
 from approx_mapi.contract.controls import random_controls
 from approx_mapi.contract.problem import Problem
-from approx_mapi.contract.states import State, take
+from approx_mapi.contract.states import State
 from approx_mapi.rollout.sweep import QFactors
 
 _PAIRS_AN_AGENT = 2
 
 
 def better_jointly(
-    problem: Problem, q_factors_at: Callable[[State], QFactors], state: State, controls: Tensor, agents: int
+    problem: Problem, q_factors_at: Callable[[Tensor], QFactors], state: State, controls: Tensor, agents: int
 ) -> tuple[Tensor, Tensor]:
     """Joint controls [batch, agents] to put in place of `controls`, and what they gain [batch], which may be 0.
 
     The trials are random pairs, as many as suit a sweep of so many `agents`. The best of noisy trials looks better
-    than it is, so its gain is measured on other noise.
+    than it is, so its gain is measured on other noise. `q_factors_at` takes rows of `state`.
     """
     everyone = torch.arange(len(controls), device=controls.device)
     trials = torch.cat([controls[:, None], _pairs(problem.allowed(state), controls, _PAIRS_AN_AGENT * agents)], 1)
@@ -30,11 +30,11 @@ def better_jointly(
     if feasible := feasibility(problem, state):
         fits = feasible(rows, trials[rows, places])
         rows, places = rows[fits], places[fits]
-    found = q_factors_at(state)(rows, trials[rows, places])
+    found = q_factors_at(everyone)(rows, trials[rows, places])
     best = found.new_full(trials.shape[:2], torch.inf).index_put((rows, places), found).argmin(1)
     proposal, gains, rows = trials[everyone, best], found.new_zeros(len(controls)), best.nonzero()[:, 0]
     if len(rows):
-        again, own = q_factors_at(take(state, rows)), everyone[: len(rows)]
+        again, own = q_factors_at(rows), everyone[: len(rows)]
         gains[rows] = again(own, controls[rows]) - again(own, proposal[rows])
     return proposal, gains
 

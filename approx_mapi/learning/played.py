@@ -2,18 +2,21 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.problem import Policy
 from approx_mapi.contract.states import State, concatenate, take
 from approx_mapi.features.probing import live_starts, typed
 from approx_mapi.features.rows import PolicyInput, ValueInput
+from approx_mapi.learning.exploration import Explorer
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.inputs import rows_of
 from approx_mapi.learning.log import Log
+from approx_mapi.learning.objective import for_training
 from approx_mapi.learning.parallel_episodes import quitting_chance
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.q_network import LearnedEstimator, QNetwork
@@ -22,8 +25,9 @@ from approx_mapi.learning.scoring import ScoredEpisodes
 from approx_mapi.learning.source import FIRST_FITS, Round, Source, SweepInput
 from approx_mapi.learning.transitions import Replay, Transitions, joined, play
 from approx_mapi.runtime import noise
-from approx_mapi.simulation.episodes import played_in_waves
+from approx_mapi.simulation import collector
 from approx_mapi.simulation.long_run import LongRun
+from approx_mapi.simulation.stepper import stepper_of
 
 _MOST_SIDE_BY_SIDE = 64
 _FIRST_SIGNALS = 100
@@ -40,6 +44,7 @@ class Played(NamedTuple):
     states: State
     """Replayed states, at which the policy is improved next."""
     controls: Tensor
+    inputs: PolicyInput
 
 
 class _Examples(NamedTuple):
@@ -50,11 +55,11 @@ class _Examples(NamedTuple):
 
 
 class PlayedSource(Source[Played]):
-    def __init__(
-        self, policy: NetworkPolicy, problem: Problem, ranks: Ranks, cap: int, log: Log, pilot: LongRun | None
-    ) -> None:
-        super().__init__(policy, problem, ranks, cap, log, pilot)
-        self.quitting = 0.0 if policy.problem._episode_limit else quitting_chance(problem, self.short_cap)
+    def __init__(self, policy: NetworkPolicy, ranks: Ranks, cap: int, log: Log, pilot: LongRun | None) -> None:
+        super().__init__(policy, ranks, cap, log, pilot)
+        self.scored, self.stepper = stepper_of(policy.problem), stepper_of(policy.problem)
+        self.problem = self.stepper.problem = for_training(self.stepper.problem, policy)
+        self.quitting = 0.0 if policy.problem._episode_limit else quitting_chance(self.problem, self.short_cap)
         # Its batches are too small to repay the casts.
         if self.settings.precision == "auto" and ranks.device.type == "cpu":
             ranks.use_fp32()
@@ -73,17 +78,18 @@ class PlayedSource(Source[Played]):
             running = self._play(policy, running, 1.0)
         played = joined(self.replay.segments)
         if probed is not None:
-            self.calibrate(concatenate([self.problem._for_replay(probed), played.states]), self._rough_costs(played))
-        self.network.advantage.calibrate(self.policy.policy_inputs(played.states))
+            self.calibrate(concatenate([self.stepper.remembered(probed), played.states]), self._rough_costs(played))
+        self.network.advantage.calibrate(played.for_policy)
         self.network.load_state_dict(self.ranks.leaders(self.network.state_dict()))
         for _ in range(FIRST_FITS):
             examples, costs, states = self._evaluate(played, is_own=policy is not self.policy)
             self._fit(examples, costs, self.settings.fitting.learning_rate)
-        return Played(running, states, examples.own)
+        return Played(running, states, examples.own, examples.for_policy)
 
     def to_improve(self, policy: Policy, at: Played) -> SweepInput:
-        estimator = LearnedEstimator(self.problem, policy, 0, None, 1, networks=self.policy, q_network=self.network)
-        return SweepInput(estimator, at.states, at.controls)
+        inputs = rows_of(at.inputs, rows := self.chosen(len(at.controls)))
+        estimator = LearnedEstimator(self.problem, policy, 0, None, 1, inputs=inputs, q_network=self.network)
+        return SweepInput(estimator, take(at.states, rows), at.controls[rows], inputs)
 
     def evaluate(self, at: Played, now: Round, rate: float) -> Played:
         with self.log.phase("sample", now.iteration, now.place):
@@ -94,10 +100,10 @@ class PlayedSource(Source[Played]):
             examples, costs, states = self._evaluate(replayed, is_own=False)
         with self.log.phase("fit_value", now.iteration, now.place):
             self._fit(examples, costs, rate)
-        return Played(running, states, examples.own)
+        return Played(running, states, examples.own, examples.for_policy)
 
     def score_episodes(self, policy: Policy, episodes: int, at: Played) -> ScoredEpisodes:
-        outcome = played_in_waves(self.policy.problem, policy, episodes, self.scored_stages)
+        outcome = collector.episodes(self.scored, policy, episodes, self.scored_stages)
         costs = outcome.costs / outcome.stages if self.policy.problem.average else outcome.costs
         return ScoredEpisodes(costs.double().cpu(), outcome.truncated.cpu())
 
@@ -112,12 +118,13 @@ class PlayedSource(Source[Played]):
             for _ in range(FIRST_FITS * self.sizes.value_epochs):
                 running = self._play(self.policy, running, 1.0)
             examples, _, states = self._evaluate(self.replay.sample(self.segments * self.sizes.value_epochs), False)
-        return Played(running, states, examples.own)
+        return Played(running, states, examples.own, examples.for_policy)
 
     def _play(self, policy: Policy, running: State, annealing: float) -> State:
         exploration = self.sizes.exploration * (1 + annealing) / 2 * (1 + _SPARSE_EXPLORATION * self._sparsity)
         for _ in range(self.segments):
-            segment, running = play(self.problem, policy, running, self.sizes.stages, exploration, self.quitting)
+            act = partial(Explorer(self.problem, self.side_by_side, exploration), policy)
+            segment, running = play(self.stepper, self.policy, act, running, self.sizes.stages, self.quitting)
             self.replay.add(segment)
             self.log.count("unusual_costs", int(((segment.costs != segment.costs.median()) & segment.is_taken).sum()))
             self.log.count("endings", int(((segment.successor < 0) & segment.is_taken).sum()))
@@ -151,8 +158,7 @@ class PlayedSource(Source[Played]):
         difference is that of the control that was taken, so exploration and older policies need not cut a trace.
         """
         policy, rows = self.policy, played.is_taken.nonzero()[:, 0]
-        for_value, states = policy.value_inputs(played.states), take(played.states, rows)
-        inputs = policy.policy_inputs(states)
+        for_value, inputs, states = played.for_value, played.for_policy, take(played.states, rows)
         own = played.own[rows] if is_own else typed(self.problem, policy.controls_from(states, inputs))
         examples = _Examples(rows_of(for_value, rows), inputs, played.controls[rows], own)
         self.fitter.synchronise()

@@ -54,11 +54,12 @@ def _of_agents(values: Tensor, agents: Tensor) -> Tensor:
 
 
 def examples_of(policy: NetworkPolicy, targets: Targets) -> Examples:
-    return Examples(_inputs(policy, targets.states, targets.agents), *targets[2:])
+    return Examples(_inputs(policy, policy.policy_inputs(targets.states), targets.agents), *targets[2:])
 
 
-def _inputs(policy: NetworkPolicy, states: State, agents: Tensor) -> PolicyInput:
-    inputs, team = policy.policy_inputs(states), policy.problem.team_size
+def _inputs(policy: NetworkPolicy, inputs: PolicyInput, agents: Tensor) -> PolicyInput:
+    """The `inputs` of the `agents` [states, improved] alone."""
+    team = policy.problem.team_size
     if agents.shape[1] == team:
         return inputs
     rows = torch.arange(len(agents), device=agents.device)[:, None]
@@ -66,14 +67,14 @@ def _inputs(policy: NetworkPolicy, states: State, agents: Tensor) -> PolicyInput
 
 
 @torch.no_grad()
-def chances_of_trial(policy: NetworkPolicy, states: State, controls: Tensor) -> Tensor:
+def chances_of_trial(policy: NetworkPolicy, inputs: PolicyInput, controls: Tensor) -> Tensor:
     """[states, agents, controls]: each control's chance to get a Q-factor, where the policy takes `controls`.
 
     The scores sum up all earlier Q-factors, so they tell the close choices as the first halves of sequential halving
     would. Since they owe nothing to the new samples, those keep their mean.
     """
     with policy.autocast():
-        scores = policy.policy_network.scores(policy.policy_inputs(states)).float()
+        scores = policy.policy_network.scores(inputs).float()
     behind = scores.amax(2, keepdim=True) - scores
     return (_LEAST_CHANCE + ((_CLOSE - behind) / _CONTENDING).exp()).clamp(max=1).scatter(2, controls[..., None], 1)
 
@@ -82,6 +83,7 @@ def chances_of_trial(policy: NetworkPolicy, states: State, controls: Tensor) -> 
 def targets_of(
     policy: NetworkPolicy,
     dataset: Dataset,
+    inputs: PolicyInput,
     settings: ImprovementSettings,
     scale: float,
     is_blank: bool,
@@ -98,7 +100,7 @@ def targets_of(
     # The team's score needs all of its agents.
     kept = None if policy.shared_cost else settings.agents
     agents = tried.int().argsort(dim=1, descending=True, stable=True)[:, :kept].sort(1).values
-    inputs, controls = _inputs(policy, dataset.states, agents), _of_agents(dataset.controls, agents)
+    inputs, controls = _inputs(policy, inputs, agents), _of_agents(dataset.controls, agents)
     advantages, known = _of_agents(dataset.advantages, agents).float(), _of_agents(dataset.q_factors, agents).isfinite()
     if dataset.candidates is not None:
         candidates = policy.features.scaled(dataset.candidates.movedim(2, 0)).movedim(0, 2)

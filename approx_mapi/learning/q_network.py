@@ -112,13 +112,14 @@ class QNetwork(nn.Module):
 
 @dataclass(frozen=True)
 class LearnedEstimator(Estimator):
-    """Q-factors from the networks alone, with no step of the simulator."""
+    """Q-factors from the networks alone, with no step of the simulator, at the states that `inputs` were read from."""
 
-    networks: NetworkPolicy = field(kw_only=True)
+    inputs: PolicyInput = field(kw_only=True)
     q_network: QNetwork = field(kw_only=True)
+    has_states = False
 
     @torch.no_grad()
-    def at(self, state: State) -> QFactors:
+    def among(self, states: State, chosen: Tensor | slice) -> QFactors:
         """They leave out what all controls at a state have in common."""
-        encoded = self.q_network.advantage.encoded(self.networks.policy_inputs(state))
+        encoded = self.q_network.advantage.encoded(rows_of(self.inputs, chosen))
         return torch.no_grad()(lambda rows, controls: self.q_network.rated(rows_of(encoded, rows), controls))

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.problem import Policy
 from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State, batch_size, concatenate, take
 from approx_mapi.features.rows import ValueInput
@@ -16,6 +16,7 @@ from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.independence import IndependentEstimator
 from approx_mapi.learning.inputs import joined, rows_of
 from approx_mapi.learning.log import Log
+from approx_mapi.learning.objective import bootstrapped, for_training
 from approx_mapi.learning.parallel_episodes import ParallelEpisodes, episodes_at, resized, walk
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
@@ -59,10 +60,9 @@ class Sampled(NamedTuple):
 
 
 class SimulatedSource(Source[Sampled]):
-    def __init__(
-        self, policy: NetworkPolicy, problem: Problem, ranks: Ranks, cap: int, log: Log, pilot: LongRun | None
-    ) -> None:
-        super().__init__(policy, problem, ranks, cap, log, pilot)
+    def __init__(self, policy: NetworkPolicy, ranks: Ranks, cap: int, log: Log, pilot: LongRun | None) -> None:
+        super().__init__(policy, ranks, cap, log, pilot)
+        self.problem = bootstrapped(for_training(policy.problem, policy), policy)
         if self._is_far and self.settings.precision == "auto":  # its values are large beside their differences
             self.ranks.use_fp32()
         decay = 0.0 if self._is_far else self.sizes.weight_decay
@@ -103,7 +103,8 @@ class SimulatedSource(Source[Sampled]):
         estimator = Estimator(self.problem, policy, stages, value, self.sizes.samples)
         if settings.independent and stages == 0:
             estimator = IndependentEstimator(**vars(estimator), networks=self.policy)
-        return SweepInput(estimator, at.visits.states, at.visits.controls)
+        states = take(at.visits.states, rows := self.chosen(len(at.visits.controls)))
+        return SweepInput(estimator, states, at.visits.controls[rows], self.policy.policy_inputs(states))
 
     def evaluate(self, at: Sampled, now: Round, rate: float) -> Sampled:
         with self.log.phase("sample", now.iteration, now.place):

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.states import State, take
+from approx_mapi.features.rows import PolicyInput
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.log import Log
 from approx_mapi.learning.policy import NetworkPolicy
@@ -36,23 +37,22 @@ class Round(NamedTuple):
 
 
 class SweepInput(NamedTuple):
-    """What a sweep may start from."""
+    """The states at which to improve the policy."""
 
     estimator: Estimator
     states: State
     controls: Tensor  # [states, agents]: the policy's
+    inputs: PolicyInput
 
 
 class Source(ABC, Generic[Samples]):
     """`problem` is the one to train on. `Samples` are what one round hands to the next."""
 
+    problem: Problem
     fitter: Fitter
 
-    def __init__(
-        self, policy: NetworkPolicy, problem: Problem, ranks: Ranks, cap: int, log: Log, pilot: LongRun | None
-    ) -> None:
-        self.pilot = pilot
-        self.policy, self.problem, self.ranks, self.cap, self.log = policy, problem, ranks, cap, log
+    def __init__(self, policy: NetworkPolicy, ranks: Ranks, cap: int, log: Log, pilot: LongRun | None) -> None:
+        self.policy, self.ranks, self.cap, self.log, self.pilot = policy, ranks, cap, log, pilot
         self.settings, self.sizes, own = policy.settings, Sizes.of(policy.settings), policy.problem
         is_open_ended = own.horizon is None and own._episode_limit is None and own.discount == 1 and not own.average
         self.short_cap = cap // 3 if is_open_ended else cap
@@ -86,6 +86,10 @@ class Source(ABC, Generic[Samples]):
 
     @abstractmethod
     def restore(self, state: Mapping[str, Any], number: int, round_: int) -> Samples: ...
+
+    def chosen(self, count: int) -> Tensor:
+        """Which of so many sampled states to improve at."""
+        return torch.randperm(count, device=self.ranks.device)[: self.ranks.share(self.sizes.improved)]
 
     def calibrate(self, states: State, costs: Tensor) -> None:
         """Take the scales of features and costs from the data."""

@@ -1,20 +1,25 @@
 """Stages of episodes that are played once, side by side, and the buffer that keeps them for replay."""
 
 from collections import deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.contract.states import State, batch_size, concatenate, leaves, take
 from approx_mapi.features.probing import live_starts
-from approx_mapi.learning.exploration import Explorer
+from approx_mapi.features.rows import PolicyInput, ValueInput
+from approx_mapi.learning import inputs
+from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime import clock
+from approx_mapi.simulation.stepper import Stepper
 
 _REPLAY_BYTES = 2**28
+
+Acting = Callable[[State, PolicyInput], tuple[Tensor, Tensor]]
+"""Gives a policy's own controls [batch, agents], and those to take."""
 
 
 class Transitions(NamedTuple):
@@ -26,20 +31,27 @@ class Transitions(NamedTuple):
     costs: Tensor  # [rows]
     successor: Tensor  # [rows]: the row that followed; -1 at an episode's end, and where nothing was taken
     is_taken: Tensor  # [rows]
+    for_value: ValueInput
+    for_policy: PolicyInput
+    """Only of the rows at which controls were taken."""
 
 
 @torch.no_grad()
 def play(
-    problem: Problem, policy: Policy, state: State, stages: int, exploration: float, quitting: float
+    stepper: Stepper, networks: NetworkPolicy, act: Acting, state: State, stages: int, quitting: float
 ) -> tuple[Transitions, State]:
-    """Carry on the episodes that are at `state`, and start a new one for each that ends or, by chance, is given up."""
-    device, count = problem.device, batch_size(state)
-    explorer = Explorer(problem, count, exploration)
-    played, stopped, successors, extra = [], [], [], stages * count
+    """Carry on the episodes that are at `state`, and start a new one for each that ends or, by chance, is given up.
+
+    Each state is read here, once, into the rows that the `networks` see.
+    """
+    problem, count = stepper.problem, batch_size(state)
+    device, extra = problem.device, stages * count
+    played, for_policy, stopped, successors = [], [], [], []
     for stage in range(1, stages + 1):
         clock.tick()
-        own, taken = explorer(policy, state)
-        kept = problem._for_replay(state)
+        kept = stepper.remembered(state)
+        for_policy.append(networks.features.for_policy(kept))
+        own, taken = act(state, for_policy[-1])
         following, cost = advance(problem, state, taken, torch.rand(count, problem.noise_size, device=device))
         played.append((kept, taken, own, cost.float()))
         has_ended = ended(problem, following)
@@ -50,7 +62,7 @@ def play(
             rows = (goes_on & (is_over | (stage == stages))).nonzero()[:, 0]
             successor = successor.masked_fill(~goes_on, -1)
             successor[rows] = torch.arange(extra, extra := extra + len(rows), device=device)
-            stopped.append(problem._for_replay(take(following, rows)))
+            stopped.append(stepper.remembered(take(following, rows)))
             if restarts := int(is_over.sum()):
                 places = torch.arange(count, device=device).where(~is_over, count - 1 + is_over.cumsum(0))
                 state = take(concatenate([following, live_starts(problem, restarts)]), places)
@@ -60,7 +72,9 @@ def play(
     controls, own, costs = (torch.cat([*it, it[0][:1].expand(spare, *it[0].shape[1:])]) for it in columns)
     successor = torch.cat([*successors, successor.new_full((spare,), -1)])
     is_taken = torch.arange(extra, device=device) < stages * count
-    return Transitions(concatenate([*states, *stopped]), controls, own, costs, successor, is_taken), state
+    visited = concatenate([*states, *stopped])
+    read = networks.value_inputs(visited), inputs.joined(for_policy)
+    return Transitions(visited, controls, own, costs, successor, is_taken, *read), state
 
 
 def joined(segments: Sequence[Transitions]) -> Transitions:
@@ -68,8 +82,8 @@ def joined(segments: Sequence[Transitions]) -> Transitions:
     for it in segments:
         successors.append((it.successor + first).where(it.successor >= 0, -1))
         first += len(it.costs)
-    states, *columns = zip(*segments, strict=True)
-    return Transitions(concatenate(states), *map(torch.cat, columns))._replace(successor=torch.cat(successors))
+    rest = inputs.joined([segment._replace(states=None) for segment in segments])
+    return rest._replace(states=concatenate([segment.states for segment in segments]), successor=torch.cat(successors))
 
 
 class Replay:

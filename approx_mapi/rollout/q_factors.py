@@ -1,6 +1,7 @@
 """Monte Carlo Q-factors: full rollout, truncated rollout, and one step on a value function."""
 
 from dataclasses import dataclass
+from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -25,6 +26,8 @@ class Estimator:
     certainty_equivalent: bool = False
     sharing: int = 1
     """So many states in a row meet the same noise in their first stage."""
+    has_states: ClassVar[bool] = True
+    """Whether its states are whole, so that the base policy can be asked about them."""
 
     @property
     def draws(self) -> int:
@@ -74,6 +77,10 @@ class Estimator:
             return torch.cat([estimate(rows[part], controls[part]) for part in parts])
 
         return q_factors
+
+    def among(self, states: State, chosen: Tensor | slice) -> QFactors:
+        """The Q-factors of the `chosen` rows of `states`."""
+        return self.at(take(states, chosen))
 
     def of(self, state: State, controls: Tensor) -> Tensor:
         """The Q-factor [batch] of one joint control [batch, agents] at each state."""

@@ -46,9 +46,9 @@ def _mix(bits: Tensor) -> Tensor:
     return (bits ^ ((bits >> 15) & 0x1FFFF)) * (0x846CA68B - 2**32)
 
 
-def salts(stage: int, size: int, device: torch.device) -> Tensor:
-    """What tells apart the `size` numbers [size] that a stream gives at `stage`."""
-    return _mix(torch.arange(stage * size + 1, (stage + 1) * size + 1, dtype=torch.int32, device=device))
+def salts(stage: int, size: int, device: torch.device, stages: int = 1) -> Tensor:
+    """What tells apart the numbers [stages * size] that a stream gives in so many `stages` from `stage` on."""
+    return _mix(torch.arange(stage * size + 1, (stage + stages) * size + 1, dtype=torch.int32, device=device))
 
 
 def uniform(keys: Tensor, salt: Tensor) -> Tensor:

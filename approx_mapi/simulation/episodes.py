@@ -17,7 +17,6 @@ from approx_mapi.runtime.copies import notes
 
 NEGLIGIBLE_WEIGHT = 1e-4
 """A discounted episode is over once its stages weigh less than this."""
-LIVE_AT_ONCE = 64
 _LEG = 4
 _WATCHED_TEAM = 16
 
@@ -124,21 +123,6 @@ def simulate(
         totals[0].index_add_(0, running.rows, values.to(totals[0].dtype))
     truncated = torch.zeros(len(keys), dtype=torch.bool, device=problem.device)
     return Outcome(totals[0], totals[1], truncated.index_fill(0, running.rows, can_end(problem)))
-
-
-def played_in_waves(
-    problem: Problem, policy: Policy, episodes: int, cap: int, watch: Callable[[float], None] | None = None
-) -> Outcome:
-    """New episodes. Where a state is a live simulator, only a few of them exist at a time."""
-    outcomes, waves = [], slices(episodes, LIVE_AT_ONCE if problem._plays_once else episodes)
-    for wave in waves:
-        keys = noise.new_keys(wave.stop - wave.start, problem.device)
-        starts = start_states(problem, len(keys))
-        with noise.seeded(int(keys[0])):  # so that a random policy does not change the starts of the next wave
-            outcomes.append(simulate(problem, policy, starts, keys, cap, watch=watch if len(waves) == 1 else None))
-        if watch:
-            watch(wave.stop / episodes)
-    return concatenate(outcomes)
 
 
 def _leg(

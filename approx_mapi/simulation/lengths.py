@@ -1,11 +1,16 @@
 """How long a problem's episodes are, and how long one without an end takes to forget its start."""
 
+from torch import Tensor
+
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.stages import can_end
+from approx_mapi.contract.states import State
 from approx_mapi.errors import MapiError
 from approx_mapi.runtime import noise
-from approx_mapi.simulation.episodes import fading_stage, simulate, start_states
-from approx_mapi.simulation.long_run import LONGEST, WARM_UP_SHARE, LongRun, long_run
+from approx_mapi.simulation import collector
+from approx_mapi.simulation.episodes import fading_stage, start_states
+from approx_mapi.simulation.long_run import LONGEST, WARM_UP_SHARE, LongRun
+from approx_mapi.simulation.stepper import stepper_of
 
 LONGEST_PILOT = 10_000
 _PILOT_EPISODES = {"torch": 64, "np": 64, "python": 8}
@@ -16,10 +21,13 @@ def pilot_run(
     problem: Problem, policy: Policy | None = None, longest: int = LONGEST // 4, seconds: float = _PILOT_SECONDS
 ) -> LongRun:
     """A few episodes of a problem without an end, which are always the same."""
+    stepper, count = stepper_of(problem), _PILOT_EPISODES[problem._library]
+
+    def draw() -> tuple[State, Tensor]:
+        return start_states(stepper.problem, count), noise.new_keys(count, problem.device)
+
     with noise.seeded("pilot"):
-        starts = start_states(problem, count := _PILOT_EPISODES[problem._library])
-        keys = noise.new_keys(count, problem.device)
-        return long_run(problem, policy or problem.base_policy, starts, keys, longest, seconds)
+        return collector.endless_episodes(stepper, policy or problem.base_policy, draw, longest, seconds)
 
 
 def settling_stages(problem: Problem, policy: Policy | None = None) -> int:
@@ -46,8 +54,7 @@ def episode_cap(problem: Problem, policy: Policy | None = None) -> int:
     if fading_stage(problem) <= LONGEST_PILOT:
         return int(fading_stage(problem))
     with noise.seeded("pilot"):
-        starts, keys = start_states(problem, 32), noise.new_keys(32, problem.device)
-        pilot = simulate(problem, policy or problem.base_policy, starts, keys, LONGEST_PILOT)
+        pilot = collector.episodes(stepper_of(problem), policy or problem.base_policy, 32, LONGEST_PILOT)
     if pilot.truncated.all() and problem.discount == 1:
         raise MapiError(
             f"episodes never end: none of the base policy's did within {LONGEST_PILOT:,} stages; "

@@ -3,16 +3,14 @@
 import itertools
 import math
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from approx_mapi.contract.problem import Policy, Problem
-from approx_mapi.contract.stages import advance
+from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.states import State
-from approx_mapi.runtime import clock, noise
 from approx_mapi.runtime.intervals import half_width, interval
 
 SHORTEST = 240
@@ -29,7 +27,9 @@ _CLOCK_SHARE = 1 / 16
 """Of that, for numbers that move as a clock or a counter does. They may yet be a fault on its way."""
 _EVIDENCE = 3.5
 """Standard errors."""
-_NOISE_STAGES = 16
+
+Blocks = Callable[[int, int], Iterator[tuple[Tensor, State]]]
+"""Plays so many blocks of so many stages, and gives each one's mean costs [episodes]. The last has its own state."""
 
 
 class LongRun(NamedTuple):
@@ -44,29 +44,24 @@ class LongRun(NamedTuple):
 @torch.no_grad()
 def long_run(
     problem: Problem,
-    policy: Policy,
-    starts: State,
-    keys: Tensor,
+    play: Blocks,
     longest: int = LONGEST,
     seconds: float = math.inf,
     watch: Callable[[float], None] | None = None,
 ) -> LongRun:
     """Double the episodes until their cost has settled, or the next length would pass `longest` or `seconds`."""
-    started, stream = time.perf_counter(), _stages(problem, policy, starts, keys)
-    blocks, size, state, means, quarters = list[Tensor](), 1, starts, list[float](), list[State]()
+    started, blocks, size, means = time.perf_counter(), list[Tensor](), 1, list[float]()
+    quarters = list[Mapping[str, Tensor]]()
     while True:
         while len(blocks) < SHORTEST:
-            total = torch.zeros(len(keys), dtype=torch.float64, device=problem.device)
-            for state, cost in itertools.islice(stream, size):  # noqa: B007
-                total += cost
-            blocks.append(total / size)
-            if len(blocks) % (SHORTEST // 4) == 0:
-                quarters.append(state)
-            if watch:
-                watch(len(blocks) / SHORTEST)
+            for block, state in play(SHORTEST // 4, size):  # noqa: B007
+                blocks.append(block)
+                if watch:
+                    watch(len(blocks) / SHORTEST)
+            quarters.append(problem._leaves(state))
         series, stages = torch.stack(blocks).cpu(), size * SHORTEST
         costs, drift = _mean_and_drift(series)
-        is_watched = stages < _WATCHED_STAGES[problem._library] * _patience(problem, quarters)
+        is_watched = stages < _WATCHED_STAGES[problem._library] * _patience(quarters)
         settled = not (drift or is_watched or _swings(series)) and _correlation(series) < _CORRELATION
         means.append(abs(float(costs.mean())))
         diverges = drift != 0 and len(means) > 2 and means[-1] > _DIVERGING_GROWTH**2 * means[-3]
@@ -75,18 +70,6 @@ def long_run(
             return LongRun(costs, stages, settled, max(drift, 0.0), diverges, state)
         quarters = quarters[1::2]
         blocks, size = [(one + other) / 2 for one, other in zip(blocks[::2], blocks[1::2], strict=True)], 2 * size
-
-
-def _stages(problem: Problem, policy: Policy, state: State, keys: Tensor) -> Iterator[tuple[State, Tensor]]:
-    """One stage after another, on the same noise as `simulate` gives these `keys`."""
-    size = problem.noise_size
-    at_once = _NOISE_STAGES if size * len(keys) < 2**16 else 1
-    for first in itertools.count():
-        draws = noise.uniform(keys, noise.salts(first, at_once * size, problem.device))
-        for stage in range(at_once):
-            clock.tick()
-            state, cost = advance(problem, state, policy(state), draws[:, stage * size : (stage + 1) * size])
-            yield state, cost
 
 
 def _mean_and_drift(series: Tensor) -> tuple[Tensor, float]:
@@ -124,9 +107,9 @@ def _correlation(series: Tensor) -> float:
     return float((parts[1:] * parts[:-1]).mean() / (parts.square().mean() + rounding + 1e-300))
 
 
-def _patience(problem: Problem, quarters: list[State]) -> float:
-    """The share of the watched stages that the states after each quarter call for: 0 if they are alike on the whole."""
-    seen, patience = [problem._leaves(it) for it in quarters], 0.0
+def _patience(seen: list[Mapping[str, Tensor]]) -> float:
+    """The share of the watched stages that the leaves after each quarter call for: 0 if they are alike on the whole."""
+    patience = 0.0
     for name, last in seen[-1].items():
         if len(last) > 1 and all(it[name].shape == last.shape for it in seen):
             values = torch.stack([it[name].double().nan_to_num(0, 0, 0).reshape(len(last), -1) for it in seen])

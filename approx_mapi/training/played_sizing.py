@@ -25,7 +25,7 @@ class PlayedPlan(Plan):
 
     def sizes(self) -> dict[str, Any]:
         settings, timings, team = self.settings, self.timings, self.problem.team_size
-        playing = timings.step + timings.policy
+        playing = timings.played + timings.policy
         fitting = 2 * _STEP_SECONDS / _BATCH + 5 * (timings.policy + timings.value)
         ratio = settings.fitting.value_epochs or within(playing / fitting, *_REPLAY_RATIOS)
         each = playing + timings.stage * _STAGES * ratio / _REPLAYED + ratio * fitting
@@ -67,6 +67,6 @@ class PlayedPlan(Plan):
 
     def _scored_stages(self, iterations: int, episodes: int) -> int:
         """Scores only choose among the iterates, so a slow simulator's are those of the first stages."""
-        each = episodes * (self.timings.step + self.timings.policy) / self.processes + self.timings.stage
+        each = episodes * (self.timings.played + self.timings.policy) / self.processes + self.timings.stage
         affordable = _MOST_SCORING * self.seconds / iterations / each
         return within(affordable, _STAGES, self.cap) if affordable < self.stages else self.cap

@@ -22,9 +22,11 @@ from approx_mapi.learning.ranks import Ranks
 from approx_mapi.legacy.runs import implied_settings
 from approx_mapi.runtime import clock, noise
 from approx_mapi.runtime.archive import tensors_of
-from approx_mapi.simulation.episodes import played_in_waves, start_states
+from approx_mapi.simulation import collector
+from approx_mapi.simulation.episodes import start_states
 from approx_mapi.simulation.lengths import episode_cap, pilot_run
 from approx_mapi.simulation.long_run import LONGEST, SHORTEST, LongRun
+from approx_mapi.simulation.stepper import stepper_of
 from approx_mapi.storage.checkpoint import Checkpoint
 from approx_mapi.training import sizing
 from approx_mapi.training.budget import FINAL_SHARE, Budget
@@ -180,6 +182,6 @@ def _lengths(problem: Problem, sample: Probe, pilot: LongRun | None, budget: Bud
         cap = episode_cap(problem)
         if problem._is_environment and problem._episode_limit is None:
             usual = min(usual, 4 * sampled)  # in case that the time runs out
-            usual = float(played_in_waves(problem, problem.base_policy, 4, cap).stages.mean())
+            usual = float(collector.episodes(stepper_of(problem), problem.base_policy, 4, cap).stages.mean())
     cap = cap or max(100, int(20 * sampled))
     return Lengths(min(usual, cap), cap, min(stages / _LENGTH_TO_MEMORY, 1 / (1 - problem.discount)) if pilot else 0)

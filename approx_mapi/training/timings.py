@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.contract.states import leaves, take
 from approx_mapi.features.probing import Probe, live_starts, typed
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.simulation.episodes import chunk_size
+from approx_mapi.simulation.stepper import Stepper, stepper_of
 
 _LONG_ENOUGH, _TOO_LONG = 0.03, 0.2
 _LARGEST_BATCH = 4096
@@ -39,6 +39,8 @@ class Timings(NamedTuple):
     """Whether the simulator costs far more than the networks."""
     evaluated_stage: float
     """`stage` in the last evaluation, for the base policy and the network together."""
+    played: float
+    """A step of an episode that is played once, with all that is asked of the new state."""
 
 
 def measured_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
@@ -49,7 +51,9 @@ def measured_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
         return advance(problem, take(sample.states, rows), sample.controls[rows], draws)[1]
 
     largest = _LARGEST_BATCH if problem.device.type == "cpu" else chunk_size(problem)
-    step_call, step_each = _timed_live(problem) if problem._plays_once else _timed(step, sample, largest)
+    stepper = stepper_of(problem)
+    played = None if type(stepper) is Stepper else _timed_live(stepper)
+    step_call, step_each = played if played and problem._plays_once else _timed(step, sample, largest)
     value_each = _timed(lambda rows: policy.values_of_each(take(sample.states, rows)), sample, largest)[1]
     policy_call, policy_each = _timed(lambda rows: policy.proposal(take(sample.states, rows)), sample, largest)
     return Timings(
@@ -59,6 +63,7 @@ def measured_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
         1.3 * (step_call + policy_call),
         step_each > _SLOW_STEP * value_each,
         5 * step_call + policy_call / 2,
+        played[1] if played else step_each,
     )
 
 
@@ -79,15 +84,15 @@ def _timed(work: Callable[[Tensor], Tensor], sample: Probe, largest: int = _LARG
         count = min(count * (8 if seconds < _LONG_ENOUGH / 3 else 3), largest)
 
 
-def _timed_live(problem: Problem) -> tuple[float, float]:
+def _timed_live(stepper: Stepper) -> tuple[float, float]:
     """The same for steps, where no state can be stepped twice. They include all that is asked of a new state."""
-    seconds = []
+    problem, seconds = stepper.problem, []
     for count in (1, _LIVE_EPISODES):
         state, least, end = live_starts(problem, count), math.inf, time.perf_counter() + _TOO_LONG
         for _ in range(_LIVE_STAGES):
             controls, started = typed(problem, problem.base_policy(state)), time.perf_counter()
             state = advance(problem, state, controls, torch.rand(count, problem.noise_size, device=problem.device))[0]
-            problem._for_replay(state)
+            stepper.remembered(state)
             least = min(least, time.perf_counter() - started)
             if ended(problem, state).any() or time.perf_counter() > end:
                 break
@@ -108,4 +113,4 @@ def nominal_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
     )
     is_slow = problem._library == "python"
     step = _NOMINAL_PYTHON_STEP if is_slow else step
-    return Timings(step, value, decision, _NOMINAL_STAGE, is_slow, _NOMINAL_EVALUATED_STAGE)
+    return Timings(step, value, decision, _NOMINAL_STAGE, is_slow, _NOMINAL_EVALUATED_STAGE, step)

@@ -23,6 +23,7 @@ from approx_mapi.contract.states import State, take
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import clock, generators
 from approx_mapi.runtime.copies import altered, notes
+from approx_mapi.simulation.stepper import HasWorlds, Stepper
 
 _LARGE = 2.0**16
 """From here on, as with a Unix time, single precision would lose a number's changes, so they are what it keeps."""
@@ -47,7 +48,14 @@ class _Copies:
         return Batched(ObservedCopies(*self.arguments))
 
 
-class Environment(ObservedProblem):
+class EnvironmentStepper(Stepper):
+    at_once = 64
+
+    def remembered(self, state: State) -> State:
+        return state._replace(source=Timesteps([None] * len(state.done)))
+
+
+class Environment(ObservedProblem, HasWorlds):
     """An environment, copyable or not. The networks see its observations, and each number of an action is an agent.
 
     make_env: a Gymnasium id, or a function that builds a `gymnasium.Env`, a PettingZoo `ParallelEnv`, gymnax's
@@ -221,8 +229,8 @@ class Environment(ObservedProblem):
         notes(variant := altered(self, _plays_once=plays_once)).example = None
         return variant
 
-    def _for_replay(self, state: State) -> State:
-        return state._replace(source=Timesteps([None] * len(state.done))) if self._plays_once else state
+    def stepper(self) -> Stepper:
+        return EnvironmentStepper(self._for_playing())
 
     def _is_truncated(self, state: State) -> Tensor:
         return state.truncated

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -10,11 +9,12 @@ import torch
 from torch import Tensor
 
 from approx_mapi.adapters.simulators import trials
-from approx_mapi.adapters.simulators.batching import Batcher
+from approx_mapi.adapters.simulators.batching import Batcher, seeds_of
 from approx_mapi.adapters.simulators.calls import QUESTIONS, Rows, taken
 from approx_mapi.adapters.simulators.objects import Objects
 from approx_mapi.adapters.simulators.plain_loop import compare_with_plain_loop
-from approx_mapi.adapters.simulators.replayed import Replayed, timed_copies, why_uncopyable
+from approx_mapi.adapters.simulators.replayed import Replayed, why_uncopyable
+from approx_mapi.adapters.simulators.stepper import LiveStepper, PlainPolicy, ReplayedStepper
 from approx_mapi.contract.members import plain_attributes, require_spelling
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.simulator import Simulator
@@ -24,6 +24,7 @@ from approx_mapi.errors import MapiError, blaming
 from approx_mapi.legacy.walk import upgraded_state_schema
 from approx_mapi.runtime import generators
 from approx_mapi.runtime.copies import altered, notes
+from approx_mapi.simulation.stepper import HasWorlds, Stepper
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -48,10 +49,12 @@ class NumbersState(NamedTuple):
     objects: Objects
 
 
-class Batched(Problem):
+class Batched(Problem, HasWorlds):
     """A `Simulator` as a `Problem`. It calls a method only for the states at which the engine needs it."""
 
     _library = "python"
+    _is_live = False
+    """Whether its states are worlds, which a step takes away. Only a stepper has such a copy of the problem."""
 
     def __init__(self, simulator: Simulator) -> None:
         if not isinstance(simulator, Simulator):
@@ -76,12 +79,12 @@ class Batched(Problem):
     def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
         if len(controls) == 0:
             return state, torch.zeros(0, device=self.device)
-        digits, stage = (noise * 2**24).long(), state.stage + 1
-        seeds = digits[:, 0] * 2**24 + digits[:, 1] if self.noise_size else torch.zeros_like(stage)
-        rows = {"states": self._objects(state).pickles, "done": _array(state.done), "last": self._last(stage)}
-        rows |= {"controls": _array(controls).copy(), "seeds": _array(seeds)}
+        objects, stage = self.objects(state), state.stage + 1
+        rows = {"states": objects.known["worlds"] if self._is_live else objects.pickles, "done": _array(state.done)}
+        seeds = seeds_of(noise[:, : self.noise_size])
+        rows |= {"last": self._last(stage), "controls": _array(controls).copy(), "seeds": _array(seeds)}
         following, answers = self._made(stage, "step", rows)
-        if self.simulator.deterministic and self._batcher.draws["step"]:
+        if self.simulator.deterministic and self._batcher.draws["step"] and not self._is_live:
             self._batcher.require_determinism(rows)
         if self.simulator._guesses_horizon and (rows["last"] & ~answers["done"]).any():
             raise MapiError(
@@ -162,6 +165,8 @@ class Batched(Problem):
         if set(fields) - _DERIVED_FIELDS - {"stage"} != {"values"}:
             raise MapiError(f"a simulator's state has the fields values and stage; got {', '.join(fields) or 'none'}")
         values, stage, caller = fields["values"], fields.get("stage"), self._batcher.caller
+        if isinstance(values, Objects) and not values.can_be_opened:
+            return BatchedState(fields["stage"], values, fields["done"])
         if isinstance(values, Objects):
             states = values.pickles
         elif isinstance(values, list | tuple | np.ndarray | Tensor):
@@ -189,9 +194,9 @@ class Batched(Problem):
         ]
 
     def _example_object(self) -> Any:
-        return self._batcher.caller.copier.load(self._objects(self.example()).pickles[0])
+        return self._batcher.caller.copier.load(self.objects(self.example()).pickles[0])
 
-    def _objects(self, state: State) -> Objects:
+    def objects(self, state: State) -> Objects:
         if isinstance(state, BatchedState):
             return state.values
         if np.array_equal(state.objects.known.get("numbers"), _array(state.values), equal_nan=True):
@@ -215,8 +220,15 @@ class Batched(Problem):
         if policy == self.simulator.base_policy or policy == self.given.base_policy:
             return self.base_policy
         if isinstance(self.simulator, Replayed):
-            return partial(self._ask, self.simulator._on_objects(policy))
-        return partial(self._ask, lambda state: policy(state))
+            return PlainPolicy(self.simulator._on_objects(policy), self._ask)
+        return PlainPolicy(lambda state: policy(state), self._ask)
+
+    def plain_function(self, policy: Policy) -> Callable[[Any], Any] | None:
+        """The function of one state that `policy` stands for, if there is one."""
+        if isinstance(policy, PlainPolicy):
+            return policy.function
+        is_base = getattr(policy, "__func__", None) is Batched.base_policy and self.defines("base_policy")
+        return self.simulator.base_policy if is_base and policy.__self__.given is self.given else None  # type: ignore[attr-defined]
 
     def _leaves(self, state: State) -> Mapping[str, Tensor]:
         return self._ask("leaves", state) or {"state": torch.zeros_like(state.stage)}
@@ -284,22 +296,44 @@ class Batched(Problem):
         if self._plays_once:
             return self, f"the state cannot be copied ({self._why_uncopyable})"
         if is_timed and self.simulator._copier() is None and self._batcher.caller.shape is None:
-            copying, stepping = timed_copies(self._batcher.caller)
+            copying, stepping = self._batcher.trial.copying, self._batcher.trial.stepping
             if copying > max(_DEAR_SECONDS, _DEAR_STEPS * stepping):
                 reason = f"a copy of the state costs {copying / stepping:.0f} steps"
                 return self._on(Replayed(self.given), self._batcher.caller.state_schema), reason
         return self, None
 
-    def _for_replay(self, state: State) -> State:
-        """Answers are kept with the states, whose objects will have moved on."""
+    def stepper(self) -> Stepper:
         if self._plays_once:
-            seen = next((it for it in ("features", "things") if self.defines(it)), "leaves")
-            for question in (seen, *filter(self.defines, ("allowed", "base_policy"))):
+            return ReplayedStepper(self)
+        if not self._batcher.steps_in_place:
+            return Stepper(self)
+        self.example()  # which must not be a world
+        # A step that is marked deterministic may yet draw, and would then meet the same noise at every stage.
+        return LiveStepper(altered(self, _is_live=True, noise_size=2), self._batcher.live)
+
+    def ask_ahead(self, state: State) -> bool:
+        """Keep with `state` what the networks and the sweep ask of it. Returns whether all answers could be kept."""
+        seen = next((name for name in ("features", "things") if self.defines(name)), "leaves")
+        questions = [seen, *filter(self.defines, ("allowed", "base_policy"))]
+        known = self.objects(state).known
+        for question in questions:
+            self.objects(state).asked.add(question)
+            if question not in known:
                 self._ask(question, state)
-        return state
+        return all(question in known for question in questions) and not self.defines("base_control")
+
+    def of_worlds(self, stage: Tensor, worlds: list[Any]) -> State:
+        rows = {"states": np.array(worlds, object), "done": np.zeros(len(worlds), bool), "last": self._last(stage)}
+        return self._made(stage, "adopt", rows)[0]
+
+    def without_worlds(self, state: State, keeps_copies: bool) -> State:
+        objects = self.objects(state)
+        known = {name: answer for name, answer in objects.known.items() if name != "worlds"}
+        bare = Objects(known | ({"states": objects.pickles} if keeps_copies else {}), objects.owner, set())
+        return state._replace(**{"objects" if isinstance(state, NumbersState) else "values": bare})
 
     def _made(self, stage: Tensor, method: str, rows: Rows) -> tuple[State, Rows]:
-        objects, answers = self._batcher.make(method, rows)
+        objects, answers = (self._batcher.make_live if self._is_live else self._batcher.make)(method, rows)
         done = as_tensor(answers["done"]).to(stage.device)
         if "numbers" not in answers:
             return BatchedState(stage, objects, done), answers
@@ -314,12 +348,14 @@ class Batched(Problem):
         leaves = (
             batcher.leaves("things" if question == "things" else "state") if question in ("leaves", "things") else {}
         )
-        objects = self._objects(state)
+        objects = self.objects(state)
         keeps = objects.owner is batcher and controls is None and question in QUESTIONS and not batcher.draws[question]
         if keeps and question in objects.known:
             answer = objects.known[question]
         else:
-            rows = {"states": objects.pickles, "done": _array(state.done) | self._last(state.stage)}
+            is_live = "worlds" in objects.known and batcher.steps_in_place
+            rows = {"worlds": objects.known["worlds"]} if is_live else {"states": objects.pickles}
+            rows["done"] = _array(state.done) | self._last(state.stage)
             rows |= {"outside": objects.known["outside"]} if "outside" in objects.known else {}
             answer = batcher.run(question, rows | ({} if controls is None else {"controls": _array(controls)}))[
                 "answer"

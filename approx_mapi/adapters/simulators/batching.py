@@ -7,12 +7,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from approx_mapi.adapters.simulators import trials
 from approx_mapi.adapters.simulators.calls import Caller, Job, Rows, Unseeded, taken
 from approx_mapi.adapters.simulators.dispatch import Dispatcher, allowed_workers
 from approx_mapi.adapters.simulators.objects import Objects
 from approx_mapi.adapters.simulators.plain_loop import compare_with_plain_loop
+from approx_mapi.adapters.simulators.worlds import LiveCaller, StepTrial, tried_steps
 from approx_mapi.contract.simulator import Simulator
 from approx_mapi.contract.things import Leaf
 from approx_mapi.errors import MapiError
@@ -50,6 +52,33 @@ class Batcher:
             self.draws["step"], self.repeats = generators.KINDS, False
         return caller
 
+    @cached_property
+    def trial(self) -> StepTrial:
+        return tried_steps(self.caller)
+
+    @cached_property
+    def _live(self) -> LiveCaller:
+        is_small = self.trial.stepping < _SLOW_SECONDS and self.simulator.workers is None
+        return LiveCaller.of(self.caller, self.trial, runs_on=is_small and self.trial.stays_in_step)
+
+    @property
+    def live(self) -> LiveCaller:
+        self._live.state_schema = self.caller.state_schema
+        return self._live
+
+    @property
+    def steps_in_place(self) -> bool:
+        """Whether episodes are best played on the simulator's own objects, which stay in this process."""
+        if self.simulator._copier() is not None or self.caller.refills or not self.repeats:
+            return False
+        if self.simulator.deterministic and self.trial.kinds:  # a fault, which only copies can show
+            return False
+        return self._workers == 1 or (self.simulator.workers is None and self.trial.stepping < _SLOW_SECONDS)
+
+    @property
+    def _workers(self) -> int:
+        return allowed_workers() or self.simulator.workers or torch.get_num_threads()
+
     @property
     def state_schema(self) -> Any:
         if self.caller.state_schema is None:
@@ -68,7 +97,8 @@ class Batcher:
         return self._leaves[part]
 
     def run(self, method: Any, rows: Rows, ahead: frozenset[str] = frozenset()) -> Rows:
-        workers, count = allowed_workers() or self.simulator.workers or torch.get_num_threads(), len(rows["done"])
+        """`rows` hold either `states` or, for the live caller, `worlds`."""
+        workers, count = self._workers, len(rows["done"])
         if not (self.caller and self.repeats):  # each worker would draw the same from its copy of a generator
             workers = 1
         while True:
@@ -76,6 +106,8 @@ class Batcher:
             if "seeds" not in rows:  # a random base policy draws as the default one does
                 seeded = rows | {"seeds": _seeds(count) if kinds else np.zeros(count, np.int64)}
             try:
+                if "worlds" in rows:
+                    return self.live.run(Job(method, kinds), seeded | {"states": rows["worlds"]}, self.trial.stepping)
                 if method == "step" and not kinds:
                     return self._once_each(Job(method, kinds, ahead), rows, workers)
                 return self.dispatcher.run(self.caller, Job(method, kinds, ahead), seeded, workers)
@@ -104,6 +136,14 @@ class Batcher:
         known |= {"outside": np.ones(len(rows["done"]), bool)} if method == "adopt" else {}
         return Objects(known, self, self.asked[use], None if "states" in known else rows, self._replay), answers
 
+    def make_live(self, method: str, rows: Rows) -> tuple[Objects, Rows]:
+        """The same, where states are worlds."""
+        count, asked = len(rows["done"]), self.asked.get("live", set()) - {"states"}
+        ahead = frozenset(asked | ({"numbers"} if self.caller.shape is not None else set()))
+        rows = rows | ({} if "seeds" in rows else {"seeds": _seeds(count) if method == "initial" else np.zeros(count)})
+        answers, self.asked["live"] = self.live.run(Job(method, ahead=ahead), rows, self.trial.stepping), set()
+        return Objects({name: it for name, it in answers.items() if name != "cost"}, self, self.asked["live"]), answers
+
     def _is_slow(self) -> bool:
         """By the quickest steps so far: a pause of the machine must not pass for their cost."""
         latest = [seconds for kind, seconds in self.dispatcher.seconds.items() if kind and kind[0] == "step"]
@@ -125,6 +165,12 @@ class Batcher:
             if any((one[name] != other[name]).any() for name in ("cost", "states")):
                 name = type(self.simulator).__name__
                 raise MapiError(f"{name} is marked deterministic, but its step is random: remove `deterministic`")
+
+
+def seeds_of(noise: Tensor) -> Tensor:
+    """The seeds [...] of the steps that meet `noise` [..., 2]."""
+    digits = (noise * 2**24).long()
+    return digits[..., 0] * 2**24 + digits[..., 1] if noise.shape[-1] else digits.sum(-1)
 
 
 def _seeds(count: int) -> np.ndarray:

@@ -73,6 +73,9 @@ class Caller:
         assert self.state_schema is not None
         return (walk.Walk if "format" in self.state_schema else Format2Walk)(self.state_schema[part], strict)
 
+    def opened(self, pickled: bytes) -> Any:
+        return self.copier.load(pickled)
+
     def initial(self, rng: np.random.Generator) -> Any:
         state = self.simulator.initial(rng)
         return np.array(state, np.float64) if self.starts_as_array else state
@@ -105,7 +108,7 @@ class Caller:
         elif job.method == "step":
             states, answers["cost"] = self._steps(rows, kinds)
         else:  # a state is opened after the seeding, which its own generators take part in
-            opened = (self.copier.load(it) for _, it in zip(rngs, rows["states"], strict=True))
+            opened = (self.opened(it) for _, it in zip(rngs, rows["states"], strict=True))
             if job.method == "adopt":
                 states = list(opened)
             else:

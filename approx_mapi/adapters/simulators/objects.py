@@ -9,10 +9,11 @@ from torch import Tensor
 
 from approx_mapi.adapters.simulators.calls import Rows, joined, taken
 from approx_mapi.contract.states import Opaque
+from approx_mapi.errors import MapiError
 
 
 class Objects(Opaque):
-    """The pickles of some states, and what the simulator has said of them.
+    """Some states, as pickles or as live worlds, and what the simulator has said of them.
 
     Most successors in a sweep are only looked at, and pickling one costs more than making it. Those keep
     the step that made them as `origin`, and `replay` makes them again if they are wanted after all.
@@ -33,8 +34,16 @@ class Objects(Opaque):
         """What the engine has wanted of these states or of rows taken from them. It will want it of the next."""
 
     @property
+    def can_be_opened(self) -> bool:
+        return "states" in self.known or "worlds" in self.known or self.origin is not None
+
+    @property
     def pickles(self) -> np.ndarray:
         self.asked.add("states")
+        if "states" not in self.known and "worlds" in self.known:
+            self.known["states"] = np.array([world.pickled for world in self.known["worlds"]], object)
+        if not self.can_be_opened:
+            raise MapiError("these states were played and not copied, so only what the networks see of them is left")
         if "states" not in self.known:
             assert self.replay is not None and self.origin is not None
             self.known["states"] = self.replay(self.origin)
@@ -53,6 +62,8 @@ class Objects(Opaque):
     def followed_by(self, others: Sequence[Self]) -> Self:
         parts = [part for part in (self, *others) if len(part)] or [self]
         last = parts[-1]
+        if all(part.owner is last.owner and part.origin is None for part in parts):
+            return type(self)(joined([part.known for part in parts]), last.owner, last.asked)
         known = [
             {"states": it.pickles} | (it.known if it.owner is last.owner else {"done": it.known["done"]})
             for it in parts
@@ -62,6 +73,6 @@ class Objects(Opaque):
     @cached_property
     def nbytes(self) -> int:
         """Of the answers, and of the pickles or those that these states came from."""
-        pickles = self.known["states"] if "states" in self.known or self.origin is None else self.origin["states"]
+        pickles: Any = self.known.get("states", (self.origin or {}).get("states", ()))
         answers = (it for one in self.known.values() for it in (one.values() if isinstance(one, dict) else [one]))
         return sum(map(len, pickles)) + sum(it.nbytes for it in answers)

@@ -1,8 +1,6 @@
 """A simulator whose states are stepped as they are, because a copy is impossible or dear. Imports no torch."""
 
 import itertools
-import math
-import time
 from collections import OrderedDict
 from collections.abc import Sequence
 from contextlib import suppress
@@ -11,11 +9,10 @@ from typing import Any
 import numpy as np
 
 from approx_mapi.adapters.simulators.answers import state_and_cost
-from approx_mapi.adapters.simulators.calls import Caller
 from approx_mapi.adapters.simulators.copying import Copier, Uncopyable, generators_of, surroundings
-from approx_mapi.adapters.simulators.trials import briefly, require_like
+from approx_mapi.adapters.simulators.trials import require_like
 from approx_mapi.contract.simulator import Simulator
-from approx_mapi.errors import MapiError, blaming
+from approx_mapi.errors import MapiError
 from approx_mapi.runtime import clock, generators
 
 _KEPT = 384
@@ -115,20 +112,3 @@ def why_uncopyable(simulator: Simulator) -> str | None:
         except Uncopyable as error:
             return error.cause
     return None
-
-
-def timed_copies(caller: Caller) -> tuple[float, float]:
-    """The seconds that a copy of a state takes, and those of a step."""
-    copying, stepping = [], []
-    stages = briefly(caller)
-    with generators.borrowed(caller.held), blaming(type(caller.simulator).__name__):
-        for before, after in itertools.pairwise(stages):
-            pickles = dict(zip(before["episode"].tolist(), before["states"], strict=True))
-            for episode, controls in zip(after["episode"].tolist(), after["controls"].tolist(), strict=True):
-                started = time.perf_counter()
-                state = caller.copier.load(pickles[episode])
-                caller.copier.dumps(state)
-                copying.append((copied := time.perf_counter()) - started)
-                caller.call(caller.simulator.step, state, controls, generators.RNG)
-                stepping.append(time.perf_counter() - copied)
-    return (float(np.median(copying)), float(np.median(stepping))) if copying else (0.0, math.inf)

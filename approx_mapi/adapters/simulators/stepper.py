@@ -1,0 +1,81 @@
+"""The steppers of a `Simulator`. Their `problem` is a `Batched`."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from approx_mapi.adapters.simulators.batching import seeds_of
+from approx_mapi.adapters.simulators.solo import Irregular, Solo
+from approx_mapi.adapters.simulators.worlds import LiveCaller
+from approx_mapi.contract.problem import Policy
+from approx_mapi.contract.states import State, batch_size
+from approx_mapi.simulation.stepper import Leg, Player, Stepper, Surprise
+
+
+@dataclass(frozen=True)
+class PlainPolicy:
+    """A user's `function` of one state, as a policy on batches."""
+
+    function: Callable[[Any], Any]
+    ask: Callable[[Any, State], Tensor]
+
+    def __call__(self, state: State) -> Tensor:
+        return self.ask(self.function, state)
+
+
+class ReplayedStepper(Stepper):
+    """For states that cannot be copied. An earlier one is had only by playing its episode again."""
+
+    at_once = 64
+    problem: Any
+
+    def remembered(self, state: State) -> State:
+        self.problem.ask_ahead(state)
+        return state
+
+
+class LiveStepper(Stepper):
+    """Steps the simulator's own objects in place. Only a start state is copied, in case it is the user's."""
+
+    at_once = 256
+    problem: Any
+
+    def __init__(self, problem: Any, caller: LiveCaller) -> None:
+        super().__init__(problem)
+        self.caller = caller
+
+    @property
+    def surprises(self) -> int:  # type: ignore[override]
+        return len(self.caller.untrusted)
+
+    def player(self, policy: Policy) -> Player | None:
+        function = self.problem.plain_function(policy)
+        if function is None or function in self.caller.irregular:
+            return None
+        solo = Solo(self.caller, function)
+        return partial(self._leg, solo) if solo.is_trusted else None
+
+    def remembered(self, state: State) -> State:
+        """A constraint, and whatever is random, can be asked only of the objects themselves."""
+        is_answered = self.problem.ask_ahead(state) and not self.problem.defines("feasible")
+        return self.problem.without_worlds(state, keeps_copies=not is_answered)
+
+    def copied(self, state: State) -> State:
+        return self.problem.without_worlds(state, keeps_copies=True)
+
+    def _leg(self, solo: Solo, state: State, draws: Tensor) -> Leg:
+        problem = self.problem
+        try:
+            worlds, costs, stages = solo.play(problem.objects(state).known["worlds"], seeds_of(draws).numpy())
+        except Irregular:
+            self.caller.irregular.add(solo.functions[0])
+            raise Surprise from None
+        paid, played = torch.from_numpy(costs), torch.from_numpy(stages).long()
+        state = problem.of_worlds(state.stage + played, worlds)
+        if problem.horizon is not None and problem.defines("terminal_cost"):
+            paid[torch.arange(batch_size(state)), played - 1] += problem.discount * problem.terminal_cost(state)
+        return Leg(state, -paid if problem.maximize else paid, played)

@@ -1,0 +1,176 @@
+"""A simulator's own objects, stepped in place as the user's loop would step them. Imports no torch."""
+
+import math
+import random
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from approx_mapi.adapters.simulators.answers import state_and_cost, within_ranges
+from approx_mapi.adapters.simulators.calls import Caller, Job, Rows
+from approx_mapi.adapters.simulators.copying import Copier
+from approx_mapi.adapters.simulators.trials import briefly
+from approx_mapi.errors import MapiError, blaming
+from approx_mapi.runtime import generators
+
+_FIRST_AUDITS, _AUDIT_PERIOD = 32, 251
+"""A function is watched at its first calls, and then now and again. A prime keeps in step with no batch."""
+_READERS = ("terminal", "allowed", "base_policy", "features", "things")
+_SEEDS = 5
+_GONE = object()
+
+
+class World:
+    """A live state, until a step takes it away."""
+
+    __slots__ = ("_pickled", "_state", "copier", "position")
+
+    def __init__(self, state: Any, copier: Copier, position: Any = None) -> None:
+        self._state, self.copier, self._pickled = state, copier, b""
+        self.position = position
+        """Where the episode's stream of `random` stands, if it runs on from stage to stage."""
+
+    @property
+    def state(self) -> Any:
+        if self._state is _GONE:
+            raise MapiError("this state's episode has moved on: a policy cannot keep the states that it is given")
+        return self._state
+
+    @property
+    def pickled(self) -> bytes:
+        self._pickled = self._pickled or self.copier.dumps(self.state)
+        return self._pickled
+
+    def handed_on(self) -> Any:
+        state, self._state = self.state, _GONE
+        return state
+
+
+class StepTrial(NamedTuple):
+    """What a few steps have shown."""
+
+    kinds: frozenset[str]
+    """The generators that they drew from."""
+    stays_in_step: bool
+    """Whether they drew from `random` alone, and one seed gave equally many draws whatever the state and controls."""
+    stepping: float
+    """The seconds of a step."""
+    copying: float
+    """The seconds of a copy of a state."""
+    states: list[bytes]
+
+
+def tried_steps(caller: Caller) -> StepTrial:
+    kinds, positions, stepping, copying, states = frozenset[str](), set[tuple[int, int]](), [], [], []
+    stages = briefly(caller)
+    with generators.borrowed(caller.held), blaming(type(caller.simulator).__name__):
+        for index, (pickled, controls) in enumerate(_transitions(stages)):
+            rng = next(generators.seeding(seed := np.array([index % _SEEDS]), generators.KINDS - {"spawn"}))
+            before, started = generators.positions(), time.perf_counter()
+            caller.copier.dumps(state := caller.copier.load(pickled))
+            copying.append((copied := time.perf_counter()) - started)
+            caller.call(caller.simulator.step, state, controls, rng, seed=seed)
+            stepping.append(time.perf_counter() - copied)
+            kinds |= generators.moved(before)
+            positions.add((index % _SEEDS, random.getstate()[1][-1]))
+            states.append(pickled)
+    seconds = (float(np.median(stepping)), float(np.median(copying))) if states else (math.inf, 0.0)
+    return StepTrial(kinds, kinds == {"random"} and len(positions) == _SEEDS < len(states) / 2, *seconds, states)
+
+
+def _transitions(stages: Sequence[Rows]) -> Iterator[tuple[bytes, list[Any]]]:
+    """Each state with the controls that were taken there."""
+    for before, after in pairwise(stages):
+        pickles = dict(zip(before["episode"].tolist(), before["states"], strict=True))
+        for row, episode in enumerate(after["episode"].tolist()):
+            yield pickles[episode], after["controls"][row].tolist()
+
+
+@dataclass
+class LiveCaller(Caller):
+    """Its `states` are worlds. A function that is seen to change or to keep its state gets copies from then on."""
+
+    kinds: frozenset[str] = generators.KINDS
+    """The generators that a step is known to use."""
+    runs_on: bool = False
+    """Whether `random` is seeded once for each episode. Seeding it takes longer than a small step, and policies
+    meet the same noise without that if their steps stay in step.
+    """
+    untrusted: set[Any] = field(default_factory=set)
+    irregular: set[Any] = field(default_factory=set)
+    """The policies that `Solo` cannot play."""
+    _calls: Counter[Any] = field(default_factory=Counter)
+
+    @classmethod
+    def of(cls, caller: Caller, trial: StepTrial, runs_on: bool) -> "LiveCaller":
+        live = cls(**vars(caller), kinds=trial.kinds, runs_on=runs_on)
+        simulator = caller.simulator
+        readers = [getattr(simulator, name) for name in _READERS if simulator.defines(name)]
+        with generators.borrowed(caller.held), blaming(type(simulator).__name__):
+            for state in map(caller.copier.load, trial.states[-_FIRST_AUDITS:]):
+                for reader in readers:
+                    live.audited(reader, state)
+        return live
+
+    def call(self, method: Callable[..., Any], state: Any, *arguments: Any, seed: np.ndarray | None = None) -> Any:
+        if method in self.untrusted:
+            return super().call(method, self.copier.copy(state), *arguments)
+        if self.unaudited_calls(method) == 0:
+            return self.audited(method, state, *arguments)
+        self._calls[method] += 1
+        return super().call(method, state, *arguments)
+
+    def unaudited_calls(self, method: Any) -> int:
+        """How many calls may go by before the next audit."""
+        calls = self._calls[method]
+        return 0 if calls < _FIRST_AUDITS else -calls % _AUDIT_PERIOD
+
+    def audited(self, method: Callable[..., Any], state: Any, *arguments: Any) -> Any:
+        """What `method` says of `state`, which it should neither change nor keep."""
+        before, references = self.copier.dumps(state), sys.getrefcount(state)
+        answer = super().call(method, state, *arguments)
+        is_kept = sys.getrefcount(state) > references + (answer is state) and not isinstance(state, int | float | tuple)
+        if is_kept or self.copier.dumps(state) != before:
+            self.untrusted.add(method)
+        self._calls[method] += 1 + self.unaudited_calls(method)
+        return answer
+
+    def opened(self, handle: World) -> Any:  # type: ignore[override]
+        return handle.state
+
+    def _run(self, job: Job, rows: Rows) -> Rows:
+        answers: Rows = {}
+        if job.method == "initial":  # which may hand out the user's own objects
+            starts = (self.copier.copy(self.initial(rng)) for rng in generators.seeding(rows["seeds"]))
+            worlds = [World(state, self.copier) for state in starts]
+        elif job.method == "step":
+            worlds, answers["cost"] = self._stepped(rows)
+        elif job.method == "adopt":
+            worlds = list(rows["states"])
+        else:
+            return super()._run(job, rows)
+        answers["worlds"] = np.array(worlds, object)
+        return answers | self._describe(job, [world.state for world in worlds], rows)
+
+    def _stepped(self, rows: Rows) -> tuple[list[World], np.ndarray]:
+        """A step cannot be made again, so every generator is seeded in case it is used."""
+        seeds, worlds, costs = rows["seeds"], list(rows["states"]), np.zeros(len(rows["seeds"]), np.float32)
+        spawns = "spawn" in self.kinds or self.shape is not None
+        rngs = generators.seeding(seeds, generators.KINDS if spawns else generators.KINDS - {"spawn"})
+        controls = within_ranges(self.simulator, rows["controls"]).tolist()
+        for row, (rng, world, done) in enumerate(zip(rngs, rows["states"], rows["done"].tolist(), strict=True)):
+            if done:
+                continue
+            if world.position:
+                random.setstate(world.position)
+            result = super().call(self.simulator.step, world.handed_on(), controls[row], rng, seed=seeds[row : row + 1])
+            state, costs[row] = state_and_cost(result)
+            worlds[row] = World(state, self.copier, self.runs_on and random.getstate())
+        self.copier.require_unchanged()
+        return worlds, costs

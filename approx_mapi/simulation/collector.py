@@ -1,0 +1,137 @@
+"""Fresh episodes of a policy, played in a stepper's worlds. Evaluation, scoring and the pilots all come here."""
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import nullcontext, suppress
+from typing import TypeVar
+
+import torch
+from torch import Tensor
+
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.stages import advance, can_end, ended
+from approx_mapi.contract.states import State, concatenate, slices, take
+from approx_mapi.runtime import clock, noise, seeding
+from approx_mapi.simulation.episodes import Outcome, fading_stage, simulate, start_states
+from approx_mapi.simulation.long_run import LONGEST, LongRun, long_run
+from approx_mapi.simulation.stepper import Player, Stepper, Surprise
+
+T = TypeVar("T")
+Watch = Callable[[float], None]
+"""Is told what share of the work is done."""
+
+_LEG = 128
+"""The stages that a `Player` gets at a time."""
+_NOISE_STAGES = 16
+
+
+def episodes(
+    stepper: Stepper, policy: Policy, count: int, cap: int, acting: Policy | None = None, watch: Watch | None = None
+) -> Outcome:
+    """`count` episodes of at most `cap` stages, which the current seed settles.
+
+    Where the stepper has no player for `policy`, `acting` is called in its place, such as to check its controls.
+    """
+    problem, waves = stepper.problem, slices(count, stepper.at_once)
+
+    def attempt() -> Outcome:
+        keys, outcomes, player = noise.new_keys(count, problem.device), [], stepper.player(policy)
+        for wave in waves:
+            starts = start_states(problem, wave.stop - wave.start)
+            # A random policy must not change the starts of the next wave.
+            with noise.seeded(int(keys[wave.start])) if len(waves) > 1 else nullcontext():
+                if player:
+                    outcomes.append(_played_alone(problem, player, starts, keys[wave], cap))
+                else:
+                    inner = watch if len(waves) == 1 else None
+                    outcomes.append(simulate(problem, acting or policy, starts, keys[wave], cap, watch=inner))
+            if watch:
+                watch(wave.stop / count)
+        return concatenate(outcomes)
+
+    return _until_unsurprised(stepper, attempt)
+
+
+def endless_episodes(
+    stepper: Stepper,
+    policy: Policy,
+    draw: Callable[[], tuple[State, Tensor]],
+    longest: int = LONGEST,
+    seconds: float = math.inf,
+    acting: Policy | None = None,
+    watch: Watch | None = None,
+) -> LongRun:
+    """Episodes that go on until their cost has settled. `draw` gives their start states and their noise keys."""
+
+    def attempt() -> LongRun:
+        stream = _Stream(stepper.problem, acting or policy, stepper.player(policy), *draw())
+        run = long_run(stepper.problem, stream.blocks, longest, seconds, watch)
+        return run._replace(states=stepper.copied(run.states))
+
+    return _until_unsurprised(stepper, attempt)
+
+
+def _until_unsurprised(stepper: Stepper, attempt: Callable[[], T]) -> T:
+    position = seeding.generator_state()
+    while True:
+        before = stepper.surprises
+        with suppress(Surprise):
+            result = attempt()
+            if stepper.surprises == before:
+                return result
+        seeding.generator().set_state(position)
+
+
+def _noise(problem: Problem, keys: Tensor, first: int, stages: int) -> Tensor:
+    """[episodes, stages, noise_size]: what `simulate` gives these `keys` from stage `first` on."""
+    size = problem.noise_size
+    salts = noise.salts(first, size, problem.device, stages)
+    return noise.uniform(keys, salts).unflatten(1, (stages, size))
+
+
+def _played_alone(problem: Problem, player: Player, state: State, keys: Tensor, cap: int) -> Outcome:
+    last = int(min(cap, fading_stage(problem), problem.horizon or cap))
+    costs, stages, rows = torch.zeros(len(keys)), torch.zeros(len(keys)), torch.arange(len(keys))
+    for first in (*range(0, last, _LEG), last):
+        running = (~ended(problem, state)).nonzero()[:, 0]
+        state, rows, length = take(state, running), rows[running], min(_LEG, last - first)
+        if len(rows) == 0 or length == 0:
+            break
+        leg = player(state, _noise(problem, keys[rows], first, length))
+        weights = problem.discount ** torch.arange(first, first + length, dtype=torch.float64)
+        costs[rows] += (leg.costs @ weights).to(costs.dtype)
+        stages[rows] += leg.stages
+        state = leg.state
+    return Outcome(costs, stages, torch.zeros(len(keys), dtype=torch.bool).index_fill(0, rows, can_end(problem)))
+
+
+class _Stream:
+    """Episodes without an end."""
+
+    def __init__(self, problem: Problem, policy: Policy, player: Player | None, state: State, keys: Tensor) -> None:
+        self.problem, self.policy, self.player = problem, policy, player
+        self.state, self.keys, self.stage = state, keys, 0
+
+    def blocks(self, count: int, size: int) -> Iterator[tuple[Tensor, State]]:
+        """The mean costs [episodes] of the next `count` blocks of `size` stages. The last comes with its own state."""
+        total, filled = torch.zeros(len(self.keys), dtype=torch.float64, device=self.problem.device), 0
+        for cost in self._costs(count * size):
+            total, filled = total + cost, filled + 1
+            if filled == size:
+                yield total / size, self.state
+                total, filled = torch.zeros_like(total), 0
+
+    def _costs(self, stages: int) -> Iterator[Tensor]:
+        problem, end = self.problem, self.stage + stages
+        at_once = _LEG if self.player else _NOISE_STAGES if problem.noise_size * len(self.keys) < 2**16 else 1
+        while self.stage < end:
+            draws = _noise(problem, self.keys, self.stage, min(at_once, end - self.stage))
+            self.stage += draws.shape[1]
+            if self.player:
+                self.state, costs, _ = self.player(self.state, draws)
+                yield from costs.T
+                continue
+            for stage_draws in draws.unbind(1):
+                clock.tick()
+                self.state, cost = advance(problem, self.state, self.policy(self.state), stage_draws)
+                yield cost

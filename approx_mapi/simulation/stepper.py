@@ -1,0 +1,62 @@
+"""The worlds in which a problem's episodes are played. Unlike a model's states, theirs are stepped only once."""
+
+from abc import ABC, abstractmethod
+from typing import NamedTuple, Protocol
+
+from torch import Tensor
+
+from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.states import State
+
+
+class Leg(NamedTuple):
+    """Some stages of each of several episodes."""
+
+    state: State
+    """Where they stand afterwards."""
+    costs: Tensor  # [episodes, stages]; 0 after an episode's end
+    stages: Tensor  # [episodes]: how many were played
+
+
+class Player(Protocol):
+    def __call__(self, state: State, draws: Tensor) -> Leg:
+        """Play one policy from `state`, on the noise `draws` [episodes, stages, noise_size]."""
+
+
+class Surprise(BaseException):
+    """A shortcut of a stepper did not hold. The stepper has noted that, so its episodes can be played again."""
+
+
+class Stepper:
+    """`problem` starts and steps the worlds. This class is the stepper that any model gives: its own states."""
+
+    at_once = 2**24
+    """The most worlds that should exist at a time."""
+    surprises = 0
+    """How often a shortcut has failed. Episodes during which this grows are not to be trusted."""
+
+    def __init__(self, problem: Problem) -> None:
+        self.problem = problem
+
+    def player(self, policy: Policy) -> Player | None:
+        """A faster way to play `policy` than to call it on batches, if there is one."""
+        return None
+
+    def remembered(self, state: State) -> State:
+        """`state` with what the networks and the sweep will ask of it once its worlds have moved on."""
+        return state
+
+    def copied(self, state: State) -> State:
+        """`state` as one of the model, which outlasts its worlds."""
+        return state
+
+
+class HasWorlds(ABC):
+    """An adapter that has a better stepper than its own states."""
+
+    @abstractmethod
+    def stepper(self) -> Stepper: ...
+
+
+def stepper_of(problem: Problem) -> Stepper:
+    return problem.stepper() if isinstance(problem, HasWorlds) else Stepper(problem)
