@@ -3,6 +3,7 @@
 import weakref
 from collections.abc import Callable, Mapping
 from functools import cached_property
+from itertools import groupby
 from typing import NamedTuple
 
 import torch
@@ -10,10 +11,10 @@ from torch import Tensor
 
 from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError
-from approx_mapi.features.schema import Attribute, FeatureSchema, Kind, cells_of, numbers_of
+from approx_mapi.features.scaling import scaled
+from approx_mapi.features.schema import FeatureSchema, Kind, cells_of, numbers_of
 from approx_mapi.features.search import is_worth_searching, search
 from approx_mapi.features.space import FAR, Geometry, named, nearest, squash
-from approx_mapi.runtime.constants import constant
 
 _NAMED_ROWS = 16
 _BRIEF = 12
@@ -63,9 +64,8 @@ class EntitySets:
                 is_named = schema.naming is not None and schema.naming.kind == kind.name
                 self.others.append(group if is_named else _packed(group))
         values = [
-            _encoded(it, things[name].attributes[it.name][:, None, None])[:, 0]
+            scaled(attributes, {it.name: things[name].attributes[it.name][:, None, None] for it in attributes})[:, 0]
             for name, attributes in schema.team.items()
-            for it in attributes
         ]
         self.team = torch.cat([clock, *values])
         """[values, batch]"""
@@ -107,19 +107,21 @@ class EntitySets:
 
     def _entity_set(self, kind: Kind, things: Things | None, agents: int) -> EntitySet:
         numbers, present, at, columns = {} if things is None else numbers_of(things), None, None, []
-        if things is not None and things.present is not None:
-            numbers = {name: _zero_where_absent(it, things.present) for name, it in numbers.items()}
-            present = things.present.T.to(torch.int32, memory_format=torch.contiguous_format)
+        if (mask := None if things is None else things.present) is not None:
+            places = ["at"] * ("at" in numbers) + [it.name for it in kind.attributes if it.is_place]
+            numbers |= {name: _zero_where_absent(numbers[name], mask) for name in places}
+            present = mask.T.to(torch.int32, memory_format=torch.contiguous_format)
         size = len(present) if present is not None else next((it.shape[1] for it in numbers.values()), agents)
         if kind.placed and things is not None:
             at = self.geometry.placed(cells_of(things) if kind.is_grid else numbers["at"])
             at = at.expand(-1, -1, self._blank.shape[2])
-        for attribute in kind.attributes:
-            if attribute.is_place and at is not None:
+        for are_places, attributes in groupby(kind.attributes, lambda it: it.is_place and at is not None):
+            if not are_places:
+                columns.append(scaled(list(attributes), numbers, mask))
+                continue
+            for attribute in attributes:
                 offset = self.geometry.placed(numbers[attribute.name]) - at
                 columns += [squash(offset), offset.abs().sum(0, keepdim=True) / 8]
-            else:
-                columns.append(_encoded(attribute, numbers[attribute.name]))
         if kind.distinct:
             index = torch.arange(size, device=self._blank.device)[:, None]
             names = (
@@ -177,25 +179,6 @@ class Relation:
 def _zero_where_absent(numbers: Tensor, present: Tensor) -> Tensor:
     """Whole numbers do no harm, but a NaN would outlast any mask."""
     return numbers.where(present.bool()[..., None], 0) if numbers.is_floating_point() else numbers
-
-
-def _encoded(attribute: Attribute, numbers: Tensor) -> Tensor:
-    """[batch, n, numbers] as columns [columns, n, batch] that start near 0 and vary by about 1."""
-    if numbers.shape[2] != len(attribute.low):
-        raise MapiError(
-            f"things: '{attribute.name}' had {len(attribute.low)} numbers in training, not {numbers.shape[2]}"
-        )
-    low, spread = constant((tuple(attribute.low), tuple(attribute.spread)), torch.float32, numbers.device)[
-        ..., None, None
-    ]
-    above = numbers.transpose(0, 2).to(torch.float32, memory_format=torch.contiguous_format) - low
-    columns = [above / spread]
-    if attribute.heavy:
-        columns.append(columns[0].clamp(min=0).mul_(20).log1p_())
-    if attribute.levels:
-        levels = torch.arange(attribute.levels, dtype=torch.float32, device=numbers.device)[:, None, None, None]
-        columns.append((above - levels).abs_().neg_().add_(1).clamp_(min=0).flatten(0, 1))
-    return torch.cat(columns) if len(columns) > 1 else columns[0]
 
 
 def _blurred(fields: Tensor) -> Tensor:

@@ -201,10 +201,12 @@ def _extremes(group: EntitySet) -> list[Tensor]:
         first += width * (1 + attribute.heavy + attribute.levels)
     counts = categories.sum(1)
     columns = [counts / 4, squash(counts)]
-    for value in values[:3]:
-        # [things, groups, batch], in 256ths of the attribute's spread
-        ticks = (value * 256 + FAR // 2).clamp_(0, FAR - 1).int()[:, None]
-        outside = ((1 - categories) * FAR).int().transpose(0, 1)
-        for found in (nearest(ticks + outside, _EXTREMES)[0], nearest(FAR - 1 - ticks + outside, 1)[0]):
-            columns.append(((found - FAR // 2) / 256 * exists(found)).flatten(0, 1))
-    return columns
+    if not values:
+        return columns
+    # [things, values * categories, batch], in 256ths of each attribute's spread
+    ticks = (torch.stack(values[:3], 1) * 256 + FAR // 2).clamp_(0, FAR - 1).int()[:, :, None]
+    outside = ((1 - categories) * FAR).int().transpose(0, 1)[:, None]
+    least = nearest((ticks + outside).flatten(1, 2), _EXTREMES)[0]
+    found = torch.cat([least, (FAR - 1 - ticks + outside).flatten(1, 2).amin(0, keepdim=True)])
+    scaled = ((found - FAR // 2) / 256 * exists(found)).unflatten(1, (-1, len(categories)))
+    return [*columns, scaled.transpose(0, 1).flatten(0, 2)]

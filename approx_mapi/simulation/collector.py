@@ -14,14 +14,12 @@ from approx_mapi.contract.states import State, concatenate, slices, take
 from approx_mapi.runtime import clock, noise, seeding
 from approx_mapi.simulation.episodes import Outcome, fading_stage, simulate, start_states
 from approx_mapi.simulation.long_run import LONGEST, LongRun, long_run
-from approx_mapi.simulation.stepper import Player, Stepper, Surprise
+from approx_mapi.simulation.stepper import LEG, Player, Stepper, Surprise
 
 T = TypeVar("T")
 Watch = Callable[[float], None]
 """Is told what share of the work is done."""
 
-_LEG = 128
-"""The stages that a `Player` gets at a time."""
 _NOISE_STAGES = 16
 
 
@@ -92,9 +90,9 @@ def _noise(problem: Problem, keys: Tensor, first: int, stages: int) -> Tensor:
 def _played_alone(problem: Problem, player: Player, state: State, keys: Tensor, cap: int) -> Outcome:
     last = int(min(cap, fading_stage(problem), problem.horizon or cap))
     costs, stages, rows = torch.zeros(len(keys)), torch.zeros(len(keys)), torch.arange(len(keys))
-    for first in (*range(0, last, _LEG), last):
+    for first in (*range(0, last, LEG), last):
         running = (~ended(problem, state)).nonzero()[:, 0]
-        state, rows, length = take(state, running), rows[running], min(_LEG, last - first)
+        state, rows, length = take(state, running), rows[running], min(LEG, last - first)
         if len(rows) == 0 or length == 0:
             break
         leg = player(state, _noise(problem, keys[rows], first, length))
@@ -123,7 +121,7 @@ class _Stream:
 
     def _costs(self, stages: int) -> Iterator[Tensor]:
         problem, end = self.problem, self.stage + stages
-        at_once = _LEG if self.player else _NOISE_STAGES if problem.noise_size * len(self.keys) < 2**16 else 1
+        at_once = LEG if self.player else _NOISE_STAGES if problem.noise_size * len(self.keys) < 2**16 else 1
         while self.stage < end:
             draws = _noise(problem, self.keys, self.stage, min(at_once, end - self.stage))
             self.stage += draws.shape[1]

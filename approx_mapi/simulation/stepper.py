@@ -8,6 +8,9 @@ from torch import Tensor
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.states import State
 
+LEG = 60
+"""A `Player` gets this many stages at a time, from a multiple of it on."""
+
 
 class Leg(NamedTuple):
     """Some stages of each of several episodes."""

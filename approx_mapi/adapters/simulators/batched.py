@@ -24,7 +24,7 @@ from approx_mapi.errors import MapiError, blaming
 from approx_mapi.legacy.walk import upgraded_state_schema
 from approx_mapi.runtime import generators
 from approx_mapi.runtime.copies import altered, notes
-from approx_mapi.simulation.stepper import HasWorlds, Stepper
+from approx_mapi.simulation.stepper import LEG, HasWorlds, Stepper
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -83,6 +83,8 @@ class Batched(Problem, HasWorlds):
         rows = {"states": objects.known["worlds"] if self._is_live else objects.pickles, "done": _array(state.done)}
         seeds = seeds_of(noise[:, : self.noise_size])
         rows |= {"last": self._last(stage), "controls": _array(controls).copy(), "seeds": _array(seeds)}
+        if self._is_live:
+            rows["ends_leg"] = _array(stage % LEG == 0)
         following, answers = self._made(stage, "step", rows)
         if self.simulator.deterministic and self._batcher.draws["step"] and not self._is_live:
             self._batcher.require_determinism(rows)

@@ -3,6 +3,7 @@
 import random
 import time
 from collections.abc import Callable, Sequence
+from operator import getitem
 from typing import Any
 
 import numpy as np
@@ -12,8 +13,10 @@ from approx_mapi.adapters.simulators.answers import as_array, idle, state_and_co
 from approx_mapi.adapters.simulators.worlds import LiveCaller, World
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import clock, generators
+from approx_mapi.runtime.memory import no_collection
 
 _OPTIONAL = ("allowed", "feasible", "terminal")
+_KEPT_CONTROLS = 4096
 
 
 class Irregular(BaseException):
@@ -27,7 +30,9 @@ class Solo:
         self.caller, self.simulator = caller, (simulator := caller.simulator)
         optional = (getattr(simulator, name) if simulator.defines(name) else None for name in _OPTIONAL)
         self.functions: tuple[Any, ...] = policy, *optional
-        self.all_allowed = idle(simulator, "allowed").tolist()
+        self.exists = idle(simulator, "allowed").tolist()
+        self.joint_controls: dict[tuple[Any, ...], list[int]] = {}
+        """Those that have been found to exist."""
         self.kinds = caller.kinds | {"spawn"} if caller.shape is not None and "numpy" in caller.kinds else caller.kinds
         self.countdown = 0
 
@@ -41,7 +46,7 @@ class Solo:
         Returns the worlds that follow, the costs [worlds, stages], and the number of stages played [worlds].
         """
         following, costs, stages = [], np.zeros(seeds.shape), np.zeros(len(seeds))
-        with generators.borrowed(self.caller.held), blaming(type(self.simulator).__name__):
+        with generators.borrowed(self.caller.held), blaming(type(self.simulator).__name__), no_collection():
             before = generators.positions()
             for row, world in enumerate(worlds):
                 try:
@@ -61,13 +66,11 @@ class Solo:
         step, costs, countdown = self.simulator.step, list[float](), self.countdown
         permitted = self._whole_controls if self.simulator.control_ranges is None else self._real_controls
         state, runs_on, end = world.handed_on(), self.caller.runs_on, time.perf_counter() + clock.remaining()
-        if world.position:
-            random.setstate(world.position)
-        elif runs_on:
+        if runs_on:
             random.seed(int(seeds[0]))
         for rng in generators.seeding(seeds, () if runs_on else self.kinds):
             policy, allowed, feasible, terminal = self.functions if countdown else self._audited()
-            controls = permitted(policy(state), allowed(state) if allowed else self.all_allowed)
+            controls = permitted(policy(state), allowed and allowed(state))
             if feasible and not feasible(state, controls[:]):
                 raise Irregular
             result = step(state, controls, rng)
@@ -77,13 +80,13 @@ class Solo:
                 state, cost = state_and_cost(result)
             costs.append(cost)
             has_ended = terminal and terminal(state)
-            countdown = countdown - 1 if countdown else self.caller.unaudited_calls(self.functions[0])
+            countdown = countdown - 1 if countdown else self.caller.unaudited[self.functions[0]]
             if has_ended:
                 break
             if time.perf_counter() > end:
                 raise clock.OutOfTime
         self.countdown = countdown
-        return World(state, world.copier, runs_on and random.getstate()), costs
+        return World(state, world.copier), costs
 
     def _audited(self) -> tuple[Any, ...]:
         """The functions, which must neither change their state nor draw."""
@@ -100,20 +103,28 @@ class Solo:
 
         return tuple(function and audited(function) for function in self.functions)
 
-    def _whole_controls(self, controls: Any, mask: Any) -> list[int]:
-        """A list of the `controls` that a policy returned, if `mask` allows them."""
+    def _whole_controls(self, answer: Any, mask: Any) -> list[int]:
+        """What a policy has answered, as a list that the `mask` allows, if there is one."""
         try:
-            if type(controls) is list and len(controls) == len(mask) == len(self.all_allowed):
-                for agent, control in enumerate(controls):
-                    if type(control) is not int or control < 0 or not mask[agent][control]:
-                        break
-                else:
-                    return controls[:]
-        except (TypeError, LookupError, ValueError):
-            pass
-        controls, mask = self._checked("base_policy", controls), self._checked("allowed", mask)
-        if not all(0 <= control < len(flags) and flags[control] for control, flags in zip(controls, mask, strict=True)):
+            controls = self.joint_controls[tuple(answer)]
+        except (KeyError, TypeError):
+            controls = self._existing(answer)
+        if mask is not None:
+            try:
+                is_allowed = len(mask) == len(controls) and all(map(getitem, mask, controls))
+            except (LookupError, TypeError, ValueError):
+                is_allowed = False
+            if not (is_allowed or all(map(getitem, self._checked("allowed", mask), controls))):
+                raise Irregular
+        return controls[:]
+
+    def _existing(self, answer: Any) -> list[int]:
+        is_plain = type(answer) is list and len(answer) == len(self.exists) and set(map(type, answer)) == {int}
+        controls = answer[:] if is_plain else self._checked("base_policy", answer)
+        if min(controls) < 0 or max(controls) >= len(self.exists[0]) or not all(map(getitem, self.exists, controls)):
             raise Irregular
+        if len(self.joint_controls) < _KEPT_CONTROLS:
+            self.joint_controls[tuple(controls)] = controls
         return controls
 
     def _real_controls(self, controls: Any, mask: Any) -> list[float]:

@@ -19,8 +19,8 @@ from approx_mapi.adapters.simulators.trials import briefly
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import generators
 
-_FIRST_AUDITS, _AUDIT_PERIOD = 32, 251
-"""A function is watched at its first calls, and then now and again. A prime keeps in step with no batch."""
+_FIRST_AUDITS, _AUDIT_GAP, _GAP_GROWTH = 32, 251, 1 / 32
+"""A function is watched at its first calls, and then at gaps that grow with the number of its calls."""
 _READERS = ("terminal", "allowed", "base_policy", "features", "things")
 _SEEDS = 5
 _GONE = object()
@@ -99,12 +99,14 @@ class LiveCaller(Caller):
     kinds: frozenset[str] = generators.KINDS
     """The generators that a step is known to use."""
     runs_on: bool = False
-    """Whether `random` is seeded once for each episode. Seeding it takes longer than a small step, and policies
-    meet the same noise without that if their steps stay in step.
+    """Whether `random` is seeded once for each leg of an episode. Seeding it takes longer than a small step, and
+    policies meet the same noise without that if their steps stay in step.
     """
     untrusted: set[Any] = field(default_factory=set)
     irregular: set[Any] = field(default_factory=set)
     """The policies that `Solo` cannot play."""
+    unaudited: Counter[Any] = field(default_factory=Counter)
+    """For each function, the calls that may go by before its next audit."""
     _calls: Counter[Any] = field(default_factory=Counter)
 
     @classmethod
@@ -121,15 +123,10 @@ class LiveCaller(Caller):
     def call(self, method: Callable[..., Any], state: Any, *arguments: Any, seed: np.ndarray | None = None) -> Any:
         if method in self.untrusted:
             return super().call(method, self.copier.copy(state), *arguments)
-        if self.unaudited_calls(method) == 0:
+        if self.unaudited[method] == 0:
             return self.audited(method, state, *arguments)
-        self._calls[method] += 1
+        self.unaudited[method] -= 1
         return super().call(method, state, *arguments)
-
-    def unaudited_calls(self, method: Any) -> int:
-        """How many calls may go by before the next audit."""
-        calls = self._calls[method]
-        return 0 if calls < _FIRST_AUDITS else -calls % _AUDIT_PERIOD
 
     def audited(self, method: Callable[..., Any], state: Any, *arguments: Any) -> Any:
         """What `method` says of `state`, which it should neither change nor keep."""
@@ -138,7 +135,9 @@ class LiveCaller(Caller):
         is_kept = sys.getrefcount(state) > references + (answer is state) and not isinstance(state, int | float | tuple)
         if is_kept or self.copier.dumps(state) != before:
             self.untrusted.add(method)
-        self._calls[method] += 1 + self.unaudited_calls(method)
+        calls = self._calls[method] + 1
+        self.unaudited[method] = 0 if calls < _FIRST_AUDITS else _AUDIT_GAP + int(calls * _GAP_GROWTH)
+        self._calls[method] = calls + self.unaudited[method]
         return answer
 
     def opened(self, handle: World) -> Any:  # type: ignore[override]
@@ -171,6 +170,6 @@ class LiveCaller(Caller):
                 random.setstate(world.position)
             result = super().call(self.simulator.step, world.handed_on(), controls[row], rng, seed=seeds[row : row + 1])
             state, costs[row] = state_and_cost(result)
-            worlds[row] = World(state, self.copier, self.runs_on and random.getstate())
+            worlds[row] = World(state, self.copier, self.runs_on and not rows["ends_leg"][row] and random.getstate())
         self.copier.require_unchanged()
         return worlds, costs
