@@ -13,6 +13,7 @@ from gymnasium import spaces
 import approx_mapi
 from approx_mapi import Environment, MapiError, Rollout
 from approx_mapi.adapters.environments.points import Offsets, find_planes
+from approx_mapi.contract.adapter import reader_of
 from tests.support import PLAYED, flags, slow_but
 from tests.toy_environments import Choir, Corridor, Echo, own_returns
 
@@ -159,7 +160,7 @@ def test_a_wrong_observation_or_another_environment_is_refused(trained, tmp_path
         with pytest.raises(MapiError, match=named):
             policy.action(observation)
     with pytest.raises(MapiError, match="observation had 2 numbers in training, and has 1"):
-        Environment(Corridor)._with_state_schema(policy.problem._state_schema())
+        Environment(Corridor)._with_state_schema(reader_of(policy.problem).schema)
 
 
 def test_points_are_found_by_their_ranges_and_give_their_distances():

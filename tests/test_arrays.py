@@ -10,6 +10,7 @@ import torch
 import approx_mapi
 from approx_mapi import FiniteHorizon, MapiError, Problem, Rollout, Things
 from approx_mapi.adapters.conversion import as_policy, as_problem
+from approx_mapi.contract.adapter import reader_of
 
 
 class Stock(NamedTuple):
@@ -90,7 +91,7 @@ def test_numpy_starts_follow_the_seed_and_leave_the_callers_generator():
 
 @pytest.mark.parametrize("state", [Stock(np.array([1, 2])), {"units": [1, 2]}, torch.tensor([1, 2])])
 def test_one_state_becomes_a_batch(state):
-    assert as_problem(InNumPy())._batch_of_one(state).units.tolist() == [[1, 2]]
+    assert reader_of(as_problem(InNumPy())).batch_of_one(state).units.tolist() == [[1, 2]]
     assert [it.tolist() for it in FiniteHorizon(InTorch(), 5)._batch_of_one(state, 3)] == [[[1, 2]], [3]]
 
 

@@ -15,6 +15,7 @@ from pettingzoo.utils.conversions import parallel_to_aec
 import approx_mapi
 from approx_mapi import Batched, MapiError, Rollout
 from approx_mapi.adapters.simulators import dispatch
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.gymnasium import GymSimulator
 from approx_mapi.pettingzoo import EnvSimulator, ProblemEnv
 from approx_mapi.problems import Spiders
@@ -38,8 +39,8 @@ def test_a_live_taxi_gives_its_place_and_its_mask_and_stays_as_it_is():
     problem, env = Batched(GymSimulator("Taxi-v4", workers=1)), gymnasium.make("Taxi-v4")
     observation, info = env.reset(seed=1)
     for _ in range(5):
-        state = problem._batch_of_one(env)
-        assert [int(it) for it in problem._leaves(state).values()] == list(env.unwrapped.decode(observation))
+        state = reader_of(problem).batch_of_one(env)
+        assert [int(it) for it in reader_of(problem).leaves(state).values()] == list(env.unwrapped.decode(observation))
         assert problem.allowed(state)[0, 0].tolist() == info["action_mask"].astype(bool).tolist()
         controls = problem.base_policy(state)
         _, expected = problem.step(state, controls, torch.rand(1, 2))
@@ -47,7 +48,7 @@ def test_a_live_taxi_gives_its_place_and_its_mask_and_stays_as_it_is():
         observation, reward, _, _, info = env.step(int(controls))
         assert reward == expected
     with pytest.raises(MapiError, match="call its reset"):
-        problem._batch_of_one(gymnasium.make("Taxi-v4"))
+        reader_of(problem).batch_of_one(gymnasium.make("Taxi-v4"))
 
 
 class Dice(gymnasium.Env):
@@ -68,13 +69,13 @@ class Dice(gymnasium.Env):
 def test_each_part_of_an_action_is_an_agent_and_an_own_limit_is_the_horizon():
     problem, env = Batched(GymSimulator(Dice, 1, workers=1)), Dice()
     returned = env.reset(seed=0)
-    assert problem.horizon == 3 and Rollout(problem, truncate=0)(problem._batch_of_one((env, *returned))).tolist() == [
-        [1, 1]
-    ]
+    assert problem.horizon == 3 and Rollout(problem, truncate=0)(
+        reader_of(problem).batch_of_one((env, *returned))
+    ).tolist() == [[1, 1]]
     result = base_result(problem.simulator, 300)
     assert result["reward"] == pytest.approx(9, abs=0.5) and result["ci95"] > 0.2
     with pytest.raises(MapiError, match=r"pass \(env, observation, info\)"):
-        problem._batch_of_one(env)
+        reader_of(problem).batch_of_one(env)
 
 
 def test_an_environment_whose_copies_share_their_state_is_refused():
@@ -95,7 +96,7 @@ def test_copies_of_simple_spread_play_the_real_episode_here_and_in_workers(monke
     env.reset(seed=5)
     state = problem.state_from(values=[env] * 4)
     for stage in range(25):
-        assert problem._batch_of_one(env).stage == stage and not state.done.any()
+        assert reader_of(problem).batch_of_one(env).stage == stage and not state.done.any()
         controls = torch.randint(5, (4, 3))
         state, costs = problem.step(state, controls, torch.rand(4, 2))
         rewards = env.step(dict(zip(env.agents, controls[3].tolist(), strict=True)))[1]
@@ -144,7 +145,7 @@ def test_a_random_environment_with_a_mask_costs_what_it_should(arguments):
     assert result["cost"] == pytest.approx(2.5, abs=0.3) and result["ci95"] > 0.1
     problem, returned = Batched(simulator), env.reset(seed=0)
     for state in (
-        problem._batch_of_one((env, *returned)),
+        reader_of(problem).batch_of_one((env, *returned)),
         problem.state_from(values=[simulator.state_of(env, *returned)]),
     ):
         assert problem.allowed(state).tolist() == [[[True, True], [False, True]]]
@@ -251,7 +252,7 @@ def test_a_live_environment_is_planned_on_its_own_data_even_if_it_has_rendered(m
     env.render()
     assert Rollout(problem, samples=2).decide(env) == [0]
     with pytest.warns(UserWarning, match="is not that of make_env's"):
-        problem._leaves(problem._batch_of_one(env))
+        reader_of(problem).leaves(reader_of(problem).batch_of_one(env))
 
 
 def test_no_variable_is_hidden_for_its_name_and_wrappers_are_seen():

@@ -9,6 +9,7 @@ import torch
 
 import approx_mapi
 from approx_mapi import MapiError, Problem, Things
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.states import leaves, take
 from approx_mapi.features.code import as_code
 from approx_mapi.features.probing import probe
@@ -100,7 +101,7 @@ PROBLEMS = {
 def test_the_guess_is_what_an_author_would_write_and_can_be_pasted(name, lines):
     problem = PROBLEMS[name]()
     schema, state = studied(problem)
-    code, scope = as_code(schema.guesses, problem._leaf_types(), "torch"), {}
+    code, scope = as_code(schema.guesses, reader_of(problem).leaf_types(), "torch"), {}
     assert [line for line in lines if line not in code] == []
     exec(code, scope)
     problem.__class__ = type("Pasted", (type(problem),), {"things": scope["things"]})

@@ -19,6 +19,7 @@ from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 
 from approx_mapi import Batched, MapiError
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.states import leaves
 from approx_mapi.features.code import as_code
 from approx_mapi.features.probing import probe
@@ -241,7 +242,7 @@ def test_renaming_fields_changes_no_row(form):
 @settings(max_examples=2 * EXAMPLES, phases=[Phase.generate])
 def test_changing_any_leaf_changes_the_input_of_both_networks(form):
     problem, features = studied(form, PLAIN_NAMES)
-    assert not problem._unseen()
+    assert not reader_of(problem).unseen()
     for seed in range(3):
         usual = inputs(problem, features, form, PLAIN_NAMES, seed, counted := Changing())
         assert not re.search("nan|inf", str(usual))
@@ -254,7 +255,7 @@ def test_changing_any_leaf_changes_the_input_of_both_networks(form):
 @settings(max_examples=EXAMPLES, phases=[Phase.generate])
 def test_the_printed_things_can_be_pasted_and_lose_no_leaf(form):
     (problem, features), scope = studied(form, LOADED_NAMES), {}
-    exec(as_code(features.schema.guesses, problem._leaf_types(), "python"), scope)
+    exec(as_code(features.schema.guesses, reader_of(problem).leaf_types(), "python"), scope)
     type(problem.simulator).things = scope["things"]
     pasted = Batched(problem.simulator)
     features = Features(pasted, infer_schema(pasted, probe(pasted, episodes=(24,), stages=12)))

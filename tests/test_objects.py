@@ -18,6 +18,7 @@ import approx_mapi
 from approx_mapi import Batched, MapiError, Rollout, Simulator, Things
 from approx_mapi.adapters.conversion import as_problem
 from approx_mapi.adapters.simulators import dispatch
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.states import concatenate, select, take
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.rollout.sweep import sweep
@@ -155,7 +156,7 @@ def test_serial_numbers_are_no_features_and_dates_keep_their_seconds():
         return {"serial": next(serials), "now": state["now"] + datetime.timedelta(seconds=1)}, 0
 
     problem = Batched(simulator(lambda: {"serial": next(serials), "now": noon}, step))
-    leaves = problem._leaves(stepped(problem, problem.initial(1))[0])
+    leaves = reader_of(problem).leaves(stepped(problem, problem.initial(1))[0])
     assert {name: it.tolist() for name, it in leaves.items()} == {
         "now": [noon.replace(tzinfo=datetime.UTC).timestamp() + 1]
     }
@@ -165,25 +166,25 @@ def test_serial_numbers_are_no_features_and_dates_keep_their_seconds():
 def test_a_stored_layout_reads_the_states_of_another_problem_alike():
     problem = Batched(Workshop())
     state = stepped(problem, stepped(problem, problem.initial(20))[0])[0]
-    again = Batched(Workshop())._with_state_schema(json.loads(json.dumps(problem._state_schema())))
-    assert str(again._leaves(state)) == str(problem._leaves(state))
+    again = reader_of(Batched(Workshop())).with_schema(json.loads(json.dumps(reader_of(problem).schema)))
+    assert str(reader_of(again).leaves(state)) == str(reader_of(problem).leaves(state))
     shop = Shop([Mechanic(Fault.TYRE)] * 3, [Bicycle(Fault.GEARS, 2)])
-    assert again.base_policy(again._batch_of_one(shop)).tolist() == [[3, 0, 0]] and len(shop.yard) == 1
+    assert again.base_policy(reader_of(again).batch_of_one(shop)).tolist() == [[3, 0, 0]] and len(shop.yard) == 1
     with pytest.raises(MapiError, match="such as the simulator's Shop"):
-        again._batch_of_one([1, 2])
+        reader_of(again).batch_of_one([1, 2])
 
 
 def test_batches_of_objects_are_taken_joined_and_selected():
     problem = Batched(simulator(list, lambda state, controls, rng: ([*state, 1], len(state))))
     short, long = (problem.state_from(values=[[1] * size for size in sizes]) for sizes in ((0, 1), (5, 6)))
-    problem._leaves(short), problem._leaves(long)
+    reader_of(problem).leaves(short), reader_of(problem).leaves(long)
     mixed = concatenate([select(torch.tensor([True, False]), short, long), take(long, torch.tensor([0, 0]))])
     assert (
         stepped(problem, mixed)[1].tolist()
-        == problem._leaves(mixed)["state[*] (present)"].sum(1).tolist()
+        == reader_of(problem).leaves(mixed)["state[*] (present)"].sum(1).tolist()
         == [0, 6, 5, 5]
     )
-    assert problem._leaves(take(mixed, slice(0)))["state[*] (present)"].shape == (0, 1)
+    assert reader_of(problem).leaves(take(mixed, slice(0)))["state[*] (present)"].shape == (0, 1)
 
 
 def test_things_are_batched_and_padded():
@@ -221,7 +222,7 @@ def test_a_sweep_calls_only_what_it_needs_and_replays_what_it_dropped():
 
     def value(following):
         successors.append(following)
-        return problem._leaves(following)["yard[*] (present)"].sum(1).float()
+        return reader_of(problem).leaves(following)["yard[*] (present)"].sum(1).float()
 
     for _ in range(2):
         calls.clear()
@@ -229,7 +230,7 @@ def test_a_sweep_calls_only_what_it_needs_and_replays_what_it_dropped():
         done = sweep(Estimator(problem, problem.base_policy, 0, value, 2).at(state), controls, problem.allowed(state))
     assert calls == {"step": 2 * done.computed}
     replayed = problem.state_from(**successors[-1]._asdict())
-    assert str(problem._leaves(replayed)) == str(problem._leaves(successors[-1]))
+    assert str(reader_of(problem).leaves(replayed)) == str(reader_of(problem).leaves(successors[-1]))
 
 
 @pytest.mark.parametrize(("timings", "is_pickled"), [((1, 1e-5, 1, 1), False), ((1, 1), True)])
@@ -297,7 +298,7 @@ def test_the_members_of_a_problem_for_one_state():
     problem = as_problem(Miners())
     results = approx_mapi.evaluate(problem, {"base": problem.base_policy, "rollout": Rollout(problem)}, 2)
     assert (results["base"]["reward"], results["rollout"]["reward"]) == (12, 14)
-    assert problem._batch_of_one({"left": 1}).stage.tolist() == [1]
+    assert reader_of(problem).batch_of_one({"left": 1}).stage.tolist() == [1]
 
 
 def test_real_controls_reach_a_simulator_as_floats():

@@ -15,6 +15,7 @@ import torch
 import approx_mapi
 from approx_mapi import Batched, MapiError, Rollout, Simulator, exact
 from approx_mapi.adapters.simulators import mesa_models
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.states import take
 from approx_mapi.learning import transitions
 from approx_mapi.learning.played import _traced
@@ -95,7 +96,7 @@ def test_an_earlier_stage_is_had_by_playing_its_episode_again():
     (one, cost), (other, again) = (problem.step(middle, controls, draws[1]) for _ in range(2))
     assert torch.equal(cost, again) and 0 < cost.mean() < 1
     problem.simulator._objects.clear()
-    assert torch.equal(problem._leaves(one)["order"], problem._leaves(other)["order"])
+    assert torch.equal(reader_of(problem).leaves(one)["order"], reader_of(problem).leaves(other)["order"])
 
 
 def test_traces_sum_along_the_successors():

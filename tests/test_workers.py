@@ -16,6 +16,7 @@ from scipy import stats
 import approx_mapi
 from approx_mapi import Batched, MapiError, Simulator
 from approx_mapi.adapters.simulators import dispatch
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.runtime import clock, noise
 from examples import workshop
 
@@ -51,7 +52,7 @@ def played(simulator, count):
         for _ in range(12):
             state, cost = problem.step(state, problem.base_policy(state), torch.rand(30, 2))
             total = total + cost
-    return total.tolist(), {name: it.tolist() for name, it in problem._leaves(state).items()}
+    return total.tolist(), {name: it.tolist() for name, it in reader_of(problem).leaves(state).items()}
 
 
 def test_workers_give_the_same_states_and_see_a_changed_module(monkeypatch):

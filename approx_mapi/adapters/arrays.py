@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from approx_mapi.contract.adapter import Adapter, Traits
 from approx_mapi.contract.problem import Enumeration, Policy, Problem
 from approx_mapi.contract.states import State, as_tensor
 from approx_mapi.contract.things import Things
@@ -64,10 +65,8 @@ def _with_defaults(kind: type) -> type:
     return type(kind.__name__, (kind, _Defaults), {"__module__": kind.__module__})
 
 
-class OnArrays(Problem):
+class OnArrays(Adapter):
     """Hands arrays to the methods that `given` defines, and leaves the others to `Problem`."""
-
-    _library = "np"
 
     def __init__(self, given: Problem, attributes: Mapping[str, Any]) -> None:
         self.given: Any = given
@@ -131,6 +130,10 @@ class OnArrays(Problem):
 
     def defines(self, method: str) -> bool:
         return self.given.defines(method)
+
+    @property
+    def _traits(self) -> Traits:
+        return Traits("np", runs_on_gpu=False)
 
     def _users(self) -> Any:
         return self.given

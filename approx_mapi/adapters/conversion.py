@@ -8,6 +8,7 @@ import numpy as np
 
 from approx_mapi.adapters.arrays import OnArrays
 from approx_mapi.adapters.simulators.batched import Batched
+from approx_mapi.contract.adapter import Adapter, traits_of
 from approx_mapi.contract.members import is_plain, plain_attributes, require_spelling
 from approx_mapi.contract.problem import Policy, Problem, ProblemPolicy, SequentialPolicy
 from approx_mapi.contract.simulator import Simulator
@@ -39,13 +40,12 @@ def as_policy(policy: Any, given: Any, problem: Problem) -> Policy:
     """
     owner = getattr(policy, "__self__", policy)
     # A method of a simulator or of a NumPy problem is written for that, whichever instance it belongs to.
-    is_theirs = owner is not policy and (
-        isinstance(owner, Simulator)
-        or (isinstance(owner, Problem) and as_problem(owner)._library == "np" and not isinstance(owner, OnArrays))
-    )
+    is_on_arrays = isinstance(owner, Problem) and as_problem(owner) is not owner and _gives_arrays(owner)
+    is_theirs = owner is not policy and (isinstance(owner, Simulator) or is_on_arrays)
     is_ours = isinstance(owner, ProblemPolicy | Problem | SequentialPolicy)
-    is_batched = given is problem and not problem._is_environment
-    return problem._as_policy(policy) if is_theirs or not (is_batched or is_ours) else policy
+    is_batched = given is problem and not traits_of(problem).keeps_time
+    needs_adapter = is_theirs or not (is_batched or is_ours)
+    return problem._as_policy(policy) if needs_adapter and isinstance(problem, Adapter) else policy
 
 
 def _what_it_is(given: Any) -> str:

@@ -10,7 +10,9 @@ from torch import Tensor
 
 from approx_mapi.adapters.conversion import as_problem
 from approx_mapi.config.validation import whole_number
+from approx_mapi.contract.adapter import Adapter, Traits, reader_of, traits_of
 from approx_mapi.contract.problem import Entities, Enumeration, Problem, Views
+from approx_mapi.contract.reader import Reader
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.contract.states import State, batch_size, fields_of, require, select
 from approx_mapi.contract.things import Leaf, Things
@@ -26,7 +28,7 @@ def _record(fields: tuple[str, ...]) -> Any:
     return namedtuple("State", fields)
 
 
-class _Extension(Problem):
+class _Extension(Adapter):
     """A problem whose state is another's with more fields, and that hands the rest on to it."""
 
     def __init__(self, inner: Problem, added: tuple[str, ...]) -> None:
@@ -36,7 +38,7 @@ class _Extension(Problem):
         self._added = added
         self.record = _record(self.inner_record._fields + added)
         self.noise_size, self.nominal_noise = inner.noise_size, inner.nominal_noise
-        self.maximize, self._library, self._workers = inner.maximize, inner._library, inner._workers
+        self.maximize = inner.maximize
         self.device, notes(self).memory_mb, notes(self).example = inner.device, notes(inner).memory_mb, None
 
     def extend(self, state: State) -> State:
@@ -54,47 +56,64 @@ class _Extension(Problem):
         inner = self.inner.enumeration()
         return inner._replace(starts=self.extend(inner.starts))
 
-    def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
-        """A state of this problem, or of the inner one."""
-        if self._added[-1] in (fields_of(state) or ()):
-            return super()._batch_of_one(state, stage)
-        extended = self.extend(self.inner._batch_of_one(state, None if self.inner.horizon is None else stage))
-        if self.horizon is None:
-            return extended
-        if stage is None:
-            raise MapiError("stage: a problem with a horizon needs the state's stage")
-        return extended._replace(stage=extended.stage + stage)
+    @property
+    def _traits(self) -> Traits:
+        inner = traits_of(self.inner)
+        return Traits(inner.library, inner.library == "torch", inner.workers)
 
-    def _leaves(self, state: State) -> Mapping[str, Tensor]:
-        inner, own = self.inner._leaves(self.original(state)), super()._leaves(state)
-        added = [name for name in own if name in self._added or (name == "stage" and name not in inner)]
-        return {**inner, **{name: own[name] for name in added}}
-
-    def _leaf_types(self) -> Mapping[str, Leaf]:
-        return {**super()._leaf_types(), **self.inner._leaf_types()}
-
-    def _with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
-        return None if self._library == "python" else super()._with_leaves(state, leaves)
-
-    def _unseen(self) -> Mapping[str, str]:
-        return self.inner._unseen()
-
-    def _state_schema(self) -> Any:
-        return self.inner._state_schema()
-
-    def _with_state_schema(self, state_schema: Any) -> Problem:
-        inner = self.inner._with_state_schema(state_schema)
-        if inner is self.inner:
-            return self
-        rebuilt = altered(self)
-        _Extension.__init__(rebuilt, inner, self._added)
-        return rebuilt
+    def _reader(self) -> Reader:
+        return _ExtendedReader(self)
 
     def validate(self, state: State) -> None:
         self.inner.validate(self.original(state))
 
     def draw(self, state: State, axes: "Axes") -> None:
         self.inner.draw(self.original(state), axes)
+
+
+class _ExtendedReader(Reader):
+    problem: _Extension
+
+    def __init__(self, problem: _Extension) -> None:
+        super().__init__(problem)
+        self.inner, self.added = reader_of(problem.inner), problem._added
+
+    def leaves(self, state: State) -> Mapping[str, Tensor]:
+        inner, own = self.inner.leaves(self.problem.original(state)), super().leaves(state)
+        added = [name for name in own if name in self.added or (name == "stage" and name not in inner)]
+        return {**inner, **{name: own[name] for name in added}}
+
+    def leaf_types(self) -> Mapping[str, Leaf]:
+        return {**super().leaf_types(), **self.inner.leaf_types()}
+
+    def with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
+        return None if traits_of(self.problem).library == "python" else super().with_leaves(state, leaves)
+
+    def unseen(self) -> Mapping[str, str]:
+        return self.inner.unseen()
+
+    def batch_of_one(self, state: Any, stage: int | None = None) -> State:
+        """A state of this problem, or of the inner one."""
+        problem = self.problem
+        if self.added[-1] in (fields_of(state) or ()):
+            return super().batch_of_one(state, stage)
+        extended = problem.extend(self.inner.batch_of_one(state, None if problem.inner.horizon is None else stage))
+        if problem.horizon is None:
+            return extended
+        if stage is None:
+            raise MapiError("stage: a problem with a horizon needs the state's stage")
+        return extended._replace(stage=extended.stage + stage)
+
+    @property
+    def schema(self) -> Any:
+        return self.inner.schema
+
+    def with_schema(self, schema: Any) -> Problem:
+        if (inner := self.inner.with_schema(schema)) is self.problem.inner:
+            return self.problem
+        rebuilt = altered(self.problem)
+        _Extension.__init__(rebuilt, inner, self.added)
+        return rebuilt
 
 
 class FiniteHorizon(_Extension):
@@ -108,9 +127,9 @@ class FiniteHorizon(_Extension):
     def __new__(cls, inner: Any = None, horizon: int = 0) -> Any:
         """A simulator's states have a stage already."""
         problem = None if inner is None else as_problem(inner)
-        if problem is not None and problem._is_environment:
+        if problem is not None and traits_of(problem).keeps_time:
             raise MapiError("horizon: an Environment's episodes end by themselves; wrap it in a TimeLimit")
-        if problem is not None and problem._library == "python" and problem.horizon is None:
+        if problem is not None and traits_of(problem).library == "python" and problem.horizon is None:
             return altered(problem, horizon=whole_number("horizon", horizon, 1), average=False)
         return super().__new__(cls)
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.adapters.conversion import as_problem
+from approx_mapi.contract.adapter import Adapter, traits_of
 from approx_mapi.contract.checks import check_attributes, check_briefly, require_fresh
 from approx_mapi.contract.constraints import feasible_deviation
 from approx_mapi.contract.controls import bounds, checked_controls, random_controls
@@ -64,7 +65,8 @@ def check(problem: Problem | Simulator) -> Description:
     """
     problem = as_problem(problem)
     examine(problem)
-    problem._compare_with_plain_loop(_COMPARISON_SECONDS)
+    if isinstance(problem, Adapter):
+        problem._compare_with_plain_loop(_COMPARISON_SECONDS)
     return describe(problem)
 
 
@@ -77,10 +79,11 @@ def examine(problem: Problem) -> None:
     if not can_end(problem) and not problem.average:
         episode_cap(problem)  # refuses such a problem at once, unless it is discounted
     problem = problem.to("cpu")
-    if problem._plays_once:  # its adapter checks each answer as it comes
+    if not traits_of(problem).can_branch:  # its adapter checks each answer as it comes
         check_briefly(problem)
         return
-    if problem._library == "jax":  # pure by design. Its first calls compile, which must not use up a later deadline
+    if traits_of(problem).library == "jax":
+        # It is pure by design. Its first calls compile, which must not use up a later deadline.
         with clock.suspended():
             check_briefly(problem)
         return
@@ -95,8 +98,8 @@ def examine(problem: Problem) -> None:
 
 class _Examiner:
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.simulates = problem, problem._library == "python"
-        self.cures = {"python": _SIMULATOR, "np": _NUMPY, "torch": _TORCH}[problem._library]
+        self.problem, self.simulates = problem, traits_of(problem).library == "python"
+        self.cures = {"python": _SIMULATOR, "np": _NUMPY, "torch": _TORCH}[traits_of(problem).library]
 
     def play(self, batch: int, stages: int) -> None:
         state = self.starts(batch)
@@ -283,7 +286,7 @@ def _checked_kind(name: str, kind: Things, batch: int, problem: Problem) -> list
     for key, it in parts.items():
         if kind.present is not None and it.dim() > 1:
             parts[key] = it = it.masked_fill(~kind.present.view(batch, count, *[1] * (it.dim() - 2)), 0)
-        if problem._library != "python":  # where None is a value like any other
+        if traits_of(problem).library != "python":  # where None is a value like any other
             _expect(f"things ({name}.{key})", it, it.shape)
     return list(parts.values())
 

@@ -15,6 +15,7 @@ from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.config import documents
 from approx_mapi.config.settings import MAX_BATCH, ONLINE_POLICIES, RolloutSettings
 from approx_mapi.config.validation import whole_number
+from approx_mapi.contract.adapter import stepper_of, traits_of
 from approx_mapi.contract.checks import check_briefly
 from approx_mapi.contract.controls import checked_controls
 from approx_mapi.contract.problem import Policy, Problem
@@ -31,7 +32,6 @@ from approx_mapi.simulation.episodes import Outcome, chunk_size, start_states
 from approx_mapi.simulation.lengths import episode_cap
 from approx_mapi.simulation.long_run import LONGEST
 from approx_mapi.simulation.repeats import Remembered
-from approx_mapi.simulation.stepper import stepper_of
 
 if TYPE_CHECKING:
     from approx_mapi.contract.simulator import Simulator
@@ -104,7 +104,7 @@ def default_episodes(problem: Problem, online: bool = False) -> int:
     """An `online` policy is slow, and the episodes of a long-run average are long."""
     if problem.average:
         return 20 if online else 500
-    if problem._plays_once:
+    if not traits_of(problem).can_branch:
         return 10 if online else 200
     return 1000 if online else 10_000
 
@@ -112,7 +112,7 @@ def default_episodes(problem: Problem, online: bool = False) -> int:
 def episodes_at_once(problem: Problem) -> int:
     if not problem.average:
         return _EPISODES_AT_ONCE
-    if problem._plays_once:
+    if not traits_of(problem).can_branch:
         return stepper_of(problem).at_once
     return max(_TESTED_EPISODES, min(chunk_size(problem), _EPISODES_AT_ONCE // 8))
 
@@ -123,7 +123,9 @@ def checked_episodes(episodes: int) -> int:
 
 def taken_in(given: "Problem | Simulator", policies: Mapping[str, Policy]) -> tuple[Problem, dict[str, Policy]]:
     """A user's problem and policies, briefly checked and in the form that the engine runs."""
-    problem = as_problem(given)._for_playing()
+    problem = as_problem(given)
+    if traits_of(problem).keeps_time:  # an environment that was set to branch
+        problem = stepper_of(problem).problem
     check_briefly(problem)
     if not isinstance(policies, Mapping) or not all(map(callable, policies.values())):
         raise MapiError('policies: give each a name, as in {"base": problem.base_policy}')
@@ -173,7 +175,7 @@ def play(
     before = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
     with noise.seeded("evaluation", seed, episodes.start):
         if problem.average:
-            played = max(count, _TESTED_EPISODES * (problem._library != "python"))
+            played = max(count, _TESTED_EPISODES * (traits_of(problem).library != "python"))
             kept = slice(count if isinstance(policy, Rollout) else played)
 
             def draw() -> tuple[State, Tensor]:

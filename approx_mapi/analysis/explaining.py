@@ -18,6 +18,7 @@ from approx_mapi.analysis import evaluation
 from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.config.files import write_atomically
 from approx_mapi.config.validation import whole_number
+from approx_mapi.contract.adapter import for_branching, reader_of
 from approx_mapi.contract.problem import Policy, Problem, ProblemPolicy
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.contract.states import State, concatenate, slices, take
@@ -95,7 +96,7 @@ def explain(
     if path is not None and Path(path).suffix.lower() != ".png":
         raise MapiError(f"the picture's name must end in .png, got {path}")
     (problem, named), seed = evaluation.taken_in(given, {"it": policy}), whole_number("seed", seed)
-    problem = problem._for_branching()
+    problem = for_branching(problem)
     wanted = _EPISODES if episodes is None else evaluation.checked_episodes(episodes)
     acting, parts = evaluation.guarded(problem, named["it"], "the policy"), []
     with ProgressBar("explaining", quiet, PATIENCE) as bar, noise.seeded("departures", seed), torch.no_grad():
@@ -114,7 +115,7 @@ def _sampled(problem: Problem, policy: Policy, sampler: QSampler, episodes: int,
     """A sample of new episodes, and the names of its numbers."""
     state, learned, weight = _visited(problem, policy, episodes, cap)
     base = problem.base_policy(state).to(learned.dtype).where(weight[:, None] > 0, learned)
-    fields = dict(problem._leaves(state)) | ({} if problem.horizon is None else {"stage": state.stage})
+    fields = dict(reader_of(problem).leaves(state)) | ({} if problem.horizon is None else {"stage": state.stage})
     numbers = torch.cat([it.reshape(len(weight), -1).float().nan_to_num(0, 0, 0) for it in fields.values()], 1)
     names = [f"{name}{list(at) if at else ''}" for name, it in fields.items() for at in _places(it)]
     columns = (weight, base, learned, _credits(sampler, state, base, learned), numbers)

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 from approx_mapi.adapters.environments.observed import ObservedProblem
 from approx_mapi.adapters.environments.program import ObservationsToActions
 from approx_mapi.config.files import write_atomically
+from approx_mapi.contract.adapter import traits_of
 from approx_mapi.errors import MapiError, blaming, unknown
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime import noise
@@ -82,7 +83,7 @@ def _function(policy: NetworkPolicy) -> _StatesToControls | ObservationsToAction
         if policy.is_base:
             raise MapiError("training found nothing better than the base policy, so there is no network to export")
         return ObservationsToActions(policy.problem, policy)
-    if policy.problem._library != "torch":
+    if traits_of(policy.problem).library != "torch":
         raise MapiError(
             "only an Environment or a problem written in torch can be exported, since its features become part of "
             "the program; for this one, deploy approx_mapi.load(...).decide"

@@ -14,6 +14,7 @@ from approx_mapi.config import documents
 from approx_mapi.config.files import read_text
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import CONFIG_SUFFIXES, is_environment_id, overridden, presets, read_settings
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.controls import as_list, require_choice
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.states import State
@@ -141,7 +142,7 @@ def _read_state(problem: Problem, arguments: Namespace) -> State:
         text = sys.stdin.read()
     elif Path(text).suffix.lower() in CONFIG_SUFFIXES:
         text = read_text(Path(text))
-    return problem._batch_of_one(documents.parse(text, "--state"), arguments.stage)
+    return reader_of(problem).batch_of_one(documents.parse(text, "--state"), arguments.stage)
 
 
 def _checkpoint_in(path: Path) -> Path:

@@ -8,6 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from approx_mapi.contract.adapter import traits_of
 from approx_mapi.contract.controls import checked_controls
 from approx_mapi.contract.devices import state_on
 from approx_mapi.contract.problem import Policy, Problem, on_cpu
@@ -55,7 +56,7 @@ def check_briefly(problem: Problem, policy: Policy | None = None) -> None:
         for name, old, new in zip(state._fields, state, result[0], strict=True):
             expect(f"step (field {name})", new, old.shape)
         expect("step (the cost)", result[1], (batch,))
-        if problem._plays_once:
+        if not traits_of(problem).can_branch:
             return
         require_fresh(
             "step",

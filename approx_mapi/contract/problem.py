@@ -9,8 +9,8 @@ from torch import Tensor
 
 from approx_mapi.contract.controls import random_joint_controls
 from approx_mapi.contract.devices import Tables, moved_attributes
-from approx_mapi.contract.states import State, batch_size, checked_field, checked_state, fields_of
-from approx_mapi.contract.things import Leaf, Things
+from approx_mapi.contract.states import State, batch_size, checked_field, checked_state
+from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError
 from approx_mapi.runtime import noise
 from approx_mapi.runtime.constants import constant
@@ -74,18 +74,6 @@ class Problem(Tables, ABC):
 
     device = torch.device("cpu")
     """Where the states are. `to` sets this, on a copy."""
-    _library = "torch"
-    """What the user's own methods work on: `torch`, `np`, `jax`, or `python` for one state at a time."""
-    _plays_once = False
-    """Whether a state is a live simulator, which cannot branch: it is stepped once, and few run side by side."""
-    _is_environment = False
-    """Whether it is an `Environment`, whose episodes end in their own time."""
-    _workers: int | None = None
-    """The processes that a simulator asks for."""
-    _network_outputs = 0
-    """How many slots its `Views` name, if there are more than controls."""
-    _episode_limit: int | None = None
-    """The stage at which an environment is known to truncate its episodes."""
 
     @abstractmethod
     def initial(self, batch: int) -> State:
@@ -183,99 +171,9 @@ class Problem(Tables, ABC):
                 notes(self).example = self.to("cpu").initial(1)
         return notes(self).example
 
-    def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
-        """From one state as the user's own code holds it: here, its fields without the batch axis."""
-        names, fields = self.example()._fields, fields_of(state)
-        if fields is None and all(hasattr(state, name) for name in names if name != "stage"):
-            fields = {name: getattr(state, name) for name in names if hasattr(state, name)}
-        elif fields is None and len(names) == 1:
-            fields = {names[0]: state}
-        elif fields is None:
-            raise MapiError(f"expected one state with the fields {', '.join(names)}; got {type(state).__name__}")
-        fields = dict(fields) | ({"stage": stage} if stage is not None and "stage" in names else {})
-        return self.state_from(**{name: it[None] if isinstance(it, Tensor) else [it] for name, it in fields.items()})
-
-    def _as_policy(self, policy: Callable[[Any], Any]) -> Policy:
-        """A policy that is written as the user's own methods are, as one on this problem's batches."""
-        return policy
-
-    def _users(self) -> Any:
-        """The object that the user wrote, of which this may be an adapter."""
-        return self
-
-    def _leaves(self, state: State) -> Mapping[str, Tensor]:
-        """The numbers [batch, ...] from which the engine works out the things. The stage of a horizon is not one."""
-        return {name: it for name, it in state._asdict().items() if name != "stage" or self.horizon is None}
-
-    def _leaf_types(self) -> Mapping[str, Leaf]:
-        return {name: Leaf(f"state.{name}") for name in self._leaves(self.example())}
-
-    def _with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
-        """`state` with other `leaves`, for an experiment. None if they cannot be written back."""
-        return state._replace(**leaves)
-
-    def _unseen(self) -> Mapping[str, str]:
-        """The parts of a state that give no leaves, with the reasons."""
-        return {}
-
-    def _restored(self, fields: Mapping[str, Tensor]) -> State | None:
-        """The states whose tensors a file has kept, if those are all that it takes."""
-        record = type(self.example())
-        is_whole = fields.keys() == set(record._fields)
-        return record(*(fields[name].to(self.device) for name in record._fields)) if is_whole else None
-
-    def _is_restorable(self) -> bool:
-        """Whether `_restored` can make states from their tensors."""
-        return all(isinstance(it, Tensor) for it in self.example())
-
-    def _for_branching(self) -> "Problem":
-        """This problem with states that may be stepped many times, or a MapiError that says why there are none."""
-        return self
-
-    def _without_copies(self, is_timed: bool) -> tuple["Problem", str | None]:
-        """This problem in the form for learned Q-factors, and what speaks against branching, if anything does."""
-        return self, None
-
-    def _for_playing(self) -> "Problem":
-        """This problem in the form that plays whole episodes best."""
-        return self
-
-    def _is_truncated(self, state: State) -> Tensor:
-        """Which states [batch] have ended only because time ran out, which the networks cannot see."""
-        return torch.zeros(batch_size(state), dtype=torch.bool, device=self.device)
-
-    def _is_cut_off(self) -> bool:
-        """Whether the horizon only cuts off a task that goes on."""
-        return False
-
-    def _description(self) -> list[str]:
-        """What `check` says of a problem with features of its own."""
-        return ["The networks see the problem's own features."]
-
-    def _compare_with_plain_loop(self, seconds: float) -> None:
-        """Where the engine carries the user's states, hold its episodes against a plain loop for about `seconds`."""
-        return
-
-    def _state_schema(self) -> Any:
-        """Plain data that an adapter has found out about its states, and that a checkpoint must keep."""
-        return None
-
-    def _surveyed(self, states: State, following: State) -> "Problem":
-        """This problem, with a state schema that has learned from some sampled stages."""
-        return self
-
-    def _with_state_schema(self, state_schema: Any) -> "Problem":
-        """This problem, reading its states as the one did that gave `state_schema`. That is None in format 1."""
-        return self
-
     def defines(self, method: str) -> bool:
         """Whether this problem overrides an optional method."""
         return getattr(type(self), method) is not getattr(Problem, method)
-
-    @property
-    def _runs_on_gpu(self) -> bool:
-        """Whether the user's own methods can."""
-        return self._library == "torch"
 
     @property
     def team_size(self) -> int:

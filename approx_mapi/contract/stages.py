@@ -5,6 +5,7 @@ from torch import Tensor
 
 from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.states import State
+from approx_mapi.runtime.seeding import draws_nothing
 
 
 def ended(problem: Problem, state: State) -> Tensor:
@@ -19,6 +20,7 @@ def step_inputs(controls: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
     return controls.to(dtype) if controls.is_floating_point() else controls, draws.to(dtype)
 
 
+@draws_nothing
 def advance(problem: Problem, state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
     """`problem.step` as the engine sees it: floating-point costs, with the terminal cost added at the horizon."""
     following, cost = problem.step(state, *step_inputs(controls, draws))

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 
+from approx_mapi.contract.adapter import reader_of, traits_of
 from approx_mapi.contract.problem import Problem
 from approx_mapi.features.code import as_code
 from approx_mapi.features.probing import probe
@@ -31,12 +32,14 @@ class Description:
 
 def describe(problem: Problem) -> Description:
     if problem.defines("features"):
-        return Description(problem._description())
+        return Description(reader_of(problem).description())
     with noise.seeded(0, "probe"):
         schema = infer_schema(problem, probe(problem, _SECONDS))
     if schema.guesses is None:
-        return Description([*_notes(schema), "The networks see what `things` lists."], dict(problem._unseen()))
-    types, unseen = problem._leaf_types(), dict(problem._unseen())
+        return Description(
+            [*_notes(schema), "The networks see what `things` lists."], dict(reader_of(problem).unseen())
+        )
+    types, unseen = reader_of(problem).leaf_types(), dict(reader_of(problem).unseen())
     shown = [(it, [mask for mask in it.masks if not types[mask.field].role]) for it in schema.guesses.values()]
     for guess, masks in shown:
         # A term of several kinds is seen on each side of a flag, or without it.
@@ -44,7 +47,7 @@ def describe(problem: Problem) -> Description:
             if sum(term in other.terms for other, _ in shown) == 1:
                 unseen[term.field] = "is hidden in unused slots, since it changed nothing there"
     fixed = [it.name for it in schema.kinds if not (it.agents or it.placed or it.masked or it.is_grid)]
-    return Description(_notes(schema), unseen, as_code(schema.guesses, types, problem._library, fixed))
+    return Description(_notes(schema), unseen, as_code(schema.guesses, types, traits_of(problem).library, fixed))
 
 
 def _notes(schema: FeatureSchema) -> list[str]:

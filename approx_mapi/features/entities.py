@@ -120,6 +120,7 @@ class EntitySets:
                 columns.append(scaled(list(attributes), numbers, mask))
                 continue
             for attribute in attributes:
+                assert at is not None
                 offset = self.geometry.placed(numbers[attribute.name]) - at
                 columns += [squash(offset), offset.abs().sum(0, keepdim=True) / 8]
         if kind.distinct:

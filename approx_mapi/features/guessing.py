@@ -12,6 +12,7 @@ from dataclasses import dataclass, field
 
 import torch
 
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.problem import Problem
 from approx_mapi.features.places import Place, Places, find_places
 from approx_mapi.features.probing import Experiment, Probe, agree
@@ -45,7 +46,7 @@ class _Kind:
 
 class _Guesser:
     def __init__(self, experiment: Experiment) -> None:
-        self.experiment, self.types = experiment, experiment.problem._leaf_types()
+        self.experiment, self.types = experiment, reader_of(experiment.problem).leaf_types()
         self.leaves, self.team, self.tables = (
             experiment.leaves[0],
             experiment.problem.team_size,

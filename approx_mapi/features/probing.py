@@ -9,6 +9,7 @@ import torch
 from pydantic import BaseModel
 from torch import Tensor
 
+from approx_mapi.contract.adapter import reader_of, stepper_of, traits_of
 from approx_mapi.contract.constraints import feasible_deviation
 from approx_mapi.contract.controls import bounds, random_controls
 from approx_mapi.contract.problem import Problem
@@ -18,7 +19,6 @@ from approx_mapi.errors import MapiError
 from approx_mapi.features.terms import Term
 from approx_mapi.runtime import clock
 from approx_mapi.simulation.episodes import chunk_size, start_states
-from approx_mapi.simulation.stepper import stepper_of
 
 _EPISODES = (4, 28, 224)
 """The first episodes are few, so that a slow simulator gets somewhere before a deadline."""
@@ -48,19 +48,18 @@ def probe(
 
     The last and largest group of episodes begins at `starts`, if those are given.
     """
-    records: list[Probe] = []
+    records, traits = list[Probe](), traits_of(problem)
     _play(problem, episodes[0], 2, records)
-    if problem._plays_once and not problem._is_environment:  # an experiment on such a stage plays its episode again
-        seconds /= _REPLAY_COST
+    if traits.can_branch:
+        most = chunk_size(problem) // 8
+    else:
+        most, starts = stepper_of(problem).at_once // 2, None
+        # An experiment on a simulator's stage plays its episode again.
+        seconds /= 1 if traits.keeps_time else _REPLAY_COST
     with suppress(clock.OutOfTime), clock.deadline(seconds):
         for count in episodes:
-            most = stepper_of(problem).at_once // 2 if problem._plays_once else chunk_size(problem) // 8
             _play(
-                problem,
-                min(count, max(episodes[0], most)),
-                stages,
-                records,
-                starts if count == episodes[-1] and not problem._plays_once else None,
+                problem, min(count, max(episodes[0], most)), stages, records, starts if count == episodes[-1] else None
             )
     return Probe(
         *(torch.cat(it) if isinstance(it[0], Tensor) else concatenate(it) for it in zip(*records, strict=True))
@@ -84,9 +83,10 @@ def _live_among(problem: Problem, count: int) -> State:
 
 
 def _play(problem: Problem, episodes: int, stages: int, records: list[Probe], starts: State | None = None) -> None:
-    device, remembered = problem.device, stepper_of(problem).remembered if problem._plays_once else lambda state: state
+    device, is_live = problem.device, not traits_of(problem).can_branch
+    remembered = stepper_of(problem).remembered if is_live else lambda state: state
     if starts is None:
-        starts = live_starts(problem, episodes) if problem._plays_once else _live_among(problem, 2 * episodes)
+        starts = live_starts(problem, episodes) if is_live else _live_among(problem, 2 * episodes)
     state = take(starts, torch.arange(episodes, device=device) % batch_size(starts))
     disturbance = torch.linspace(0, 1, episodes, device=device)[:, None].square() * min(1, 8 / problem.team_size)
     for _ in range(stages):
@@ -96,7 +96,7 @@ def _play(problem: Problem, episodes: int, stages: int, records: list[Probe], st
         kept, (following, cost) = remembered(state), advance(problem, state, controls, draws)
         records.append(Probe(kept, controls, remembered(following), cost, draws))
         has_ended, rows = ended(problem, following), torch.randint(batch_size(starts), (episodes,), device=device)
-        if problem._plays_once and has_ended.any():
+        if is_live and has_ended.any():
             starts, rows = live_starts(problem, int(has_ended.sum())), (has_ended.cumsum(0) - 1).clamp(min=0)
         state = select(has_ended, take(starts, rows), following)
 
@@ -126,14 +126,14 @@ def outcome_of(
 ) -> tuple[Mapping[str, Tensor], Tensor] | None:
     """The next leaves and the costs, from `state` with other `leaves`. None if the problem will not have that."""
     with suppress(Exception):  # the user's code may refuse such a state in any way
-        if (state := problem._with_leaves(state, leaves)) is None:
+        if (state := reader_of(problem).with_leaves(state, leaves)) is None:
             return None
         if problem.defines("feasible") and not problem.feasible(state, controls).all():
             return None
         if problem.control_ranges is None and not problem.allowed(state).gather(2, controls[..., None]).all():
             return None
         following, cost = advance(problem, state, controls, draws)
-        return problem._leaves(following), cost
+        return reader_of(problem).leaves(following), cost
     return None
 
 
@@ -159,7 +159,7 @@ class Experiment:
         """[rows, agents]"""
         steered = advance(problem, self.state, others, self.noise)[0]
         shaken = advance(problem, self.state, self.controls, torch.rand_like(self.noise))[0]
-        leaves = [problem._leaves(it) for it in (self.state, take(sample.following, rows), steered, shaken)]
+        leaves = [reader_of(problem).leaves(it) for it in (self.state, take(sample.following, rows), steered, shaken)]
         self.leaves = [{name: _padded(it, [one[name] for one in leaves]) for name, it in own.items()} for own in leaves]
         """Before the stage, after it, after it with other controls where `deviates`, and with other noise."""
         self._untouched: dict[bool, tuple[dict[str, Tensor], Tensor] | None] = {}
@@ -196,7 +196,7 @@ def agents_are_alike(problem: Problem, sample: Probe, terms: Sequence[Term] | No
     if problem.team_size == 1:
         return True
     state, controls = some_stages(sample)
-    leaves = problem._leaves(state)
+    leaves = reader_of(problem).leaves(state)
     if terms is None:
         terms = [Term(field=name) for name, it in leaves.items() if it.shape[1:2] == (problem.team_size,)]
 
@@ -249,8 +249,8 @@ def is_random(problem: Problem, sample: Probe) -> bool:
     rows = torch.arange(0, len(sample.controls), 8, device=problem.device)
     draws = torch.rand(len(rows), problem.noise_size, device=problem.device)
     following, costs = advance(problem, take(sample.states, rows), sample.controls[rows], draws)
-    again = *problem._leaves(following).values(), costs
-    first = *problem._leaves(take(sample.following, rows)).values(), sample.costs[rows]
+    again = *reader_of(problem).leaves(following).values(), costs
+    first = *reader_of(problem).leaves(take(sample.following, rows)).values(), sample.costs[rows]
     return not all(
         one.shape == other.shape and agree(one, other).all() for one, other in zip(first, again, strict=False)
     )

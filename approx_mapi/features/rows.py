@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.controls import bounds
 from approx_mapi.contract.problem import Entities, Problem, Views
 from approx_mapi.contract.states import State, batch_size
@@ -13,6 +14,7 @@ from approx_mapi.features import relations
 from approx_mapi.features.entities import EntitySet, EntitySets, Relation
 from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.features.space import FAR, Geometry, named, pick, squash
+from approx_mapi.runtime.seeding import draws_nothing
 
 _SEEN = 4
 _NEIGHBOURS = 2
@@ -52,6 +54,7 @@ class Features:
         space = self.schema and self.schema.space
         return bool(self.schema and (self.schema.naming or (space and space.destinations and not space.moves)))
 
+    @draws_nothing
     def for_policy(self, state: State) -> PolicyInput:
         problem = self.problem
         allowed = problem.allowed(state)
@@ -74,6 +77,7 @@ class Features:
         options = None if options is None else options.permute(3, 2, 1, 0)
         return PolicyInput(rows.transpose(0, 2), slots, allowed, options, base, context)
 
+    @draws_nothing
     def for_value(self, state: State) -> ValueInput:
         if not self.own_value:
             return _value_rows(self._entity_sets(state))
@@ -88,7 +92,7 @@ class Features:
         tensors = [it for it in state if isinstance(it, Tensor)]
         if len(tensors) == len(state) or self.own_value or self.schema is None or self.schema.guesses is None:
             return state
-        return (*tensors, *(it for it in self.problem._leaves(state).values() if it.numel()))
+        return (*tensors, *(it for it in reader_of(self.problem).leaves(state).values() if it.numel()))
 
     def scaled(self, controls: Tensor) -> Tensor:
         """Controls [batch, agents] as the policy network has them: real ones run from -1 to 1."""

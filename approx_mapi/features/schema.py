@@ -12,6 +12,7 @@ from pydantic import BaseModel
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from approx_mapi.contract.adapter import reader_of, traits_of
 from approx_mapi.contract.problem import Problem, has_own_base_policy
 from approx_mapi.contract.states import State
 from approx_mapi.contract.things import Things
@@ -120,20 +121,20 @@ class FeatureSchema(BaseModel):
     def plain_things(self, problem: Problem, state: State) -> Mapping[str, Things]:
         if self.guesses is None:
             return problem.things(state)
-        leaves = problem._leaves(state)
+        leaves = reader_of(problem).leaves(state)
         return {name: kind.things(leaves) for name, kind in self.guesses.items()}
 
     def require_fit(self, problem: Problem) -> None:
         """Refuse a problem whose states are not those that this schema was made for."""
         state = problem.example()
-        if problem._library == "python":  # which holds a state from outside to its schema
+        if traits_of(problem).library == "python":  # which holds a state from outside to its schema
             state = problem.state_from(**state._asdict())
-            (problem.things if self.guesses is None else problem._leaves)(state)
+            (problem.things if self.guesses is None else reader_of(problem).leaves)(state)
         if self.guesses is None:
             return
-        leaves = {name: it for name, it in problem._leaves(state).items() if it.numel()}
+        leaves = {name: it for name, it in reader_of(problem).leaves(state).items() if it.numel()}
         known = {part.field for kind in self.guesses.values() for term in kind.terms for part in term.parts}
-        new = [name for name in leaves if name not in known and problem._library != "python"]
+        new = [name for name in leaves if name not in known and traits_of(problem).library != "python"]
         if lacking := sorted(known - leaves.keys()):
             instead = f"; it has '{new[0]}'" if new else ""
             raise MapiError(f"the policy was trained on a field '{lacking[0]}', which this state lacks{instead}")
@@ -171,10 +172,12 @@ def infer_schema(problem: Problem, sample: Probe, sees_base: bool | None = None)
     things, later = (schema.plain_things(problem, it) for it in (sample.states, sample.following))
     if schema.guesses is not None:
         parts = (part for kind in schema.guesses.values() for term in kind.terms for part in term.parts)
-        leaves = problem._leaves(problem.example())
+        leaves = reader_of(problem).leaves(problem.example())
         schema.shapes = {it.field: list(leaves[it.field].shape[1:]) for it in parts if it.index[:1] not in ([], [ALL])}
-        if problem._library == "python":
-            things = {name: it.typed(things[name], problem._leaf_types()) for name, it in schema.guesses.items()}
+        if traits_of(problem).library == "python":
+            things = {
+                name: it.typed(things[name], reader_of(problem).leaf_types()) for name, it in schema.guesses.items()
+            }
     schema.encodings = survey(things, later)
     things, later = (encoded(it, schema.encodings) for it in (things, later))
     codes = {name: {key: it.codes for key, it in schema.encodings.get(name, {}).items()} for name in things}
@@ -363,7 +366,7 @@ def _base_will_do(problem: Problem, sample: Probe, insisted: bool | None) -> boo
     state = some_stages(sample)[0]
     with _Peeking() as peeking:
         controls = problem.base_policy(state)
-    spoils_export = peeking.seen and problem._library == "torch"  # an adapter's problem never exports
+    spoils_export = peeking.seen and traits_of(problem).library == "torch"  # an adapter's problem never exports
     return torch.equal(controls, problem.base_policy(state)) and bool(insisted or not spoils_export)
 
 

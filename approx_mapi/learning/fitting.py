@@ -10,6 +10,7 @@ from torch import Tensor, nn
 from approx_mapi.learning.optimisers import Adam, Muon
 from approx_mapi.learning.ranks import Later, Ranks
 from approx_mapi.runtime import clock
+from approx_mapi.runtime.seeding import draws_nothing
 
 _GRADIENT_NORM = 5.0
 """Rare, costly outcomes would else wreck the optimisers' moments."""
@@ -42,17 +43,22 @@ class Fitter:
         total, (muon, adam) = torch.zeros((), device=device), self.optimisers
         for rows in torch.cat(passes).split(batch)[:steps]:
             clock.tick()
-            with self.ranks.autocast():
-                loss = loss_of(rows)
-            for parameter in self.parameters:
-                parameter.grad = None
-            loss.backward()
-            nn.utils.clip_grad_norm_(self.parameters, _GRADIENT_NORM, foreach=True)
-            muon.step(rate, self.decay * (adam.steps >= _GROWING_STEPS))
-            adam.step(rate)
-            total += loss.detach()
+            total += self._descend(loss_of, rows, rate)
         self._averaging = self.ranks.average_in_place_later([*self.parameters, *muon.momenta, adam.mean, adam.square])
         return float(total / steps)
+
+    @draws_nothing
+    def _descend(self, loss_of: Callable[[Tensor], Tensor], rows: Tensor, rate: float) -> Tensor:
+        muon, adam = self.optimisers
+        with self.ranks.autocast():
+            loss = loss_of(rows)
+        for parameter in self.parameters:
+            parameter.grad = None
+        loss.backward()
+        nn.utils.clip_grad_norm_(self.parameters, _GRADIENT_NORM, foreach=True)
+        muon.step(rate, self.decay * (adam.steps >= _GROWING_STEPS))
+        adam.step(rate)
+        return loss.detach()
 
     def synchronise(self) -> None:
         """Take the mean of the ranks' last fits. The later this comes, the less one waits for another."""

@@ -9,6 +9,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.problem import Policy
 from approx_mapi.contract.states import State, concatenate
 from approx_mapi.features.rows import PolicyInput
@@ -165,7 +166,7 @@ class Learner:
         samples = self.source.restore(state, number, round_ := state["last_round"])
         self._exchanged(state["latest"])
         for fields, *parts in state["replay"][ranks.rank] if len(state["replay"]) == ranks.size else ():
-            if (states := self.problem._restored(fields)) is not None:
+            if (states := reader_of(self.problem).restored(fields)) is not None:
                 targets = Targets(states, *(it.to(ranks.device) for it in parts))
                 replay.append((targets, policy_targets.examples_of(self.policy, targets)))
         base = ScoredEpisodes(*state["base"]) if "base" in state else self._base_scored(samples)
@@ -203,10 +204,12 @@ class Learner:
 
     def _of_all_ranks(self, own: Dataset) -> Dataset:
         """Where one program stands for all ranks, it gets all their states, unless those are Python objects."""
-        if self.ranks.size == 1 or self.ranks.are_programs or not self.problem._is_restorable():
+        if self.ranks.size == 1 or self.ranks.are_programs or not reader_of(self.problem).is_restorable:
             return own
         others = self.ranks.gathered(self.ranks.rank and replace(own, states=tensors_of(own.states)))[1:]
-        return datasets.joined([own, *(replace(it, states=self.problem._restored(it.states)) for it in others if it)])
+        return datasets.joined(
+            [own, *(replace(it, states=reader_of(self.problem).restored(it.states)) for it in others if it)]
+        )
 
     def _fit_policy(self, replayed: list[Examples], rate: float, annealing: float, is_new: bool) -> None:
         everything, latest = joined(replayed), rows_of(replayed[-1], slice(_WATCHED_STATES))

@@ -13,6 +13,7 @@ from approx_mapi.contract.problem import Entities
 from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.inputs import rows_of
 from approx_mapi.learning.kernels import Affine, activated, fp32, in_blocks, is_by_column, linear, smoothly, summed
+from approx_mapi.runtime.seeding import draws_nothing
 
 FORBIDDEN = -1e9
 """The score of a control that is not allowed."""
@@ -161,6 +162,7 @@ class PolicyNetwork(nn.Module):
             hidden = self._heard(hidden, (messages.cumsum(1) - messages) / senders.sqrt())
         return self._scores(hidden, inputs)
 
+    @draws_nothing
     def scores(self, inputs: PolicyInput) -> Tensor:
         """Scores [batch, agents, controls]. Sequential heads take it that their predecessors choose their best."""
         batch, rows_each = inputs.rows.shape[0], inputs.rows.shape[1:-1].numel()
@@ -292,6 +294,7 @@ class ValueNetwork(nn.Module):
         self.offset.fill_(costs.mean())
         self.scale.fill_(max(float(costs.std(correction=0)), _LEAST_SCALE * float(costs.abs().mean())) or 1.0)
 
+    @draws_nothing
     def forward(self, inputs: ValueInput) -> Tensor:
         """Cost-to-go [batch]."""
         present, rows_each = inputs.major[0].present, 2  # pooled and hidden; the sets have blocks of their own

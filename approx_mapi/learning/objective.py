@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State, take
@@ -29,9 +30,9 @@ def bootstrapped(problem: Problem, policy: NetworkPolicy) -> Problem:
 
     def step(state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
         following, payoff = problem.step(state, controls, draws)
-        if len(rows := problem._is_truncated(following).nonzero()[:, 0]):
+        if len(rows := reader_of(problem).truncated(following).nonzero()[:, 0]):
             rest = problem.discount * policy.relative_cost(take(following, rows))
             payoff = payoff.index_add(0, rows, (-rest if problem.maximize else rest).to(payoff.dtype))
         return following, payoff
 
-    return altered(problem, step=step) if problem.defines("_is_truncated") else problem
+    return altered(problem, step=step) if reader_of(problem).has_time_limits else problem

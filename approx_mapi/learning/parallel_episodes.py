@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.problem import Policy, Problem, has_own_base_policy
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.contract.states import State, batch_size, concatenate, select, take
@@ -86,7 +87,7 @@ def walk(
 
 def _hashes(problem: Problem, state: State) -> Tensor:
     """Numbers [batch] that tell states apart, whatever their stage."""
-    fields = [it[..., None].flatten(1) for it in problem._leaves(state).values()]
+    fields = [it[..., None].flatten(1) for it in reader_of(problem).leaves(state).values()]
     numbers = torch.cat(
         [state[0].new_zeros(len(state[0]), 0).double(), *(it.double().nan_to_num(0, 1, -1) for it in fields)], 1
     )

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from approx_mapi.contract.adapter import stepper_of, traits_of
 from approx_mapi.contract.problem import Policy
 from approx_mapi.contract.states import State, concatenate, take
 from approx_mapi.features.probing import live_starts, typed
@@ -27,7 +28,6 @@ from approx_mapi.learning.transitions import Replay, Transitions, joined, play
 from approx_mapi.runtime import noise
 from approx_mapi.simulation import collector
 from approx_mapi.simulation.long_run import LongRun
-from approx_mapi.simulation.stepper import stepper_of
 
 _MOST_SIDE_BY_SIDE = 64
 _FIRST_SIGNALS = 100
@@ -59,7 +59,7 @@ class PlayedSource(Source[Played]):
         super().__init__(policy, ranks, cap, log, pilot)
         self.scored, self.stepper = stepper_of(policy.problem), stepper_of(policy.problem)
         self.problem = self.stepper.problem = for_training(self.stepper.problem, policy)
-        self.quitting = 0.0 if policy.problem._episode_limit else quitting_chance(self.problem, self.short_cap)
+        self.quitting = 0.0 if traits_of(policy.problem).time_limit else quitting_chance(self.problem, self.short_cap)
         # Its batches are too small to repay the casts.
         if self.settings.precision == "auto" and ranks.device.type == "cpu":
             ranks.use_fp32()

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.config.settings import Settings
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.constraints import feasible_between, feasible_choice
 from approx_mapi.contract.controls import as_list, bounds, require_choice
 from approx_mapi.contract.devices import from_any_device, state_on
@@ -79,7 +80,7 @@ class NetworkPolicy:
                 settings.network,
                 features.controls_are_alike,
                 bool(self.shared_cost),
-                problem._network_outputs,
+                reader_of(problem).outputs,
             )
             self.value_network = ValueNetwork(inputs[1], settings.network, not features.own_value)
 
@@ -114,22 +115,19 @@ class NetworkPolicy:
 
         `stage` is for a problem with a horizon whose state does not tell it.
         """
-        require_choice(self.problem, state := self.problem._batch_of_one(state, stage))
+        require_choice(self.problem, state := reader_of(self.problem).batch_of_one(state, stage))
         return as_list(self.problem, self(state)[0])
 
     def action(self, observation: Any, info: Any = None) -> Any:
         """An action of an `Environment`'s own space. `info` may hold a mask. For PettingZoo all three are dicts."""
-        problem: Any = self.problem
-        if not problem._is_environment:
-            raise MapiError("action is for a policy that was trained on an Environment; this one has decide")
-        return problem._act(self, observation, info)
+        return reader_of(self.problem).action(self, observation, info)
 
     def explain(
         self, state: Any, *, stage: int | None = None, samples: int | None = None, seed: int = 0
     ) -> list[Choice]:
         """For each agent at one state: the base control, the learned one, and the Q-factors with their errors."""
         return explain_state(
-            self.problem, self, self.problem._batch_of_one(state, stage), samples, seed, self.true_value
+            self.problem, self, reader_of(self.problem).batch_of_one(state, stage), samples, seed, self.true_value
         )
 
     @property

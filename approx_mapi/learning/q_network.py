@@ -6,6 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from approx_mapi.config.settings import NetworkSettings
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.states import State
 from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.inputs import rows_of
@@ -94,7 +95,7 @@ class QNetwork(nn.Module):
             policy.settings.network,
             policy.features.controls_are_alike,
             is_real,
-            policy.problem._network_outputs,
+            reader_of(policy.problem).outputs,
         )
 
     def forward(self, for_value: ValueInput, inputs: PolicyInput, controls: Tensor, own: Tensor) -> Tensor:

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.problem import Policy
 from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State, batch_size, concatenate, take
@@ -142,13 +143,13 @@ class SimulatedSource(Source[Sampled]):
         saved = state["lanes"][ranks.rank] if len(state["lanes"]) == ranks.size else None
         # The seed is the last round's, so the walk gives that round's states again.
         with self.log.phase("sample", number, round_):
-            if not saved or (states := self.problem._restored(saved["states"])) is None:
+            if not saved or (states := reader_of(self.problem).restored(saved["states"])) is None:
                 visits, parallel = self._episodes(self.policy)
                 return Sampled(visits, parallel, parallel)
             walked_from = ParallelEpisodes(states, int(saved["restarts"]))
             visits, parallel = self._walk(self.policy, walked_from)
             for fields, costs in state["value_replay"][ranks.rank] if state["value_replay"] else ():
-                states = self.problem._restored(fields)
+                states = reader_of(self.problem).restored(fields)
                 earlier.append(Evaluated(states, self.policy.value_inputs(states), costs.to(ranks.device)))
         return Sampled(visits, parallel, walked_from, tuple(earlier))
 

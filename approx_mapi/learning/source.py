@@ -7,6 +7,7 @@ from typing import Any, Generic, NamedTuple, TypeVar
 import torch
 from torch import Tensor
 
+from approx_mapi.contract.adapter import reader_of, traits_of
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.states import State, take
 from approx_mapi.features.rows import PolicyInput
@@ -54,7 +55,9 @@ class Source(ABC, Generic[Samples]):
     def __init__(self, policy: NetworkPolicy, ranks: Ranks, cap: int, log: Log, pilot: LongRun | None) -> None:
         self.policy, self.ranks, self.cap, self.log, self.pilot = policy, ranks, cap, log, pilot
         self.settings, self.sizes, own = policy.settings, Sizes.of(policy.settings), policy.problem
-        is_open_ended = own.horizon is None and own._episode_limit is None and own.discount == 1 and not own.average
+        is_open_ended = (
+            own.horizon is None and traits_of(own).time_limit is None and own.discount == 1 and not own.average
+        )
         self.short_cap = cap // 3 if is_open_ended else cap
         """An iterate that walks in circles shows it well before the evaluation's cap."""
         self.scored_stages = min(scored_stages(own, self.short_cap), self.settings.scoring.stages or cap)
@@ -64,7 +67,7 @@ class Source(ABC, Generic[Samples]):
     @property
     def stores_samples(self) -> bool:
         """Whether a checkpoint holds the sampled states. A GPU samples gigabytes of them faster than a disk writes."""
-        return self.problem.device.type == "cpu" and self.problem._is_restorable()
+        return self.problem.device.type == "cpu" and reader_of(self.problem).is_restorable
 
     @abstractmethod
     def start(self, policy: Policy, probed: State | None) -> Samples:

@@ -7,14 +7,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.contract.states import State, batch_size, concatenate, leaves, take
+from approx_mapi.contract.stepper import Stepper
 from approx_mapi.features.probing import live_starts
 from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning import inputs
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime import clock
-from approx_mapi.simulation.stepper import Stepper
 
 _REPLAY_BYTES = 2**28
 
@@ -58,7 +59,7 @@ def play(
         is_over = has_ended | (torch.rand(count, device=device) < quitting) if quitting else has_ended
         state, successor = following, torch.arange(stage * count, (stage + 1) * count, device=device)
         if stage == stages or is_over.any():
-            goes_on = ~has_ended | problem._is_truncated(following)
+            goes_on = ~has_ended | reader_of(problem).truncated(following)
             rows = (goes_on & (is_over | (stage == stages))).nonzero()[:, 0]
             successor = successor.masked_fill(~goes_on, -1)
             successor[rows] = torch.arange(extra, extra := extra + len(rows), device=device)

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from approx_mapi.config.settings import MAX_SAMPLES
 from approx_mapi.config.validation import whole_number
+from approx_mapi.contract.adapter import for_branching
 from approx_mapi.contract.controls import bounds
 from approx_mapi.contract.problem import Policy, Problem, Value
 from approx_mapi.contract.stages import advance, ended
@@ -57,7 +58,7 @@ def explain_state(
     Without `samples`, there are 512, or as many as fit in about 10 s. `value`, the policy's cost-to-go, stands in
     for the last hundredth of a discounted cost. Under `average`, Q-factors are relative to the learned controls'.
     """
-    problem, seed = problem._for_branching(), whole_number("seed", seed)
+    problem, seed = for_branching(problem), whole_number("seed", seed)
     wanted = _SAMPLES if samples is None else whole_number("samples", samples, 2, MAX_SAMPLES)
     if ended(problem, state).all():
         raise MapiError("this state has ended, so there is no choice to explain")

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from approx_mapi.adapters.conversion import as_policy, as_problem
 from approx_mapi.config.settings import RolloutSettings
+from approx_mapi.contract.adapter import for_branching, reader_of, traits_of
 from approx_mapi.contract.checks import check_briefly
 from approx_mapi.contract.constraints import feasibility
 from approx_mapi.contract.controls import as_list, bounds, checked_controls, require_choice
@@ -68,7 +69,7 @@ class Rollout:
         given = locals()
         options = {name: given[name] for name in RolloutSettings.model_fields if name not in ("base", "guess")}
         self.settings = settings = RolloutSettings.parse(options | misspelt, "rollout.")
-        self.problem: Problem = as_problem(problem)._for_branching()
+        self.problem: Problem = for_branching(as_problem(problem))
         base, self.guess = (None if it is None else as_policy(it, problem, self.problem) for it in (base, guess))
         check_briefly(self.problem, base)
         self.base = self._guarded(base)
@@ -79,7 +80,7 @@ class Rollout:
             self.sweeper = partial(sweep_real, refinements=settings.refinements)
         if settings.radius is not None:
             self._positions(state_on(self.problem.example(), self.problem.device))
-        if self.problem._is_environment:
+        if traits_of(self.problem).keeps_time:
             warnings.warn("rollout plans on copies of the environment, and so on its hidden variables", stacklevel=2)
         self.q_factors = self.turns = self.decisions = 0
 
@@ -95,7 +96,7 @@ class Rollout:
 
     def decide(self, state: Any, stage: int | None = None) -> list[Any]:
         """A control for each agent at one state, as your own code holds it. `stage` is for a horizon."""
-        return as_list(self.problem, self(self.problem._batch_of_one(state, stage))[0])
+        return as_list(self.problem, self(reader_of(self.problem).batch_of_one(state, stage))[0])
 
     def _guarded(self, base: Policy | None) -> Policy:
         """The base policy. Under a constraint it is checked wherever it acts, and answers no trial."""

@@ -5,7 +5,7 @@ import random
 import sys
 import threading
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -37,7 +37,8 @@ def is_generator_type(kind: type) -> bool:
 @contextmanager
 def borrowed(held: Sequence[Any] = ()) -> Iterator[None]:
     """Make `np.random` draw from `RNG`, and afterwards leave all global generators, and those `held`, as they were."""
-    with _LOCK:
+    torch_seeding = sys.modules.get("approx_mapi.runtime.seeding")
+    with _LOCK, torch_seeding.redirected() if torch_seeding else nullcontext():
         python, bits, ours, outer = random.getstate(), _global_bits(), _BITS.state, _held.copy()
         legacy: Any = np.random.get_state(legacy=False)
         _held[:] = [*held, *_torchs()]

@@ -2,19 +2,24 @@
 
 Users draw from torch's default generators, which all threads share. A program's only thread can
 borrow those. In company, each draw is sent to a private generator that gives the same numbers,
-at the price of a Python call for every torch operation.
+at the price of a Python call for every torch operation. Most work draws nothing, and is spared that.
 """
 
 import re
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+P = ParamSpec("P")
+T = TypeVar("T")
+_current_mode = getattr(torch.overrides, "_get_current_function_mode", lambda: None)
+"""Private to torch. Without it, all work stays redirected."""
 _NEVER_DRAW = re.compile(
     r"approx_mapi|tqdm|tensorboard|lightning|loky|futures\.process|QueueFeeder|ipykernel|IPython|IOPub|_watch_pipe_fd"
 )
@@ -30,6 +35,8 @@ _TAKE_NONE = frozenset({"dropout", "gumbel_softmax"})
 
 class _Private(threading.local):
     seed: int | None = None
+    redirect: TorchFunctionMode | None = None
+    """The mode that sends draws here, while it is on."""
     generators: dict[torch.device, torch.Generator]
 
     def on(self, device: torch.device) -> torch.Generator:
@@ -78,10 +85,41 @@ def _private(seed: int) -> Iterator[None]:
     outer = _PRIVATE.seed, getattr(_PRIVATE, "generators", {})
     _PRIVATE.seed, _PRIVATE.generators = seed, {}
     try:
-        with _Redirect() if outer[0] is None else nullcontext():
+        with redirected():
             yield
     finally:
         _PRIVATE.seed, _PRIVATE.generators = outer
+
+
+@contextmanager
+def redirected() -> Iterator[None]:
+    """For code that may draw, also within a function that `draws_nothing` itself."""
+    if _PRIVATE.seed is None or _PRIVATE.redirect is not None:
+        yield
+        return
+    with _Redirect() as _PRIVATE.redirect:
+        try:
+            yield
+        finally:
+            _PRIVATE.redirect = None
+
+
+def draws_nothing(function: Callable[P, T]) -> Callable[P, T]:
+    """Lets `function` run at full speed beside other threads."""
+
+    @wraps(function)
+    def call(*arguments: P.args, **keywords: P.kwargs) -> T:
+        # Only the innermost of torch's modes can be left.
+        if torch.compiler.is_compiling() or (mode := _PRIVATE.redirect) is None or _current_mode() is not mode:
+            return function(*arguments, **keywords)
+        mode.__exit__(None, None, None)
+        _PRIVATE.redirect = None
+        try:
+            return function(*arguments, **keywords)
+        finally:
+            _PRIVATE.redirect = mode.__enter__()
+
+    return call
 
 
 class _Redirect(TorchFunctionMode):

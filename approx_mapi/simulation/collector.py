@@ -11,10 +11,10 @@ from torch import Tensor
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.stages import advance, can_end, ended
 from approx_mapi.contract.states import State, concatenate, slices, take
+from approx_mapi.contract.stepper import LEG, Player, Stepper, Surprise
 from approx_mapi.runtime import clock, noise, seeding
 from approx_mapi.simulation.episodes import Outcome, fading_stage, simulate, start_states
 from approx_mapi.simulation.long_run import LONGEST, LongRun, long_run
-from approx_mapi.simulation.stepper import LEG, Player, Stepper, Surprise
 
 T = TypeVar("T")
 Watch = Callable[[float], None]

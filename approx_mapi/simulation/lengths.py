@@ -2,6 +2,7 @@
 
 from torch import Tensor
 
+from approx_mapi.contract.adapter import stepper_of, traits_of
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State
@@ -10,7 +11,6 @@ from approx_mapi.runtime import noise
 from approx_mapi.simulation import collector
 from approx_mapi.simulation.episodes import fading_stage, start_states
 from approx_mapi.simulation.long_run import LONGEST, WARM_UP_SHARE, LongRun
-from approx_mapi.simulation.stepper import stepper_of
 
 LONGEST_PILOT = 10_000
 _PILOT_EPISODES = {"torch": 64, "np": 64, "python": 8}
@@ -21,7 +21,7 @@ def pilot_run(
     problem: Problem, policy: Policy | None = None, longest: int = LONGEST // 4, seconds: float = _PILOT_SECONDS
 ) -> LongRun:
     """A few episodes of a problem without an end, which are always the same."""
-    stepper, count = stepper_of(problem), _PILOT_EPISODES[problem._library]
+    stepper, count = stepper_of(problem), _PILOT_EPISODES[traits_of(problem).library]
 
     def draw() -> tuple[State, Tensor]:
         return start_states(stepper.problem, count), noise.new_keys(count, problem.device)
@@ -42,8 +42,8 @@ def episode_cap(problem: Problem, policy: Policy | None = None) -> int:
     """
     if problem.horizon is not None:
         return int(problem.horizon)
-    if problem._is_environment:  # an environment's episodes are played to their own end
-        return int(min(problem._episode_limit or LONGEST_PILOT, fading_stage(problem)))
+    if traits_of(problem).keeps_time:  # an environment's episodes are played to their own end
+        return int(min(traits_of(problem).time_limit or LONGEST_PILOT, fading_stage(problem)))
     if problem.average:
         return pilot_run(problem, policy).stages
     if problem.discount == 1 and not can_end(problem):

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from approx_mapi.contract.adapter import reader_of, traits_of
 from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.states import State
 from approx_mapi.runtime.intervals import half_width, interval
@@ -58,10 +59,10 @@ def long_run(
                 blocks.append(block)
                 if watch:
                     watch(len(blocks) / SHORTEST)
-            quarters.append(problem._leaves(state))
+            quarters.append(reader_of(problem).leaves(state))
         series, stages = torch.stack(blocks).cpu(), size * SHORTEST
         costs, drift = _mean_and_drift(series)
-        is_watched = stages < _WATCHED_STAGES[problem._library] * _patience(quarters)
+        is_watched = stages < _WATCHED_STAGES[traits_of(problem).library] * _patience(quarters)
         settled = not (drift or is_watched or _swings(series)) and _correlation(series) < _CORRELATION
         means.append(abs(float(costs.mean())))
         diverges = drift != 0 and len(means) > 2 and means[-1] > _DIVERGING_GROWTH**2 * means[-3]

@@ -4,6 +4,7 @@ import warnings
 
 import torch
 
+from approx_mapi.contract.adapter import traits_of
 from approx_mapi.contract.checks import check_briefly
 from approx_mapi.contract.problem import Problem, on_cpu
 from approx_mapi.errors import MapiError, blaming
@@ -20,7 +21,9 @@ def device_for(problem: Problem, name: str) -> torch.device:
 
     `auto` is the GPU only for a problem whose own methods run on it. Any other would wait for a copy at each call.
     """
-    if name == "auto" and not (problem._runs_on_gpu and torch.cuda.is_available() and not _is_launch_bound(problem)):
+    if name == "auto" and not (
+        traits_of(problem).runs_on_gpu and torch.cuda.is_available() and not _is_launch_bound(problem)
+    ):
         return CPU
     device = resolve_device("cuda" if name == "auto" else name)
     if device.type == "cpu" or not (fault := _fault_on(device, problem)):

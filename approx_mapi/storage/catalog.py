@@ -21,6 +21,7 @@ from approx_mapi.adapters.transforms import FiniteHorizon
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import is_environment_id
 from approx_mapi.config.validation import checked_arguments
+from approx_mapi.contract.adapter import Adapter
 from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.simulator import Simulator
 from approx_mapi.errors import MapiError, blaming, unknown
@@ -112,7 +113,7 @@ def _run_file(path: Path) -> Any:
 
 def _describe(problem: Problem | Simulator) -> dict[str, Any]:
     """Settings that rebuild `problem`. Where there are none, a name in angle brackets says so."""
-    problem = problem._users() if isinstance(problem, Problem) else problem
+    problem = problem._users() if isinstance(problem, Adapter) else problem
     if isinstance(problem, Environment) and problem._id and not problem.defines("base_policy"):
         return {"name": problem._id} | ({} if problem.discount == 1 else {"discount": float(problem.discount)})
     kind = type(problem)

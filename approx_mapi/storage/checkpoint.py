@@ -11,6 +11,7 @@ from torch import Tensor
 
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import FILE_SETTINGS, overridden
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.devices import moved
 from approx_mapi.contract.problem import Problem, on_cpu
 from approx_mapi.contract.simulator import Simulator
@@ -42,7 +43,7 @@ class Checkpoint:
 
     @classmethod
     def of(cls, policy: NetworkPolicy, progress: dict[str, Any], learner: dict[str, Any] | None = None) -> Self:
-        described = policy.features.schema, policy.problem._state_schema(), policy.cost_offset, policy.is_base
+        described = policy.features.schema, reader_of(policy.problem).schema, policy.cost_offset, policy.is_base
         return cls(policy.settings, policy.weights(), progress, learner, *described)
 
     def write(self, path: Path) -> None:
@@ -73,7 +74,7 @@ class Checkpoint:
 
     def policy(self, problem: Problem, settings: Settings) -> NetworkPolicy:
         """These networks on `problem`, which may be another instance than the one that they were trained on."""
-        device, problem = problem.device, on_cpu(problem)._with_state_schema(self.state_schema)
+        device, problem = problem.device, reader_of(on_cpu(problem)).with_schema(self.state_schema)
         with noise.seeded("load"), blaming("reading the problem as the checkpoint did"):
             if self.schema:
                 self.schema.require_fit(problem)

@@ -3,6 +3,7 @@
 from typing import Literal, NamedTuple
 
 from approx_mapi.config.settings import Settings
+from approx_mapi.contract.adapter import for_branching, without_copies
 from approx_mapi.contract.problem import Problem
 from approx_mapi.errors import MapiError
 
@@ -23,14 +24,14 @@ class Choice(NamedTuple):
 def choose(problem: Problem, settings: Settings, is_resumed: bool) -> Choice:
     wanted = settings.improvement.q_factors
     if wanted == "simulated" or (wanted == "auto" and is_resumed):  # a run that left it open knew no other way
-        return Choice(problem._for_branching(), "simulated", "the settings say so")
+        return Choice(for_branching(problem), "simulated", "the settings say so")
     # Nothing is timed under a budget of iterations alone, so that such a run repeats.
-    played, obstacle = problem._without_copies(is_timed=settings.minutes is not None)
+    played, obstacle = without_copies(problem, is_timed=settings.minutes is not None)
     if wanted == "learned":
         _require_played_settings(settings)
         return Choice(played, "learned", "the settings say so")
     if needs := _for_branching_only(settings):
-        return Choice(problem._for_branching(), "simulated", f"{needs} needs that")
+        return Choice(for_branching(problem), "simulated", f"{needs} needs that")
     if obstacle:
         return Choice(played, "learned", obstacle)
     return Choice(problem, "simulated", "states are cheap to copy")

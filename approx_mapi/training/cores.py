@@ -10,6 +10,7 @@ import torch
 from approx_mapi.adapters.simulators.dispatch import dispatching
 from approx_mapi.config import notices
 from approx_mapi.config.settings import Settings
+from approx_mapi.contract.adapter import traits_of
 from approx_mapi.contract.problem import Problem
 from approx_mapi.learning.distributed import DistributedRanks, is_distributed
 from approx_mapi.learning.ranks import Ranks
@@ -45,7 +46,7 @@ def started_ranks(problem: Problem, assignment: Assignment, cores: int, function
     if is_distributed(settings):
         yield _on_devices(settings)
         return
-    wanted = settings.workers or problem._workers
+    wanted = settings.workers or traits_of(problem).workers
     count = worker_count(settings, wanted, cores) if settings.device == "cpu" else 1
     ranks = Leader(problem, assignment, count, function) if count > 1 else Ranks(settings)
     try:

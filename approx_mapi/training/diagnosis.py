@@ -6,6 +6,7 @@ from typing import Any
 import torch
 
 from approx_mapi.config.settings import Settings
+from approx_mapi.contract.adapter import reader_of, traits_of
 from approx_mapi.contract.stages import advance
 from approx_mapi.contract.states import take
 from approx_mapi.errors import MapiError
@@ -110,12 +111,13 @@ class _Diagnosis:
             return round(1 - 1 / foresight, 6), f"a long-run average is trained to look {foresight:,.0f} stages ahead"
         if problem.discount < 1:
             return problem.discount, "it is the problem's"
-        length = problem.horizon or problem._episode_limit or self.lengths.usual
-        if problem._episode_limit or problem._is_truncated(self.sample.following).any() or problem._is_cut_off():
+        traits = traits_of(problem)
+        length = problem.horizon or traits.time_limit or self.lengths.usual
+        if traits.time_limit or traits.is_cut_off or reader_of(problem).truncated(self.sample.following).any():
             return _discount_over(length / 4), "a time limit cuts off a task that goes on, whose far stages are noise"
         if problem.defines("terminal") and (costs == 0).float().mean() > 0.5 and (costs <= 0).all():
             return _discount_over(length / 4), "waiting costs nothing, so only a discount makes the policy get on"
-        if problem._is_environment:
+        if traits.keeps_time:
             return _discount_over(2 * length), "an environment may yet truncate its episodes"
         return problem.discount, "it is the problem's"
 
@@ -143,7 +145,8 @@ class _Diagnosis:
         samples, reason = round(_SAMPLES / crowding**0.5), "the simulator is fast beside the networks"
         if self.timings.is_slow:
             samples, reason = _SLOW_SAMPLES, "the simulator is slow beside the networks"
-        if problem._library != "torch" and not is_random(problem, self.sample):  # it gets a generator in any case
+        has_noise_anyway = traits_of(problem).library != "torch"
+        if has_noise_anyway and not is_random(problem, self.sample):
             samples, reason = 1, "no sampled stage depended on its noise"
         if not is_independent and problem.noise_size and can_be_hashed(self.sample.states):
             affordable, self._successors = self._affordable_samples(samples, is_far)

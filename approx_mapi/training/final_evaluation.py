@@ -7,6 +7,7 @@ from typing import NotRequired, TypedDict
 
 from approx_mapi.analysis.evaluation import Played, Result, episodes_at_once, play, results_of
 from approx_mapi.config.settings import Settings
+from approx_mapi.contract.adapter import traits_of
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import concatenate
@@ -49,13 +50,13 @@ class Summary(TypedDict, total=False):
 
 def compare_with_base(best: NetworkPolicy, progress: Progress, cap: int, timings: Timings, seconds: float) -> Summary:
     """Compare `best` with the base policy on episodes that had no part in choosing it, in about `seconds`."""
-    problem, settings = best.problem._for_playing(), best.settings
+    problem, settings = best.problem, best.settings
     policies: dict[str, Policy] = {
         "base": problem.base_policy,
         "network": best if progress.iteration else problem.base_policy,
     }
     stages = cap
-    if not (math.isinf(seconds) or problem._is_environment):  # an environment's episodes are never cut
+    if not (math.isinf(seconds) or traits_of(problem).keeps_time):  # an environment's episodes are never cut
         each_stage = 4 * timings.step + 3 * timings.policy + timings.evaluated_stage
         stages = min(cap, max(2, int((seconds + _OVERTIME / 2) / each_stage)))
     if problem.average:

@@ -10,6 +10,7 @@ import torch
 
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import overridden
+from approx_mapi.contract.adapter import reader_of, stepper_of, traits_of
 from approx_mapi.contract.devices import moved
 from approx_mapi.contract.problem import Problem, has_own_base_policy, on_cpu
 from approx_mapi.contract.stages import can_end, ended
@@ -26,7 +27,6 @@ from approx_mapi.simulation import collector
 from approx_mapi.simulation.episodes import start_states
 from approx_mapi.simulation.lengths import episode_cap, pilot_run
 from approx_mapi.simulation.long_run import LONGEST, SHORTEST, LongRun
-from approx_mapi.simulation.stepper import stepper_of
 from approx_mapi.storage.checkpoint import Checkpoint
 from approx_mapi.training import sizing
 from approx_mapi.training.budget import FINAL_SHARE, Budget
@@ -93,7 +93,7 @@ def _taken_over(problem: Problem, handover: Any, device: torch.device) -> Prepar
     choice = choose(problem, networks.settings, is_resumed=False)
     policy = networks.policy(choice.problem.to(device), networks.settings)
     if pilot:
-        states = policy.problem._restored(pilot.states) or start_states(policy.problem, len(pilot.costs))
+        states = reader_of(policy.problem).restored(pilot.states) or start_states(policy.problem, len(pilot.costs))
         pilot = pilot._replace(states=states, costs=pilot.costs)
     return Prepared(policy, cap, start_states(policy.problem, 1) if is_new else None, timings, choice, pilot)
 
@@ -122,7 +122,7 @@ def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ra
             smooth = bool(source.settings.network.smooth) if source else lengths.is_far
             settings = overridden(settings, {"network.smooth": smooth})
         if policy is None:
-            problem = problem._surveyed(sample.states, sample.following)
+            problem = reader_of(problem).surveyed(sample.states, sample.following)
             schema, cost_offset = _schema(problem, settings, sample), sizing.constant_cost(problem, sample)
             with noise.seeded(settings.seed, "networks"):
                 policy = NetworkPolicy(problem, settings, schema, cost_offset)
@@ -140,7 +140,7 @@ def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ra
         recipe = diagnose(policy, given, choice, sample, lengths, timings)
         policy.settings = sizing.sized(policy, recipe, sample, lengths, timings, processes)
         recipe = recipe.with_discount(policy.settings.evaluation.discount)
-    if problem._is_environment:  # whose episodes are never cut
+    if traits_of(problem).keeps_time:  # whose episodes are never cut
         budget.reserve(_FEWEST_EPISODES * lengths.usual * timings.step)
     elif pilot:
         budget.reserve(lengths.usual * timings.evaluated_stage + FINAL_SHARE / 2 * budget.seconds)
@@ -180,7 +180,7 @@ def _lengths(problem: Problem, sample: Probe, pilot: LongRun | None, budget: Bud
     usual = len(sample.costs) / endings if endings and (sample.costs < 0).float().mean() <= _SURVIVAL else math.inf
     with suppress(clock.OutOfTime), clock.deadline(budget.share(_LENGTHS_SHARE)):
         cap = episode_cap(problem)
-        if problem._is_environment and problem._episode_limit is None:
+        if traits_of(problem).keeps_time and traits_of(problem).time_limit is None:
             usual = min(usual, 4 * sampled)  # in case that the time runs out
             usual = float(collector.episodes(stepper_of(problem), problem.base_policy, 4, cap).stages.mean())
     cap = cap or max(100, int(20 * sampled))

@@ -8,12 +8,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from approx_mapi.contract.adapter import stepper_of, traits_of
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.contract.states import leaves, take
+from approx_mapi.contract.stepper import Stepper
 from approx_mapi.features.probing import Probe, live_starts, typed
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.simulation.episodes import chunk_size
-from approx_mapi.simulation.stepper import Stepper, stepper_of
 
 _LONG_ENOUGH, _TOO_LONG = 0.03, 0.2
 _LARGEST_BATCH = 4096
@@ -53,7 +54,7 @@ def measured_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
     largest = _LARGEST_BATCH if problem.device.type == "cpu" else chunk_size(problem)
     stepper = stepper_of(problem)
     played = None if type(stepper) is Stepper else _timed_live(stepper)
-    step_call, step_each = played if played and problem._plays_once else _timed(step, sample, largest)
+    step_call, step_each = played if played and not traits_of(problem).can_branch else _timed(step, sample, largest)
     value_each = _timed(lambda rows: policy.values_of_each(take(sample.states, rows)), sample, largest)[1]
     policy_call, policy_each = _timed(lambda rows: policy.proposal(take(sample.states, rows)), sample, largest)
     return Timings(
@@ -111,6 +112,6 @@ def nominal_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
         fixed + each * sum(it.numel() for it in leaves(tree))
         for (fixed, each), tree in zip((_NOMINAL_STEP, _NOMINAL_VALUE, _NOMINAL_POLICY), inputs, strict=True)
     )
-    is_slow = problem._library == "python"
+    is_slow = traits_of(problem).library == "python"
     step = _NOMINAL_PYTHON_STEP if is_slow else step
     return Timings(step, value, decision, _NOMINAL_STAGE, is_slow, _NOMINAL_EVALUATED_STAGE, step)

@@ -17,13 +17,14 @@ from approx_mapi.adapters.jax import is_jax_environment
 from approx_mapi.adapters.simulators import mesa_models
 from approx_mapi.adapters.simulators.batched import Batched, BatchedState
 from approx_mapi.adapters.simulators.objects import Objects
+from approx_mapi.contract.adapter import Traits
 from approx_mapi.contract.controls import checked_controls
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.states import State, take
+from approx_mapi.contract.stepper import Stepper
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import clock, generators
 from approx_mapi.runtime.copies import altered, notes
-from approx_mapi.simulation.stepper import HasWorlds, Stepper
 
 _LARGE = 2.0**16
 """From here on, as with a Unix time, single precision would lose a number's changes, so they are what it keeps."""
@@ -55,7 +56,7 @@ class EnvironmentStepper(Stepper):
         return state._replace(source=Timesteps([None] * len(state.done)))
 
 
-class Environment(ObservedProblem, HasWorlds):
+class Environment(ObservedProblem):
     """An environment, copyable or not. The networks see its observations, and each number of an action is an agent.
 
     make_env: a Gymnasium id, or a function that builds a `gymnasium.Env`, a PettingZoo `ParallelEnv`, gymnax's
@@ -64,7 +65,7 @@ class Environment(ObservedProblem, HasWorlds):
     discount: by default none, so that the objective is the plain sum of an episode's rewards.
     """
 
-    _library, _plays_once = "python", True
+    _plays_once = _tells_truncation = True
     _pool: Pool
 
     def __new__(cls, make_env: Any = None, *arguments: Any, **keywords: Any) -> Any:
@@ -101,7 +102,6 @@ class Environment(ObservedProblem, HasWorlds):
             numbers = protocol.numbers(first.observation)
         super().__init__(protocol, base_policy, discount, is_masked=first.mask is not None)
         self._id = _importing(make_env, lease.env) if isinstance(make_env, str) else None
-        self._episode_limit = protocol.time_limit
         is_large = (np.abs(numbers) >= _LARGE) & np.isfinite(numbers) & self._rows.is_amount
         self._take_origin(np.where(is_large, numbers, 0))
 
@@ -218,10 +218,7 @@ class Environment(ObservedProblem, HasWorlds):
         return self._variant(plays_once=False)
 
     def _without_copies(self, is_timed: bool) -> tuple[Problem, str | None]:
-        return self._for_playing(), "an environment is stepped as it is"
-
-    def _for_playing(self) -> Problem:
-        return self._variant(plays_once=True)
+        return self._variant(plays_once=True), "an environment is stepped as it is"
 
     def _variant(self, plays_once: bool) -> Problem:
         if plays_once == self._plays_once:
@@ -229,11 +226,13 @@ class Environment(ObservedProblem, HasWorlds):
         notes(variant := altered(self, _plays_once=plays_once)).example = None
         return variant
 
-    def stepper(self) -> Stepper:
-        return EnvironmentStepper(self._for_playing())
+    def _stepper(self) -> Stepper:
+        return EnvironmentStepper(self._variant(plays_once=True))
 
-    def _is_truncated(self, state: State) -> Tensor:
-        return state.truncated
+    @property
+    def _traits(self) -> Traits:
+        limit = self._protocol.time_limit
+        return Traits("python", False, can_branch=not self._plays_once, keeps_time=True, time_limit=limit)
 
 
 def _require_gymnasium() -> None:

@@ -8,7 +8,9 @@ import numpy as np
 from torch import Tensor
 
 from approx_mapi.adapters.environments.points import find_planes
+from approx_mapi.contract.adapter import Adapter
 from approx_mapi.contract.problem import Policy, Problem, Views
+from approx_mapi.contract.reader import Reader
 from approx_mapi.contract.states import State
 from approx_mapi.errors import MapiError
 from approx_mapi.runtime.copies import altered, notes
@@ -26,10 +28,11 @@ class Observed(NamedTuple):
     source: Any  # the worlds behind the observations: live environments, copies, or packed states
 
 
-class ObservedProblem(Problem):
+class ObservedProblem(Adapter):
     """Its states are `Observed`, and each number of an action is an agent."""
 
-    maximize, noise_size, _is_environment = True, 2, True
+    maximize, noise_size = True, 2
+    _tells_truncation = False
 
     def __init__(
         self, layout: "Layout", base_policy: Callable[[Any], Any] | None, discount: float | None, is_masked: bool
@@ -42,7 +45,7 @@ class ObservedProblem(Problem):
         self._layout, self._is_masked = layout, is_masked
         self.control_ranges, self.control_counts = layout.actions.ranges, layout.actions.counts.tolist()
         self._rows, self._found = ObservationRows(layout), dict[str, Any]()
-        self._network_outputs = int(self._rows.slots.max()) + 1
+        self._outputs = int(self._rows.slots.max()) + 1
         self._origin = np.zeros(layout.size)
 
     @abstractmethod
@@ -52,6 +55,10 @@ class ObservedProblem(Problem):
     @abstractmethod
     def _act(self, policy: Policy, observation: Any, info: Any) -> Any:
         """The environment's own action that `policy` takes on what the environment has returned."""
+
+    @abstractmethod
+    def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
+        """From an observation or, to plan on, from a world with its observation."""
 
     def _take_origin(self, origin: np.ndarray) -> None:
         """`origin` [numbers] is taken off every observation."""
@@ -76,50 +83,71 @@ class ObservedProblem(Problem):
         own = {"base_policy": self._base_policy is not None, "allowed": self._is_masked}
         return own.get(method, super().defines(method))
 
-    def _leaves(self, state: State) -> Mapping[str, Tensor]:
-        return self._rows.leaves(state.observation)
+    def _reader(self) -> Reader:
+        return _ObservationReader(self)
 
-    def _with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
+
+class _ObservationReader(Reader):
+    problem: ObservedProblem
+
+    def __init__(self, problem: ObservedProblem) -> None:
+        super().__init__(problem)
+        self.layout, self.rows = problem._layout, problem._rows
+        self.outputs, self.has_time_limits = problem._outputs, problem._tells_truncation
+
+    def leaves(self, state: State) -> Mapping[str, Tensor]:
+        return self.rows.leaves(state.observation)
+
+    def with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
         return None
 
-    def _description(self) -> list[str]:
-        layout, kinds = self._layout, {it.kind for it in self._layout.observers}
-        notes = [f"The networks see {it.name('observation')}: {it.space}." for it in layout.parts]
-        notes.append(f"Each number of an action is an agent; there are {self.team_size}.")
+    def truncated(self, state: State) -> Tensor:
+        return state.truncated
+
+    def description(self) -> list[str]:
+        problem, layout, kinds = self.problem, self.layout, {observer.kind for observer in self.layout.observers}
+        lines = [f"The networks see {part.name('observation')}: {part.space}." for part in layout.parts]
+        lines.append(f"Each number of an action is an agent; there are {problem.team_size}.")
         if len(layout.observers) > len(kinds):
-            notes.append("Observers with equal spaces share their weights.")
-        if layout.actions.is_real.any() and self.control_ranges is None:
-            notes.append("Beside whole actions, real ones take evenly spaced values.")
-        return notes + ["Actions keep to the environment's mask."] * self._is_masked
+            lines.append("Observers with equal spaces share their weights.")
+        if layout.actions.is_real.any() and problem.control_ranges is None:
+            lines.append("Beside whole actions, real ones take evenly spaced values.")
+        return lines + ["Actions keep to the environment's mask."] * problem._is_masked
 
-    def _state_schema(self) -> Any:
-        parts = {it.name("observation"): it.size for it in self._layout.parts}
-        actions = {it.name("action"): it.size for it in self._layout.actions.parts}
-        return {"observed": parts | actions, "origin": self._origin.tolist(), "found": self._found}
+    def batch_of_one(self, state: Any, stage: int | None = None) -> State:
+        return self.problem._batch_of_one(state, stage)
 
-    def _with_state_schema(self, state_schema: Any) -> Problem:
-        if "observed" not in (state_schema or {}):
+    def action(self, policy: Policy, observation: Any, info: Any) -> Any:
+        return self.problem._act(policy, observation, info)
+
+    @property
+    def schema(self) -> Any:
+        parts = {part.name("observation"): part.size for part in self.layout.parts}
+        actions = {part.name("action"): part.size for part in self.layout.actions.parts}
+        return {"observed": parts | actions, "origin": self.problem._origin.tolist(), "found": self.problem._found}
+
+    def with_schema(self, schema: Any) -> Problem:
+        if "observed" not in (schema or {}):
             raise MapiError("this policy was not trained on an Environment: load it with the problem that it had")
-        stored, own = state_schema["observed"], self._state_schema()["observed"]
+        stored, own = schema["observed"], self.schema["observed"]
         if list(stored.items()) != list(own.items()):
-            name = next((it for it in (*stored, *own) if stored.get(it) != own.get(it)), None)
+            name = next((name for name in (*stored, *own) if stored.get(name) != own.get(name)), None)
             if name is None:
                 raise MapiError(f"the spaces' keys were in another order in training: {', '.join(stored)}")
             raise MapiError(f"{name} had {stored.get(name, 'no')} numbers in training, and has {own.get(name, 'none')}")
-        if state_schema == self._state_schema():
-            return self
+        if schema == self.schema:
+            return self.problem
         from approx_mapi.adapters.environments.observation_rows import ObservationRows
 
-        rows = ObservationRows(self._layout, **state_schema["found"]).to(self.device)
-        notes(changed := altered(self, _found=state_schema["found"], _rows=rows)).example = None
-        if state_schema["origin"] != self._origin.tolist():
-            changed._take_origin(np.array(state_schema["origin"], float))
+        rows = ObservationRows(self.layout, **schema["found"]).to(self.problem.device)
+        notes(changed := altered(self.problem, _found=schema["found"], _rows=rows)).example = None
+        if schema["origin"] != self.schema["origin"]:
+            changed._take_origin(np.array(schema["origin"], float))
         return changed
 
-    def _surveyed(self, states: State, following: State) -> Problem:
+    def surveyed(self, states: State, following: State) -> Problem:
         from approx_mapi.adapters.environments.observation_rows import find_counts
 
-        rows, later = (self._rows.plain(it.observation).flatten(0, 1).cpu() for it in (states, following))
-        return self._with_state_schema(
-            self._state_schema() | {"found": {"planes": find_planes(rows, later), "counts": find_counts(rows)}}
-        )
+        rows, later = (self.rows.plain(state.observation).flatten(0, 1).cpu() for state in (states, following))
+        found = {"planes": find_planes(rows, later), "counts": find_counts(rows)}
+        return self.with_schema(self.schema | {"found": found})

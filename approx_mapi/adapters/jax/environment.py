@@ -14,6 +14,7 @@ from approx_mapi.adapters.environments.observed import Observed, ObservedProblem
 from approx_mapi.adapters.jax.compiled import jax_has_gpu
 from approx_mapi.adapters.jax.heuristics import Heuristic
 from approx_mapi.adapters.jax.model import Model
+from approx_mapi.contract.adapter import Traits
 from approx_mapi.contract.controls import checked_controls
 from approx_mapi.contract.problem import Policy
 from approx_mapi.contract.states import State
@@ -22,10 +23,6 @@ from approx_mapi.errors import MapiError, blaming
 
 class JaxEnvironment(ObservedProblem):
     """What `Environment` gives for gymnax, Jumanji and JaxMARL. A state's `source` is the packed state of its world."""
-
-    _library = "jax"
-    _workers = 1
-    """JAX has threads of its own, and each process would compile the environment again."""
 
     def __init__(
         self,
@@ -39,8 +36,9 @@ class JaxEnvironment(ObservedProblem):
         self._heuristic = None if base_policy is None else Heuristic(base_policy, model.layout)
 
     @property
-    def _runs_on_gpu(self) -> bool:
-        return jax_has_gpu()
+    def _traits(self) -> Traits:
+        """JAX has threads of its own, and each worker would compile the environment again."""
+        return Traits("jax", jax_has_gpu(), workers=1, keeps_time=True)
 
     def initial(self, batch: int) -> State:
         with blaming("the environment"):

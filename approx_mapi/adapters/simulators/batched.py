@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -11,20 +11,22 @@ from torch import Tensor
 from approx_mapi.adapters.simulators import trials
 from approx_mapi.adapters.simulators.batching import Batcher, seeds_of
 from approx_mapi.adapters.simulators.calls import QUESTIONS, Rows, taken
-from approx_mapi.adapters.simulators.objects import Objects
+from approx_mapi.adapters.simulators.objects import BatchedState, NumbersState, Objects
 from approx_mapi.adapters.simulators.plain_loop import compare_with_plain_loop
+from approx_mapi.adapters.simulators.reader import SimulatorReader
 from approx_mapi.adapters.simulators.replayed import Replayed, why_uncopyable
 from approx_mapi.adapters.simulators.stepper import LiveStepper, PlainPolicy, ReplayedStepper
+from approx_mapi.contract.adapter import Adapter, Traits
 from approx_mapi.contract.members import plain_attributes, require_spelling
 from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.reader import Reader
 from approx_mapi.contract.simulator import Simulator
 from approx_mapi.contract.states import State, as_tensor, checked_field, checked_state, take
-from approx_mapi.contract.things import Leaf, Things
+from approx_mapi.contract.stepper import LEG, Stepper
+from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError, blaming
-from approx_mapi.legacy.walk import upgraded_state_schema
 from approx_mapi.runtime import generators
 from approx_mapi.runtime.copies import altered, notes
-from approx_mapi.simulation.stepper import LEG, HasWorlds, Stepper
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -34,25 +36,9 @@ _DEAR_SECONDS, _DEAR_STEPS = 2e-3, 20
 _DERIVED_FIELDS = {"done", "objects", "allowed", "base", "features"}
 
 
-class BatchedState(NamedTuple):
-    stage: Tensor  # [batch]
-    values: Objects
-    done: Tensor  # [batch]
-
-
-class NumbersState(NamedTuple):
-    """States that are a fixed number of numbers. Their `objects` keep the types that the simulator gave those."""
-
-    stage: Tensor  # [batch]
-    values: Tensor  # [batch, ...], float64
-    done: Tensor  # [batch]
-    objects: Objects
-
-
-class Batched(Problem, HasWorlds):
+class Batched(Adapter):
     """A `Simulator` as a `Problem`. It calls a method only for the states at which the engine needs it."""
 
-    _library = "python"
     _is_live = False
     """Whether its states are worlds, which a step takes away. Only a stepper has such a copy of the problem."""
 
@@ -63,11 +49,11 @@ class Batched(Problem, HasWorlds):
         self.simulator, self.given = simulator, simulator
         self._why_uncopyable = why_uncopyable(simulator) if simulator._copier() is None else None
         if self._why_uncopyable:
-            self.simulator, self._plays_once = Replayed(simulator), True
+            self.simulator = Replayed(simulator)
         self._batcher = Batcher(self.simulator)
         vars(self).update(plain_attributes(simulator))
         self.maximize, self.average = simulator.maximize is True, simulator.average is True
-        self.noise_size, self._workers = 0 if self.simulator.deterministic else 2, simulator.workers
+        self.noise_size = 0 if self.simulator.deterministic else 2
 
     def initial(self, batch: int) -> State:
         if batch == 0:
@@ -79,7 +65,7 @@ class Batched(Problem, HasWorlds):
     def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
         if len(controls) == 0:
             return state, torch.zeros(0, device=self.device)
-        objects, stage = self.objects(state), state.stage + 1
+        objects, stage = self._objects(state), state.stage + 1
         rows = {"states": objects.known["worlds"] if self._is_live else objects.pickles, "done": _array(state.done)}
         seeds = seeds_of(noise[:, : self.noise_size])
         rows |= {"last": self._last(stage), "controls": _array(controls).copy(), "seeds": _array(seeds)}
@@ -149,7 +135,8 @@ class Batched(Problem, HasWorlds):
             return self._ask("features", state)
         if isinstance(state.values, Tensor):
             return self._tensor(self.simulator._flat(_array(state.values))).float()
-        types, leaves = self._leaf_types(), {k: it.float().nan_to_num(0, 0, 0) for k, it in self._leaves(state).items()}
+        types = self._reader().leaf_types()
+        leaves = {name: leaf.float().nan_to_num(0, 0, 0) for name, leaf in self._reader().leaves(state).items()}
         varying = {it.kind for it in types.values() if it.role == "present"}
         parts = [it.sum(1) if types[name].kind in varying else it for name, it in leaves.items()]
         return torch.cat([part[..., None].flatten(1) for part in parts], 1)
@@ -196,27 +183,26 @@ class Batched(Problem, HasWorlds):
         ]
 
     def _example_object(self) -> Any:
-        return self._batcher.caller.copier.load(self.objects(self.example()).pickles[0])
+        return self._batcher.caller.copier.load(self._objects(self.example()).pickles[0])
 
-    def objects(self, state: State) -> Objects:
+    def _objects(self, state: State) -> Objects:
         if isinstance(state, BatchedState):
             return state.values
         if np.array_equal(state.objects.known.get("numbers"), _array(state.values), equal_nan=True):
             return state.objects
         return self.state_from(values=state.values, stage=state.stage).objects  # the numbers have been replaced
 
-    def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
-        if isinstance(state, BatchedState | NumbersState):
-            raise MapiError("expected one state as the simulator holds it; a batch goes to act")
-        if self._batcher.caller.shape is None and self.simulator._copier() is None:
-            trials.require_like(state, self._example_object())
-        return self.state_from(values=[state], stage=None if stage is None else [stage])
+    @property
+    def _traits(self) -> Traits:
+        simulator = self.simulator
+        is_cut_off = self.horizon is not None and simulator._is_cut_off
+        return Traits("python", False, self.given.workers, can_branch=not simulator._replays, is_cut_off=is_cut_off)
+
+    def _reader(self) -> Reader:
+        return SimulatorReader(self, self._batcher)
 
     def _users(self) -> Any:
         return self.given
-
-    def _is_cut_off(self) -> bool:
-        return self.horizon is not None and self.simulator._is_cut_off
 
     def _as_policy(self, policy: Callable[[Any], Any]) -> Policy:
         if policy == self.simulator.base_policy or policy == self.given.base_policy:
@@ -225,64 +211,19 @@ class Batched(Problem, HasWorlds):
             return PlainPolicy(self.simulator._on_objects(policy), self._ask)
         return PlainPolicy(lambda state: policy(state), self._ask)
 
-    def plain_function(self, policy: Policy) -> Callable[[Any], Any] | None:
+    def _plain_function(self, policy: Policy) -> Callable[[Any], Any] | None:
         """The function of one state that `policy` stands for, if there is one."""
         if isinstance(policy, PlainPolicy):
             return policy.function
         is_base = getattr(policy, "__func__", None) is Batched.base_policy and self.defines("base_policy")
         return self.simulator.base_policy if is_base and policy.__self__.given is self.given else None  # type: ignore[attr-defined]
 
-    def _leaves(self, state: State) -> Mapping[str, Tensor]:
-        return self._ask("leaves", state) or {"state": torch.zeros_like(state.stage)}
-
-    def _leaf_types(self) -> Mapping[str, Leaf]:
-        return self._batcher.leaves("state") or {"state": Leaf("0")}
-
-    def _with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
-        if not isinstance(state, NumbersState) or self._batcher.state_schema["state"]["is"] != "numbers":
-            return None
-        return self.state_from(values=leaves["state"].double(), stage=state.stage)
-
-    def _unseen(self) -> Mapping[str, str]:
-        serial = "differs when an episode is played again, as a serial number does"
-        state_schema = self._batcher.state_schema
-        return {
-            **self.simulator._left_out,
-            **state_schema.get("unseen", {}),
-            **dict.fromkeys(state_schema.get("ignored", ()), serial),
-        }
-
-    def _restored(self, fields: Mapping[str, Tensor]) -> State | None:
-        return self.state_from(**fields) if "values" in fields and self._batcher.caller.shape is not None else None
-
-    def _is_restorable(self) -> bool:
-        return self._batcher.caller.shape is not None
-
     def _compare_with_plain_loop(self, seconds: float) -> None:
         if self.simulator._copier() is None and self._batcher.repeats:
             compare_with_plain_loop(self._batcher.caller, seconds, is_thorough=True)
 
-    def _state_schema(self) -> Any:
-        return self._batcher.state_schema
-
-    def _with_state_schema(self, state_schema: Any) -> Problem:
-        if state_schema is None or self._batcher.has_state_schema(
-            state_schema
-        ):  # the networks of format 1 read no leaves
-            return self
-        if "format" not in state_schema and "is_upgraded" not in state_schema:
-            state_schema = upgraded_state_schema(
-                state_schema, state_schema["numbers"] and self.given._views([self._example_object()])[0]
-            )
-        simulator = self.given._as_stored(state_schema)
-        changed = self._on(Replayed(simulator) if self._plays_once else simulator, state_schema)
-        changed.horizon = simulator.horizon if simulator is not self.given else self.horizon
-        return changed
-
     def _on(self, simulator: Simulator, state_schema: Any) -> "Batched":
-        changed = altered(
-            self, simulator=simulator, _batcher=Batcher(simulator, state_schema), _plays_once=simulator._replays
-        )
+        changed = altered(self, simulator=simulator, _batcher=Batcher(simulator, state_schema))
         notes(changed).example, changed.noise_size = None, 0 if simulator.deterministic else 2
         return changed
 
@@ -292,10 +233,10 @@ class Batched(Problem, HasWorlds):
                 f"the state cannot be copied ({self._why_uncopyable}), and this needs copies. "
                 "Q-factors can still be learned from played episodes"
             )
-        return self._on(self.given, self._state_schema()) if self._plays_once else self
+        return self._on(self.given, self._batcher.state_schema) if self.simulator._replays else self
 
     def _without_copies(self, is_timed: bool) -> tuple[Problem, str | None]:
-        if self._plays_once:
+        if self.simulator._replays:
             return self, f"the state cannot be copied ({self._why_uncopyable})"
         if is_timed and self.simulator._copier() is None and self._batcher.caller.shape is None:
             copying, stepping = self._batcher.trial.copying, self._batcher.trial.stepping
@@ -304,8 +245,8 @@ class Batched(Problem, HasWorlds):
                 return self._on(Replayed(self.given), self._batcher.caller.state_schema), reason
         return self, None
 
-    def stepper(self) -> Stepper:
-        if self._plays_once:
+    def _stepper(self) -> Stepper:
+        if self.simulator._replays:
             return ReplayedStepper(self)
         if not self._batcher.steps_in_place:
             return Stepper(self)
@@ -313,23 +254,23 @@ class Batched(Problem, HasWorlds):
         # A step that is marked deterministic may yet draw, and would then meet the same noise at every stage.
         return LiveStepper(altered(self, _is_live=True, noise_size=2), self._batcher.live)
 
-    def ask_ahead(self, state: State) -> bool:
+    def _ask_ahead(self, state: State) -> bool:
         """Keep with `state` what the networks and the sweep ask of it. Returns whether all answers could be kept."""
         seen = next((name for name in ("features", "things") if self.defines(name)), "leaves")
         questions = [seen, *filter(self.defines, ("allowed", "base_policy"))]
-        known = self.objects(state).known
+        known = self._objects(state).known
         for question in questions:
-            self.objects(state).asked.add(question)
+            self._objects(state).asked.add(question)
             if question not in known:
                 self._ask(question, state)
         return all(question in known for question in questions) and not self.defines("base_control")
 
-    def of_worlds(self, stage: Tensor, worlds: list[Any]) -> State:
+    def _of_worlds(self, stage: Tensor, worlds: list[Any]) -> State:
         rows = {"states": np.array(worlds, object), "done": np.zeros(len(worlds), bool), "last": self._last(stage)}
         return self._made(stage, "adopt", rows)[0]
 
-    def without_worlds(self, state: State, keeps_copies: bool) -> State:
-        objects = self.objects(state)
+    def _without_worlds(self, state: State, keeps_copies: bool) -> State:
+        objects = self._objects(state)
         known = {name: answer for name, answer in objects.known.items() if name != "worlds"}
         bare = Objects(known | ({"states": objects.pickles} if keeps_copies else {}), objects.owner, set())
         return state._replace(**{"objects" if isinstance(state, NumbersState) else "values": bare})
@@ -350,7 +291,7 @@ class Batched(Problem, HasWorlds):
         leaves = (
             batcher.leaves("things" if question == "things" else "state") if question in ("leaves", "things") else {}
         )
-        objects = self.objects(state)
+        objects = self._objects(state)
         keeps = objects.owner is batcher and controls is None and question in QUESTIONS and not batcher.draws[question]
         if keeps and question in objects.known:
             answer = objects.known[question]

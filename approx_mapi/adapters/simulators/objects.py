@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
@@ -76,3 +76,18 @@ class Objects(Opaque):
         pickles: Any = self.known.get("states", (self.origin or {}).get("states", ()))
         answers = (it for one in self.known.values() for it in (one.values() if isinstance(one, dict) else [one]))
         return sum(map(len, pickles)) + sum(it.nbytes for it in answers)
+
+
+class BatchedState(NamedTuple):
+    stage: Tensor  # [batch]
+    values: Objects
+    done: Tensor  # [batch]
+
+
+class NumbersState(NamedTuple):
+    """States that are a fixed number of numbers. Their `objects` keep the types that the simulator gave those."""
+
+    stage: Tensor  # [batch]
+    values: Tensor  # [batch, ...], float64
+    done: Tensor  # [batch]
+    objects: Objects

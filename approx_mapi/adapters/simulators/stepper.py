@@ -13,7 +13,7 @@ from approx_mapi.adapters.simulators.solo import Irregular, Solo
 from approx_mapi.adapters.simulators.worlds import LiveCaller
 from approx_mapi.contract.problem import Policy
 from approx_mapi.contract.states import State, batch_size
-from approx_mapi.simulation.stepper import Leg, Player, Stepper, Surprise
+from approx_mapi.contract.stepper import Leg, Player, Stepper, Surprise
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,7 @@ class ReplayedStepper(Stepper):
     problem: Any
 
     def remembered(self, state: State) -> State:
-        self.problem.ask_ahead(state)
+        self.problem._ask_ahead(state)
         return state
 
 
@@ -53,7 +53,7 @@ class LiveStepper(Stepper):
         return len(self.caller.untrusted)
 
     def player(self, policy: Policy) -> Player | None:
-        function = self.problem.plain_function(policy)
+        function = self.problem._plain_function(policy)
         if function is None or function in self.caller.irregular:
             return None
         solo = Solo(self.caller, function)
@@ -61,21 +61,21 @@ class LiveStepper(Stepper):
 
     def remembered(self, state: State) -> State:
         """A constraint, and whatever is random, can be asked only of the objects themselves."""
-        is_answered = self.problem.ask_ahead(state) and not self.problem.defines("feasible")
-        return self.problem.without_worlds(state, keeps_copies=not is_answered)
+        is_answered = self.problem._ask_ahead(state) and not self.problem.defines("feasible")
+        return self.problem._without_worlds(state, keeps_copies=not is_answered)
 
     def copied(self, state: State) -> State:
-        return self.problem.without_worlds(state, keeps_copies=True)
+        return self.problem._without_worlds(state, keeps_copies=True)
 
     def _leg(self, solo: Solo, state: State, draws: Tensor) -> Leg:
         problem = self.problem
         try:
-            worlds, costs, stages = solo.play(problem.objects(state).known["worlds"], seeds_of(draws).numpy())
+            worlds, costs, stages = solo.play(problem._objects(state).known["worlds"], seeds_of(draws).numpy())
         except Irregular:
             self.caller.irregular.add(solo.functions[0])
             raise Surprise from None
         paid, played = torch.from_numpy(costs), torch.from_numpy(stages).long()
-        state = problem.of_worlds(state.stage + played, worlds)
+        state = problem._of_worlds(state.stage + played, worlds)
         if problem.horizon is not None and problem.defines("terminal_cost"):
             paid[torch.arange(batch_size(state)), played - 1] += problem.discount * problem.terminal_cost(state)
         return Leg(state, -paid if problem.maximize else paid, played)

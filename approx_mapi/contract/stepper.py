@@ -1,6 +1,5 @@
 """The worlds in which a problem's episodes are played. Unlike a model's states, theirs are stepped only once."""
 
-from abc import ABC, abstractmethod
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -52,14 +51,3 @@ class Stepper:
     def copied(self, state: State) -> State:
         """`state` as one of the model, which outlasts its worlds."""
         return state
-
-
-class HasWorlds(ABC):
-    """An adapter that has a better stepper than its own states."""
-
-    @abstractmethod
-    def stepper(self) -> Stepper: ...
-
-
-def stepper_of(problem: Problem) -> Stepper:
-    return problem.stepper() if isinstance(problem, HasWorlds) else Stepper(problem)
