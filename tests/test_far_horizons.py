@@ -147,7 +147,7 @@ def test_trying_only_some_controls_leaves_their_q_factors_as_they_are():
     problem = Spiders(4, 4, 1, 1)
     policy, state = NetworkPolicy(problem, Settings()), take(problem.initial(1), torch.zeros(4000, dtype=torch.long))
     policy.policy_network.output.bias.data = torch.tensor([0.0, -20, -20, -20, -20])
-    chances = chances_of_trial(policy, state, controls := policy(state))
+    chances = chances_of_trial(policy, policy.policy_inputs(state), controls := policy(state))
     estimator = Estimator(problem, problem.base_policy, 3, None, 1)
     some, every = (improve(estimator, state, controls, chances=given).dataset.q_factors for given in (chances, None))
     assert some.isfinite().sum() < 0.5 * every.isfinite().sum()

@@ -7,6 +7,7 @@ import sys
 import weakref
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -15,10 +16,13 @@ import torch
 import approx_mapi
 from approx_mapi import Batched, MapiError, Rollout, Simulator, exact
 from approx_mapi.adapters.simulators import mesa_models
-from approx_mapi.contract.adapter import reader_of
+from approx_mapi.config.settings import Settings
+from approx_mapi.contract.adapter import reader_of, stepper_of
 from approx_mapi.contract.states import take
 from approx_mapi.learning import transitions
+from approx_mapi.learning.exploration import Explorer
 from approx_mapi.learning.played import _traced
+from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.leaves.schema import Rules, infer
 from approx_mapi.problems import Spiders
 from examples.maintenance import Maintenance
@@ -106,7 +110,8 @@ def test_traces_sum_along_the_successors():
 
 def test_the_replay_buffer_keeps_to_its_memory(monkeypatch):
     problem, replay = Spiders(), transitions.Replay(1000)
-    segment, _ = transitions.play(problem, problem.base_policy, problem.initial(8), 16, 0.2, 0.1)
+    networks, act = NetworkPolicy(problem, Settings()), partial(Explorer(problem, 8, 0.2), problem.base_policy)
+    segment, _ = transitions.play(stepper_of(problem), networks, act, problem.initial(8), 16, 0.1)
     replay.add(segment)
     monkeypatch.setattr(transitions, "_REPLAY_BYTES", 3.5 * replay.total)
     for _ in range(10):
@@ -116,6 +121,9 @@ def test_the_replay_buffer_keeps_to_its_memory(monkeypatch):
     rows = (played.successor >= 0).nonzero()[:, 0]
     moves = take(played.states, played.successor[rows]).spiders - take(played.states, rows).spiders
     assert moves.abs().sum(2).max() == 1
+    taken = take(played.states, played.is_taken.nonzero()[:, 0])
+    assert torch.equal(played.for_policy.rows, networks.policy_inputs(taken).rows)
+    assert torch.equal(played.for_value.major[0].rows, networks.value_inputs(played.states).major[0].rows)
 
 
 def test_models_that_only_mesa_keeps_are_freed_and_other_tables_stay_whole(monkeypatch):

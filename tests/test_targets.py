@@ -123,10 +123,9 @@ def test_a_control_that_is_tried_half_as_often_weighs_twice_as_much():
     problem = Spiders(4, 4, 2, 1)
     policy, state = NetworkPolicy(problem, Settings()), problem.initial(5)
     dataset = improve(Estimator(problem, problem.base_policy, 3, None, 1), state, policy(state)).dataset
+    inputs, settings = policy.policy_inputs(state), ImprovementSettings(step=0.5)
     always, halved = (
-        targets_of(policy, dataset, ImprovementSettings(step=0.5), 1, False, torch.full((5, 2, 5), 1 / chance))[
-            0
-        ].weights
+        targets_of(policy, dataset, inputs, settings, 1, False, torch.full((5, 2, 5), 1 / chance))[0].weights
         for chance in (1.0, 0.5)
     )
     assert always.min() > 0 and torch.allclose(halved, 2 * always)

@@ -14,7 +14,7 @@ from approx_mapi.features import relations
 from approx_mapi.features.entities import EntitySet, EntitySets, Relation
 from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.features.space import FAR, Geometry, named, pick, squash
-from approx_mapi.runtime.seeding import draws_nothing
+from approx_mapi.runtime.seeding import draws_nothing, redirected
 
 _SEEN = 4
 _NEIGHBOURS = 2
@@ -68,7 +68,8 @@ class Features:
                 features = torch.cat([features.float()[:, None].expand(-1, problem.team_size, -1), identity], 2)
             return PolicyInput(self._timed(state, features), slots, allowed)
         entities = self._entity_sets(state)
-        base = self.scaled(problem.base_policy(state)) if self.schema.sees_base else None
+        with redirected():  # a base policy may draw to break ties
+            base = self.scaled(problem.base_policy(state)) if self.schema.sees_base else None
         rows, options = _PolicyRows(entities, base, allowed.shape[2], self.controls_are_alike).built()
         groups = [it for it in (entities.agents, *entities.others) if not relations.is_listed(entities, it)]
         context = tuple(

@@ -39,6 +39,10 @@ class Improved(NamedTuple):
     q_factors: int
     """How many were computed."""
 
+    @property
+    def mean_advantage(self) -> float:
+        return float((self.weights * self.dataset.advantages).sum() / self.weights.sum())
+
 
 class Counting:
     """An estimator's Q-factors at rows of `states`, and how many were asked for."""

@@ -189,6 +189,7 @@ class Learner:
             {
                 "improvement/changed": improved.dataset.changed * self.problem.team_size / agents,
                 "throughput/q_factors_per_second": improved.q_factors / self.log.elapsed(),
+                "improvement/mean_advantage": improved.mean_advantage,
                 "states/improved": len(improved.dataset),
             }
         )
@@ -196,9 +197,7 @@ class Learner:
 
     def _targets(self, improved: Improved, inputs: PolicyInput, is_new: bool) -> tuple[Targets, Examples]:
         dataset, weights, _ = improved
-        advantage = float((weights * dataset.advantages).sum() / weights.sum())
-        self.log.record({"improvement/mean_advantage": advantage})
-        scale, is_blank = self.sizes.temperature * advantage or 1.0, is_new and not self._sees_base
+        scale, is_blank = self.sizes.temperature * improved.mean_advantage or 1.0, is_new and not self._sees_base
         settings = self.settings.improvement
         return policy_targets.targets_of(self.policy, dataset, inputs, settings, scale, is_blank, weights)
 

@@ -29,7 +29,7 @@ from approx_mapi.runtime import noise
 from approx_mapi.simulation import collector
 from approx_mapi.simulation.long_run import LongRun
 
-_MOST_SIDE_BY_SIDE = 64
+MOST_SIDE_BY_SIDE = 64
 _FIRST_SIGNALS = 100
 """Stages with an unusual cost, or that end an episode."""
 _SPARSE_EXPLORATION = 1.5
@@ -67,7 +67,7 @@ class PlayedSource(Source[Played]):
             self.network = QNetwork(policy, policy.example_inputs)
         self.fitter = Fitter(self.network, ranks, self.sizes.value_batch, self.sizes.weight_decay)
         wanted = math.ceil(ranks.share(self.sizes.sampled) / self.sizes.stages)
-        self.segments = math.ceil(wanted / _MOST_SIDE_BY_SIDE)
+        self.segments = math.ceil(wanted / MOST_SIDE_BY_SIDE)
         """Of a round."""
         self.side_by_side = math.ceil(wanted / self.segments)
         self.replay = Replay(self.sizes.value_replay * self.segments)

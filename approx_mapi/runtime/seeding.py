@@ -18,7 +18,7 @@ from torch.overrides import TorchFunctionMode
 
 P = ParamSpec("P")
 T = TypeVar("T")
-_current_mode = getattr(torch.overrides, "_get_current_function_mode", lambda: None)
+_current_mode: Callable[[], Any] = getattr(torch.overrides, "_get_current_function_mode", lambda: None)
 """Private to torch. Without it, all work stays redirected."""
 _NEVER_DRAW = re.compile(
     r"approx_mapi|tqdm|tensorboard|lightning|loky|futures\.process|QueueFeeder|ipykernel|IPython|IOPub|_watch_pipe_fd"
@@ -35,7 +35,7 @@ _TAKE_NONE = frozenset({"dropout", "gumbel_softmax"})
 
 class _Private(threading.local):
     seed: int | None = None
-    redirect: TorchFunctionMode | None = None
+    redirect: Any = None
     """The mode that sends draws here, while it is on."""
     generators: dict[torch.device, torch.Generator]
 
@@ -110,7 +110,8 @@ def draws_nothing(function: Callable[P, T]) -> Callable[P, T]:
     @wraps(function)
     def call(*arguments: P.args, **keywords: P.kwargs) -> T:
         # Only the innermost of torch's modes can be left.
-        if torch.compiler.is_compiling() or (mode := _PRIVATE.redirect) is None or _current_mode() is not mode:
+        mode: Any = None if torch.compiler.is_compiling() else _PRIVATE.redirect
+        if mode is None or _current_mode() is not mode:
             return function(*arguments, **keywords)
         mode.__exit__(None, None, None)
         _PRIVATE.redirect = None

@@ -3,13 +3,16 @@
 from typing import Any
 
 from approx_mapi.config.settings import MAX_BATCH
+from approx_mapi.learning.played import MOST_SIDE_BY_SIDE
 from approx_mapi.training.plan import EXPLORATION, LEAST_BATCH, TEMPERATURE, WEIGHT_DECAY, Plan, within
 
 _REPLAYED, _BATCH = 4096, 256
 """The stages that the Q-network is fitted to in a round, and in a gradient step."""
 _FEWEST_ROUNDS = 150
-_REPLAY_RATIOS = 4, 32
-"""How often a played stage is replayed: the slower the simulator, the more often."""
+_USUAL_RATIO, _MOST_RATIO = 4, 32
+"""How often a played stage is replayed: the usual where it costs as much as a replay, and less where it is cheaper."""
+_OVERHEAD = 0.5
+"""The fixed cost of a batch of worlds may add this share to their own, if that takes fewer and larger rounds."""
 _KEPT_STAGES = 200_000
 _STAGES, _TRACE = 16, 0.9
 _STAGES_A_HORIZON, _SHORTEST_HORIZON = 1000, 5
@@ -27,10 +30,14 @@ class PlayedPlan(Plan):
         settings, timings, team = self.settings, self.timings, self.problem.team_size
         playing = timings.played + timings.policy
         fitting = 2 * _STEP_SECONDS / _BATCH + 5 * (timings.policy + timings.value)
-        ratio = settings.fitting.value_epochs or within(playing / fitting, *_REPLAY_RATIOS)
-        each = playing + timings.stage * _STAGES * ratio / _REPLAYED + ratio * fitting
-        most = self.seconds / _FEWEST_ROUNDS / each
-        played = self.processes * _STAGES * within(min(_REPLAYED / ratio, most) / _STAGES, 2, _REPLAYED)
+        dearness = playing / fitting
+        wanted = max(dearness, _USUAL_RATIO * min(dearness, 1) ** 0.5)
+        ratio = settings.fitting.value_epochs or within(wanted + 0.5, 1, _MOST_RATIO)
+        each = playing + ratio * fitting
+        most = self.seconds / _FEWEST_ROUNDS / each / _STAGES
+        worlds = within(min(_REPLAYED / ratio / _STAGES, max(most, timings.stage / each / _OVERHEAD)), 2, _REPLAYED)
+        each += timings.stage / min(worlds, MOST_SIDE_BY_SIDE)
+        played = self.processes * _STAGES * worlds
         iterations, episodes = self.scoring(playing)
         is_given = settings.improvement.states or settings.evaluation.states
         all_rounds = self.seconds * self.processes / (played * each)

@@ -18,7 +18,7 @@ from approx_mapi.adapters.simulators.worlds import LiveCaller, StepTrial, tried_
 from approx_mapi.contract.simulator import Simulator
 from approx_mapi.contract.things import Leaf
 from approx_mapi.errors import MapiError
-from approx_mapi.runtime import generators
+from approx_mapi.runtime import generators, seeding
 
 _SLOW_SECONDS = 3e-4
 """A step that takes this long is worth a pickle of its result, so that it is never made twice."""
@@ -174,7 +174,7 @@ def seeds_of(noise: Tensor) -> Tensor:
 
 
 def _seeds(count: int) -> np.ndarray:
-    return torch.randint(2**62, (count,), device="cpu").numpy()
+    return torch.randint(2**62, (count,), generator=seeding.generator(), device="cpu").numpy()
 
 
 def _repeats(array: np.ndarray) -> np.ndarray:

@@ -73,6 +73,10 @@ class Caller:
         assert self.state_schema is not None
         return (walk.Walk if "format" in self.state_schema else Format2Walk)(self.state_schema[part], strict)
 
+    def with_spawning(self, kinds: frozenset[str]) -> frozenset[str]:
+        """Numbers have a generator of their own for each seed, so that their runs repeat from version to version."""
+        return kinds | {"spawn"} if self.shape is not None and "numpy" in kinds else kinds
+
     def opened(self, pickled: bytes) -> Any:
         return self.copier.load(pickled)
 
@@ -97,8 +101,7 @@ class Caller:
             raise
 
     def _run(self, job: Job, rows: Rows) -> Rows:
-        # Numbers have a generator of their own for each seed, so that their runs repeat from version to version.
-        kinds = job.seeded | {"spawn"} if self.shape is not None and "numpy" in job.seeded else job.seeded
+        kinds = self.with_spawning(job.seeded)
         is_watched = kinds != generators.KINDS and job.method not in ("adopt", "leaves", "numbers")
         before, rngs = is_watched and generators.positions(), generators.seeding(rows["seeds"], kinds)
         states: Sequence[Any] = ()

@@ -33,7 +33,6 @@ class Solo:
         self.exists = idle(simulator, "allowed").tolist()
         self.joint_controls: dict[tuple[Any, ...], list[int]] = {}
         """Those that have been found to exist."""
-        self.kinds = caller.kinds | {"spawn"} if caller.shape is not None and "numpy" in caller.kinds else caller.kinds
         self.countdown = 0
 
     @property
@@ -56,7 +55,7 @@ class Solo:
                     raise (error if self.caller.shape is None else Irregular) from None
                 following.append(later)
                 costs[row, : len(paid)], stages[row] = paid, len(paid)
-            if not generators.moved(before) <= self.kinds:
+            if not generators.moved(before) <= self.caller.kinds:
                 raise Irregular
             self.caller.copier.require_unchanged()
         mesa_models.release()
@@ -68,7 +67,7 @@ class Solo:
         state, runs_on, end = world.handed_on(), self.caller.runs_on, time.perf_counter() + clock.remaining()
         if runs_on:
             random.seed(int(seeds[0]))
-        for rng in generators.seeding(seeds, () if runs_on else self.kinds):
+        for rng in generators.seeding(seeds, self.caller.seeded):
             policy, allowed, feasible, terminal = self.functions if countdown else self._audited()
             controls = permitted(policy(state), allowed and allowed(state))
             if feasible and not feasible(state, controls[:]):

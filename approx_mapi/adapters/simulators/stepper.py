@@ -50,7 +50,7 @@ class LiveStepper(Stepper):
 
     @property
     def surprises(self) -> int:  # type: ignore[override]
-        return len(self.caller.untrusted)
+        return self.caller.surprises
 
     def player(self, policy: Policy) -> Player | None:
         function = self.problem._plain_function(policy)

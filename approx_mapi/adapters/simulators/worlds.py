@@ -120,6 +120,15 @@ class LiveCaller(Caller):
                     live.audited(reader, state)
         return live
 
+    @property
+    def seeded(self) -> frozenset[str]:
+        """The generators that are seeded for each step."""
+        return self.with_spawning(self.kinds - {"random"} if self.runs_on else self.kinds)
+
+    @property
+    def surprises(self) -> int:
+        return len(self.untrusted) + len(self.kinds)
+
     def call(self, method: Callable[..., Any], state: Any, *arguments: Any, seed: np.ndarray | None = None) -> Any:
         if method in self.untrusted:
             return super().call(method, self.copier.copy(state), *arguments)
@@ -158,18 +167,20 @@ class LiveCaller(Caller):
         return answers | self._describe(job, [world.state for world in worlds], rows)
 
     def _stepped(self, rows: Rows) -> tuple[list[World], np.ndarray]:
-        """A step cannot be made again, so every generator is seeded in case it is used."""
         seeds, worlds, costs = rows["seeds"], list(rows["states"]), np.zeros(len(rows["seeds"]), np.float32)
-        spawns = "spawn" in self.kinds or self.shape is not None
-        rngs = generators.seeding(seeds, generators.KINDS if spawns else generators.KINDS - {"spawn"})
+        next(generators.seeding(~seeds[:1] % 2**62))  # a step cannot be made again if it draws from another generator
+        before, rngs = generators.positions(), generators.seeding(seeds, self.seeded)
         controls = within_ranges(self.simulator, rows["controls"]).tolist()
         for row, (rng, world, done) in enumerate(zip(rngs, rows["states"], rows["done"].tolist(), strict=True)):
             if done:
                 continue
             if world.position:
                 random.setstate(world.position)
+            elif self.runs_on:
+                random.seed(int(seeds[row]))
             result = super().call(self.simulator.step, world.handed_on(), controls[row], rng, seed=seeds[row : row + 1])
             state, costs[row] = state_and_cost(result)
             worlds[row] = World(state, self.copier, self.runs_on and not rows["ends_leg"][row] and random.getstate())
+        self.kinds |= generators.moved(before)
         self.copier.require_unchanged()
         return worlds, costs
