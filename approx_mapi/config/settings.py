@@ -89,6 +89,9 @@ class ImprovementSettings(Section):
     samples: Annotated[Integer, Field(ge=1, le=MAX_SAMPLES)] | None = setting(
         None, "noise samples behind each Q-factor"
     )
+    most_samples: Annotated[Integer, Field(ge=1, le=MAX_SAMPLES)] | None = setting(
+        None, "how many they may grow to while their noise misleads the sweep"
+    )
     independent: bool | None = setting(
         None, "whether only the cost couples the agents, so that one step tries a control for all of them"
     )

@@ -27,6 +27,10 @@ class Reader:
         """The numbers [batch, ...] from which the engine works out the things. The stage of a horizon is not one."""
         return {name: it for name, it in state._asdict().items() if name != "stage" or self.problem.horizon is None}
 
+    def read_ahead(self, state: State) -> bool:
+        """Keep with `state` what the networks and the sweep will ask of it. Returns whether all could be kept."""
+        return True
+
     def leaf_types(self) -> Mapping[str, Leaf]:
         return {name: Leaf(f"state.{name}") for name in self.leaves(self.problem.example())}
 

@@ -21,7 +21,9 @@ _EXACT = 2**20
 _DIGITS = 1024
 _REFERENCES = 3
 _GAPS = "nan", "inf", "-inf"
-_CLOSE = 0.5
+_TICKING = 0.25
+"""A clock advances in at least this share of the stages. Several decisions may share a moment."""
+_CLOSE = 0.6
 """A difference tells something if it varies less than this share of what the number itself does."""
 
 
@@ -179,7 +181,7 @@ class _Survey:
                     break  # a pair of the team's values needs one difference
                 if is_beside and other is not own and other.dtype != torch.bool and not (leaf and leaf.codes):
                     steps = self.later[name].attributes[key] - other if other.dim() == 1 else -other.new_ones(1)
-                    is_clock = bool((steps >= 0).all() and (steps > 0).float().mean() > 0.5)
+                    is_clock = bool((steps >= 0).all() and (steps > 0).float().mean() > _TICKING)
                     if _is_time(other, leaf) if is_time else is_large or is_clock:
                         references.append((name, key))
         for minus in references:

@@ -54,8 +54,12 @@ class EntitySets:
         self.grids: dict[str, torch.Size] = {}
         if missing := {kind.name for kind in schema.kinds if kind.name} - set(things):
             raise MapiError(f"things: the policy was trained with a kind '{missing.pop()}', which is missing here")
+        pointed = []
         for kind in schema.kinds:
             group = self._entity_set(kind, things.get(kind.name), agents)
+            for pointer in (pointer for pointer in schema.pointers if pointer.kind == kind.name):
+                row = things[pointer.holder].attributes[pointer.attribute].long().clamp(0, group.columns.shape[1] - 1)
+                pointed.append(group.columns.gather(1, row.expand(len(group.columns), 1, -1))[:, 0])
             if kind.agents:
                 self.agents = group
             elif kind.is_grid:
@@ -67,7 +71,7 @@ class EntitySets:
             scaled(attributes, {it.name: things[name].attributes[it.name][:, None, None] for it in attributes})[:, 0]
             for name, attributes in schema.team.items()
         ]
-        self.team = torch.cat([clock, *values])
+        self.team = torch.cat([clock, *values, *pointed])
         """[values, batch]"""
 
     @property

@@ -84,9 +84,15 @@ def _live_among(problem: Problem, count: int) -> State:
 
 def _play(problem: Problem, episodes: int, stages: int, records: list[Probe], starts: State | None = None) -> None:
     device, is_live = problem.device, not traits_of(problem).can_branch
-    remembered = stepper_of(problem).remembered if is_live else lambda state: state
+
+    def remembered(state: State) -> State:
+        """Reading a state later would mean opening a copy of it, or playing its episode again."""
+        reader_of(problem).read_ahead(state)
+        return stepper_of(problem).remembered(state) if is_live else state
+
     if starts is None:
         starts = live_starts(problem, episodes) if is_live else _live_among(problem, 2 * episodes)
+    reader_of(problem).read_ahead(starts)
     state = take(starts, torch.arange(episodes, device=device) % batch_size(starts))
     disturbance = torch.linspace(0, 1, episodes, device=device)[:, None].square() * min(1, 8 / problem.team_size)
     for _ in range(stages):

@@ -184,7 +184,7 @@ def summary(entities: EntitySets, groups: Sequence[EntitySet]) -> Tensor:
         columns += [values[:_SUMMED].sum(1) / count.clamp(min=1)] + [count / 4, squash(count)] * group.kind.masked
         if is_listed(entities, group):
             columns.append(values.flatten(0, 1))
-        elif group.at is None and not group.kind.agents:
+        elif group.at is None and not (group.kind.agents or group.kind.is_nested):
             columns += _extremes(group)
     return torch.cat(columns)
 

@@ -12,7 +12,7 @@ from approx_mapi.contract.problem import Entities, Problem, Views
 from approx_mapi.contract.states import State, batch_size
 from approx_mapi.features import relations
 from approx_mapi.features.entities import EntitySet, EntitySets, Relation
-from approx_mapi.features.schema import FeatureSchema
+from approx_mapi.features.schema import FeatureSchema, Naming
 from approx_mapi.features.space import FAR, Geometry, named, pick, squash
 from approx_mapi.runtime.seeding import draws_nothing, redirected
 
@@ -138,7 +138,7 @@ def _value_rows(entities: EntitySets) -> ValueInput:
     placed = [it for it in entities.others if it.at is not None and not it.kind.is_grid]
     for group in entities.others:
         rows, relation = [relations.own(entities, group)], targets.get(id(group))
-        if group.kind.is_grid or relations.is_listed(entities, group):
+        if group.kind.is_grid or relations.is_listed(entities, group) or (group.kind.is_nested and group.at is None):
             if relation:
                 rows.append(squash(relations.steps(entities, relation.nearest_agents[0][0]))[None])
             minor.append(_entities(group, torch.cat(rows)))
@@ -212,7 +212,7 @@ class _PolicyRows:
         else:
             self._add_space()
         if entities.schema.naming is not None:
-            self._add_named(entities.schema.naming.kind, entities.schema.naming.shift)
+            self._add_named(entities.schema.naming)
         if self.options and self.chosen is not None:
             self.options.append(self.chosen[None])
         return torch.cat(self.rows), torch.cat(self.options) if self.options else None
@@ -295,8 +295,8 @@ class _PolicyRows:
         there = relations.exists(ticks)[:, None]
         self.options += [change.clamp(-2, 2) * there, there / (1 + distance)]
 
-    def _add_named(self, name: str, shift: int) -> None:
-        entities = self.entities
+    def _add_named(self, naming: Naming) -> None:
+        entities, name, shift = self.entities, naming.kind, naming.shift
         group = next(it for it in (*entities.others, entities.agents) if it.kind.name == name)
         things, agents = group.columns.shape[1], self.index.shape[0]
         own = torch.cat([group.mask[None], relations.own(entities, group), relations.ranks(group)])
@@ -311,9 +311,8 @@ class _PolicyRows:
                 columns.append(relations.neighbours(entities, group, group, 1)[:, :, None].expand(-1, -1, agents, -1))
         # The controls that name nothing are told apart by their place before or after those that do.
         control = torch.arange(self.controls, device=own.device)
-        spare = torch.stack(
-            [control == 0, control < shift, control == shift + things, control >= shift + things]
-        ).float()
+        end = self.controls if naming.is_list else shift + things
+        spare = torch.stack([control == 0, control < shift, control == end, control >= end]).float()
         spare[0] *= shift > 0
         self.options.append(spare[..., None, None].expand(-1, -1, *self.index.shape))
         self.options.append(

@@ -39,7 +39,7 @@ def scaled(attributes: Sequence[Attribute], numbers: Mapping[str, Tensor], prese
     raw = raw if present is None else raw.where(present.bool().T, 0)
     scales = tuple(tuple(x for each in attributes for x in getattr(each, name)) for name in ("low", "spread"))
     low, spread = constant(scales, torch.float32, raw.device)[..., None, None]
-    layout = _layout(tuple((len(each.low), each.heavy, each.levels) for each in attributes))
+    layout = _layout(tuple((len(each.low), each.heavy, each.levels, each.step) for each in attributes))
 
     def picked(columns: Tensor, index: tuple[int, ...]) -> Tensor:
         return columns.index_select(0, constant(index, torch.long, raw.device))
@@ -56,12 +56,12 @@ def scaled(attributes: Sequence[Attribute], numbers: Mapping[str, Tensor], prese
 
 
 @lru_cache(maxsize=1024)
-def _layout(forms: tuple[tuple[int, bool, int], ...]) -> _Layout:
-    """For attributes with so many numbers, with or without a logarithm, and with so many levels."""
-    count = sum(width for width, _, _ in forms)
-    logarithms = sum(width for width, is_heavy, _ in forms if is_heavy)
+def _layout(forms: tuple[tuple[int, bool, int, int], ...]) -> _Layout:
+    """For attributes with so many numbers, with or without a logarithm, and with so many levels so far apart."""
+    count = sum(width for width, *_ in forms)
+    logarithms = sum(width for width, is_heavy, *_ in forms if is_heavy)
     logged, flagged, levels, order, first = list[int](), list[int](), list[int](), list[int](), 0
-    for width, is_heavy, level_count in forms:
+    for width, is_heavy, level_count, step in forms:
         own = range(first, first := first + width)
         order += own
         if is_heavy:
@@ -70,5 +70,5 @@ def _layout(forms: tuple[tuple[int, bool, int], ...]) -> _Layout:
         for level in range(level_count):
             order += range(count + logarithms + len(flagged), count + logarithms + len(flagged) + width)
             flagged += own
-            levels += [level] * width
+            levels += [level * step] * width
     return _Layout(tuple(logged), tuple(flagged), tuple(levels), () if order == sorted(order) else tuple(order))

@@ -3,8 +3,9 @@
 A `FeatureSchema` is plain data. It fixes the meaning of every feature, so a checkpoint keeps it.
 """
 
+import math
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, Self
 
 import torch
@@ -39,6 +40,7 @@ _RESTLESS = 0.4
 _NARROW = 8
 """An attribute with more numbers than this, such as a belief, is passed on as it is."""
 _SPARSE = 0.35
+_OFTEN = 0.1
 _WIDEST = 8192
 _EVIDENCE = 6.0
 """Standard errors."""
@@ -50,6 +52,8 @@ class Attribute(BaseModel):
     spread: list[float]
     levels: int = 0
     """If it may be a category: how many whole values it takes."""
+    step: int = 1
+    """How far apart those lie."""
     heavy: bool = False
     """Whether it has a long tail, so that its logarithm tells more of the usual values."""
     is_place: bool = False
@@ -62,13 +66,16 @@ class Attribute(BaseModel):
         values = values.float() if len(values) else values.new_zeros(1, values.shape[1], dtype=torch.float)
         low, span, deviation = values.amin(0), values.amax(0) - values.amin(0), values.std(0, correction=0)
         spread = deviation.maximum(span / 30).where(span > 0, low.abs().clamp(min=1))
-        levels = int(values.max() - values.min()) + 1
-        is_category = bool((values == values.round()).all()) and 2 < levels <= _MOST_LEVELS // values.shape[1]
+        is_whole = bool((values == values.round()).all()) and float(values.abs().max()) < 2**24
+        step = (is_whole and math.gcd(*(values - values.min()).long().unique().tolist())) or 1
+        levels = int(values.max() - values.min()) // step + 1
+        is_category = is_whole and 2 < levels <= _MOST_LEVELS // values.shape[1]
         skew = ((values - values.mean(0)) / spread).pow(3).mean(0)
         if is_category:
             low = low.min().expand_as(low)
         heavy = not is_category and len(low) <= _NARROW and bool((skew > 1.5).any()) and len(values.unique()) > 2
-        return cls(name=name, low=low.tolist(), spread=spread.tolist(), levels=levels * is_category, heavy=heavy)
+        category: dict[str, Any] = {"levels": levels, "step": step} if is_category else {}
+        return cls(name=name, low=low.tolist(), spread=spread.tolist(), heavy=heavy, **category)
 
 
 class Kind(BaseModel):
@@ -85,6 +92,8 @@ class Kind(BaseModel):
     is_grid: bool = False
     is_wide: bool = False
     """Whether this is one thing with many numbers, which every row gets as they are."""
+    is_nested: bool = False
+    """Whether these things lie in lists within other things, whose own rows sum them up."""
     sparse: list[str] = []
     """A grid's fields whose few set cells count as things."""
 
@@ -94,6 +103,16 @@ class Naming(BaseModel):
 
     kind: str
     shift: int
+    is_list: bool = False
+    """Whether the things are a list that is mostly shorter than the controls."""
+
+
+class Pointer(BaseModel):
+    """The team's value `attribute`, of the kind `holder`, is the number of a row of `kind`."""
+
+    holder: str
+    attribute: str
+    kind: str
 
 
 class FeatureSchema(BaseModel):
@@ -107,6 +126,7 @@ class FeatureSchema(BaseModel):
     """The values of the whole team, by the kind that lists them."""
     space: Space | None = None
     naming: Naming | None = None
+    pointers: list[Pointer] = []
     shared_cost: SharedCost | None = None
     sees_base: bool = False
     own_value: bool = False
@@ -190,6 +210,8 @@ def infer_schema(problem: Problem, sample: Probe, sees_base: bool | None = None)
             schema.team[name] = values
         if kind.at is not None or kind.present is not None or len(values) < len(kind.attributes):
             schema.kinds.append(_kind(name, kind, axes, codes[name], problem.team_size))
+    for each in schema.kinds:
+        each.is_nested = any(leaf.role == "owner" for leaf in things[each.name]._leaves.values())
     _mark_quantities(schema.kinds, things, later, codes)
     if not any(kind.agents for kind in schema.kinds):
         schema.kinds.append(Kind(name="", size=problem.team_size, attributes=[], agents=True))
@@ -200,7 +222,8 @@ def infer_schema(problem: Problem, sample: Probe, sees_base: bool | None = None)
     if schema.space is not None:
         _mark_places(schema.kinds, things, schema.space)
         schema.fingerprint = _fingerprint(schema, problem)
-    schema.naming = _naming(schema, problem, sample, things, later)
+    schema.naming = _naming(schema, problem, sample, things, later) or _named_list(schema, problem, sample, things)
+    schema.pointers = list(_pointers(schema, things))
     schema.shared_cost = shared_cost(problem, sample)
     schema.sees_base = (
         has_own_base_policy(problem) and sees_base is not False and _base_will_do(problem, sample, sees_base)
@@ -331,6 +354,36 @@ def _naming(schema: FeatureSchema, problem: Problem, sample: Probe, things: Kind
             if evidence > strongest:
                 best, strongest = Naming(kind=kind.name, shift=shift), evidence
     return best
+
+
+def _named_list(schema: FeatureSchema, problem: Problem, sample: Probe, things: Kinds) -> Naming | None:
+    """Controls name the rows of a list if the last allowed one never passes its end, and often is its last row."""
+    if not schema.controls or not problem.defines("allowed"):
+        return None
+    allowed = problem.allowed(sample.states).any(1)
+    reach = (allowed * torch.arange(1, allowed.shape[1] + 1, device=allowed.device)).amax(1)
+    for kind in (kind for kind in schema.kinds if kind.masked and kind.attributes and not kind.agents):
+        present = things[kind.name].present.bool()
+        ends = (present * torch.arange(1, present.shape[1] + 1, device=present.device)).amax(1)
+        beyond = (reach - ends)[ends > 0]
+        shift = int(beyond.max()) if len(beyond) else -1
+        reached = ends[ends > 0][beyond == shift]
+        if 0 <= shift <= 2 and len(reached) > _OFTEN * len(beyond) and len(reached.unique()) > 2:
+            return Naming(kind=kind.name, shift=shift, is_list=True)
+    return None
+
+
+def _pointers(schema: FeatureSchema, things: Kinds) -> Iterator[Pointer]:
+    """The team's whole numbers that range over just the rows of a kind, and point to no absent one."""
+    for holder, attributes in schema.team.items():
+        for attribute in attributes:
+            index = things[holder].attributes[attribute.name]
+            if len(rows := index.unique().tolist()) < 3 or rows != list(range(len(rows))):
+                continue
+            for kind in (kind for kind in schema.kinds if kind.size == len(rows) and kind.attributes):
+                present = things[kind.name].present
+                if not kind.is_grid and (present is None or present.gather(1, index.long()[:, None]).all()):
+                    yield Pointer(holder=holder, attribute=attribute.name, kind=kind.name)
 
 
 class _Peeking(TorchFunctionMode):

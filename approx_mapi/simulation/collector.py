@@ -1,6 +1,7 @@
 """Fresh episodes of a policy, played in a stepper's worlds. Evaluation, scoring and the pilots all come here."""
 
 import math
+from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
 from typing import TypeVar
@@ -21,6 +22,7 @@ Watch = Callable[[float], None]
 """Is told what share of the work is done."""
 
 _NOISE_STAGES = 16
+_MOMENTS = 4
 
 
 def episodes(
@@ -69,6 +71,27 @@ def endless_episodes(
     return _until_unsurprised(stepper, attempt)
 
 
+def states_along(stepper: Stepper, policy: Policy, count: int, length: float) -> State | None:
+    """States of `count` episodes that go on for about `length` stages, from a few moments in their course."""
+    problem, found = stepper.problem, list[State]()
+    stride = LEG * math.ceil(length / _MOMENTS / LEG)
+
+    def attempt() -> None:
+        keys = noise.new_keys(count, problem.device)
+        stream = _Stream(problem, policy, stepper.player(policy), start_states(problem, count), keys)
+        found.clear()
+        for _ in range(int((length - 1) // stride) * stride // LEG):
+            if len(running := (~ended(problem, stream.state)).nonzero()[:, 0]) == 0:
+                return
+            stream.state, stream.keys = take(stream.state, running), stream.keys[running]
+            deque(stream.blocks(1, LEG), 0)
+            if stream.stage % stride == 0 and len(running := (~ended(problem, stream.state)).nonzero()[:, 0]):
+                found.append(stepper.copied(take(stream.state, running)))
+
+    _until_unsurprised(stepper, attempt)
+    return concatenate(found) if found else None
+
+
 def _until_unsurprised(stepper: Stepper, attempt: Callable[[], T]) -> T:
     position = seeding.generator_state()
     while True:
@@ -104,7 +127,7 @@ def _played_alone(problem: Problem, player: Player, state: State, keys: Tensor, 
 
 
 class _Stream:
-    """Episodes without an end."""
+    """Episodes that are played on, a stage or a leg at a time."""
 
     def __init__(self, problem: Problem, policy: Policy, player: Player | None, state: State, keys: Tensor) -> None:
         self.problem, self.policy, self.player = problem, policy, player

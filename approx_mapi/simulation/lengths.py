@@ -1,5 +1,7 @@
 """How long a problem's episodes are, and how long one without an end takes to forget its start."""
 
+import math
+
 from torch import Tensor
 
 from approx_mapi.contract.adapter import stepper_of, traits_of
@@ -36,23 +38,28 @@ def settling_stages(problem: Problem, policy: Policy | None = None) -> int:
 
 
 def episode_cap(problem: Problem, policy: Policy | None = None) -> int:
+    return cap_and_length(problem, policy)[0]
+
+
+def cap_and_length(problem: Problem, policy: Policy | None = None) -> tuple[int, float]:
     """Where to cut an episode: at the horizon, where discounting ends it, or at ten times the longest base episode.
 
     For a long-run average, the episode is long enough that the problem settles in its warm-up.
+    Also returns the mean length of the base episodes, or infinity if none had to be played.
     """
     if problem.horizon is not None:
-        return int(problem.horizon)
+        return int(problem.horizon), math.inf
     if traits_of(problem).keeps_time:  # an environment's episodes are played to their own end
-        return int(min(traits_of(problem).time_limit or LONGEST_PILOT, fading_stage(problem)))
+        return int(min(traits_of(problem).time_limit or LONGEST_PILOT, fading_stage(problem))), math.inf
     if problem.average:
-        return pilot_run(problem, policy).stages
+        return pilot_run(problem, policy).stages, math.inf
     if problem.discount == 1 and not can_end(problem):
         raise MapiError(
             "episodes never end: give the problem a terminal method, a horizon, or a discount below 1, "
             "or set average = True for the long-run cost of a stage"
         )
     if fading_stage(problem) <= LONGEST_PILOT:
-        return int(fading_stage(problem))
+        return int(fading_stage(problem)), math.inf
     with noise.seeded("pilot"):
         pilot = collector.episodes(stepper_of(problem), policy or problem.base_policy, 32, LONGEST_PILOT)
     if pilot.truncated.all() and problem.discount == 1:
@@ -61,5 +68,5 @@ def episode_cap(problem: Problem, policy: Policy | None = None) -> int:
             "give the problem terminal states that it reaches, a horizon, or a discount below 1"
         )
     if pilot.truncated.all():
-        return int(fading_stage(problem))
-    return max(100, 10 * int(pilot.stages[~pilot.truncated].max()))
+        return int(fading_stage(problem)), math.inf
+    return max(100, 10 * int(pilot.stages[~pilot.truncated].max())), float(pilot.stages.mean())

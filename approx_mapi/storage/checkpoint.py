@@ -25,7 +25,7 @@ from approx_mapi.simulation.placement import device_for
 from approx_mapi.storage import catalog
 
 _KIND = "checkpoint"
-FORMAT = 3
+FORMAT = 4
 """Covers the layout of the file, the networks, the derived features and those of the built-in problems."""
 
 

@@ -6,8 +6,12 @@ from approx_mapi.config.settings import Settings
 from approx_mapi.contract.adapter import for_branching, without_copies
 from approx_mapi.contract.problem import Problem
 from approx_mapi.errors import MapiError
+from approx_mapi.training.plan import Plan
 
 Source = Literal["simulated", "learned"]
+_FEW_EPISODES = 200
+_STAGES_A_SWEEP = 2.5
+"""The played stages, for each agent, that teach as much as a sweep at one state."""
 
 
 class Choice(NamedTuple):
@@ -15,6 +19,8 @@ class Choice(NamedTuple):
     """In the form that the source needs."""
     source: Source
     reason: str
+    is_open: bool = False
+    """Whether either source would do, so that the timings may yet change it."""
 
     def __str__(self) -> str:
         how = "simulated by branching" if self.source == "simulated" else "learned from played episodes"
@@ -34,7 +40,18 @@ def choose(problem: Problem, settings: Settings, is_resumed: bool) -> Choice:
         return Choice(for_branching(problem), "simulated", f"{needs} needs that")
     if obstacle:
         return Choice(played, "learned", obstacle)
-    return Choice(problem, "simulated", "states are cheap to copy")
+    improvement = settings.improvement
+    is_open = not (improvement.samples or improvement.most_samples or improvement.selective or settings.evaluation.far)
+    return Choice(problem, "simulated", "states are cheap to copy", is_open)
+
+
+def by_what_they_buy(choice: Choice, branching: Plan, playing: Plan) -> Choice:
+    """Branching learns far more from a state. But a value network that has met only a few episodes cannot guide it."""
+    episodes, played = branching.states_seen / branching.stages, playing.states_seen / playing.stages
+    if episodes < _FEW_EPISODES and played / playing.problem.team_size > _STAGES_A_SWEEP * episodes:
+        reason = f"the time buys about {played:,.0f} played episodes, or sweeps at the states of only {episodes:,.0f}"
+        return Choice(choice.problem, "learned", reason)
+    return choice
 
 
 def _for_branching_only(settings: Settings) -> str | None:

@@ -24,6 +24,7 @@ from approx_mapi.training.timings import Timings
 
 _SAMPLES, _SLOW_SAMPLES = 5, 2
 _MORE_SAMPLES, _TRIED_STATES, _HASH_SECONDS = (8, 13, 21, 34, 55), 128, 4e-8
+_MOST_GROWTH = 8
 _FAR_ALLOWANCE = 2
 """How much more its samples may cost a Q-factor whose values are large beside their differences."""
 _CROWD, _MOST_CROWDING = 40, 5
@@ -97,6 +98,7 @@ class _Diagnosis:
         is_independent = self.decide("improvement.independent", self._independence)
         crowding = min(max(problem.team_size / _CROWD, 1), _MOST_CROWDING) if is_independent else 1
         samples = self.decide("improvement.samples", lambda: self._samples(is_independent, crowding, is_far))
+        self.decide("improvement.most_samples", lambda: self._most_samples(samples, is_independent))
         self.decide("improvement.agents", lambda: self._agents(is_independent))
         self.decide("improvement.selective", lambda: self._selection(is_independent))
         self.decide("fitting.weight_decay", lambda: self._weight_decay(is_far, crowding))
@@ -153,6 +155,17 @@ class _Diagnosis:
             if affordable > samples:
                 return affordable, f"they lead to only {self._successors:.1f} distinct states, each valued once"
         return samples, reason
+
+    def _most_samples(self, samples: int, is_independent: bool) -> tuple[int, str]:
+        problem = self.problem
+        if self.given.improvement.samples:
+            return samples, "the settings give the samples"
+        if samples == 1 or not problem.noise_size or problem.team_size == 1 or problem.control_ranges:
+            return samples, "noise can mislead only a team whose agents choose among whole controls"
+        if is_independent or problem.defines("feasible") or self.policy.shared_cost:
+            return samples, "the sweep is not one of single agents on fresh noise"
+        most = min(samples * _MOST_GROWTH, max(samples, _MORE_SAMPLES[-1]))
+        return most, "they are doubled while an agent's best control on one noise is clearly worse on another"
 
     def _affordable_samples(self, least: int, is_far: bool) -> tuple[int, float]:
         """As many samples as cost no more than the `least` would if all differed, and their distinct successors."""

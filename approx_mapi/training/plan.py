@@ -61,6 +61,11 @@ class Plan(ABC):
         """Settings by their dotted names."""
 
     @property
+    @abstractmethod
+    def states_seen(self) -> float:
+        """The states that one process would learn from in the time."""
+
+    @property
     def scored_stages(self) -> int:
         """Without an end, the value network stands in for the stages after these."""
         return min(self.cap, SHORTEST) if self.memory else self.cap

@@ -3,22 +3,29 @@
 from typing import Any
 
 from approx_mapi.config.settings import MAX_BATCH
+from approx_mapi.contract.stages import can_end
+from approx_mapi.features.probing import Probe
 from approx_mapi.learning.played import MOST_SIDE_BY_SIDE
-from approx_mapi.training.plan import EXPLORATION, LEAST_BATCH, TEMPERATURE, WEIGHT_DECAY, Plan, within
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.training.plan import EXPLORATION, LEAST_BATCH, TEMPERATURE, WEIGHT_DECAY, Lengths, Plan, within
+from approx_mapi.training.recipe import Recipe
+from approx_mapi.training.timings import Timings
 
 _REPLAYED, _BATCH = 4096, 256
 """The stages that the Q-network is fitted to in a round, and in a gradient step."""
 _FEWEST_ROUNDS = 150
 _USUAL_RATIO, _MOST_RATIO = 4, 32
 """How often a played stage is replayed: the usual where it costs as much as a replay, and less where it is cheaper."""
-_OVERHEAD = 0.5
+_MANY_WORLDS = 2
+_OVERHEAD = 0.15
 """The fixed cost of a batch of worlds may add this share to their own, if that takes fewer and larger rounds."""
 _KEPT_STAGES = 200_000
 _STAGES, _TRACE = 16, 0.9
 _STAGES_A_HORIZON, _SHORTEST_HORIZON = 1000, 5
 """Played stages for each agent that it takes to look one stage further ahead. With fewer, far costs are only noise."""
-_MOST_SCORING = 0.2
-"""Of the time."""
+_FEW_EPISODES = 16
+_MOST_SCORING, _PARTIAL_SCORING = 0.2, 0.06
+"""Of the time: for whole episodes, and else for their beginnings, which only show how the run is going."""
 _STEP_SECONDS = 2e-3
 """What a gradient step costs, however small its batch."""
 
@@ -26,19 +33,33 @@ _STEP_SECONDS = 2e-3
 class PlayedPlan(Plan):
     """About half of the time goes into play, and half into fitting."""
 
-    def sizes(self) -> dict[str, Any]:
-        settings, timings, team = self.settings, self.timings, self.problem.team_size
-        playing = timings.played + timings.policy
+    def __init__(
+        self, policy: NetworkPolicy, recipe: Recipe, sample: Probe, lengths: Lengths, timings: Timings, processes: int
+    ) -> None:
+        super().__init__(policy, recipe, sample, lengths, timings, processes)
+        self.playing = timings.played + timings.policy
         fitting = 2 * _STEP_SECONDS / _BATCH + 5 * (timings.policy + timings.value)
-        dearness = playing / fitting
+        dearness = self.playing / fitting
         wanted = max(dearness, _USUAL_RATIO * min(dearness, 1) ** 0.5)
-        ratio = settings.fitting.value_epochs or within(wanted + 0.5, 1, _MOST_RATIO)
-        each = playing + ratio * fitting
-        most = self.seconds / _FEWEST_ROUNDS / each / _STAGES
-        worlds = within(min(_REPLAYED / ratio / _STAGES, max(most, timings.stage / each / _OVERHEAD)), 2, _REPLAYED)
-        each += timings.stage / min(worlds, MOST_SIDE_BY_SIDE)
-        played = self.processes * _STAGES * worlds
-        iterations, episodes = self.scoring(playing)
+        self.ratio = self.settings.fitting.value_epochs or within(wanted + 0.5, 1, _MOST_RATIO)
+        each = self.playing + self.ratio * fitting
+        largest, for_many_rounds = _REPLAYED / self.ratio / _STAGES, self.seconds / _FEWEST_ROUNDS / each / _STAGES
+        self.worlds = within(min(largest, max(for_many_rounds, timings.stage / each / _OVERHEAD)), 2, _REPLAYED)
+        # Where the fixed cost calls for many worlds, shorter segments leave more rounds.
+        self.segment = _STAGES // 2 if self.worlds > _MANY_WORLDS * max(for_many_rounds, 2) else _STAGES
+        self.each = each + timings.stage / min(self.worlds, MOST_SIDE_BY_SIDE)
+
+    @property
+    def states_seen(self) -> float:
+        return self.seconds / self.each
+
+    def sizes(self) -> dict[str, Any]:
+        settings, team, ratio, each = self.settings, self.problem.team_size, self.ratio, self.each
+        played = self.processes * self.segment * self.worlds
+        iterations, episodes = self.scoring(self.playing)
+        if (scored_stages := self._scored_stages(iterations, episodes)) < self.cap:
+            episodes = min(episodes, _FEW_EPISODES * self.processes)
+            scored_stages = self._scored_stages(iterations, episodes)
         is_given = settings.improvement.states or settings.evaluation.states
         all_rounds = self.seconds * self.processes / (played * each)
         rounds = settings.rounds or (1 if is_given else within(all_rounds / iterations, 1, 1000))
@@ -51,13 +72,14 @@ class PlayedPlan(Plan):
             "improvement.states": improved,
             "improvement.agents": team,
             "improvement.samples": 1,
+            "improvement.most_samples": 1,
             "improvement.independent": False,
             "improvement.selective": False,
             "improvement.temperature": TEMPERATURE,
             "improvement.step": 0.5,
             "evaluation.far": False,
             "evaluation.states": sampled,
-            "evaluation.stages": _STAGES,
+            "evaluation.stages": self.segment,
             "evaluation.exploration": EXPLORATION,
             "evaluation.trace": round(min(_TRACE, discount**2), 2),
             "evaluation.discount": discount,
@@ -68,12 +90,15 @@ class PlayedPlan(Plan):
             "fitting.policy_batch": self.batch(improved / rounds / 8, LEAST_BATCH, _BATCH),
             "fitting.value_batch": self.batch(ratio * sampled / rounds / 8, LEAST_BATCH, _BATCH),
             "scoring.episodes": episodes,
-            "scoring.stages": self._scored_stages(iterations, episodes),
+            "scoring.stages": scored_stages,
             "scoring.final_episodes": self.final_episodes(),
         }
 
     def _scored_stages(self, iterations: int, episodes: int) -> int:
-        """Scores only choose among the iterates, so a slow simulator's are those of the first stages."""
+        """A slow simulator's scores are those of the first stages."""
         each = episodes * (self.timings.played + self.timings.policy) / self.processes + self.timings.stage
         affordable = _MOST_SCORING * self.seconds / iterations / each
-        return within(affordable, _STAGES, self.cap) if affordable < self.stages else self.cap
+        if affordable >= self.stages:
+            return self.cap
+        is_most = not can_end(self.problem) or affordable >= self.stages / 2
+        return within(affordable * (1 if is_most else _PARTIAL_SCORING / _MOST_SCORING), _STAGES, self.cap)

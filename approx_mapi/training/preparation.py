@@ -1,8 +1,6 @@
 """From a problem and the user's settings to an untrained policy whose settings leave nothing open."""
 
-import math
 import warnings
-from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,44 +8,32 @@ import torch
 
 from approx_mapi.config.settings import Settings
 from approx_mapi.config.sources import overridden
-from approx_mapi.contract.adapter import reader_of, stepper_of, traits_of
+from approx_mapi.contract.adapter import reader_of, traits_of
 from approx_mapi.contract.devices import moved
 from approx_mapi.contract.problem import Problem, has_own_base_policy, on_cpu
-from approx_mapi.contract.stages import can_end, ended
-from approx_mapi.contract.states import State, batch_size
-from approx_mapi.features.probing import Probe, probe
+from approx_mapi.contract.states import State
+from approx_mapi.features.probing import Probe
 from approx_mapi.features.schema import FeatureSchema, infer_schema
 from approx_mapi.learning.networks import WIDTH
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.legacy.runs import implied_settings
-from approx_mapi.runtime import clock, noise
+from approx_mapi.runtime import noise
 from approx_mapi.runtime.archive import tensors_of
-from approx_mapi.simulation import collector
 from approx_mapi.simulation.episodes import start_states
-from approx_mapi.simulation.lengths import episode_cap, pilot_run
-from approx_mapi.simulation.long_run import LONGEST, SHORTEST, LongRun
+from approx_mapi.simulation.long_run import LongRun
 from approx_mapi.storage.checkpoint import Checkpoint
 from approx_mapi.training import sizing
 from approx_mapi.training.budget import FINAL_SHARE, Budget
-from approx_mapi.training.choice import Choice, choose
+from approx_mapi.training.choice import Choice, by_what_they_buy, choose
 from approx_mapi.training.diagnosis import diagnose
-from approx_mapi.training.plan import Lengths
+from approx_mapi.training.examination import examined
+from approx_mapi.training.plan import Plan
 from approx_mapi.training.recipe import Recipe
 from approx_mapi.training.timings import Timings, measured_timings, nominal_timings
 
 _FEWEST_EPISODES = 8
 """Of the last evaluation, for both policies together."""
-_SHORT_SIGHTED = 0.99
-"""Up to this discount, the usual traces look far enough."""
-_LENGTH_TO_MEMORY = 8
-"""Episodes settle after about so many correlation times."""
-_DIVERGING_STAGES = 2000
-"""Stands in for their length where the base policy's never settle."""
-_PROBE_SHARE, _PILOT_SHARE, _LATEST_PILOT_SHARE, _LENGTHS_SHARE = 0.03, 0.04, 0.1, 0.04
-"""Of the time, so that a slow simulator still gets to train."""
-_SURVIVAL = 0.9
-"""Where a larger share of the stages pays, it pays to last, and a good policy's episodes run to the cap."""
 
 
 class Prepared(NamedTuple):
@@ -113,11 +99,7 @@ def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ra
     policy = source.policy(problem, settings) if source else None
     problem = policy.problem if policy else problem
     with noise.seeded(settings.seed, "probe"):
-        pilot = _pilot(problem, budget)
-        sample = probe(
-            problem, budget.share(_PROBE_SHARE), starts=pilot.states if pilot and not pilot.diverges else None
-        )
-        lengths = _lengths(problem, sample, pilot, budget)
+        sample, lengths, pilot = examined(problem, budget)
         if settings.network.smooth is None:
             smooth = bool(source.settings.network.smooth) if source else lengths.is_far
             settings = overridden(settings, {"network.smooth": smooth})
@@ -137,9 +119,19 @@ def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ra
         pilot = pilot and pilot._replace(states=moved(pilot.states, ranks.device))
         timings = (measured_timings if settings.minutes else nominal_timings)(policy, sample)
         sizing.require_room(policy, sample, processes := ranks.assemble())
-        recipe = diagnose(policy, given, choice, sample, lengths, timings)
-        policy.settings = sizing.sized(policy, recipe, sample, lengths, timings, processes)
-        recipe = recipe.with_discount(policy.settings.evaluation.discount)
+
+        def plan_for(choice: Choice) -> Plan:
+            recipe = diagnose(policy, given, choice, sample, lengths, timings)
+            return sizing.planned(policy, recipe, sample, lengths, timings, processes)
+
+        plan = plan_for(choice)
+        if choice.is_open and not policy.shared_cost:  # a Q-network has no sweep that takes that as paid
+            choice = by_what_they_buy(choice, plan, plan_for(choice._replace(source="learned")))
+            if choice.source == "learned":
+                policy.settings = overridden(settings, {"improvement.q_factors": "learned"})
+                plan = plan_for(choice)
+        policy.settings = sizing.sized(plan)
+        recipe = plan.recipe.with_discount(policy.settings.evaluation.discount)
     if traits_of(problem).keeps_time:  # whose episodes are never cut
         budget.reserve(_FEWEST_EPISODES * lengths.usual * timings.step)
     elif pilot:
@@ -154,34 +146,3 @@ def _schema(problem: Problem, settings: Settings, sample: Probe) -> FeatureSchem
     schema = infer_schema(problem, sample, settings.network.sees_base)
     # A Q-network has no sweep that takes a shared cost as paid.
     return schema.model_copy(update={"shared_cost": None}) if settings.improvement.q_factors == "learned" else schema
-
-
-def _pilot(problem: Problem, budget: Budget) -> LongRun | None:
-    """Base episodes until they have forgotten their start, if the objective may look that far ahead."""
-    if can_end(problem) or not (problem.average or problem.discount > _SHORT_SIGHTED):
-        return None
-    longest = LONGEST // 4 if problem.average else int(_LENGTH_TO_MEMORY / (1 - problem.discount))
-    with suppress(clock.OutOfTime), clock.deadline(budget.share(_LATEST_PILOT_SHARE)):
-        pilot = pilot_run(problem, longest=longest, seconds=budget.share(_PILOT_SHARE))
-        if pilot.diverges:  # a better policy would never come where these episodes are
-            starts = start_states(problem, batch_size(pilot.states))
-            return pilot._replace(states=starts, stages=min(pilot.stages, _DIVERGING_STAGES))
-        return pilot
-    return None
-
-
-def _lengths(problem: Problem, sample: Probe, pilot: LongRun | None, budget: Budget) -> Lengths:
-    """Where there is no time to watch long episodes, the sampled stages tell how long they are."""
-    stages = pilot.stages * (1 if pilot.settled else 2) if pilot else SHORTEST
-    if problem.average:
-        return Lengths(stages, stages, stages / _LENGTH_TO_MEMORY)
-    endings = int(ended(problem, sample.following).sum())
-    sampled, cap = len(sample.costs) / (endings + 1), 0
-    usual = len(sample.costs) / endings if endings and (sample.costs < 0).float().mean() <= _SURVIVAL else math.inf
-    with suppress(clock.OutOfTime), clock.deadline(budget.share(_LENGTHS_SHARE)):
-        cap = episode_cap(problem)
-        if traits_of(problem).keeps_time and traits_of(problem).time_limit is None:
-            usual = min(usual, 4 * sampled)  # in case that the time runs out
-            usual = float(collector.episodes(stepper_of(problem), problem.base_policy, 4, cap).stages.mean())
-    cap = cap or max(100, int(20 * sampled))
-    return Lengths(min(usual, cap), cap, min(stages / _LENGTH_TO_MEMORY, 1 / (1 - problem.discount)) if pilot else 0)

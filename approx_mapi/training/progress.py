@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from approx_mapi.learning.learner import Iteration
+from approx_mapi.learning.scoring import Score
 from approx_mapi.runtime.intervals import interval
 
 _LENIENCY = 3
@@ -37,6 +38,8 @@ class Progress:
             doubt = _LENIENCY * iteration.score.ci95
         if excess < 0:
             self.least_costs = costs.tolist()
-        if is_best := excess <= doubt:
+        # The first stages of episodes say little of their whole cost, in which a good policy may invest.
+        saw_beginnings = iteration.score.truncated == Score(*self.base).truncated == len(costs)
+        if is_best := excess <= doubt or saw_beginnings:
             self.best_iteration, self.best_score = iteration.number, iteration.score.cost
         return is_best

@@ -49,13 +49,16 @@ def constant_cost(problem: Problem, sample: Probe) -> float:
     return 0.0 if problem.defines("terminal") else min(max(0.0, float(sample.costs.min())), float(sample.costs.max()))
 
 
-def sized(
+def planned(
     policy: NetworkPolicy, recipe: Recipe, sample: Probe, lengths: Lengths, timings: Timings, processes: int
-) -> Settings:
-    """The policy's settings, with all that they leave open filled in."""
+) -> Plan:
     plan = PlayedPlan if recipe["improvement.q_factors"] == "learned" else _SimulatedPlan
-    chosen = recipe.settings | plan(policy, recipe, sample, lengths, timings, processes).sizes()
-    given = policy.settings
+    return plan(policy, recipe, sample, lengths, timings, processes)
+
+
+def sized(plan: Plan) -> Settings:
+    """The policy's settings, with all that they leave open filled in."""
+    chosen, given = plan.recipe.settings | plan.sizes(), plan.settings
     return overridden(given, {name: value for name, value in chosen.items() if value_of(given, name) is None})
 
 
@@ -84,6 +87,10 @@ class _SimulatedPlan(Plan):
         epochs = _SLOW_EPOCHS if timings.is_slow else _CROWD_EPOCHS if recipe.crowding > 1 else _EPOCHS
         self.policy_epochs = fitting.policy_epochs or epochs[0]
         self.value_epochs = fitting.value_epochs or (_EXACT_VALUE_EPOCHS if self.lacks_values else epochs[1])
+
+    @property
+    def states_seen(self) -> float:
+        return self._states_of_a_round()[0] * self.all_rounds / self.processes
 
     def sizes(self) -> dict[str, Any]:
         settings, recipe, timings = self.settings, self.recipe, self.timings

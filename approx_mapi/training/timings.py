@@ -8,7 +8,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.contract.adapter import stepper_of, traits_of
+from approx_mapi.contract.adapter import reader_of, stepper_of, traits_of
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.contract.states import leaves, take
 from approx_mapi.contract.stepper import Stepper
@@ -23,6 +23,7 @@ _LIVE_EPISODES, _LIVE_STAGES = 16, 8
 _SLOW_STEP = 2
 """A simulator is slow if a step costs so many times the value network."""
 _NOMINAL_PYTHON_STEP, _NOMINAL_STAGE, _NOMINAL_EVALUATED_STAGE = 5e-5, 0.003, 0.001
+_NOMINAL_READ, _NOMINAL_COPY = 1e-7, 3e-7
 _NOMINAL_STEP, _NOMINAL_VALUE, _NOMINAL_POLICY = (0, 5e-9), (2e-6, 1.2e-8), (4e-6, 1.5e-8)
 """Seconds of a typical CPU: for a state, and for each number of it or of its features."""
 
@@ -36,12 +37,15 @@ class Timings(NamedTuple):
     policy: float
     stage: float
     """What a stage of a policy's episodes costs however few they are."""
-    is_slow: bool
-    """Whether the simulator costs far more than the networks."""
     evaluated_stage: float
     """`stage` in the last evaluation, for the base policy and the network together."""
     played: float
     """A step of an episode that is played once, with all that is asked of the new state."""
+
+    @property
+    def is_slow(self) -> bool:
+        """Whether the simulator costs far more than the networks."""
+        return self.step > _SLOW_STEP * self.value
 
 
 def measured_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
@@ -62,7 +66,6 @@ def measured_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
         value_each,
         policy_each,
         1.3 * (step_call + policy_call),
-        step_each > _SLOW_STEP * value_each,
         5 * step_call + policy_call / 2,
         played[1] if played else step_each,
     )
@@ -82,7 +85,7 @@ def _timed(work: Callable[[Tensor], Tensor], sample: Probe, largest: int = _LARG
         call, each = min(call, seconds), min(each, seconds / count)
         if seconds > min(max(_LONG_ENOUGH, 8 * call), _TOO_LONG) or count >= largest:
             return max(call - 2 * each, 0), each
-        count = min(count * (8 if seconds < _LONG_ENOUGH / 3 else 3), largest)
+        count = min(count * (8 if seconds < max(_LONG_ENOUGH / 3, 1.5 * call) else 3), largest)
 
 
 def _timed_live(stepper: Stepper) -> tuple[float, float]:
@@ -112,6 +115,9 @@ def nominal_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
         fixed + each * sum(it.numel() for it in leaves(tree))
         for (fixed, each), tree in zip((_NOMINAL_STEP, _NOMINAL_VALUE, _NOMINAL_POLICY), inputs, strict=True)
     )
-    is_slow = traits_of(problem).library == "python"
-    step = _NOMINAL_PYTHON_STEP if is_slow else step
-    return Timings(step, value, decision, _NOMINAL_STAGE, is_slow, _NOMINAL_EVALUATED_STAGE, step)
+    played = step
+    if traits_of(problem).library == "python":  # a state is read number by number, and branching copies it as well
+        numbers = sum(leaf.numel() for leaf in reader_of(problem).leaves(state).values())
+        played = _NOMINAL_PYTHON_STEP + _NOMINAL_READ * numbers
+        step = played + (_NOMINAL_COPY * numbers if traits_of(problem).can_branch else 0)
+    return Timings(step, value, decision, _NOMINAL_STAGE, _NOMINAL_EVALUATED_STAGE, played)

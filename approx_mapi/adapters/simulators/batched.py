@@ -254,17 +254,6 @@ class Batched(Adapter):
         # A step that is marked deterministic may yet draw, and would then meet the same noise at every stage.
         return LiveStepper(altered(self, _is_live=True, noise_size=2), self._batcher.live)
 
-    def _ask_ahead(self, state: State) -> bool:
-        """Keep with `state` what the networks and the sweep ask of it. Returns whether all answers could be kept."""
-        seen = next((name for name in ("features", "things") if self.defines(name)), "leaves")
-        questions = [seen, *filter(self.defines, ("allowed", "base_policy"))]
-        known = self._objects(state).known
-        for question in questions:
-            self._objects(state).asked.add(question)
-            if question not in known:
-                self._ask(question, state)
-        return all(question in known for question in questions) and not self.defines("base_control")
-
     def _of_worlds(self, stage: Tensor, worlds: list[Any]) -> State:
         rows = {"states": np.array(worlds, object), "done": np.zeros(len(worlds), bool), "last": self._last(stage)}
         return self._made(stage, "adopt", rows)[0]

@@ -3,15 +3,16 @@
 import copy
 import io
 import pickle
+import pickletools
 import random
 import site
 import sys
 import sysconfig
 import time
-from collections.abc import Callable, Collection, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import suppress
 from enum import Enum
-from functools import cache
+from functools import cache, reduce
 from pathlib import Path
 from types import BuiltinMethodType, FunctionType, MethodType, ModuleType
 from typing import Any
@@ -24,7 +25,7 @@ from approx_mapi.leaves.values import attributes_of, sort_of
 from approx_mapi.runtime import generators
 
 _ATOMS = frozenset({int, float, bool, str, bytes, type(None)})
-_CONTAINERS = frozenset({list, tuple, dict, np.ndarray})
+_CONTAINERS = frozenset({list, tuple, dict, set, frozenset, bytearray})
 _GENERATORS: dict[type, str] = {
     np.random.Generator: "<rng>",
     np.random.RandomState: "<np.random>",
@@ -101,12 +102,13 @@ class Copier:
         self.learns = learns
         """A worker's does not: a name that it added would mean nothing elsewhere."""
         self.met: set[str] = set()
-        """The entries that states have referred to, with `<set>` and `<generator>` if they held any."""
+        """The entries that states have referred to, with `<generator>` if they held one."""
         self._learned: list[Any] = []
         self._contents: dict[str, bytes] = {}
         self._next_guard = 0.0
-        self._loader = type("Loader", (pickle.Unpickler,), {"persistent_load": staticmethod(self.table.__getitem__)})
-        self._dumper = type("Dumper", (_Dumper,), {"dispatch_table": dict(cloudpickle.Pickler.dispatch_table)})
+        self._shares_containers = not _CONTAINERS.isdisjoint(map(type, table.values()))
+        lookups: dict[str, Any] = {"persistent_load": self.table.__getitem__, "find_class": cache(self._global)}
+        self._loader = type("Loader", (pickle.Unpickler,), {name: staticmethod(it) for name, it in lookups.items()})
 
     def __reduce__(self) -> tuple[Any, ...]:
         def portable(it: Any) -> Any:
@@ -121,7 +123,8 @@ class Copier:
         """`aliases` give the ids of further objects that stand for entries of the table."""
         file, names = io.BytesIO(), self.names | dict(aliases) if aliases else self.names
         try:
-            self._dumper(file, self, names, with_generators).dump(state)
+            dumper = _SharingDumper if self._shares_containers or aliases else _Dumper
+            dumper(file, self, names, with_generators).dump(state)
         except (pickle.PicklingError, TypeError, AttributeError, ValueError, RecursionError) as error:
             if not isinstance(error, RecursionError) and not isinstance(error.__cause__, RecursionError):
                 raise Uncopyable(describe(error), "keep files, locks and running generators out of it") from None
@@ -136,6 +139,11 @@ class Copier:
 
     def load(self, pickled: bytes) -> Any:
         return self._loader(io.BytesIO(pickled)).load()
+
+    def _global(self, module: str, name: str) -> Any:
+        found = pickle.Unpickler(io.BytesIO()).find_class(module, name.partition(".")[0])
+        found = reduce(getattr, name.split(".")[1:], found)
+        return self.table.__getitem__ if found is _entry else found
 
     def copy(self, state: Any) -> Any:
         return self.load(self.dumps(state))
@@ -169,28 +177,26 @@ class Copier:
 class _Dumper(cloudpickle.Pickler):
     """A closure is pickled along with the state, so that its copy acts on the copy."""
 
+    dispatch_table = dict(cloudpickle.Pickler.dispatch_table)  # noqa: RUF012
+
     def __init__(self, file: io.BytesIO, copier: Copier, names: Mapping[int, str], with_generators: bool) -> None:
         super().__init__(file, pickle.HIGHEST_PROTOCOL)
         self.copier, self.names, self.with_generators = copier, names, with_generators
 
-    def persistent_id(self, it: Any) -> str | None:
-        if (kind := type(it)) in _ATOMS:
-            return None
+    def _name(self, it: Any) -> str | None:
         if (name := self.names.get(id(it))) is not None:
             self.copier.met.add(name)
             return name
-        if kind in _CONTAINERS:
-            return None
-        if kind is set or kind is frozenset:
-            self.copier.met.add("<set>")
-        elif kind in _GENERATORS and not self.with_generators:
+        if (kind := type(it)) in _GENERATORS and not self.with_generators:
             self.copier.met.add("<generator>")
             return _GENERATORS[kind]
-        elif (isinstance(it, type) or (kind is FunctionType and _found(it))) and is_users(it.__module__):
-            return self.copier.learn(it) if self.copier.learns else None
-        return None
+        is_definition = isinstance(it, type) or (kind is FunctionType and _found(it))
+        return self.copier.learn(it) if is_definition and self.copier.learns and is_users(it.__module__) else None
 
     def reducer_override(self, it: Any) -> Any:
+        """pickle asks this of all objects but numbers, strings and the built-in containers."""
+        if (name := self._name(it)) is not None:
+            return _entry, (name,)
         kind: Any = type(it)
         if isinstance(it, type | FunctionType):
             return super().reducer_override(it)
@@ -210,6 +216,23 @@ class _Dumper(cloudpickle.Pickler):
             with suppress(TypeError, RuntimeError):
                 return sys.modules["torch"].from_numpy, (it.numpy(),)
         return (Template(kind, {}), (), vars(it), None, None, _fill) if _is_ezpickle(kind) else NotImplemented
+
+
+class _SharingDumper(_Dumper):
+    """For a table that holds lists or dicts. To look at every value takes several times as long."""
+
+    def persistent_id(self, it: Any) -> str | None:
+        return self._name(it) if type(it) in _CONTAINERS else None
+
+
+def _entry(name: str) -> Any:
+    """Stands in a pickle for a look into the table of the `Copier` that loads it."""
+    raise pickle.UnpicklingError(f"only a Copier knows what {name} is")
+
+
+def holds_sets(pickles: Iterable[bytes]) -> bool:
+    """The copy of a set may have another order."""
+    return any(code.name in ("EMPTY_SET", "FROZENSET") for one in pickles for code, _, _ in pickletools.genops(one))
 
 
 @cache

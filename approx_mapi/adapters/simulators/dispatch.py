@@ -19,6 +19,7 @@ import loky
 import numpy as np
 
 from approx_mapi.adapters.simulators.calls import Caller, Job, Rows, joined, taken
+from approx_mapi.adapters.simulators.copying import holds_sets
 from approx_mapi.adapters.simulators.processes import ONE_THREAD, Packer, follow, packing
 from approx_mapi.errors import MapiError, describe
 from approx_mapi.runtime import clock
@@ -112,7 +113,7 @@ class Dispatcher:
         twice = taken(rows, np.tile(np.arange(count), 2 * workers))
         self.seconds.setdefault((job.method, job.ahead), _TRIP_SECONDS)
         for name, there in self._send(caller, job, twice, workers).items():
-            if name == "states" and "<set>" in caller.copier.met:  # whose order differs between processes
+            if name == "states" and holds_sets(there):  # whose order differs between processes
                 continue
             if (there[:count] != there[count : 2 * count]).any():
                 here = caller.run(job, taken(twice, slice(2 * count)))[name]

@@ -4,7 +4,7 @@ import math
 import pickle
 import time
 import warnings
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
 
@@ -13,6 +13,7 @@ import numpy as np
 from approx_mapi.adapters.simulators import trials
 from approx_mapi.adapters.simulators.answers import state_and_cost
 from approx_mapi.adapters.simulators.calls import Caller, Rows
+from approx_mapi.adapters.simulators.copying import holds_sets
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.leaves.schema import Rules, infer
 from approx_mapi.leaves.values import sort_of
@@ -105,7 +106,7 @@ def compare_with_plain_loop(caller: Caller, seconds: float, is_thorough: bool = 
             raise MapiError(complaint)
         warnings.warn(f"{complaint}. Until then its controls meet different noise, in one process", stacklevel=1)
         return False
-    if not caller.copier.met & {"<set>", "<generator>"}:
+    if _copies_exactly(caller, (pickled for rows in stages for pickled in rows["states"])):
         raise MapiError(
             f"{name} does not play in the engine as in a plain loop: {fault}. The engine copies states and plays many "
             "episodes in turn, so keep all that changes in the state, and do not rely on `is` or `id` across stages"
@@ -113,6 +114,10 @@ def compare_with_plain_loop(caller: Caller, seconds: float, is_thorough: bool = 
     # A copy of a set may have another order, and one of a generator has other noise. Then only the means compare.
     _compare_means(caller, max(end - time.perf_counter(), 0))
     return True
+
+
+def _copies_exactly(caller: Caller, pickles: Iterable[bytes]) -> bool:
+    return "<generator>" not in caller.copier.met and not holds_sets(pickles)
 
 
 def _first_difference(caller: Caller, stages: Sequence[Rows]) -> str | None:
@@ -129,7 +134,7 @@ def _first_difference(caller: Caller, stages: Sequence[Rows]) -> str | None:
 
 def _differing_leaf(caller: Caller, state: Any, pickled: bytes, number: int) -> str | None:
     """Leaves may differ without harm, as serial numbers do. They only show where a difference in cost began."""
-    if caller.copier.dumps(state) != pickled and not caller.copier.met & {"<set>", "<generator>"}:
+    if caller.copier.dumps(state) != pickled and _copies_exactly(caller, [pickled]):
         both = [state, caller.copier.load(pickled)]
         for (_, name), column in Walk(infer(both, Rules()).root).columns(both).items():
             if not np.array_equal(column[0], column[1], equal_nan=True):

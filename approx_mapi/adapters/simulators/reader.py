@@ -30,6 +30,16 @@ class SimulatorReader(Reader):
     def leaves(self, state: State) -> Mapping[str, Tensor]:
         return self.problem._ask("leaves", state) or {"state": torch.zeros_like(state.stage)}
 
+    def read_ahead(self, state: State) -> bool:
+        problem, objects = self.problem, self.problem._objects(state)
+        seen = next((name for name in ("features", "things") if problem.defines(name)), "leaves")
+        questions = [seen, *filter(problem.defines, ("allowed", "base_policy"))]
+        objects.asked.update(questions)
+        for question in questions:
+            if question not in objects.known and not self.batcher.draws[question]:
+                problem._ask(question, state)
+        return all(question in objects.known for question in questions) and not problem.defines("base_control")
+
     def leaf_types(self) -> Mapping[str, Leaf]:
         return self.batcher.leaves("state") or {"state": Leaf("0")}
 

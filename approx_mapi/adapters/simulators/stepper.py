@@ -11,6 +11,7 @@ from torch import Tensor
 from approx_mapi.adapters.simulators.batching import seeds_of
 from approx_mapi.adapters.simulators.solo import Irregular, Solo
 from approx_mapi.adapters.simulators.worlds import LiveCaller
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.problem import Policy
 from approx_mapi.contract.states import State, batch_size
 from approx_mapi.contract.stepper import Leg, Player, Stepper, Surprise
@@ -34,14 +35,14 @@ class ReplayedStepper(Stepper):
     problem: Any
 
     def remembered(self, state: State) -> State:
-        self.problem._ask_ahead(state)
+        reader_of(self.problem).read_ahead(state)
         return state
 
 
 class LiveStepper(Stepper):
     """Steps the simulator's own objects in place. Only a start state is copied, in case it is the user's."""
 
-    at_once = 256
+    at_once = 1024
     problem: Any
 
     def __init__(self, problem: Any, caller: LiveCaller) -> None:
@@ -61,7 +62,7 @@ class LiveStepper(Stepper):
 
     def remembered(self, state: State) -> State:
         """A constraint, and whatever is random, can be asked only of the objects themselves."""
-        is_answered = self.problem._ask_ahead(state) and not self.problem.defines("feasible")
+        is_answered = reader_of(self.problem).read_ahead(state) and not self.problem.defines("feasible")
         return self.problem._without_worlds(state, keeps_copies=not is_answered)
 
     def copied(self, state: State) -> State:

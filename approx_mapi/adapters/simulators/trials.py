@@ -23,6 +23,8 @@ _TRIAL_EPISODES, _TRIAL_STAGES, _TRIAL_SECONDS = 3, 16, 0.3
 _SURVEY_EPISODES, _SURVEY_STAGES, _SURVEY_STARTS = 6, 60, 40
 _SURVEY_STATES, _LONGEST_SURVEY, _SURVEY_SHARE = 400, 3200, 0.03
 _FEWEST_STATES, _REPLAY_COST = 16, 10
+_LARGE_STATE = 1000
+"""Bytes. Larger states hold so many things that half as many of them show as much."""
 _DRAWS_OF_CONTROLS = 20
 
 
@@ -162,12 +164,13 @@ def survey(caller: Caller) -> dict[str, Any]:
     rules = Rules(None if simulator._prunes else {agents, controls, controls - 1}, simulator._prunes, is_users)
     state_schema: dict[str, Any] = {"format": FORMAT, "things": None, "kinds": {}}
     share = _SURVEY_SHARE / (_REPLAY_COST if simulator._replays else 1)
-    size, end = _SURVEY_STATES, time.perf_counter() + share * clock.budget()
+    size, held, end = _SURVEY_STATES, 0, time.perf_counter() + share * clock.budget()
     rounds = (play(caller, _SURVEY_EPISODES, _SURVEY_STAGES, seed) for seed in range(2**31))
     for rows in chain(next(rounds), play(caller, _SURVEY_STARTS, 0), chain.from_iterable(rounds)):
         states.extend(rows["states"])
         is_late = len(states) >= _FEWEST_STATES and time.perf_counter() > end
-        if is_late or len(states) >= size:
+        held += sum(map(len, rows["states"]))
+        if is_late or len(states) >= size or (len(states) >= size / 2 and held >= size * _LARGE_STATE):
             with generators.borrowed(caller.held), blaming(type(simulator).__name__):
                 schema = infer(simulator._views([caller.copier.load(it) for it in states]), rules)
                 state_schema |= {"state": schema.root, "unseen": schema.unseen}
