@@ -13,7 +13,9 @@ from approx_mapi import Batched, Problem, Simulator
 from approx_mapi.adapters.conversion import as_problem
 from approx_mapi.contract.states import take
 from approx_mapi.features.probing import probe
-from approx_mapi.features.schema import infer_schema
+from approx_mapi.features.rows import Features
+from approx_mapi.features.scaling import scaled
+from approx_mapi.features.schema import Attribute, infer_schema
 from tests.support import simulator
 
 MOVES = torch.tensor([[0, 0], [-1, 0], [1, 0], [0, -1], [0, 1]])
@@ -190,3 +192,47 @@ def test_a_speed_is_no_place_but_what_it_moves_is():
 
     things = approx_mapi.check(Drifting()).things
     assert "Things(at=state.speed, agents=True, position=state.position)" in things and "at=state.goals" in things
+
+
+def inbox():
+    return {"letters": [{"urgency": random.random()} for _ in range(random.randint(2, 9))], "at": random.randrange(5)}
+
+
+def answered(state, controls, rng):
+    state["letters"].pop(controls[0])
+    state["letters"] += [{"urgency": random.random()} for _ in range(1 + (len(state["letters"]) < 2))]
+    return state | {"at": random.randrange(5)}, sum(letter["urgency"] for letter in state["letters"])
+
+
+def test_controls_name_the_rows_of_a_list_that_is_far_shorter_than_its_cap():
+    def mask(reach):
+        return lambda self, state: [[control < reach(state) for control in range(30)]]
+
+    by_rows, by_chance = (
+        Batched(simulator(inbox, answered, control_counts=(30,), allowed=mask(reach)))
+        for reach in (lambda state: len(state["letters"]), lambda state: 1 + state["at"] % 2)
+    )
+    naming = infer_schema(by_rows, probe(by_rows, episodes=(4, 28))).naming
+    assert (naming.kind, naming.shift) == ("letters", 0)
+    assert infer_schema(by_chance, probe(by_chance, episodes=(4, 28))).naming is None
+
+
+def test_a_whole_number_that_indexes_a_list_brings_that_row_along():
+    def desks():
+        return {
+            "desks": [{"pace": random.random(), "load": random.random()} for _ in range(5)],
+            "at": random.randrange(5),
+        }
+
+    problem = Batched(simulator(desks, lambda *_: (desks(), 0)))
+    features = Features(problem, infer_schema(problem, probe(problem, episodes=(4, 28))))
+    states = [desks() for _ in range(50)]
+    rows = features.for_policy(problem.state_from(values=states)).rows[:, 0]
+    paces = torch.tensor([state["desks"][state["at"]]["pace"] for state in states])
+    assert torch.corrcoef(torch.cat([paces[None], rows.T]))[0, 1:].nan_to_num().max() > 0.9999
+
+
+def test_a_few_evenly_spaced_whole_numbers_each_get_a_flag():
+    weights = torch.tensor([[10.0], [20], [50], [40]])
+    flags = scaled([Attribute.survey("weight", weights)], {"weight": weights[:, None]})[1:, 0].T
+    assert flags.tolist() == torch.eye(5)[[0, 1, 4, 3]].tolist()

@@ -5,6 +5,7 @@ import subprocess
 import sys
 from graphlib import TopologicalSorter
 
+from approx_mapi import Problem
 from tests.support import ROOT
 
 LAYERS = [
@@ -62,3 +63,9 @@ def test_no_files_import_each_other_in_a_circle():
 def test_the_settings_and_the_flags_need_no_torch():
     code = "import sys; sys.modules['torch'] = None; from approx_mapi.cli import main; sys.exit(main(['presets']))"
     assert b"spiders" in subprocess.run([sys.executable, "-c", code], cwd=ROOT, capture_output=True, check=True).stdout
+
+
+def test_the_learner_knows_no_adapter_and_a_problem_has_no_hooks_for_one():
+    learner = [module for module in MODULES if part_of(module) == "learning"]
+    assert learner and not [other for module in learner for other in imported(module) if part_of(other) == "adapters"]
+    assert not [name for name in vars(Problem) if name.startswith("_") and not name.startswith(("__", "_abc"))]

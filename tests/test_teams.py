@@ -19,7 +19,7 @@ from approx_mapi.runtime import noise
 from approx_mapi.training.choice import Choice
 from approx_mapi.training.diagnosis import diagnose
 from approx_mapi.training.plan import Lengths
-from approx_mapi.training.sizing import sized
+from approx_mapi.training.sizing import planned, sized
 from approx_mapi.training.timings import nominal_timings
 from examples.drones import Drones
 from tests.support import SMALL_BUDGET, same_weights, untrained
@@ -115,7 +115,7 @@ def test_the_larger_a_crowd_the_more_cautiously_it_learns():
         policy, sample = untrained(Structure(components, components - 2))
         measured = sample, Lengths(30, 30), nominal_timings(policy, sample)
         recipe = diagnose(policy, policy.settings, Choice(policy.problem, "simulated", ""), *measured)
-        settings = sized(policy, recipe, *measured, processes=1)
+        settings = sized(planned(policy, recipe, *measured, processes=1))
         return settings.improvement.step, settings.fitting.value_replay
 
     assert [chosen(it) for it in (10, 100)] == [(0.5, 1), (0.2, 4)]
