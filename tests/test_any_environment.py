@@ -160,7 +160,7 @@ def test_a_wrong_observation_or_another_environment_is_refused(trained, tmp_path
         with pytest.raises(MapiError, match=named):
             policy.action(observation)
     with pytest.raises(MapiError, match="observation had 2 numbers in training, and has 1"):
-        Environment(Corridor)._with_state_schema(reader_of(policy.problem).schema)
+        reader_of(Environment(Corridor)).with_schema(reader_of(policy.problem).schema)
 
 
 def test_points_are_found_by_their_ranges_and_give_their_distances():

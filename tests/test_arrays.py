@@ -92,7 +92,7 @@ def test_numpy_starts_follow_the_seed_and_leave_the_callers_generator():
 @pytest.mark.parametrize("state", [Stock(np.array([1, 2])), {"units": [1, 2]}, torch.tensor([1, 2])])
 def test_one_state_becomes_a_batch(state):
     assert reader_of(as_problem(InNumPy())).batch_of_one(state).units.tolist() == [[1, 2]]
-    assert [it.tolist() for it in FiniteHorizon(InTorch(), 5)._batch_of_one(state, 3)] == [[[1, 2]], [3]]
+    assert [it.tolist() for it in reader_of(FiniteHorizon(InTorch(), 5)).batch_of_one(state, 3)] == [[[1, 2]], [3]]
 
 
 @pytest.mark.parametrize(

@@ -90,8 +90,8 @@ def test_each_kind_of_bad_file_is_named(tmp_path):
         path.write_bytes(data)
         with pytest.raises(MapiError, match=cause):
             approx_mapi.load(path)
-    with pytest.raises(MapiError, match="newer format 4"):
-        approx_mapi.load(rewritten(path, lambda content: content.update(format=4)))
+    with pytest.raises(MapiError, match="newer format 5"):
+        approx_mapi.load(rewritten(path, lambda content: content.update(format=5)))
     with pytest.raises(MapiError, match="damaged"):
         approx_mapi.load(rewritten(path, lambda content: content.pop("weights")))
 

@@ -267,7 +267,7 @@ def test_no_variable_is_hidden_for_its_name_and_wrappers_are_seen():
             self.goal = int(self.np_random.integers(2))
             return returned
 
-    names = set(Batched(GymSimulator(lambda: Goal(Lot()), workers=1))._leaf_types())
+    names = set(reader_of(Batched(GymSimulator(lambda: Goal(Lot()), workers=1))).leaf_types())
     assert names >= {"P", "free_spaces", "rewards", "camera", "wrapper0.goal"}
 
 

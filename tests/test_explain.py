@@ -14,6 +14,7 @@ from PIL import Image
 
 import approx_mapi
 from approx_mapi import Problem, Simulator, exact
+from approx_mapi.contract.reader import Reader
 from approx_mapi.contract.states import take
 from approx_mapi.rollout.explanation import explain_state, waves
 from approx_mapi.runtime.copies import altered
@@ -90,8 +91,9 @@ def test_the_departures_add_up_to_the_exact_gain(solved):
 
 
 @pytest.mark.parametrize(("average", "stages"), [(False, 2), (True, 1)])
-def test_each_agent_is_credited_with_its_own_gain_and_the_cause_is_named(average, stages, tmp_path):
-    problem = altered(Cover(), average=average, _leaves=lambda state: {"$\\rain$": state.rain})
+def test_each_agent_is_credited_with_its_own_gain_and_the_cause_is_named(average, stages, tmp_path, monkeypatch):
+    monkeypatch.setattr(Reader, "leaves", lambda _, state: {"$\\rain$": state.rain})
+    problem = altered(Cover(), average=average)
     explanation = approx_mapi.explain(when_wet, tmp_path / "a.png", problem=problem, episodes=512)
     (kind,) = explanation["kinds"]
     assert covers(explanation["agents"][0], 0.25 * stages) and covers(explanation["agents"][1], 0.75 * stages)

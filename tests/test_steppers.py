@@ -168,7 +168,12 @@ def test_played_episodes_are_learned_from_without_copies(pickles, tmp_path):
         counts.append((len(pickles), iteration.metrics["played/steps"]))
         states.append(iteration.policy.act(iteration.dataset.states))
 
-    settings = PLAYED | {"improvement.q_factors": "learned", "iterations": 3, "evaluation.states": 4000}
+    settings = PLAYED | {
+        "improvement.q_factors": "learned",
+        "evaluation.states": 3000,
+        "rounds": 3,
+        "scoring.final_episodes": 2,
+    }
     approx_mapi.train(Counter(), tmp_path, on_iteration=note, **settings | {"quiet": True})
     copies, stages = torch.tensor(counts[-1]) - torch.tensor(counts[0])
     assert copies < stages / 10 and states[-1].shape[1] == 2

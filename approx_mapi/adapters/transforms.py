@@ -194,7 +194,7 @@ class Unfolded(_Extension):
 
     def __init__(self, inner: Any) -> None:
         inner = as_problem(inner)
-        if inner.control_ranges is not None or inner.defines("feasible"):
+        if inner.control_ranges is not None or inner.defines("feasible") or inner.defines("options"):
             raise MapiError(
                 "Unfolded needs control_counts and no feasible; Rollout and train take the problem as it is"
             )

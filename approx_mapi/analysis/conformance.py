@@ -9,7 +9,7 @@ from torch import Tensor
 
 from approx_mapi.adapters.conversion import as_problem
 from approx_mapi.contract.adapter import Adapter, traits_of
-from approx_mapi.contract.checks import check_attributes, check_briefly, require_fresh
+from approx_mapi.contract.checks import check_attributes, check_briefly, cost_shape, mask_shape, require_fresh
 from approx_mapi.contract.constraints import feasible_deviation
 from approx_mapi.contract.controls import bounds, checked_controls, random_controls
 from approx_mapi.contract.problem import Entities, Problem, Views
@@ -143,12 +143,12 @@ class _Examiner:
 
     def allowed(self, state: State, closely: bool) -> Tensor:
         problem, allowed = self.problem, self.call("allowed", state, closely=closely)
-        _expect("allowed", allowed, (batch_size(state), problem.team_size, problem.max_controls), (torch.bool,))
+        _expect("allowed", allowed, mask_shape(problem, batch_size(state), allowed), (torch.bool,))
         if len(stuck := (~allowed.any(2)).nonzero()):
             raise MapiError(
                 f"allowed leaves agent {int(stuck[0, 1])} no allowed control: always allow one, such as waiting"
             )
-        if (allowed & ~Problem.allowed(problem, state)).any():
+        if not problem.defines("options") and (allowed & ~Problem.allowed(problem, state)).any():
             raise MapiError("allowed permits a control past an agent's control_counts: mask those out")
         return allowed
 
@@ -182,11 +182,16 @@ class _Examiner:
         for name, old, new in zip(state._fields, state, following, strict=True):
             if isinstance(old, Tensor):
                 _expect(f"step (field {name})", new, old.shape, (old.dtype,))
-        _expect(f"step (the {'reward' if self.problem.maximize else 'cost'})", cost, (len(controls),))
+        _expect(
+            f"step (the {'reward' if self.problem.maximize else 'cost'})",
+            cost,
+            cost_shape(self.problem, len(controls), cost),
+        )
         if self.problem.horizon is not None:
             if not torch.equal(following.stage, state.stage + 1):
                 raise MapiError("step must add 1 to the field 'stage'")
-            _expect("terminal_cost", self.call("terminal_cost", following), cost.shape)
+            final = self.call("terminal_cost", following)
+            _expect("terminal_cost", final, cost_shape(self.problem, len(controls), final))
         return following, cost
 
     def check_absorbing(self, state: State, terminal: Tensor) -> None:

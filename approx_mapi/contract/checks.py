@@ -39,7 +39,7 @@ def check_briefly(problem: Problem, policy: Policy | None = None) -> None:
                 return getattr(problem, method)(*arguments)
 
         expect("terminal", call("terminal", state), (batch,), torch.bool)
-        expect("allowed", call("allowed", state), (batch, problem.team_size, problem.max_controls), torch.bool)
+        expect("allowed", allowed := call("allowed", state), mask_shape(problem, batch, allowed), torch.bool)
         idle = torch.zeros(batch, problem.team_size, device=problem.device)
         expect("feasible", call("feasible", state, idle if _is_real(problem) else idle.long()), (batch,), torch.bool)
         who = "base_policy" if policy is None else "the policy"
@@ -55,7 +55,7 @@ def check_briefly(problem: Problem, policy: Policy | None = None) -> None:
             raise MapiError(f"step must return (next state, cost), where the state is a {type(state).__name__}")
         for name, old, new in zip(state._fields, state, result[0], strict=True):
             expect(f"step (field {name})", new, old.shape)
-        expect("step (the cost)", result[1], (batch,))
+        expect("step (the cost)", result[1], cost_shape(problem, batch, result[1]))
         if not traits_of(problem).can_branch:
             return
         require_fresh(
@@ -69,7 +69,18 @@ def check_briefly(problem: Problem, policy: Policy | None = None) -> None:
         )
         if problem.horizon is not None:
             expect("step (field stage)", result[0].stage, (batch,))
-            expect("terminal_cost", call("terminal_cost", result[0]), (batch,))
+            expect("terminal_cost", final := call("terminal_cost", result[0]), cost_shape(problem, batch, final))
+
+
+def mask_shape(problem: Problem, batch: int, given: Any) -> tuple[int, ...]:
+    """The shape that the mask `given` should have."""
+    return batch, problem.team_size, given.shape[2] if problem.defines("options") else problem.max_controls
+
+
+def cost_shape(problem: Problem, batch: int, given: Any) -> tuple[int, ...]:
+    """The shape that the costs `given` should have. They may be the team's, or each agent's."""
+    each = (batch, problem.team_size)
+    return each if getattr(given, "shape", None) == each else (batch,)
 
 
 def require_fresh(method: str, result: Any, call_again: Callable[[], Any]) -> None:

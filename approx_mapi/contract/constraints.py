@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.contract.problem import Problem
-from approx_mapi.contract.states import State, slices, take
+from approx_mapi.contract.states import State, slices, take, with_width
 from approx_mapi.runtime import clock
 from approx_mapi.runtime.constants import constant
 
@@ -49,7 +49,7 @@ def feasible_choice(problem: Problem, state: State, scores: Tensor, fallback: Te
     feasible = feasibility(problem, state)
     if feasible is None:
         return scores.argmax(2)
-    scores = scores.float().masked_fill(~problem.allowed(state), -torch.inf)
+    scores = scores.float().masked_fill(~with_width(problem.allowed(state), scores.shape[2]), -torch.inf)
     favourite = scores.argmax(2)
     fits = problem.feasible(state, favourite)
     rows = _places(scores) if torch.compiler.is_compiling() else (~fits).nonzero()[:, 0]

@@ -83,6 +83,7 @@ class Problem(Tables, ABC):
     def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
         """Next states and costs [batch], from controls [batch, agents] and noise [batch, noise_size].
 
+        The costs may be [batch, agents], one for each agent. The objective is then their sum.
         The noise is uniform on [0, 1), and is the only randomness that `step` may use.
         """
 
@@ -91,7 +92,7 @@ class Problem(Tables, ABC):
         return torch.zeros(batch_size(state), dtype=torch.bool, device=self.device)
 
     def terminal_cost(self, state: State) -> Tensor:
-        """The cost [batch] of being in `state` at the horizon."""
+        """The cost [batch] or [batch, agents] of being in `state` at the horizon."""
         return torch.zeros(batch_size(state), device=self.device)
 
     def allowed(self, state: State) -> Tensor:
@@ -173,7 +174,7 @@ class Problem(Tables, ABC):
 
     def defines(self, method: str) -> bool:
         """Whether this problem overrides an optional method."""
-        return getattr(type(self), method) is not getattr(Problem, method)
+        return hasattr(Problem, method) and getattr(type(self), method) is not getattr(Problem, method)
 
     @property
     def team_size(self) -> int:
@@ -181,7 +182,7 @@ class Problem(Tables, ABC):
 
     @property
     def max_controls(self) -> int:
-        """The width of the mask. A real control takes one place in it."""
+        """The width of the mask. A real control takes one place in it. With `options`, each batch has its own."""
         return int(max(self.control_counts)) if self.control_ranges is None else 1
 
     def to(self, device: torch.device | str, memory_mb: int | None = None) -> Self:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.states import State, batch_size, fields_of
-from approx_mapi.contract.things import Leaf
+from approx_mapi.contract.things import Leaf, Things
 from approx_mapi.errors import MapiError
 
 
@@ -30,6 +30,10 @@ class Reader:
     def read_ahead(self, state: State) -> bool:
         """Keep with `state` what the networks and the sweep will ask of it. Returns whether all could be kept."""
         return True
+
+    def options(self, state: State) -> Things | None:
+        """What the controls pick from, if they do: a row for each control and agent, in that order."""
+        return None
 
     def leaf_types(self) -> Mapping[str, Leaf]:
         return {name: Leaf(f"state.{name}") for name in self.leaves(self.problem.example())}

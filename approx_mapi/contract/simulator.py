@@ -21,6 +21,9 @@ class Simulator(ABC):
     The attributes and methods mean what they do in `Problem`, without the batch axis. Each method gets
     a copy of the state, which it may change, and may draw from `rng`, `random` and `np.random`.
     It has the types that the simulator gave it. A method that treats a list of numbers as an array gets one.
+
+    In place of `control_counts` and `allowed`, a method `options(state)` may give each agent a list of any length, of
+    whatever a state may consist of. Control k then picks the k-th, and an agent with an empty list gets 0.
     """
 
     control_counts: Sequence[int]
@@ -38,12 +41,13 @@ class Simulator(ABC):
     def initial(self, rng: np.random.Generator) -> Any: ...
 
     @abstractmethod
-    def step(self, state: Any, controls: Sequence[Any], rng: np.random.Generator) -> tuple[Any, float]: ...
+    def step(self, state: Any, controls: Sequence[Any], rng: np.random.Generator) -> tuple[Any, ArrayLike]:
+        """The next state, and the team's cost or a cost for each agent."""
 
     def terminal(self, state: Any) -> bool:
         return False
 
-    def terminal_cost(self, state: Any) -> float:
+    def terminal_cost(self, state: Any) -> ArrayLike:
         return 0.0
 
     def allowed(self, state: Any) -> ArrayLike:
@@ -77,6 +81,8 @@ class Simulator(ABC):
 
     def defines(self, method: str) -> bool:
         """Whether this simulator overrides an optional method, and does not just use its name for something else."""
+        if method == "options" or (method == "allowed" and self._lists_options):
+            return self._lists_options
         default, own = getattr(Simulator, method, None), getattr(self, method, None)
         if default is None or not callable(own) or getattr(own, "__func__", None) is default:
             return False
@@ -87,8 +93,10 @@ class Simulator(ABC):
                 return False
         return True
 
-    # What follows is for the adapters of environments.
+    # What follows is for the adapters.
 
+    _lists_options = False
+    """Whether `options` gives the controls. This class has no such member, since users have fields of that name."""
     _replays = False
     """Whether an earlier state is had only by playing its episode again."""
     _prunes = False

@@ -20,14 +20,20 @@ def step_inputs(controls: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
     return controls.to(dtype) if controls.is_floating_point() else controls, draws.to(dtype)
 
 
+def team_cost(cost: Tensor) -> Tensor:
+    """[batch], from that or from a cost for each agent [batch, agents]."""
+    return cost if cost.dim() == 1 else cost.sum(1)
+
+
 @draws_nothing
 def advance(problem: Problem, state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
     """`problem.step` as the engine sees it: floating-point costs, with the terminal cost added at the horizon."""
     following, cost = problem.step(state, *step_inputs(controls, draws))
+    cost = team_cost(cost)
     if cost.dtype != torch.float64:
         cost = cost.float()
     if problem.horizon is not None and problem.defines("terminal_cost"):
-        final = problem.terminal_cost(following)
+        final = team_cost(problem.terminal_cost(following))
         final = final if final.dtype == torch.float64 else final.to(cost.dtype)
         cost = cost + problem.discount * torch.where(following.stage == problem.horizon, final, 0)
     return following, -cost if problem.maximize else cost

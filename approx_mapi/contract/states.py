@@ -120,6 +120,13 @@ def select(condition: Tensor, chosen: State, otherwise: State) -> State:
     return type(chosen)(*(pick(*pair) for pair in zip(chosen, otherwise, strict=True)))
 
 
+def with_width(table: Tensor, controls: int, filling: float = 0) -> Tensor:
+    """`table` [batch, agents, controls, ...], cut or filled to so many controls. Lists of options vary in length."""
+    if (missing := controls - table.shape[2]) <= 0:
+        return table[:, :, :controls] if missing else table
+    return torch.cat([table, table.new_full((*table.shape[:2], missing, *table.shape[3:]), filling)], 2)
+
+
 def as_tensor(values: Any) -> Any:
     """An array as a tensor, in the same memory where torch can share it. Anything else comes back as it is."""
     if not isinstance(values, np.ndarray | np.generic) or values.dtype.kind not in "biuf":

@@ -57,6 +57,10 @@ def _notes(schema: FeatureSchema) -> list[str]:
         lines.append(f"Distances run along a graph of {nodes} nodes, as the agents' moves show it.")
     if space and (space.moves or space.destinations):
         lines.append("Controls move the agents.")
+    if schema.has_options:
+        lines.append("Control k picks the k-th of an agent's options, which one network scores.")
+    for pointer in schema.pointers:
+        lines.append(f"The number {pointer.attribute} brings that row of {pointer.kind} along.")
     if naming:
         lines.append(f"Control {f'{naming.shift} + ' * bool(naming.shift)}k names row k of {naming.kind}.")
     if shared := schema.shared_cost:

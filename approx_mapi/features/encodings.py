@@ -23,7 +23,9 @@ _REFERENCES = 3
 _GAPS = "nan", "inf", "-inf"
 _TICKING = 0.25
 """A clock advances in at least this share of the stages. Several decisions may share a moment."""
-_CLOSE = 0.6
+_IN_STEP = 0.6
+"""A correlation."""
+_CLOSE = 0.5
 """A difference tells something if it varies less than this share of what the number itself does."""
 
 
@@ -173,6 +175,7 @@ class _Survey:
         own, found = self._raw(plain.of), []
         spread, is_large = _spread(self._sampled(plain)), is_time or _is_large(self._sampled(plain))
         references: list[tuple[str, str] | Literal["least"]] = ["least"] if is_large and own.dim() == 2 else []
+        paced = list[tuple[str, str]]()
         for name, kind in self.things.items():
             for key, other in kind.attributes.items():
                 is_beside = other.dim() == 1 or (name == self.name and other.shape == own.shape)
@@ -184,14 +187,29 @@ class _Survey:
                     is_clock = bool((steps >= 0).all() and (steps > 0).float().mean() > _TICKING)
                     if _is_time(other, leaf) if is_time else is_large or is_clock:
                         references.append((name, key))
+                    if is_clock and self._keeps_pace(plain, other):
+                        paced.append((name, key))
         for minus in references:
             difference = plain.model_copy(update={"minus": minus})
-            if 0 < (varies := _spread(self._sampled(difference))) < (math.inf if is_time else _CLOSE * spread):
+            if (
+                0
+                < (varies := _spread(self._sampled(difference)))
+                < (math.inf if is_time or minus in paced else _CLOSE * spread)
+            ):
                 found.append(
                     (minus == "least" or self.things[minus[0]].attributes[minus[1]].dim() > 1, varies, difference)
                 )
         found.sort(key=lambda it: it[:2])
         return [it for *_, it in found if it.minus != "least" or found[0][0]][: _REFERENCES if is_time else 1]
+
+    def _keeps_pace(self, plain: Encoding, clock: Tensor) -> bool:
+        """Whether the things' values rise with the `clock` [batch], as due dates do, however late they are met."""
+        values = plain.values(self.kind, self.things).double()
+        if values.dim() != 2:
+            return False
+        pairs = torch.stack([values, clock.double()[:, None].expand_as(values)])
+        is_known = pairs.isfinite().all(0) & (True if self.kind.present is None else self.kind.present.bool())
+        return int(is_known.sum()) > 2 and float(pairs[:, is_known].corrcoef()[0, 1]) > _IN_STEP
 
     def _fitted(self, encoding: Encoding, leaf: Leaf | None) -> Encoding:
         """With an origin if its values are large, and with fills if a simulator might leave a gap in them."""

@@ -12,7 +12,7 @@ from torch import Tensor
 from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError
 from approx_mapi.features.scaling import scaled
-from approx_mapi.features.schema import FeatureSchema, Kind, cells_of, numbers_of
+from approx_mapi.features.schema import OPTIONS, FeatureSchema, Kind, cells_of, numbers_of
 from approx_mapi.features.search import is_worth_searching, search
 from approx_mapi.features.space import FAR, Geometry, named, nearest, squash
 
@@ -52,16 +52,22 @@ class EntitySets:
         self.schema, self._geometry, self._blank = schema, geometry, clock[:0, None]
         self.others: list[EntitySet] = []
         self.grids: dict[str, torch.Size] = {}
-        if missing := {kind.name for kind in schema.kinds if kind.name} - set(things):
+        if missing := {kind.name for kind in schema.kinds} - {"", OPTIONS, *things}:
             raise MapiError(f"things: the policy was trained with a kind '{missing.pop()}', which is missing here")
-        pointed = []
+        self.pointed: list[tuple[Kind, Tensor]] = []
+        """The columns [attributes, batch] of each row that a value of the team points to."""
+        self.options: EntitySet | None = None
         for kind in schema.kinds:
+            if (kind.name == OPTIONS and OPTIONS not in things) or (schema.is_brief and kind.is_nested):
+                continue
             group = self._entity_set(kind, things.get(kind.name), agents)
             for pointer in (pointer for pointer in schema.pointers if pointer.kind == kind.name):
                 row = things[pointer.holder].attributes[pointer.attribute].long().clamp(0, group.columns.shape[1] - 1)
-                pointed.append(group.columns.gather(1, row.expand(len(group.columns), 1, -1))[:, 0])
+                self.pointed.append((kind, group.columns.gather(1, row.expand(len(group.columns), 1, -1))[:, 0]))
             if kind.agents:
                 self.agents = group
+            elif kind.name == OPTIONS:
+                self.options = group
             elif kind.is_grid:
                 self.others += self._from_grid(group, things[kind.name])
             else:
@@ -71,7 +77,7 @@ class EntitySets:
             scaled(attributes, {it.name: things[name].attributes[it.name][:, None, None] for it in attributes})[:, 0]
             for name, attributes in schema.team.items()
         ]
-        self.team = torch.cat([clock, *values, *pointed])
+        self.team = torch.cat([clock, *values, *(columns for _, columns in self.pointed)])
         """[values, batch]"""
 
     @property

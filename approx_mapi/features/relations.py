@@ -1,11 +1,12 @@
 """What things see of each other. Every function returns columns [features, ..., batch]."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import torch
 from torch import Tensor
 
 from approx_mapi.features.entities import EntitySet, EntitySets, Relation
+from approx_mapi.features.schema import OPTIONS, Kind
 from approx_mapi.features.space import FAR, nearest, pick, squash
 
 _RIVALS = 2
@@ -15,6 +16,7 @@ _SUMMED = 32
 _RANKED = 8
 _FLAT = 64
 _EXTREMES = 3
+_MATCHES = 8
 
 
 def steps(entities: EntitySets, ticks: Tensor) -> Tensor:
@@ -148,7 +150,7 @@ def patch(entities: EntitySets, cells: EntitySet, radius: int) -> Tensor:
 def ranks(group: EntitySet) -> Tensor:
     """[features, n, batch]: in each column, how many others are below and above, and the earlier ones' sum."""
     columns = group.columns[: min(_RANKED, len(group.columns) - _name_columns(group))]
-    if group.kind.size > _FLAT:
+    if group.kind.size > _FLAT and group.kind.name != OPTIONS:
         above = columns.argsort(dim=1, descending=True, stable=True).argsort(dim=1).float()
         below = columns.shape[1] - 1 - above
     else:
@@ -184,7 +186,7 @@ def summary(entities: EntitySets, groups: Sequence[EntitySet]) -> Tensor:
         columns += [values[:_SUMMED].sum(1) / count.clamp(min=1)] + [count / 4, squash(count)] * group.kind.masked
         if is_listed(entities, group):
             columns.append(values.flatten(0, 1))
-        elif group.at is None and not (group.kind.agents or group.kind.is_nested):
+        elif group.at is None and not (group.kind.agents or group.kind.is_nested or entities.schema.is_brief):
             columns += _extremes(group)
     return torch.cat(columns)
 
@@ -210,3 +212,29 @@ def _extremes(group: EntitySet) -> list[Tensor]:
     found = torch.cat([least, (FAR - 1 - ticks + outside).flatten(1, 2).amin(0, keepdim=True)])
     scaled = ((found - FAR // 2) / 256 * exists(found)).unflatten(1, (-1, len(categories)))
     return [*columns, scaled.transpose(0, 1).flatten(0, 2)]
+
+
+def matches(entities: EntitySets, group: EntitySet) -> list[Tensor]:
+    """Columns [1, n, batch]: what each category of a thing picks from a row that the team points to.
+
+    That is the entry of a vector with as many numbers as the category has levels, or a flag for an equal category.
+    """
+    return [
+        (group.columns[flags] * columns[other, None]).sum(0, keepdim=True)
+        for flags, is_category in _vectors(group.kind)
+        for kind, columns in entities.pointed
+        for other, _ in _vectors(kind)
+        if is_category and flags.stop - flags.start == other.stop - other.start
+    ][:_MATCHES]
+
+
+def _vectors(kind: Kind) -> Iterator[tuple[slice, bool]]:
+    """The columns of each attribute that is a vector, and of each one's flags that is a category, with which it is."""
+    first = 0
+    for attribute in () if kind.placed else kind.attributes:
+        width = len(attribute.low)
+        if width > 1:
+            yield slice(first, first + width), False
+        elif attribute.levels:
+            yield slice(first + 1, first + 1 + attribute.levels), True
+        first += width * (1 + attribute.heavy + attribute.levels)

@@ -9,7 +9,7 @@ from torch import Tensor
 from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.controls import bounds
 from approx_mapi.contract.problem import Entities, Problem, Views
-from approx_mapi.contract.states import State, batch_size
+from approx_mapi.contract.states import State, batch_size, with_width
 from approx_mapi.features import relations
 from approx_mapi.features.entities import EntitySet, EntitySets, Relation
 from approx_mapi.features.schema import FeatureSchema, Naming
@@ -31,6 +31,14 @@ class PolicyInput(NamedTuple):
     base: Tensor | None = None  # [batch, agents]: the base policy's controls
     context: tuple[Entities, ...] = ()  # everything else, so that no part of the state is hidden
 
+    def with_width(self, controls: int) -> "PolicyInput":
+        """Cut or filled to so many controls, where lists of options vary in length."""
+        if self.options is None or controls == self.allowed.shape[2]:
+            return self
+        allowed, options = with_width(self.allowed, controls), with_width(self.options, controls)
+        slots = torch.arange(controls, device=allowed.device).expand_as(allowed)
+        return self._replace(slots=slots, allowed=allowed, options=options)
+
     def of_agents(self, narrowed: Callable[[Tensor], Tensor]) -> "PolicyInput":
         """With `narrowed` applied to all that has an axis for the agents."""
         return PolicyInput(*(None if it is None else narrowed(it) for it in self[:-1]), self.context)  # type: ignore[arg-type, call-arg]
@@ -51,8 +59,10 @@ class Features:
     @property
     def controls_are_alike(self) -> bool:
         """Whether a control's number means nothing beside the thing that it names or the node that it leads to."""
-        space = self.schema and self.schema.space
-        return bool(self.schema and (self.schema.naming or (space and space.destinations and not space.moves)))
+        if (schema := self.schema) is None:
+            return False
+        space = schema.space
+        return bool(schema.naming or schema.has_options or (space and space.destinations and not space.moves))
 
     @draws_nothing
     def for_policy(self, state: State) -> PolicyInput:
@@ -67,11 +77,12 @@ class Features:
                 identity = torch.eye(problem.team_size, device=features.device).expand(features.shape[0], -1, -1)
                 features = torch.cat([features.float()[:, None].expand(-1, problem.team_size, -1), identity], 2)
             return PolicyInput(self._timed(state, features), slots, allowed)
-        entities = self._entity_sets(state)
+        entities = self._entity_sets(state, with_options=True)
         with redirected():  # a base policy may draw to break ties
             base = self.scaled(problem.base_policy(state)) if self.schema.sees_base else None
         rows, options = _PolicyRows(entities, base, allowed.shape[2], self.controls_are_alike).built()
         groups = [it for it in (entities.agents, *entities.others) if not relations.is_listed(entities, it)]
+        groups = [] if self.schema.is_brief else groups
         context = tuple(
             _entities(it, relations.own(entities, it)) for it in groups if it.kind.attributes or it.kind.placed
         )
@@ -102,9 +113,9 @@ class Features:
         low, high = bounds(self.problem)
         return (2 * (controls - low) / (high - low).where(high > low, 1) - 1).float()
 
-    def _entity_sets(self, state: State) -> EntitySets:
+    def _entity_sets(self, state: State, with_options: bool = False) -> EntitySets:
         assert self.schema is not None
-        things = self.schema.things(self.problem, state)
+        things = self.schema.things(self.problem, state, with_options)
         return EntitySets(self.schema, self._geometry, things, self.problem.team_size, self._clock(state))
 
     def _clock(self, state: State) -> Tensor:
@@ -136,7 +147,7 @@ def _value_rows(entities: EntitySets) -> ValueInput:
     counts = [squash(it.mask.sum(0, keepdim=True)) for it in entities.others if it.kind.masked]
     team = torch.cat([entities.team[:8], *counts])
     placed = [it for it in entities.others if it.at is not None and not it.kind.is_grid]
-    for group in entities.others:
+    for group in () if entities.schema.is_brief else entities.others:
         rows, relation = [relations.own(entities, group)], targets.get(id(group))
         if group.kind.is_grid or relations.is_listed(entities, group) or (group.kind.is_nested and group.at is None):
             if relation:
@@ -213,6 +224,8 @@ class _PolicyRows:
             self._add_space()
         if entities.schema.naming is not None:
             self._add_named(entities.schema.naming)
+        if entities.options is not None:
+            self._add_listed(entities.options)
         if self.options and self.chosen is not None:
             self.options.append(self.chosen[None])
         return torch.cat(self.rows), torch.cat(self.options) if self.options else None
@@ -295,11 +308,33 @@ class _PolicyRows:
         there = relations.exists(ticks)[:, None]
         self.options += [change.clamp(-2, 2) * there, there / (1 + distance)]
 
+    def _add_listed(self, listed: EntitySet) -> None:
+        """Each option with its ranks in its agent's list. The agent sees their count and their means."""
+        agents, batch = self.index.shape
+        # Each agent's list is a set of its own.
+        group = listed._replace(
+            columns=listed.columns.reshape(len(listed.columns), self.controls, agents * batch),
+            present=listed.mask.reshape(self.controls, agents * batch),
+        )
+        place = squash(torch.arange(self.controls, device=group.mask.device).float())[None, :, None] * group.mask
+        count = group.mask.sum(0, keepdim=True)
+        own = torch.cat([group.mask[None], place, group.columns, relations.ranks(group)])
+        self.options.append(own.unflatten(2, (agents, batch)))
+        means = torch.cat([squash(count), group.columns.sum(1) / count.clamp(min=1)])
+        self.rows.append(means.unflatten(1, (agents, batch)))
+
     def _add_named(self, naming: Naming) -> None:
         entities, name, shift = self.entities, naming.kind, naming.shift
         group = next(it for it in (*entities.others, entities.agents) if it.kind.name == name)
         things, agents = group.columns.shape[1], self.index.shape[0]
-        own = torch.cat([group.mask[None], relations.own(entities, group), relations.ranks(group)])
+        own = torch.cat(
+            [
+                group.mask[None],
+                relations.own(entities, group),
+                relations.ranks(group),
+                *relations.matches(entities, group),
+            ]
+        )
         columns = [own[:, :, None].expand(-1, -1, agents, -1)]
         if relation := next((it for it in entities.targets if it.group is group), None):
             assert entities.agents.at is not None

@@ -33,6 +33,8 @@ from approx_mapi.features.terms import ALL, Guess
 from approx_mapi.runtime import noise
 
 Kinds = Mapping[str, Things]
+OPTIONS = "(options)"
+"""The kind that controls pick from. Only the policy sees it."""
 
 _MOST_LEVELS, _FEW_LEVELS = 12, 5
 _RESTLESS = 0.4
@@ -131,22 +133,39 @@ class FeatureSchema(BaseModel):
     sees_base: bool = False
     own_value: bool = False
     """Whether the value network sees the problem's `value_features` all the same."""
+    is_brief: bool = False
+    """Whether the networks see of each kind only its count and means, beside the things that controls name."""
     controls: int = 0
     """The most that an agent has; 0 if they are real."""
     fingerprint: list[float] = []
 
-    def things(self, problem: Problem, state: State) -> Mapping[str, Things]:
-        return encoded(self.plain_things(problem, state), self.encodings)
+    @property
+    def has_options(self) -> bool:
+        return any(kind.name == OPTIONS for kind in self.kinds)
 
-    def plain_things(self, problem: Problem, state: State) -> Mapping[str, Things]:
+    def for_played_episodes(self) -> Self:
+        """A Q-network has no sweep that takes a shared cost as paid. And where it scores the rows of a list one by
+        one, more episodes teach it more than the details of the other things would.
+        """
+        scores_a_list = self.has_options or bool(self.naming and self.naming.is_list)
+        return self.model_copy(update={"shared_cost": None, "is_brief": scores_a_list and self.space is None})
+
+    def things(self, problem: Problem, state: State, with_options: bool = False) -> Mapping[str, Things]:
+        return encoded(self.plain_things(problem, state, with_options), self.encodings)
+
+    def plain_things(self, problem: Problem, state: State, with_options: bool = False) -> Mapping[str, Things]:
+        reader = reader_of(problem)
+        listed = {OPTIONS: options} if with_options and (options := reader.options(state)) else {}
         if self.guesses is None:
-            return problem.things(state)
-        leaves = reader_of(problem).leaves(state)
-        return {name: kind.things(leaves) for name, kind in self.guesses.items()}
+            return {**problem.things(state), **listed}
+        leaves = reader.leaves(state)
+        return {name: kind.things(leaves) for name, kind in self.guesses.items()} | listed
 
     def require_fit(self, problem: Problem) -> None:
         """Refuse a problem whose states are not those that this schema was made for."""
         state = problem.example()
+        if self.has_options != problem.defines("options"):
+            raise MapiError("the policy and this problem differ in whether their controls are options")
         if traits_of(problem).library == "python":  # which holds a state from outside to its schema
             state = problem.state_from(**state._asdict())
             (problem.things if self.guesses is None else reader_of(problem).leaves)(state)
@@ -189,13 +208,13 @@ def infer_schema(problem: Problem, sample: Probe, sees_base: bool | None = None)
     schema = FeatureSchema(guesses=None if problem.defines("things") else guess(problem, sample))
     schema.controls = 0 if problem.control_ranges else problem.max_controls
     schema.own_value = problem.defines("value_features") and not problem.defines("features")
-    things, later = (schema.plain_things(problem, it) for it in (sample.states, sample.following))
+    things, later = (schema.plain_things(problem, it, with_options=True) for it in (sample.states, sample.following))
     if schema.guesses is not None:
         parts = (part for kind in schema.guesses.values() for term in kind.terms for part in term.parts)
         leaves = reader_of(problem).leaves(problem.example())
         schema.shapes = {it.field: list(leaves[it.field].shape[1:]) for it in parts if it.index[:1] not in ([], [ALL])}
         if traits_of(problem).library == "python":
-            things = {
+            things = {**things} | {
                 name: it.typed(things[name], reader_of(problem).leaf_types()) for name, it in schema.guesses.items()
             }
     schema.encodings = survey(things, later)
@@ -222,9 +241,10 @@ def infer_schema(problem: Problem, sample: Probe, sees_base: bool | None = None)
     if schema.space is not None:
         _mark_places(schema.kinds, things, schema.space)
         schema.fingerprint = _fingerprint(schema, problem)
-    schema.naming = _naming(schema, problem, sample, things, later) or _named_list(schema, problem, sample, things)
+    if not schema.has_options:  # whose numbers mean nothing
+        schema.naming = _naming(schema, problem, sample, things, later) or _named_list(schema, problem, sample, things)
+        schema.shared_cost = shared_cost(problem, sample)
     schema.pointers = list(_pointers(schema, things))
-    schema.shared_cost = shared_cost(problem, sample)
     schema.sees_base = (
         has_own_base_policy(problem) and sees_base is not False and _base_will_do(problem, sample, sees_base)
     )
@@ -268,7 +288,7 @@ def _kind(name: str, things: Things, axes: torch.Size, codes: Mapping[str, int],
         placed=placed,
         masked=things.present is not None,
         fixed=fixed and not things.agents,
-        distinct=not (placed or things.is_grid),
+        distinct=not (placed or things.is_grid or name == OPTIONS),
         is_grid=things.is_grid,
     )
     kind.is_wide = size == 1 and team * sum(len(it.low) for it in kind.attributes) <= _WIDEST
@@ -298,7 +318,8 @@ def _space(schema: FeatureSchema, problem: Problem, sample: Probe, things: Kinds
             places.append(places[-1].new_full((1, places[-1].shape[1]), label.codes - 1))
     first = things[kinds[0].name]
     has_axes = first.is_grid or first.at.dim() == 3 or first.at.is_floating_point()
-    return Space.survey(torch.cat(places), has_axes, steps, 0 if problem.control_ranges else problem.max_controls)
+    controls = 0 if problem.control_ranges or schema.has_options else problem.max_controls
+    return Space.survey(torch.cat(places), has_axes, steps, controls)
 
 
 def _mark_quantities(kinds: list[Kind], things: Kinds, later: Kinds, codes: Mapping[str, Mapping[str, int]]) -> None:
@@ -382,7 +403,9 @@ def _pointers(schema: FeatureSchema, things: Kinds) -> Iterator[Pointer]:
                 continue
             for kind in (kind for kind in schema.kinds if kind.size == len(rows) and kind.attributes):
                 present = things[kind.name].present
-                if not kind.is_grid and (present is None or present.gather(1, index.long()[:, None]).all()):
+                if not (kind.is_grid or kind.name == OPTIONS) and (
+                    present is None or present.gather(1, index.long()[:, None]).all()
+                ):
                     yield Pointer(holder=holder, attribute=attribute.name, kind=kind.name)
 
 

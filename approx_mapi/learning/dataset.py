@@ -2,7 +2,7 @@
 
 from collections import namedtuple
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Self
 
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.contract.devices import moved
-from approx_mapi.contract.states import State, concatenate, take
+from approx_mapi.contract.states import State, concatenate, take, with_width
 from approx_mapi.errors import MapiError
 from approx_mapi.runtime.archive import read_archive, tensors_of, write_archive
 
@@ -90,9 +90,11 @@ def latest(dataset: Dataset, most_bytes: int) -> Dataset:
 
 
 def joined(datasets: Sequence[Dataset]) -> Dataset:
+    width = max(dataset.q_factors.shape[2] for dataset in datasets)
+    datasets = [replace(dataset, q_factors=with_width(dataset.q_factors, width, torch.inf)) for dataset in datasets]
     tensors = {
-        name: torch.cat([getattr(it, name) for it in datasets])
+        name: torch.cat([getattr(dataset, name) for dataset in datasets])
         for name, first in vars(datasets[0]).items()
         if isinstance(first, Tensor)
     }
-    return Dataset(concatenate([it.states for it in datasets]), **tensors)
+    return Dataset(concatenate([dataset.states for dataset in datasets]), **tensors)

@@ -48,11 +48,14 @@ class Explorer:
         return own, self._strayed(state, feasible_deviation(problem, state, drawn, own))
 
     def _strayed(self, state: State, controls: Tensor) -> Tensor:
-        problem, fresh = self.problem, torch.rand_like(self.draws)
+        problem, allowed = self.problem, self.problem.allowed(state)
+        if (missing := 1 + allowed.shape[2] - self.draws.shape[2]) > 0:  # a longer list of options than ever
+            self.draws = torch.cat([self.draws, torch.rand(*allowed.shape[:2], missing, device=allowed.device)], 2)
+        fresh = torch.rand_like(self.draws)
         self.draws = draws = self.draws.where(torch.rand_like(fresh[..., :1]) < self.persistence, fresh)
         if problem.control_ranges is None:
             deviates = draws[..., 0] < self.rates / problem.team_size**0.5
-            tried = (draws[..., 1:] + 2 * problem.allowed(state)).argmax(2).where(deviates, controls)
+            tried = (draws[..., 1 : 1 + allowed.shape[2]] + 2 * allowed).argmax(2).where(deviates, controls)
         else:
             (low, high), normal = bounds(problem), torch.special.ndtri(draws[..., 0].clamp(1e-4, 1 - 1e-4))
             tried = (controls + self.rates * (high - low) * normal).clamp(low, high).to(controls.dtype)

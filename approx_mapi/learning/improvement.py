@@ -9,7 +9,7 @@ from torch import Tensor
 from approx_mapi.contract.constraints import feasibility
 from approx_mapi.contract.controls import bounds, require_choice
 from approx_mapi.contract.problem import Problem
-from approx_mapi.contract.states import State, slices, take
+from approx_mapi.contract.states import State, slices, take, with_width
 from approx_mapi.features.probing import SharedCost, typed
 from approx_mapi.learning.dataset import Dataset, joined
 from approx_mapi.learning.joint_moves import better_jointly
@@ -104,7 +104,11 @@ def improve(
             replace(_swept(problem, q_factors, is_fresh, chunk, start, agents, spread, tried), previous=previous)
         )
     dataset = joined(parts)
-    weight = torch.cat(weights) if weights else torch.ones_like(dataset.q_factors, dtype=torch.float32)
+    weight = (
+        with_width(torch.cat(weights), dataset.q_factors.shape[2])
+        if weights
+        else torch.ones_like(dataset.q_factors, dtype=torch.float32)
+    )
     # Where only some agents were swept, most pairs would gain what one of the two gains alone.
     if problem.control_ranges is None and 1 < problem.team_size == agents and not shared_cost:
         dataset, weight = _with_joint_moves(counting, dataset, weight, agents)
@@ -145,7 +149,8 @@ def _with_joint_moves(counting: Counting, swept: Dataset, weights: Tensor, agent
             state = take(swept.states, start + rows)
             again = _swept(problem, *counting.for_sweep(start + rows), state, proposal[rows], agents)
             weights = weights.index_fill(0, start + rows, 1)
-            controls[start + rows], q_factors[start + rows] = again.controls, again.q_factors.to(q_factors)
+            controls[start + rows] = again.controls
+            q_factors[start + rows] = with_width(again.q_factors, q_factors.shape[2], torch.inf).to(q_factors)
     return replace(swept, controls=controls, q_factors=q_factors), weights
 
 
@@ -196,7 +201,7 @@ def _swept(
         return Dataset(state, previous, bracket.controls, bracket.q_factors, bracket.candidates)
     allowed, controls = problem.allowed(state), previous
     if tried is not None:
-        allowed = allowed & tried
+        allowed = allowed & with_width(tried, allowed.shape[2])
     if order is None:
         improvement = sweep(q_factors, controls, allowed, feasible=feasible, fresh_noise=fresh_noise)
         return Dataset(state, previous, improvement.controls, torch.stack(improvement.q_factors, 1))

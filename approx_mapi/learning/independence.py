@@ -27,6 +27,7 @@ def may_be_independent(policy: NetworkPolicy) -> bool:
     """Whether all agents may take one control at once, and the value network has a row for each."""
     problem = policy.problem
     is_free = problem.control_ranges is None and not (problem.defines("feasible") or problem.defines("terminal"))
+    is_free &= not problem.defines("options")
     return is_free and problem.max_controls <= _MOST_CONTROLS and not policy.features.own_value
 
 

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from approx_mapi.contract.adapter import stepper_of, traits_of
 from approx_mapi.contract.problem import Policy
+from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State, concatenate, take
 from approx_mapi.features.probing import live_starts, typed
 from approx_mapi.features.rows import PolicyInput, ValueInput
@@ -59,7 +60,10 @@ class PlayedSource(Source[Played]):
         super().__init__(policy, ranks, cap, log, pilot)
         self.scored, self.stepper = stepper_of(policy.problem), stepper_of(policy.problem)
         self.problem = self.stepper.problem = for_training(self.stepper.problem, policy)
-        self.quitting = 0.0 if traits_of(policy.problem).time_limit else quitting_chance(self.problem, self.short_cap)
+        # A discount of the run's own must not keep it from the late stages of episodes that are known to end.
+        traits = traits_of(policy.problem)
+        ending = policy.problem if can_end(policy.problem) and not traits.keeps_time else self.problem
+        self.quitting = 0.0 if traits.time_limit else quitting_chance(ending, self.short_cap)
         # Its batches are too small to repay the casts.
         if self.settings.precision == "auto" and ranks.device.type == "cpu":
             ranks.use_fp32()

@@ -67,6 +67,8 @@ class NetworkPolicy:
         """Lowers the precision of the networks alone, never of the problem's own arithmetic."""
         if problem.control_ranges is not None and settings.network.heads == "sequential":
             raise MapiError("network.heads: real controls need independent heads")
+        if problem.defines("options") and (settings.network.heads == "sequential" or schema is None):
+            raise MapiError("network: options need independent heads and derived features")
         self.shared_cost = schema.shared_cost if schema and settings.network.heads == "independent" else None
         example = state_on(problem.example(), problem.device)
         inputs = features.for_policy(example), features.for_value(example)

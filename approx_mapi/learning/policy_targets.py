@@ -54,7 +54,8 @@ def _of_agents(values: Tensor, agents: Tensor) -> Tensor:
 
 
 def examples_of(policy: NetworkPolicy, targets: Targets) -> Examples:
-    return Examples(_inputs(policy, policy.policy_inputs(targets.states), targets.agents), *targets[2:])
+    inputs = policy.policy_inputs(targets.states).with_width(targets.scores.shape[2])
+    return Examples(_inputs(policy, inputs, targets.agents), *targets[2:])
 
 
 def _inputs(policy: NetworkPolicy, inputs: PolicyInput, agents: Tensor) -> PolicyInput:
@@ -100,6 +101,7 @@ def targets_of(
     # The team's score needs all of its agents.
     kept = None if policy.shared_cost else settings.agents
     agents = tried.int().argsort(dim=1, descending=True, stable=True)[:, :kept].sort(1).values
+    inputs = inputs.with_width(dataset.q_factors.shape[2])
     inputs, controls = _inputs(policy, inputs, agents), _of_agents(dataset.controls, agents)
     advantages, known = _of_agents(dataset.advantages, agents).float(), _of_agents(dataset.q_factors, agents).isfinite()
     if dataset.candidates is not None:

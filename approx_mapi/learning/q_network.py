@@ -67,7 +67,7 @@ class AdvantageNetwork(PolicyNetwork):
         if self.is_real:
             effects = table[slots[..., 0]] * chosen
         else:
-            effects = nn.functional.embedding(slots.gather(2, chosen)[..., 0], table)
+            effects = nn.functional.embedding(slots.gather(2, chosen)[..., 0].clamp(max=len(table) - 1), table)
             if self.per_control:
                 situation = _at(situation, controls)
             if self.option is not None:

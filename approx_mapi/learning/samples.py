@@ -45,7 +45,7 @@ def winners_curse(estimator: Estimator, states: State, controls: Tensor, part: s
     """How much worse one agent's best control looks on other noise than the best there, and its mean advantage."""
     problem, own = estimator.problem, controls[part]
     agent = torch.randint(problem.team_size, (len(own), 1), device=own.device)
-    allowed = problem.allowed(take(states, part)).gather(1, agent[..., None].expand(-1, 1, problem.max_controls))[:, 0]
+    allowed = problem.allowed(take(states, part))[torch.arange(len(own), device=own.device), agent[:, 0]]
     rows, tried = allowed.nonzero().unbind(1)
     joint = own[rows].scatter(1, agent[rows], tried[:, None])
     found = torch.stack([estimator.among(states, part)(rows, joint) for _ in range(2)])

@@ -45,10 +45,15 @@ def choose(problem: Problem, settings: Settings, is_resumed: bool) -> Choice:
     return Choice(problem, "simulated", "states are cheap to copy", is_open)
 
 
-def by_what_they_buy(choice: Choice, branching: Plan, playing: Plan) -> Choice:
+def is_starved(choice: Choice, branching: Plan) -> bool:
     """Branching learns far more from a state. But a value network that has met only a few episodes cannot guide it."""
+    may_play = choice.is_open and not branching.policy.shared_cost
+    return may_play and branching.states_seen / branching.stages < _FEW_EPISODES
+
+
+def by_what_they_buy(choice: Choice, branching: Plan, playing: Plan) -> Choice:
     episodes, played = branching.states_seen / branching.stages, playing.states_seen / playing.stages
-    if episodes < _FEW_EPISODES and played / playing.problem.team_size > _STAGES_A_SWEEP * episodes:
+    if played / playing.problem.team_size > _STAGES_A_SWEEP * episodes:
         reason = f"the time buys about {played:,.0f} played episodes, or sweeps at the states of only {episodes:,.0f}"
         return Choice(choice.problem, "learned", reason)
     return choice

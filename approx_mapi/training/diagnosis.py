@@ -1,6 +1,7 @@
 """From what has been measured of a problem to its `Recipe`."""
 
 from collections.abc import Callable
+from functools import cached_property
 from typing import Any
 
 import torch
@@ -22,7 +23,7 @@ from approx_mapi.training.plan import EXPLORATION, TEMPERATURE, WEIGHT_DECAY, Le
 from approx_mapi.training.recipe import Decision, Recipe, value_of
 from approx_mapi.training.timings import Timings
 
-_SAMPLES, _SLOW_SAMPLES = 5, 2
+_SAMPLES, _SLOW_SAMPLES = 5, 1
 _MORE_SAMPLES, _TRIED_STATES, _HASH_SECONDS = (8, 13, 21, 34, 55), 128, 4e-8
 _MOST_GROWTH = 8
 _FAR_ALLOWANCE = 2
@@ -81,6 +82,8 @@ class _Diagnosis:
             "sees_base": "only a base policy that is deterministic and can be exported is shown to the network",
             "smooth": self._memory,
         }
+        if (schema := self.policy.features.schema) and schema.is_brief:
+            reasons["features"] = "controls pick from a list, and of the other things the networks see counts and means"
         for name, reason in reasons.items():
             if (value := getattr(network, name)) is not None:
                 self.choose(f"network.{name}", value, reason if is_new else "the networks of warm_start are so")
@@ -129,6 +132,12 @@ class _Diagnosis:
             return f"the problem takes about {self.lengths.memory:,.0f} stages to forget a state"
         return "episodes end, are discounted, or soon forget their start"
 
+    @cached_property
+    def _is_random(self) -> bool:
+        """Only in torch does a problem declare its noise. The others get some in any case."""
+        problem = self.problem
+        return bool(problem.noise_size) and (traits_of(problem).library == "torch" or is_random(problem, self.sample))
+
     @property
     def _may_select(self) -> bool:
         return not (self.problem.control_ranges or self.problem.defines("feasible") or self.policy.shared_cost)
@@ -147,8 +156,7 @@ class _Diagnosis:
         samples, reason = round(_SAMPLES / crowding**0.5), "the simulator is fast beside the networks"
         if self.timings.is_slow:
             samples, reason = _SLOW_SAMPLES, "the simulator is slow beside the networks"
-        has_noise_anyway = traits_of(problem).library != "torch"
-        if has_noise_anyway and not is_random(problem, self.sample):
+        if problem.noise_size and not self._is_random:
             samples, reason = 1, "no sampled stage depended on its noise"
         if not is_independent and problem.noise_size and can_be_hashed(self.sample.states):
             affordable, self._successors = self._affordable_samples(samples, is_far)
@@ -160,10 +168,10 @@ class _Diagnosis:
         problem = self.problem
         if self.given.improvement.samples:
             return samples, "the settings give the samples"
-        if samples == 1 or not problem.noise_size or problem.team_size == 1 or problem.control_ranges:
+        if not self._is_random or problem.team_size == 1 or problem.control_ranges:
             return samples, "noise can mislead only a team whose agents choose among whole controls"
-        if is_independent or problem.defines("feasible") or self.policy.shared_cost:
-            return samples, "the sweep is not one of single agents on fresh noise"
+        if is_independent or problem.defines("feasible"):
+            return samples, "one draw of the noise serves the whole sweep"
         most = min(samples * _MOST_GROWTH, max(samples, _MORE_SAMPLES[-1]))
         return most, "they are doubled while an agent's best control on one noise is clearly worse on another"
 

@@ -100,5 +100,5 @@ class PlayedPlan(Plan):
         affordable = _MOST_SCORING * self.seconds / iterations / each
         if affordable >= self.stages:
             return self.cap
-        is_most = not can_end(self.problem) or affordable >= self.stages / 2
-        return within(affordable * (1 if is_most else _PARTIAL_SCORING / _MOST_SCORING), _STAGES, self.cap)
+        share = _PARTIAL_SCORING / _MOST_SCORING if can_end(self.problem) else 1
+        return within(affordable * share, _STAGES, self.cap)

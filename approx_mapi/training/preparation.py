@@ -25,7 +25,7 @@ from approx_mapi.simulation.long_run import LongRun
 from approx_mapi.storage.checkpoint import Checkpoint
 from approx_mapi.training import sizing
 from approx_mapi.training.budget import FINAL_SHARE, Budget
-from approx_mapi.training.choice import Choice, by_what_they_buy, choose
+from approx_mapi.training.choice import Choice, by_what_they_buy, choose, is_starved
 from approx_mapi.training.diagnosis import diagnose
 from approx_mapi.training.examination import examined
 from approx_mapi.training.plan import Plan
@@ -117,19 +117,21 @@ def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ra
         policy.settings = settings
         policy, sample = policy._on(ranks.device), moved(sample, ranks.device)
         pilot = pilot and pilot._replace(states=moved(pilot.states, ranks.device))
-        timings = (measured_timings if settings.minutes else nominal_timings)(policy, sample)
+        timed = measured_timings if settings.minutes else nominal_timings
+        timings = timed(policy, sample)
         sizing.require_room(policy, sample, processes := ranks.assemble())
 
-        def plan_for(choice: Choice) -> Plan:
+        def plan_for(policy: NetworkPolicy, choice: Choice, timings: Timings) -> Plan:
             recipe = diagnose(policy, given, choice, sample, lengths, timings)
             return sizing.planned(policy, recipe, sample, lengths, timings, processes)
 
-        plan = plan_for(choice)
-        if choice.is_open and not policy.shared_cost:  # a Q-network has no sweep that takes that as paid
-            choice = by_what_they_buy(choice, plan, plan_for(choice._replace(source="learned")))
+        plan = plan_for(policy, choice, timings)
+        if is_starved(choice, plan):
+            played = _played_instead(policy, is_new=source is None)
+            played_timings = timings if played.features.schema == schema else timed(played, sample)
+            choice = by_what_they_buy(choice, plan, plan_for(played, choice._replace(source="learned"), played_timings))
             if choice.source == "learned":
-                policy.settings = overridden(settings, {"improvement.q_factors": "learned"})
-                plan = plan_for(choice)
+                policy, timings, plan = played, played_timings, plan_for(played, choice, played_timings)
         policy.settings = sizing.sized(plan)
         recipe = plan.recipe.with_discount(policy.settings.evaluation.discount)
     if traits_of(problem).keeps_time:  # whose episodes are never cut
@@ -144,5 +146,15 @@ def _schema(problem: Problem, settings: Settings, sample: Probe) -> FeatureSchem
     if wanted != "derived":
         return None
     schema = infer_schema(problem, sample, settings.network.sees_base)
-    # A Q-network has no sweep that takes a shared cost as paid.
-    return schema.model_copy(update={"shared_cost": None}) if settings.improvement.q_factors == "learned" else schema
+    return schema.for_played_episodes() if settings.improvement.q_factors == "learned" else schema
+
+
+def _played_instead(policy: NetworkPolicy, is_new: bool) -> NetworkPolicy:
+    """`policy` as a run would make it that learns its Q-factors. Networks that have weights stay as they are."""
+    settings, schema = overridden(policy.settings, {"improvement.q_factors": "learned"}), policy.features.schema
+    schema = schema.for_played_episodes() if schema and is_new else schema
+    with noise.seeded(settings.seed, "networks"):
+        played = NetworkPolicy(policy.problem, settings, schema, policy.cost_offset)
+    if not is_new:
+        played.load_weights(policy.weights())
+    return played

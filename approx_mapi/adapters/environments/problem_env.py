@@ -27,6 +27,8 @@ class ProblemEnv(ParallelEnv):
 
     def __init__(self, problem: Any, render_mode: str | None = None) -> None:
         self.problem, self.render_mode = as_problem(problem).to("cpu"), render_mode
+        if self.problem.defines("options"):
+            raise MapiError("an environment's action space has a fixed size, which options do not have")
         modes = ["rgb_array"] if self.problem.defines("draw") else []
         if render_mode not in (None, *modes):
             raise unknown("render_mode", render_mode, modes) if modes else MapiError("render_mode needs a draw method")

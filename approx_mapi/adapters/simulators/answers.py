@@ -17,16 +17,29 @@ def kept(answer: Any) -> Any:
     return np.asarray(answer).copy() if hasattr(answer, "__array__") and sort_of(answer) == "list" else answer
 
 
-def state_and_cost(result: Any) -> tuple[Any, float]:
-    """What `step` returned."""
+def state_and_cost(result: Any, simulator: Simulator) -> tuple[Any, float]:
+    """What `step` returned, with the team's cost."""
     try:
         state, cost = result if isinstance(result, tuple | list) else ()
-        if not isinstance(cost, str | bytes):
-            return state, float(cost.item() if isinstance(cost, np.ndarray) else cost)
+        return state, cost if type(cost) is float else _team_cost(cost, simulator)
     except (TypeError, ValueError, RuntimeError):
         pass
     kinds = ", ".join(type(it).__name__ for it in (result if isinstance(result, tuple) else [result]))
-    raise MapiError(f"step must return (next state, cost), where the cost is one number; got ({kinds})")
+    raise MapiError(
+        f"step must return (next state, cost), where the cost is one number or one for each agent; got ({kinds})"
+    )
+
+
+def _team_cost(cost: Any, simulator: Simulator) -> float:
+    if isinstance(cost, str | bytes):
+        raise TypeError
+    if not isinstance(cost, list | tuple) and getattr(cost, "ndim", 0) == 0:
+        return float(cost)
+    costs = np.asarray(cost)
+    agents = len(simulator.control_counts if simulator.control_ranges is None else simulator.control_ranges)
+    if costs.dtype.kind not in "biuf" or not (costs.size == 1 or costs.shape == (agents,)):
+        raise ValueError
+    return float(costs.sum())
 
 
 def within_ranges(simulator: Simulator, controls: np.ndarray) -> np.ndarray:
@@ -53,7 +66,7 @@ def as_array(simulator: Simulator, name: str, answers: list[Any], who: str) -> n
         "base_control": ((), control, "one control"),
         "agent_order": ((agents,), np.int64, f"a list of the {agents} agents"),
         "feasible": ((), bool, "True or False"),
-        "terminal_cost": ((), np.float32, "one number"),
+        "terminal_cost": ((), np.float32, "one number, or one for each agent"),
         "features": (None, np.float32, "numbers of the same shape for each state"),
     }[name]
     try:
@@ -62,6 +75,8 @@ def as_array(simulator: Simulator, name: str, answers: list[Any], who: str) -> n
                 [[*row, *[False] * (width - count)] if len(row) == count else row for row, count in zip(it, counts)]  # noqa: B905
                 for it in answers
             ]
+        if name == "terminal_cost":
+            answers = [_team_cost(answer, simulator) for answer in answers]
         if agents == 1 and shape:  # a lone agent's answer may come without its list
             answers = [it if np.ndim(it) == len(shape) else [it] for it in answers]
         array = np.array(answers, np.float64)

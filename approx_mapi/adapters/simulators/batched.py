@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from approx_mapi.adapters.simulators import trials
+from approx_mapi.adapters.simulators import options, trials
 from approx_mapi.adapters.simulators.batching import Batcher, seeds_of
 from approx_mapi.adapters.simulators.calls import QUESTIONS, Rows, taken
 from approx_mapi.adapters.simulators.objects import BatchedState, NumbersState, Objects
@@ -33,6 +33,8 @@ if TYPE_CHECKING:
 
 _DEAR_SECONDS, _DEAR_STEPS = 2e-3, 20
 """A copy that takes longer than both is dear. At 0.2 ms, on a Mesa model, branching gave a cost of 31 and play 34."""
+_PARTS = {"leaves": "state", "things": "things", "options": "options"}
+"""The part of the schema that reads the answer to each question."""
 _DERIVED_FIELDS = {"done", "objects", "allowed", "base", "features"}
 
 
@@ -46,6 +48,7 @@ class Batched(Adapter):
         if not isinstance(simulator, Simulator):
             raise MapiError(f"Batched takes an instance of a Simulator; got {simulator!r:.60}")
         require_spelling(simulator, Simulator)
+        self._written, simulator = simulator, options.with_options(simulator)
         self.simulator, self.given = simulator, simulator
         self._why_uncopyable = why_uncopyable(simulator) if simulator._copier() is None else None
         if self._why_uncopyable:
@@ -93,6 +96,8 @@ class Batched(Adapter):
         return cost
 
     def allowed(self, state: State) -> Tensor:
+        if self.defines("options"):
+            return self._tensor(options.as_mask(_array(self._ask("allowed", state))))
         return self._ask("allowed", state) if self.defines("allowed") else super().allowed(state)
 
     def feasible(self, state: State, controls: Tensor) -> Tensor:
@@ -202,7 +207,7 @@ class Batched(Adapter):
         return SimulatorReader(self, self._batcher)
 
     def _users(self) -> Any:
-        return self.given
+        return self._written
 
     def _as_policy(self, policy: Callable[[Any], Any]) -> Policy:
         if policy == self.simulator.base_policy or policy == self.given.base_policy:
@@ -277,9 +282,7 @@ class Batched(Adapter):
         if len(state.done) == 0:
             filler = None if controls is None else controls.new_zeros(1, controls.shape[1])
             return taken({"": self._ask(question, self.example(), filler)}, slice(0))[""]
-        leaves = (
-            batcher.leaves("things" if question == "things" else "state") if question in ("leaves", "things") else {}
-        )
+        leaves = batcher.leaves(_PARTS[question]) if question in _PARTS else {}
         objects = self._objects(state)
         keeps = objects.owner is batcher and controls is None and question in QUESTIONS and not batcher.draws[question]
         if keeps and question in objects.known:
@@ -299,7 +302,7 @@ class Batched(Adapter):
             return self._tensor(answer.copy())
         # The places at the end of a list that no state fills are left off.
         masks = {it.kind: answer[it.kind, name] for name, it in leaves.items() if it.role == "present"}
-        ends = {kind: np.s_[:, : 1 + np.flatnonzero(it.any(0)).max(initial=0)] for kind, it in masks.items()}
+        ends = {kind: np.s_[:, : 1 + it.any(0).nonzero()[0].max(initial=0)] for kind, it in masks.items()}
         return {name: self._tensor(answer[it.kind, name][ends.get(it.kind, ...)]) for name, it in leaves.items()}
 
     def _stages(self, states: np.ndarray) -> Any:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from approx_mapi.adapters.simulators import trials
+from approx_mapi.adapters.simulators import options, trials
 from approx_mapi.adapters.simulators.calls import Caller, Job, Rows, Unseeded, taken
 from approx_mapi.adapters.simulators.dispatch import Dispatcher, allowed_workers
 from approx_mapi.adapters.simulators.objects import Objects
@@ -90,7 +90,9 @@ class Batcher:
         return state_schema == (self.caller.state_schema if "caller" in vars(self) else self.stored)
 
     def leaves(self, part: str) -> dict[str, Leaf]:
-        """What the columns of the `state` or the `things` stand for."""
+        """What the columns of the `state`, the `things` or the `options` stand for."""
+        if part == "options" and part not in self._leaves and self.state_schema:
+            self._leaves[part] = options.leaves_of(self.caller.walk(part))
         if part not in self._leaves:
             ignored = {"state": self.state_schema.get("ignored", ())}.get(part, ())
             self._leaves[part] = {k: it for k, it in self.caller.walk(part).leaves().items() if k not in ignored}

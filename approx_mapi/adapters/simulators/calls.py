@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from approx_mapi.adapters.simulators import mesa_models
+from approx_mapi.adapters.simulators import mesa_models, options
 from approx_mapi.adapters.simulators.answers import as_array, idle, kept, state_and_cost, things_as_rows, within_ranges
 from approx_mapi.adapters.simulators.copying import Copier
 from approx_mapi.contract.simulator import Simulator
@@ -21,7 +21,7 @@ from approx_mapi.runtime.memory import no_collection
 Rows = dict[Any, Any]
 """Arrays [rows, ...] by name, and `Columns` of them. The `states` are pickles."""
 
-QUESTIONS = ("numbers", "leaves", "things", "features", "allowed", "base_policy")
+QUESTIONS = ("numbers", "leaves", "things", "features", "options", "allowed", "base_policy")
 """What may be asked of a new state while it is at hand, with those last that may well change it."""
 _MOST_ROWS = 256
 """Of one run: their objects stay in the processor's cache."""
@@ -69,7 +69,7 @@ class Caller:
         return joined(parts)
 
     def walk(self, part: str, strict: bool = False) -> walk.Walk:
-        """The walk over the `state` or the `things`."""
+        """The walk over the `state`, the `things` or one of the `options`."""
         assert self.state_schema is not None
         return (walk.Walk if "format" in self.state_schema else Format2Walk)(self.state_schema[part], strict)
 
@@ -99,6 +99,12 @@ class Caller:
                 rng = () if seed is None else (next(generators.seeding(seed)),)
                 return method(numbers, *arguments[: len(arguments) - len(rng)], *rng)
             raise
+
+    def options(self, state: Any, has_ended: bool = False) -> list[list[Any]]:
+        agents = len(self.simulator.control_counts)
+        if has_ended:
+            return [[]] * agents
+        return options.checked_lists(self.call(self.simulator.options, state), agents)  # type: ignore[attr-defined]
 
     def _run(self, job: Job, rows: Rows) -> Rows:
         kinds = self.with_spawning(job.seeded)
@@ -132,9 +138,11 @@ class Caller:
         for row, (rng, pickled, control, done) in enumerate(zip(*calls, strict=True)):
             state, cost = copier.load(pickled), 0.0
             if not done and self.shape is None:
-                state, cost = state_and_cost(step(state, control, rng))
+                state, cost = state_and_cost(step(state, control, rng), self.simulator)
             elif not done:
-                state, cost = state_and_cost(self.call(step, state, control, rng, seed=seeds[row : row + 1]))
+                state, cost = state_and_cost(
+                    self.call(step, state, control, rng, seed=seeds[row : row + 1]), self.simulator
+                )
             states.append(copier.copy(state) if self.refills else state)
             costs.append(cost)
             if row == 0 and len(seeds) > 1 and not self.refills:
@@ -153,6 +161,9 @@ class Caller:
             answers["done"] = np.array([bool(self.call(self.simulator.terminal, it)) for it in states])
         ended = {"done": answers["done"] | rows["last"]}
         for question in (it for it in QUESTIONS if it in job.ahead):
+            if question == "allowed" and "options" in answers:
+                answers[question] = answers["options"][options.KIND, options.PRESENT].sum(1)
+                continue
             before = question not in ("leaves", "numbers") and generators.positions()
             answer = self._ask(question, states, ended)
             if not (before and generators.moved(before)):  # a random answer needs seeds of its own
@@ -169,6 +180,13 @@ class Caller:
             kinds = (self.state_schema or {})["kinds"]
             return self.walk("things", strict).columns(
                 [things_as_rows(self.call(simulator.things, it), kinds) for it in states]
+            )
+        if simulator._lists_options and question in ("options", "allowed"):
+            lists = [self.options(state, has_ended) for state, has_ended in zip(states, rows["done"], strict=True)]
+            return (
+                options.counts_of(lists)
+                if question == "allowed"
+                else options.columns_of(self.walk("options", strict), lists)
             )
         method = getattr(simulator, question) if isinstance(question, str) else question
         name = question if isinstance(question, str) else "base_policy"

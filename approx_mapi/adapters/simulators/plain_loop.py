@@ -46,7 +46,9 @@ def plain_loop(caller: Caller, episode: Sequence[Stage]) -> Iterator[tuple[Any, 
                 state = _start(caller, seed)
             else:
                 rng = next(generators.seeding(seed))
-                state, cost = state_and_cost(caller.call(simulator.step, state, list(controls), rng, seed=seed))
+                state, cost = state_and_cost(
+                    caller.call(simulator.step, state, list(controls), rng, seed=seed), simulator
+                )
             done = bool(caller.call(simulator.terminal, state))
         yield state, cost, done
 
@@ -156,7 +158,7 @@ def _compare_means(caller: Caller, seconds: float) -> None:
                 for _ in range(min(_STAGES, simulator.horizon or _STAGES)):
                     if not simulator.terminal(state):
                         controls = np.ravel(simulator.base_policy(caller.copier.copy(state))).tolist()
-                        state, cost = state_and_cost(simulator.step(state, controls, rng))
+                        state, cost = state_and_cost(simulator.step(state, controls, rng), simulator)
                         total += cost
             ours.append(sum(it.cost for it in episode))
             plain.append(total)

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from approx_mapi.adapters.simulators import trials
+from approx_mapi.adapters.simulators import options, trials
 from approx_mapi.adapters.simulators.batching import Batcher
 from approx_mapi.adapters.simulators.objects import BatchedState, NumbersState
 from approx_mapi.adapters.simulators.replayed import Replayed
 from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.reader import Reader
 from approx_mapi.contract.states import State
-from approx_mapi.contract.things import Leaf
+from approx_mapi.contract.things import Leaf, Things
 from approx_mapi.errors import MapiError
 from approx_mapi.legacy.walk import upgraded_state_schema
 
@@ -33,12 +33,22 @@ class SimulatorReader(Reader):
     def read_ahead(self, state: State) -> bool:
         problem, objects = self.problem, self.problem._objects(state)
         seen = next((name for name in ("features", "things") if problem.defines(name)), "leaves")
-        questions = [seen, *filter(problem.defines, ("allowed", "base_policy"))]
+        questions = [seen, *filter(problem.defines, ("options", "allowed", "base_policy"))]
         objects.asked.update(questions)
         for question in questions:
             if question not in objects.known and not self.batcher.draws[question]:
                 problem._ask(question, state)
         return all(question in objects.known for question in questions) and not problem.defines("base_control")
+
+    def options(self, state: State) -> Things | None:
+        if not self.problem.defines("options"):
+            return None
+        columns = {name: column.flatten(1, 2) for name, column in self.problem._ask("options", state).items()}
+        things, types = Things(present=columns.pop(options.PRESENT)), self.batcher.leaves("options")
+        # The prefix keeps a field's name from meaning anything, as `at` would.
+        things.attributes = {f"option {name}": column for name, column in columns.items()}
+        things._leaves = {f"option {name}": types[name] for name in columns}
+        return things
 
     def leaf_types(self) -> Mapping[str, Leaf]:
         return self.batcher.leaves("state") or {"state": Leaf("0")}

@@ -39,6 +39,8 @@ class Replayed(Simulator):
                 setattr(self, name, getattr(inner, name))
         for name in _QUESTIONS:
             setattr(self, name, self._on_objects(getattr(inner, name)))
+        if inner._lists_options:
+            self._lists_options, self.options = True, self._on_objects(inner.options)  # type: ignore[attr-defined]
         self._outsiders = itertools.count(-1, -1)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -68,7 +70,7 @@ class Replayed(Simulator):
     def _stepped(self, live: Any, numbers: np.ndarray) -> tuple[Any, float]:
         rng = next(generators.seeding(numbers[:1].astype(np.int64), _STEP_KINDS))
         controls = numbers[1:] if self.control_ranges is not None else numbers[1:].astype(int)
-        return state_and_cost(self.inner.step(live, controls.tolist(), rng))
+        return state_and_cost(self.inner.step(live, controls.tolist(), rng), self)
 
     def _object(self, history: bytes) -> Any:
         if history not in self._objects:

@@ -10,17 +10,17 @@ import numpy as np
 
 from approx_mapi.adapters.simulators import mesa_models
 from approx_mapi.adapters.simulators.answers import as_array, idle, state_and_cost
+from approx_mapi.adapters.simulators.options import checked_lists
 from approx_mapi.adapters.simulators.worlds import LiveCaller, World
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import clock, generators
 from approx_mapi.runtime.memory import no_collection
 
-_OPTIONAL = ("allowed", "feasible", "terminal")
 _KEPT_CONTROLS = 4096
 
 
 class Irregular(BaseException):
-    """Something happened that only the calls on batches deal with, such as a forbidden control or a random policy."""
+    """Something happened that only the calls on batches deal with, such as an error or a random policy."""
 
 
 class Solo:
@@ -28,16 +28,22 @@ class Solo:
 
     def __init__(self, caller: LiveCaller, policy: Callable[[Any], Any]) -> None:
         self.caller, self.simulator = caller, (simulator := caller.simulator)
-        optional = (getattr(simulator, name) if simulator.defines(name) else None for name in _OPTIONAL)
+        names = ("options" if simulator._lists_options else "allowed", "feasible", "terminal")
+        optional = (getattr(simulator, name) if simulator.defines(name) else None for name in names)
         self.functions: tuple[Any, ...] = policy, *optional
         self.exists = idle(simulator, "allowed").tolist()
         self.joint_controls: dict[tuple[Any, ...], list[int]] = {}
         """Those that have been found to exist."""
         self.countdown = 0
+        self.permitted: Callable[[Any, Any], list[Any]] = self._whole_controls
+        if simulator.control_ranges is not None:
+            self.permitted = self._real_controls
+        if simulator._lists_options:
+            self.permitted = self._listed_controls
 
     @property
     def is_trusted(self) -> bool:
-        return self.caller.untrusted.isdisjoint(self.functions)
+        return self.caller.trusted.issuperset(filter(None, self.functions))
 
     def play(self, worlds: Sequence[World], seeds: np.ndarray) -> tuple[list[World], np.ndarray, np.ndarray]:
         """Play a stage for each of `seeds` [worlds, stages], or to the end.
@@ -49,10 +55,9 @@ class Solo:
             before = generators.positions()
             for row, world in enumerate(worlds):
                 try:
-                    later, paid = self._leg(world, seeds[row])
-                except (TypeError, AttributeError) as error:
-                    # The methods of a state of numbers may take it for an array.
-                    raise (error if self.caller.shape is None else Irregular) from None
+                    later, paid = self._leg(world, seeds[row], row == 0 and self.caller.is_followed(self.functions[0]))
+                except Exception:  # it comes again on copies, unless it came of a changed state or of a list of numbers
+                    raise Irregular from None
                 following.append(later)
                 costs[row, : len(paid)], stages[row] = paid, len(paid)
             if not generators.moved(before) <= self.caller.kinds:
@@ -61,9 +66,9 @@ class Solo:
         mesa_models.release()
         return following, costs, stages
 
-    def _leg(self, world: World, seeds: np.ndarray) -> tuple[World, list[float]]:
-        step, costs, countdown = self.simulator.step, list[float](), self.countdown
-        permitted = self._whole_controls if self.simulator.control_ranges is None else self._real_controls
+    def _leg(self, world: World, seeds: np.ndarray, is_followed: bool) -> tuple[World, list[float]]:
+        step, costs, countdown = self.simulator.step, list[Any](), 0 if is_followed else self.countdown
+        permitted = self.permitted
         state, runs_on, end = world.handed_on(), self.caller.runs_on, time.perf_counter() + clock.remaining()
         if runs_on:
             random.seed(int(seeds[0]))
@@ -76,15 +81,15 @@ class Solo:
             if type(result) is tuple and len(result) == 2 and type(result[1]) in (float, int):
                 state, cost = result
             else:
-                state, cost = state_and_cost(result)
+                state, cost = state_and_cost(result, self.simulator)
             costs.append(cost)
             has_ended = terminal and terminal(state)
-            countdown = countdown - 1 if countdown else self.caller.unaudited[self.functions[0]]
+            countdown = countdown - 1 if countdown else 0 if is_followed else self.caller.unaudited[self.functions[0]]
             if has_ended:
                 break
             if time.perf_counter() > end:
                 raise clock.OutOfTime
-        self.countdown = countdown
+        self.countdown = countdown or self.countdown
         return World(state, world.copier), costs
 
     def _audited(self) -> tuple[Any, ...]:
@@ -124,6 +129,14 @@ class Solo:
             raise Irregular
         if len(self.joint_controls) < _KEPT_CONTROLS:
             self.joint_controls[tuple(controls)] = controls
+        return controls
+
+    def _listed_controls(self, answer: Any, lists: Any) -> list[int]:
+        is_plain = type(answer) is list and len(answer) == len(self.exists) and set(map(type, answer)) == {int}
+        controls = answer[:] if is_plain else self._checked("base_policy", answer)
+        for control, own in zip(controls, checked_lists(lists, len(controls)), strict=True):
+            if not 0 <= control < (len(own) or 1):
+                raise Irregular
         return controls
 
     def _real_controls(self, controls: Any, mask: Any) -> list[float]:

@@ -55,8 +55,11 @@ class LiveStepper(Stepper):
 
     def player(self, policy: Policy) -> Player | None:
         function = self.problem._plain_function(policy)
-        if function is None or function in self.caller.irregular:
+        if function is None:
             return None
+        if function not in self.caller.tried and isinstance(policy, PlainPolicy):
+            self.caller.trusted.add(function)
+        self.caller.tried.add(function)
         solo = Solo(self.caller, function)
         return partial(self._leg, solo) if solo.is_trusted else None
 
@@ -73,7 +76,7 @@ class LiveStepper(Stepper):
         try:
             worlds, costs, stages = solo.play(problem._objects(state).known["worlds"], seeds_of(draws).numpy())
         except Irregular:
-            self.caller.irregular.add(solo.functions[0])
+            self.caller.trusted.discard(solo.functions[0])
             raise Surprise from None
         paid, played = torch.from_numpy(costs), torch.from_numpy(stages).long()
         state = problem._of_worlds(state.stage + played, worlds)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from approx_mapi.adapters.simulators import options
 from approx_mapi.adapters.simulators.answers import as_array, idle, role_of, things_as_rows, within_ranges
 from approx_mapi.adapters.simulators.calls import Caller, Job, Rows, taken
 from approx_mapi.adapters.simulators.copying import Copier, generators_of, is_users, surroundings
@@ -66,6 +67,7 @@ def _controls(caller: Caller, rows: Rows, choices: np.random.Generator) -> tuple
         else as_array(simulator, name, [idle(simulator, name)] * len(rows["done"]), name)
         for name in ("allowed", "base_policy")
     )
+    allowed = options.as_mask(allowed) if simulator._lists_options else allowed
     if simulator.defines("base_control") and not simulator.defines("base_policy"):
         for agent in range(controls.shape[1]):
             controls[:, agent] = ask("base_control", controls=controls[:, :agent])
@@ -159,7 +161,7 @@ def _sharing_what_stays(caller: Caller) -> Caller:
 
 def survey(caller: Caller) -> dict[str, Any]:
     """The schemas of the simulator's states and things, from episodes. Only a short budget cuts those short."""
-    simulator, states = caller.simulator, list[Any]()
+    simulator, states, running = caller.simulator, list[Any](), list[Any]()
     agents, controls = np.shape(Simulator.allowed(simulator, None))
     rules = Rules(None if simulator._prunes else {agents, controls, controls - 1}, simulator._prunes, is_users)
     state_schema: dict[str, Any] = {"format": FORMAT, "things": None, "kinds": {}}
@@ -169,6 +171,7 @@ def survey(caller: Caller) -> dict[str, Any]:
     for rows in chain(next(rounds), play(caller, _SURVEY_STARTS, 0), chain.from_iterable(rounds)):
         states.extend(rows["states"])
         is_late = len(states) >= _FEWEST_STATES and time.perf_counter() > end
+        running.extend(rows["states"][~rows["done"]])
         held += sum(map(len, rows["states"]))
         if is_late or len(states) >= size or (len(states) >= size / 2 and held >= size * _LARGE_STATE):
             with generators.borrowed(caller.held), blaming(type(simulator).__name__):
@@ -180,6 +183,11 @@ def survey(caller: Caller) -> dict[str, Any]:
                     state_schema["kinds"] = {name: role_of(it) for one in things for name, it in one.items()}
                     schema = _of_things(things, state_schema["kinds"], rules)
                     state_schema |= {"things": schema.root, "unseen": schema.unseen}
+                if simulator._lists_options:
+                    lists = (own for pickled in running for own in caller.options(caller.copier.load(pickled)))
+                    listed = infer(list(chain.from_iterable(lists)), rules._replace(lengths=(), prunes=False))
+                    unseen = {f"an option's {name}": reason for name, reason in listed.unseen.items()}
+                    state_schema |= {"options": listed.root, "unseen": state_schema["unseen"] | unseen}
             size *= 2
             if is_late or size > _LONGEST_SURVEY or schema.is_settled:
                 break

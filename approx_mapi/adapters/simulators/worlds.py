@@ -7,7 +7,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from itertools import pairwise
+from itertools import pairwise, product
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -19,9 +19,11 @@ from approx_mapi.adapters.simulators.trials import briefly
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import generators
 
-_FIRST_AUDITS, _AUDIT_GAP, _GAP_GROWTH = 32, 251, 1 / 32
-"""A function is watched at its first calls, and then at gaps that grow with the number of its calls."""
-_READERS = ("terminal", "allowed", "base_policy", "features", "things")
+_FOLLOWED_CALLS = 400
+"""A function is watched at so many calls along the first episodes, which meet every phase of an episode."""
+_AUDIT_GAP, _GAP_GROWTH = 251, 1 / 32
+"""Beside those it is watched at gaps that grow with the number of its calls."""
+_READERS = ("terminal", "options", "allowed", "base_policy", "feasible", "features", "things")
 _SEEDS = 5
 _GONE = object()
 
@@ -94,7 +96,7 @@ def _transitions(stages: Sequence[Rows]) -> Iterator[tuple[bytes, list[Any]]]:
 
 @dataclass
 class LiveCaller(Caller):
-    """Its `states` are worlds. A function that is seen to change or to keep its state gets copies from then on."""
+    """Its `states` are worlds. A method that is seen to change or to keep its state gets copies from then on."""
 
     kinds: frozenset[str] = generators.KINDS
     """The generators that a step is known to use."""
@@ -102,22 +104,28 @@ class LiveCaller(Caller):
     """Whether `random` is seeded once for each leg of an episode. Seeding it takes longer than a small step, and
     policies meet the same noise without that if their steps stay in step.
     """
-    untrusted: set[Any] = field(default_factory=set)
-    irregular: set[Any] = field(default_factory=set)
-    """The policies that `Solo` cannot play."""
+    trusted: set[Any] = field(default_factory=set)
+    """The functions that get live states. All others get copies."""
+    tried: set[Any] = field(default_factory=set)
+    """The users' policies that have had their one chance of that."""
+    lapses: int = 0
+    """How many functions were seen to change or to keep a live state."""
     unaudited: Counter[Any] = field(default_factory=Counter)
     """For each function, the calls that may go by before its next audit."""
+    _audits: Counter[Any] = field(default_factory=Counter)
     _calls: Counter[Any] = field(default_factory=Counter)
+    _followed: Any = None
 
     @classmethod
     def of(cls, caller: Caller, trial: StepTrial, runs_on: bool) -> "LiveCaller":
         live = cls(**vars(caller), kinds=trial.kinds, runs_on=runs_on)
         simulator = caller.simulator
-        readers = [getattr(simulator, name) for name in _READERS if simulator.defines(name)]
+        names = set(_READERS) - {"allowed"} if simulator._lists_options else _READERS
+        readers = [getattr(simulator, name) for name in sorted(names) if simulator.defines(name)]
+        live.trusted = set(readers)
         with generators.borrowed(caller.held), blaming(type(simulator).__name__):
-            for state in map(caller.copier.load, trial.states[-_FIRST_AUDITS:]):
-                for reader in readers:
-                    live.audited(reader, state)
+            for pickled, reader in product(trial.states[::2], live.trusted - {simulator.feasible}):
+                live.audited(reader, caller.copier.load(pickled))
         return live
 
     @property
@@ -127,15 +135,19 @@ class LiveCaller(Caller):
 
     @property
     def surprises(self) -> int:
-        return len(self.untrusted) + len(self.kinds)
+        return self.lapses + len(self.kinds)
 
     def call(self, method: Callable[..., Any], state: Any, *arguments: Any, seed: np.ndarray | None = None) -> Any:
-        if method in self.untrusted:
+        if method not in self.trusted:
             return super().call(method, self.copier.copy(state), *arguments)
-        if self.unaudited[method] == 0:
+        if self.unaudited[method] == 0 or (state is self._followed and self.is_followed(method)):
             return self.audited(method, state, *arguments)
         self.unaudited[method] -= 1
         return super().call(method, state, *arguments)
+
+    def is_followed(self, method: Any) -> bool:
+        """Whether `method` is still watched at each stage of a batch's first world."""
+        return self._audits[method] < _FOLLOWED_CALLS
 
     def audited(self, method: Callable[..., Any], state: Any, *arguments: Any) -> Any:
         """What `method` says of `state`, which it should neither change nor keep."""
@@ -143,10 +155,11 @@ class LiveCaller(Caller):
         answer = super().call(method, state, *arguments)
         is_kept = sys.getrefcount(state) > references + (answer is state) and not isinstance(state, int | float | tuple)
         if is_kept or self.copier.dumps(state) != before:
-            self.untrusted.add(method)
-        calls = self._calls[method] + 1
-        self.unaudited[method] = 0 if calls < _FIRST_AUDITS else _AUDIT_GAP + int(calls * _GAP_GROWTH)
-        self._calls[method] = calls + self.unaudited[method]
+            self.lapses += method in self.trusted
+            self.trusted.discard(method)
+        self._audits[method] += 1
+        self.unaudited[method] = _AUDIT_GAP + int(self._calls[method] * _GAP_GROWTH)
+        self._calls[method] += 0 if self.is_followed(method) else self.unaudited[method]
         return answer
 
     def opened(self, handle: World) -> Any:  # type: ignore[override]
@@ -162,7 +175,9 @@ class LiveCaller(Caller):
         elif job.method == "adopt":
             worlds = list(rows["states"])
         else:
+            self._followed = rows["states"][0].state
             return super()._run(job, rows)
+        self._followed = worlds[0].state
         answers["worlds"] = np.array(worlds, object)
         return answers | self._describe(job, [world.state for world in worlds], rows)
 
@@ -179,7 +194,7 @@ class LiveCaller(Caller):
             elif self.runs_on:
                 random.seed(int(seeds[row]))
             result = super().call(self.simulator.step, world.handed_on(), controls[row], rng, seed=seeds[row : row + 1])
-            state, costs[row] = state_and_cost(result)
+            state, costs[row] = state_and_cost(result, self.simulator)
             worlds[row] = World(state, self.copier, self.runs_on and not rows["ends_leg"][row] and random.getstate())
         self.kinds |= generators.moved(before)
         self.copier.require_unchanged()
