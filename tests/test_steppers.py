@@ -9,6 +9,7 @@ import torch
 
 import approx_mapi
 from approx_mapi import Batched, MapiError, Rollout, Simulator, evaluate
+from approx_mapi.adapters.simulators import worlds
 from approx_mapi.adapters.simulators.batching import Batcher
 from approx_mapi.adapters.simulators.copying import Copier
 from tests.support import PLAYED
@@ -161,7 +162,8 @@ def test_a_generator_that_only_late_steps_use_gives_fresh_numbers():
     assert result["cost"] == pytest.approx(6, abs=0.2) and result["ci95"] == pytest.approx(0.098, rel=0.2)
 
 
-def test_played_episodes_are_learned_from_without_copies(pickles, tmp_path):
+def test_played_episodes_are_learned_from_without_copies(pickles, tmp_path, monkeypatch):
+    monkeypatch.setattr(worlds, "_FOLLOWED_CALLS", 0)  # which a run of real length would outlast
     counts, states = [], []
 
     def note(iteration):

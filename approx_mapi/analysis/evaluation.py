@@ -15,10 +15,10 @@ from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.config import documents
 from approx_mapi.config.settings import MAX_BATCH, ONLINE_POLICIES, RolloutSettings
 from approx_mapi.config.validation import whole_number
-from approx_mapi.contract.adapter import stepper_of, traits_of
+from approx_mapi.contract.adapter import reader_of, stepper_of, traits_of
 from approx_mapi.contract.checks import check_briefly
 from approx_mapi.contract.controls import checked_controls
-from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.problem import Policy, Problem, ProblemPolicy
 from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State, concatenate, slices, take
 from approx_mapi.errors import MapiError, unknown
@@ -126,6 +126,9 @@ def taken_in(given: "Problem | Simulator", policies: Mapping[str, Policy]) -> tu
     problem = as_problem(given)
     if traits_of(problem).keeps_time:  # an environment that was set to branch
         problem = stepper_of(problem).problem
+    trained = [policy for policy in getattr(policies, "values", list)() if isinstance(policy, ProblemPolicy)]
+    if any(reader_of(policy.problem).remembers for policy in trained):
+        problem = reader_of(problem).with_memory()
     check_briefly(problem)
     if not isinstance(policies, Mapping) or not all(map(callable, policies.values())):
         raise MapiError('policies: give each a name, as in {"base": problem.base_policy}')

@@ -17,6 +17,8 @@ class Reader:
 
     outputs = 0
     """How many slots the problem's `Views` name, if there are more than controls."""
+    remembers = False
+    """Whether its states hold a memory of their episode."""
     has_time_limits = False
     """Whether `truncated` may ever hold."""
 
@@ -70,6 +72,14 @@ class Reader:
     def action(self, policy: Policy, observation: Any, info: Any) -> Any:
         """The environment's own action that `policy` takes on what the environment has returned."""
         raise MapiError("action is for a policy that was trained on an Environment; this one has decide")
+
+    def with_memory(self) -> Problem:
+        """The problem with states that remember."""
+        raise MapiError("network.memory is for an Environment. A state of your own can hold what should be remembered")
+
+    def continued(self, state: State, last: tuple[State, Tensor] | None) -> State:
+        """`state` from the user's own loop, as the one that followed the `last` state and its controls."""
+        return state
 
     @property
     def is_restorable(self) -> bool:

@@ -61,7 +61,11 @@ class NetworkPolicy:
     def __init__(
         self, problem: Problem, settings: Settings, schema: FeatureSchema | None = None, cost_offset: float = 0.0
     ) -> None:
+        if settings.network.memory and not reader_of(problem).remembers:
+            problem = reader_of(problem).with_memory()
         self.problem, self.settings, self.cost_offset = problem, settings, cost_offset
+        self._last: tuple[State, Tensor] | None = None
+        """The state and the controls of the latest decision in the user's own loop."""
         self.features = features = Features(problem, schema)
         self.autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
         """Lowers the precision of the networks alone, never of the problem's own arithmetic."""
@@ -118,11 +122,21 @@ class NetworkPolicy:
         `stage` is for a problem with a horizon whose state does not tell it.
         """
         require_choice(self.problem, state := reader_of(self.problem).batch_of_one(state, stage))
-        return as_list(self.problem, self(state)[0])
+        return as_list(self.problem, self._next(state)[0])
 
     def action(self, observation: Any, info: Any = None) -> Any:
         """An action of an `Environment`'s own space. `info` may hold a mask. For PettingZoo all three are dicts."""
-        return reader_of(self.problem).action(self, observation, info)
+        return reader_of(self.problem).action(self._next, observation, info)
+
+    def reset(self, env: Any = None) -> None:
+        """Start an episode. A policy with a memory forgets the last one, and any other does nothing."""
+        self._last = None
+
+    def _next(self, state: State) -> Tensor:
+        reader = reader_of(self.problem)
+        controls = self(state := reader.continued(state, self._last))
+        self._last = (state, controls) if reader.remembers else None
+        return controls
 
     def explain(
         self, state: Any, *, stage: int | None = None, samples: int | None = None, seed: int = 0

@@ -98,6 +98,9 @@ class Rollout:
         """A control for each agent at one state, as your own code holds it. `stage` is for a horizon."""
         return as_list(self.problem, self(reader_of(self.problem).batch_of_one(state, stage))[0])
 
+    def reset(self, env: Any = None) -> None:
+        """Start an episode. Online rollout keeps nothing from one decision to the next."""
+
     def _guarded(self, base: Policy | None) -> Policy:
         """The base policy. Under a constraint it is checked wherever it acts, and answers no trial."""
         problem = self.problem

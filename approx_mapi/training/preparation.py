@@ -96,6 +96,10 @@ def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ra
         settings = overridden(
             settings, {f"network.{name}": getattr(source.settings.network, name) if source else WIDTH}
         )
+    if source and source.settings.network.memory:
+        settings = overridden(settings, {"network.memory": True})
+    if settings.network.memory:
+        problem = reader_of(problem).with_memory()
     policy = source.policy(problem, settings) if source else None
     problem = policy.problem if policy else problem
     with noise.seeded(settings.seed, "probe"):

@@ -108,7 +108,7 @@ class Environment(ObservedProblem):
     def _take_origin(self, origin: np.ndarray) -> None:
         self._origin, self._copies = origin, _Copies(self._pool.make_env, self._protocol, origin)
 
-    def initial(self, batch: int) -> State:
+    def _initial(self, batch: int) -> State:
         if not self._plays_once:
             return self._of_copies(self._copies().initial(batch), "cpu")
         mesa_models.release()
@@ -120,7 +120,7 @@ class Environment(ObservedProblem):
                 timesteps.append(Timestep(self._protocol.reset(lease.env, seed), lease))
         return self._of_timesteps(torch.zeros(batch, dtype=torch.long, device="cpu"), timesteps)
 
-    def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
+    def _step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
         if not self._plays_once:
             following, rewards = self._copies().step(self._copied(state), controls.cpu(), noise.cpu())
             return self._of_copies(following, self.device), rewards.to(self.device)

@@ -78,8 +78,8 @@ class ObservationRows(Tables):
             rows = (rows == self.level).float().where(self.is_flag, rows)
         return rows * self.exists if self.is_padded else rows
 
-    def views(self, observation: Tensor) -> Views:
-        rows = self.of_observers(observation)
+    def views(self, rows: Tensor) -> Views:
+        """From the observers' `rows` [batch, observers, features]."""
         return Views(rows if self.owner is None else rows[:, self.owner], self.slots.expand(rows.shape[0], -1, -1))
 
     def leaves(self, observation: Tensor) -> dict[str, Tensor]:

@@ -5,13 +5,14 @@ from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from approx_mapi.adapters.environments.points import find_planes
 from approx_mapi.contract.adapter import Adapter
 from approx_mapi.contract.problem import Policy, Problem, Views
 from approx_mapi.contract.reader import Reader
-from approx_mapi.contract.states import State
+from approx_mapi.contract.states import State, batch_size
 from approx_mapi.errors import MapiError
 from approx_mapi.runtime.copies import altered, notes
 
@@ -21,7 +22,7 @@ if TYPE_CHECKING:
 
 class Observed(NamedTuple):
     stage: Tensor  # [batch]
-    observation: Tensor  # [batch, numbers]
+    observation: Tensor  # [batch, numbers], followed by what a `Memory` recalls
     allowed: Tensor  # [batch, agents, controls]
     done: Tensor  # [batch]: terminated or truncated
     truncated: Tensor  # [batch]: truncated alone
@@ -33,6 +34,8 @@ class ObservedProblem(Adapter):
 
     maximize, noise_size = True, 2
     _tells_truncation = False
+    _memory: Any = None
+    """The `Memory`, if a policy has asked for one."""
 
     def __init__(
         self, layout: "Layout", base_policy: Callable[[Any], Any] | None, discount: float | None, is_masked: bool
@@ -47,6 +50,35 @@ class ObservedProblem(Adapter):
         self._rows, self._found = ObservationRows(layout), dict[str, Any]()
         self._outputs = int(self._rows.slots.max()) + 1
         self._origin = np.zeros(layout.size)
+
+    def initial(self, batch: int) -> State:
+        return self._recalling(self._initial(batch))
+
+    def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
+        following, rewards = self._step(state, controls, noise)
+        return self._recalling(following, self._trace(state, controls)), rewards
+
+    def _trace(self, state: State, controls: Tensor) -> Tensor | None:
+        return self._memory and self._memory.trace(self._recalled(state), state.observation, controls)
+
+    def _recalling(self, state: State, trace: Tensor | None = None) -> State:
+        """`state` with what is remembered there. Without a `trace`, its episode begins."""
+        if self._memory is None:
+            return state
+        numbers = state.observation[:, : self._layout.size]
+        trace = numbers.new_zeros(numbers.shape[0], self._memory.trace_size) if trace is None else trace
+        return state._replace(observation=torch.cat([numbers, self._memory.recalled(trace, numbers)], 1))
+
+    def _recalled(self, state: State) -> Tensor:
+        if state.observation.shape[1] == self._layout.size:
+            raise MapiError("this policy has a memory, and these states have none: use policy.problem for them")
+        return state.observation[:, self._layout.size :]
+
+    @abstractmethod
+    def _initial(self, batch: int) -> State: ...
+
+    @abstractmethod
+    def _step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]: ...
 
     @abstractmethod
     def _base_controls(self, state: State) -> Tensor:
@@ -74,10 +106,17 @@ class ObservedProblem(Adapter):
         return super().base_policy(state) if self._base_policy is None else self._base_controls(state)
 
     def features(self, state: State) -> Views:
-        return self._rows.views(state.observation)
+        return self._rows.views(self._observers(state))
 
     def value_features(self, state: State) -> Tensor:
-        return self._rows.of_observers(state.observation)
+        return self._observers(state)
+
+    def _observers(self, state: State) -> Tensor:
+        """[batch, observers, features]"""
+        rows = self._rows.of_observers(state.observation)
+        if self._memory is None:
+            return rows
+        return torch.cat([rows, self._recalled(state).unflatten(1, (rows.shape[1], -1))], 2)
 
     def defines(self, method: str) -> bool:
         own = {"base_policy": self._base_policy is not None, "allowed": self._is_masked}
@@ -94,6 +133,7 @@ class _ObservationReader(Reader):
         super().__init__(problem)
         self.layout, self.rows = problem._layout, problem._rows
         self.outputs, self.has_time_limits = problem._outputs, problem._tells_truncation
+        self.remembers = problem._memory is not None
 
     def leaves(self, state: State) -> Mapping[str, Tensor]:
         return self.rows.leaves(state.observation)
@@ -115,10 +155,22 @@ class _ObservationReader(Reader):
         return lines + ["Actions keep to the environment's mask."] * problem._is_masked
 
     def batch_of_one(self, state: Any, stage: int | None = None) -> State:
-        return self.problem._batch_of_one(state, stage)
+        return self.problem._recalling(self.problem._batch_of_one(state, stage))
 
     def action(self, policy: Policy, observation: Any, info: Any) -> Any:
         return self.problem._act(policy, observation, info)
+
+    def with_memory(self) -> Problem:
+        from approx_mapi.adapters.environments.memory import Memory
+
+        memory = Memory(self.rows, self.problem.control_ranges is not None).to(self.problem.device)
+        notes(changed := altered(self.problem, _memory=memory)).example = None
+        return changed
+
+    def continued(self, state: State, last: tuple[State, Tensor] | None) -> State:
+        if last and self.remembers and batch_size(last[0]) != batch_size(state):
+            raise MapiError("a policy with a memory follows one batch of episodes: call policy.reset() before another")
+        return self.problem._recalling(state, None if last is None else self.problem._trace(*last))
 
     @property
     def schema(self) -> Any:

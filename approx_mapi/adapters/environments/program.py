@@ -13,7 +13,8 @@ from approx_mapi.contract.problem import Policy
 class ObservationsToActions:
     """There is an input for each part of the observation and an output for each of the action, typed as its space is.
 
-    A mask [batch, agents, controls] comes last, if the environment has one. All of PettingZoo's agents are present.
+    A mask [batch, agents, controls] follows, if the environment has one. All of PettingZoo's agents are present.
+    A memory is the last input and the last output, and zeros at an episode's start.
     """
 
     def __init__(self, problem: ObservedProblem, policy: Policy) -> None:
@@ -24,22 +25,28 @@ class ObservationsToActions:
         self.examples = {it.name("observation"): _zeros(it.space) for it in self.layout.parts}
         if self.is_masked:
             self.examples["action_mask"] = self.exists.repeat(_BATCH, 1, 1)
+        self.problem, self.remembers = problem, problem._memory is not None
+        if self.remembers:
+            self.examples["memory"] = torch.zeros(_BATCH, problem._memory.trace_size, dtype=torch.float32)
         parts = [it._replace(path=(names[it.path[0]], *it.path[1:])) if names else it for it in actions.parts]
-        self.outputs = {it.name("action"): _zeros(it.space) for it in parts}
+        self.actions = {it.name("action"): _zeros(it.space) for it in parts}
+        self.outputs = [*self.actions, *["next_memory"] * self.remembers]
 
     def __call__(self, *inputs: Tensor) -> Any:
         batch, parts = inputs[0].shape[0], zip(inputs, self.layout.parts, strict=False)
         numbers = torch.cat([given.reshape(batch, part.size).double() for given, part in parts], 1)
         numbers = torch.cat([numbers, numbers.new_ones(batch, self.layout.size - numbers.shape[1])], 1)
-        allowed = inputs[-1] & self.exists if self.is_masked else self.exists.expand(batch, -1, -1)
+        allowed = inputs[len(self.layout.parts)] & self.exists if self.is_masked else self.exists.expand(batch, -1, -1)
         unused: Any = numbers[:, 0]
-        controls = self.policy(Observed(unused, (numbers - self.origin).float(), allowed, unused, unused, unused))
+        state = Observed(unused, (numbers - self.origin).float(), allowed, unused, unused, unused)
+        controls = self.policy(state := self.problem._recalling(state, inputs[-1]))
         offset, unit, low, high = self.scales
         values = (offset + unit * controls.double()).maximum(low).minimum(high)
         pieces = zip(
-            values.split([it[0].numel() for it in self.outputs.values()], 1), self.outputs.values(), strict=True
+            values.split([it[0].numel() for it in self.actions.values()], 1), self.actions.values(), strict=True
         )
         actions = tuple(it.reshape(batch, *like.shape[1:]).to(like.dtype) for it, like in pieces)
+        actions += (self.problem._trace(state, controls),) if self.remembers else ()
         return actions[0] if len(actions) == 1 else actions
 
 

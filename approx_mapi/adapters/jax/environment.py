@@ -40,12 +40,12 @@ class JaxEnvironment(ObservedProblem):
         """JAX has threads of its own, and each worker would compile the environment again."""
         return Traits("jax", jax_has_gpu(), workers=1, keeps_time=True)
 
-    def initial(self, batch: int) -> State:
+    def _initial(self, batch: int) -> State:
         with blaming("the environment"):
             words, numbers, allowed = self._model.reset(torch.rand(batch, 2, dtype=torch.float32, device="cpu"))
         return _running(numbers, allowed, words)
 
-    def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
+    def _step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
         if state.source.shape[1] == 0:
             raise MapiError("to plan, the environment's state is needed: pass (state, observation)")
         with blaming("the environment"):
@@ -70,7 +70,7 @@ class JaxEnvironment(ObservedProblem):
         """The heuristic is not asked about episodes that have ended."""
         rows = (~state.done).nonzero()[:, 0]
         with blaming(who):
-            running = heuristic(state.observation[rows])
+            running = heuristic(state.observation[rows, : self._layout.size])
         controls = running.new_zeros(state.allowed.shape[:2]).index_copy_(0, rows, running)
         return checked_controls(self, state, controls, who)
 
