@@ -96,6 +96,7 @@ class ImprovementSettings(Section):
     independent: bool | None = setting(
         None, "whether only the cost couples the agents, so that one step tries a control for all of them"
     )
+    own_costs: bool | None = setting(None, "whether learned Q-factors take their credit from each agent's own cost")
     selective: bool | None = setting(
         None, "whether controls that the policy scores far behind are tried only now and then"
     )

@@ -25,17 +25,29 @@ def team_cost(cost: Tensor) -> Tensor:
     return cost if cost.dim() == 1 else cost.sum(1)
 
 
+def own_costs(cost: Tensor, agents: int) -> Tensor:
+    """[batch, agents], from that or from the team's cost [batch], which all share alike."""
+    return cost if cost.dim() == 2 else (cost / agents)[:, None].expand(-1, agents)
+
+
 @draws_nothing
-def advance(problem: Problem, state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
-    """`problem.step` as the engine sees it: floating-point costs, with the terminal cost added at the horizon."""
+def advance(
+    problem: Problem, state: State, controls: Tensor, draws: Tensor, by_agent: bool = False
+) -> tuple[State, Tensor]:
+    """`problem.step` as the engine sees it: floating-point costs, with the terminal cost added at the horizon.
+
+    They are the team's [batch], or `by_agent` each agent's [batch, agents].
+    """
+
+    def shaped(cost: Tensor) -> Tensor:
+        cost = cost if cost.dtype == torch.float64 else cost.float()
+        return own_costs(cost, problem.team_size) if by_agent else team_cost(cost)
+
     following, cost = problem.step(state, *step_inputs(controls, draws))
-    cost = team_cost(cost)
-    if cost.dtype != torch.float64:
-        cost = cost.float()
+    cost = shaped(cost)
     if problem.horizon is not None and problem.defines("terminal_cost"):
-        final = team_cost(problem.terminal_cost(following))
-        final = final if final.dtype == torch.float64 else final.to(cost.dtype)
-        cost = cost + problem.discount * torch.where(following.stage == problem.horizon, final, 0)
+        is_last, final = following.stage == problem.horizon, shaped(problem.terminal_cost(following))
+        cost = cost + problem.discount * torch.where(is_last[:, None] if by_agent else is_last, final, 0)
     return following, -cost if problem.maximize else cost
 
 

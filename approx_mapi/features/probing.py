@@ -34,6 +34,7 @@ class Probe(NamedTuple):
     following: State
     costs: Tensor  # [stages]
     noise: Tensor  # [stages, noise_size]
+    are_costs_own: Tensor  # [stages]: whether the agents' costs differed
 
 
 @torch.no_grad()
@@ -99,8 +100,10 @@ def _play(problem: Problem, episodes: int, stages: int, records: list[Probe], st
         clock.tick()
         controls = disturbed(problem, state, typed(problem, problem.base_policy(state)), disturbance)
         draws = torch.rand(episodes, problem.noise_size, device=device)
-        kept, (following, cost) = remembered(state), advance(problem, state, controls, draws)
-        records.append(Probe(kept, controls, remembered(following), cost, draws))
+        kept, (following, paid) = remembered(state), advance(problem, state, controls, draws, by_agent=True)
+        records.append(
+            Probe(kept, controls, remembered(following), paid.double().sum(1).to(paid), draws, paid.diff().any(1))
+        )
         has_ended, rows = ended(problem, following), torch.randint(batch_size(starts), (episodes,), device=device)
         if is_live and has_ended.any():
             starts, rows = live_starts(problem, int(has_ended.sum())), (has_ended.cumsum(0) - 1).clamp(min=0)

@@ -156,7 +156,7 @@ class PolicyNetwork(nn.Module):
         """Scores [batch, agents, controls]. Sequential heads see the `controls` of their predecessors."""
         hidden = self._hidden(inputs)
         if self.sequential:
-            hidden = _for_each_agent(hidden, inputs)
+            hidden = for_each_agent(hidden, inputs)
             messages = self._message(hidden, inputs.slots, controls)
             senders = torch.arange(controls.shape[1], device=controls.device).clamp(min=1)[:, None]
             hidden = self._heard(hidden, (messages.cumsum(1) - messages) / senders.sqrt())
@@ -172,7 +172,7 @@ class PolicyNetwork(nn.Module):
         hidden = self._hidden(inputs)
         if not self.sequential:
             return self._scores(hidden, inputs)
-        hidden = _for_each_agent(hidden, inputs)
+        hidden = for_each_agent(hidden, inputs)
         scores, inbox = [], hidden.new_zeros(hidden.shape[0], 1, hidden.shape[-1], dtype=torch.float)
         for agent in range(hidden.shape[1]):
             own, own_inputs = hidden[:, agent : agent + 1], inputs.of_agents(lambda it, i=agent: it[:, i : i + 1])  # type: ignore[misc]
@@ -202,7 +202,7 @@ class PolicyNetwork(nn.Module):
     def _scores(self, hidden: Tensor, inputs: PolicyInput) -> Tensor:
         parts = []
         if self.output is not None:
-            outputs = _for_each_agent(fp32(self.output, hidden), inputs)
+            outputs = for_each_agent(fp32(self.output, hidden), inputs)
             parts.append(outputs[..., 0] if self.per_control else outputs.gather(2, inputs.slots))
         if self.option_scorer is not None:
             parts.append(self.option_scorer(hidden, inputs.options))
@@ -213,7 +213,7 @@ class PolicyNetwork(nn.Module):
         return scores if self.gate is None else torch.cat([scores, self.gate(hidden, scores.shape[2])], 1)
 
 
-def _for_each_agent(rows: Tensor, inputs: PolicyInput) -> Tensor:
+def for_each_agent(rows: Tensor, inputs: PolicyInput) -> Tensor:
     each = inputs.slots.shape[1] // rows.shape[1]
     return rows if each == 1 else rows[:, :, None].expand(-1, -1, each, -1).flatten(1, 2)
 

@@ -4,7 +4,7 @@ from torch import Tensor
 
 from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.problem import Problem
-from approx_mapi.contract.stages import can_end, team_cost
+from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State, take
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime.copies import altered
@@ -16,7 +16,8 @@ def for_training(problem: Problem, policy: NetworkPolicy) -> Problem:
 
     def step(state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
         following, cost = problem.step(state, controls, draws)
-        return following, team_cost(cost) - (-policy.cost_offset if problem.maximize else policy.cost_offset)
+        each = policy.cost_offset / cost.shape[1:].numel()
+        return following, cost - (-each if problem.maximize else each)
 
     offset = {"step": step} if policy.cost_offset or not can_end(problem) else {}
     trained = altered(

@@ -14,6 +14,7 @@ from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State, concatenate, take
 from approx_mapi.features.probing import live_starts, typed
 from approx_mapi.features.rows import PolicyInput, ValueInput
+from approx_mapi.learning.credit import advantages
 from approx_mapi.learning.exploration import Explorer
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.inputs import rows_of
@@ -55,6 +56,11 @@ class _Examples(NamedTuple):
     own: Tensor
 
 
+class _Returns(NamedTuple):
+    team: Tensor  # [rows]
+    own: Tensor | None  # [rows, agents]
+
+
 class PlayedSource(Source[Played]):
     def __init__(self, policy: NetworkPolicy, ranks: Ranks, cap: int, log: Log, pilot: LongRun | None) -> None:
         super().__init__(policy, ranks, cap, log, pilot)
@@ -82,12 +88,17 @@ class PlayedSource(Source[Played]):
             running = self._play(policy, running, 1.0)
         played = joined(self.replay.segments)
         if probed is not None:
-            self.calibrate(concatenate([self.stepper.remembered(probed), played.states]), self._rough_costs(played))
+            self.calibrate(
+                concatenate([self.stepper.remembered(probed), played.states]), self._rough_costs(played).sum(1)
+            )
         self.network.advantage.calibrate(played.for_policy)
+        if credit := self.network.credit:
+            credit.calibrate(played.for_policy)
+            credit.take_scale(self._rough_costs(played))
         self.network.load_state_dict(self.ranks.leaders(self.network.state_dict()))
         for _ in range(FIRST_FITS):
-            examples, costs, states = self._evaluate(played, is_own=policy is not self.policy)
-            self._fit(examples, costs, self.settings.fitting.learning_rate)
+            examples, returns, states = self._evaluate(played, is_own=policy is not self.policy)
+            self._fit(examples, returns, self.settings.fitting.learning_rate)
         return Played(running, states, examples.own, examples.for_policy)
 
     def to_improve(self, policy: Policy, at: Played) -> SweepInput:
@@ -101,9 +112,9 @@ class PlayedSource(Source[Played]):
             self.log.record({"states/sampled": self.segments * self.sizes.stages * self.side_by_side})
         with self.log.phase("evaluate", now.iteration, now.place):
             replayed = self.replay.sample(self.segments * self.sizes.value_epochs)
-            examples, costs, states = self._evaluate(replayed, is_own=False)
+            examples, returns, states = self._evaluate(replayed, is_own=False)
         with self.log.phase("fit_value", now.iteration, now.place):
-            self._fit(examples, costs, rate)
+            self._fit(examples, returns, rate)
         return Played(running, states, examples.own, examples.for_policy)
 
     def score_episodes(self, policy: Policy, episodes: int, at: Played) -> ScoredEpisodes:
@@ -112,11 +123,14 @@ class PlayedSource(Source[Played]):
         return ScoredEpisodes(costs.double().cpu(), outcome.truncated.cpu())
 
     def state_dict(self, at: Played) -> dict[str, Any]:
-        return {"advantages": self.network.advantage.state_dict()}
+        credit = self.network.credit
+        return {"advantages": self.network.advantage.state_dict(), "credit": credit and credit.state_dict()}
 
     def restore(self, state: Mapping[str, Any], number: int, round_: int) -> Played:
         """Running episodes cannot be stored, so new ones fill the replay buffer."""
         self.network.advantage.load_state_dict(state["advantages"])
+        if credit := self.network.credit:
+            credit.load_state_dict(state["credit"])
         with self.log.phase("sample", number, round_):
             running = live_starts(self.problem, self.side_by_side)
             for _ in range(FIRST_FITS * self.sizes.value_epochs):
@@ -147,48 +161,74 @@ class PlayedSource(Source[Played]):
         return self.network.value.scale * max(1 - self.problem.discount, 1 / self.cap) * unusual
 
     def _rough_costs(self, played: Transitions) -> Tensor:
-        """Costs-to-go [rows] that set the networks' scale: as played, and then as if the mean cost went on."""
+        """Costs-to-go [rows, agents] that set the networks' scales: as played, and then as if the mean cost went on."""
         discount, taken = self.problem.discount, played.is_taken
         ending = float((played.successor[taken] < 0).float().mean())
         left = min(1 / max(1 - discount * (1 - ending), 1e-9), self.cap)
-        costs = played.costs.where(taken, played.costs[taken].mean() * left)
+        costs = played.own_costs.where(taken[:, None], played.own_costs[taken].mean(0) * left)
         return _traced(costs, played.successor, discount)[taken]
 
     @torch.no_grad()
-    def _evaluate(self, played: Transitions, is_own: bool) -> tuple[_Examples, Tensor, State]:
+    def _evaluate(self, played: Transitions, is_own: bool) -> tuple[_Examples, _Returns, State]:
         """The taken controls with their states, and lambda-returns of their Q-factors.
 
         The policy that is evaluated is the one that played if `is_own`, and else the network. Each temporal
         difference is that of the control that was taken, so exploration and older policies need not cut a trace.
         """
         policy, rows = self.policy, played.is_taken.nonzero()[:, 0]
-        for_value, inputs, states = played.for_value, played.for_policy, take(played.states, rows)
+        inputs, states = played.taken_inputs, take(played.states, rows)
         own = played.own[rows] if is_own else typed(self.problem, policy.controls_from(states, inputs))
-        examples = _Examples(rows_of(for_value, rows), inputs, played.controls[rows], own)
+        examples = _Examples(rows_of(played.for_value, rows), inputs, played.controls[rows], own)
         self.fitter.synchronise()
         with policy.autocast():
-            values = self.network.value(for_value)
-            q_factors = values[rows] + self.network.excess(*examples[1:])
-        following = torch.cat([values, values.new_zeros(1)])[played.successor[rows]]
-        errors = played.costs[rows] + self.problem.discount * following - q_factors
+            values, excess = self.network.value(played.for_value), self.network.excess(*examples[1:])
+        costs, own_returns = played.costs[rows], None
         if self._sparsity:
-            errors -= self._sparsity * self._novelty(inputs)
-        decay = self.problem.discount * self.sizes.trace
-        traced = _traced(torch.zeros_like(values).index_put((rows,), errors), played.successor, decay)[rows]
-        self.log.record({"value/error_on_fresh_states": float(traced.double().square().mean().sqrt())})
-        return examples, q_factors + traced, states
+            costs = costs - self._sparsity * self._novelty(inputs)
+        if credit := self.network.credit:
+            own_values, terms = credit.values_and_terms(played.for_policy)
+            gains = advantages(terms[rows], examples.controls, own)
+            own_returns = self._returns(played, played.own_costs[rows], own_values, gains)
+            costs = costs - gains.sum(1)  # the team's networks are left with the rest
+        returns = self._returns(played, costs, values, excess)
+        error = (returns - values[rows] - excess).double().square().mean().sqrt()
+        self.log.record({"value/error_on_fresh_states": float(error)})
+        if credit:
+            fresh = slice(self.sizes.stages * self.side_by_side)
+            credit.weigh(excess[fresh], (returns - values[rows])[fresh])
+            self.log.record({"improvement/trust_in_effects_on_others": float(credit.trust)})
+        return examples, _Returns(returns, own_returns), states
 
-    def _fit(self, examples: _Examples, costs: Tensor, rate: float) -> None:
+    def _returns(self, played: Transitions, costs: Tensor, values: Tensor, excess: Tensor) -> Tensor:
+        """Lambda-returns [taken, ...], from the taken controls' `costs` and `excess`, and all rows' `values`."""
+        rows, discount = played.is_taken.nonzero()[:, 0], self.problem.discount
+        q_factors, following = values[rows] + excess, torch.cat([values, torch.zeros_like(values[:1])])
+        errors = costs + discount * following[played.successor[rows]] - q_factors
+        errors = torch.zeros_like(values).index_put((rows,), errors)
+        return q_factors + _traced(errors, played.successor, discount * self.sizes.trace)[rows]
+
+    def _fit(self, examples: _Examples, returns: _Returns, rate: float) -> None:
+        network = self.network
+
         def loss_of(rows: Tensor) -> Tensor:
-            return ((self.network(*rows_of(examples, rows)) - costs[rows]) / self.network.value.scale).square().mean()
+            batch = rows_of(examples, rows)
+            loss = ((network(*batch) - returns.team[rows]) / network.value.scale).square().mean()
+            if network.credit is None or returns.own is None:
+                return loss
+            values, terms = network.credit.values_and_terms(batch.for_policy)
+            errors = values + advantages(terms, batch.controls, batch.own) - returns.own[rows]
+            return loss + (errors / network.credit.scale).square().mean()
 
         count = self.sizes.sampled * self.sizes.value_epochs
-        self.log.record({"loss/value": self.fitter.fit(loss_of, len(costs), count, rate)})
+        self.log.record({"loss/value": self.fitter.fit(loss_of, len(returns.team), count, rate)})
 
 
 def _traced(terms: Tensor, successor: Tensor, decay: float) -> Tensor:
-    """Each row's term [rows], plus those of its successors, weighted by powers of `decay`."""
-    sums, successor = torch.cat([terms, terms.new_zeros(1)]), torch.cat([successor, successor.new_full((1,), -1)])
+    """Each row's term [rows, ...], plus those of its successors, weighted by powers of `decay`."""
+    sums, successor = (
+        torch.cat([terms, torch.zeros_like(terms[:1])]),
+        torch.cat([successor, successor.new_full((1,), -1)]),
+    )
     while (successor >= 0).any():  # each pass doubles the reach
         sums, successor, decay = sums + decay * sums[successor], successor[successor], decay**2
     return sums[:-1]

@@ -9,6 +9,7 @@ from approx_mapi.config.settings import NetworkSettings
 from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.states import State
 from approx_mapi.features.rows import PolicyInput, ValueInput
+from approx_mapi.learning.credit import OwnCostNetwork
 from approx_mapi.learning.inputs import rows_of
 from approx_mapi.learning.kernels import fp32
 from approx_mapi.learning.networks import PolicyNetwork
@@ -97,6 +98,11 @@ class QNetwork(nn.Module):
             is_real,
             reader_of(policy.problem).outputs,
         )
+        self.credit = None
+        """With this, `advantage` is left with each control's effect on the other agents."""
+        if policy.settings.improvement.own_costs:
+            alike, outputs = policy.features.controls_are_alike, reader_of(policy.problem).outputs
+            self.credit = OwnCostNetwork(example, policy.settings.network, alike, outputs)
 
     def forward(self, for_value: ValueInput, inputs: PolicyInput, controls: Tensor, own: Tensor) -> Tensor:
         """Q-factors [batch] of `controls`, where the policy takes its `own`."""
@@ -122,5 +128,15 @@ class LearnedEstimator(Estimator):
     @torch.no_grad()
     def among(self, states: State, chosen: Tensor | slice) -> QFactors:
         """They leave out what all controls at a state have in common."""
-        encoded = self.q_network.advantage.encoded(rows_of(self.inputs, chosen))
-        return torch.no_grad()(lambda rows, controls: self.q_network.rated(rows_of(encoded, rows), controls))
+        network, inputs = self.q_network, rows_of(self.inputs, chosen)
+        encoded = network.advantage.encoded(inputs)
+        terms = None if network.credit is None else network.credit.values_and_terms(inputs)[1]
+
+        @torch.no_grad()
+        def q_factors(rows: Tensor, controls: Tensor) -> Tensor:
+            rated = network.rated(rows_of(encoded, rows), controls)
+            if network.credit is None or terms is None:
+                return rated
+            return terms[rows].gather(2, controls[..., None]).sum((1, 2)) + network.credit.trust * rated
+
+        return q_factors

@@ -29,12 +29,22 @@ class Transitions(NamedTuple):
     states: State
     controls: Tensor  # [rows, agents]: those that were taken
     own: Tensor  # [rows, agents]: those of the policy that played
-    costs: Tensor  # [rows]
+    own_costs: Tensor  # [rows, agents]
     successor: Tensor  # [rows]: the row that followed; -1 at an episode's end, and where nothing was taken
     is_taken: Tensor  # [rows]
     for_value: ValueInput
     for_policy: PolicyInput
-    """Only of the rows at which controls were taken."""
+    """Of the rows at which controls were taken and, under `improvement.own_costs`, of the others too."""
+
+    @property
+    def costs(self) -> Tensor:
+        """[rows]: the team's."""
+        return self.own_costs.sum(1)
+
+    @property
+    def taken_inputs(self) -> PolicyInput:
+        has_all = len(self.for_policy.rows) == len(self.is_taken)
+        return inputs.rows_of(self.for_policy, self.is_taken.nonzero()[:, 0]) if has_all else self.for_policy
 
 
 @torch.no_grad()
@@ -53,7 +63,9 @@ def play(
         kept = stepper.remembered(state)
         for_policy.append(networks.features.for_policy(kept))
         own, taken = act(state, for_policy[-1])
-        following, cost = advance(problem, state, taken, torch.rand(count, problem.noise_size, device=device))
+        following, cost = advance(
+            problem, state, taken, torch.rand(count, problem.noise_size, device=device), by_agent=True
+        )
         played.append((kept, taken, own, cost.float()))
         has_ended = ended(problem, following)
         is_over = has_ended | (torch.rand(count, device=device) < quitting) if quitting else has_ended
@@ -74,6 +86,8 @@ def play(
     successor = torch.cat([*successors, successor.new_full((spare,), -1)])
     is_taken = torch.arange(extra, device=device) < stages * count
     visited = concatenate([*states, *stopped])
+    if networks.settings.improvement.own_costs and spare:
+        for_policy.append(networks.policy_inputs(take(visited, slice(stages * count, None))))
     read = networks.value_inputs(visited), inputs.joined(for_policy)
     return Transitions(visited, controls, own, costs, successor, is_taken, *read), state
 
@@ -82,7 +96,7 @@ def joined(segments: Sequence[Transitions]) -> Transitions:
     first, successors = 0, []
     for it in segments:
         successors.append((it.successor + first).where(it.successor >= 0, -1))
-        first += len(it.costs)
+        first += len(it.is_taken)
     rest = inputs.joined([segment._replace(states=None) for segment in segments])
     return rest._replace(states=concatenate([segment.states for segment in segments]), successor=torch.cat(successors))
 

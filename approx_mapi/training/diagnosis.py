@@ -53,7 +53,7 @@ def diagnose(
     diagnosis.decisions["improvement.q_factors"] = Decision(source.source, source.reason)
     diagnosis.note_networks()
     diagnosis.decide("evaluation.discount", diagnosis.discount)
-    return diagnosis.for_branching() if source.source == "simulated" else Recipe(diagnosis.decisions)
+    return diagnosis.for_branching() if source.source == "simulated" else diagnosis.for_playing()
 
 
 class _Diagnosis:
@@ -88,6 +88,18 @@ class _Diagnosis:
             if (value := getattr(network, name)) is not None:
                 self.choose(f"network.{name}", value, reason if is_new else "the networks of warm_start are so")
 
+    def for_playing(self) -> Recipe:
+        may_credit = self.problem.control_ranges is None and self.policy.example_inputs.rows.dim() == 3
+        if self.given.improvement.own_costs and not may_credit:
+            raise MapiError("improvement.own_costs: needs whole controls, and a row of features for each agent")
+        if not self.sample.are_costs_own.any():
+            self.choose("improvement.own_costs", False, "the agents' costs were alike in all sampled stages")
+        elif not may_credit:
+            self.choose("improvement.own_costs", False, "it needs whole controls, and a row of features for each agent")
+        else:
+            self.choose("improvement.own_costs", True, "the agents' costs differ")
+        return Recipe(self.decisions)
+
     def for_branching(self) -> Recipe:
         problem, improvement = self.problem, self.given.improvement
         if improvement.independent and not may_be_independent(self.policy):
@@ -97,6 +109,7 @@ class _Diagnosis:
         if improvement.selective and not self._may_select:
             raise MapiError("improvement.selective: needs whole controls, and neither feasible nor a shared cost")
 
+        self.choose("improvement.own_costs", False, "common random numbers take the others' noise out")
         is_far = self.choose("evaluation.far", self.lengths.is_far, self._memory)
         is_independent = self.decide("improvement.independent", self._independence)
         crowding = min(max(problem.team_size / _CROWD, 1), _MOST_CROWDING) if is_independent else 1

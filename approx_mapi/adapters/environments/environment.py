@@ -124,14 +124,16 @@ class Environment(ObservedProblem):
         if not self._plays_once:
             following, rewards = self._copies().step(self._copied(state), controls.cpu(), noise.cpu())
             return self._of_copies(following, self.device), rewards.to(self.device)
-        timesteps, rewards_ = list(state.source.items), np.zeros(len(controls))
+        timesteps, is_team = list(state.source.items), len(self._protocol.observers) > 1
+        rewards_ = np.zeros(controls.shape if is_team else len(controls))
         actions = self._protocol.actions.values(controls.cpu().numpy())
         with generators.borrowed(), blaming("the environment"):
             next(generators.seeding((noise[:1, 0].cpu().numpy() * 2**24).astype(int)), None)
             for row in np.flatnonzero(~state.done.cpu().numpy()).tolist():
                 clock.tick()
                 lease = timesteps[row].handed_on()
-                seen, rewards_[row] = self._protocol.step(lease.env, actions[row])
+                seen, reward = self._protocol.step(lease.env, actions[row])
+                rewards_[row] = reward / self.team_size if is_team and type(reward) is float else reward
                 timesteps[row] = Timestep(seen, None if seen.done or seen.truncated else lease)
         if not np.isfinite(rewards_).all():
             raise MapiError("the environment gave a reward that is NaN or infinite")

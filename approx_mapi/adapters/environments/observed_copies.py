@@ -46,7 +46,8 @@ class ObservedCopies(CopiedEnvironment):
         return self.protocol.reset(env, seed)
 
     def _advance(self, env: Any, controls: Sequence[Any]) -> tuple[Seen, float]:
-        return self.protocol.step(env, self.protocol.actions.values(np.asarray(controls)))
+        seen, reward = self.protocol.step(env, self.protocol.actions.values(np.asarray(controls)))
+        return seen, float(np.sum(reward))
 
     def _adopted(self, given: Any) -> Any:
         env, seen = given

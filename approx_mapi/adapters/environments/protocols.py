@@ -42,12 +42,17 @@ class Layout:
 class Protocol(Layout, ABC):
     time_limit: int | None = None
 
+    def _by_agent(self, rewards: np.ndarray) -> np.ndarray:
+        """Each observer's reward, shared among the numbers of its action."""
+        counts = [observer.agents for observer in self.observers]
+        return np.repeat(rewards / counts, counts)
+
     @abstractmethod
     def reset(self, env: Any, seed: int) -> Seen: ...
 
     @abstractmethod
-    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, float]:
-        """What follows the action that has these `values` [agents], and the team's reward."""
+    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any]:
+        """What follows the action that has these `values` [agents], and the team's reward or its parts [agents]."""
 
     @abstractmethod
     def mask(self, observation: Any, info: Any, env: Any = None) -> np.ndarray | None:
@@ -95,11 +100,14 @@ class GymnasiumProtocol(Protocol):
         observation, info = _unpacked(env.reset(seed=seed), "reset", "observation, info")
         return Seen(observation, self.mask(observation, info, env))
 
-    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, float]:
+    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any]:
         result = env.step(self.actions.action(values))
         observation, reward, terminated, truncated, info = _unpacked(result, "step", _STEP)
         seen = Seen(observation, self.mask(observation, info, env), _all(terminated), _all(truncated))
-        return seen, reward if type(reward) is float else float(np.sum(_values(reward)))
+        if type(reward) is float:
+            return seen, reward
+        rewards = np.ravel(_values(reward)).astype(float)
+        return seen, self._by_agent(rewards) if len(rewards) == len(self.observers) > 1 else float(rewards.sum())
 
     def mask(self, observation: Any, info: Any, env: Any = None) -> np.ndarray | None:
         given = _mask_in(observation, info)
@@ -146,13 +154,15 @@ class ParallelProtocol(Protocol):
         observations, infos = _unpacked(env.reset(seed=seed), "reset", "observations, infos")
         return Seen(observations, self.mask(observations, infos), not env.agents)
 
-    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, float]:
+    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any]:
         result = env.step(self.action(values, env.agents))
         observations, rewards, terminations, truncations, infos = _unpacked(result, "step", _STEP)
         is_over = all(terminations.get(name) or truncations.get(name) for name in env.agents)
         is_cut = is_over and any(it and not terminations.get(name) for name, it in truncations.items())
         seen = Seen(observations, self.mask(observations, infos), is_over and not is_cut, is_cut)
-        return seen, float(sum(rewards.values())) / len(self.names)
+        own = np.array([float(rewards.get(name, 0)) for name in self.names])
+        others = sum(reward for name, reward in rewards.items() if name not in self.names)
+        return seen, self._by_agent(own + others / len(own)) / len(own)
 
     def mask(self, observation: Any, info: Any, env: Any = None) -> np.ndarray | None:
         mask = None
