@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import warnings
+from collections import Counter
 from types import SimpleNamespace
 from typing import NamedTuple
 
@@ -14,18 +15,19 @@ import pytest
 import torch
 from scipy import stats
 
+import approx_mapi
 from approx_mapi import FiniteHorizon, MapiError, Problem, evaluate, render
 from approx_mapi.analysis.evaluation import play, results_of
 from approx_mapi.config.settings import Settings
 from approx_mapi.contract import dtypes
 from approx_mapi.contract.states import take
 from approx_mapi.learning.distributed import DistributedRanks, is_distributed, is_leader
-from approx_mapi.runtime import hardware, noise
+from approx_mapi.runtime import hardware, noise, seeding
 from approx_mapi.runtime.copies import altered
 from approx_mapi.runtime.intervals import interval
 from approx_mapi.simulation import compiling
 from approx_mapi.simulation.episodes import chunk_size
-from tests.support import ROOT
+from tests.support import ROOT, TINIEST
 
 
 class Stock(NamedTuple):
@@ -271,3 +273,24 @@ def test_two_ranks_exchange_values_and_wait_for_each_other(tmp_path):
     subprocess.run([sys.executable, tmp_path / "job.py", tmp_path], env=environment, check=True, timeout=200)
     assert (tmp_path / "0.txt").read_text() == "[1.5, 1.0, 1.0, [0, 1]]"
     assert (tmp_path / "1.txt").read_text() == "[1.5, 2.0, 1.0, []]"
+
+
+def test_an_idle_thread_leaves_most_of_a_runs_operations_as_fast_as_they_are(tmp_path, monkeypatch):
+    class Counting(seeding.TorchFunctionMode):
+        def __torch_function__(self, function, types, args=(), kwargs=None):
+            counts["all"] += 1
+            return function(*args, **kwargs or {})
+
+    def redirected(*arguments):
+        counts["redirected"] += 1
+        return redirect(*arguments)
+
+    counts, over, redirect = Counter(), threading.Event(), seeding._Redirect.__torch_function__
+    monkeypatch.setattr(seeding._Redirect, "__torch_function__", redirected)
+    threading.Thread(target=over.wait, daemon=True).start()
+    try:
+        with Counting():
+            approx_mapi.train("spiders-small", tmp_path, **TINIEST | {"rounds": 2})
+    finally:
+        over.set()
+    assert 0 < counts["redirected"] < counts["all"] / 2
