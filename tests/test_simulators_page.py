@@ -1,16 +1,16 @@
-"""The code of docs/simulators.md runs as it is written, but for the length of its training."""
+"""The code of docs/simulators.md and docs/real-size.md runs as it is written, but for the length of its training."""
 
 import re
 import sys
-from pathlib import Path
 from types import ModuleType
 
 import pytest
 
 import approx_mapi
-from tests.support import slow_but
+from tests.support import ROOT, slow_but
 
-BLOCKS = re.findall(r"```python\n(.*?)```", (Path(__file__).parent.parent / "docs/simulators.md").read_text(), re.S)
+TEXT = "".join((ROOT / "docs" / page).read_text() for page in ("simulators.md", "real-size.md"))
+BLOCKS = re.findall(r"```python\n(.*?)```", TEXT, re.S)
 BRIEFLY = {
     "iterations": 1,
     "rounds": 4,
@@ -21,7 +21,7 @@ BRIEFLY = {
 }
 PLAYED = BRIEFLY | {"rounds": 16, "improvement": {}, "evaluation": {"states": 4096}, "fitting": {"value_epochs": 6}}
 BUDGETS = {"gymnasium": PLAYED, "pettingzoo": PLAYED, "jax": BRIEFLY | {"iterations": 4}, "python": BRIEFLY}
-BUDGETS |= {"numpy": BRIEFLY, "problem_env": {}}
+BUDGETS |= {"numpy": BRIEFLY, "problem_env": {}, "options": BRIEFLY, "memory": PLAYED}
 
 
 @pytest.mark.filterwarnings("ignore:the problem has no base_policy")
@@ -31,7 +31,9 @@ def test_the_code_runs_and_beats_its_base_policy(name, tmp_path, monkeypatch):
         pytest.importorskip("gymnax")
     block, budget = dict(zip(BUDGETS, BLOCKS, strict=True))[name], BUDGETS[name]
     train, module, summaries = approx_mapi.train, ModuleType("page"), []
-    monkeypatch.setattr(approx_mapi, "train", lambda given, out, minutes: summaries.append(train(given, out, **budget)))
+    monkeypatch.setattr(
+        approx_mapi, "train", lambda *given, minutes, **more: summaries.append(train(*given, **budget | more))
+    )
     monkeypatch.setitem(sys.modules, "page", module)
     monkeypatch.chdir(tmp_path)
     exec(block, vars(module))
