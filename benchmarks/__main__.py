@@ -41,6 +41,8 @@ PARTS: dict[str, tuple[Any, ...]] = {
     "carried-over": ("outside.carried_over",),
     "simulation": ("engine.simulation",),
     "rates": ("engine.step_rates",),
+    "share": ("share.evaluation",),
+    "played": ("share.played",),
     "teams": ("scaling.teams",),
     "cores": ("cores.minutes", ("dispatch", "structure 50", "workshop")),
     "busy": ("cores.minutes", ("spiders",)),
@@ -56,7 +58,7 @@ ON_REQUEST: dict[str, tuple[Any, ...]] = {
     "gpu": ("gpu.compare",),
 }
 """These do not depend on the learner, or need a GPU."""
-_ON_ALL_CORES = "simulation", "rates", "cores", "busy", "ceiling", "race"
+_ON_ALL_CORES = "simulation", "rates", "played", "cores", "busy", "ceiling", "race"
 
 
 def _cpu_name() -> str | None:

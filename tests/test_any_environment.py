@@ -14,6 +14,7 @@ import approx_mapi
 from approx_mapi import Environment, MapiError, Rollout
 from approx_mapi.adapters.environments.points import Offsets, find_planes
 from approx_mapi.contract.adapter import reader_of
+from approx_mapi.storage.checkpoint import Checkpoint
 from tests.support import PLAYED, flags, slow_but
 from tests.toy_environments import Choir, Corridor, Echo, own_returns
 
@@ -172,3 +173,16 @@ def test_points_are_found_by_their_ranges_and_give_their_distances():
     )
     unlike = torch.rand(500, 8) * 3.0 ** torch.arange(8)
     assert find_planes(unlike, unlike) == []
+
+
+def test_a_policy_for_like_agents_acts_for_one_alone_and_for_a_larger_team(trained, tmp_path):
+    class Chorus(Choir):
+        possible_agents = tuple(f"singer {number}" for number in range(8))
+
+    policy, notes = trained("team")[0], {f"singer {number}": number * 7 % 3 for number in range(8)}
+    assert policy.action({"bass": 2}) == {"bass": 2} and policy.action(notes) == notes
+    Checkpoint.of(policy, {}).write(tmp_path / "a.ckpt")
+    larger = approx_mapi.load(tmp_path / "a.ckpt", problem=Environment(partial(Chorus, spaces.Discrete(3))))
+    assert larger.action(notes) == notes
+    with pytest.raises(MapiError, match="numbers in training"):
+        approx_mapi.load(tmp_path / "a.ckpt", problem=Environment(partial(Chorus, spaces.MultiDiscrete([3, 3]))))

@@ -6,7 +6,7 @@ import pytest
 import torch
 
 import approx_mapi
-from approx_mapi import Problem
+from approx_mapi import FiniteHorizon, Problem
 from approx_mapi.learning.samples import winners_curse
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.training import preparation
@@ -59,6 +59,6 @@ def test_samples_grow_only_while_noise_misleads_the_sweep(spread, given, grows, 
 def test_q_factors_are_learned_where_sweeps_would_see_few_episodes(branching, source, tmp_path, monkeypatch):
     timings = Timings(branching, value=5e-6, policy=1e-5, stage=3e-3, evaluated_stage=1e-3, played=5e-5)
     monkeypatch.setattr(preparation, "nominal_timings", lambda *_: timings)
-    summary = approx_mapi.train(Workshop(), tmp_path, **TINIEST | {"scoring.stages": 8})
+    summary = approx_mapi.train(FiniteHorizon(Workshop(), 100), tmp_path, **TINIEST | {"scoring.stages": 8})
     assert summary["q_factors"] == source
     assert ("played episodes" in (tmp_path / "recipe.txt").read_text()) == (source == "learned")

@@ -77,7 +77,10 @@ def chances_of_trial(policy: NetworkPolicy, inputs: PolicyInput, controls: Tenso
     with policy.autocast():
         scores = policy.policy_network.scores(inputs).float()
     behind = scores.amax(2, keepdim=True) - scores
-    return (_LEAST_CHANCE + ((_CLOSE - behind) / _CONTENDING).exp()).clamp(max=1).scatter(2, controls[..., None], 1)
+    # Where an agent's controls all score alike, its choice hardly matters, as that of a machine which is busy.
+    matters = (behind.where(inputs.allowed, 0).amax(2, keepdim=True) / _CONTENDING).clamp(max=1)
+    chances = _LEAST_CHANCE + matters * ((_CLOSE - behind) / _CONTENDING).exp()
+    return chances.clamp(max=1).scatter(2, controls[..., None], 1)
 
 
 @torch.no_grad()

@@ -5,11 +5,14 @@ from typing import Literal, NamedTuple
 from approx_mapi.config.settings import Settings
 from approx_mapi.contract.adapter import for_branching, without_copies
 from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.stages import can_end
 from approx_mapi.errors import MapiError
 from approx_mapi.training.plan import Plan
 
 Source = Literal["simulated", "learned"]
-_FEW_EPISODES = 200
+_FEW_EPISODES, _FEW_STATES = 200, 40_000
+_LIST_LEEWAY = 5
+"""Where controls pick from a list, branching needs so many times more: its values must tell whole lists apart."""
 _STAGES_A_SWEEP = 2.5
 """The played stages, for each agent, that teach as much as a sweep at one state."""
 
@@ -47,8 +50,11 @@ def choose(problem: Problem, settings: Settings, is_resumed: bool) -> Choice:
 
 def is_starved(choice: Choice, branching: Plan) -> bool:
     """Branching learns far more from a state. But a value network that has met only a few episodes cannot guide it."""
-    may_play = choice.is_open and not branching.policy.shared_cost
-    return may_play and branching.states_seen / branching.stages < _FEW_EPISODES
+    if not (choice.is_open and can_end(branching.problem)) or branching.policy.shared_cost:
+        return False
+    schema = branching.policy.features.schema
+    leeway = _LIST_LEEWAY if schema and schema.for_played_episodes().is_brief else 1
+    return branching.states_seen < leeway * min(_FEW_EPISODES * branching.stages, _FEW_STATES)
 
 
 def by_what_they_buy(choice: Choice, branching: Plan, playing: Plan) -> Choice:

@@ -1,7 +1,7 @@
 """Any Gymnasium environment or PettingZoo `ParallelEnv`, as a problem whose states are its observations."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from importlib.util import find_spec
 from typing import Any
@@ -20,7 +20,7 @@ from approx_mapi.adapters.simulators.objects import Objects
 from approx_mapi.contract.adapter import Traits
 from approx_mapi.contract.controls import checked_controls
 from approx_mapi.contract.problem import Policy, Problem
-from approx_mapi.contract.states import State, take
+from approx_mapi.contract.states import State, concatenate, take
 from approx_mapi.contract.stepper import Stepper
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import clock, generators
@@ -124,8 +124,7 @@ class Environment(ObservedProblem):
         if not self._plays_once:
             following, rewards = self._copies().step(self._copied(state), controls.cpu(), noise.cpu())
             return self._of_copies(following, self.device), rewards.to(self.device)
-        timesteps, is_team = list(state.source.items), len(self._protocol.observers) > 1
-        rewards_ = np.zeros(controls.shape if is_team else len(controls))
+        timesteps, rewards_ = list(state.source.items), np.zeros(controls.shape)
         actions = self._protocol.actions.values(controls.cpu().numpy())
         with generators.borrowed(), blaming("the environment"):
             next(generators.seeding((noise[:1, 0].cpu().numpy() * 2**24).astype(int)), None)
@@ -133,7 +132,7 @@ class Environment(ObservedProblem):
                 clock.tick()
                 lease = timesteps[row].handed_on()
                 seen, reward = self._protocol.step(lease.env, actions[row])
-                rewards_[row] = reward / self.team_size if is_team and type(reward) is float else reward
+                rewards_[row] = reward / self.team_size if type(reward) is float else reward
                 timesteps[row] = Timestep(seen, None if seen.done or seen.truncated else lease)
         if not np.isfinite(rewards_).all():
             raise MapiError("the environment gave a reward that is NaN or infinite")
@@ -157,8 +156,22 @@ class Environment(ObservedProblem):
         )
 
     def _act(self, policy: Policy, observation: Any, info: Any) -> Any:
-        controls = policy(self._observed(observation, info))[0]
-        return self._protocol.action(self._protocol.actions.values(controls.cpu().numpy()), observation)
+        protocol, names = self._protocol, self._protocol.names or []
+        if not (protocol.has_like_observers and isinstance(observation, Mapping) and observation.keys() - set(names)):
+            controls = policy(self._observed(observation, info))[0]
+            return protocol.action(protocol.actions.values(controls.cpu().numpy()), observation)
+        # Agents that training never met take the places of those that it did, a team at a time.
+        present, infos = list(observation), info or {}
+        teams = [dict(zip(names, present[first:], strict=False)) for first in range(0, len(present), len(names))]
+        states = [
+            self._observed(
+                *({place: given.get(name) for place, name in team.items()} for given in (observation, infos))
+            )
+            for team in teams
+        ]
+        values = protocol.actions.values(policy(concatenate(states)).cpu().numpy())
+        actions = (protocol.action(own, team) for own, team in zip(values, teams, strict=True))
+        return {team[place]: action for team, own in zip(teams, actions, strict=True) for place, action in own.items()}
 
     def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
         """An observation, or to plan on, `(env, observation, info)`."""

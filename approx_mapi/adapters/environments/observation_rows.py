@@ -30,7 +30,8 @@ def find_counts(rows: Tensor) -> list[int]:
 class ObservationRows(Tables):
     """A row for each observer, with an output for each of its agents. Like observers share their columns."""
 
-    def __init__(self, layout: Layout, planes: Sequence[Plane] = (), counts: Sequence[int] = ()) -> None:
+    def __init__(self, layout: Layout, planes: Sequence[Plane] = (), counts: Sequence[int] = (), team: int = 0) -> None:
+        """With the size of the `team` that was trained, these observers take the identities of its members in turn."""
         observers, controls = layout.observers, layout.actions.exists.shape[1]
         widths = {it.kind: len(it.columns) for it in observers}
         firsts = dict(zip(widths, np.cumsum([0, *widths.values()]).tolist(), strict=False))
@@ -45,7 +46,8 @@ class ObservationRows(Tables):
         self.has_flags, self.has_digits = bool(self.is_flag.any()), bool(self.digit.any())
         self.is_amount = ~np.isin(np.arange(layout.size), self.source[self.is_flag].numpy())
         """[numbers]: which are seen as they are, and in no other way."""
-        self.identity = torch.eye(len(observers), dtype=torch.float32, device="cpu")
+        self.identity = torch.eye(team := team or len(observers), dtype=torch.float32, device="cpu")
+        self.identity = self.identity[torch.arange(len(observers), device="cpu") % team]
         agents = {it.kind: it.agents for it in observers}
         outputs = dict(zip(agents, np.cumsum([0, *agents.values()]).tolist(), strict=False))
         heads = torch.tensor([outputs[it.kind] + k for it in observers for k in range(it.agents)], device="cpu")
@@ -65,7 +67,7 @@ class ObservationRows(Tables):
             parts.append((rows.index_select(2, self.counts).clamp(min=0) + 1).log())
         if self.offsets is not None:
             parts.append(self.offsets(rows))
-        if len(self.identity) > 1:
+        if self.identity.shape[1] > 1:
             parts.append(self.identity.expand(rows.shape[0], -1, -1))
         return torch.cat(parts, 2) if len(parts) > 1 else rows
 

@@ -20,6 +20,9 @@ if TYPE_CHECKING:
     from approx_mapi.adapters.environments.protocols import Layout
 
 
+_SIDES = "observation", "action"
+
+
 class Observed(NamedTuple):
     stage: Tensor  # [batch]
     observation: Tensor  # [batch, numbers], followed by what a `Memory` recalls
@@ -181,6 +184,7 @@ class _ObservationReader(Reader):
     def with_schema(self, schema: Any) -> Problem:
         if "observed" not in (schema or {}):
             raise MapiError("this policy was not trained on an Environment: load it with the problem that it had")
+        schema = self._for_this_team(schema)
         stored, own = schema["observed"], self.schema["observed"]
         if list(stored.items()) != list(own.items()):
             name = next((name for name in (*stored, *own) if stored.get(name) != own.get(name)), None)
@@ -196,6 +200,24 @@ class _ObservationReader(Reader):
         if schema["origin"] != self.schema["origin"]:
             changed._take_origin(np.array(schema["origin"], float))
         return changed
+
+    def _for_this_team(self, schema: Any) -> Any:
+        """The `schema` of a team of like observers, for another number of them."""
+        own, count = self.schema, len(self.layout.observers)
+        if not self.layout.has_like_observers or schema["observed"].keys() == own["observed"].keys():
+            return schema
+        numbers = self.layout.size // count  # an observer's, with its flag
+        trained, rest = divmod(len(schema["origin"]), numbers)
+
+        def sizes(parts: Mapping[str, int], team: int) -> list[list[int]]:
+            """Of the first observer's observation and action."""
+            groups = ([size for name, size in parts.items() if name.startswith(word)] for word in _SIDES)
+            return [group[: len(group) // team] for group in groups if group == group[: len(group) // team] * team]
+
+        if rest or not trained or sizes(schema["observed"], trained) != sizes(own["observed"], count):
+            return schema
+        origin = schema["origin"][: numbers - 1] * count + [0.0] * count
+        return own | {"origin": origin, "found": {"team": trained} | schema["found"]}
 
     def surveyed(self, states: State, following: State) -> Problem:
         from approx_mapi.adapters.environments.observation_rows import find_counts

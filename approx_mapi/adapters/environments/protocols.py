@@ -38,6 +38,11 @@ class Layout:
     names: list[Any] | None = None
     """Of the observers, if observations and actions are dicts by name."""
 
+    @property
+    def has_like_observers(self) -> bool:
+        """Whether each acts on an observation of its own, and all have equal spaces."""
+        return self.names is not None and len({observer.kind for observer in self.observers}) == 1
+
 
 class Protocol(Layout, ABC):
     time_limit: int | None = None

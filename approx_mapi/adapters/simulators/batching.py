@@ -35,6 +35,7 @@ class Batcher:
         """The generators that each method has been seen to use."""
         self.asked: dict[str, set[str]] = {}
         """What was wanted of the latest starts, of the latest successors, and of those in a sweep."""
+        self._asked_live: set[str] = set()
         self.doubts, self.repeats = _DOUBTED_STEPS, True
         self._quickest = math.inf
         self.counters: dict[Any, Any] = {}
@@ -140,11 +141,13 @@ class Batcher:
 
     def make_live(self, method: str, rows: Rows) -> tuple[Objects, Rows]:
         """The same, where states are worlds."""
-        count, asked = len(rows["done"]), self.asked.get("live", set()) - {"states"}
-        ahead = frozenset(asked | ({"numbers"} if self.caller.shape is not None else set()))
+        if method != "initial":  # new worlds join the others, so the same is asked of them
+            self._asked_live, self.asked["live"] = self.asked.get("live", set()) - {"states"}, set()
+        count, ahead = len(rows["done"]), self._asked_live | ({"numbers"} if self.caller.shape is not None else set())
         rows = rows | ({} if "seeds" in rows else {"seeds": _seeds(count) if method == "initial" else np.zeros(count)})
-        answers, self.asked["live"] = self.live.run(Job(method, ahead=ahead), rows, self.trial.stepping), set()
-        return Objects({name: it for name, it in answers.items() if name != "cost"}, self, self.asked["live"]), answers
+        answers = self.live.run(Job(method, ahead=frozenset(ahead)), rows, self.trial.stepping)
+        known = {name: answer for name, answer in answers.items() if name != "cost"}
+        return Objects(known, self, self.asked.setdefault("live", set())), answers
 
     def _is_slow(self) -> bool:
         """By the quickest steps so far: a pause of the machine must not pass for their cost."""
