@@ -242,7 +242,10 @@ def infer_schema(problem: Problem, sample: Probe, sees_base: bool | None = None)
         _mark_places(schema.kinds, things, schema.space)
         schema.fingerprint = _fingerprint(schema, problem)
     if not schema.has_options:  # whose numbers mean nothing
-        schema.naming = _naming(schema, problem, sample, things, later) or _named_list(schema, problem, sample, things)
+        listed = _named_list(schema, problem, sample, things)
+        # A Python list has no size of its own. It is as long as the controls only by the chance of the sample.
+        is_unbounded = listed and traits_of(problem).library == "python"
+        schema.naming = listed if is_unbounded else _naming(schema, problem, sample, things, later) or listed
         schema.shared_cost = shared_cost(problem, sample)
     schema.pointers = list(_pointers(schema, things))
     schema.sees_base = (

@@ -15,8 +15,13 @@ from approx_mapi.rollout.q_factors import Estimator
 _TRIED_SHARE, _FEWEST_TRIED = 1 / 24, 8
 """Of a round's improved states."""
 _ROUNDS_A_DECISION = 6
-_TOO_NOISY, _TOO_EXACT = 0.06, 0.015
-"""The winner's curse at which the samples are doubled or halved, as a share of the mean advantage."""
+_TOO_NOISY, _TOO_NOISY_FOR_ONE = 0.06, 0.3
+"""The winner's curse at which the samples are doubled, as a share of the mean advantage.
+
+A run starts with a single sample where the simulator is slow, and there a second one costs half of the states.
+"""
+_TOO_EXACT = 0.25
+"""They are halved below this share of that."""
 
 
 class SampleCount(NamedTuple):
@@ -34,10 +39,10 @@ class SampleCount(NamedTuple):
         curses, advantages = (*self.curses, curse), (*self.advantages, advantage)
         if len(curses) < _ROUNDS_A_DECISION:
             return self._replace(curses=curses, advantages=advantages)
-        if sum(curses) > _TOO_NOISY * sum(advantages):
+        bound = max(_TOO_NOISY, _TOO_NOISY_FOR_ONE / self.samples) * sum(advantages)
+        if sum(curses) > bound:
             return type(self)(min(2 * self.samples, most))
-        is_too_exact = sum(curses) < _TOO_EXACT * sum(advantages)
-        return type(self)(max(self.samples // 2, least) if is_too_exact else self.samples)
+        return type(self)(max(self.samples // 2, least) if sum(curses) < _TOO_EXACT * bound else self.samples)
 
 
 @torch.no_grad()

@@ -13,7 +13,7 @@ Source = Literal["simulated", "learned"]
 _FEW_EPISODES, _FEW_STATES = 200, 40_000
 _LIST_LEEWAY = 5
 """Where controls pick from a list, branching needs so many times more: its values must tell whole lists apart."""
-_STAGES_A_SWEEP = 2.5
+_STAGES_A_SWEEP = 10
 """The played stages, for each agent, that teach as much as a sweep at one state."""
 
 
@@ -52,14 +52,17 @@ def is_starved(choice: Choice, branching: Plan) -> bool:
     """Branching learns far more from a state. But a value network that has met only a few episodes cannot guide it."""
     if not (choice.is_open and can_end(branching.problem)) or branching.policy.shared_cost:
         return False
-    schema = branching.policy.features.schema
-    leeway = _LIST_LEEWAY if schema and schema.for_played_episodes().is_brief else 1
-    return branching.states_seen < leeway * min(_FEW_EPISODES * branching.stages, _FEW_STATES)
+    return branching.states_seen < _leeway(branching) * min(_FEW_EPISODES * branching.stages, _FEW_STATES)
+
+
+def _leeway(plan: Plan) -> float:
+    schema = plan.policy.features.schema
+    return _LIST_LEEWAY if schema and schema.for_played_episodes().is_brief else 1
 
 
 def by_what_they_buy(choice: Choice, branching: Plan, playing: Plan) -> Choice:
     episodes, played = branching.states_seen / branching.stages, playing.states_seen / playing.stages
-    if played / playing.problem.team_size > _STAGES_A_SWEEP * episodes:
+    if played / playing.problem.team_size > _STAGES_A_SWEEP * episodes / _leeway(branching):
         reason = f"the time buys about {played:,.0f} played episodes, or sweeps at the states of only {episodes:,.0f}"
         return Choice(choice.problem, "learned", reason)
     return choice

@@ -24,7 +24,7 @@ _STAGES, _TRACE = 16, 0.9
 _STAGES_A_HORIZON, _SHORTEST_HORIZON = 1000, 5
 """Played stages for each agent that it takes to look one stage further ahead. With fewer, far costs are only noise."""
 _FEW_EPISODES = 16
-_MOST_SCORING, _PARTIAL_SCORING = 0.2, 0.06
+_MOST_SCORING, _PARTIAL_SCORING = 0.12, 0.06
 """Of the time: for whole episodes, and else for their beginnings, which only show how the run is going."""
 _STEP_SECONDS = 2e-3
 """What a gradient step costs, however small its batch."""
