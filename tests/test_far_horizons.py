@@ -193,3 +193,10 @@ def test_only_a_cost_that_may_pass_the_base_policys_gives_way_to_it(cost, rise, 
         return Played(Outcome(torch.full((2,), float(cost)), torch.ones(2), torch.zeros(2)), 1, 0, 0, not rise, rise)
 
     assert may_overtake(run(cost, rise), run(21, base_rise)) == expected
+
+
+def test_a_cost_that_is_not_rising_overtakes_nothing_however_unlucky_its_first_episodes():
+    unlucky, base = (
+        Played(Outcome(torch.full((2,), cost), torch.ones(2), torch.zeros(2)), 1, 0, 0) for cost in (9.0, 5.0)
+    )
+    assert not may_overtake(unlucky, base)

@@ -99,7 +99,7 @@ def compare_with_base(best: NetworkPolicy, progress: Progress, cap: int, timings
 def may_overtake(network: Played, base: Played) -> bool:
     """Whether a long-run cost that is still rising could end above the base policy's."""
     own, others = network.outcome, base.outcome
-    if base.rise > network.rise and own.stages.min() >= others.stages.min():
+    if not network.rise or (base.rise > network.rise and own.stages.min() >= others.stages.min()):
         return False
     cost, lead = float(own.costs.mean()), float((others.costs - own.costs).mean())
     return network.rise > min(_STEEP_RISE * abs(cost), lead / _FURTHER_RISES)

@@ -23,6 +23,8 @@ _KEPT_STAGES = 200_000
 _STAGES, _TRACE = 16, 0.9
 _STAGES_A_HORIZON, _SHORTEST_HORIZON = 1000, 5
 """Played stages for each agent that it takes to look one stage further ahead. With fewer, far costs are only noise."""
+_LIST_EXPLORATION = 0.03
+"""A uniform pick from a long list is nearly always bad, and leaves a backlog. Draws from the scores explore enough."""
 _FEW_EPISODES = 16
 _MOST_SCORING, _PARTIAL_SCORING = 0.12, 0.06
 """Of the time: for whole episodes, and else for their beginnings, which only show how the run is going."""
@@ -67,6 +69,7 @@ class PlayedPlan(Plan):
         improved = settings.improvement.states or within(ratio * sampled / 2, 16, MAX_BATCH)
         affordable = max(all_rounds * played / team / _STAGES_A_HORIZON, _SHORTEST_HORIZON)
         discount = settings.evaluation.discount or min(self.recipe["evaluation.discount"], round(1 - 1 / affordable, 3))
+        schema = self.policy.features.schema
         return {
             "rounds": rounds,
             "improvement.states": improved,
@@ -80,7 +83,7 @@ class PlayedPlan(Plan):
             "evaluation.far": False,
             "evaluation.states": sampled,
             "evaluation.stages": self.segment,
-            "evaluation.exploration": EXPLORATION,
+            "evaluation.exploration": _LIST_EXPLORATION if schema and schema.is_brief else EXPLORATION,
             "evaluation.trace": round(min(_TRACE, discount**2), 2),
             "evaluation.discount": discount,
             "fitting.weight_decay": WEIGHT_DECAY,
