@@ -247,7 +247,8 @@ class _Guesser:
         """Whether the series has no say in the cost, or in what comes next, where `mask` does not hold."""
         term = self.stand_ins.get(series, series.term)
         values, unused = term.value(self.leaves), ~mask.value(self.leaves) & series.used
-        if len(values[unused].double().nan_to_num(torch.pi).unique(dim=0)) == 1:
+        hidden = values[unused].double().nan_to_num(torch.pi)
+        if len(hidden) and (hidden == hidden[:1]).all():
             return len(series.levels) > 1 or not series.before.isfinite().all()
         unused = unused.view(*unused.shape, *[1] * (values.dim() - 2))
         shuffled = values[torch.randperm(len(values))].roll(1, 1).where(unused, values)

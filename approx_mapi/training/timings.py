@@ -17,6 +17,8 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.simulation.episodes import chunk_size
 
 _LONG_ENOUGH, _TOO_LONG = 0.03, 0.2
+_CLEAR_GAIN = 1.3
+"""A batch whose states are so much cheaper than those of the last has met no pause."""
 _LARGEST_BATCH = 4096
 """On a CPU."""
 _LIVE_EPISODES, _LIVE_STAGES = 16, 8
@@ -80,7 +82,8 @@ def _timed(work: Callable[[Tensor], Tensor], sample: Probe, largest: int = _LARG
             started = time.perf_counter()
             work(torch.randint(len(sample.controls), (count,), device=device))[-1:].cpu()  # waits for a GPU
             seconds = min(seconds, time.perf_counter() - started)
-            if seconds > _TOO_LONG and device.type == "cpu":  # a GPU's first call of a size loads its kernels
+            is_plausible = seconds > _TOO_LONG or (count > 2 and seconds / count < each / _CLEAR_GAIN)
+            if is_plausible and device.type == "cpu":  # a GPU's first call of a size loads its kernels
                 break
         call, each = min(call, seconds), min(each, seconds / count)
         if seconds > min(max(_LONG_ENOUGH, 8 * call), _TOO_LONG) or count >= largest:
