@@ -179,3 +179,24 @@ def test_played_episodes_are_learned_from_without_copies(pickles, tmp_path, monk
     approx_mapi.train(Counter(), tmp_path, on_iteration=note, **settings | {"quiet": True})
     copies, stages = torch.tensor(counts[-1]) - torch.tensor(counts[0])
     assert copies < stages / 10 and states[-1].shape[1] == 2
+
+
+@pytest.mark.parametrize("is_plain", [True, False])
+def test_a_stored_state_that_a_late_step_returns_stays_as_it_was(is_plain):
+    class Renewal(Walk):
+        def __init__(self):
+            self.new = {"last": 0.0}
+
+        def step(self, state, controls, rng):
+            state["last"] += 1
+            return self.new if state["last"] == 50 else state, state["last"]
+
+    problem, kept = Batched(renewal := Renewal()), []
+
+    def on_batches(state):
+        kept.append(state)
+        return problem.base_policy(state)
+
+    result = evaluate(problem, {"it": problem.base_policy if is_plain else on_batches}, 4)["it"]
+    assert result["cost"] == 3 * sum(range(51)) and renewal.new == {"last": 0.0}
+    assert all(problem.step(state, problem.base_policy(state), torch.rand(4, 2))[1].max() == 8 for state in kept[7:8])

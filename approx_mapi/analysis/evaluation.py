@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.adapters.conversion import as_policy, as_problem
+from approx_mapi.adapters.simulators.stepper import PlainPolicy
 from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.config import documents
 from approx_mapi.config.settings import MAX_BATCH, ONLINE_POLICIES, RolloutSettings
@@ -21,6 +22,7 @@ from approx_mapi.contract.controls import checked_controls
 from approx_mapi.contract.problem import Policy, Problem, ProblemPolicy
 from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State, concatenate, slices, take
+from approx_mapi.contract.stepper import Stepper
 from approx_mapi.errors import MapiError, unknown
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.rollout.online import Rollout
@@ -143,6 +145,12 @@ def guarded(problem: Problem, policy: Policy, who: str) -> Policy:
     return lambda state: checked_controls(problem, state, policy(state), who)
 
 
+def _on_lasting_states(stepper: Stepper, policy: Policy) -> Policy:
+    """A user's policy on batches may keep the states that it is given, so those must outlast their worlds."""
+    is_ours = isinstance(getattr(policy, "__self__", policy), ProblemPolicy | Problem | PlainPolicy)
+    return policy if is_ours or type(stepper) is Stepper else lambda state: policy(stepper.copied(state))
+
+
 class Played(NamedTuple):
     """Some episodes of one policy, and the work that they took."""
 
@@ -169,11 +177,11 @@ def play(
 
     Those of a long-run average go on until their cost has settled, for at most `cap` stages and about `seconds`.
     """
-    acting = guarded(problem, policy, who) if who else policy
+    stepper = stepper_of(problem)
+    acting = guarded(problem, _on_lasting_states(stepper, policy), who) if who else policy
     if isinstance(policy, NetworkPolicy) and not policy.is_base and cap > _REMEMBERING_STAGES and not can_end(problem):
         acting = Remembered(acting)
     ending: tuple[Any, ...] = ()
-    stepper = stepper_of(problem)
     started, count = time.perf_counter(), episodes.stop - episodes.start
     before = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
     with noise.seeded("evaluation", seed, episodes.start):

@@ -294,17 +294,25 @@ def generators_of(simulator: Any) -> list[Any]:
 
 def surroundings(simulator: Any) -> dict[str, Any]:
     """What states may refer to, by name: the simulator, the classes of its modules, and objects known by identity."""
-    table, kinds = {"simulator": simulator}, [kind for kind in type(simulator).__mro__ if is_users(kind.__module__)]
-    modules = [sys.modules[kind.__module__] for kind in kinds if kind.__module__ in sys.modules]
-    known = {id(simulator)}
-    for index, holder in enumerate([simulator, *kinds, *modules]):
+    table, holders, known = {"simulator": simulator}, _holders(simulator), {id(simulator)}
+    for index, holder in enumerate(holders):
         for path, it in _contents(str(index), vars(holder), depth=3):
             if id(it) not in known and (type(it) is object or _is_known_by_identity(it)):
                 table[path] = it
                 known.add(id(it))
-    for module in modules:
+    for module in (holder for holder in holders if isinstance(holder, ModuleType)):
         table |= {name_of(it): it for it in vars(module).values() if isinstance(it, type) and is_users(it.__module__)}
     return table
+
+
+def belongings(simulator: Any) -> frozenset[int]:
+    """The ids of what the simulator, its classes and their modules hold. A step must not be given those to change."""
+    return frozenset(id(held) for holder in _holders(simulator) for _, held in _contents("", vars(holder), depth=3))
+
+
+def _holders(simulator: Any) -> list[Any]:
+    kinds = [kind for kind in type(simulator).__mro__ if is_users(kind.__module__)]
+    return [simulator, *kinds, *(sys.modules[kind.__module__] for kind in kinds if kind.__module__ in sys.modules)]
 
 
 def _is_known_by_identity(it: Any) -> bool:

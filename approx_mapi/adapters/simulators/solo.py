@@ -35,6 +35,7 @@ class Solo:
         self.joint_controls: dict[tuple[Any, ...], list[int]] = {}
         """Those that have been found to exist."""
         self.countdown = 0
+        """The stages until the next audit."""
         self.permitted: Callable[[Any, Any], list[Any]] = self._whole_controls
         if simulator.control_ranges is not None:
             self.permitted = self._real_controls
@@ -51,11 +52,12 @@ class Solo:
         Returns the worlds that follow, the costs [worlds, stages], and the number of stages played [worlds].
         """
         following, costs, stages = [], np.zeros(seeds.shape), np.zeros(len(seeds))
-        with generators.borrowed(self.caller.held), blaming(type(self.simulator).__name__), no_collection():
+        with generators.borrowed(self.caller.held), blaming(type(self.simulator).__name__):
             before = generators.positions()
             for row, world in enumerate(worlds):
                 try:
-                    later, paid = self._leg(world, seeds[row], row == 0 and self.caller.is_followed(self.functions[0]))
+                    with no_collection():  # the collector would visit all waiting worlds again and again
+                        later, paid = self._leg(world, seeds[row], is_first=row == 0)
                 except Exception:  # it comes again on copies, unless it came of a changed state or of a list of numbers
                     raise Irregular from None
                 following.append(later)
@@ -66,9 +68,10 @@ class Solo:
         mesa_models.release()
         return following, costs, stages
 
-    def _leg(self, world: World, seeds: np.ndarray, is_followed: bool) -> tuple[World, list[float]]:
-        step, costs, countdown = self.simulator.step, list[Any](), 0 if is_followed else self.countdown
-        permitted = self.permitted
+    def _leg(self, world: World, seeds: np.ndarray, is_first: bool) -> tuple[World, list[float]]:
+        caller, step, permitted, owned = self.caller, self.simulator.step, self.permitted, self.caller.owned
+        is_followed = is_first and caller.is_followed(self.functions[0])
+        costs, countdown = list[Any](), 0 if is_followed else self.countdown
         state, runs_on, end = world.handed_on(), self.caller.runs_on, time.perf_counter() + clock.remaining()
         if runs_on:
             random.seed(int(seeds[0]))
@@ -82,9 +85,14 @@ class Solo:
                 state, cost = result
             else:
                 state, cost = state_and_cost(result, self.simulator)
+            if id(state) in owned:
+                state = caller.copier.copy(state)
             costs.append(cost)
             has_ended = terminal and terminal(state)
-            countdown = countdown - 1 if countdown else 0 if is_followed else self.caller.unaudited[self.functions[0]]
+            if countdown:
+                countdown -= 1
+            elif not is_followed:
+                countdown = caller.unaudited[self.functions[0]]
             if has_ended:
                 break
             if time.perf_counter() > end:

@@ -14,7 +14,7 @@ import numpy as np
 
 from approx_mapi.adapters.simulators.answers import state_and_cost, within_ranges
 from approx_mapi.adapters.simulators.calls import Caller, Job, Rows
-from approx_mapi.adapters.simulators.copying import Copier
+from approx_mapi.adapters.simulators.copying import Copier, belongings
 from approx_mapi.adapters.simulators.trials import briefly
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import generators
@@ -25,6 +25,7 @@ _AUDIT_GAP, _GAP_GROWTH = 251, 1 / 32
 """Beside those it is watched at gaps that grow with the number of its calls."""
 _READERS = ("terminal", "options", "allowed", "base_policy", "feasible", "features", "things")
 _SEEDS = 5
+"""The trial steps take turns with so many."""
 _GONE = object()
 
 
@@ -104,6 +105,8 @@ class LiveCaller(Caller):
     """Whether `random` is seeded once for each leg of an episode. Seeding it takes longer than a small step, and
     policies meet the same noise without that if their steps stay in step.
     """
+    owned: frozenset[int] = frozenset()
+    """The ids of the user's own objects. A step that returns one, such as a stored start, has it copied."""
     trusted: set[Any] = field(default_factory=set)
     """The functions that get live states. All others get copies."""
     tried: set[Any] = field(default_factory=set)
@@ -118,7 +121,7 @@ class LiveCaller(Caller):
 
     @classmethod
     def of(cls, caller: Caller, trial: StepTrial, runs_on: bool) -> "LiveCaller":
-        live = cls(**vars(caller), kinds=trial.kinds, runs_on=runs_on)
+        live = cls(**vars(caller), kinds=trial.kinds, runs_on=runs_on, owned=belongings(caller.simulator))
         simulator = caller.simulator
         names = set(_READERS) - {"allowed"} if simulator._lists_options else _READERS
         readers = [getattr(simulator, name) for name in sorted(names) if simulator.defines(name)]
@@ -195,6 +198,7 @@ class LiveCaller(Caller):
                 random.seed(int(seeds[row]))
             result = super().call(self.simulator.step, world.handed_on(), controls[row], rng, seed=seeds[row : row + 1])
             state, costs[row] = state_and_cost(result, self.simulator)
+            state = self.copier.copy(state) if id(state) in self.owned else state
             worlds[row] = World(state, self.copier, self.runs_on and not rows["ends_leg"][row] and random.getstate())
         self.kinds |= generators.moved(before)
         self.copier.require_unchanged()
