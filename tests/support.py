@@ -8,8 +8,8 @@ from tensorboard.backend.event_processing.event_accumulator import EventAccumula
 
 from approx_mapi import Simulator, exact
 from approx_mapi.config.settings import Settings
+from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import probe
-from approx_mapi.features.schema import infer_schema
 from approx_mapi.learning.policy import NetworkPolicy
 
 ROOT = Path(__file__).parent.parent

@@ -12,9 +12,10 @@ from approx_mapi import MapiError, Problem, Things
 from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.states import leaves, take
 from approx_mapi.features.code import as_code
+from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import probe
 from approx_mapi.features.rows import Features
-from approx_mapi.features.schema import FeatureSchema, infer_schema
+from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.features.space import FAR, Geometry, nearest
 from approx_mapi.learning.inputs import joined, rows_of
 from approx_mapi.problems import Foraging, Repair, Spiders

@@ -12,10 +12,11 @@ import approx_mapi
 from approx_mapi import Batched, Problem, Simulator
 from approx_mapi.adapters.conversion import as_problem
 from approx_mapi.contract.states import take
+from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import probe
 from approx_mapi.features.rows import Features
 from approx_mapi.features.scaling import scaled
-from approx_mapi.features.schema import Attribute, infer_schema
+from approx_mapi.features.schema import Attribute
 from tests.support import simulator
 
 MOVES = torch.tensor([[0, 0], [-1, 0], [1, 0], [0, -1], [0, 1]])

@@ -22,9 +22,10 @@ from approx_mapi import Batched, MapiError
 from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.states import leaves
 from approx_mapi.features.code import as_code
+from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import probe
 from approx_mapi.features.rows import Features
-from approx_mapi.features.schema import FeatureSchema, infer_schema
+from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.leaves.schema import Rules, infer
 from approx_mapi.leaves.walk import Walk
 from approx_mapi.runtime import noise

@@ -5,9 +5,9 @@ import torch
 
 from approx_mapi.contract.states import leaves
 from approx_mapi.features import entities, search
+from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import probe
 from approx_mapi.features.rows import Features
-from approx_mapi.features.schema import infer_schema
 from approx_mapi.features.space import FAR, Geometry, Space
 from approx_mapi.problems import Spiders
 

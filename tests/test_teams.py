@@ -9,8 +9,8 @@ import approx_mapi
 from approx_mapi import Dataset, MapiError, Problem, Things
 from approx_mapi.config.settings import Settings
 from approx_mapi.contract.states import take
+from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import probe, shared_cost
-from approx_mapi.features.schema import infer_schema
 from approx_mapi.learning.independence import IndependentEstimator, are_independent
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.problems import Structure

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from approx_mapi.contract.adapter import reader_of, traits_of
 from approx_mapi.contract.problem import Problem
 from approx_mapi.features.code import as_code
+from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import probe
-from approx_mapi.features.schema import FeatureSchema, infer_schema
+from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.runtime import noise
 
 _SECONDS = 5

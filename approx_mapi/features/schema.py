@@ -5,47 +5,35 @@ A `FeatureSchema` is plain data. It fixes the meaning of every feature, so a che
 
 import math
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import torch
 from pydantic import BaseModel
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from approx_mapi.contract.adapter import reader_of, traits_of
-from approx_mapi.contract.problem import Problem, has_own_base_policy
+from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.states import State
 from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError
-from approx_mapi.features.encodings import Encodings, encoded, survey
-from approx_mapi.features.guessing import guess
+from approx_mapi.features.encodings import Encodings, encoded
 from approx_mapi.features.probing import (
     Probe,
     SharedCost,
-    agents_are_alike,
     probe,
-    shared_cost,
-    some_stages,
 )
 from approx_mapi.features.space import Space
-from approx_mapi.features.terms import ALL, Guess
+from approx_mapi.features.terms import Guess
 from approx_mapi.runtime import noise
 
 Kinds = Mapping[str, Things]
 OPTIONS = "(options)"
 """The kind that controls pick from. Only the policy sees it."""
 
-_MOST_LEVELS, _FEW_LEVELS = 12, 5
-_RESTLESS = 0.4
-"""The share of stages in which an attribute changes."""
+_MOST_LEVELS = 12
 _NARROW = 8
 """An attribute with more numbers than this, such as a belief, is passed on as it is."""
-_SPARSE = 0.35
-_OFTEN = 0.1
-_WIDEST = 8192
-_EVIDENCE = 6.0
-"""Standard errors."""
 
 
 class Attribute(BaseModel):
@@ -188,10 +176,10 @@ class FeatureSchema(BaseModel):
     def moved_to(self, problem: Problem) -> Self:
         """This schema for another instance, whose space may be larger or linked in other ways."""
         with noise.seeded("reading"):
-            if self.space is None or _same(self.fingerprint, fingerprint := _fingerprint(self, problem)):
+            if self.space is None or _same(self.fingerprint, fingerprint := fingerprint_of(self, problem)):
                 return self
             sample = probe(problem)
-            space = _space(
+            space = space_of(
                 self, problem, sample, *(self.things(problem, it) for it in (sample.states, sample.following))
             )
         assert space is not None
@@ -201,57 +189,6 @@ class FeatureSchema(BaseModel):
         if space.moves is not None:
             kept["moves"] = self.space.moves or space.moves  # type: ignore[assignment]
         return self.model_copy(update={"space": space.model_copy(update=kept), "fingerprint": fingerprint})
-
-
-def infer_schema(problem: Problem, sample: Probe, sees_base: bool | None = None) -> FeatureSchema:
-    """The schema of `problem` that `sample` supports."""
-    schema = FeatureSchema(guesses=None if problem.defines("things") else guess(problem, sample))
-    schema.controls = 0 if problem.control_ranges else problem.max_controls
-    schema.own_value = problem.defines("value_features") and not problem.defines("features")
-    things, later = (schema.plain_things(problem, it, with_options=True) for it in (sample.states, sample.following))
-    if schema.guesses is not None:
-        parts = (part for kind in schema.guesses.values() for term in kind.terms for part in term.parts)
-        leaves = reader_of(problem).leaves(problem.example())
-        schema.shapes = {it.field: list(leaves[it.field].shape[1:]) for it in parts if it.index[:1] not in ([], [ALL])}
-        if traits_of(problem).library == "python":
-            things = {**things} | {
-                name: it.typed(things[name], reader_of(problem).leaf_types()) for name, it in schema.guesses.items()
-            }
-    schema.encodings = survey(things, later)
-    things, later = (encoded(it, schema.encodings) for it in (things, later))
-    codes = {name: {key: it.codes for key, it in schema.encodings.get(name, {}).items()} for name in things}
-    # Distances run among the things that are placed as the agents are.
-    places = [it.at for it in sorted(things.values(), key=lambda it: not it.agents) if it.at is not None]
-    axes = places[0].shape[2:] if places else torch.Size([2])
-    for name, kind in things.items():
-        own = {key: it[:, None] for key, it in kind.attributes.items() if it.dim() == 1}
-        if values := [Attribute.survey(key, it, codes[name].get(key, 0)) for key, it in own.items()]:
-            schema.team[name] = values
-        if kind.at is not None or kind.present is not None or len(values) < len(kind.attributes):
-            schema.kinds.append(_kind(name, kind, axes, codes[name], problem.team_size))
-    for each in schema.kinds:
-        each.is_nested = any(leaf.role == "owner" for leaf in things[each.name]._leaves.values())
-    _mark_quantities(schema.kinds, things, later, codes)
-    if not any(kind.agents for kind in schema.kinds):
-        schema.kinds.append(Kind(name="", size=problem.team_size, attributes=[], agents=True))
-    agents = next(kind for kind in schema.kinds if kind.agents)
-    terms = schema.guesses and [term for it in schema.guesses.values() if it.agents for term in it.terms]
-    agents.distinct = not agents_are_alike(problem, sample, terms)  # type: ignore[arg-type]
-    schema.space = _space(schema, problem, sample, things, later)
-    if schema.space is not None:
-        _mark_places(schema.kinds, things, schema.space)
-        schema.fingerprint = _fingerprint(schema, problem)
-    if not schema.has_options:  # whose numbers mean nothing
-        listed = _named_list(schema, problem, sample, things)
-        # A Python list has no size of its own. It is as long as the controls only by the chance of the sample.
-        is_unbounded = listed and traits_of(problem).library == "python"
-        schema.naming = listed if is_unbounded else _naming(schema, problem, sample, things, later) or listed
-        schema.shared_cost = shared_cost(problem, sample)
-    schema.pointers = list(_pointers(schema, things))
-    schema.sees_base = (
-        has_own_base_policy(problem) and sees_base is not False and _base_will_do(problem, sample, sees_base)
-    )
-    return schema
 
 
 def numbers_of(things: Things) -> dict[str, Tensor]:
@@ -271,37 +208,12 @@ def cells_of(grid: Things) -> Tensor:
     return torch.stack([cell // field.shape[2], cell % field.shape[2]], 1)[None]
 
 
-def _present(things: Things, values: Tensor) -> Tensor:
+def present_rows(things: Things, values: Tensor) -> Tensor:
     """The rows [samples, numbers] of `values` [batch, n, numbers] that exist."""
     return values.flatten(0, 1) if things.present is None else values[things.present.bool()]
 
 
-def _kind(name: str, things: Things, axes: torch.Size, codes: Mapping[str, int], team: int) -> Kind:
-    numbers = numbers_of(things)
-    placed = axes == (2,) if things.is_grid else things.at is not None and things.at.shape[2:] == axes
-    size = (things.present if things.present is not None else next(iter(numbers.values()))).shape[1]
-    fixed = things.is_grid or (placed and things.present is None and bool((things.at == things.at[:1]).all()))
-    if placed:
-        numbers.pop("at", None)
-    kind = Kind(
-        name=name,
-        size=size,
-        attributes=[Attribute.survey(key, _present(things, it), codes.get(key, 0)) for key, it in numbers.items()],
-        agents=things.agents,
-        placed=placed,
-        masked=things.present is not None,
-        fixed=fixed and not things.agents,
-        distinct=not (placed or things.is_grid or name == OPTIONS),
-        is_grid=things.is_grid,
-    )
-    kind.is_wide = size == 1 and team * sum(len(it.low) for it in kind.attributes) <= _WIDEST
-    if things.is_grid and placed:
-        shares = {key: float(it.bool().any(2).float().mean()) for key, it in numbers.items() if (it != it[:1]).any()}
-        kind.sparse = sorted((key for key, share in shares.items() if share < _SPARSE), key=shares.__getitem__)[:2]
-    return kind
-
-
-def _space(schema: FeatureSchema, problem: Problem, sample: Probe, things: Kinds, later: Kinds) -> Space | None:
+def space_of(schema: FeatureSchema, problem: Problem, sample: Probe, things: Kinds, later: Kinds) -> Space | None:
     kinds = [kind for kind in schema.kinds if kind.placed]
     if not kinds:
         return None
@@ -309,12 +221,12 @@ def _space(schema: FeatureSchema, problem: Problem, sample: Probe, things: Kinds
     for kind in kinds:
         now = things[kind.name]
         at = cells_of(now) if kind.is_grid else numbers_of(now)["at"]
-        places.append(_present(now, at).float())
+        places.append(present_rows(now, at).float())
         if kind.agents and at.shape[1] == problem.team_size:
             then = later[kind.name]
             stays = Things(present=None if now.present is None else now.present.bool() & then.present.bool())
             origins, taken, ends = (
-                _present(stays, it) for it in (at, sample.controls[..., None], numbers_of(then)["at"])
+                present_rows(stays, it) for it in (at, sample.controls[..., None], numbers_of(then)["at"])
             )
             steps = (origins.float(), taken[:, 0].long(), ends.float())
         if (label := schema.encodings.get(kind.name, {}).get("at")) and label.codes:  # names that no sample had
@@ -325,131 +237,7 @@ def _space(schema: FeatureSchema, problem: Problem, sample: Probe, things: Kinds
     return Space.survey(torch.cat(places), has_axes, steps, controls)
 
 
-def _mark_quantities(kinds: list[Kind], things: Kinds, later: Kinds, codes: Mapping[str, Mapping[str, int]]) -> None:
-    """What has many levels and keeps changing is an amount. A column for each level would make the values jagged."""
-    for kind in kinds:
-        now, then = (numbers_of(it[kind.name]) for it in (things, later))
-        for attribute in (
-            it for it in kind.attributes if it.levels > _FEW_LEVELS and not codes[kind.name].get(it.name)
-        ):
-            before, after = now[attribute.name], then[attribute.name]
-            if before.shape == after.shape and _present(things[kind.name], before != after).float().mean() > _RESTLESS:
-                attribute.levels = 0
-
-
-def _mark_places(kinds: list[Kind], things: Mapping[str, Things], space: Space) -> None:
-    """An attribute that ranges over the space, such as a goal, is a place too."""
-    low, high = torch.tensor(space.low, device="cpu"), torch.tensor(space.high, device="cpu")
-    for kind in (it for it in kinds if it.placed and not it.is_grid and space.has_axes):
-        for attribute in (it for it in kind.attributes if len(it.low) == len(low) > 1):
-            values = _present(things[kind.name], numbers_of(things[kind.name])[attribute.name]).float().cpu()
-            slack = (high - low) / 4 + space.unit
-            attribute.is_place = len(values) > 0 and bool(
-                ((values.amin(0) - low).abs() <= slack).all() & ((values.amax(0) - high).abs() <= slack).all()
-            )
-
-
-def _naming(schema: FeatureSchema, problem: Problem, sample: Probe, things: Kinds, later: Kinds) -> Naming | None:
-    """Controls name things if there are as many of each, and the thing that one would name stands out."""
-    if not schema.controls or (schema.space and (schema.space.moves or schema.space.destinations)):
-        return None
-    agents = next(kind for kind in schema.kinds if kind.agents)
-    best, strongest = None, _EVIDENCE
-    for kind in (it for it in schema.kinds if 0 <= schema.controls - it.size <= 2 and it.size > 1):
-        if not (kind.attributes or (kind.placed and not kind.is_grid)):
-            continue
-        now, then = (torch.cat([*numbers_of(it[kind.name]).values()], 2).float().nan_to_num() for it in (things, later))
-        if now.shape != then.shape:
-            continue
-        signs = torch.cat([now, then - now, (then != now).float()], 2)[:, None].expand(-1, problem.team_size, -1, -1)
-        if kind.placed and agents.placed and not kind.is_grid:
-            goals = numbers_of(things[kind.name])["at"][:, None].float().nan_to_num()
-            before, after = (numbers_of(it[agents.name])["at"][:, :, None].float() for it in (things, later))
-            nearer = (goals - after).norm(dim=3, keepdim=True) - (goals - before).norm(dim=3, keepdim=True)
-            signs = torch.cat([signs, nearer], 3)
-        signs = signs - signs.mean(0)
-        # An agent's own row answers to its control in any case.
-        rivals = ~(torch.eye(problem.team_size, kind.size, dtype=torch.bool, device=signs.device) & kind.agents)
-        usual = (signs * rivals[..., None]).sum(2, keepdim=True) / rivals.sum(1)[:, None, None]
-        signs = (signs - usual) / (signs.std((0, 1, 2)) + 1e-9)
-        for shift in range(schema.controls - kind.size + 1):
-            is_named = rivals & (sample.controls[..., None] == torch.arange(kind.size, device=signs.device) + shift)
-            evidence = float(signs[is_named].sum(0).abs().max() / is_named.sum().clamp(min=1).sqrt())
-            if evidence > strongest:
-                best, strongest = Naming(kind=kind.name, shift=shift), evidence
-    return best
-
-
-def _named_list(schema: FeatureSchema, problem: Problem, sample: Probe, things: Kinds) -> Naming | None:
-    """Controls name the rows of a list if the last allowed one never passes its end, and often is its last row."""
-    if not schema.controls or not problem.defines("allowed"):
-        return None
-    allowed = problem.allowed(sample.states).any(1)
-    reach = (allowed * torch.arange(1, allowed.shape[1] + 1, device=allowed.device)).amax(1)
-    for kind in (kind for kind in schema.kinds if kind.masked and kind.attributes and not kind.agents):
-        present = things[kind.name].present.bool()
-        ends = (present * torch.arange(1, present.shape[1] + 1, device=present.device)).amax(1)
-        beyond = (reach - ends)[ends > 0]
-        shift = int(beyond.max()) if len(beyond) else -1
-        reached = ends[ends > 0][beyond == shift]
-        if 0 <= shift <= 2 and len(reached) > _OFTEN * len(beyond) and len(reached.unique()) > 2:
-            return Naming(kind=kind.name, shift=shift, is_list=True)
-    return None
-
-
-def _pointers(schema: FeatureSchema, things: Kinds) -> Iterator[Pointer]:
-    """The team's whole numbers that range over just the rows of a kind, and point to no absent one."""
-    for holder, attributes in schema.team.items():
-        for attribute in attributes:
-            index = things[holder].attributes[attribute.name]
-            if len(rows := index.unique().tolist()) < 3 or rows != list(range(len(rows))):
-                continue
-            for kind in (kind for kind in schema.kinds if kind.size == len(rows) and kind.attributes):
-                present = things[kind.name].present
-                if not (kind.is_grid or kind.name == OPTIONS) and (
-                    present is None or present.gather(1, index.long()[:, None]).all()
-                ):
-                    yield Pointer(holder=holder, attribute=attribute.name, kind=kind.name)
-
-
-class _Peeking(TorchFunctionMode):
-    """Notices code that looks at the values of tensors, which an exported program cannot do."""
-
-    _LOOKS = frozenset(
-        [
-            "item",
-            "tolist",
-            "numpy",
-            "__array__",
-            "__bool__",
-            "__int__",
-            "__float__",
-            "__index__",
-            "__iter__",
-            "nonzero",
-            "unique",
-            "masked_select",
-        ]
-    )
-    seen = False
-
-    def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name = getattr(function, "__name__", "")
-        indices = (args[1] if isinstance(args[1], tuple) else args[1:2]) if name == "__getitem__" else ()
-        self.seen |= name in self._LOOKS or any(isinstance(it, Tensor) and it.dtype == torch.bool for it in indices)
-        return function(*args, **kwargs or {})
-
-
-def _base_will_do(problem: Problem, sample: Probe, insisted: bool | None) -> bool:
-    """A policy that sees the base policy's controls must still be deterministic, and still export."""
-    state = some_stages(sample)[0]
-    with _Peeking() as peeking:
-        controls = problem.base_policy(state)
-    spoils_export = peeking.seen and traits_of(problem).library == "torch"  # an adapter's problem never exports
-    return torch.equal(controls, problem.base_policy(state)) and bool(insisted or not spoils_export)
-
-
-def _fingerprint(schema: FeatureSchema, problem: Problem) -> list[float]:
+def fingerprint_of(schema: FeatureSchema, problem: Problem) -> list[float]:
     """Numbers that differ between instances whose spaces differ."""
     problem = problem.to("cpu")
     with noise.seeded("fingerprint"):

@@ -12,8 +12,9 @@ from approx_mapi.contract.adapter import reader_of, traits_of
 from approx_mapi.contract.devices import moved
 from approx_mapi.contract.problem import Problem, has_own_base_policy, on_cpu
 from approx_mapi.contract.states import State
+from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import Probe
-from approx_mapi.features.schema import FeatureSchema, infer_schema
+from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.learning.networks import WIDTH
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
