@@ -112,18 +112,19 @@ def _noise(problem: Problem, keys: Tensor, first: int, stages: int) -> Tensor:
 
 def _played_alone(problem: Problem, player: Player, state: State, keys: Tensor, cap: int) -> Outcome:
     last = int(min(cap, fading_stage(problem), problem.horizon or cap))
-    costs, stages, rows = torch.zeros(len(keys)), torch.zeros(len(keys)), torch.arange(len(keys))
+    costs, stages = torch.zeros(2, len(keys), device=problem.device)
+    rows = torch.arange(len(keys), device=problem.device)
     for first in (*range(0, last, LEG), last):
         running = (~ended(problem, state)).nonzero()[:, 0]
         state, rows, length = take(state, running), rows[running], min(LEG, last - first)
         if len(rows) == 0 or length == 0:
             break
         leg = player(state, _noise(problem, keys[rows], first, length))
-        weights = problem.discount ** torch.arange(first, first + length, dtype=torch.float64)
+        weights = problem.discount ** torch.arange(first, first + length, dtype=torch.float64, device=problem.device)
         costs[rows] += (leg.costs @ weights).to(costs.dtype)
         stages[rows] += leg.stages
         state = leg.state
-    return Outcome(costs, stages, torch.zeros(len(keys), dtype=torch.bool).index_fill(0, rows, can_end(problem)))
+    return Outcome(costs, stages, torch.zeros_like(keys, dtype=torch.bool).index_fill(0, rows, can_end(problem)))
 
 
 class _Stream:

@@ -74,12 +74,13 @@ class LiveStepper(Stepper):
     def _leg(self, solo: Solo, state: State, draws: Tensor) -> Leg:
         problem = self.problem
         try:
-            worlds, costs, stages = solo.play(problem._objects(state).known["worlds"], seeds_of(draws).numpy())
+            worlds, costs, stages = solo.play(problem._objects(state).known["worlds"], seeds_of(draws).cpu().numpy())
         except Irregular:
             self.caller.trusted.discard(solo.functions[0])
             raise Surprise from None
-        paid, played = torch.from_numpy(costs), torch.from_numpy(stages).long()
+        paid, played = torch.from_numpy(costs).to(draws.device), torch.from_numpy(stages).long().to(draws.device)
         state = problem._of_worlds(state.stage + played, worlds)
         if problem.horizon is not None and problem.defines("terminal_cost"):
-            paid[torch.arange(batch_size(state)), played - 1] += problem.discount * problem.terminal_cost(state)
+            final = problem.terminal_cost(state)
+            paid[torch.arange(batch_size(state), device=paid.device), played - 1] += problem.discount * final
         return Leg(state, -paid if problem.maximize else paid, played)
