@@ -36,7 +36,7 @@ LEARNED = PLAYED | {"improvement.q_factors": "learned"}
     [
         pytest.param(
             Spiders(4, 4, 2, 1),
-            {"evaluation.states": 49152, "fitting.value_epochs": 1, "rounds": 24},
+            {"evaluation.states": 49152, "evaluation.discount": 0.999, "fitting.value_epochs": 1, "rounds": 24},
             marks=pytest.mark.slow,
         ),
         (Maintenance(machines=3), {}),
