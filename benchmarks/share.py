@@ -13,7 +13,7 @@ from benchmarks.suite.cases.bins import Bins
 from benchmarks.suite.cases.job_shop import JobShop
 from benchmarks.suite.cases.workshop import Workshop
 
-_TURNS = 5
+_TURNS = 3
 
 
 def _bare_seconds(simulator: Any, rule: Any, episodes: int, stages: int) -> float:
@@ -34,7 +34,7 @@ def evaluation(study: Study) -> None:
     """Microseconds for a stage of a plain rule, in a bare loop and in `evaluate`. They take turns."""
     shop, bins, workshop = JobShop(), Bins(), Workshop()
     cases = {
-        "job_shop": (shop, shop.reference, 300, 10_000),
+        "job_shop": (shop, lambda state: [shop.best_place(state)], 300, 10_000),
         "bins": (bins, bins.base_policy, 2000, 240),
         "workshop": (workshop, workshop.base_policy, 1500, 180),
     }

@@ -23,7 +23,7 @@ from approx_mapi.simulation.episodes import chunk_size, start_states
 _EPISODES = (4, 28, 224)
 """The first episodes are few, so that a slow simulator gets somewhere before a deadline."""
 _STAGES, _REPLAY_COST = 32, 4
-_FEW_STAGES, _EXPERIMENT_STAGES = 64, 2048
+_FEW_STAGES, _EXPERIMENT_STAGES, _PYTHON_EXPERIMENT_STAGES = 64, 2048, 1024
 _JITTER = 0.15
 """How far a random real control strays, as a share of its range."""
 
@@ -155,7 +155,8 @@ class Experiment:
     """Sampled stages, played again with other controls, other noise or other numbers. Its leaves are on the CPU."""
 
     def __init__(self, problem: Problem, sample: Probe) -> None:
-        every = max(2, math.ceil(len(sample.controls) / _EXPERIMENT_STAGES))
+        most = _PYTHON_EXPERIMENT_STAGES if traits_of(problem).library == "python" else _EXPERIMENT_STAGES
+        every = max(2, math.ceil(len(sample.controls) / most))
         rows = torch.randperm(len(sample.controls), device=problem.device)[::every]
         self.problem, self.state, self.controls, self.noise = (
             problem,

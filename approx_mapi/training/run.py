@@ -49,7 +49,7 @@ from approx_mapi.training.workers import Assignment, Worker, unpacked
 
 Callback = Callable[[Iteration], None]
 _RESUME_MAY_CHANGE = tuple(ResumeKeywords.__annotations__)
-_CHECK_SHARE = 0.02
+_CHECK_SHARE = 0.01
 """Of the time, for checking the user's problem."""
 _DATASET_BYTES = 2**28
 """The most that dataset.pt holds. An iteration on a GPU can improve gigabytes of states."""

@@ -76,7 +76,7 @@ class Solo:
         if runs_on:
             random.seed(int(seeds[0]))
         for rng in generators.seeding(seeds, self.caller.seeded):
-            policy, allowed, feasible, terminal = self.functions if countdown else self._audited()
+            policy, allowed, feasible, terminal = self.functions if countdown else self._audited(is_followed)
             controls = permitted(policy(state), allowed and allowed(state))
             if feasible and not feasible(state, controls[:]):
                 raise Irregular
@@ -100,8 +100,8 @@ class Solo:
         self.countdown = countdown or self.countdown
         return World(state, world.copier), costs
 
-    def _audited(self) -> tuple[Any, ...]:
-        """The functions, which must neither change their state nor draw."""
+    def _audited(self, is_followed: bool) -> tuple[Any, ...]:
+        """The functions, which must neither change their state nor draw. Some may have been followed long enough."""
 
         def audited(function: Callable[..., Any]) -> Callable[..., Any]:
             def call(*arguments: Any) -> Any:
@@ -113,7 +113,10 @@ class Solo:
 
             return call
 
-        return tuple(function and audited(function) for function in self.functions)
+        return tuple(
+            audited(function) if function and (not is_followed or self.caller.is_followed(function)) else function
+            for function in self.functions
+        )
 
     def _whole_controls(self, answer: Any, mask: Any) -> list[int]:
         """What a policy has answered, as a list that the `mask` allows, if there is one."""

@@ -19,7 +19,7 @@ from approx_mapi.adapters.simulators.trials import briefly
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import generators
 
-_FOLLOWED_CALLS = 400
+_FOLLOWED_CALLS = 240
 """A function is watched at so many calls along the first episodes, which meet every phase of an episode."""
 _AUDIT_GAP, _GAP_GROWTH = 251, 1 / 32
 """Beside those it is watched at gaps that grow with the number of its calls."""
