@@ -12,9 +12,13 @@ import torch
 from torch import Tensor, nn
 
 from approx_mapi.adapters.environments.observed import ObservedProblem
-from approx_mapi.adapters.environments.program import ObservationsToActions
+from approx_mapi.adapters.environments.program import ObservationsOfOne, ObservationsToActions
+from approx_mapi.adapters.simulators.batched import Batched
+from approx_mapi.adapters.simulators.program import AnswersToControls
+from approx_mapi.analysis.embedded import embedded_tables
 from approx_mapi.config.files import write_atomically
-from approx_mapi.contract.adapter import traits_of
+from approx_mapi.config.notices import notify
+from approx_mapi.contract.adapter import reader_of, traits_of
 from approx_mapi.errors import MapiError, blaming, unknown
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime import noise
@@ -47,48 +51,68 @@ class _StatesToControls:
         return self.policy(type(self.state)(*(it.to(like.dtype) for it, like in zip(fields, self.state, strict=True))))
 
 
-def export(policy: NetworkPolicy, path: str | Path) -> dict[str, str]:
+def export(policy: NetworkPolicy, path: str | Path, *, per_agent: bool = False) -> dict[str, str]:
     """Write `policy` as a `torch.export` program (.pt2) or as ONNX (.onnx), for any batch size.
 
-    It takes the fields of the state, in order, and returns controls [batch, agents]. For an `Environment` it takes
-    the parts of the observation, and returns those of the action. This function returns the inputs' names, each
-    with its type and shape.
+    It takes the fields of the state, in order, and returns controls [batch, agents]. For a `Simulator` it takes what
+    the network reads of the state. For an `Environment` it takes the parts of the observation, and returns those of
+    the action; with `per_agent`, those of one of its like agents. This function returns the inputs' names, each with
+    its type and shape, and says on stderr which of the problem's tables the program holds.
     """
     path = Path(path)
     if path.suffix not in (".pt2", ".onnx"):
         raise unknown("export format", path.suffix, [".pt2", ".onnx"])
     policy = policy._on(CPU)  # the program must run on a machine without a GPU
-    function = _function(policy)
-    fields = tuple(function.examples.values())
-    shapes = (tuple({0: torch.export.Dim.DYNAMIC} for _ in fields),)
+    function = _function(policy, per_agent)
+    inputs = tuple(function.examples.values())
+    shapes = tuple(dict.fromkeys(_axes(function, name), torch.export.Dim.DYNAMIC) for name in function.examples)
     with (
         blaming("exporting the problem's features and base policy"),
         warnings.catch_warnings(action="ignore"),
         torch.no_grad(),
     ):
         with _symbolic_len(policy.problem):
-            program = torch.export.export(_Program(policy, function).eval(), fields, dynamic_shapes=shapes)
+            program = torch.export.export(_Program(policy, function).eval(), inputs, dynamic_shapes=(shapes,))
         _make_portable(program)
         write_atomically(
             path, _onnx(program, function.examples, function.outputs) if path.suffix == ".onnx" else _pt2(program)
         )
-    described = (
-        f"{str(it.dtype).removeprefix('torch.')} [{', '.join(['batch', *map(str, it.shape[1:])])}]" for it in fields
-    )
-    return dict(zip(function.examples, described, strict=True))
+    constants = [constant for constant in program.constants.values() if isinstance(constant, Tensor)]
+    if isinstance(function, _StatesToControls) and (tables := embedded_tables(policy.problem, constants)):
+        notify(f"{path.name} holds these tables of the problem, so export again if they change: {', '.join(tables)}")
+    return {name: _described(function, name) for name in function.examples}
 
 
-def _function(policy: NetworkPolicy) -> _StatesToControls | ObservationsToActions:
-    if isinstance(policy.problem, ObservedProblem):
-        if policy.is_base:
-            raise MapiError("training found nothing better than the base policy, so there is no network to export")
-        return ObservationsToActions(policy.problem, policy)
-    if traits_of(policy.problem).library != "torch":
+def _function(policy: NetworkPolicy, per_agent: bool) -> Any:
+    problem = policy.problem
+    is_simulator, is_environment = isinstance(problem, Batched), isinstance(problem, ObservedProblem)
+    if per_agent and not (is_environment and policy.settings.network.heads == "independent"):
+        raise MapiError("per_agent: is for an Environment's policy with independent heads")
+    if policy.is_base and (is_simulator or is_environment):
+        raise MapiError("training found nothing better than the base policy, so there is no network to export")
+    if isinstance(problem, ObservedProblem):
+        team = ObservationsToActions(problem, policy)
+        return ObservationsOfOne(team) if per_agent else team
+    if is_simulator and not reader_of(problem).remembers:
+        return AnswersToControls(policy)
+    if traits_of(problem).library != "torch":
         raise MapiError(
-            "only an Environment or a problem written in torch can be exported, since its features become part of "
-            "the program; for this one, deploy approx_mapi.load(...).decide"
+            "only an Environment, a Simulator without a memory or a problem written in torch can be exported; "
+            "for this one, deploy approx_mapi.load(...).decide"
         )
     return _StatesToControls(policy)
+
+
+def _axes(function: Any, name: str) -> dict[int, str]:
+    """The axes of an input that have any length, with their names."""
+    return {0: "batch"} | (function.inputs[name].axes if isinstance(function, AnswersToControls) else {})
+
+
+def _described(function: Any, name: str) -> str:
+    example, axes = function.examples[name], _axes(function, name)
+    shape = ", ".join(axes.get(axis, str(size)) for axis, size in enumerate(example.shape))
+    meaning = function.inputs[name].meaning if isinstance(function, AnswersToControls) else ""
+    return f"{str(example.dtype).removeprefix('torch.')} [{shape}]" + f": {meaning}" * bool(meaning)
 
 
 @contextmanager

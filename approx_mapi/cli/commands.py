@@ -125,7 +125,8 @@ def report(arguments: Namespace, overrides: Overrides) -> str:
 
 def export(arguments: Namespace, overrides: Overrides) -> str:
     policy = open_policy(_checkpoint_in(Path(arguments.source)), {**overrides, "device": "cpu"}, None, arguments.trust)
-    inputs = (f"  {name}: {kind}" for name, kind in exporting.export(policy, arguments.out).items())
+    described = exporting.export(policy, arguments.out, per_agent=arguments.per_agent)
+    inputs = (f"  {name}: {kind}" for name, kind in described.items())
     return "\n".join([f"Wrote {arguments.out}. Its inputs, in order:", *inputs])
 
 

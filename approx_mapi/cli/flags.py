@@ -106,6 +106,7 @@ def _parser() -> tuple[_Parser, dict[str, argparse.ArgumentParser]]:
     )
     export = command("export", "write a policy that runs without this package", "CHECKPOINT")
     export.add_argument("--out", metavar="FILE", default="policy.pt2", help=".pt2 or .onnx (default: %(default)s)")
+    export.add_argument("--per-agent", action="store_true", help="for one of an environment's like agents")
     command("presets", "list the presets")
     return parser, dict(commands.choices)
 

@@ -1,6 +1,6 @@
 """How the engine reads a problem's states: for its features, from the user's own code, and from files."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -68,6 +68,10 @@ class Reader:
         fields = dict(fields) | ({"stage": stage} if stage is not None and "stage" in names else {})
         batched = {name: field[None] if isinstance(field, Tensor) else [field] for name, field in fields.items()}
         return self.problem.state_from(**batched)
+
+    def decider(self, policy: Any) -> Callable[[Any, int | None], Tensor | None] | None:
+        """Any short cut from one state and its stage to a trained policy's controls [agents]. It may answer None."""
+        return None
 
     def action(self, policy: Policy, observation: Any, info: Any) -> Any:
         """The environment's own action that `policy` takes on what the environment has returned."""

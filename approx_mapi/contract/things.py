@@ -23,6 +23,8 @@ class Leaf(NamedTuple):
     """Whether it may be None, NaN or infinite."""
     is_time: bool = False
     """Whether it counts seconds since 1970."""
+    origin: int = 0
+    """What is taken off a whole number that is too large for double precision."""
 
 
 class Things:

@@ -15,6 +15,7 @@ from approx_mapi.features.scaling import scaled
 from approx_mapi.features.schema import OPTIONS, FeatureSchema, Kind, cells_of, numbers_of
 from approx_mapi.features.search import is_worth_searching, search
 from approx_mapi.features.space import FAR, Geometry, named, nearest, squash
+from approx_mapi.runtime.tape import is_traced
 
 _NAMED_ROWS = 16
 _BRIEF = 12
@@ -121,7 +122,7 @@ class EntitySets:
             places = ["at"] * ("at" in numbers) + [it.name for it in kind.attributes if it.is_place]
             numbers |= {name: _zero_where_absent(numbers[name], mask) for name in places}
             present = mask.T.to(torch.int32, memory_format=torch.contiguous_format)
-        size = len(present) if present is not None else next((it.shape[1] for it in numbers.values()), agents)
+        size = present.shape[0] if present is not None else next((it.shape[1] for it in numbers.values()), agents)
         if kind.placed and things is not None:
             at = self.geometry.placed(cells_of(things) if kind.is_grid else numbers["at"])
             at = at.expand(-1, -1, self._blank.shape[2])
@@ -202,12 +203,7 @@ def _blurred(fields: Tensor) -> Tensor:
 def _packed(group: EntitySet) -> EntitySet:
     """Many slots, of which few are in use, without those that no state of the batch needs."""
     present = group.present
-    if (
-        present is None
-        or len(present) < _WORTH_PACKING
-        or present.device.type != "cpu"
-        or torch.compiler.is_compiling()
-    ):
+    if present is None or is_traced() or len(present) < _WORTH_PACKING or present.device.type != "cpu":
         return group
     counts = present.sum(0)
     most = max(int(counts.max()), 1)

@@ -190,11 +190,12 @@ def _paths(links: list[list[int]], cells: int) -> Tensor:
 
 def named(index: Tensor, count: int, most: int) -> Tensor:
     """Features [k, ...] that tell `count` indices apart: one for each, or their bits if there are over `most`."""
-    if 0 < count <= most and not torch.compiler.is_compiling():  # far faster than to compare
+    if not torch.compiler.is_compiling() and 0 < count <= most:  # far faster than to compare
         blank = index.new_zeros(count, *index.shape, dtype=torch.float32)
         return blank.scatter_(0, (index[None] % count).long(), 1)
     if count <= most:
-        return (index % max(count, 1) == _along_first(torch.arange(count, device=index.device), index)).float()
+        cycle = index.new_full((), max(count, 1))  # ONNX cannot take a remainder by the length of an axis
+        return (index % cycle == _along_first(torch.arange(count, device=index.device), index)).float()
     powers = constant(tuple(2**bit for bit in range((count - 1).bit_length())), torch.long, index.device)
     return torch.cat([index // _along_first(powers, index) % 2, index[None] % count / count]).float()
 
@@ -222,12 +223,15 @@ def nearest(ticks: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 def least(keys: Tensor, count: int) -> Tensor:
     """The `count` least [count, ...] of `keys` [n, ...], each of which holds ticks above an index."""
-    found = [keys.amin(0)]
-    for _ in range(min(count, keys.shape[0]) - 1):
+    found, is_known = [keys.amin(0)], isinstance(keys.shape[0], int)  # an export serves lists of any length
+    for _ in range((min(count, keys.shape[0]) if is_known else count) - 1):
         # Keys up to the last one found wrap round to huge values.
         found.append((keys - (found[-1] + 1)).bitwise_and_(2**30 - 1).amin(0) + found[-1] + 1)
     found += [torch.full_like(found[0], FAR << INDEX_BITS)] * (count - len(found))
-    return torch.stack(found)
+    if is_known:
+        return torch.stack(found)
+    exists = torch.arange(count, device=keys.device) < keys.shape[0]
+    return torch.stack(found).where(_along_first(exists, found[0]), FAR << INDEX_BITS)
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:

@@ -57,6 +57,7 @@ class NetworkPolicy:
 
     is_base = False
     """True if training found nothing better than the base policy, whose controls this one then gives."""
+    _decider: Callable[[Any, int | None], Tensor | None] | None = None
 
     def __init__(
         self, problem: Problem, settings: Settings, schema: FeatureSchema | None = None, cost_offset: float = 0.0
@@ -121,6 +122,9 @@ class NetworkPolicy:
 
         `stage` is for a problem with a horizon whose state does not tell it.
         """
+        self._decider = self._decider or reader_of(self.problem).decider(self)
+        if self._decider and (controls := self._decider(state, stage)) is not None:
+            return as_list(self.problem, controls)
         require_choice(self.problem, state := reader_of(self.problem).batch_of_one(state, stage))
         return as_list(self.problem, self._next(state)[0])
 

@@ -1,6 +1,7 @@
 """Where a leaf lies in a state: its name, and the Python expression that reaches it."""
 
 import keyword
+from functools import lru_cache
 from typing import NamedTuple
 
 
@@ -15,6 +16,7 @@ class Step(NamedTuple):
 Path = tuple[Step, ...]
 
 
+@lru_cache(maxsize=4096)
 def name_of(path: Path) -> str:
     """Such as `fleet[*].place`. No two paths of a schema have the same name."""
     name = "".join(map(_text, path))

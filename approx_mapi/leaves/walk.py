@@ -5,6 +5,7 @@ Numbers keep their precision, a label becomes its code, and what is missing is N
 is that thing's place.
 """
 
+import math
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Sequence
@@ -28,6 +29,7 @@ HASHES = 2**12
 """The codes of labels that are too many to list."""
 _COUNTED_LABELS = 16
 _CURE = "let `initial` sometimes give such a state, or describe the state with `things`"
+_READERS = {"numbers": "numbers", "label": "label", "record": "_record", "either": "_either"}
 PRESENT, ORDER, OWNER = Step("fact", "present"), Step("fact", "order"), Step("fact", "owner")
 
 
@@ -81,6 +83,7 @@ class Walk:
                     codes=HASHES if labels is None else len(labels) + bool(labels),
                     has_gaps=has_gaps,
                     is_time=node.get("is_time", False),
+                    origin=node.get("origin", 0),
                 )
         return leaves
 
@@ -94,8 +97,7 @@ class Walk:
         if node is None:
             return {}
         self.nodes[where.path] = node
-        readers = {"numbers": self.numbers, "label": self.label, "record": self._record, "either": self._either}
-        return readers.get(node["is"], self._list)(node, values, where)
+        return getattr(self, _READERS.get(node["is"], "_list"))(node, values, where)
 
     def numbers(self, node: Node, values: Sequence[Any], where: Where) -> Parts:
         shape, origin = (len(values), *node["shape"]), node.get("origin", 0)
@@ -167,17 +169,18 @@ class Walk:
         """The fields of `values` that the schema does not know of."""
         if node["names"] is None:
             return []
+        known = set(node["names"])
         names: Iterable[Any] = chain.from_iterable(it for it in values if hasattr(it, "keys"))
         if node["by"] == "attribute":
             names = (
                 it
                 for one in values
+                if not known.issuperset(getattr(one, "__dict__", ()))
                 for it in getattr(one, "__dict__", ())
                 if it not in derived_attributes(one.__class__)
             )
         elif node["by"] == "index":
             names = range(max((len(it) for it in values if hasattr(it, "__len__")), default=0))
-        known = set(node["names"])
         return [str(name) for name in names if str(name) not in known]
 
     def sort_of(self, value: Any) -> str:
@@ -262,7 +265,9 @@ class Walk:
         """Numbers add up, and a few labels are counted."""
         if "labels" in node and 0 < len(node["labels"] or ()) <= _COUNTED_LABELS:
             return (column[..., None] == np.arange(len(node["labels"]))).astype(float)
-        return None if "labels" in node or node.get("is_time") else np.nan_to_num(column.astype(float), False, 0, 0, 0)
+        if "labels" in node or node.get("is_time"):
+            return None
+        return np.where(np.isfinite(column), column.astype(float, copy=False), 0.0)
 
     def _require_length(self, found: int, expected: int, where: Where) -> None:
         if found != expected:
@@ -304,9 +309,13 @@ def _holds_records(node: Node | None) -> bool:
 
 
 def _scattered(column: np.ndarray, slots: np.ndarray, shape: tuple[int, ...], filling: float) -> np.ndarray:
-    """[*shape, ...], with `column` at the flat `slots` and `filling` elsewhere."""
-    spread = np.full((int(np.prod(shape)), *column.shape[1:]), filling, float if filling else column.dtype)
-    spread[slots] = column
+    """[*shape, ...], with `column` at the flat `slots`, which rise, and `filling` elsewhere."""
+    if len(slots) == (size := math.prod(shape)):
+        spread = column.astype(float if filling else column.dtype)
+    else:
+        spread = np.empty((size, *column.shape[1:]), float if filling else column.dtype)
+        spread.fill(filling)
+        spread[slots] = column
     return spread.reshape(*shape, *column.shape[1:])
 
 

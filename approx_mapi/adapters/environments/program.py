@@ -8,6 +8,7 @@ from torch import Tensor
 
 from approx_mapi.adapters.environments.observed import Observed, ObservedProblem
 from approx_mapi.contract.problem import Policy
+from approx_mapi.errors import MapiError
 
 
 class ObservationsToActions:
@@ -48,6 +49,37 @@ class ObservationsToActions:
         actions = tuple(it.reshape(batch, *like.shape[1:]).to(like.dtype) for it, like in pieces)
         actions += (self.problem._trace(state, controls),) if self.remembers else ()
         return actions[0] if len(actions) == 1 else actions
+
+
+class ObservationsOfOne:
+    """The same for one of a team of like agents, so that a batch is a team of any size.
+
+    Its inputs are those of the team's first agent, and then `agent`, the number that tells like agents apart.
+    """
+
+    def __init__(self, team: ObservationsToActions) -> None:
+        if not team.layout.has_like_observers:
+            raise MapiError("per_agent: needs agents that each have an observation of their own, and equal spaces")
+        self.team, self.size, layout = team, len(team.layout.observers), team.layout
+        parts = layout.parts[: len(layout.parts) // self.size]
+        self.examples = {it._replace(path=it.path[1:]).name("observation"): _zeros(it.space) for it in parts}
+        for name in list(team.examples)[len(layout.parts) :]:
+            self.examples[name] = team.examples[name].chunk(self.size, 1)[0].clone()
+        self.parts, self.examples["agent"] = len(parts), torch.zeros(_BATCH, dtype=torch.long)
+        actions = layout.actions.parts[: len(layout.actions.parts) // self.size]
+        self.actions = [it._replace(path=it.path[1:]).name("action") for it in actions]
+        self.outputs = [*self.actions, *["next_memory"] * team.remembers]
+
+    def __call__(self, *inputs: Tensor) -> Any:
+        """An agent's action depends on its own row alone, so it takes every place of the team, and one is read."""
+        tiled = (torch.cat([it] * self.size, 1) for it in inputs[self.parts : -1])
+        results, count = self.team(*inputs[: self.parts] * self.size, *tiled), len(self.actions)
+        results = results if isinstance(results, tuple) else (results,)
+        by_place = [torch.stack(results[first : count * self.size : count], 1) for first in range(count)]
+        by_place += [it.unflatten(1, (self.size, -1)) for it in results[count * self.size :]]
+        rows, places = torch.arange(inputs[-1].shape[0]), inputs[-1] % self.size
+        own = tuple(it[rows, places] for it in by_place)
+        return own[0] if len(own) == 1 else own
 
 
 _BATCH = 7

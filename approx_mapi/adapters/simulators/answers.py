@@ -58,7 +58,8 @@ def idle(simulator: Simulator, name: str) -> Any:
 
 def as_array(simulator: Simulator, name: str, answers: list[Any], who: str) -> np.ndarray:
     """What the method `name` answered for each state, with the shape and type of the batched method."""
-    agents, width = np.shape(Simulator.allowed(simulator, None))
+    counts = simulator.control_counts if simulator.control_ranges is None else [1] * len(simulator.control_ranges)
+    agents, width = len(counts), int(max(counts))
     control = np.int64 if simulator.control_ranges is None else np.float32
     shape, dtype, meaning = {
         "allowed": ((agents, width), bool, f"for each of the {agents} agents a list with a flag for each control"),
@@ -70,7 +71,7 @@ def as_array(simulator: Simulator, name: str, answers: list[Any], who: str) -> n
         "features": (None, np.float32, "numbers of the same shape for each state"),
     }[name]
     try:
-        if name == "allowed" and len(set(counts := getattr(simulator, "control_counts", ()))) > 1:
+        if name == "allowed" and len(set(counts)) > 1:
             answers = [
                 [[*row, *[False] * (width - count)] if len(row) == count else row for row, count in zip(it, counts)]  # noqa: B905
                 for it in answers
@@ -80,11 +81,15 @@ def as_array(simulator: Simulator, name: str, answers: list[Any], who: str) -> n
         if agents == 1 and shape:  # a lone agent's answer may come without its list
             answers = [it if np.ndim(it) == len(shape) else [it] for it in answers]
         array = np.array(answers, np.float64)
-        if shape in (None, array.shape[1:]) and (dtype is np.float32 or (array == np.nan_to_num(array).round()).all()):
+        if shape in (None, array.shape[1:]) and (dtype is np.float32 or _are_whole(array)):
             return array.astype(dtype)
     except (TypeError, ValueError):
         pass
     raise MapiError(f"{who} must return {meaning}; got {answers[0]!r:.80}")
+
+
+def _are_whole(numbers: np.ndarray) -> bool:
+    return bool((np.isfinite(numbers) & (numbers == numbers.round())).all())
 
 
 def things_as_rows(things: Any, kinds: Collection[str]) -> Fields:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.adapters.simulators import options, trials
+from approx_mapi.adapters.simulators.answered import PARTS, Answered
 from approx_mapi.adapters.simulators.batching import Batcher, seeds_of
 from approx_mapi.adapters.simulators.calls import QUESTIONS, Rows, taken
 from approx_mapi.adapters.simulators.objects import BatchedState, NumbersState, Objects
@@ -33,8 +34,6 @@ if TYPE_CHECKING:
 
 _DEAR_SECONDS, _DEAR_STEPS = 2e-3, 20
 """A copy that takes longer than both is dear. At 0.2 ms, on a Mesa model, branching gave a cost of 31 and play 34."""
-_PARTS = {"leaves": "state", "things": "things", "options": "options"}
-"""The part of the schema that reads the answer to each question."""
 _DERIVED_FIELDS = {"done", "objects", "allowed", "base", "features"}
 
 
@@ -96,7 +95,7 @@ class Batched(Adapter):
         return cost
 
     def allowed(self, state: State) -> Tensor:
-        if self.defines("options"):
+        if self.defines("options") and not isinstance(state, Answered):
             return self._tensor(options.as_mask(_array(self._ask("allowed", state))))
         return self._ask("allowed", state) if self.defines("allowed") else super().allowed(state)
 
@@ -104,7 +103,8 @@ class Batched(Adapter):
         return self._ask("feasible", state, controls) if self.defines("feasible") else super().feasible(state, controls)
 
     def base_policy(self, state: State) -> Tensor:
-        return self._ask("base_policy", state) if self.defines("base_policy") else super().base_policy(state)
+        is_asked = self.defines("base_policy") or isinstance(state, Answered)
+        return self._ask("base_policy", state) if is_asked else super().base_policy(state)
 
     def base_control(self, state: State, earlier: Tensor) -> Tensor:
         return self._ask("base_control", state, earlier)
@@ -158,16 +158,13 @@ class Batched(Adapter):
         """From a list `values` of the simulator's own states and, under a horizon, their `stage`."""
         if set(fields) - _DERIVED_FIELDS - {"stage"} != {"values"}:
             raise MapiError(f"a simulator's state has the fields values and stage; got {', '.join(fields) or 'none'}")
-        values, stage, caller = fields["values"], fields.get("stage"), self._batcher.caller
+        values, stage = fields["values"], fields.get("stage")
         if isinstance(values, Objects) and not values.can_be_opened:
             return BatchedState(fields["stage"], values, fields["done"])
         if isinstance(values, Objects):
             states = values.pickles
         elif isinstance(values, list | tuple | np.ndarray | Tensor):
-            with blaming("reading the state"):
-                values = values if isinstance(values, Tensor) else [self.simulator._adopted(it) for it in values]
-                own = values if caller.shape is None else self._with_own_types(values)
-                states = np.array([caller.copier.dumps(it) for it in own], object)
+            states = self._pickles(values)
         else:
             raise MapiError(f"values: expected a list of the simulator's states; got {type(values).__name__}")
         if len(states) == 0:
@@ -176,6 +173,14 @@ class Batched(Adapter):
         checked_state(BatchedState(stage, states, states))  # type: ignore[arg-type]
         rows = {"states": states, "done": np.zeros(len(states), bool), "last": self._last(stage)}
         return self._made(stage.to(self.device), "adopt", rows)[0]
+
+    def _pickles(self, values: Any) -> np.ndarray:
+        """Of states from outside."""
+        caller = self._batcher.caller
+        with blaming("reading the state"):
+            values = values if isinstance(values, Tensor) else [self.simulator._adopted(it) for it in values]
+            own = values if caller.shape is None else self._with_own_types(values)
+            return np.array([caller.copier.dumps(it) for it in own], object)
 
     def _with_own_types(self, values: Any) -> list[Any]:
         """States of numbers, in the types of the simulator's own unless they are in those already."""
@@ -278,11 +283,13 @@ class Batched(Adapter):
 
     def _ask(self, question: Any, state: State, controls: Tensor | None = None) -> Any:
         """What a method says of `state`, as a tensor or a dict of them. It may have been asked ahead."""
+        if isinstance(state, Answered):
+            return state.answers[question]
         batcher = self._batcher
         if len(state.done) == 0:
             filler = None if controls is None else controls.new_zeros(1, controls.shape[1])
             return taken({"": self._ask(question, self.example(), filler)}, slice(0))[""]
-        leaves = batcher.leaves(_PARTS[question]) if question in _PARTS else {}
+        leaves = batcher.leaves(PARTS[question]) if question in PARTS else {}
         objects = self._objects(state)
         keeps = objects.owner is batcher and controls is None and question in QUESTIONS and not batcher.draws[question]
         if keeps and question in objects.known:

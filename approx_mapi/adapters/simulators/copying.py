@@ -182,6 +182,8 @@ class _Dumper(cloudpickle.Pickler):
     def __init__(self, file: io.BytesIO, copier: Copier, names: Mapping[int, str], with_generators: bool) -> None:
         super().__init__(file, pickle.HIGHEST_PROTOCOL)
         self.copier, self.names, self.with_generators = copier, names, with_generators
+        self.ordinary: set[type] = set()
+        """The classes met so far whose objects need no help."""
 
     def _name(self, it: Any) -> str | None:
         if (name := self.names.get(id(it))) is not None:
@@ -195,9 +197,11 @@ class _Dumper(cloudpickle.Pickler):
 
     def reducer_override(self, it: Any) -> Any:
         """pickle asks this of all objects but numbers, strings and the built-in containers."""
+        kind: Any = type(it)
+        if kind in self.ordinary and id(it) not in self.names:
+            return NotImplemented
         if (name := self._name(it)) is not None:
             return _entry, (name,)
-        kind: Any = type(it)
         if isinstance(it, type | FunctionType):
             return super().reducer_override(it)
         if (template := self.copier.templates.get(kind)) and vars(it).keys() >= template.attributes.keys():
@@ -205,6 +209,8 @@ class _Dumper(cloudpickle.Pickler):
             differing = {name: value for name, value in vars(it).items() if usual.get(name, self) is not value}
             return template, (), differing, None, None, _fill
         if not _is_special(kind):
+            if template is None:
+                self.ordinary.add(kind)
             return NotImplemented
         if generators.is_generator_type(kind) and not self.with_generators:
             self.copier.met.add("<generator>")
@@ -287,7 +293,7 @@ def is_users(module: str | None) -> bool:
 def generators_of(simulator: Any) -> list[Any]:
     """The generators that a simulator or its class holds, also within other objects, such as SciPy's distributions."""
     holders = [simulator.__getstate__() or {}, *(vars(it) for it in type(simulator).__mro__ if is_users(it.__module__))]
-    found = {id(it): it for _, it in _contents("", holders, 6, True) if generators.is_generator_type(type(it))}
+    found = {id(it): it for _, it in contents("", holders, 6, True) if generators.is_generator_type(type(it))}
     ours = {id(it) for it in (generators.RNG, generators.PYTHON, generators.LEGACY)}
     return [it for key, it in found.items() if key not in ours and not isinstance(it, random.SystemRandom)]
 
@@ -296,7 +302,7 @@ def surroundings(simulator: Any) -> dict[str, Any]:
     """What states may refer to, by name: the simulator, the classes of its modules, and objects known by identity."""
     table, holders, known = {"simulator": simulator}, _holders(simulator), {id(simulator)}
     for index, holder in enumerate(holders):
-        for path, it in _contents(str(index), vars(holder), depth=3):
+        for path, it in contents(str(index), vars(holder), depth=3):
             if id(it) not in known and (type(it) is object or _is_known_by_identity(it)):
                 table[path] = it
                 known.add(id(it))
@@ -307,7 +313,7 @@ def surroundings(simulator: Any) -> dict[str, Any]:
 
 def belongings(simulator: Any) -> frozenset[int]:
     """The ids of what the simulator, its classes and their modules hold. A step must not be given those to change."""
-    return frozenset(id(held) for holder in _holders(simulator) for _, held in _contents("", vars(holder), depth=3))
+    return frozenset(id(held) for holder in _holders(simulator) for _, held in contents("", vars(holder), depth=3))
 
 
 def _holders(simulator: Any) -> list[Any]:
@@ -321,7 +327,7 @@ def _is_known_by_identity(it: Any) -> bool:
     return compare is object.__eq__ and is_users(kind.__module__) and not isinstance(it, type | Enum)
 
 
-def _contents(
+def contents(
     path: str, it: Any, depth: int, opens: bool = False, met: set[int] | None = None
 ) -> Iterator[tuple[str, Any]]:
     """What containers hold, down to `depth`. If it `opens` them, also what objects and bound methods do."""
@@ -335,4 +341,4 @@ def _contents(
     if depth and isinstance(it, Mapping | list | tuple) and len(it) <= 10_000:
         for place, (key, value) in enumerate(it.items() if isinstance(it, Mapping) else enumerate(it)):
             yield f"{path}.key{place}", key
-            yield from _contents(f"{path}.{key if isinstance(key, str) else place}", value, depth - 1, opens, met)
+            yield from contents(f"{path}.{key if isinstance(key, str) else place}", value, depth - 1, opens, met)

@@ -1,6 +1,6 @@
 """How the engine reads a `Simulator`'s states."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from approx_mapi.adapters.simulators import options, trials
 from approx_mapi.adapters.simulators.batching import Batcher
+from approx_mapi.adapters.simulators.deciding import Decider
 from approx_mapi.adapters.simulators.objects import BatchedState, NumbersState
 from approx_mapi.adapters.simulators.replayed import Replayed
 from approx_mapi.contract.problem import Problem
@@ -69,6 +70,9 @@ class SimulatorReader(Reader):
         if self.batcher.caller.shape is None and self.simulator._copier() is None:
             trials.require_like(state, self.problem._example_object())
         return self.problem.state_from(values=[state], stage=None if stage is None else [stage])
+
+    def decider(self, policy: Any) -> Callable[[Any, int | None], Tensor | None] | None:
+        return None if self.remembers else Decider(policy)
 
     @property
     def is_restorable(self) -> bool:

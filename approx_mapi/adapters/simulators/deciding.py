@@ -1,0 +1,146 @@
+"""A trained policy at one state of the user's, without the machinery that serves batches."""
+
+import threading
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from approx_mapi.adapters.simulators import trials
+from approx_mapi.adapters.simulators.answered import PARTS, STAGE, Answered, Key, questions_of
+from approx_mapi.adapters.simulators.objects import BatchedState, NumbersState
+from approx_mapi.errors import blaming
+from approx_mapi.runtime import generators
+from approx_mapi.runtime.tape import Tape, Unrecordable
+
+Arrays = dict[Key, np.ndarray]
+_MOST_TAPES = 32
+_FEWEST_ROWS = 16
+
+
+class Decider:
+    """Asks the simulator all at once, and replays a tape of the features and the network.
+
+    Lists are padded to a power of two, so that a few tapes serve all states. It answers None where the general way
+    is needed: for `feasible`, for a method that draws, and for what that way refuses with a better message.
+    """
+
+    def __init__(self, policy: Any) -> None:
+        self.policy, self.problem, self.batcher = policy, policy.problem, policy.problem._batcher
+        self.questions = questions_of(self.problem, policy.features.schema)
+        self.is_usable = self.problem.device.type == "cpu" and not self.problem.defines("feasible")
+        self.example, self.lock = self.problem._example_object(), threading.Lock()
+        self.tapes: dict[tuple[Any, ...], Tape | None] = {}
+        self.used: dict[Key, None] = {}
+        """The arrays that the tapes read."""
+        naming = policy.features.schema and policy.features.schema.naming
+        self.pads = not naming or naming.is_list  # else a control may lie past the last row, wherever that is
+        self.leaves = {name: self.batcher.leaves(PARTS[name]) for name in self.questions if name in PARTS}
+        self.listed = {
+            (question, name)
+            for question, leaves in self.leaves.items()
+            for name, leaf in leaves.items()
+            if any(other.role == "present" and other.kind == leaf.kind for other in leaves.values())
+        }
+        """The arrays whose second axis is a list of varying length."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy of a tape would not share its memory as the tape does, so a copied policy starts anew."""
+        return type(None), ()
+
+    def __call__(self, state: Any, stage: int | None) -> Tensor | None:
+        """The controls [agents]."""
+        problem, is_base = self.problem, self.policy.is_base
+        questions = ["allowed"] * ("allowed" in self.questions) + ["base_policy"] if is_base else self.questions
+        is_answered = all(name == "leaves" or problem.defines(name) for name in questions)
+        if not (self.is_usable and is_answered) or any(self.batcher.draws[name] for name in questions):
+            return None
+        arrays = None if isinstance(state, BatchedState | NumbersState) else self._asked(state, stage, questions)
+        if arrays is None or ("allowed" in questions and not arrays["allowed", ""].any(2).all()):
+            return None
+        if is_base:
+            return torch.from_numpy(arrays["base_policy", ""][0])
+        with self.lock, torch.no_grad():
+            inputs, controls = self._replayed(arrays)
+            return (self.policy.controls_from(None, inputs) if controls is None else controls)[0].clone()
+
+    def _asked(self, state: Any, stage: int | None, questions: list[str]) -> Arrays | None:
+        problem, caller = self.problem, self.batcher.caller
+        if type(state) is not type(self.example) and caller.shape is None and caller.simulator._copier() is None:
+            trials.require_like(state, self.example)
+        pickles = problem._pickles([state])
+        stages = np.array(problem._stages(pickles) if stage is None else [stage])
+        if stages.shape != (1,) or stages.dtype.kind not in "if" or stages[0] % 1 != 0:
+            return None
+        arrays: Arrays = {STAGE: stages.astype(np.int64)}
+        with generators.borrowed(caller.held), blaming(type(caller.simulator).__name__):
+            before, copy = generators.positions(), caller.opened(pickles[0])
+            has_ended = problem.defines("terminal") and bool(caller.call(caller.simulator.terminal, copy))
+            rows = {"done": (stages >= (problem.horizon or np.inf)) | has_ended, "outside": True}
+            for question in questions:
+                answer = caller._ask(question, [caller.opened(pickles[0]) if copy is None else copy], rows)
+                copy = copy if question == "leaves" else None  # a method of the user's may have changed it
+                if question in PARTS:
+                    arrays |= {(question, name): answer[it.kind, name] for name, it in self.leaves[question].items()}
+                else:
+                    arrays[question, ""] = answer
+            return None if generators.moved(before) else arrays
+
+    def _replayed(self, arrays: Arrays) -> tuple[Any, Tensor | None]:
+        """What `_network` gives."""
+        if (form := self._form(arrays)) not in self.tapes and len(self.tapes) < _MOST_TAPES:
+            tape = self._recorded(arrays)
+            self.tapes[form := self._form(arrays)] = tape
+        if (tape := self.tapes.get(form)) is None:
+            return self._network({key: torch.from_numpy(array) for key, array in arrays.items()})
+        for key, buffer in tape.inputs.items():
+            _fill(buffer, arrays[key])
+        return tape.replay()
+
+    def _form(self, arrays: Arrays) -> tuple[Any, ...]:
+        return tuple((arrays[key].dtype, self._shape(key, arrays[key].shape)) for key in self.used)
+
+    def _shape(self, key: Key, shape: tuple[int, ...]) -> tuple[int, ...]:
+        """A padded list always has a spare row, so that each recording shows whether such rows matter."""
+        if not (self.pads and key in self.listed):
+            return shape
+        return 1, max(_FEWEST_ROWS, 1 << shape[1].bit_length()), *shape[2:]
+
+    def _recorded(self, arrays: Arrays) -> Tape | None:
+        padded = {key: np.empty(self._shape(key, array.shape), array.dtype) for key, array in arrays.items()}
+        for key, buffer in padded.items():
+            _fill(buffer, arrays[key])
+        try:
+            tape = Tape(self._network, padded)
+        except Unrecordable:
+            self.used = self.used or dict.fromkeys(arrays)
+            return None
+        if self.pads:
+            plain = self._network({key: torch.from_numpy(array) for key, array in arrays.items()})[0]
+            if not _are_alike(plain, tape.result[0].with_width(plain.allowed.shape[2])):
+                self.pads, self.tapes = False, {}
+                return self._recorded(arrays)
+        self.used |= dict.fromkeys(tape.inputs)
+        return tape
+
+    def _network(self, tensors: Mapping[Key, Tensor]) -> tuple[Any, Tensor | None]:
+        """The network's inputs, and its controls unless it pools sets: it then picks their rows by their values."""
+        inputs = self.policy.features.for_policy(state := Answered.of(tensors))
+        return inputs, None if inputs.context else self.policy.controls_from(state, inputs)
+
+
+def _fill(buffer: np.ndarray, array: np.ndarray) -> None:
+    if buffer.shape == array.shape:
+        buffer[...] = array
+    else:
+        buffer[:, : array.shape[1]], buffer[:, array.shape[1] :] = array, 0
+
+
+def _are_alike(one: Any, other: Any) -> bool:
+    """Whether two inputs of the network agree. A few features, such as ranks in a long list, count absent rows."""
+    pairs = [(one.rows, other.rows)]
+    if one.options is not None:
+        pairs.append((one.options[one.allowed], other.options[one.allowed]))
+    return all(torch.allclose(*pair, atol=1e-5, equal_nan=True) for pair in pairs)

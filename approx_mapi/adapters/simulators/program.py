@@ -1,0 +1,123 @@
+"""A `Simulator`'s policy as tensor operations from what it reads of a state to controls, for export."""
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from approx_mapi.adapters.simulators import options
+from approx_mapi.adapters.simulators.answered import PARTS, STAGE, Answered, Key, questions_of
+from approx_mapi.contract.things import Leaf
+from approx_mapi.errors import MapiError
+from approx_mapi.runtime import noise
+from approx_mapi.runtime.tape import Tape, Unrecordable
+
+_BATCH, _ROWS = 7, 11
+_NAMES = {"base_policy": "base_controls"}
+_FACTS = {
+    "present": "true for an item, and false for padding",
+    "order": "the item's place in its own list, from 0",
+    "owner": "the row of the thing whose list holds the item",
+}
+
+
+class _Input(NamedTuple):
+    key: Key
+    name: str
+    example: Tensor
+    axes: dict[int, str]
+    """Beside the batch, the axes of any length, each with the name of its list."""
+    meaning: str
+
+
+class AnswersToControls:
+    """There is an input for each leaf and for each other answer of the simulator's that the network asks for."""
+
+    def __init__(self, policy: Any) -> None:
+        self.policy, self.problem, self.outputs = policy, policy.problem, ["controls"]
+        problem, schema = policy.problem, policy.features.schema
+        if problem.defines("feasible"):
+            raise MapiError(
+                "the search for feasible controls calls the simulator's `feasible`, which is Python and cannot be "
+                "exported: state the constraint with `allowed`, or deploy approx_mapi.load(...).decide"
+            )
+        if schema is None and not problem.defines("features"):
+            raise MapiError("a policy that sees a simulator's state as one flat row cannot be exported: train it anew")
+        self.all_inputs = list(self._inputs(questions_of(problem, schema)))
+        self.inputs: dict[str, _Input] = {}
+        for given in self._that_matter():
+            name = given.name
+            while name in (*self.inputs, *self.outputs):
+                name += "_"
+            self.inputs[name] = given
+        self.examples = {name: given.example for name, given in self.inputs.items()}
+
+    def _inputs(self, questions: list[str]) -> Iterator[_Input]:
+        problem, state = self.problem, self.problem.example()
+        for question in questions:
+            if question not in PARTS:
+                with noise.seeded("export"):
+                    answer = getattr(problem, question)(state)
+                name, example = _NAMES.get(question, question), answer.new_zeros(_BATCH, *answer.shape[1:])
+                yield _Input((question, ""), name, example, {}, f"what `{question}` returns")
+                continue
+            leaves = problem._batcher.leaves(PARTS[question])
+            lists = [leaf.kind for leaf in leaves.values() if leaf.role == "present"]
+            for name, column in problem._ask(question, state).items():
+                leaf, shape, axis = leaves[name], [_BATCH, *column.shape[1:]], 1
+                if question == "options":
+                    shape[1], axis = problem.team_size, 2
+                if leaf.kind in lists:
+                    shape[axis] = _ROWS
+                # A number that was whole in all samples need not stay so.
+                is_kept = column.dtype == torch.bool or (leaf.codes and not column.is_floating_point())
+                example = torch.zeros(shape, dtype=column.dtype if is_kept else torch.float64)
+                axes, shown = {axis: leaf.kind} if leaf.kind in lists else {}, _shown(question, name)
+                yield _Input((question, name), shown, example, axes, _meaning(leaf, column.dtype))
+        yield _Input(STAGE, "stage", torch.zeros(_BATCH, dtype=torch.long), {}, "the stages played so far")
+
+    def _that_matter(self) -> list[_Input]:
+        """The user should not have to supply leaves that the network never sees."""
+        arrays = {given.key: given.example[:1].numpy() for given in self.all_inputs}
+        with suppress(Unrecordable):
+            read = Tape(lambda tensors: self.policy.features.for_policy(_state(tensors)), arrays).inputs
+            return [given for given in self.all_inputs if given.key in read or not read]
+        return self.all_inputs
+
+    def __call__(self, *inputs: Tensor) -> Tensor:
+        tensors = {given.key: tensor for given, tensor in zip(self.inputs.values(), inputs, strict=True)}
+        lengths = {
+            name: tensors[given.key].shape[axis] for given in self.inputs.values() for axis, name in given.axes.items()
+        }
+        for given in (given for given in self.all_inputs if given.key not in tensors):
+            shape = [lengths.get(given.axes.get(axis), size) for axis, size in enumerate(given.example.shape)]  # type: ignore[arg-type]
+            tensors[given.key] = torch.zeros(inputs[0].shape[0], *shape[1:], dtype=given.example.dtype)
+        state = _state({given.key: tensors[given.key] for given in self.all_inputs})
+        return self.policy.controls_from(state, self.policy.features.for_policy(state))
+
+
+def _state(tensors: Mapping[Key, Tensor]) -> Answered:
+    """A user gives options as [batch, agents, options], and the engine holds them the other way round."""
+    return Answered.of({key: it.transpose(1, 2) if key[0] == "options" else it for key, it in tensors.items()})
+
+
+def _shown(question: str, name: str) -> str:
+    """An option is walked as a state is, so its leaves have a state's names."""
+    if question != "options":
+        return name
+    if name == options.PRESENT:
+        return f"options[*] {name}"
+    return "options[*]" + (name[5:] if name == "state" or name.startswith(("state[", "state ")) else f".{name}")
+
+
+def _meaning(leaf: Leaf, dtype: torch.dtype) -> str:
+    """What a user cannot tell from the leaf's name."""
+    notes = [_FACTS[leaf.role]] if leaf.role else []
+    if leaf.labels:
+        notes.append(f"the index in {list(leaf.labels)}, or {len(leaf.labels)} for any other")
+    elif leaf.codes:
+        notes.append(f"zlib.crc32(text.encode()) % {leaf.codes}")
+    notes += ["seconds since 1970"] * leaf.is_time + [f"less {leaf.origin}"] * bool(leaf.origin)
+    return "; ".join(notes + ["NaN for None"] * (leaf.has_gaps and dtype.is_floating_point and not leaf.role))
