@@ -53,7 +53,7 @@ def require_choice(problem: ControlRules, state: State) -> None:
             )
 
 
-def as_list(problem: ControlRules, controls: Tensor) -> list[Any]:
+def as_list(problem: ControlRules, controls: Tensor | np.ndarray) -> list[Any]:
     """One state's `controls` [agents]. Single precision has no number within a range such as (0.1, 0.1)."""
     if problem.control_ranges is None:
         return controls.tolist()

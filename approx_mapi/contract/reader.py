@@ -69,7 +69,7 @@ class Reader:
         batched = {name: field[None] if isinstance(field, Tensor) else [field] for name, field in fields.items()}
         return self.problem.state_from(**batched)
 
-    def decider(self, policy: Any) -> Callable[[Any, int | None], Tensor | None] | None:
+    def decider(self, policy: Any) -> Callable[[Any, int | None], Any] | None:
         """Any short cut from one state and its stage to a trained policy's controls [agents]. It may answer None."""
         return None
 

@@ -57,7 +57,7 @@ class NetworkPolicy:
 
     is_base = False
     """True if training found nothing better than the base policy, whose controls this one then gives."""
-    _decider: Callable[[Any, int | None], Tensor | None] | None = None
+    _decider: Callable[[Any, int | None], Any] | None = None
 
     def __init__(
         self, problem: Problem, settings: Settings, schema: FeatureSchema | None = None, cost_offset: float = 0.0

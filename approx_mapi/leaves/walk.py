@@ -9,9 +9,11 @@ import math
 import warnings
 import zlib
 from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
 from itertools import chain
 from operator import attrgetter, itemgetter
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +35,8 @@ _READERS = {"numbers": "numbers", "label": "label", "record": "_record", "either
 PRESENT, ORDER, OWNER = Step("fact", "present"), Step("fact", "order"), Step("fact", "owner")
 
 
-class Where(NamedTuple):
+@dataclass(slots=True)
+class Where:
     path: Path
     rows: np.ndarray  # [values]: each value's row of the batch, in rising order
     owners: np.ndarray | None  # [values]: the place of the thing that holds it, if it lies in a list
@@ -107,7 +110,7 @@ class Walk:
             array = np.array(())
         if array.dtype.kind not in "biuf" or array.shape != shape:
             array = np.array([self.one_by_one(it, node, shape[1:], where) for it in values], float).reshape(shape)
-        if array.dtype.kind == "f" and not np.isfinite(array).all():
+        if array.dtype.kind == "f" and np.count_nonzero(np.isfinite(array)) < array.size:
             if not node["gaps"]:
                 self.warn(where, "was a finite number in all sampled states, and is None, NaN or infinite")
             return {where.path: array.astype(float)}
@@ -172,10 +175,12 @@ class Walk:
         known = set(node["names"])
         names: Iterable[Any] = chain.from_iterable(it for it in values if hasattr(it, "keys"))
         if node["by"] == "attribute":
+            with suppress(TypeError):
+                if known.issuperset(chain.from_iterable(map(vars, values))):
+                    return []
             names = (
                 it
                 for one in values
-                if not known.issuperset(getattr(one, "__dict__", ()))
                 for it in getattr(one, "__dict__", ())
                 if it not in derived_attributes(one.__class__)
             )
@@ -187,15 +192,15 @@ class Walk:
         return sort_of(value)
 
     def _either(self, node: Node, values: Sequence[Any], where: Where) -> Parts:
-        options, sorts = node["options"], np.array([self.sort_of(value) for value in values], str)
+        options, sorts = node["options"], [self.sort_of(value) for value in values]
         if others := set(sorts) - set(options):
             self.object_to(where, f"is a {others.pop()}, which it was in no sampled state")
         how = "given" if len(options) == 2 and "none" in options else "option"
         parts: Parts = {}
         for sort, option in options.items():
-            chosen = np.flatnonzero(sorts == sort)
+            chosen = (is_chosen := np.array([own == sort for own in sorts], bool)).nonzero()[0]
             if sort != next(it for it in options if it != "none"):  # which the other flags tell
-                parts[(*where.path, Step("fact", f"is {sort}"))] = sorts == sort
+                parts[(*where.path, Step("fact", f"is {sort}"))] = is_chosen
             owners = None if where.owners is None else where.owners[chosen]
             within = Where((*where.path, Step(how, sort)), where.rows[chosen], owners)
             for path, column in self._read(option, [values[index] for index in chosen.tolist()], within).items():
@@ -214,13 +219,15 @@ class Walk:
         if not node.get("seen", True) and counts.any():
             self.warn(where, "was empty in all sampled states, so the networks see only its length")
         rows = where.rows.repeat(counts)
-        totals = np.bincount(rows, minlength=self.batch)
-        places = np.arange(len(rows)) - (totals.cumsum() - totals)[rows]
+        slots = places = np.arange(longest := len(rows))
+        if self.batch != 1:
+            totals = np.bincount(rows, minlength=self.batch)
+            places, longest = places - (totals.cumsum() - totals)[rows], totals.max(initial=0)
         path = (*where.path, Step("value" if "keys" in node and item.get("by") != "entry" else "item"))
         items = self._read(item, list(chain.from_iterable(lists)), Where(path, rows, places))
         if length is not None and (where.owners is not None or not _holds_records(item)):
             return {path: it.reshape(len(values), length, *it.shape[1:]) for path, it in items.items()}
-        summary, width = {}, length or max(1, totals.max(initial=0))
+        summary, width = {}, length or max(1, longest)
         if length is None:
             starts = counts.cumsum() - counts
             if where.owners is not None:
@@ -229,7 +236,7 @@ class Walk:
             items = {(*path, PRESENT): np.ones(len(rows), bool), **items}
             if node.get("ordered", True):
                 items[(*path, ORDER)] = (np.arange(len(rows)) - starts.repeat(counts)).astype(np.float32)
-        slots = rows * width + places
+        slots = slots if self.batch == 1 else rows * width + places
         self.lists[path] = {path: _scattered(it, slots, (self.batch, width), 0) for path, it in items.items()}
         return summary
 
@@ -251,7 +258,7 @@ class Walk:
     def _summary(self, items: Parts, depth: int, starts: np.ndarray, counts: np.ndarray, path: Path) -> Parts:
         """What a thing's own row says of a list that it holds."""
         summary: Parts = {(*path, Step("fact", "count")): counts.astype(np.float32)}
-        filled = np.flatnonzero(counts)
+        filled = counts.nonzero()[0]
         for inner, column in items.items():
             first, total = ((*path, Step("fact", fact), *inner[depth:]) for fact in ("first", "total"))
             node = self.nodes[first] = self.nodes.get(inner, {})
@@ -311,12 +318,12 @@ def _holds_records(node: Node | None) -> bool:
 def _scattered(column: np.ndarray, slots: np.ndarray, shape: tuple[int, ...], filling: float) -> np.ndarray:
     """[*shape, ...], with `column` at the flat `slots`, which rise, and `filling` elsewhere."""
     if len(slots) == (size := math.prod(shape)):
-        spread = column.astype(float if filling else column.dtype)
+        spread = column.astype(float, copy=False) if filling else column
     else:
         spread = np.empty((size, *column.shape[1:]), float if filling else column.dtype)
         spread.fill(filling)
         spread[slots] = column
-    return spread.reshape(*shape, *column.shape[1:])
+    return spread.reshape(shape + column.shape[1:])
 
 
 def _or_none(get: Callable[[Any], Any], value: Any) -> Any:

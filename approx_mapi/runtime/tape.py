@@ -27,10 +27,12 @@ _UFUNCS: dict[tuple[str, ...], Any] = {
     ("div",): np.divide,
     ("abs",): np.abs,
     ("neg",): np.negative,
+    ("relu",): partial(np.maximum, 0),
     ("clamp", "min"): np.maximum,
     ("clamp", "max"): np.minimum,
 }
 """By the name of torch's function and its keywords."""
+_LOGIC = {"invert": np.invert, "and": np.bitwise_and, "or": np.bitwise_or}
 
 
 class Unrecordable(Exception):
@@ -119,11 +121,15 @@ def _varying(calls: list[_Call]) -> list[_Call]:
 def _steps(call: _Call) -> list[Callable[[], Any]]:
     """The quickest way to make `call` again, with its result in the same memory. NumPy's calls start far faster."""
     function, arguments, keywords, result = call[:4]
-    name, out = function.__name__.removesuffix("_"), _array(result)
+    name, out = function.__name__.strip("_"), _array(result)
     first, *others = values = [_array(value) for value in (*arguments, *keywords.values())]
     if name in _CASTS:
         return [partial(out.__setitem__, ..., first)]
-    if result.dtype == torch.float32:
+    if name in _LOGIC and not keywords and all(getattr(value, "dtype", None) == np.bool_ for value in values):
+        return [partial(_LOGIC[name], *values, out)]
+    if name == "new_zeros":
+        return [partial(out.fill, 0)]
+    if result.is_floating_point():
         if ufunc := _UFUNCS.get((name, *keywords)):
             operands = (value if isinstance(value, np.ndarray) else np.array(value, out.dtype) for value in values)
             return [partial(ufunc, *operands, out=out, dtype=out.dtype)]

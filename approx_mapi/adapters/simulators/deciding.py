@@ -2,6 +2,7 @@
 
 import threading
 from collections.abc import Mapping
+from contextlib import nullcontext
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,14 @@ from approx_mapi.adapters.simulators.answered import PARTS, STAGE, Answered, Key
 from approx_mapi.adapters.simulators.objects import BatchedState, NumbersState
 from approx_mapi.errors import blaming
 from approx_mapi.runtime import generators
+from approx_mapi.runtime.memory import no_collection
 from approx_mapi.runtime.tape import Tape, Unrecordable
 
 Arrays = dict[Key, np.ndarray]
-_MOST_TAPES = 32
+_MOST_TAPES = 64
 _FEWEST_ROWS = 16
+_WATCHED = 64
+"""So many first decisions, and then one in so many, show whether a method draws. To see that is dear."""
 
 
 class Decider:
@@ -31,10 +35,8 @@ class Decider:
         self.policy, self.problem, self.batcher = policy, policy.problem, policy.problem._batcher
         self.questions = questions_of(self.problem, policy.features.schema)
         self.is_usable = self.problem.device.type == "cpu" and not self.problem.defines("feasible")
-        self.example, self.lock = self.problem._example_object(), threading.Lock()
+        self.example, self.lock, self.count = self.problem._example_object(), threading.Lock(), 0
         self.tapes: dict[tuple[Any, ...], Tape | None] = {}
-        self.used: dict[Key, None] = {}
-        """The arrays that the tapes read."""
         naming = policy.features.schema and policy.features.schema.naming
         self.pads = not naming or naming.is_list  # else a control may lie past the last row, wherever that is
         self.leaves = {name: self.batcher.leaves(PARTS[name]) for name in self.questions if name in PARTS}
@@ -45,26 +47,32 @@ class Decider:
             if any(other.role == "present" and other.kind == leaf.kind for other in leaves.values())
         }
         """The arrays whose second axis is a list of varying length."""
+        self.sizing = [key for key in self.listed if self.leaves[key[0]][key[1]].role == "present"]
+        self.sizing += [("features", "")] * ("features" in self.questions)
 
     def __reduce__(self) -> tuple[Any, ...]:
         """A copy of a tape would not share its memory as the tape does, so a copied policy starts anew."""
         return type(None), ()
 
-    def __call__(self, state: Any, stage: int | None) -> Tensor | None:
+    def __call__(self, state: Any, stage: int | None) -> np.ndarray | None:
         """The controls [agents]."""
         problem, is_base = self.problem, self.policy.is_base
         questions = ["allowed"] * ("allowed" in self.questions) + ["base_policy"] if is_base else self.questions
         is_answered = all(name == "leaves" or problem.defines(name) for name in questions)
         if not (self.is_usable and is_answered) or any(self.batcher.draws[name] for name in questions):
             return None
-        arrays = None if isinstance(state, BatchedState | NumbersState) else self._asked(state, stage, questions)
+        with no_collection():  # the copies die at once, and the collector would visit them first
+            arrays = None if isinstance(state, BatchedState | NumbersState) else self._asked(state, stage, questions)
         if arrays is None or ("allowed" in questions and not arrays["allowed", ""].any(2).all()):
             return None
         if is_base:
-            return torch.from_numpy(arrays["base_policy", ""][0])
-        with self.lock, torch.no_grad():
+            return arrays["base_policy", ""][0]
+        with self.lock:
             inputs, controls = self._replayed(arrays)
-            return (self.policy.controls_from(None, inputs) if controls is None else controls)[0].clone()
+            if controls is None:
+                with torch.no_grad():
+                    controls = self.policy.controls_from(None, inputs)
+            return controls.numpy()[0].copy()
 
     def _asked(self, state: Any, stage: int | None, questions: list[str]) -> Arrays | None:
         problem, caller = self.problem, self.batcher.caller
@@ -75,8 +83,13 @@ class Decider:
         if stages.shape != (1,) or stages.dtype.kind not in "if" or stages[0] % 1 != 0:
             return None
         arrays: Arrays = {STAGE: stages.astype(np.int64)}
-        with generators.borrowed(caller.held), blaming(type(caller.simulator).__name__):
-            before, copy = generators.positions(), caller.opened(pickles[0])
+        self.count += 1
+        is_watched = self.count <= _WATCHED or self.count % _WATCHED == 0
+        with (
+            generators.borrowed(caller.held) if is_watched else nullcontext(),
+            blaming(type(caller.simulator).__name__),
+        ):
+            before, copy = is_watched and generators.positions(), caller.opened(pickles[0])
             has_ended = problem.defines("terminal") and bool(caller.call(caller.simulator.terminal, copy))
             rows = {"done": (stages >= (problem.horizon or np.inf)) | has_ended, "outside": True}
             for question in questions:
@@ -86,12 +99,14 @@ class Decider:
                     arrays |= {(question, name): answer[it.kind, name] for name, it in self.leaves[question].items()}
                 else:
                     arrays[question, ""] = answer
-            return None if generators.moved(before) else arrays
+            if before and generators.moved(before):
+                self.is_usable = False
+        return arrays if self.is_usable else None
 
     def _replayed(self, arrays: Arrays) -> tuple[Any, Tensor | None]:
         """What `_network` gives."""
         if (form := self._form(arrays)) not in self.tapes and len(self.tapes) < _MOST_TAPES:
-            tape = self._recorded(arrays)
+            tape = self._recorded(arrays)  # which may end the padding
             self.tapes[form := self._form(arrays)] = tape
         if (tape := self.tapes.get(form)) is None:
             return self._network({key: torch.from_numpy(array) for key, array in arrays.items()})
@@ -100,7 +115,9 @@ class Decider:
         return tape.replay()
 
     def _form(self, arrays: Arrays) -> tuple[Any, ...]:
-        return tuple((arrays[key].dtype, self._shape(key, arrays[key].shape)) for key in self.used)
+        """The types of the arrays and the lengths of the lists. All other shapes are fixed."""
+        lengths = (self._shape(key, arrays[key].shape) for key in self.sizing)
+        return *[array.dtype for array in arrays.values()], *lengths
 
     def _shape(self, key: Key, shape: tuple[int, ...]) -> tuple[int, ...]:
         """A padded list always has a spare row, so that each recording shows whether such rows matter."""
@@ -115,16 +132,15 @@ class Decider:
         try:
             tape = Tape(self._network, padded)
         except Unrecordable:
-            self.used = self.used or dict.fromkeys(arrays)
             return None
         if self.pads:
             plain = self._network({key: torch.from_numpy(array) for key, array in arrays.items()})[0]
             if not _are_alike(plain, tape.result[0].with_width(plain.allowed.shape[2])):
                 self.pads, self.tapes = False, {}
                 return self._recorded(arrays)
-        self.used |= dict.fromkeys(tape.inputs)
         return tape
 
+    @torch.no_grad()
     def _network(self, tensors: Mapping[Key, Tensor]) -> tuple[Any, Tensor | None]:
         """The network's inputs, and its controls unless it pools sets: it then picks their rows by their values."""
         inputs = self.policy.features.for_policy(state := Answered.of(tensors))
@@ -132,10 +148,11 @@ class Decider:
 
 
 def _fill(buffer: np.ndarray, array: np.ndarray) -> None:
-    if buffer.shape == array.shape:
+    if buffer.size == array.size:
         buffer[...] = array
     else:
-        buffer[:, : array.shape[1]], buffer[:, array.shape[1] :] = array, 0
+        buffer.fill(0)
+        buffer[:, : array.shape[1]] = array
 
 
 def _are_alike(one: Any, other: Any) -> bool:

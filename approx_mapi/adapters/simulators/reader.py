@@ -71,7 +71,7 @@ class SimulatorReader(Reader):
             trials.require_like(state, self.problem._example_object())
         return self.problem.state_from(values=[state], stage=None if stage is None else [stage])
 
-    def decider(self, policy: Any) -> Callable[[Any, int | None], Tensor | None] | None:
+    def decider(self, policy: Any) -> Callable[[Any, int | None], Any] | None:
         return None if self.remembers else Decider(policy)
 
     @property
