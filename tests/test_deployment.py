@@ -20,7 +20,7 @@ from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import probe
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime.tape import Tape, Unrecordable
-from tests.support import TINIEST, slow_but
+from tests.support import ROOT, TINIEST, slow_but
 from tests.toy_environments import Choir
 
 
@@ -300,6 +300,20 @@ def test_an_exported_simulators_policy_decides_alike_on_lists_of_any_length(name
     assert len(set(map(tuple, expected))) > 2
     np.testing.assert_allclose(controls(states), expected, atol=1e-5)
     np.testing.assert_allclose([controls([one])[0] for one in states], expected, atol=1e-5)
+
+
+@pytest.mark.slow
+def test_the_example_of_the_docs_gives_the_policys_control(tmp_path, monkeypatch):
+    def block(page, word):
+        blocks = re.findall(r"```python\n(.*?)```", (ROOT / "docs" / page).read_text(), re.S)
+        return next(code for code in blocks if word in code)
+
+    monkeypatch.chdir(tmp_path)
+    scope = {}
+    exec(block("real-size.md", "class Press").partition("approx_mapi.train")[0], scope)
+    scope["policy"] = erratic(scope["Press"](), is_brief=True)
+    exec(block("formats.md", "press.onnx"), scope)
+    assert scope["controls"].tolist() == [scope["policy"].decide(scope["jobs"])]
 
 
 def test_what_cannot_be_exported_is_named(tmp_path):

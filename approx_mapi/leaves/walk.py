@@ -150,14 +150,15 @@ class Walk:
                 {label_of(key): it for key, it in value.items()} if hasattr(value, "items") else value
                 for value in values
             ]
+        # A defaultdict would make up what is missing.
+        is_guarded = self.strict and by == "key" and set(map(type, values)) != {dict}
         for name, field in node["fields"].items():
             get: Callable[[Any], Any] = (
                 attrgetter(name) if by == "attribute" else itemgetter(int(name) if by == "index" else name)
             )
             inner = where.within(Step(by + "?" * (name in optional), name))
             try:
-                # A defaultdict would make up what is missing.
-                column = list(map(get, map(dict, values) if self.strict and by == "key" else values))
+                column = list(map(get, map(dict, values) if is_guarded else values))
             except (AttributeError, LookupError, TypeError, ValueError):
                 column = [_or_none(get, value) for value in values]
                 if name not in optional:
@@ -186,7 +187,7 @@ class Walk:
             )
         elif node["by"] == "index":
             names = range(max((len(it) for it in values if hasattr(it, "__len__")), default=0))
-        return [str(name) for name in names if str(name) not in known]
+        return [str(name) for name in names if name not in known and str(name) not in known]
 
     def sort_of(self, value: Any) -> str:
         return sort_of(value)
