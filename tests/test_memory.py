@@ -1,5 +1,8 @@
 """A policy that remembers its episode."""
 
+import threading
+from typing import NamedTuple
+
 import gymnasium
 import numpy as np
 import pytest
@@ -7,9 +10,11 @@ import torch
 from gymnasium import spaces
 
 import approx_mapi
-from approx_mapi import Environment, MapiError
-from approx_mapi.problems import Spiders
-from tests.support import PLAYED, TINIEST
+from approx_mapi import Environment, MapiError, Problem, Simulator, Things
+from approx_mapi.features.remembering import with_memory
+from approx_mapi.problems import Foraging, Repair
+from examples.wildfire import Wildfire
+from tests.support import PLAYED, SMALL_BUDGET, TINIEST, slow_but
 from tests.toy_environments import Choir
 
 pytestmark = pytest.mark.filterwarnings("ignore:the problem has no base_policy")
@@ -81,6 +86,147 @@ def test_each_observer_recalls_its_last_change_and_running_means(tmp_path):
     torch.testing.assert_close(done, 0.2 * torch.cat([torch.ones(1), rates]).expand(2, -1))
 
 
-def test_a_problem_that_holds_its_own_state_is_refused_a_memory(tmp_path):
-    with pytest.raises(MapiError, match=r"network\.memory is for an Environment"):
-        approx_mapi.train(Spiders(), tmp_path, network={"memory": True}, **TINIEST)
+class Junction(Simulator):
+    """`Signpost` as a simulator, whose state holds the way and whose things do not. A wrong turn costs 1."""
+
+    control_counts, horizon, workers = (2,), 4, 1
+
+    def initial(self, rng):
+        return {"way": int(rng.integers(2)), "stage": 0}
+
+    def step(self, state, controls, rng):
+        state["stage"] += 1
+        return state, float(state["stage"] == 4 and controls[0] != state["way"])
+
+    def things(self, state):
+        return {"road": Things(sign=self.sign(state))}
+
+    def sign(self, state):
+        return "none" if state["stage"] else ("left", "right")[state["way"]]
+
+    def base_policy(self, state):
+        return [0]
+
+    def draw(self, state, axes):
+        axes.text(0, 0, self.sign(state))
+
+
+class UncopyableJunction(Junction):
+    def initial(self, rng):
+        return super().initial(rng) | {"lock": threading.Lock()}
+
+
+class FeaturedJunction(Junction):
+    things = Simulator.things
+
+    def features(self, state):
+        return [(2 * state["way"] - 1) * (state["stage"] == 0)]
+
+
+class ListedJunction(Junction):
+    """The sign is the one thing of a list that then empties, and the turns are options."""
+
+    control_counts = None
+
+    def options(self, state):
+        return [[{"way": 0}, {"way": 1}]]
+
+    def things(self, state):
+        return {"signs": Things(way=[] if state["stage"] else [state["way"]])}
+
+
+class Road(NamedTuple):
+    way: torch.Tensor
+    stage: torch.Tensor
+
+
+class BatchedJunction(Problem):
+    control_counts, horizon = (2,), 4
+
+    def initial(self, batch):
+        return Road(torch.randint(2, (batch,)), torch.zeros(batch, dtype=torch.long))
+
+    def step(self, state, controls, noise):
+        return Road(state.way, state.stage + 1), (state.stage == 3) & (controls[:, 0] != state.way)
+
+    def things(self, state):
+        return {"driver": Things(sign=((2 * state.way - 1) * (state.stage == 0))[:, None], agents=True)}
+
+
+BRIEFLY = {
+    "simulated": SMALL_BUDGET | {"iterations": 1, "rounds": 4, "quiet": True, "scoring.final_episodes": 50},
+    "learned": PLAYED | {"iterations": 1, "rounds": 8, "evaluation.states": 1024, "network.width": 32},
+}
+JUNCTIONS = {
+    "things": (Junction, "simulated"),
+    "played": (Junction, "learned"),
+    "uncopyable": (UncopyableJunction, "learned"),
+    "features": (FeaturedJunction, "simulated"),
+    "options": (ListedJunction, "learned"),
+    "torch": (BatchedJunction, "simulated"),
+}
+
+
+@pytest.mark.parametrize("name", slow_but(JUNCTIONS, "torch"))
+def test_a_problem_that_hides_its_state_is_solved_by_remembering_what_it_showed(name, tmp_path):
+    make, source = JUNCTIONS[name]
+    approx_mapi.train(make(), tmp_path, **BRIEFLY[source] | {"network.memory": True, "improvement.q_factors": source})
+    approx_mapi.resume(tmp_path, problem=make(), iterations=2, quiet=True)
+    policy, problem = approx_mapi.load(tmp_path / "best.ckpt", problem=make()), make()
+
+    def last_turn(shown, hidden):
+        policy.reset()
+        for stage in range(4):
+            state = {"way": hidden if stage else shown, "stage": stage}
+            turn = policy.decide(state | ({"lock": threading.Lock()} if name == "uncopyable" else {}), stage=stage)
+        return turn[0]
+
+    # The policy follows the sign that it saw, even where the hidden state says otherwise.
+    assert [last_turn(shown, hidden) for shown in (0, 1) for hidden in (0, 1)] == [0, 0, 1, 1]
+    results = approx_mapi.evaluate(problem, {"network": policy, "base": problem.base_policy}, 100)
+    assert results["network"]["cost"] == 0 and results["base"]["cost"] == pytest.approx(0.5, abs=0.2)
+    if name == "torch":
+        with pytest.raises(MapiError, match="only an Environment's memory can be exported"):
+            approx_mapi.export(policy, tmp_path / "policy.pt2")
+        with pytest.raises(MapiError, match="these states have none"):
+            policy(problem.initial(2))
+    if name == "things":
+        approx_mapi.render(problem, {"network": policy, "right": lambda _: [1]}, tmp_path / "both.gif")
+        departures = approx_mapi.explain(policy, problem=problem, episodes=200)["total"]
+        assert departures["gain"] == pytest.approx(0.5, abs=0.2)
+
+
+def test_each_thing_recalls_its_own_past_and_each_agent_its_controls():
+    problem = with_memory(BatchedJunction())
+    first = problem.state_from(way=[1], stage=[0])
+    following = problem.step(first, torch.tensor([[1]]), torch.empty(1, 0))[0]
+    recalled = problem.things(following)["driver"].attributes["(memory)"][0, 0]
+    torch.testing.assert_close(recalled, torch.tensor([-1, 0.5, 0.85, 0.96, 0, 1, 0, 0.5, 0, 0.15, 0, 0.04]))
+
+
+class MappedWildfire(Wildfire):
+    def things(self, state):
+        return {"crews": Things(at=state.crews, agents=True), "forest": Things.on_grid(fire=state.fire)}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [Foraging, Repair, MappedWildfire])
+def test_views_rows_for_each_control_and_grids_can_be_remembered(make, tmp_path):
+    approx_mapi.train(make(), tmp_path, network={"memory": True}, **TINIEST)
+    policy = approx_mapi.load(tmp_path / "last.ckpt", problem=make())
+    state = policy.problem.initial(4)
+    other = state._replace(episode_memory=state.episode_memory + 1)
+    assert not torch.equal(policy.policy_inputs(state).rows, policy.policy_inputs(other).rows)
+    assert not torch.equal(policy.value(state), policy.value(other))
+
+
+def test_a_memory_is_refused_where_nothing_is_hidden(tmp_path):
+    with pytest.raises(MapiError, match=r"network\.memory: the networks see this problem's whole state"):
+        approx_mapi.train(Wildfire(), tmp_path, network={"memory": True}, **TINIEST)
+
+
+def test_networks_that_were_trained_without_a_memory_cannot_gain_one(tmp_path):
+    approx_mapi.train(BatchedJunction(), tmp_path / "a", **TINIEST)
+    settings = TINIEST | {"network.memory": True, "warm_start": str(tmp_path / "a" / "last.ckpt")}
+    with pytest.raises(MapiError, match="trained without one"):
+        approx_mapi.train(BatchedJunction(), tmp_path / "b", **settings)

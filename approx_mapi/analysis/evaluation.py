@@ -24,6 +24,7 @@ from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State, concatenate, slices, take
 from approx_mapi.contract.stepper import Stepper
 from approx_mapi.errors import MapiError, unknown
+from approx_mapi.features.remembering import with_memory
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.rollout.online import Rollout
 from approx_mapi.runtime import noise
@@ -128,13 +129,18 @@ def taken_in(given: "Problem | Simulator", policies: Mapping[str, Policy]) -> tu
     problem = as_problem(given)
     if traits_of(problem).keeps_time:  # an environment that was set to branch
         problem = stepper_of(problem).problem
-    trained = [policy for policy in getattr(policies, "values", list)() if isinstance(policy, ProblemPolicy)]
-    if any(reader_of(policy.problem).remembers for policy in trained):
-        problem = reader_of(problem).with_memory()
     check_briefly(problem)
     if not isinstance(policies, Mapping) or not all(map(callable, policies.values())):
         raise MapiError('policies: give each a name, as in {"base": problem.base_policy}')
     return problem, {name: as_policy(policy, given, problem) for name, policy in policies.items()}
+
+
+def as_played_by(policy: Policy, problem: Problem) -> Problem:
+    """`problem` with the memory that `policy` needs, if any. That must read the states as the policy does."""
+    owner = getattr(policy, "__self__", policy)
+    if isinstance(owner, ProblemPolicy) and owner.problem is not problem and reader_of(owner.problem).remembers:
+        return with_memory(reader_of(problem).with_schema(reader_of(owner.problem).schema))
+    return problem
 
 
 def guarded(problem: Problem, policy: Policy, who: str) -> Policy:
@@ -177,7 +183,7 @@ def play(
 
     Those of a long-run average go on until their cost has settled, for at most `cap` stages and about `seconds`.
     """
-    stepper = stepper_of(problem)
+    stepper = stepper_of(problem := as_played_by(policy, problem))
     acting = guarded(problem, _on_lasting_states(stepper, policy), who) if who else policy
     if isinstance(policy, NetworkPolicy) and not policy.is_base and cap > _REMEMBERING_STAGES and not can_end(problem):
         acting = Remembered(acting)

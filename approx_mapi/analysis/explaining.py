@@ -96,7 +96,7 @@ def explain(
     if path is not None and Path(path).suffix.lower() != ".png":
         raise MapiError(f"the picture's name must end in .png, got {path}")
     (problem, named), seed = evaluation.taken_in(given, {"it": policy}), whole_number("seed", seed)
-    problem = for_branching(problem)
+    problem = for_branching(evaluation.as_played_by(named["it"], problem))
     wanted = _EPISODES if episodes is None else evaluation.checked_episodes(episodes)
     acting, parts = evaluation.guarded(problem, named["it"], "the policy"), []
     with ProgressBar("explaining", quiet, PATIENCE) as bar, noise.seeded("departures", seed), torch.no_grad():

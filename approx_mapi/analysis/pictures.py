@@ -12,7 +12,7 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
-from approx_mapi.analysis.evaluation import guarded, taken_in
+from approx_mapi.analysis.evaluation import as_played_by, guarded, taken_in
 from approx_mapi.analysis.progress import PATIENCE, ProgressBar
 from approx_mapi.config.files import write_atomically
 from approx_mapi.config.validation import whole_number
@@ -29,6 +29,8 @@ if TYPE_CHECKING:
 _PANEL_INCHES = 3.2
 _FILMSTRIP_PANELS = 4
 MAX_STAGES = 1000
+_Panel = tuple[str, Problem, State]
+"""A title, and a state with the problem that draws it."""
 
 
 def render(
@@ -46,15 +48,16 @@ def render(
     if not policies:
         raise MapiError("policies: there is none to draw")
     with ProgressBar("playing", quiet, PATIENCE) as bar:
+        problems = {name: as_played_by(policy, problem) for name, policy in policies.items()}
         episodes = {
-            name: episode(problem, guarded(problem, policy, f"policy {name}"), seed, stages)
-            for name, policy in policies.items()
+            name: episode(own, guarded(own, policies[name], f"policy {name}"), seed, stages)
+            for name, own in problems.items()
         }
         frames, length = [], max(map(len, episodes.values()))
         for stage in range(length):
             moments = {name: min(stage, len(played) - 1) for name, played in episodes.items()}
-            panels = [_panel(problem, f"{name}: ", episodes[name], moment) for name, moment in moments.items()]
-            frames.append(Image.fromarray(_draw(problem, panels, dpi=100)))
+            panels = [_panel(problems[name], f"{name}: ", episodes[name], at) for name, at in moments.items()]
+            frames.append(Image.fromarray(_draw(panels, dpi=100)))
             bar.status, bar.done = "drawing", len(frames) / length
     buffer, milliseconds = io.BytesIO(), [400 if len(frames) < 30 else 200] * (len(frames) - 1) + [2000]
     frames[0].save(buffer, "GIF", save_all=True, append_images=frames[1:], duration=milliseconds, loop=0)
@@ -65,7 +68,7 @@ def filmstrip(problem: Problem, policy: Policy) -> np.ndarray:
     """A few moments of one episode, as pixels [height, width, 3]."""
     played = episode(problem, policy, seed=0, stages=30)
     moments = np.linspace(0, len(played) - 1, _FILMSTRIP_PANELS).round().astype(int)
-    return _draw(problem, [_panel(problem, "", played, moment) for moment in moments], dpi=70)
+    return _draw([_panel(problem, "", played, moment) for moment in moments], dpi=70)
 
 
 @torch.no_grad()
@@ -84,23 +87,23 @@ def episode(problem: Problem, policy: Policy, seed: int, stages: int) -> list[tu
     return [(map_fields(lambda field: field[0].cpu(), state), cost) for state, cost in played]
 
 
-def _panel(problem: Problem, label: str, played: list[tuple[State, float]], stage: int) -> tuple[str, State]:
+def _panel(problem: Problem, label: str, played: list[tuple[State, float]], stage: int) -> _Panel:
     state, cost = played[stage]
     what = "mean " * problem.average + (f"reward {0.0 - cost:.4g}" if problem.maximize else f"cost {cost:.4g}")
-    return f"{label}stage {stage}, {what}", state
+    return f"{label}stage {stage}, {what}", problem.to("cpu"), state
 
 
-def _draw(problem: Problem, panels: list[tuple[str, State]], dpi: int) -> np.ndarray:
+def _draw(panels: list[_Panel], dpi: int) -> np.ndarray:
     figure = Figure((_PANEL_INCHES * len(panels), _PANEL_INCHES + 0.2), dpi)
-    canvas, on_cpu = FigureCanvasAgg(figure), problem.to("cpu")
+    canvas, row = FigureCanvasAgg(figure), figure.subplots(1, len(panels), squeeze=False)[0]
     figure.subplots_adjust(0.02, 0.03, 0.98, 0.9, wspace=0.08)
     with warnings.catch_warnings():
         # `draw` is given tensors, and NumPy complains of torch's way to become an array when Matplotlib takes one.
         warnings.filterwarnings("ignore", "__array(_wrap)?__ ", DeprecationWarning)
-        for axes, (title, state) in zip(figure.subplots(1, len(panels), squeeze=False)[0], panels, strict=True):
+        for axes, (title, problem, state) in zip(row, panels, strict=True):
             axes.set_axis_off()
             with blaming("draw"):
-                on_cpu.draw(state, axes)
+                problem.draw(state, axes)
             axes.set_title(title, fontsize=10, parse_math=False)
         canvas.draw()
     return np.array(canvas.buffer_rgba())[..., :3]

@@ -73,7 +73,7 @@ class NetworkSettings(Section):
         None, "derived from the things of the state, or the problem's `features` method"
     )
     smooth: bool | None = setting(None, "whether the value network has SiLU and a quadratic term, in place of ReLU")
-    memory: bool = setting(False, "whether an Environment's policy remembers its episode")
+    memory: bool = setting(False, "whether the policy remembers its episode")
     sees_base: bool | None = setting(None, "whether derived features include the base policy's controls")
 
 

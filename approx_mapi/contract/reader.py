@@ -77,9 +77,9 @@ class Reader:
         """The environment's own action that `policy` takes on what the environment has returned."""
         raise MapiError("action is for a policy that was trained on an Environment; this one has decide")
 
-    def with_memory(self) -> Problem:
-        """The problem with states that remember."""
-        raise MapiError("network.memory is for an Environment. A state of your own can hold what should be remembered")
+    def with_memory(self) -> Problem | None:
+        """The problem with states that remember, if its adapter has a way of its own to make them."""
+        return None
 
     def continued(self, state: State, last: tuple[State, Tensor] | None) -> State:
         """`state` from the user's own loop, as the one that followed the `last` state and its controls."""

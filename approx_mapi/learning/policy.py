@@ -19,6 +19,7 @@ from approx_mapi.contract.stages import ended
 from approx_mapi.contract.states import State, batch_size, fields_of, leaves, slices, take
 from approx_mapi.errors import MapiError
 from approx_mapi.features.probing import typed
+from approx_mapi.features.remembering import with_memory
 from approx_mapi.features.rows import Features, PolicyInput, ValueInput
 from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.learning.inputs import joined
@@ -62,8 +63,8 @@ class NetworkPolicy:
     def __init__(
         self, problem: Problem, settings: Settings, schema: FeatureSchema | None = None, cost_offset: float = 0.0
     ) -> None:
-        if settings.network.memory and not reader_of(problem).remembers:
-            problem = reader_of(problem).with_memory()
+        if settings.network.memory:
+            problem = with_memory(problem)
         self.problem, self.settings, self.cost_offset = problem, settings, cost_offset
         self._last: tuple[State, Tensor] | None = None
         """The state and the controls of the latest decision in the user's own loop."""

@@ -16,6 +16,7 @@ from approx_mapi.contract.devices import moved
 from approx_mapi.contract.problem import Problem, on_cpu
 from approx_mapi.contract.simulator import Simulator
 from approx_mapi.errors import MapiError, blaming, describe
+from approx_mapi.features.remembering import with_memory
 from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.legacy.runs import upgraded_checkpoint
@@ -74,8 +75,11 @@ class Checkpoint:
 
     def policy(self, problem: Problem, settings: Settings) -> NetworkPolicy:
         """These networks on `problem`, which may be another instance than the one that they were trained on."""
+        if settings.network.memory and not self.settings.network.memory:
+            raise MapiError("network.memory: these networks were trained without one, so train new ones")
         device, problem = problem.device, reader_of(on_cpu(problem)).with_schema(self.state_schema)
         with noise.seeded("load"), blaming("reading the problem as the checkpoint did"):
+            problem = with_memory(problem) if settings.network.memory else problem
             if self.schema:
                 self.schema.require_fit(problem)
             policy = NetworkPolicy(problem, settings, self.schema and self.schema.moved_to(problem), self.cost_offset)

@@ -14,6 +14,7 @@ from approx_mapi.contract.problem import Problem, has_own_base_policy, on_cpu
 from approx_mapi.contract.states import State
 from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import Probe
+from approx_mapi.features.remembering import with_memory
 from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.learning.networks import WIDTH
 from approx_mapi.learning.policy import NetworkPolicy
@@ -97,10 +98,10 @@ def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ra
         settings = overridden(
             settings, {f"network.{name}": getattr(source.settings.network, name) if source else WIDTH}
         )
-    if source and source.settings.network.memory:
+    if reader_of(problem).remembers or (source and source.settings.network.memory):
         settings = overridden(settings, {"network.memory": True})
     if settings.network.memory:
-        problem = reader_of(problem).with_memory()
+        problem = with_memory(problem)
     policy = source.policy(problem, settings) if source else None
     problem = policy.problem if policy else problem
     with noise.seeded(settings.seed, "probe"):

@@ -62,7 +62,9 @@ class ObservedProblem(Adapter):
         return self._recalling(following, self._trace(state, controls)), rewards
 
     def _trace(self, state: State, controls: Tensor) -> Tensor | None:
-        return self._memory and self._memory.trace(self._recalled(state), state.observation, controls)
+        if (memory := self._memory) is None:
+            return None
+        return memory.trace(self._recalled(state), self._rows.plain(state.observation), memory.taken(controls))
 
     def _recalling(self, state: State, trace: Tensor | None = None) -> State:
         """`state` with what is remembered there. Without a `trace`, its episode begins."""
@@ -70,7 +72,8 @@ class ObservedProblem(Adapter):
             return state
         numbers = state.observation[:, : self._layout.size]
         trace = numbers.new_zeros(numbers.shape[0], self._memory.trace_size) if trace is None else trace
-        return state._replace(observation=torch.cat([numbers, self._memory.recalled(trace, numbers)], 1))
+        recalled = self._memory.recalled(trace, self._rows.plain(numbers))
+        return state._replace(observation=torch.cat([numbers, recalled], 1))
 
     def _recalled(self, state: State) -> Tensor:
         if state.observation.shape[1] == self._layout.size:
@@ -164,9 +167,9 @@ class _ObservationReader(Reader):
         return self.problem._act(policy, observation, info)
 
     def with_memory(self) -> Problem:
-        from approx_mapi.adapters.environments.memory import Memory
+        from approx_mapi.adapters.environments.memory import ObserverMemory
 
-        memory = Memory(self.rows, self.problem.control_ranges is not None).to(self.problem.device)
+        memory = ObserverMemory(self.rows, self.problem.control_ranges is not None).to(self.problem.device)
         notes(changed := altered(self.problem, _memory=memory)).example = None
         return changed
 
