@@ -41,6 +41,7 @@ from approx_mapi.storage.folder import RunFolder
 from approx_mapi.training.budget import Budget
 from approx_mapi.training.cores import one_thread, started_ranks
 from approx_mapi.training.final_evaluation import Summary, compare_with_base
+from approx_mapi.training.hidden_state import memory_notice
 from approx_mapi.training.monitor import Monitor, import_ahead
 from approx_mapi.training.preparation import Prepared, prepare
 from approx_mapi.training.progress import Progress
@@ -50,7 +51,9 @@ from approx_mapi.training.workers import Assignment, Worker, unpacked
 Callback = Callable[[Iteration], None]
 _RESUME_MAY_CHANGE = tuple(ResumeKeywords.__annotations__)
 _CHECK_SHARE = 0.01
-"""Of the time, for checking the user's problem."""
+"""Of the time, for checking the user's problem, and again for finding whether it hides something."""
+_SHORTEST_FOR_A_NOTICE, _LEAST_NOTICE_SECONDS = 10.0, 0.5
+"""Seconds: that search needs a trained value network, and a moment of its own however short the run."""
 _DATASET_BYTES = 2**28
 """The most that dataset.pt holds. An iteration on a GPU can improve gigabytes of states."""
 
@@ -118,6 +121,7 @@ class _Run:
         self.budget, self.folder, self.callback, self.leads = Budget(settings), folder, callback, leads and is_leader()
         self.settings, self.quiet = settings, quiet or not self.leads
         self.bar = ProgressBar("checking the problem", self.quiet)
+        self.last_notice: str | None = None
 
     def carry_out(self, given: Problem | Simulator | None, fresh: bool) -> Summary:
         with ExitStack() as stack:
@@ -139,7 +143,10 @@ class _Run:
             if self.leads:
                 stack.enter_context(self.folder.claimed(fresh))
                 import_ahead(problem)
-            return self.learn(problem, ranks, fresh)
+            summary = self.learn(problem, ranks, fresh)
+        if self.last_notice:  # the progress bar has now left its line
+            notices.notify(self.last_notice)
+        return summary
 
     def learn(self, problem: Problem, ranks: Ranks, fresh: bool) -> Summary:
         self.bar.status = "reading the problem"
@@ -249,6 +256,10 @@ class _Run:
         if summary["episodes"] and (is_base := summary["best_iteration"] == 0) != kept.is_base:
             replace(kept, is_base=is_base).write(self.folder.best)
         self.folder.write_summary(summary)
+        if not self.quiet and self.budget.spent > _SHORTEST_FOR_A_NOTICE:
+            seconds = max(_CHECK_SHARE * self.budget.spent, _LEAST_NOTICE_SECONDS)
+            with suppress(clock.OutOfTime), clock.deadline(2 * seconds):
+                self.last_notice = memory_notice(best, seconds, prepared.timings.played)
         self.bar.done = 1.0
         return summary
 
