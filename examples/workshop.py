@@ -1,6 +1,6 @@
 """Mechanics repair bicycles. The state is ordinary objects, and chance comes from `random`.
 
-approx-mapi train examples/workshop.py:Workshop --minutes 2
+approx-mapi train --problem.name=examples/workshop.py:Workshop --minutes=2 --out runs/workshop
 """
 
 import random

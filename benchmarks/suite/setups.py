@@ -26,7 +26,8 @@ def _as_list(controls: np.ndarray, episode: Episode) -> list[Any]:
 
 
 def job_shop(is_listed: bool = False) -> Worlds:
-    from benchmarks.suite.cases.job_shop import JobShop, ListedJobShop, attributes
+    from benchmarks.suite.cases.job_shop import JobShop, ListedJobShop
+    from examples.job_shop import attributes
 
     floor = ListedJobShop() if is_listed else JobShop()
 
@@ -83,7 +84,7 @@ def later_metered_batteries() -> Worlds:
 
 
 def lights() -> Worlds:
-    from benchmarks.suite.cases.lights import Lights, fixed_time, max_pressure
+    from examples.lights import Lights, fixed_time, max_pressure
 
     return ParallelWorlds(Lights, rule=max_pressure, base_policy=fixed_time)
 

@@ -1,10 +1,18 @@
-"""Traffic lights on a grid. Each sees its own queues and those that it feeds; the direction of the rush is hidden."""
+"""Traffic lights on a grid. Each sees its own queues and those that it feeds; the direction of the rush is hidden.
 
+approx-mapi train --problem.name=examples/lights.py:problem --minutes=3 --out runs/lights
+python examples/lights.py  # scores the two rules, and draws them into lights.gif
+"""
+
+from collections.abc import Callable
 from typing import Any, ClassVar
 
 import numpy as np
 from gymnasium import spaces
 from pettingzoo import ParallelEnv
+from PIL import Image
+
+import approx_mapi
 
 MOVES = [(1, 0), (-1, 0), (0, 1), (0, -1)]  # south, north, east, west; phase 0 serves the first two
 ROOM = 20  # cars on a link
@@ -17,10 +25,11 @@ SEEN, PHASES = spaces.Box(0, np.inf, (15,), np.float32), spaces.Discrete(2)
 class Lights(ParallelEnv):
     """A light's reward is minus the cars that wait at it."""
 
-    metadata: ClassVar[dict[str, Any]] = {"name": "lights"}
+    metadata: ClassVar[dict[str, Any]] = {"name": "lights", "render_modes": ["rgb_array"]}
+    render_mode = "rgb_array"
 
     def __init__(self, size: int = 4) -> None:
-        outside = size**2
+        self.size, outside = size, size**2
 
         def neighbour(light: int, down: int, right: int) -> int:
             row, column = light // size + down, light % size + right
@@ -88,6 +97,18 @@ class Lights(ParallelEnv):
         infos = {agent: {} for agent in agents}
         return self.observations(), rewards, dict.fromkeys(agents, False), dict.fromkeys(agents, is_over), infos
 
+    def render(self) -> np.ndarray:
+        """Pixels [height, width, 3]. Each queue is a bar before its light, green or red."""
+        side = 4 * ROOM  # of a light's tile; a car takes two pixels
+        middle, size = side // 2, self.size
+        tiles = np.full((len(self.queues), side, side, 3), 255, np.uint8)
+        tiles[:, middle - 5 : middle + 5] = tiles[:, :, middle - 5 : middle + 5] = 225
+        for tile, queues, phase in zip(tiles, self.queues, self.phase, strict=True):
+            for direction, turns in enumerate((0, 2, -1, 1)):  # in each turned view, the cars come from the top
+                lane = np.rot90(tile, turns)[middle - 6 :: -1, middle - 5 : middle]
+                lane[: 1 + 2 * queues[direction]] = (40, 160, 70) if direction // 2 == phase else (210, 50, 40)
+        return np.vstack([np.hstack(row) for row in tiles.reshape(size, size, side, side, 3)])
+
 
 def fixed_time(seen: np.ndarray) -> int:
     return int(seen[14] >= 4)
@@ -98,3 +119,25 @@ def max_pressure(seen: np.ndarray) -> int:
     pressure, phase = (seen[:4] - 0.25 * seen[4:8]).reshape(2, 2).sum(1), int(seen[12])
     served = np.minimum(np.minimum(seen[:4], FLOW), (ROOM - seen[4:8]).clip(min=0)).reshape(2, 2).sum(1)
     return 1 - phase if served[phase] < 3 and pressure[1 - phase] > pressure[phase] + 2 else phase
+
+
+def problem(size: int = 4) -> approx_mapi.Environment:
+    return approx_mapi.Environment(lambda: Lights(size), base_policy=fixed_time)
+
+
+def film(rule: Callable[[np.ndarray], int]) -> list[np.ndarray]:
+    """The frames of one episode."""
+    env, frames = Lights(), []
+    observations, _ = env.reset(seed=0)
+    while env.agents:
+        observations, *_ = env.step({agent: rule(seen) for agent, seen in observations.items()})
+        frames.append(np.pad(env.render(), [(0, 0), (10, 10), (0, 0)], constant_values=255))
+    return frames
+
+
+if __name__ == "__main__":
+    rules = {"fixed times": fixed_time, "max pressure": max_pressure}
+    for name, result in approx_mapi.evaluate(problem(), rules, episodes=100).items():
+        print(f"{name}: {result['reward']:.0f} ± {result['ci95']:.0f}")
+    first, *others = (Image.fromarray(np.hstack(pair)) for pair in zip(*map(film, rules.values()), strict=True))
+    first.save("lights.gif", save_all=True, append_images=others, duration=200, loop=0)
