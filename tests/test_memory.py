@@ -196,6 +196,40 @@ def test_a_problem_that_hides_its_state_is_solved_by_remembering_what_it_showed(
         assert departures["gain"] == pytest.approx(0.5, abs=0.2)
 
 
+class Cistern(Simulator):
+    """Two valves hold a level against a hidden wave. Nothing is random, so all episodes of a policy cost the same."""
+
+    control_ranges, horizon, workers = ((-1, 1), (-1, 1)), 12, 1
+
+    def initial(self, rng):
+        return {"level": 1.0, "time": 0}
+
+    def step(self, state, controls, rng):
+        level = state["level"] + sum(controls) + np.sin(state["time"])
+        return {"level": level, "time": state["time"] + 1}, abs(level)
+
+    def things(self, state):
+        return {"gauge": Things(level=state["level"])}
+
+
+@pytest.mark.slow
+def test_the_users_loop_costs_exactly_what_evaluate_says(tmp_path):
+    approx_mapi.train(problem := Cistern(), tmp_path, network={"memory": True}, **TINIEST)
+    policy = approx_mapi.load(tmp_path / "last.ckpt", problem=problem)
+
+    def total(resets):
+        state, total = problem.initial(None), 0
+        for stage in range(problem.horizon):
+            if stage in resets:
+                policy.reset()
+            state, cost = problem.step(state, policy.decide(state, stage=stage), None)
+            total += cost
+        return total
+
+    expected = pytest.approx(approx_mapi.evaluate(problem, {"network": policy}, 2)["network"]["cost"], rel=1e-5)
+    assert total(resets=[0]) == expected and total(resets=range(12)) != expected and total(resets=[0]) == expected
+
+
 def test_each_thing_recalls_its_own_past_and_each_agent_its_controls():
     problem = with_memory(BatchedJunction())
     first = problem.state_from(way=[1], stage=[0])

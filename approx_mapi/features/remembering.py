@@ -51,7 +51,7 @@ class Remembering(SameTeam):
                 "Let `things` or `features` say what a policy may see"
             )
         self.shapes = {name: values.shape[1:] for name, values in shown.items()}
-        outputs = taken_by(inner, torch.zeros(1, self.team_size)).numel()
+        outputs = taken_by(inner, torch.zeros(1, self.team_size, device="cpu")).numel()
         self.memory = Memory(1, sum(shape.numel() for shape in self.shapes.values()), outputs).to(self.device)
 
     def extend(self, state: State, last: tuple[State, Tensor] | None = None) -> State:

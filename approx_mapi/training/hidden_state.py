@@ -42,7 +42,7 @@ def memory_notice(policy: NetworkPolicy, seconds: float, step_seconds: float = 0
     if reader_of(problem).remembers or not (problem.defines("things") or problem.defines("features")):
         return None
     with noise.seeded(policy.settings.seed, "hidden state"):
-        outputs = taken_by(problem, torch.zeros(1, problem.team_size)).numel()
+        outputs = taken_by(problem, torch.zeros(1, problem.team_size, device="cpu")).numel()
         columns = _shown(problem, state_on(problem.example(), problem.device)).shape[2]
         needed = max(_FEWEST_STAGES, _STAGES_A_NUMBER * (columns + outputs))
         if needed > _MOST_STAGES or needed * step_seconds > seconds:
