@@ -32,7 +32,7 @@ def blaming(what: str) -> Iterator[None]:
         yield
     except MapiError:
         raise
-    except Exception as error:
+    except (Exception, SystemExit) as error:  # `sys.exit()` would end a run as if it had succeeded
         ours = (str(Path(__file__).parent), "<")
         frames = traceback.extract_tb(error.__traceback__)[1:]
         theirs = [it for it in frames if not it.filename.startswith(ours) and "site-packages" not in it.filename]

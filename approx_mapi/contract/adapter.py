@@ -5,6 +5,7 @@ The engine knows a model, which is a `Problem`, and three things beside it: the 
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, NamedTuple
 
 from approx_mapi.contract.problem import Policy, Problem
@@ -26,6 +27,8 @@ class Traits(NamedTuple):
     """The stage at which it is known to truncate them."""
     is_cut_off: bool = False
     """Whether its horizon only cuts off a task that goes on."""
+    has_resources: bool = False
+    """Whether its worlds may hold programs or licences, which a process must be given the time to close."""
 
 
 class Adapter(Problem):
@@ -49,6 +52,9 @@ class Adapter(Problem):
         """A policy that is written as the user's own methods are, as one on this problem's batches."""
         return policy
 
+    def _running(self, leads: bool) -> AbstractContextManager[None]:
+        return nullcontext()
+
     def _for_branching(self) -> Problem:
         return self
 
@@ -69,6 +75,11 @@ def reader_of(problem: Problem) -> Reader:
 
 def stepper_of(problem: Problem) -> Stepper:
     return problem._stepper() if isinstance(problem, Adapter) else Stepper(problem)
+
+
+def running(problem: Problem, leads: bool) -> AbstractContextManager[None]:
+    """For a whole run, after which the worlds are closed. The process that `leads` examines them first."""
+    return problem._running(leads) if isinstance(problem, Adapter) else nullcontext()
 
 
 def for_branching(problem: Problem) -> Problem:

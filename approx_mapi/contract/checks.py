@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from approx_mapi.contract.adapter import traits_of
+from approx_mapi.contract.adapter import stepper_of, traits_of
 from approx_mapi.contract.controls import checked_controls
 from approx_mapi.contract.devices import state_on
 from approx_mapi.contract.problem import Policy, Problem, on_cpu
@@ -23,6 +23,8 @@ def check_briefly(problem: Problem, policy: Policy | None = None) -> None:
     """Refuse a problem whose shapes would broadcast into a wrong answer. `policy` stands in for the base policy."""
     check_attributes(problem)
     batch = next(size for size in (3, 5, 7) if size not in (problem.team_size, problem.max_controls))
+    if not traits_of(problem).can_branch:
+        batch = min(batch, stepper_of(problem).at_once)
     with noise.seeded("check"):
         with blaming("initial"), torch.device("cpu"):
             state = on_cpu(problem).initial(batch)

@@ -77,6 +77,9 @@ class Reader:
         """The environment's own action that `policy` takes on what the environment has returned."""
         raise MapiError("action is for a policy that was trained on an Environment; this one has decide")
 
+    def begin(self, env: Any) -> None:
+        """From now on, `action` and `continued` follow a new episode of the user's own loop, perhaps in `env`."""
+
     def with_memory(self) -> Problem | None:
         """The problem with states that remember, if its adapter has a way of its own to make them."""
         return None

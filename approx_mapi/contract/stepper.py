@@ -1,5 +1,6 @@
 """The worlds in which a problem's episodes are played. Unlike a model's states, theirs are stepped only once."""
 
+from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, Protocol
 
 from torch import Tensor
@@ -33,7 +34,11 @@ class Stepper:
     """`problem` starts and steps the worlds. This class is the stepper that any model gives: its own states."""
 
     at_once = 2**24
-    """The most worlds that should exist at a time."""
+    """The most worlds in a batch. It may be 1, and new episodes may then take the world of a running one."""
+    start_seconds = 0.0
+    """What it takes to start an episode, if that has been measured."""
+    starts_over = False
+    """Whether each `scoring` meets the same episodes from the first on, whatever the seed."""
     surprises = 0
     """How often a shortcut has failed. Episodes during which this grows are not to be trusted."""
 
@@ -47,6 +52,14 @@ class Stepper:
     def remembered(self, state: State) -> State:
         """`state` with what the networks and the sweep will ask of it once its worlds have moved on."""
         return state
+
+    def is_live(self, state: State) -> bool:
+        """Whether these running episodes still have their worlds."""
+        return True
+
+    def scoring(self) -> AbstractContextManager[None]:
+        """For episodes whose costs are reported, which must not depend on what was played before."""
+        return nullcontext()
 
     def copied(self, state: State) -> State:
         """`state` as one of the model, which outlasts its worlds."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from approx_mapi.contract.constraints import Feasible
 from approx_mapi.errors import MapiError
 from approx_mapi.rollout.swaps import Swaps
+from approx_mapi.runtime import clock
 
 QFactors = Callable[[Tensor, Tensor], Tensor]
 """Maps state indices [n] and joint controls [n, agents] to Q-factors [n]."""
@@ -90,6 +91,7 @@ def sweep(
     swaps = Swaps(q_factors, feasible, allowed, controls, value) if feasible else None
 
     for group, choices, (rows, tried) in zip(groups, options, trials, strict=True):
+        clock.tick()
 
         def joint(rows: Tensor, tried: Tensor, group: Sequence[int] = group, choices: Tensor = choices) -> Tensor:
             own = _with(controls.index_select(0, rows), group, choices.index_select(0, tried))

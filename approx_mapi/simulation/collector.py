@@ -49,7 +49,8 @@ def episodes(
                 watch(wave.stop / count)
         return concatenate(outcomes)
 
-    return _until_unsurprised(stepper, attempt)
+    with stepper.scoring():
+        return _until_unsurprised(stepper, attempt)
 
 
 def endless_episodes(

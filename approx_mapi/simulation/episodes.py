@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from approx_mapi.contract.adapter import traits_of
 from approx_mapi.contract.devices import state_on
 from approx_mapi.contract.problem import Policy, Problem, Value, on_cpu, working_bytes
 from approx_mapi.contract.stages import advance, can_end, ended
@@ -43,7 +44,8 @@ def chunk_size(problem: Problem) -> int:
     numbers = sum(field.numel() for field in problem.example())
     temporaries = numbers * problem.team_size
     if problem.team_size > _WATCHED_TEAM:
-        temporaries = min(temporaries, 2 * _largest_tensor(problem))
+        # Live worlds are stepped one by one, and the example is none of them.
+        temporaries = min(temporaries, 2 * (_largest_tensor(problem) if traits_of(problem).can_branch else numbers))
     return max(1, working_bytes(problem) // (16 * (temporaries + 8 * numbers)))
 
 

@@ -8,6 +8,8 @@ from approx_mapi.training.timings import Timings
 _FEW_ITERATIONS = 6
 _SLOW_SECONDS = 1e-3
 """Of a step: a minute then buys too few for most problems."""
+_WIDE = 0.25
+"""The half-width of an interval, as a share of the cost."""
 
 
 def out_of_time(what: str, progress: Progress, timings: Timings) -> str:
@@ -16,6 +18,22 @@ def out_of_time(what: str, progress: Progress, timings: Timings) -> str:
         f"The time ran out before {what} ended. A step takes {1000 * timings.step:.3g} ms, and the most time, "
         f"{seconds:.1f} s, went into '{use}'. Give it more minutes, or a faster simulator."
     )
+
+
+def minutes_spent(progress: Progress, seconds: float) -> str:
+    return (
+        f"Nothing more was trained: minutes count from the start of the run, and {progress.seconds / 60:.3g} of "
+        f"{seconds / 60:.3g} were spent. Resume with more minutes."
+    )
+
+
+def too_few_episodes(episodes: int, results: dict[str, Result]) -> str:
+    """A sentence, if the interval of the difference is too wide to mean anything."""
+    base, network = results["base"], results["network"]
+    scale = max(abs(base["cost"]), abs(network["cost"]))
+    if network["difference_ci95"] <= max(abs(network["difference"]), _WIDE * scale):
+        return ""
+    return f" With only {episodes:,} fresh episodes the interval is too wide to mean anything: `evaluate` on more."
 
 
 def without_gain(best: NetworkPolicy, progress: Progress, timings: Timings, results: dict[str, Result]) -> str:

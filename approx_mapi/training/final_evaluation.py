@@ -5,14 +5,16 @@ import time
 from contextlib import suppress
 from typing import NotRequired, TypedDict
 
+from torch import Tensor
+
 from approx_mapi.analysis.evaluation import Played, Result, episodes_at_once, play, results_of
 from approx_mapi.config.settings import Settings
-from approx_mapi.contract.adapter import traits_of
-from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.adapter import stepper_of, traits_of
+from approx_mapi.contract.problem import Policy, Problem, has_own_base_policy
 from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import concatenate
 from approx_mapi.learning.policy import NetworkPolicy
-from approx_mapi.learning.scoring import truncation_penalty
+from approx_mapi.learning.scoring import Score, truncation_penalty
 from approx_mapi.runtime import clock
 from approx_mapi.runtime.intervals import interval
 from approx_mapi.simulation.long_run import LONGEST
@@ -25,6 +27,8 @@ _OVERTIME = 5.0
 """Seconds that a wave may run late before it is lost."""
 _STEEP_RISE, _FURTHER_RISES = 0.15, 3
 """A cost that has risen by a smaller share is levelling off, and will rise at most so many times as much again."""
+_SCORED_WEIGHT = 0.5
+"""Of a scoring episode beside a fresh one. The best iterate was chosen on those, so they flatter it."""
 
 
 class Summary(TypedDict, total=False):
@@ -66,7 +70,11 @@ def compare_with_base(best: NetworkPolicy, progress: Progress, cap: int, timings
             problem, settings, policies, stages, seconds, stages * (2 * timings.step + 1.5 * timings.policy)
         )
     summary = Summary(iterations=progress.iteration, seconds=progress.seconds, best_iteration=0, beats_base=False)
-    if not played["base"]:
+    has_heuristic, scored_lead = has_own_base_policy(problem), _scored_lead(problem, progress)
+    # What an episode has cost by the stage at which time ran out says nothing about its whole cost.
+    are_cut = stages < cap and problem.discount == 1 and any(part.outcome.truncated.all() for part in played["base"])
+    if not played["base"] or are_cut:
+        summary["best_iteration"] = progress.best_iteration if scored_lead > 0 or not has_heuristic else 0
         return summary | Summary(
             episodes=0, policies={}, advice=advice.out_of_time("any fresh episode", progress, timings)
         )
@@ -85,7 +93,8 @@ def compare_with_base(best: NetworkPolicy, progress: Progress, cap: int, timings
     summary |= Summary(
         episodes=len(excess), policies=results, beats_base=is_known and float(excess.mean()) + interval(excess) < 0
     )
-    if float(excess.mean()) < 0 and not may_overtake(network_run, base_run):
+    is_ahead = _is_ahead(excess, scored_lead, len(progress.least_costs)) and not may_overtake(network_run, base_run)
+    if is_ahead or not has_heuristic:  # nobody wants random controls in place of a network
         summary["best_iteration"] = progress.best_iteration
     else:
         if progress.iteration:
@@ -93,7 +102,23 @@ def compare_with_base(best: NetworkPolicy, progress: Progress, cap: int, timings
         summary["policies"] = results_of(problem, dict.fromkeys(played, played["base"]), settings.optimum)
     if not summary["beats_base"]:
         summary["advice"] = advice.without_gain(best, progress, timings, results)
+        summary["advice"] += advice.too_few_episodes(len(excess), results)
     return summary
+
+
+def _scored_lead(problem: Problem, progress: Progress) -> float:
+    """How much less than the base policy the best iterate cost in the scoring episodes; 0 unless those were whole."""
+    if not progress.iteration or problem.average or (base := Score(*progress.base)).truncated:
+        return 0.0
+    return base.cost - progress.best_score
+
+
+def _is_ahead(excess: Tensor, scored_lead: float, scored: int) -> bool:
+    """The fresh episodes' `excess` [episodes] decides if it is clear, and else the scoring episodes count too."""
+    mean = float(excess.mean())
+    if abs(mean) >= interval(excess):
+        return mean < 0
+    return len(excess) * mean < _SCORED_WEIGHT * scored * scored_lead
 
 
 def may_overtake(network: Played, base: Played) -> bool:
@@ -127,6 +152,8 @@ def _played(
     """Episodes come in waves that fit the time left, going first by `seconds_each` and then by the last wave."""
     played: dict[str, list[Played]] = {name: [] for name in policies}
     episodes, first, share = settings.scoring.final_episodes or 2, 0, 0.5
+    if not traits_of(problem).can_branch and stepper_of(problem).starts_over:
+        return _played_in_one_wave(problem, settings, policies, stages, seconds, seconds_each)
     with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
         while first < episodes:
             fitting = max(share * (clock.remaining() - _OVERTIME) / seconds_each, 2 - first)
@@ -137,4 +164,22 @@ def _played(
             for parts, each in zip(played.values(), latest, strict=True):
                 parts.append(each)
             seconds_each, first, share = sum(it.seconds for it in latest) / (wave.stop - first), wave.stop, 0.8
+    return played
+
+
+def _played_in_one_wave(
+    problem: Problem, settings: Settings, policies: dict[str, Policy], stages: int, seconds: float, seconds_each: float
+) -> dict[str, list[Played]]:
+    """A further wave would repeat the episodes of the first, so a small one only finds how large the other may be."""
+    played: dict[str, list[Played]] = {name: [] for name in policies}
+    episodes, count = settings.scoring.final_episodes or 2, 0
+    with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
+        for share in (0.1, 0.8):
+            fitting = int(min(max(share * (clock.remaining() - _OVERTIME) / seconds_each, 2), episodes))
+            if fitting > count:
+                wave, count = slice(0, fitting), fitting
+                played = {
+                    name: [play(problem, policy, wave, settings.seed, stages)] for name, policy in policies.items()
+                }
+                seconds_each = sum(parts[0].seconds for parts in played.values()) / count
     return played

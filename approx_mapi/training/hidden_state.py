@@ -68,9 +68,10 @@ def _played(policy: NetworkPolicy, memory: Memory, end: float) -> _Stages:
     """Episodes of the slightly disturbed `policy`, until there are enough stages or the clock reaches `end`."""
     problem, records, count, first = stepper_of(policy.problem).problem, list[_Stages](), 0, 0
     discount, device = policy.settings.evaluation.discount or problem.discount, problem.device
+    episodes = min(_EPISODES, stepper_of(policy.problem).at_once)
     while True:
-        state, episode = live_starts(problem, _EPISODES), torch.arange(first, first := first + _EPISODES, device=device)
-        trace, value = torch.zeros(_EPISODES, memory.trace_size, device=device), policy.values_of_each(state)
+        state, episode = live_starts(problem, episodes), torch.arange(first, first := first + episodes, device=device)
+        trace, value = torch.zeros(episodes, memory.trace_size, device=device), policy.values_of_each(state)
         for stage in range(_LENGTH):
             now = _shown(problem, state)
             controls = disturbed(problem, state, typed(problem, policy(state)), _DISTURBANCE)

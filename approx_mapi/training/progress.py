@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field
+from statistics import fmean
 from typing import Any
 
 import torch
@@ -27,6 +28,11 @@ class Progress:
     """By the use of the time."""
     played: dict[str, int] = field(default_factory=dict)
     """What a run with learned Q-factors has counted."""
+
+    @property
+    def least_score(self) -> float:
+        """Of all iterates. The one that is kept may be a later one, whose score is nearly as good."""
+        return min(self.best_score, fmean(self.least_costs or [math.inf]))
 
     def admit(self, iteration: Iteration) -> bool:
         """Whether `iteration` is the new best. Scores are noisy and later iterates know more, so they win ties."""

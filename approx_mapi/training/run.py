@@ -21,8 +21,9 @@ from approx_mapi.config import notices
 from approx_mapi.config.keywords import ResumeKeywords, TrainKeywords
 from approx_mapi.config.settings import DEFAULT_MINUTES, Settings
 from approx_mapi.config.sources import overridden, read_settings
+from approx_mapi.contract.adapter import running
 from approx_mapi.contract.dtypes import running_in, standard_torch
-from approx_mapi.contract.problem import Problem, on_cpu
+from approx_mapi.contract.problem import Problem, has_own_base_policy, on_cpu
 from approx_mapi.contract.simulator import Simulator
 from approx_mapi.errors import MapiError, Stopped
 from approx_mapi.learning.dataset import latest
@@ -38,6 +39,7 @@ from approx_mapi.simulation.placement import device_for
 from approx_mapi.storage import catalog
 from approx_mapi.storage.checkpoint import Checkpoint, damage_in
 from approx_mapi.storage.folder import RunFolder
+from approx_mapi.training import advice
 from approx_mapi.training.budget import Budget
 from approx_mapi.training.cores import one_thread, started_ranks
 from approx_mapi.training.final_evaluation import Summary, compare_with_base
@@ -45,7 +47,7 @@ from approx_mapi.training.hidden_state import memory_notice
 from approx_mapi.training.monitor import Monitor, import_ahead
 from approx_mapi.training.preparation import Prepared, prepare
 from approx_mapi.training.progress import Progress
-from approx_mapi.training.signals import deferred_signals
+from approx_mapi.training.signals import Terminated, deferred_signals, unwinding_on_sigterm
 from approx_mapi.training.workers import Assignment, Worker, unpacked
 
 Callback = Callable[[Iteration], None]
@@ -103,7 +105,7 @@ def work(connection: Connection, assignment: bytes, parcels: list[bytes]) -> Non
     torch.set_default_dtype(dtype)
     problem = unpacked(parcels)
     notes(problem).memory_mb = settings.memory_mb
-    with standard_torch(), dispatching(1), noise.seeded(settings.seed), young_garbage_only():
+    with standard_torch(), dispatching(1), noise.seeded(settings.seed), young_garbage_only(), running(problem, False):
         ranks = Worker(settings, connection, problem := running_in(dtype, problem))
         try:
             _Run(settings, RunFolder(folder), None, quiet=True, leads=False).learn(problem, ranks, fresh)
@@ -122,16 +124,19 @@ class _Run:
         self.settings, self.quiet = settings, quiet or not self.leads
         self.bar = ProgressBar("checking the problem", self.quiet)
         self.last_notice: str | None = None
+        self.idle_advice: str | None = None
+        """Why a resumed run has trained no further."""
 
     def carry_out(self, given: Problem | Simulator | None, fresh: bool) -> Summary:
         with ExitStack() as stack:
-            for context in (self.bar, young_garbage_only()):
+            for context in (unwinding_on_sigterm(), self.bar, young_garbage_only()):
                 stack.enter_context(context)
             stack.enter_context(clock.budgeted(self.budget.seconds))
             cores = stack.enter_context(one_thread(self.settings))
             with noise.seeded(self.settings.seed):  # which leaves the caller's generator alone
                 problem, self.settings = catalog.build(self.settings, given)
                 problem = on_cpu(problem)
+                stack.enter_context(running(problem, leads=True))
                 device = device_for(problem, self.settings.device)
             stack.enter_context(noise.seeded(self.settings.seed))  # the GPU's generator exists only now
             # The run's own settings keep `auto`, since it may resume on another machine.
@@ -165,11 +170,14 @@ class _Run:
             learner = Learner(prepared.policy, ranks, prepared.cap, prepared.pilot)
             learner.log.seconds, learner.log.played = progress.seconds_in, progress.played
             _charge(progress, "prepare", self.budget.spent - progress.seconds)
+            resumed_at = progress.iteration
             stopped_by, processes = self._train(learner, prepared, progress, saved), ranks.size
+            if saved and progress.iteration == resumed_at < self.budget.iterations:
+                self.idle_advice = advice.minutes_spent(progress, self.budget.seconds)
             ranks.dismiss()
             summary = self._conclude(prepared, progress, processes) if self.leads and not stopped_by else Summary()
-        except KeyboardInterrupt:
-            stopped_by = signal.SIGINT
+        except KeyboardInterrupt as interrupt:
+            stopped_by = signal.SIGTERM if isinstance(interrupt, Terminated) else signal.SIGINT
         if stopped_by and self.leads:
             raise Stopped(f"approx-mapi train --resume {shlex.quote(str(self.folder.path))}", stopped_by)
         if stopped_by:
@@ -234,7 +242,8 @@ class _Run:
         if monitor:
             monitor.show(iteration, base, progress.best_score, progress.seconds)
             if is_best:
-                self._keep_best(learner, progress, is_base=iteration.score.cost >= base.cost)
+                is_base = iteration.score.cost >= base.cost and has_own_base_policy(learner.policy.problem)
+                self._keep_best(learner, progress, is_base)
             Checkpoint.of(learner.policy, asdict(progress), state).write(self.folder.last)
 
     def _keep_best(self, learner: Learner, progress: Progress, is_base: bool) -> None:
@@ -253,13 +262,17 @@ class _Run:
         _charge(progress, "final_episodes", self.budget.spent - sum(progress.seconds_in.values()))
         summary |= Summary(q_factors=prepared.choice.source, seconds_in=progress.seconds_in, processes=processes)
         summary["device"] = str(best.problem.device)
-        if summary["episodes"] and (is_base := summary["best_iteration"] == 0) != kept.is_base:
+        if self.idle_advice:
+            summary["advice"] = f"{self.idle_advice} {summary.get('advice', '')}".strip()
+        if (is_base := summary["best_iteration"] == 0) != kept.is_base:
             replace(kept, is_base=is_base).write(self.folder.best)
         self.folder.write_summary(summary)
         if not self.quiet and self.budget.spent > _SHORTEST_FOR_A_NOTICE:
             seconds = max(_CHECK_SHARE * self.budget.spent, _LEAST_NOTICE_SECONDS)
             with suppress(clock.OutOfTime), clock.deadline(2 * seconds):
                 self.last_notice = memory_notice(best, seconds, prepared.timings.played)
+        if self.idle_advice and not self.quiet:
+            self.last_notice = self.idle_advice
         self.bar.done = 1.0
         return summary
 
@@ -283,5 +296,5 @@ def _leaders(ranks: Ranks, shares: Iterator[float], ahead: bool) -> Iterator[flo
 
 def _status(learner: Learner, iteration: Iteration, progress: Progress, base: Score) -> str:
     name, sign = ("reward", -1) if learner.problem.maximize else ("cost", 1)
-    now, best, first = (sign * cost for cost in (iteration.score.cost, progress.best_score, base.cost))
+    now, best, first = (sign * cost for cost in (iteration.score.cost, progress.least_score, base.cost))
     return f"iteration {iteration.number}: {name} {now:.4g}, best {best:.4g}, base {first:.4g}"

@@ -1,4 +1,4 @@
-"""Let Ctrl-C and SIGTERM end a run between iterations."""
+"""Let Ctrl-C and SIGTERM end a run between iterations, and in good order before and after those."""
 
 import os
 import signal
@@ -7,6 +7,30 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
 _ACKNOWLEDGEMENT = b"\nStopping after this iteration. Ctrl-C again stops at once, and loses only this iteration.\n"
+
+
+class Terminated(KeyboardInterrupt):
+    """SIGTERM, where there is no iteration to wait for."""
+
+
+@contextmanager
+def unwinding_on_sigterm() -> Iterator[None]:
+    """Unless the user has a handler, SIGTERM raises `Terminated`. If nothing takes that, it then ends the process."""
+    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+
+    def terminate(number: int, frame: object) -> None:
+        raise Terminated
+
+    signal.signal(signal.SIGTERM, terminate)
+    try:
+        yield
+    except Terminated:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        signal.raise_signal(signal.SIGTERM)
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
 
 
 @contextmanager

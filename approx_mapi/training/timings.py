@@ -64,13 +64,17 @@ def measured_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
     step_call, step_each = played if played and is_played else _timed(step, sample, largest)
     value_each = _timed(lambda rows: policy.values_of_each(take(sample.states, rows)), sample, largest)[1]
     policy_call, policy_each = _timed(lambda rows: policy.proposal(take(sample.states, rows)), sample, largest)
+    stage = 1.3 * (step_call + policy_call)
+    # Each step bears its share of an episode's start and, where only a few worlds may exist, of a batch's fixed cost.
+    shared = stepper.start_seconds * float(ended(problem, sample.following).float().mean())
+    shared += stage / stepper.at_once if stepper.at_once < _LIVE_EPISODES else 0.0
     return Timings(
-        step_each,
+        step_each + shared * is_played,
         value_each,
         policy_each,
-        1.3 * (step_call + policy_call),
+        stage,
         5 * step_call + policy_call / 2,
-        played[1] if played else step_each,
+        (played[1] if played else step_each) + shared,
     )
 
 
@@ -95,7 +99,7 @@ def _timed(work: Callable[[Tensor], Tensor], sample: Probe, largest: int = _LARG
 def _timed_live(stepper: Stepper) -> tuple[float, float]:
     """The same for steps, where no state can be stepped twice. They include all that is asked of a new state."""
     problem, seconds = stepper.problem, []
-    for count in (1, _LIVE_EPISODES):
+    for count in (1, most := min(_LIVE_EPISODES, stepper.at_once)):
         state, least, end = live_starts(problem, count), math.inf, time.perf_counter() + _TOO_LONG
         for _ in range(_LIVE_STAGES):
             controls, started = typed(problem, problem.base_policy(state)), time.perf_counter()
@@ -104,10 +108,10 @@ def _timed_live(stepper: Stepper) -> tuple[float, float]:
             least = min(least, time.perf_counter() - started)
             if ended(problem, state).any() or time.perf_counter() > end:
                 break
-        if least > _LONG_ENOUGH:
+        if least > _LONG_ENOUGH or most == 1:
             return 0.0, least / count
         seconds.append(least)
-    each = max((seconds[1] - seconds[0]) / (_LIVE_EPISODES - 1), seconds[1] / _LIVE_EPISODES / 4)
+    each = max((seconds[1] - seconds[0]) / (most - 1), seconds[1] / most / 4)
     return max(seconds[0] - each, 0), each
 
 

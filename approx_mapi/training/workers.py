@@ -20,6 +20,7 @@ from torch import Tensor
 
 from approx_mapi.adapters.simulators.processes import ONE_THREAD, packed, serve
 from approx_mapi.config.settings import Settings
+from approx_mapi.contract.adapter import stepper_of, traits_of
 from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.errors import MapiError, describe
@@ -33,6 +34,8 @@ T = TypeVar("T")
 _LATEST_START = 0.15
 """Of the run's time."""
 _POLL_SECONDS = 0.1
+_CLOSING_SECONDS = 3.0
+"""For dismissed workers to close their worlds."""
 _KILL = signal.SIGTERM if sys.platform == "win32" else signal.SIGKILL
 _SAMPLE_EPISODES, _SAMPLE_STAGES = 2, 3
 
@@ -49,11 +52,12 @@ class Assignment(NamedTuple):
 
 def sample_of(problem: Problem) -> list[Tensor]:
     """The first stages of some seeded episodes, which show whether two processes hold the same problem."""
+    episodes = _SAMPLE_EPISODES if traits_of(problem).can_branch else min(_SAMPLE_EPISODES, stepper_of(problem).at_once)
     with noise.seeded("workers"), torch.no_grad():
-        state, numbers = start_states(problem, _SAMPLE_EPISODES), list[Tensor]()
+        state, numbers = start_states(problem, episodes), list[Tensor]()
         for _ in range(_SAMPLE_STAGES):
             if not ended(problem, state).any():
-                draws = torch.rand(_SAMPLE_EPISODES, problem.noise_size)
+                draws = torch.rand(episodes, problem.noise_size)
                 state, cost = advance(problem, state, typed(problem, problem.base_policy(state)), draws)
                 numbers += [cost, *tensors_of(state).values()]
     return numbers
@@ -162,6 +166,12 @@ class Leader(_PipedRanks):
             self._go_alone("on_iteration has changed the problem")
 
     def dismiss(self) -> None:
+        if traits_of(self._problem).has_resources:
+            for connection in self._connections:
+                _send(connection, MapiError("the run has ended"))
+            end = time.perf_counter() + _CLOSING_SECONDS
+            for process in self._processes:
+                process.join(max(end - time.perf_counter(), 0))
         for process, connection in zip(self._processes, self._connections, strict=True):
             if process.is_alive():
                 os.kill(process.pid, _KILL)

@@ -1,31 +1,41 @@
-"""Any Gymnasium environment or PettingZoo `ParallelEnv`, as a problem whose states are its observations."""
+"""Any Gymnasium or PettingZoo environment, as a problem whose states are its observations."""
 
+import copy
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from functools import cached_property, partial
 from importlib.util import find_spec
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from approx_mapi.adapters.environments.copied import Seen, checked_maker
-from approx_mapi.adapters.environments.live import Pool, Timestep, Timesteps
+from approx_mapi.adapters.environments.live import Timestep, Timesteps
 from approx_mapi.adapters.environments.observed import Observed, ObservedProblem
+from approx_mapi.adapters.environments.pool import Findings, Lease, Pool
+from approx_mapi.adapters.environments.stepper import EnvironmentStepper
+from approx_mapi.adapters.environments.things import batched_things, checked_things
 from approx_mapi.adapters.jax import is_jax_environment
 from approx_mapi.adapters.simulators import mesa_models
 from approx_mapi.adapters.simulators.batched import Batched, BatchedState
 from approx_mapi.adapters.simulators.objects import Objects
 from approx_mapi.contract.adapter import Traits
-from approx_mapi.contract.controls import checked_controls
-from approx_mapi.contract.problem import Policy, Problem
-from approx_mapi.contract.states import State, concatenate, take
+from approx_mapi.contract.controls import checked_controls, random_joint_controls
+from approx_mapi.contract.problem import Policy, Problem, on_cpu
+from approx_mapi.contract.states import State, concatenate
 from approx_mapi.contract.stepper import Stepper
+from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError, blaming
-from approx_mapi.runtime import clock, generators
+from approx_mapi.runtime import clock, generators, noise
 from approx_mapi.runtime.copies import altered, notes
 
+if TYPE_CHECKING:
+    from approx_mapi.adapters.environments.heuristics import Heuristic
+
+_NEWER_KEYWORDS = "make_base_policy", "feasible", "things"
 _LARGE = 2.0**16
 """From here on, as with a Unix time, single precision would lose a number's changes, so they are what it keeps."""
 
@@ -49,20 +59,17 @@ class _Copies:
         return Batched(ObservedCopies(*self.arguments))
 
 
-class EnvironmentStepper(Stepper):
-    at_once = 64
-
-    def remembered(self, state: State) -> State:
-        return state._replace(source=Timesteps([None] * len(state.done)))
-
-
 class Environment(ObservedProblem):
     """An environment, copyable or not. The networks see its observations, and each number of an action is an agent.
 
-    make_env: a Gymnasium id, or a function that builds a `gymnasium.Env`, a PettingZoo `ParallelEnv`, gymnax's
+    make_env: a Gymnasium id, or a function that builds a Gymnasium, gym or PettingZoo environment, gymnax's
         `(env, params)`, or a Jumanji or JaxMARL environment.
-    base_policy: takes an observation and returns an action. By default, actions are random.
+    base_policy: takes an observation and returns an action. By default, actions are random. If it keeps state,
+        each episode has a copy of its own.
     discount: by default none, so that the objective is the plain sum of an episode's rewards.
+    make_base_policy: in place of `base_policy`, takes an environment that was reset and returns its episode's.
+    feasible: takes an observation and an action, and says whether the action keeps to the constraints.
+    things: takes an observation, and says what it consists of. The networks then see that.
     """
 
     _plays_once = _tells_truncation = True
@@ -79,6 +86,10 @@ class Environment(ObservedProblem):
         if is_jax_environment(first):
             from approx_mapi.adapters.jax.environment import JaxEnvironment
 
+            pool.disown()
+            for name in _NEWER_KEYWORDS:
+                if keywords.pop(name, None) is not None:
+                    raise MapiError(f"{name}: is for Gymnasium, gym and PettingZoo environments, and not for JAX")
             return JaxEnvironment(make_env, first, *arguments, **keywords)
         environment._pool = pool
         return environment
@@ -88,37 +99,146 @@ class Environment(ObservedProblem):
         make_env: Callable[[], Any] | str,
         base_policy: Callable[[Any], Any] | None = None,
         discount: float | None = None,
+        *,
+        make_base_policy: Callable[[Any], Callable[[Any], Any]] | None = None,
+        feasible: Callable[[Any, Any], bool] | None = None,
+        things: Callable[[Any], Mapping[str, Things]] | None = None,
     ) -> None:
         _require_gymnasium()
-        from approx_mapi.adapters.environments import observed_copies, protocols
+        from approx_mapi.adapters.environments import constraint, heuristics, observed_copies, protocols, turns
 
+        for name, function in zip(_NEWER_KEYWORDS, (make_base_policy, feasible, things), strict=True):
+            if function is not None and not callable(function):
+                raise MapiError(f"{name} must be a function; got {function!r:.60}")
+        if base_policy is not None and make_base_policy is not None:
+            raise MapiError("give either base_policy or make_base_policy, not both")
         if not hasattr(self, "_pool"):
             self._pool = Pool(partial(made, make_env) if isinstance(make_env, str) else checked_maker(make_env))
         self._packed = observed_copies.packed
         with generators.borrowed(), blaming("the environment"):
-            lease = self._pool.lease()
-            self._protocol = protocol = protocols.protocol_of(lease.env)
-            first = protocol.reset(lease.env, 0)
-            numbers = protocol.numbers(first.observation)
-        super().__init__(protocol, base_policy, discount, is_masked=first.mask is not None)
-        self._id = _importing(make_env, lease.env) if isinstance(make_env, str) else None
+            env = (lease := self._pool.lease()).env
+            if getattr(env, "render_mode", None) == "human":
+                raise MapiError("make_env: render_mode='human' would draw every simulated step; leave it out")
+            protocol = turns.TurnProtocol(env) if hasattr(env, "agent_iter") else protocols.protocol_of(env)
+            self._protocol, self._first = protocol, copy.deepcopy(protocol.reset(env, 0))
+            numbers = protocol.numbers(self._first.observation)
+        super().__init__(protocol, base_policy, discount, is_masked=self._first.mask is not None)
+        self._heuristic = None if base_policy is None else heuristics.Heuristic(base_policy, protocol, "base_policy")
+        if make_base_policy is not None:
+            self._base_policy, self._heuristic = make_base_policy, heuristics.MadeHeuristic(make_base_policy, protocol)
+        self._constraint = None if feasible is None else constraint.Constraint(feasible, protocol)
+        self._things, self._pool.spec = things, _registration(env)
+        self._id = _importing(make_env, env) if isinstance(make_env, str) and not (feasible or things) else None
+        lease.release()
         is_large = (np.abs(numbers) >= _LARGE) & np.isfinite(numbers) & self._rows.is_amount
         self._take_origin(np.where(is_large, numbers, 0))
 
     def _take_origin(self, origin: np.ndarray) -> None:
         self._origin, self._copies = origin, _Copies(self._pool.make_env, self._protocol, origin)
 
+    def close(self) -> None:
+        """Close the environments that this problem has made. It makes new ones if it is used again."""
+        self._pool.close()
+
+    def defines(self, method: str) -> bool:
+        described = self._things is not None
+        own = {"feasible": self._constraint is not None, "things": described}
+        own |= {"features": not described, "value_features": not described}
+        return own.get(method, super().defines(method))
+
+    def example(self) -> State:
+        """It counts as ended, since it must not hold a world."""
+        if self._plays_once and notes(self).example is None:
+            source: Any = on_cpu(self)
+            notes(self).example = source._recalling(source._outside(self._first._replace(done=True)))
+        return super().example()
+
+    def feasible(self, state: State, controls: Tensor) -> Tensor:
+        verdicts = np.ones(len(controls), bool)
+        if self._constraint is not None and len(rows := np.flatnonzero(~state.done.cpu().numpy())):
+            timesteps = self._timesteps(state)
+            observations = [timesteps[row].seen.observation for row in rows.tolist()]
+            verdicts[rows] = self._constraint(observations, controls.cpu().numpy()[rows])
+        return torch.from_numpy(verdicts).to(controls.device)
+
+    def things(self, state: State) -> Mapping[str, Things]:
+        if self._things is None:
+            return super().things(state)
+        kinds = batched_things([self._things_of(timestep) for timestep in self._timesteps(state)], state.done.device)
+        return kinds if self._memory is None else kinds | {"(memory)": Things(past=self._recalled(state)[:, None])}
+
+    def _things_of(self, timestep: Timestep) -> Mapping[str, Things]:
+        assert self._things is not None
+        if "things" not in timestep.answers:
+            # A team that has left shows nothing.
+            seen = self._first if self._protocol.names and not timestep.seen.observation else timestep.seen
+            with blaming("things"):
+                given = self._things(self._protocol.as_given(seen.observation))
+            timestep.answers["things"] = checked_things(given, self.team_size)
+        return timestep.answers["things"]
+
+    def _findings(self) -> Findings:
+        if self._pool.findings is None:
+            self._examine()
+        assert self._pool.findings is not None
+        return self._pool.findings
+
+    def _examine(self) -> None:
+        """Have the referee play its trial episodes, unless it has, and settle how many worlds to play side by side."""
+        from approx_mapi.adapters.environments import referee
+
+        pool, rng, source = self._pool, np.random.default_rng(0), on_cpu(self._variant(plays_once=True))
+        # A short run may have had no time to try a second instance.
+        if pool.findings is None or (not pool.findings.coexists and pool.affordable(clock.budget()) > 1):
+            pool.findings = None
+            with noise.seeded("referee"):
+                pool.findings = referee.examined(pool, self._protocol, partial(Environment._trial_action, source, rng))
+        pool.at_once = 1 if pool.is_exclusive else pool.affordable(clock.budget())
+
+    def _trial_action(self: Any, rng: np.random.Generator, seen: Seen, lease: Lease) -> np.ndarray:
+        self._note_masks([seen])
+        if self._constraint is None:
+            return self._protocol.actions.random(seen.mask, rng)
+        state = self._outside(seen, lease)
+        if self._heuristic is None:
+            return self._protocol.actions.values(random_joint_controls(self, state)[0].numpy())
+        return self._protocol.actions.values(self._controls_of(self._heuristic, state)[0].numpy())
+
+    @contextmanager
+    def _running(self, leads: bool) -> Iterator[None]:
+        try:
+            if leads:
+                self._examine()
+            yield
+        finally:
+            self.close()
+
     def _initial(self, batch: int) -> State:
+        from approx_mapi.adapters.environments.referee import started
+
         if not self._plays_once:
             return self._of_copies(self._copies().initial(batch), "cpu")
         mesa_models.release()
-        timesteps, seeds = [], torch.randint(2**31, (batch,), device="cpu").numpy()
+        timesteps, reseeds = [], self._findings().needs_reseeding
+        seeds = torch.randint(2**31, (batch,), device="cpu").tolist()
         with generators.borrowed(), blaming("the environment"):
-            for seed, _ in zip(seeds.tolist(), generators.seeding(seeds, ("random", "numpy")), strict=True):
+            for seed in seeds:
                 clock.tick()
                 lease = self._pool.lease()
-                timesteps.append(Timestep(self._protocol.reset(lease.env, seed), lease))
+                timesteps.append(Timestep(started(self._protocol, lease, seed, reseeds), lease))
+                if self._heuristic is not None and self._is_asked_later:
+                    with blaming("make_base_policy"):
+                        self._heuristic.begin(lease)
+        self._note_masks([timestep.seen for timestep in timesteps])
         return self._of_timesteps(torch.zeros(batch, dtype=torch.long, device="cpu"), timesteps)
+
+    @property
+    def _is_asked_later(self) -> bool:
+        """Whether a network calls on the user's functions too: in mid-episode, and about replayed states."""
+        return self._constraint is not None or self._things is not None
+
+    def _note_masks(self, seen: list[Seen]) -> None:
+        self._protocol.masks |= {each.mask is not None for each in seen if not (each.done or each.truncated)}
 
     def _step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
         if not self._plays_once:
@@ -132,34 +252,50 @@ class Environment(ObservedProblem):
                 clock.tick()
                 lease = timesteps[row].handed_on()
                 seen, reward = self._protocol.step(lease.env, actions[row])
+                lease.stage += 1
                 rewards_[row] = reward / self.team_size if type(reward) is float else reward
                 timesteps[row] = Timestep(seen, None if seen.done or seen.truncated else lease)
         if not np.isfinite(rewards_).all():
             raise MapiError("the environment gave a reward that is NaN or infinite")
+        self._note_masks([timestep.seen for timestep in timesteps])
         return self._of_timesteps(state.stage + 1, timesteps), torch.from_numpy(rewards_).to(self.device)
 
     def _base_controls(self, state: State) -> Tensor:
-        assert self._base_policy is not None
-        return self._controls_of(self._base_policy, "base_policy", state)
+        assert self._heuristic is not None
+        return self._controls_of(self._heuristic, state)
 
-    def _observed(self, observation: Any, info: Any = None) -> State:
+    def _outside(self, seen: Seen, lease: Lease | None = None) -> State:
+        return self._of_timesteps(torch.zeros(1, dtype=torch.long, device=self.device), [Timestep(seen, lease)])
+
+    def _episode(self, env: Any) -> Lease:
+        """One of the user's own loop. Its first decision is at stage 0."""
+        episode = Lease(env, stage=-1)
+        if env is not None and self._heuristic is not None and self._is_asked_later:
+            with blaming("make_base_policy"):
+                self._heuristic.begin(episode)
+        return episode
+
+    def _within(self, state: State, episode: Lease) -> State:
+        episode.stage += 1
+        if not isinstance(state.source, Timesteps):
+            return state
+        return state._replace(source=Timesteps([Timestep(timestep.seen, episode) for timestep in state.source.items]))
+
+    def _observed(self, observation: Any, info: Any = None, env: Any = None) -> State:
         """A batch of one, from what an environment returned."""
         with blaming("reading the observation"):
-            self._protocol.numbers(observation)
-            mask = self._protocol.mask(observation, info)
-        if mask is None and self._is_masked:
+            seen = self._protocol.received(observation, info, env)
+        if seen.mask is None and self._masks == {True}:
             warnings.warn("the policy was trained with an action mask, and has none now: pass info", stacklevel=1)
-        if mask is not None and not mask.any():
+        if seen.mask is not None and not seen.mask.any():
             raise MapiError("the environment's action mask leaves no allowed control")
-        return self._of_timesteps(
-            torch.zeros(1, dtype=torch.long, device=self.device), [Timestep(Seen(observation, mask))]
-        )
+        return self._outside(seen)
 
-    def _act(self, policy: Policy, observation: Any, info: Any) -> Any:
+    def _act(self, policy: Policy, observation: Any, info: Any, env: Any = None) -> Any:
         protocol, names = self._protocol, self._protocol.names or []
-        if not (protocol.has_like_observers and isinstance(observation, Mapping) and observation.keys() - set(names)):
-            controls = policy(self._observed(observation, info))[0]
-            return protocol.action(protocol.actions.values(controls.cpu().numpy()), observation)
+        if not (protocol.admits_strangers and isinstance(observation, Mapping) and observation.keys() - set(names)):
+            values = protocol.actions.values(policy(state := self._observed(observation, info, env))[0].cpu().numpy())
+            return protocol.action(values, state.source.items[0].seen.observation, env)
         # Agents that training never met take the places of those that it did, a team at a time.
         present, infos = list(observation), info or {}
         teams = [dict(zip(names, present[first:], strict=False)) for first in range(0, len(present), len(names))]
@@ -180,30 +316,53 @@ class Environment(ObservedProblem):
                 raise MapiError("an environment does not keep its observation: pass (env, observation, info)")
             return self._observed(state)
         env, observation, info = (*state, None)[:3]
-        seen = Seen(observation, self._protocol.mask(observation, info, env))
+        seen = self._protocol.received(observation, info, env)
         if self._plays_once:
-            return self._of_timesteps(torch.zeros(1, dtype=torch.long, device=self.device), [Timestep(seen)])
+            return self._outside(seen)
         return self._of_copies(self._copies().state_from(values=[(env, seen)]), self.device)
 
     def _as_policy(self, policy: Callable[[Any], Any]) -> Policy:
-        return partial(self._controls_of, policy, "the policy")
+        from approx_mapi.adapters.environments.heuristics import Heuristic
 
-    def _controls_of(self, policy: Callable[[Any], Any], who: str, state: State) -> Tensor:
-        controls, rows = np.zeros(state.allowed.shape[:2]) + self._protocol.actions.low * bool(self.control_ranges), []
-        running = take(state, rows := (~state.done).nonzero()[:, 0])
-        seeds = torch.randint(2**62, (1,), device="cpu").numpy()
-        with generators.borrowed(), blaming(who):
+        return partial(self._controls_of, Heuristic(policy, self._protocol, "the policy"))
+
+    def _controls_of(self, heuristic: "Heuristic", state: State) -> Tensor:
+        controls = np.zeros(state.allowed.shape[:2]) + self._protocol.actions.low * bool(self.control_ranges)
+        timesteps, seeds = self._timesteps(state), torch.randint(2**62, (1,), device="cpu").numpy()
+        with generators.borrowed(), blaming(heuristic.who):
+            if not heuristic.is_examined and self._pool.findings is not None:
+                heuristic.examine(self._pool.findings.observations)
             next(generators.seeding(seeds))
-            for row, seen in zip(rows.tolist(), self._seen(running), strict=True):
+            for row in np.flatnonzero(~state.done.cpu().numpy()).tolist():
                 clock.tick()
-                controls[row] = self._protocol.controls(policy, seen.observation)
-        return checked_controls(self, state, controls, who)
+                if heuristic not in (timestep := timesteps[row]).answers:
+                    timestep.answers[heuristic] = heuristic.controls(timestep.seen.observation, timestep.lease)
+                controls[row] = timestep.answers[heuristic]
+        return checked_controls(self, state, controls, heuristic.who)
 
-    def _seen(self, state: State) -> list[Seen]:
+    def _timesteps(self, state: State) -> Any:
+        """One for each state. Each of the environment's copies is an episode of its own."""
         if isinstance(state.source, Timesteps):
-            return [it.seen for it in state.source.items]
+            return state.source.items
         copies: Any = self._copies().simulator
-        return [copies._seen(copies._copies.load(it)) for it in state.source.pickles]
+        envs = map(copies._copies.load, state.source.pickles)
+        return [
+            Timestep(copies._seen(env), Lease(env, stage=stage))
+            for env, stage in zip(envs, state.stage.tolist(), strict=True)
+        ]
+
+    def _kept(self, state: State) -> Timesteps:
+        """What the user's functions will need of `state`, or have said of it, once its worlds have moved on."""
+        if not self._is_asked_later:
+            return Timesteps([None] * len(state.done))
+        if self._heuristic is not None:
+            self._base_controls(state)
+        if self._things is not None:
+            for timestep in state.source.items:
+                self._things_of(timestep)
+        # An environment may write its next observation over this one.
+        keep = copy.deepcopy if self._constraint is not None else lambda seen: Seen(None, None)
+        return Timesteps([Timestep(keep(timestep.seen), None, timestep.answers) for timestep in state.source.items])
 
     def _of_timesteps(self, stage: Tensor, timesteps: list[Timestep]) -> State:
         rows = self._packed(self._protocol, self._origin, [it.seen for it in timesteps])
@@ -215,13 +374,15 @@ class Environment(ObservedProblem):
     def _unpacked(self, stage: Tensor, rows: Tensor, source: Timesteps | Objects) -> State:
         size, flags = self._protocol.size, rows[:, self._protocol.size :] > 0
         allowed = flags[:, :-2].unflatten(1, self._protocol.actions.exists.shape)
-        return Observed(stage, rows[:, :size], allowed, flags[:, -2], flags[:, -1], source)
+        # Where the networks can see the time limit coming, it is an end to plan for like any other.
+        is_foreseen = self._pool.findings is not None and self._pool.findings.shows_time
+        return Observed(stage, rows[:, :size], allowed, flags[:, -2], flags[:, -1] & (not is_foreseen), source)
 
     def _copied(self, state: State) -> State:
         """`state` for the simulator of copies. Online rollout meets live environments, and each many times."""
         source = state.source
         if isinstance(source, Timesteps):
-            if any(it is None or it.lease is None for it in source.items):
+            if not all(timestep is not None and timestep.is_live for timestep in source.items):
                 raise MapiError("to plan, the environment itself is needed: pass (env, observation, info) as the state")
             _, firsts, rows = np.unique(list(map(id, source.items)), return_index=True, return_inverse=True)
             copies = self._copies().state_from(values=[(it.lease.env, it.seen) for it in source.items[firsts]])
@@ -229,7 +390,16 @@ class Environment(ObservedProblem):
         return BatchedState(state.stage.cpu(), source, state.done.cpu())
 
     def _for_branching(self) -> Problem:
+        if not (findings := self._findings()).coexists:
+            raise MapiError("the environment cannot be copied: a second instance cannot run beside the first")
         self._copies()
+        if self._heuristic is not None:
+            with generators.borrowed(), blaming(self._heuristic.who):
+                self._protocol.reset((lease := self._pool.lease()).env, 0)
+                if self._heuristic.has_memory(lease, findings.observations):
+                    raise MapiError(
+                        f"{self._heuristic.who} remembers its episode, which copies of a state do not carry"
+                    )
         return self._variant(plays_once=False)
 
     def _without_copies(self, is_timed: bool) -> tuple[Problem, str | None]:
@@ -242,12 +412,15 @@ class Environment(ObservedProblem):
         return variant
 
     def _stepper(self) -> Stepper:
-        return EnvironmentStepper(self._variant(plays_once=True))
+        self._findings()
+        return EnvironmentStepper(self._variant(plays_once=True), self._pool, self._kept)
 
     @property
     def _traits(self) -> Traits:
         limit = self._protocol.time_limit
-        return Traits("python", False, can_branch=not self._plays_once, keeps_time=True, time_limit=limit)
+        return Traits(
+            "python", False, can_branch=not self._plays_once, keeps_time=True, time_limit=limit, has_resources=True
+        )
 
 
 def _require_gymnasium() -> None:
@@ -263,6 +436,14 @@ def made(name: str, /, **arguments: Any) -> Any:
         return gymnasium.make(name, **{"disable_env_checker": True} | arguments)
     except gymnasium.error.UnregisteredEnv as error:
         raise MapiError(f"{error} If a package registers it, write 'package:{name.rpartition(':')[2]}'") from None
+
+
+def _registration(env: Any) -> Any:
+    """Gymnasium's entry for the id that made `env`, if one did."""
+    import gymnasium
+
+    is_registered = isinstance(env, gymnasium.Env) and env.unwrapped.spec is not None
+    return gymnasium.registry.get(getattr(env.unwrapped.spec, "id", "")) if is_registered else None
 
 
 def _importing(name: str, env: Any) -> str:

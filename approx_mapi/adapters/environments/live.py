@@ -1,61 +1,33 @@
-"""Environments that are stepped as they are, never copied. Those whose episodes are over start the next ones."""
+"""The states of environments that are stepped as they are, never copied."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Self
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
 from torch import Tensor
 
+from approx_mapi.adapters.environments.copied import Seen
+from approx_mapi.adapters.environments.pool import Lease
 from approx_mapi.contract.states import Opaque
-from approx_mapi.errors import MapiError, blaming
-
-if TYPE_CHECKING:
-    from approx_mapi.adapters.environments.copied import Seen
-
-
-class Pool:
-    """The environments that no episode uses."""
-
-    def __init__(self, make_env: Callable[[], Any]) -> None:
-        self.make_env, self._latest = make_env, None
-        self.idle: list[Any] = []
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        """Another process makes its own environments."""
-        return Pool, (self.make_env,)
-
-    def lease(self) -> "Lease":
-        if self.idle:
-            return Lease(self.idle.pop(), self)
-        with blaming("make_env"):
-            env = self.make_env()
-        if (own := getattr(env, "unwrapped", env)) is self._latest:
-            raise MapiError("make_env gives the same environment each time: let it build a new one")
-        self._latest = own
-        return Lease(env, self)
-
-
-@dataclass
-class Lease:
-    """An environment goes back to its pool as soon as no state refers to it."""
-
-    env: Any
-    pool: Pool
-
-    def __del__(self) -> None:
-        self.pool.idle.append(self.env)
+from approx_mapi.errors import MapiError
 
 
 @dataclass(slots=True)
 class Timestep:
     """What an environment returned. Only the latest timestep of a running episode has the environment itself."""
 
-    seen: "Seen"
+    seen: Seen
     lease: Lease | None = None
+    answers: dict[Any, Any] = field(default_factory=dict)
+    """What the user's functions have said of it. A heuristic with a memory must not be asked twice."""
+
+    @property
+    def is_live(self) -> bool:
+        return self.lease is not None and self.lease.env is not None
 
     def handed_on(self) -> Lease:
-        if (lease := self.lease) is None:
+        if (lease := self.lease) is None or lease.env is None:
             raise MapiError("this state has no environment that is still in it, so it cannot be stepped")
         self.lease = None
         return lease

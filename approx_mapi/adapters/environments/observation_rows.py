@@ -5,6 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 import torch
+from gymnasium import spaces
 from torch import Tensor
 
 from approx_mapi.adapters.environments.points import Offsets, Plane
@@ -13,6 +14,7 @@ from approx_mapi.contract.devices import Tables
 from approx_mapi.contract.problem import Views
 
 _FEWEST_COUNTS = 10
+_MOST_CODES, _MOST_LEVEL_FLAGS = 16, 2048
 
 
 def find_counts(rows: Tensor) -> list[int]:
@@ -27,10 +29,30 @@ def find_counts(rows: Tensor) -> list[int]:
     )
 
 
+def _channels(layout: Layout) -> np.ndarray:
+    """[numbers]: a label that those of a whole `Box` share if only their place in a grid differs; -1 for the others."""
+    channels, first = np.full(layout.size, -1), 0
+    for part in layout.parts:
+        if isinstance(part.space, spaces.Box) and part.space.dtype.kind in "iu" and part.size:
+            shape = part.space.shape
+            channels[first : first + part.size] = first + np.arange(part.size) % (
+                1 if len(shape) == 2 else (shape or (1,))[-1]
+            )
+        first += part.size
+    return channels
+
+
 class ObservationRows(Tables):
     """A row for each observer, with an output for each of its agents. Like observers share their columns."""
 
-    def __init__(self, layout: Layout, planes: Sequence[Plane] = (), counts: Sequence[int] = (), team: int = 0) -> None:
+    def __init__(
+        self,
+        layout: Layout,
+        planes: Sequence[Plane] = (),
+        counts: Sequence[int] = (),
+        team: int = 0,
+        levels: Sequence[Sequence[int]] = (),
+    ) -> None:
         """With the size of the `team` that was trained, these observers take the identities of its members in turn."""
         observers, controls = layout.observers, layout.actions.exists.shape[1]
         widths = {it.kind: len(it.columns) for it in observers}
@@ -59,12 +81,29 @@ class ObservationRows(Tables):
         self.is_padded = len(widths) > 1
         self.counts = torch.tensor(counts, dtype=torch.long, device="cpu")
         self.offsets = Offsets(planes, table.shape[1]) if planes else None
+        self.coded, self.codes = torch.tensor(levels, dtype=torch.long, device="cpu").reshape(-1, 2).T.contiguous()
+        self._channels = _channels(layout)[self.source.amax(0).numpy()]
+        """[columns]"""
+
+    def find_levels(self, rows: Tensor) -> list[list[int]]:
+        """Pairs of a column of `rows` [stages, columns] and a value that gets a flag there.
+
+        Whole numbers of a `Box` that take only a few values may be codes, as the objects of a grid world are.
+        """
+        levels = []
+        for channel in np.unique(self._channels[self._channels >= 0]):
+            columns = np.flatnonzero(self._channels == channel).tolist()
+            if 2 < len(values := rows[:, columns].unique().long().tolist()) <= _MOST_CODES:
+                levels += [[column, value] for column in columns for value in values]
+        return levels if len(levels) <= _MOST_LEVEL_FLAGS else []
 
     def of_observers(self, observation: Tensor) -> Tensor:
         """[batch, observers, features], from the `observation` [batch, numbers]."""
         parts = [rows := self.plain(observation)]
         if len(self.counts):
             parts.append((rows.index_select(2, self.counts).clamp(min=0) + 1).log())
+        if len(self.coded):
+            parts.append((rows.index_select(2, self.coded) == self.codes).to(rows.dtype))
         if self.offsets is not None:
             parts.append(self.offsets(rows))
         if self.identity.shape[1] > 1:

@@ -21,6 +21,10 @@ if TYPE_CHECKING:
 
 
 _SIDES = "observation", "action"
+_MOST_OBSERVERS = 1024
+"""Each has a flag for every other in its row, so a state's rows grow with the square of their number."""
+_WIDEST_SURVEY = 1024
+"""Columns. More are the pixels of an image, among which there are no points or counts to find."""
 
 
 class Observed(NamedTuple):
@@ -39,6 +43,8 @@ class ObservedProblem(Adapter):
     _tells_truncation = False
     _memory: Any = None
     """The `Memory`, if a policy has asked for one."""
+    _trained_masks: frozenset[bool] = frozenset()
+    """The `Layout.masks` of a checkpoint."""
 
     def __init__(
         self, layout: "Layout", base_policy: Callable[[Any], Any] | None, discount: float | None, is_masked: bool
@@ -48,11 +54,21 @@ class ObservedProblem(Adapter):
         if base_policy is not None and not callable(base_policy):
             raise MapiError(f"base_policy must be a function of the observation; got {base_policy!r:.60}")
         self.discount, self._base_policy = 1.0 if discount is None else discount, base_policy
-        self._layout, self._is_masked = layout, is_masked
+        if len(layout.observers) > _MOST_OBSERVERS:
+            raise MapiError(f"the environment has {len(layout.observers):,} agents; the limit is {_MOST_OBSERVERS:,}")
+        self._layout, layout.masks = layout, frozenset({is_masked})
         self.control_ranges, self.control_counts = layout.actions.ranges, layout.actions.counts.tolist()
         self._rows, self._found = ObservationRows(layout), dict[str, Any]()
         self._outputs = int(self._rows.slots.max()) + 1
         self._origin = np.zeros(layout.size)
+
+    @property
+    def _masks(self) -> frozenset[bool]:
+        return self._layout.masks | self._trained_masks
+
+    @property
+    def _is_masked(self) -> bool:
+        return True in self._masks
 
     def initial(self, batch: int) -> State:
         return self._recalling(self._initial(batch))
@@ -91,12 +107,20 @@ class ObservedProblem(Adapter):
         """The controls [batch, agents] of the user's heuristic."""
 
     @abstractmethod
-    def _act(self, policy: Policy, observation: Any, info: Any) -> Any:
+    def _act(self, policy: Policy, observation: Any, info: Any, env: Any = None) -> Any:
         """The environment's own action that `policy` takes on what the environment has returned."""
 
     @abstractmethod
     def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
         """From an observation or, to plan on, from a world with its observation."""
+
+    def _episode(self, env: Any) -> Any:
+        """What is kept through an episode of the user's own loop, with `env` as an attribute, if anything is."""
+        return None
+
+    def _within(self, state: State, episode: Any) -> State:
+        """`state` from the user's own loop, as the next one of that `episode`."""
+        return state
 
     def _take_origin(self, origin: np.ndarray) -> None:
         """`origin` [numbers] is taken off every observation."""
@@ -134,6 +158,7 @@ class ObservedProblem(Adapter):
 
 class _ObservationReader(Reader):
     problem: ObservedProblem
+    episode: Any = None
 
     def __init__(self, problem: ObservedProblem) -> None:
         super().__init__(problem)
@@ -150,10 +175,16 @@ class _ObservationReader(Reader):
     def truncated(self, state: State) -> Tensor:
         return state.truncated
 
+    def unseen(self) -> Mapping[str, str]:
+        reason = "is a {}, which is no numbers".format
+        return {part.name("observation"): reason(type(part.space).__name__) for part in self.layout.unseen}
+
     def description(self) -> list[str]:
         problem, layout, kinds = self.problem, self.layout, {observer.kind for observer in self.layout.observers}
         lines = [f"The networks see {part.name('observation')}: {part.space}." for part in layout.parts]
         lines.append(f"Each number of an action is an agent; there are {problem.team_size}.")
+        if layout.takes_turns:
+            lines.append("A stage is one agent's turn. Agents with equal spaces act alike on like observations.")
         if len(layout.observers) > len(kinds):
             lines.append("Observers with equal spaces share their weights.")
         if layout.actions.is_real.any() and problem.control_ranges is None:
@@ -164,7 +195,10 @@ class _ObservationReader(Reader):
         return self.problem._recalling(self.problem._batch_of_one(state, stage))
 
     def action(self, policy: Policy, observation: Any, info: Any) -> Any:
-        return self.problem._act(policy, observation, info)
+        return self.problem._act(policy, observation, info, self.episode and self.episode.env)
+
+    def begin(self, env: Any) -> None:
+        self.episode = self.problem._episode(env)
 
     def with_memory(self) -> Problem:
         from approx_mapi.adapters.environments.memory import ObserverMemory
@@ -176,31 +210,47 @@ class _ObservationReader(Reader):
     def continued(self, state: State, last: tuple[State, Tensor] | None) -> State:
         if last and self.remembers and batch_size(last[0]) != batch_size(state):
             raise MapiError("a policy with a memory follows one batch of episodes: call policy.reset() before another")
+        state = state if self.episode is None else self.problem._within(state, self.episode)
         return self.problem._recalling(state, None if last is None else self.problem._trace(*last))
 
     @property
     def schema(self) -> Any:
+        from approx_mapi.adapters.environments.fit import described_spaces
+
         parts = {part.name("observation"): part.size for part in self.layout.parts}
         actions = {part.name("action"): part.size for part in self.layout.actions.parts}
-        return {"observed": parts | actions, "origin": self.problem._origin.tolist(), "found": self.problem._found}
+        return {
+            "observed": parts | actions,
+            "origin": self.problem._origin.tolist(),
+            "found": self.problem._found,
+            "spaces": described_spaces(self.layout),
+            "masks": sorted(self.problem._masks),
+            "has_things": self.problem.defines("things"),
+        }
 
     def with_schema(self, schema: Any) -> Problem:
         if "observed" not in (schema or {}):
             raise MapiError("this policy was not trained on an Environment: load it with the problem that it had")
+        from approx_mapi.adapters.environments.fit import require_like_spaces
+
+        spaces, masks, current = schema.get("spaces", {}), frozenset(schema.get("masks", ())), self.schema
+        if schema.get("has_things", False) != current["has_things"]:
+            raise MapiError("things: give the Environment the same as in training, or none if it had none")
         schema = self._for_this_team(schema)
-        stored, own = schema["observed"], self.schema["observed"]
+        stored, own = schema["observed"], current["observed"]
         if list(stored.items()) != list(own.items()):
             name = next((name for name in (*stored, *own) if stored.get(name) != own.get(name)), None)
             if name is None:
                 raise MapiError(f"the spaces' keys were in another order in training: {', '.join(stored)}")
             raise MapiError(f"{name} had {stored.get(name, 'no')} numbers in training, and has {own.get(name, 'none')}")
-        if schema == self.schema:
+        require_like_spaces(spaces, current["spaces"])
+        if masks <= self.problem._masks and all(schema[key] == current[key] for key in ("origin", "found")):
             return self.problem
         from approx_mapi.adapters.environments.observation_rows import ObservationRows
 
         rows = ObservationRows(self.layout, **schema["found"]).to(self.problem.device)
-        notes(changed := altered(self.problem, _found=schema["found"], _rows=rows)).example = None
-        if schema["origin"] != self.schema["origin"]:
+        notes(changed := altered(self.problem, _found=schema["found"], _rows=rows, _trained_masks=masks)).example = None
+        if schema["origin"] != current["origin"]:
             changed._take_origin(np.array(schema["origin"], float))
         return changed
 
@@ -225,6 +275,8 @@ class _ObservationReader(Reader):
     def surveyed(self, states: State, following: State) -> Problem:
         from approx_mapi.adapters.environments.observation_rows import find_counts
 
+        if self.rows.source.shape[1] > _WIDEST_SURVEY:
+            return self.problem
         rows, later = (self.rows.plain(state.observation).flatten(0, 1).cpu() for state in (states, following))
-        found = {"planes": find_planes(rows, later), "counts": find_counts(rows)}
+        found = {"planes": find_planes(rows, later), "counts": find_counts(rows), "levels": self.rows.find_levels(rows)}
         return self.with_schema(self.schema | {"found": found})

@@ -1,11 +1,14 @@
 """Copies of an `Environment`, for simulated Q-factors and online rollout. Imports no torch."""
 
+import warnings
+import weakref
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from approx_mapi.adapters.environments.copied import NOTE, CopiedEnvironment, Seen
+from approx_mapi.adapters.environments.pool import close_all
 from approx_mapi.adapters.environments.protocols import Protocol
 from approx_mapi.errors import MapiError
 
@@ -19,12 +22,26 @@ def packed(protocol: Protocol, origin: np.ndarray, seen: Sequence[Seen]) -> np.n
         row[:size], row[-2], row[-1] = protocol.numbers(it.observation), it.done or it.truncated, it.truncated > it.done
         if it.mask is not None:  # an agent that may do nothing has left, or waits for its turn
             row[size:-2] = (it.mask | (exists & ~it.mask.any(1, keepdims=True))).ravel()
+    _warn_of_unknown_values(protocol, rows)
     rows[:, :size] -= origin
     if not (is_finite := np.abs(rows[:, :size]) < np.finfo(np.float32).max).all():
-        ends = np.cumsum([it.size for it in protocol.parts])
-        part = protocol.parts[int(np.searchsorted(ends, np.nonzero(~is_finite)[1][0], "right"))]
+        part = protocol.part_at(np.nonzero(~is_finite)[1][0])
         raise MapiError(f"{part.name('observation')} holds NaN or infinity, which no network can take")
     return rows.astype(np.float32)
+
+
+def _warn_of_unknown_values(protocol: Protocol, rows: np.ndarray) -> None:
+    """A discrete value outside its space has no flag. Absent agents have zeros, and ended episodes need no decision."""
+    places, low, high = protocol.discrete_limits
+    if len(places) and (is_outside := ((numbers := rows[:, places]) < low) | (numbers > high)).any():
+        is_outside &= (rows[:, -2:-1] == 0) & ((numbers != 0) | (protocol.names is None))
+        for place in np.nonzero(is_outside)[1][:1]:
+            part = protocol.part_at(places[place])
+            warnings.warn(
+                f"{part.name('observation')} takes values outside its space, {part.space}, "
+                "and the networks cannot tell those apart: widen the space",
+                stacklevel=1,
+            )
 
 
 class ObservedCopies(CopiedEnvironment):
@@ -37,6 +54,7 @@ class ObservedCopies(CopiedEnvironment):
         super().__init__(make_env)
         self.protocol, self.origin, self.control_ranges = protocol, origin, protocol.actions.ranges
         self.control_counts = protocol.actions.counts.tolist()
+        weakref.finalize(self, close_all, [self.env])
         self._prove_copies()
 
     def features(self, state: Any) -> np.ndarray:

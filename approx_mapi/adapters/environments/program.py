@@ -20,6 +20,10 @@ class ObservationsToActions:
 
     def __init__(self, problem: ObservedProblem, policy: Policy) -> None:
         self.policy, self.layout, self.is_masked = policy, problem._layout, problem._is_masked
+        if asked := [name for name in ("feasible", "things") if problem.defines(name)]:
+            raise MapiError(f"this policy calls your function {asked[0]}, which no export can: deploy policy.action")
+        if self.layout.takes_turns and len(self.layout.observers) > 1:
+            raise MapiError("agents that take turns are exported only if their spaces are equal: deploy policy.action")
         actions, names = self.layout.actions, self.layout.names
         self.origin, self.exists = torch.from_numpy(problem._origin), torch.from_numpy(actions.exists)
         self.scales = [torch.from_numpy(it) for it in (actions.offset, actions.unit, actions.low, actions.high)]

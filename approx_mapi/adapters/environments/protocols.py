@@ -1,20 +1,27 @@
 """Gymnasium's and PettingZoo's ways to reset and step an environment, behind one interface. Imports no torch."""
 
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from contextlib import suppress
+from functools import cached_property
 from typing import Any, NamedTuple
 
 import gymnasium
 import numpy as np
 from gymnasium import spaces
 
+from approx_mapi.adapters.environments import old_gym
 from approx_mapi.adapters.environments.copied import Seen
-from approx_mapi.adapters.environments.spaces import Actions, Column, Part, columns_of, parts_of
+from approx_mapi.adapters.environments.copies import layers
+from approx_mapi.adapters.environments.spaces import Actions, Column, Part, columns_of, observed_parts
 from approx_mapi.errors import MapiError
 
 _MOST_IN_TURN = 16
 """Up to so many members of a Tuple are each given all observations, their own first."""
+
+PolicyOf = Callable[[Any], Callable[[Any], Any]]
+"""Gives a user's policy for one agent, or for None the team's."""
 
 
 class Observer(NamedTuple):
@@ -31,21 +38,52 @@ class Layout:
 
     parts: list[Part]
     """Of the observation."""
+    unseen: Sequence[Part] = ()
+    """Its parts that are no numbers."""
     size: int
     """The numbers that an observation gives."""
     actions: Actions
     observers: list[Observer]
     names: list[Any] | None = None
     """Of the observers, if observations and actions are dicts by name."""
+    takes_turns = False
+    masks: frozenset[bool] = frozenset()
+    """Whether the running states so far came with a mask: True, False or both."""
 
     @property
     def has_like_observers(self) -> bool:
         """Whether each acts on an observation of its own, and all have equal spaces."""
         return self.names is not None and len({observer.kind for observer in self.observers}) == 1
 
+    def part_at(self, place: int) -> Part:
+        """The one that holds this number of an observation."""
+        return self.parts[int(np.searchsorted(np.cumsum([part.size for part in self.parts]), place, "right"))]
+
+    @cached_property
+    def discrete_limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The places of the numbers that are seen as flags alone, and their least and greatest values."""
+        columns = (column for observer in self.observers for column in observer.columns)
+        places = np.array(sorted({source for source, level, digit in columns if not (math.isnan(level) or digit)}), int)
+        low, high = np.concatenate([np.empty((2, 0)), *(np.array(part.limits()) for part in self.parts)], 1)
+        return places, low[places], high[places]
+
 
 class Protocol(Layout, ABC):
     time_limit: int | None = None
+
+    @property
+    def admits_strangers(self) -> bool:
+        """Whether a dict of observations may name agents that training never met."""
+        return self.has_like_observers and not self.takes_turns
+
+    def received(self, observation: Any, info: Any, env: Any = None) -> Seen:
+        """From what the environment has returned to the user's own loop."""
+        self.numbers(observation)
+        return Seen(observation, self.mask(observation, info, env))
+
+    def as_given(self, observation: Any) -> Any:
+        """The observation of a `Seen` as the environment gave it."""
+        return observation
 
     def _by_agent(self, rewards: np.ndarray) -> np.ndarray:
         """Each observer's reward, shared among the numbers of its action."""
@@ -68,45 +106,56 @@ class Protocol(Layout, ABC):
         """[size]"""
 
     @abstractmethod
-    def action(self, values: np.ndarray, observation: Any) -> Any: ...
+    def action(self, values: np.ndarray, observation: Any, env: Any = None) -> Any: ...
 
     @abstractmethod
-    def controls(self, policy: Callable[[Any], Any], observation: Any) -> np.ndarray:
-        """The controls [agents] for the action that `policy` takes."""
+    def controls(self, policy_of: PolicyOf, observation: Any, env: Any = None) -> np.ndarray:
+        """The controls [agents] for the action that a user's policy takes."""
 
 
 def protocol_of(env: Any) -> Protocol:
-    if getattr(env, "render_mode", None) == "human":
-        raise MapiError("make_env: render_mode='human' would draw every simulated step; leave it out")
-    if hasattr(env, "agent_iter"):
-        raise MapiError("make_env built an AECEnv, whose agents take turns: use its parallel_env, or aec_to_parallel")
+    """For an environment whose agents all act at once."""
     if isinstance(env, gymnasium.Env):
         return GymnasiumProtocol(env)
     if hasattr(env, "possible_agents"):
-        return ParallelProtocol(env)
-    raise MapiError(f"make_env must build one gymnasium.Env or a PettingZoo ParallelEnv; got {type(env).__name__}")
+        return ParallelProtocol(env, list(env.possible_agents))
+    is_gyms = all(hasattr(env, name) for name in ("reset", "step", "observation_space", "action_space"))
+    if is_gyms and not hasattr(env, "single_action_space"):
+        return GymnasiumProtocol(env)
+    raise MapiError(f"make_env must build one gymnasium.Env or a PettingZoo environment; got {type(env).__name__}")
+
+
+def _time_limit(nest: Sequence[Any]) -> int | None:
+    """That of a `TimeLimit` among the layers, unless a wrapper around it may count the steps in its own way."""
+    for layer in nest[:-1]:
+        if type(limit := vars(layer).get("_max_episode_steps")) is int:
+            return limit
+        if type(layer).step.__module__.partition(".")[0] not in ("gymnasium", "gym"):
+            break
+    return None
 
 
 class GymnasiumProtocol(Protocol):
     def __init__(self, env: Any) -> None:
-        seen, taken = env.observation_space, env.action_space
-        self.parts, self.actions = list(parts_of(seen, "observation")), Actions(taken)
+        seen, taken = old_gym.as_space(env.observation_space), old_gym.as_space(env.action_space)
+        (self.parts, self.unseen), self.actions = observed_parts(seen), Actions(taken)
         self.size, columns = sum(it.size for it in self.parts), columns_of(self.parts, 0)
         self.observers = [Observer(columns, len(self.actions.counts), 0)]
         is_team = all(isinstance(it, spaces.Tuple) and all(one == it[0] for one in it) for it in (seen, taken))
         if is_team and (team := len(seen)) == len(taken) <= _MOST_IN_TURN:
             firsts = range(0, len(columns), len(columns) // team)
             self.observers = [Observer(columns[k:] + columns[:k], len(self.actions.counts) // team, 0) for k in firsts]
-        self._has_masks = env.has_wrapper_attr("action_masks")
-        if env.has_wrapper_attr("_max_episode_steps") and env.spec:
-            self.time_limit = env.spec.max_episode_steps
+        nest = layers(env)
+        self._has_masks = isinstance(env, gymnasium.Env) and env.has_wrapper_attr("action_masks")
+        self._takes_seed = all(map(old_gym.reset_takes_seed, nest))
+        self.time_limit = _time_limit(nest)
 
     def reset(self, env: Any, seed: int) -> Seen:
-        observation, info = _unpacked(env.reset(seed=seed), "reset", "observation, info")
+        observation, info = old_gym.reset(env, seed, self._takes_seed)
         return Seen(observation, self.mask(observation, info, env))
 
     def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any]:
-        result = env.step(self.actions.action(values))
+        result = old_gym.with_truncation(env.step(self.actions.action(values)))
         observation, reward, terminated, truncated, info = _unpacked(result, "step", _STEP)
         seen = Seen(observation, self.mask(observation, info, env), _all(terminated), _all(truncated))
         if type(reward) is float:
@@ -124,11 +173,11 @@ class GymnasiumProtocol(Protocol):
         numbers = [it.numbers(observation, "observation") for it in self.parts]
         return numbers[0].copy() if len(numbers) == 1 else np.concatenate(numbers)
 
-    def action(self, values: np.ndarray, observation: Any) -> Any:
+    def action(self, values: np.ndarray, observation: Any, env: Any = None) -> Any:
         return self.actions.action(values)
 
-    def controls(self, policy: Callable[[Any], Any], observation: Any) -> np.ndarray:
-        action = policy(observation)
+    def controls(self, policy_of: PolicyOf, observation: Any, env: Any = None) -> np.ndarray:
+        action = policy_of(None)(observation)
         return self.actions.controls(np.concatenate([it.numbers(action, "action") for it in self.actions.parts]))
 
 
@@ -137,10 +186,12 @@ class ParallelProtocol(Protocol):
 
     names: list[Any]
 
-    def __init__(self, env: Any) -> None:
-        self.names = names = list(env.possible_agents)
+    def __init__(self, env: Any, names: list[Any]) -> None:
+        self.names, self._known = names, frozenset(names)
         pairs = [(env.observation_space(name), env.action_space(name)) for name in names]
-        self._own = [list(parts_of(seen, "observation", (name,))) for name, (seen, _) in zip(names, pairs, strict=True)]
+        sorted_parts = [observed_parts(seen, (name,)) for name, (seen, _) in zip(names, pairs, strict=True)]
+        self._own = [numeric for numeric, _ in sorted_parts]
+        self.unseen = [part for _, others in sorted_parts for part in others]
         self.parts = [part for parts in self._own for part in parts]
         self.actions, self._each = Actions(spaces.Tuple([it for _, it in pairs])), [Actions(it) for _, it in pairs]
         self._firsts = np.cumsum([0, *(sum(it.size for it in parts) for parts in self._own)]).tolist()
@@ -155,19 +206,30 @@ class ParallelProtocol(Protocol):
             for index, pair in enumerate(pairs)
         ]
 
+    @staticmethod
+    def _require_announced(agents: Iterable[Any], announced: Container[Any]) -> None:
+        for agent in agents:
+            if agent not in announced:
+                raise MapiError(
+                    f"the agent {agent!r} has joined, and was not among the possible_agents of the new environment: "
+                    "list there all who may ever take part"
+                )
+
     def reset(self, env: Any, seed: int) -> Seen:
         observations, infos = _unpacked(env.reset(seed=seed), "reset", "observations, infos")
+        self._require_announced(env.agents, self._known)
         return Seen(observations, self.mask(observations, infos), not env.agents)
 
     def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any]:
         result = env.step(self.action(values, env.agents))
         observations, rewards, terminations, truncations, infos = _unpacked(result, "step", _STEP)
+        self._require_announced(env.agents, self._known)
         is_over = all(terminations.get(name) or truncations.get(name) for name in env.agents)
         is_cut = is_over and any(it and not terminations.get(name) for name, it in truncations.items())
         seen = Seen(observations, self.mask(observations, infos), is_over and not is_cut, is_cut)
         own = np.array([float(rewards.get(name, 0)) for name in self.names])
-        others = sum(reward for name, reward in rewards.items() if name not in self.names)
-        return seen, self._by_agent(own + others / len(own)) / len(own)
+        others = sum(reward for name, reward in rewards.items() if name not in self._known)
+        return seen, self._by_agent(own + others / len(own)) / len(env.possible_agents)
 
     def mask(self, observation: Any, info: Any, env: Any = None) -> np.ndarray | None:
         mask = None
@@ -179,7 +241,7 @@ class ParallelProtocol(Protocol):
         return mask
 
     def numbers(self, observation: Any) -> np.ndarray:
-        if not isinstance(observation, Mapping) or (not observation.keys() & set(self.names) and observation):
+        if not isinstance(observation, Mapping) or (not observation.keys() & self._known and observation):
             raise MapiError(f"expected a dict of observations by agent, such as {self.names[0]!r}")
         numbers = np.zeros(self.size)
         for index, name in enumerate(self.names):
@@ -189,12 +251,17 @@ class ParallelProtocol(Protocol):
                 numbers[self._firsts[-1] + index] = 1
         return numbers
 
-    def action(self, values: np.ndarray, observation: Any) -> Any:
+    def action(self, values: np.ndarray, observation: Any, env: Any = None) -> Any:
+        """The observations of a stage include those of the agents who have just left, which only `env` tells."""
+        present = set(observation) & set(getattr(env, "agents", observation))
         actions = zip(self.names, self.actions.action(values), strict=True)
-        return {name: action for name, action in actions if name in observation}
+        return {name: action for name, action in actions if name in present}
 
-    def controls(self, policy: Callable[[Any], Any], observation: Any) -> np.ndarray:
-        actions = team_action(policy, observation, [name for name in self.names if name in observation])
+    def controls(self, policy_of: PolicyOf, observation: Any, env: Any = None) -> np.ndarray:
+        present = [name for name in self.names if name in observation]
+        return self._controls_for(team_action(policy_of, observation, present))
+
+    def _controls_for(self, actions: Mapping[Any, Any]) -> np.ndarray:
         numbers = self.actions.low.copy()
         for index, name in enumerate(self.names):
             if name in actions:
@@ -203,15 +270,15 @@ class ParallelProtocol(Protocol):
         return self.actions.controls(numbers)
 
 
-def team_action(policy: Callable[[Any], Any], observation: Any, present: Sequence[Any]) -> Mapping[Any, Any]:
-    """The actions of the `present` agents. `policy` may be the team's, from dict to dict, or each agent's."""
+def team_action(policy_of: PolicyOf, observation: Any, present: Sequence[Any]) -> Mapping[Any, Any]:
+    """The actions of the `present` agents. The policy may be the team's, from dict to dict, or each agent's."""
     with suppress(Exception):
-        if isinstance(actions := policy(observation), Mapping) and actions.keys() & set(present):
+        if isinstance(actions := policy_of(None)(observation), Mapping) and actions.keys() & set(present):
             return actions
     try:
-        return {name: policy(observation[name]) for name in present}
+        return {name: policy_of(name)(observation[name]) for name in present}
     except Exception:
-        policy(observation)  # if it is the team's, this is the error that matters
+        policy_of(None)(observation)  # if it is the team's, this is the error that matters
         raise
 
 

@@ -30,6 +30,17 @@ class Part(NamedTuple):
     def is_real(self) -> bool:
         return isinstance(self.space, spaces.Box) and np.dtype(self.space.dtype).kind == "f"
 
+    @property
+    def is_numeric(self) -> bool:
+        return isinstance(self.space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary | spaces.Box)
+
+    def require_numeric(self, root: str) -> None:
+        if not self.is_numeric:
+            raise MapiError(
+                f"{self.name(root)} is a {type(self.space).__name__}: spaces must be Discrete, MultiDiscrete, "
+                "MultiBinary or Box, or a Tuple or a Dict of those"
+            )
+
     def name(self, root: str) -> str:
         return ".".join([root, *map(str, self.path)])
 
@@ -55,17 +66,20 @@ class Part(NamedTuple):
         return numbers
 
 
-def parts_of(space: spaces.Space[Any], root: str, path: tuple[Any, ...] = ()) -> Iterator[Part]:
+def parts_of(space: spaces.Space[Any], path: tuple[Any, ...] = ()) -> Iterator[Part]:
     if isinstance(space, spaces.Dict | spaces.Tuple):
         for key, inner in space.items() if isinstance(space, spaces.Dict) else enumerate(space):
-            yield from parts_of(inner, root, (*path, key))
-    elif isinstance(space, spaces.Discrete | spaces.MultiDiscrete | spaces.MultiBinary | spaces.Box):
-        yield Part(path, space)
+            yield from parts_of(inner, (*path, key))
     else:
-        raise MapiError(
-            f"{Part(path, space).name(root)} is a {type(space).__name__}: spaces must be Discrete, MultiDiscrete, "
-            "MultiBinary or Box, or a Tuple or a Dict of those"
-        )
+        yield Part(path, space)
+
+
+def observed_parts(space: spaces.Space[Any], path: tuple[Any, ...] = ()) -> tuple[list[Part], list[Part]]:
+    """The parts of an observation that are numbers, and the others, which the networks do not see."""
+    parts = list(parts_of(space, path))
+    if parts and not any(part.is_numeric for part in parts):
+        parts[0].require_numeric("observation")
+    return [part for part in parts if part.is_numeric], [part for part in parts if not part.is_numeric]
 
 
 class Column(NamedTuple):
@@ -95,7 +109,9 @@ class Actions:
     """Each number of an action is an agent. Whole controls count from 0."""
 
     def __init__(self, space: spaces.Space[Any]) -> None:
-        self.space, self.parts = space, list(parts_of(space, "action"))
+        self.space, self.parts = space, list(parts_of(space))
+        for part in self.parts:
+            part.require_numeric("action")
         if not sum(it.size for it in self.parts):
             raise MapiError(f"the action space {space} leaves nothing to decide")
         self.low, self.high = (np.concatenate(it) for it in zip(*(it.limits() for it in self.parts), strict=True))
@@ -112,6 +128,12 @@ class Actions:
     def values(self, controls: Any) -> np.ndarray:
         """The numbers [..., agents] of the actions for `controls`."""
         return (self.offset + self.unit * controls).clip(self.low, self.high)
+
+    def random(self, mask: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
+        """The numbers [agents] of a uniformly random action within the `mask`."""
+        if self.ranges:
+            return rng.uniform(self.low, self.high)
+        return self.values((rng.random(self.exists.shape) + self.exists + (0 if mask is None else mask)).argmax(1))
 
     def action(self, values: np.ndarray) -> Any:
         """The member of the space that has these `values` [agents]."""

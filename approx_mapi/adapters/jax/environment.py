@@ -74,7 +74,7 @@ class JaxEnvironment(ObservedProblem):
         controls = running.new_zeros(state.allowed.shape[:2]).index_copy_(0, rows, running)
         return checked_controls(self, state, controls, who)
 
-    def _act(self, policy: Policy, given: Any, info: Any) -> Any:
+    def _act(self, policy: Policy, given: Any, info: Any, env: Any = None) -> Any:
         state, batch = self._received(given, info)
         controls = policy(state).cpu().numpy()
         return self._model.layout.action(controls.reshape(*batch, self.team_size))

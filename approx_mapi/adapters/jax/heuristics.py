@@ -52,5 +52,5 @@ class Heuristic:
 
     def _controls(self, row: Any, xp: Any) -> Any:
         observation, names = self.layout.observation(row), self.layout.names
-        action = team_action(self.policy, observation, names) if names else self.policy(observation)
+        action = team_action(lambda _: self.policy, observation, names) if names else self.policy(observation)
         return self.layout.controls(action, xp)

@@ -79,7 +79,7 @@ def packed(it: object, with_modules: bool) -> bytes:
 def follow(parent: int) -> None:
     """Set up a worker, which leaves signals to its parent and ends with it."""
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, signal.SIG_IGN)
+        signal.signal(number, lambda *_: None)  # programs that the worker starts would inherit SIG_IGN
 
     def watch() -> None:
         while os.getppid() == parent:

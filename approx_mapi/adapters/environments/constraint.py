@@ -1,0 +1,33 @@
+"""An `Environment`'s `feasible`, on batches. Imports no torch."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from approx_mapi.adapters.environments.protocols import Protocol
+from approx_mapi.errors import MapiError, blaming
+
+_MOST_KEPT = 4096
+
+
+class Constraint:
+    def __init__(self, feasible: Callable[[Any, Any], Any], protocol: Protocol) -> None:
+        self.feasible, self.protocol = feasible, protocol
+        self._actions: dict[Any, Any] = {}
+        """Searches ask about the same few actions at many states, and to build one costs more than to judge it."""
+
+    def __call__(self, observations: Sequence[Any], controls: np.ndarray) -> list[bool]:
+        """Whether each row of `controls` [batch, agents] is feasible at its observation."""
+        protocol, verdicts = self.protocol, []
+        if len(self._actions) > _MOST_KEPT:
+            self._actions.clear()
+        with blaming("feasible"):
+            for observation, values in zip(observations, protocol.actions.values(controls), strict=True):
+                key = values.tobytes(), protocol.names and tuple(observation)
+                if key not in self._actions:
+                    self._actions[key] = protocol.action(values, observation)
+                if (verdict := self.feasible(protocol.as_given(observation), self._actions[key])) is None:
+                    raise MapiError("feasible must return True or False; got None")
+                verdicts.append(bool(verdict))
+        return verdicts

@@ -1,0 +1,126 @@
+"""A user's function from an observation to an action. One that keeps state gets a copy for each episode."""
+
+import copy
+import inspect
+import warnings
+from collections.abc import Callable, Iterable, Sequence
+from contextlib import suppress
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from approx_mapi.adapters.environments.isolation import Isolated
+from approx_mapi.adapters.environments.pool import Lease
+from approx_mapi.adapters.environments.protocols import Protocol
+from approx_mapi.errors import MapiError
+from approx_mapi.runtime import generators
+
+
+class Heuristic:
+    """`who` is its name in messages. Call its methods within `generators.borrowed`."""
+
+    def __init__(self, function: Callable[..., Any], protocol: Protocol, who: str) -> None:
+        self.function, self.protocol, self.who = function, protocol, who
+        self.is_examined = False
+        self._keeps_state = True
+        """Until a trial shows otherwise, since a needless copy costs only time."""
+        self._takes_stage = False
+        with suppress(TypeError, ValueError):  # a built-in function may have no signature
+            self._takes_stage = "stage" in inspect.signature(function).parameters
+
+    def controls(self, observation: Any, episode: Lease | None) -> np.ndarray:
+        """[agents]. Each stage of an episode must be asked about once, in order.
+
+        A user's loop that never calls `reset` has no `episode`.
+        """
+
+        def policy_of(agent: Any) -> Callable[[Any], Any]:
+            function = self._of_episode(episode, agent)
+            return partial(function, stage=episode.stage if episode else 0) if self._takes_stage else function
+
+        return self.protocol.controls(policy_of, observation, episode and episode.env)
+
+    def begin(self, episode: Lease) -> None:
+        """Do now what needs the environment as its reset left it."""
+
+    def _of_episode(self, episode: Lease | None, agent: Any) -> Callable[..., Any]:
+        if episode is None or not self._keeps_state:
+            return self.function
+        if (self, agent) not in episode.heuristics:
+            episode.heuristics[self, agent] = Isolated(self.function, shared=episode.env).function
+        return episode.heuristics[self, agent]
+
+    def examine(self, observations: Sequence[Any]) -> None:
+        """Ask copies about `observations` in their order, in their order again, and backwards."""
+        self.is_examined, places = True, range(len(observations))
+        try:
+            _seed(0)
+            watched = Isolated(self.function)
+            before = watched.fingerprint()
+            answers = self._answers(watched.function, observations, places)
+            has_changed = watched.fingerprint() != before
+            repeats = self._gives(answers, observations, places)
+            self._keeps_state = has_changed or not self._gives(answers, observations, reversed(places))
+        except Exception:  # it may refuse what its own episodes never meet, and real faults come again in those
+            return
+        if not (repeats or Isolated(watched.function).has_generators):
+            warnings.warn(
+                f"{self.who} answers the same observations differently each time. If it is random, that is fine. If it "
+                "keeps state that cannot be copied, all episodes share that: build it anew in make_base_policy",
+                stacklevel=1,
+            )
+
+    def _answers(self, function: Any, observations: Sequence[Any], order: Iterable[int]) -> dict[int, np.ndarray]:
+        answers = {}
+        for place in order:
+            _seed(place)
+            asked = partial(function, stage=place) if self._takes_stage else function
+            answers[place] = self.protocol.controls(partial(_for_all, asked), copy.deepcopy(observations[place]))
+        return answers
+
+    def _gives(self, answers: dict[int, np.ndarray], observations: Sequence[Any], order: Iterable[int]) -> bool:
+        """Whether a new copy gives these `answers` when it is asked in this `order`."""
+        _seed(0)
+        again = self._answers(Isolated(self.function).function, observations, order)
+        return all(np.allclose(answers[place], again[place], equal_nan=True) for place in answers)
+
+    def has_memory(self, episode: Lease, observations: Iterable[Any]) -> bool:
+        """Whether its answers in an `episode` differ from those of one that is made anew at each stage."""
+        for place, observation in enumerate(observations):
+            answers, anew = [], Lease(episode.env)
+            episode.stage = anew.stage = place
+            for asked in (episode, anew):
+                _seed(place)
+                answers.append(self.controls(observation, asked))
+            if not np.allclose(*answers):
+                return not any(Isolated(function).has_generators for function in episode.heuristics.values())
+        return False
+
+
+class MadeHeuristic(Heuristic):
+    """Its `function` takes an environment that has been reset, and returns the heuristic of that episode."""
+
+    def __init__(self, function: Callable[..., Any], protocol: Protocol) -> None:
+        super().__init__(function, protocol, "the heuristic of make_base_policy")
+        self.is_examined, self._takes_stage = True, False
+
+    def _of_episode(self, episode: Lease | None, agent: Any) -> Callable[..., Any]:
+        if episode is None or episode.env is None:
+            raise MapiError("make_base_policy needs the environment: call policy.reset(env) after env.reset()")
+        if self not in episode.heuristics:
+            if not callable(made := self.function(episode.env)):
+                raise MapiError(f"make_base_policy must return a function of the observation; got {made!r:.60}")
+            episode.heuristics[self] = made
+        return episode.heuristics[self]
+
+    def begin(self, episode: Lease) -> None:
+        self._of_episode(episode, None)
+
+
+def _for_all(function: Callable[[Any], Any], agent: Any) -> Callable[[Any], Any]:
+    return function
+
+
+def _seed(seed: int) -> None:
+    next(generators.seeding(np.array([seed])))

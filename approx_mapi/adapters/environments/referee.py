@@ -1,0 +1,146 @@
+"""Trial episodes that show what an environment's figures may rely on. Imports no torch.
+
+One seed is played twice on the same actions, and then a third time beside another instance.
+"""
+
+import copy
+import itertools
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from approx_mapi.adapters.environments.copied import Seen
+from approx_mapi.adapters.environments.pool import Findings, Lease, Pool
+from approx_mapi.adapters.environments.protocols import Protocol
+from approx_mapi.adapters.simulators.copying import contents
+from approx_mapi.errors import MapiError, blaming
+from approx_mapi.runtime import clock, generators
+
+Choice = Callable[[Seen, Lease], np.ndarray]
+"""Gives the values [agents] of some permitted action."""
+
+_SEED, _OTHER_SEED = 1, 2
+_FEWEST_STAGES, _MOST_STAGES, _SECONDS = 4, 2000, 0.2
+"""Shared state may show only at an episode's end, so the trial episode goes on for as long as that is cheap."""
+_SHOWN_STAGES = 24
+_GENERATOR_DEPTH = 6
+_UNREPEATABLE = (
+    "the environment does not repeat an episode from its seed: it draws noise that cannot be seeded, or keeps "
+    "something from earlier episodes, such as a cursor into data or the statistics of a wrapper that normalizes. "
+    "So one world is played at a time, and each figure is for the first episodes of a new instance, in a row"
+)
+
+
+class _Stage(NamedTuple):
+    numbers: np.ndarray
+    """Of the observation."""
+    outcome: np.ndarray
+    """The reward, and whether the episode has ended."""
+    seen: Seen
+    action: np.ndarray | None
+    """The values that led here."""
+
+
+def started(protocol: Protocol, lease: Lease, seed: int, reseeds: bool) -> Seen:
+    """Reset the environment of `lease`. If it `reseeds`, the environment's own generators follow the seed too."""
+    next(generators.seeding(np.array([seed])))
+    if reseeds:
+        found = (value for _, value in contents("", [lease.env], _GENERATOR_DEPTH, True))
+        for generator in {id(value): value for value in found if generators.is_generator_type(type(value))}.values():
+            generators.reseed(generator, {})
+    began = time.perf_counter()
+    seen = protocol.reset(lease.env, seed)
+    if lease.pool is not None:
+        lease.pool.reset_seconds = min(lease.pool.reset_seconds, time.perf_counter() - began)
+    return seen
+
+
+def examined(pool: Pool, protocol: Protocol, choose: Choice) -> Findings:
+    with generators.borrowed(), clock.suspended(), blaming("the environment"):
+        findings = _Trial(pool, protocol, choose).findings()
+    if not findings.coexists and pool.size > 1:  # closing one may close what they share, so neither is used again
+        pool.close()
+    if not findings.repeats:
+        warnings.warn(_UNREPEATABLE, stacklevel=1)
+    return findings
+
+
+class _Trial:
+    def __init__(self, pool: Pool, protocol: Protocol, choose: Choice) -> None:
+        self.pool, self.protocol, self.choose = pool, protocol, choose
+        self.lease, self.reseeds = pool.lease(), False
+
+    def findings(self) -> Findings:
+        episode = self._recorded(_SEED, _MOST_STAGES)
+        if not (repeats := self._is_repeated(episode)):
+            self.reseeds = True
+            episode = self._recorded(_SEED, _MOST_STAGES)
+            self.reseeds = repeats = self._is_repeated(episode)
+        other = self._recorded(_OTHER_SEED, _SHOWN_STAGES)
+        running = (stage.seen for stage in (*episode[:_SHOWN_STAGES], *other) if not stage.outcome[1])
+        observations = tuple(seen.observation for seen in running)
+        return Findings(
+            repeats, self.reseeds, self._coexists(episode, repeats), _shows_time(episode, other), observations
+        )
+
+    def _stages(self, lease: Lease, seed: int, script: list[_Stage] | None = None) -> Iterator[_Stage]:
+        """An episode on the actions of `script`, or on new ones."""
+        lease.heuristics.clear()
+        seen, reward, action = started(self.protocol, lease, seed, self.reseeds), 0.0, None
+        for stage in itertools.count(1):
+            is_over = seen.done or seen.truncated
+            kept = copy.deepcopy(seen) if script is None and stage <= _SHOWN_STAGES else seen
+            yield _Stage(self.protocol.numbers(seen.observation), np.array([np.sum(reward), is_over]), kept, action)
+            if is_over or (script is not None and stage == len(script)):
+                return
+            lease.stage = stage - 1
+            action = self.choose(seen, lease) if script is None else script[stage].action
+            assert action is not None
+            next(generators.seeding(np.array([seed * _MOST_STAGES + stage])))
+            seen, reward = self.protocol.step(lease.env, action)
+
+    def _recorded(self, seed: int, most: int) -> list[_Stage]:
+        stages, end = [], time.perf_counter() + _SECONDS
+        for stage in itertools.islice(self._stages(self.lease, seed), most):
+            stages.append(stage)
+            if len(stages) > _FEWEST_STAGES and time.perf_counter() > end:
+                break
+        return stages
+
+    def _is_repeated(self, episode: list[_Stage], beside: Iterator[_Stage] | None = None) -> bool:
+        """It stops at the first difference, after which the recorded actions may not be permitted."""
+        for recorded, again in zip(episode, self._stages(self.lease, _SEED, episode), strict=False):
+            pairs = zip(recorded[:2], again[:2], strict=True)
+            if not all(np.allclose(one, other, 1e-6, 1e-9, equal_nan=True) for one, other in pairs):
+                return False
+            if beside is not None:
+                next(beside, None)
+        return True
+
+    def _coexists(self, episode: list[_Stage], repeats: bool) -> bool:
+        if self.pool.affordable(clock.budget()) == 1:
+            return False
+        try:
+            twin = self.pool.lease()
+        except MapiError as error:
+            if error.__cause__ is None:  # the pool's own refusal
+                raise
+            return False
+        try:
+            return not repeats or self._is_repeated(episode, self._stages(twin, _OTHER_SEED))
+        except Exception:  # alone, it raised nothing
+            return False
+
+
+def _shows_time(one: list[_Stage], other: list[_Stage]) -> bool:
+    """Whether a number moves one way at every stage, and alike in two episodes of other seeds and actions."""
+    if (stages := min(len(one), len(other))) < 3:
+        return False
+    first, second = (np.stack([stage.numbers for stage in episode]) for episode in (one, other))
+    changes = np.diff(first, axis=0)
+    is_monotone = (changes > 0).all(0) | (changes < 0).all(0)
+    is_even = np.isclose(changes, changes[0], rtol=1e-2, atol=0).all(0)
+    return bool((is_monotone & is_even & (first[:stages] == second[:stages]).all(0)).any())
