@@ -33,7 +33,8 @@ class Description:
 
 def describe(problem: Problem) -> Description:
     if problem.defines("features"):
-        return Description(reader_of(problem).description())
+        unseen = dict(reader_of(problem).unseen()) if traits_of(problem).keeps_time else {}
+        return Description(reader_of(problem).description(), unseen)
     with noise.seeded(0, "probe"):
         schema = infer_schema(problem, probe(problem, _SECONDS))
     if schema.guesses is None:

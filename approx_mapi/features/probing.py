@@ -50,7 +50,8 @@ def probe(
     The last and largest group of episodes begins at `starts`, if those are given.
     """
     records, traits = list[Probe](), traits_of(problem)
-    _play(problem, episodes[0], 2, records)
+    fewest = episodes[0] if traits.can_branch else min(episodes[0], stepper_of(problem).at_once)
+    _play(problem, fewest, 2, records)
     if traits.can_branch:
         most = chunk_size(problem) // 8
     else:
@@ -59,9 +60,7 @@ def probe(
         seconds /= 1 if traits.keeps_time else _REPLAY_COST
     with suppress(clock.OutOfTime), clock.deadline(seconds):
         for count in episodes:
-            _play(
-                problem, min(count, max(episodes[0], most)), stages, records, starts if count == episodes[-1] else None
-            )
+            _play(problem, min(count, max(fewest, most)), stages, records, starts if count == episodes[-1] else None)
     return Probe(
         *(torch.cat(it) if isinstance(it[0], Tensor) else concatenate(it) for it in zip(*records, strict=True))
     )
@@ -236,6 +235,8 @@ class SharedCost(BaseModel):
 def shared_cost(problem: Problem, sample: Probe) -> SharedCost | None:
     """Such a cost shows where two agents who leave the idle team together pay less than they do one by one."""
     if problem.control_ranges or problem.defines("feasible") or problem.team_size < 2:
+        return None
+    if traits_of(problem).keeps_time and not traits_of(problem).can_branch:  # its stages cannot be played again
         return None
     state = take(some_stages(sample)[0], slice(-_FEW_STAGES, None))
     allowed, draws = problem.allowed(state), torch.rand(batch_size(state), problem.noise_size, device=problem.device)

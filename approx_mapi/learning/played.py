@@ -77,7 +77,7 @@ class PlayedSource(Source[Played]):
             self.network = QNetwork(policy, policy.example_inputs)
         self.fitter = Fitter(self.network, ranks, self.sizes.value_batch, self.sizes.weight_decay)
         wanted = math.ceil(ranks.share(self.sizes.sampled) / self.sizes.stages)
-        self.segments = math.ceil(wanted / MOST_SIDE_BY_SIDE)
+        self.segments = math.ceil(wanted / min(MOST_SIDE_BY_SIDE, self.stepper.at_once))
         """Of a round."""
         self.side_by_side = math.ceil(wanted / self.segments)
         self.replay = Replay(self.sizes.value_replay * self.segments)
@@ -139,6 +139,8 @@ class PlayedSource(Source[Played]):
         return Played(running, states, examples.own, examples.for_policy)
 
     def _play(self, policy: Policy, running: State, annealing: float) -> State:
+        if not self.stepper.is_live(running):  # scoring has taken the only world
+            running = live_starts(self.problem, self.side_by_side)
         exploration = self.sizes.exploration * (1 + annealing) / 2 * (1 + _SPARSE_EXPLORATION * self._sparsity)
         for _ in range(self.segments):
             act = partial(Explorer(self.problem, self.side_by_side, exploration), policy)

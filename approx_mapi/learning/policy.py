@@ -68,6 +68,8 @@ class NetworkPolicy:
         self.problem, self.settings, self.cost_offset = problem, settings, cost_offset
         self._last: tuple[State, Tensor] | None = None
         """The state and the controls of the latest decision in the user's own loop."""
+        self._loop = reader_of(problem)
+        """The reader that follows the episode of that loop."""
         self.features = features = Features(problem, schema)
         self.autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
         """Lowers the precision of the networks alone, never of the problem's own arithmetic."""
@@ -131,16 +133,16 @@ class NetworkPolicy:
 
     def action(self, observation: Any, info: Any = None) -> Any:
         """An action of an `Environment`'s own space. `info` may hold a mask. For PettingZoo all three are dicts."""
-        return reader_of(self.problem).action(self._next, observation, info)
+        return self._loop.action(self._next, observation, info)
 
     def reset(self, env: Any = None) -> None:
-        """Start an episode. A policy with a memory forgets the last one, and any other does nothing."""
+        """Start an episode. A memory and a heuristic's state are cleared, and `make_base_policy` gets its `env`."""
         self._last = None
+        self._loop.begin(env)
 
     def _next(self, state: State) -> Tensor:
-        reader = reader_of(self.problem)
-        controls = self(state := reader.continued(state, self._last))
-        self._last = (state, controls) if reader.remembers else None
+        controls = self(state := self._loop.continued(state, self._last))
+        self._last = (state, controls) if self._loop.remembers else None
         return controls
 
     def explain(
