@@ -72,6 +72,9 @@ class DistributedRanks(Ranks):
             )
         from lightning.fabric import Fabric  # takes seconds
         from lightning.fabric.plugins.environments import LightningEnvironment
+        from lightning.fabric.strategies import DDPStrategy
+
+        from approx_mapi.learning.rendezvous import PATIENCE, OnOneMachine
 
         if launched and _started_by_srun():  # Lightning insists on this, which `srun -n` does not set
             os.environ["SLURM_NTASKS_PER_NODE"] = str(devices)
@@ -81,7 +84,7 @@ class DistributedRanks(Ranks):
             accelerator=self.device.type,
             devices=[self.device.index] if self.device.index is not None and devices == 1 else devices,
             num_nodes=nodes,
-            strategy="ddp",
+            strategy=(DDPStrategy if launched else OnOneMachine)(timeout=PATIENCE),
             plugins=None if launched else LightningEnvironment(),
         )
         fabric.launch()
