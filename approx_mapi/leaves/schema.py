@@ -28,7 +28,7 @@ _FEW_LABELS, _MOST_LABELS = 64, 2047
 _MOST_KEYS = 24
 """A dict or a tuple with more entries is a list of things, not a record."""
 _DEEPEST = 8
-_LARGE_TABLE = 256
+_LARGE_TABLE, _HUGE_TABLE = 256, 2**15
 EXACT_INTEGERS = 2**53
 _NUMPY_POSITION = {"bit_generator", "state"}
 _CONSTANT = "was the same in all sampled states"
@@ -100,6 +100,8 @@ class _Inference:
             return self._left_out(path, "is the position of a random generator")
         if len(above) > _DEEPEST:
             return self._left_out(path, f"lies more than {_DEEPEST} levels deep")
+        if _is_one_table(values):
+            return self._left_out(path, _CONSTANT)
         if sorts <= {"label"}:
             return self._label(values, path)
         if len(sorts) == 1 and (array := _as_array(groups[sort := sorts.pop()], sort)) is not None:
@@ -222,6 +224,13 @@ class _Inference:
             self._left_out(path, "was empty in all sampled states, so only its length is read")
         self.is_settled &= seen
         return {"is": "list", "item": item, "length": None, "seen": seen, "ordered": not isinstance(lists[0], Set)}
+
+
+def _is_one_table(values: Sequence[Any]) -> bool:
+    """Whether all states share one array, of which a row for each of them would fill the memory."""
+    first = values[0]
+    is_large = isinstance(first, np.ndarray) and first.size > _HUGE_TABLE
+    return is_large and len(values) > 1 and all(value is first for value in values)
 
 
 def _as_array(values: Sequence[Any], sort: str) -> np.ndarray | None:

@@ -29,10 +29,11 @@ _LARGE_STATE = 1000
 _DRAWS_OF_CONTROLS = 20
 
 
-def play(caller: Caller, episodes: int, stages: int, seed: int = 0) -> Iterator[Rows]:
+def play(caller: Caller, episodes: int, stages: int, seed: int = 0, by_chance: bool = False) -> Iterator[Rows]:
     """Each stage of some episodes, which are always the same. The base policy plays every other one, chance the rest.
 
     A stage has its `states`, their `episode` and `done`, and the `seeds`, `controls` and `cost` that led there.
+    Chance plays all episodes that are played `by_chance`.
     """
     choices, kept, never = np.random.default_rng(seed), frozenset({"states"}), np.zeros(episodes, bool)
     rows = {"seeds": choices.integers(2**48, size=episodes), "last": never, "episode": np.arange(episodes)}
@@ -42,7 +43,7 @@ def play(caller: Caller, episodes: int, stages: int, seed: int = 0) -> Iterator[
         rows = taken(rows, ~rows["done"])
         if len(rows["done"]):
             rows["seeds"] = choices.integers(2**48, size=len(rows["done"]))
-            rows["controls"], is_feasible = _controls(caller, rows, choices)
+            rows["controls"], is_feasible = _controls(caller, rows, choices, by_chance)
             rows = taken(rows, is_feasible)
         if len(rows["done"]) == 0:
             return
@@ -50,7 +51,9 @@ def play(caller: Caller, episodes: int, stages: int, seed: int = 0) -> Iterator[
     yield rows | {"stage": np.full(len(rows["done"]), stages and stage + 1)}
 
 
-def _controls(caller: Caller, rows: Rows, choices: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def _controls(
+    caller: Caller, rows: Rows, choices: np.random.Generator, by_chance: bool
+) -> tuple[np.ndarray, np.ndarray]:
     """Controls [rows, agents], and whether they are feasible [rows]."""
     simulator = caller.simulator
 
@@ -71,7 +74,8 @@ def _controls(caller: Caller, rows: Rows, choices: np.random.Generator) -> tuple
     if simulator.defines("base_control") and not simulator.defines("base_policy"):
         for agent in range(controls.shape[1]):
             controls[:, agent] = ask("base_control", controls=controls[:, :agent])
-    waiting = (rows["episode"] % 2 == 1) | (not (simulator.defines("base_policy") or simulator.defines("base_control")))
+    has_base = simulator.defines("base_policy") or simulator.defines("base_control")
+    waiting = (rows["episode"] % 2 == 1) | (by_chance or not has_base)
     for _ in range(_DRAWS_OF_CONTROLS):
         if simulator.control_ranges is None:
             drawn = (choices.random(allowed.shape) + allowed).argmax(2)
@@ -214,7 +218,13 @@ def _leaves(caller: Caller, stages: list[Rows]) -> tuple[Rows, np.ndarray]:
 
 def _unrepeatable(caller: Caller) -> list[str]:
     """The leaves that differ when the same episodes are played again: serial numbers, and the time of day."""
-    one, other = (_leaves(caller, list(play(caller, 2, _TRIAL_STAGES)))[0] for _ in range(2))
+    for by_chance in (False, True):  # the base policy may have a generator that cannot be seeded
+        plays = [list(play(caller, 2, _TRIAL_STAGES, by_chance=by_chance)) for _ in range(2)]
+        if all(np.array_equal(*(rows["controls"] for rows in pair)) for pair in list(zip(*plays, strict=False))[1:]):
+            break
+    else:
+        return []
+    one, other = (_leaves(caller, stages)[0] for stages in plays)
     differing = [name for (_, name), it in one.items() if not np.array_equal(it, other[_, name], equal_nan=True)]
     return [] if any(name.endswith("(present)") for name in differing) else differing
 
