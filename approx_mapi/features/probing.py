@@ -58,6 +58,8 @@ def probe(
         most, starts = stepper_of(problem).at_once // 2, None
         # An experiment on a simulator's stage plays its episode again.
         seconds /= 1 if traits.keeps_time else _REPLAY_COST
+        if most <= fewest:  # all groups would be as small, and longer episodes show more
+            episodes, stages = episodes[:1], stages * len(episodes)
     with suppress(clock.OutOfTime), clock.deadline(seconds):
         for count in episodes:
             _play(problem, min(count, max(fewest, most)), stages, records, starts if count == episodes[-1] else None)

@@ -70,6 +70,8 @@ class PlayedSource(Source[Played]):
         traits = traits_of(policy.problem)
         ending = policy.problem if can_end(policy.problem) and not traits.keeps_time else self.problem
         self.quitting = 0.0 if traits.time_limit else quitting_chance(ending, self.short_cap)
+        if traits.keeps_time:  # its episodes are given up only if they never end
+            self.quitting = min(self.quitting, 1 / cap)
         # Its batches are too small to repay the casts.
         if self.settings.precision == "auto" and ranks.device.type == "cpu":
             ranks.use_fp32()
