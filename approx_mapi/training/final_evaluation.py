@@ -152,7 +152,7 @@ def _played(
     """Episodes come in waves that fit the time left, going first by `seconds_each` and then by the last wave."""
     played: dict[str, list[Played]] = {name: [] for name in policies}
     episodes, first, share = settings.scoring.final_episodes or 2, 0, 0.5
-    if not traits_of(problem).can_branch and stepper_of(problem).starts_over:
+    if stepper_of(problem).starts_over:
         return _played_in_one_wave(problem, settings, policies, stages, seconds, seconds_each)
     with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
         while first < episodes:

@@ -17,6 +17,9 @@ class Constraint:
         self._actions: dict[Any, Any] = {}
         """Searches ask about the same few actions at many states, and to build one costs more than to judge it."""
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Constraint, (self.feasible, self.protocol)
+
     def __call__(self, observations: Sequence[Any], controls: np.ndarray) -> list[bool]:
         """Whether each row of `controls` [batch, agents] is feasible at its observation."""
         protocol, verdicts = self.protocol, []

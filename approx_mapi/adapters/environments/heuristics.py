@@ -93,7 +93,7 @@ class Heuristic:
             for asked in (episode, anew):
                 _seed(place)
                 answers.append(self.controls(observation, asked))
-            if not np.allclose(*answers):
+            if not np.allclose(answers[0], answers[1]):
                 return not any(Isolated(function).has_generators for function in episode.heuristics.values())
         return False
 

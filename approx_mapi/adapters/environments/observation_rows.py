@@ -33,7 +33,7 @@ def _channels(layout: Layout) -> np.ndarray:
     """[numbers]: a label that those of a whole `Box` share if only their place in a grid differs; -1 for the others."""
     channels, first = np.full(layout.size, -1), 0
     for part in layout.parts:
-        if isinstance(part.space, spaces.Box) and part.space.dtype.kind in "iu" and part.size:
+        if isinstance(part.space, spaces.Box) and np.dtype(part.space.dtype).kind in "iu" and part.size:
             shape = part.space.shape
             channels[first : first + part.size] = first + np.arange(part.size) % (
                 1 if len(shape) == 2 else (shape or (1,))[-1]

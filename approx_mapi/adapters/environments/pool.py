@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 from approx_mapi.errors import MapiError, blaming
 
 _MOST_WORLDS = 64
-_MAKING_SHARE, _UNBUDGETED_MAKING_SECONDS = 0.05, 20.0
-"""For making the worlds of one batch. Scoring and training each have their own."""
+_BATCH_SHARE, _UNBUDGETED_BATCH_SECONDS = 0.05, 20.0
+"""For making the worlds of one batch, and playing an episode in each. With more, few episodes would ever end."""
 
 
 class Findings(NamedTuple):
@@ -62,6 +62,8 @@ class Pool:
         """The most episodes in a batch."""
         self.make_seconds, self.reset_seconds = math.inf, math.inf
         """The least so far. A making that imported modules does not count."""
+        self.episode_seconds = 0.0
+        """What the steps of a trial episode took, as far as it was followed."""
         self.idle: list[Any] = []
         self._open: list[Any] = []
         self._leases: weakref.WeakSet[Lease] = weakref.WeakSet()
@@ -82,10 +84,10 @@ class Pool:
         return len(self._open)
 
     def affordable(self, budget: float) -> int:
-        """How many worlds a run of so many seconds has the time to make for a batch."""
-        allowance = _MAKING_SHARE * budget if math.isfinite(budget) else _UNBUDGETED_MAKING_SECONDS
+        """How many worlds a run of so many seconds has the time for in a batch."""
+        allowance = _BATCH_SHARE * budget if math.isfinite(budget) else _UNBUDGETED_BATCH_SECONDS
         each = sum(seconds for seconds in (self.make_seconds, self.reset_seconds) if math.isfinite(seconds))
-        return int(min(max(allowance / max(each, 1e-9), 1), _MOST_WORLDS))
+        return int(min(max(allowance / max(each + self.episode_seconds, 1e-9), 1), _MOST_WORLDS))
 
     def lease(self) -> Lease:
         if self.is_exclusive:

@@ -75,7 +75,10 @@ class _Trial:
 
     def findings(self) -> Findings:
         episode = self._recorded(_SEED, _MOST_STAGES)
-        if not (repeats := self._is_repeated(episode)):
+        began, repeats = time.perf_counter(), self._is_repeated(episode)
+        # The second time, it has warmed up.
+        self.pool.episode_seconds = max(time.perf_counter() - began - self.pool.reset_seconds, 0)
+        if not repeats:
             self.reseeds = True
             episode = self._recorded(_SEED, _MOST_STAGES)
             self.reseeds = repeats = self._is_repeated(episode)
