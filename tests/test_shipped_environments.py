@@ -15,6 +15,7 @@ from pettingzoo.utils import parallel_to_aec
 
 import approx_mapi
 from approx_mapi import Environment, MapiError, Rollout, Things
+from approx_mapi.adapters.conversion import as_problem
 from approx_mapi.contract.adapter import reader_of, stepper_of, traits_of
 from approx_mapi.features.probing import probe
 from approx_mapi.runtime import clock
@@ -349,6 +350,26 @@ class Joining(Choir):
 def test_faults_are_named(make_env, keywords, named):
     with pytest.raises(MapiError, match=named):
         approx_mapi.check(Environment(make_env, **keywords))
+
+
+class Stock(approx_mapi.Simulator):
+    control_counts, discount, workers = (4,), 0.8, 1
+
+    def initial(self, rng):
+        return {"stock": int(rng.integers(5))}
+
+    def step(self, state, controls, rng):
+        return {"stock": (state["stock"] + controls[0]) % 8}, float(state["stock"])
+
+    def base_policy(self, state):
+        return [int(np.random.default_rng().integers(4))]
+
+
+def test_an_unseeded_base_policy_hides_no_field_and_a_huge_table_in_a_state_is_refused():
+    assert not reader_of(as_problem(Stock())).unseen()
+    huge = type("Huge", (Stock,), {"initial": lambda *_: {"stock": 0, "table": np.zeros(2**22)}})
+    with pytest.raises(MapiError, match=r"state\.table takes 34 MB"):
+        approx_mapi.check(huge())
 
 
 def test_scoring_episodes_count_only_where_the_fresh_ones_are_not_clear():

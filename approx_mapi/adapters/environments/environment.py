@@ -2,38 +2,30 @@
 
 import copy
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from importlib.util import find_spec
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from approx_mapi.adapters.environments.copied import Seen, checked_maker
+from approx_mapi.adapters.environments.copied import checked_maker
 from approx_mapi.adapters.environments.live import Timestep, Timesteps
-from approx_mapi.adapters.environments.observed import Observed, ObservedProblem
-from approx_mapi.adapters.environments.pool import Findings, Lease, Pool
+from approx_mapi.adapters.environments.played import PlayedEnvironment
+from approx_mapi.adapters.environments.pool import Lease, Pool
 from approx_mapi.adapters.environments.stepper import EnvironmentStepper
-from approx_mapi.adapters.environments.things import batched_things, checked_things
 from approx_mapi.adapters.jax import is_jax_environment
-from approx_mapi.adapters.simulators import mesa_models
 from approx_mapi.adapters.simulators.batched import Batched, BatchedState
-from approx_mapi.adapters.simulators.objects import Objects
 from approx_mapi.contract.adapter import Traits
-from approx_mapi.contract.controls import checked_controls, random_joint_controls
-from approx_mapi.contract.problem import Policy, Problem, on_cpu
+from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.states import State, concatenate
 from approx_mapi.contract.stepper import Stepper
 from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError, blaming
-from approx_mapi.runtime import clock, generators, noise
+from approx_mapi.runtime import generators
 from approx_mapi.runtime.copies import altered, notes
-
-if TYPE_CHECKING:
-    from approx_mapi.adapters.environments.heuristics import Heuristic
 
 _NEWER_KEYWORDS = "make_base_policy", "feasible", "things"
 _LARGE = 2.0**16
@@ -59,7 +51,7 @@ class _Copies:
         return Batched(ObservedCopies(*self.arguments))
 
 
-class Environment(ObservedProblem):
+class Environment(PlayedEnvironment):
     """An environment, copyable or not. The networks see its observations, and each number of an action is an agent.
 
     make_env: a Gymnasium id, or a function that builds a Gymnasium, gym or PettingZoo environment, gymnax's
@@ -71,9 +63,6 @@ class Environment(ObservedProblem):
     feasible: takes an observation and an action, and says whether the action keeps to the constraints.
     things: takes an observation, and says what it consists of. The networks then see that.
     """
-
-    _plays_once = _tells_truncation = True
-    _pool: Pool
 
     def __new__(cls, make_env: Any = None, *arguments: Any, **keywords: Any) -> Any:
         """A JAX environment is a problem of another class, and only the first one that is made can show that."""
@@ -136,136 +125,25 @@ class Environment(ObservedProblem):
     def _take_origin(self, origin: np.ndarray) -> None:
         self._origin, self._copies = origin, _Copies(self._pool.make_env, self._protocol, origin)
 
-    def close(self) -> None:
-        """Close the environments that this problem has made. It makes new ones if it is used again."""
-        self._pool.close()
-
-    def defines(self, method: str) -> bool:
-        described = self._things is not None
-        own = {"feasible": self._constraint is not None, "things": described}
-        own |= {"features": not described, "value_features": not described}
-        return own.get(method, super().defines(method))
-
-    def example(self) -> State:
-        """It counts as ended, since it must not hold a world."""
-        if self._plays_once and notes(self).example is None:
-            source: Any = on_cpu(self)
-            notes(self).example = source._recalling(source._outside(self._first._replace(done=True)))
-        return super().example()
-
-    def feasible(self, state: State, controls: Tensor) -> Tensor:
-        verdicts = np.ones(len(controls), bool)
-        if self._constraint is not None and len(rows := np.flatnonzero(~state.done.cpu().numpy())):
-            timesteps = self._timesteps(state)
-            observations = [timesteps[row].seen.observation for row in rows.tolist()]
-            verdicts[rows] = self._constraint(observations, controls.cpu().numpy()[rows])
-        return torch.from_numpy(verdicts).to(controls.device)
-
-    def things(self, state: State) -> Mapping[str, Things]:
-        if self._things is None:
-            return super().things(state)
-        kinds = batched_things([self._things_of(timestep) for timestep in self._timesteps(state)], state.done.device)
-        return kinds if self._memory is None else kinds | {"(memory)": Things(past=self._recalled(state)[:, None])}
-
-    def _things_of(self, timestep: Timestep) -> Mapping[str, Things]:
-        assert self._things is not None
-        if "things" not in timestep.answers:
-            # A team that has left shows nothing.
-            seen = self._first if self._protocol.names and not timestep.seen.observation else timestep.seen
-            with blaming("things"):
-                given = self._things(self._protocol.as_given(seen.observation))
-            timestep.answers["things"] = checked_things(given, self.team_size)
-        return timestep.answers["things"]
-
-    def _findings(self) -> Findings:
-        if self._pool.findings is None:
-            self._examine()
-        assert self._pool.findings is not None
-        return self._pool.findings
-
-    def _examine(self) -> None:
-        """Have the referee play its trial episodes, unless it has, and settle how many worlds to play side by side."""
-        from approx_mapi.adapters.environments import referee
-
-        pool, rng, source = self._pool, np.random.default_rng(0), on_cpu(self._variant(plays_once=True))
-        # A short run may have had no time to try a second instance.
-        if pool.findings is None or (not pool.findings.coexists and pool.affordable(clock.budget()) > 1):
-            pool.findings = None
-            with noise.seeded("referee"):
-                pool.findings = referee.examined(pool, self._protocol, partial(Environment._trial_action, source, rng))
-        pool.at_once = 1 if pool.is_exclusive else pool.affordable(clock.budget())
-
-    def _trial_action(self: Any, rng: np.random.Generator, seen: Seen, lease: Lease) -> np.ndarray:
-        self._note_masks([seen])
-        if self._constraint is None:
-            return self._protocol.actions.random(seen.mask, rng)
-        state = self._outside(seen, lease)
-        if self._heuristic is None:
-            return self._protocol.actions.values(random_joint_controls(self, state)[0].numpy())
-        return self._protocol.actions.values(self._controls_of(self._heuristic, state)[0].numpy())
-
-    @contextmanager
-    def _running(self, leads: bool) -> Iterator[None]:
-        try:
-            if leads:
-                self._examine()
-            yield
-        finally:
-            self.close()
-
     def _initial(self, batch: int) -> State:
-        from approx_mapi.adapters.environments.referee import started
-
-        if not self._plays_once:
-            return self._of_copies(self._copies().initial(batch), "cpu")
-        mesa_models.release()
-        timesteps, reseeds = [], self._findings().needs_reseeding
-        seeds = torch.randint(2**31, (batch,), device="cpu").tolist()
-        with generators.borrowed(), blaming("the environment"):
-            for seed in seeds:
-                clock.tick()
-                lease = self._pool.lease()
-                timesteps.append(Timestep(started(self._protocol, lease, seed, reseeds), lease))
-                if self._heuristic is not None and self._is_asked_later:
-                    with blaming("make_base_policy"):
-                        self._heuristic.begin(lease)
-        self._note_masks([timestep.seen for timestep in timesteps])
-        return self._of_timesteps(torch.zeros(batch, dtype=torch.long, device="cpu"), timesteps)
-
-    @property
-    def _is_asked_later(self) -> bool:
-        """Whether a network calls on the user's functions too: in mid-episode, and about replayed states."""
-        return self._constraint is not None or self._things is not None
-
-    def _note_masks(self, seen: list[Seen]) -> None:
-        self._protocol.masks |= {each.mask is not None for each in seen if not (each.done or each.truncated)}
+        return super()._initial(batch) if self._plays_once else self._of_copies(self._copies().initial(batch), "cpu")
 
     def _step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
-        if not self._plays_once:
-            following, rewards = self._copies().step(self._copied(state), controls.cpu(), noise.cpu())
-            return self._of_copies(following, self.device), rewards.to(self.device)
-        timesteps, rewards_ = list(state.source.items), np.zeros(controls.shape)
-        actions = self._protocol.actions.values(controls.cpu().numpy())
-        with generators.borrowed(), blaming("the environment"):
-            next(generators.seeding((noise[:1, 0].cpu().numpy() * 2**24).astype(int)), None)
-            for row in np.flatnonzero(~state.done.cpu().numpy()).tolist():
-                clock.tick()
-                lease = timesteps[row].handed_on()
-                seen, reward = self._protocol.step(lease.env, actions[row])
-                lease.stage += 1
-                rewards_[row] = reward / self.team_size if type(reward) is float else reward
-                timesteps[row] = Timestep(seen, None if seen.done or seen.truncated else lease)
-        if not np.isfinite(rewards_).all():
-            raise MapiError("the environment gave a reward that is NaN or infinite")
-        self._note_masks([timestep.seen for timestep in timesteps])
-        return self._of_timesteps(state.stage + 1, timesteps), torch.from_numpy(rewards_).to(self.device)
+        if self._plays_once:
+            return super()._step(state, controls, noise)
+        following, rewards = self._copies().step(self._copied(state), controls.cpu(), noise.cpu())
+        return self._of_copies(following, self.device), rewards.to(self.device)
 
-    def _base_controls(self, state: State) -> Tensor:
-        assert self._heuristic is not None
-        return self._controls_of(self._heuristic, state)
-
-    def _outside(self, seen: Seen, lease: Lease | None = None) -> State:
-        return self._of_timesteps(torch.zeros(1, dtype=torch.long, device=self.device), [Timestep(seen, lease)])
+    def _timesteps(self, state: State) -> Any:
+        """One for each state. Each of the environment's copies is an episode of its own."""
+        if isinstance(state.source, Timesteps):
+            return state.source.items
+        copies: Any = self._copies().simulator
+        envs = map(copies._copies.load, state.source.pickles)
+        return [
+            Timestep(copies._seen(env), Lease(env, stage=stage))
+            for env, stage in zip(envs, state.stage.tolist(), strict=True)
+        ]
 
     def _episode(self, env: Any) -> Lease:
         """One of the user's own loop. Its first decision is at stage 0."""
@@ -321,62 +199,8 @@ class Environment(ObservedProblem):
             return self._outside(seen)
         return self._of_copies(self._copies().state_from(values=[(env, seen)]), self.device)
 
-    def _as_policy(self, policy: Callable[[Any], Any]) -> Policy:
-        from approx_mapi.adapters.environments.heuristics import Heuristic
-
-        return partial(self._controls_of, Heuristic(policy, self._protocol, "the policy"))
-
-    def _controls_of(self, heuristic: "Heuristic", state: State) -> Tensor:
-        controls = np.zeros(state.allowed.shape[:2]) + self._protocol.actions.low * bool(self.control_ranges)
-        timesteps, seeds = self._timesteps(state), torch.randint(2**62, (1,), device="cpu").numpy()
-        with generators.borrowed(), blaming(heuristic.who):
-            if not heuristic.is_examined and self._pool.findings is not None:
-                heuristic.examine(self._pool.findings.observations)
-            next(generators.seeding(seeds))
-            for row in np.flatnonzero(~state.done.cpu().numpy()).tolist():
-                clock.tick()
-                if heuristic not in (timestep := timesteps[row]).answers:
-                    timestep.answers[heuristic] = heuristic.controls(timestep.seen.observation, timestep.lease)
-                controls[row] = timestep.answers[heuristic]
-        return checked_controls(self, state, controls, heuristic.who)
-
-    def _timesteps(self, state: State) -> Any:
-        """One for each state. Each of the environment's copies is an episode of its own."""
-        if isinstance(state.source, Timesteps):
-            return state.source.items
-        copies: Any = self._copies().simulator
-        envs = map(copies._copies.load, state.source.pickles)
-        return [
-            Timestep(copies._seen(env), Lease(env, stage=stage))
-            for env, stage in zip(envs, state.stage.tolist(), strict=True)
-        ]
-
-    def _kept(self, state: State) -> Timesteps:
-        """What the user's functions will need of `state`, or have said of it, once its worlds have moved on."""
-        if not self._is_asked_later:
-            return Timesteps([None] * len(state.done))
-        if self._heuristic is not None:
-            self._base_controls(state)
-        if self._things is not None:
-            for timestep in state.source.items:
-                self._things_of(timestep)
-        # An environment may write its next observation over this one.
-        keep = copy.deepcopy if self._constraint is not None else lambda seen: Seen(None, None)
-        return Timesteps([Timestep(keep(timestep.seen), None, timestep.answers) for timestep in state.source.items])
-
-    def _of_timesteps(self, stage: Tensor, timesteps: list[Timestep]) -> State:
-        rows = self._packed(self._protocol, self._origin, [it.seen for it in timesteps])
-        return self._unpacked(stage, torch.from_numpy(rows).to(stage.device), Timesteps(timesteps))
-
     def _of_copies(self, state: State, device: torch.device | str) -> State:
         return self._unpacked(state.stage.to(device), self._copies().features(state).to(device), state.values)
-
-    def _unpacked(self, stage: Tensor, rows: Tensor, source: Timesteps | Objects) -> State:
-        size, flags = self._protocol.size, rows[:, self._protocol.size :] > 0
-        allowed = flags[:, :-2].unflatten(1, self._protocol.actions.exists.shape)
-        # Where the networks can see the time limit coming, it is an end to plan for like any other.
-        is_foreseen = self._pool.findings is not None and self._pool.findings.shows_time
-        return Observed(stage, rows[:, :size], allowed, flags[:, -2], flags[:, -1] & (not is_foreseen), source)
 
     def _copied(self, state: State) -> State:
         """`state` for the simulator of copies. Online rollout meets live environments, and each many times."""

@@ -12,7 +12,7 @@ import numpy as np
 from approx_mapi.adapters.simulators import options
 from approx_mapi.adapters.simulators.answers import as_array, idle, role_of, things_as_rows, within_ranges
 from approx_mapi.adapters.simulators.calls import Caller, Job, Rows, taken
-from approx_mapi.adapters.simulators.copying import Copier, generators_of, is_users, surroundings
+from approx_mapi.adapters.simulators.copying import Copier, contents, generators_of, is_users, surroundings
 from approx_mapi.contract.simulator import Simulator
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.leaves.schema import EXACT_INTEGERS, Rules, infer
@@ -27,6 +27,8 @@ _FEWEST_STATES, _REPLAY_COST = 16, 10
 _LARGE_STATE = 1000
 """Bytes. Larger states hold so many things that half as many of them show as much."""
 _DRAWS_OF_CONTROLS = 20
+_LARGEST_ARRAY = 2**24
+"""Bytes. Hundreds of states are held at a time, each with a copy of its own."""
 
 
 def play(caller: Caller, episodes: int, stages: int, seed: int = 0, by_chance: bool = False) -> Iterator[Rows]:
@@ -111,6 +113,13 @@ def examine(simulator: Simulator) -> Caller:
         return caller
     with generators.borrowed(caller.held), blaming(type(simulator).__name__):
         start = simulator.initial(next(generators.seeding(np.zeros(1, int))))
+    shared = set(map(id, caller.copier.table.values()))
+    for path, value in contents("state", start, 4, opens=True, met=shared):
+        if isinstance(value, np.ndarray) and value.nbytes > _LARGEST_ARRAY:
+            raise MapiError(
+                f"{path} takes {value.nbytes / 1e6:,.0f} MB in each copy of a state: "
+                "keep so large a table on the simulator, and read it there"
+            )
     return _for_numbers(caller, start) or _sharing_what_stays(caller)
 
 
