@@ -225,6 +225,18 @@ def test_a_generator_of_its_own_is_seeded():
     assert stepper_of(problem).at_once > 1
 
 
+RNG = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize(
+    "make_env", [partial(Echo, spaces.Discrete(9)), type("Noisy", (Offers,), {"paid": lambda *_: RNG.random()})]
+)
+def test_instances_that_share_only_a_generator_play_side_by_side(make_env):
+    position = RNG.bit_generator.state
+    assert stepper_of(Environment(make_env)).at_once > 1
+    assert RNG.bit_generator.state == position
+
+
 def test_a_cursor_into_data_starts_anew_for_each_policy(tmp_path):
     class Calendar(Offers):
         day = 0

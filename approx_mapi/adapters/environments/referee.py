@@ -5,17 +5,19 @@ One seed is played twice on the same actions, and then a third time beside anoth
 
 import copy
 import itertools
+import sys
 import time
 import warnings
 from collections.abc import Callable, Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from approx_mapi.adapters.environments.copied import Seen
+from approx_mapi.adapters.environments.copies import layers
 from approx_mapi.adapters.environments.pool import Findings, Lease, Pool
 from approx_mapi.adapters.environments.protocols import Protocol
-from approx_mapi.adapters.simulators.copying import contents
+from approx_mapi.adapters.simulators.copying import contents, is_users
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import clock, generators
 
@@ -48,9 +50,7 @@ def started(protocol: Protocol, lease: Lease, seed: int, reseeds: bool) -> Seen:
     """Reset the environment of `lease`. If it `reseeds`, the environment's own generators follow the seed too."""
     next(generators.seeding(np.array([seed])))
     if reseeds:
-        found = (value for _, value in contents("", [lease.env], _GENERATOR_DEPTH, True))
-        for generator in {id(value): value for value in found if generators.is_generator_type(type(value))}.values():
-            generators.reseed(generator, {})
+        _reseed(_generators_in([lease.env], _GENERATOR_DEPTH))
     began = time.perf_counter()
     seen = protocol.reset(lease.env, seed)
     if lease.pool is not None:
@@ -58,9 +58,29 @@ def started(protocol: Protocol, lease: Lease, seed: int, reseeds: bool) -> Seen:
     return seen
 
 
+def _generators_in(holders: list[Any], depth: int) -> list[Any]:
+    found = {id(value): value for _, value in contents("", holders, depth, opens=True)}
+    ours = generators.RNG, generators.PYTHON, generators.LEGACY
+    return [value for value in found.values() if generators.is_generator_type(type(value)) and value not in ours]
+
+
+def _common_generators(env: Any) -> list[Any]:
+    """Those of the user's classes and modules. To share them does no harm, since each draw is a new one."""
+    kinds = [kind for layer in layers(env) for kind in type(layer).__mro__ if is_users(kind.__module__)]
+    modules = [vars(sys.modules[kind.__module__]) for kind in kinds if kind.__module__ in sys.modules]
+    return _generators_in([dict(vars(kind)) for kind in kinds], 3) + _generators_in(modules, 2)
+
+
+def _reseed(found: list[Any]) -> None:
+    for generator in found:
+        generators.reseed(generator, {})
+
+
 def examined(pool: Pool, protocol: Protocol, choose: Choice) -> Findings:
-    with generators.borrowed(), clock.suspended(), blaming("the environment"):
-        findings = _Trial(pool, protocol, choose).findings()
+    trial = _Trial(pool, protocol, choose)
+    # Generators that are borrowed are seeded along with the global ones.
+    with generators.borrowed(_common_generators(trial.lease.env)), clock.suspended(), blaming("the environment"):
+        findings = trial.findings()
     if not findings.coexists and pool.size > 1:  # closing one may close what they share, so neither is used again
         pool.close()
     if not findings.repeats:
@@ -72,6 +92,8 @@ class _Trial:
     def __init__(self, pool: Pool, protocol: Protocol, choose: Choice) -> None:
         self.pool, self.protocol, self.choose = pool, protocol, choose
         self.lease, self.reseeds = pool.lease(), False
+        self.pins_noise = False
+        """Whether all generators within reach are seeded before each step, so that their sharing does not show."""
 
     def findings(self) -> Findings:
         episode = self._recorded(_SEED, _MOST_STAGES)
@@ -79,7 +101,7 @@ class _Trial:
         # The second time, it has warmed up.
         self.pool.episode_seconds = max(time.perf_counter() - began - self.pool.reset_seconds, 0)
         if not repeats:
-            self.reseeds = True
+            self.reseeds = self.pins_noise = True
             episode = self._recorded(_SEED, _MOST_STAGES)
             self.reseeds = repeats = self._is_repeated(episode)
         other = self._recorded(_OTHER_SEED, _SHOWN_STAGES)
@@ -92,6 +114,7 @@ class _Trial:
     def _stages(self, lease: Lease, seed: int, script: list[_Stage] | None = None) -> Iterator[_Stage]:
         """An episode on the actions of `script`, or on new ones."""
         lease.heuristics.clear()
+        self._seed(lease, seed)
         seen, reward, action = started(self.protocol, lease, seed, self.reseeds), 0.0, None
         for stage in itertools.count(1):
             is_over = seen.done or seen.truncated
@@ -102,8 +125,13 @@ class _Trial:
             lease.stage = stage - 1
             action = self.choose(seen, lease) if script is None else script[stage].action
             assert action is not None
-            next(generators.seeding(np.array([seed * _MOST_STAGES + stage])))
+            self._seed(lease, seed * _MOST_STAGES + stage)
             seen, reward = self.protocol.step(lease.env, action)
+
+    def _seed(self, lease: Lease, seed: int) -> None:
+        next(generators.seeding(np.array([seed])))
+        if self.pins_noise:
+            _reseed(_generators_in([lease.env], _GENERATOR_DEPTH) + _common_generators(lease.env))
 
     def _recorded(self, seed: int, most: int) -> list[_Stage]:
         stages, end = [], time.perf_counter() + _SECONDS
@@ -133,7 +161,10 @@ class _Trial:
                 raise
             return False
         try:
-            return not repeats or self._is_repeated(episode, self._stages(twin, _OTHER_SEED))
+            if not repeats or self._is_repeated(episode, self._stages(twin, _OTHER_SEED)):
+                return True
+            self.pins_noise = True
+            return self._is_repeated(self._recorded(_SEED, _MOST_STAGES), self._stages(twin, _OTHER_SEED))
         except Exception:  # alone, it raised nothing
             return False
 
