@@ -237,6 +237,17 @@ def test_instances_that_share_only_a_generator_play_side_by_side(make_env):
     assert RNG.bit_generator.state == position
 
 
+def test_a_reset_that_depends_on_the_last_episode_now_and_then_is_no_cause_for_one_world():
+    class Avoiding(Sums):
+        place = None
+
+        def reset(self, *, seed=None, options=None):
+            self.place = seed + (seed == 2 == self.place)
+            return super().reset(seed=self.place)
+
+    assert stepper_of(Environment(Avoiding)).at_once > 1
+
+
 def test_a_cursor_into_data_starts_anew_for_each_policy(tmp_path):
     class Calendar(Offers):
         day = 0

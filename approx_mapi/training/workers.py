@@ -37,7 +37,7 @@ _POLL_SECONDS = 0.1
 _CLOSING_SECONDS = 3.0
 """For dismissed workers to close their worlds."""
 _KILL = signal.SIGTERM if sys.platform == "win32" else signal.SIGKILL
-_SAMPLE_EPISODES, _SAMPLE_STAGES = 2, 3
+_SAMPLE_EPISODES, _SAMPLE_WORLDS, _SAMPLE_STAGES = 2, 8, 3
 
 
 class Assignment(NamedTuple):
@@ -52,7 +52,7 @@ class Assignment(NamedTuple):
 
 def sample_of(problem: Problem) -> list[Tensor]:
     """The first stages of some seeded episodes, which show whether two processes hold the same problem."""
-    episodes = _SAMPLE_EPISODES if traits_of(problem).can_branch else min(_SAMPLE_EPISODES, stepper_of(problem).at_once)
+    episodes = min(_SAMPLE_WORLDS, stepper_of(problem).at_once) if _has_history(problem) else _SAMPLE_EPISODES
     with noise.seeded("workers"), torch.no_grad():
         state, numbers = start_states(problem, episodes), list[Tensor]()
         for _ in range(_SAMPLE_STAGES):
@@ -61,6 +61,19 @@ def sample_of(problem: Problem) -> list[Tensor]:
                 state, cost = advance(problem, state, typed(problem, problem.base_policy(state)), draws)
                 numbers += [cost, *tensors_of(state).values()]
     return numbers
+
+
+def _has_history(problem: Problem) -> bool:
+    """Whether its worlds outlast their episodes, so that what they played before may now and then show."""
+    return traits_of(problem).has_resources
+
+
+def _agree_in_an_episode(one: list[Tensor], other: list[Tensor]) -> bool:
+    stages = min(len(one), len(other))
+    return stages == 0 or any(
+        _agree(*([numbers[episode] for numbers in sample[:stages]] for sample in (one, other)))
+        for episode in range(min(len(one[0]), len(other[0])))
+    )
 
 
 def _agree(one: list[Tensor], other: list[Tensor]) -> bool:
@@ -154,7 +167,8 @@ class Leader(_PipedRanks):
         except Exception as error:
             return f"the problem does not work in others ({describe(error)})"
         # A problem that differs from itself has noise that cannot be seeded, and cannot be compared.
-        differs = not all(_agree(own, it) for it in samples) and _agree(own, sample_of(self._problem))
+        agree = _agree_in_an_episode if _has_history(self._problem) else _agree
+        differs = not all(agree(own, sample) for sample in samples) and _agree(own, sample_of(self._problem))
         return "the problem behaves differently in others" if differs else None
 
     @contextmanager

@@ -24,7 +24,8 @@ from approx_mapi.runtime import clock, generators
 Choice = Callable[[Seen, Lease], np.ndarray]
 """Gives the values [agents] of some permitted action."""
 
-_SEED, _OTHER_SEED = 1, 2
+_OTHER_SEED, _SEEDS, _RETRYING_SECONDS = 1, range(2, 10), 1.0
+"""One seed that repeats will do. Some resets differ now and then, as when they avoid where an agent last stood."""
 _FEWEST_STAGES, _MOST_STAGES, _SECONDS = 4, 2000, 0.2
 """Shared state may show only at an episode's end, so the trial episode goes on for as long as that is cheap."""
 _SHOWN_STAGES = 24
@@ -91,20 +92,22 @@ def examined(pool: Pool, protocol: Protocol, choose: Choice) -> Findings:
 class _Trial:
     def __init__(self, pool: Pool, protocol: Protocol, choose: Choice) -> None:
         self.pool, self.protocol, self.choose = pool, protocol, choose
-        self.lease, self.reseeds = pool.lease(), False
+        self.lease, self.seed, self.reseeds = pool.lease(), _SEEDS[0], False
         self.pins_noise = False
         """Whether all generators within reach are seeded before each step, so that their sharing does not show."""
 
     def findings(self) -> Findings:
-        episode = self._recorded(_SEED, _MOST_STAGES)
-        began, repeats = time.perf_counter(), self._is_repeated(episode)
-        # The second time, it has warmed up.
+        other, end = self._recorded(_OTHER_SEED, _SHOWN_STAGES), time.perf_counter() + _RETRYING_SECONDS
+        for seed in _SEEDS:
+            self.seed, self.reseeds = seed, seed != _SEEDS[0]
+            self.pins_noise = self.reseeds
+            episode = self._recorded(seed, _MOST_STAGES)
+            began, repeats = time.perf_counter(), self._is_repeated(episode)
+            if repeats or (self.reseeds and began > end):
+                break
+        # By the last replay, it has warmed up.
         self.pool.episode_seconds = max(time.perf_counter() - began - self.pool.reset_seconds, 0)
-        if not repeats:
-            self.reseeds = self.pins_noise = True
-            episode = self._recorded(_SEED, _MOST_STAGES)
-            self.reseeds = repeats = self._is_repeated(episode)
-        other = self._recorded(_OTHER_SEED, _SHOWN_STAGES)
+        self.reseeds &= repeats
         running = (stage.seen for stage in (*episode[:_SHOWN_STAGES], *other) if not stage.outcome[1])
         observations = tuple(seen.observation for seen in running)
         return Findings(
@@ -143,7 +146,7 @@ class _Trial:
 
     def _is_repeated(self, episode: list[_Stage], beside: Iterator[_Stage] | None = None) -> bool:
         """It stops at the first difference, after which the recorded actions may not be permitted."""
-        for recorded, again in zip(episode, self._stages(self.lease, _SEED, episode), strict=False):
+        for recorded, again in zip(episode, self._stages(self.lease, self.seed, episode), strict=False):
             pairs = zip(recorded[:2], again[:2], strict=True)
             if not all(np.allclose(one, other, 1e-6, 1e-9, equal_nan=True) for one, other in pairs):
                 return False
@@ -164,7 +167,7 @@ class _Trial:
             if not repeats or self._is_repeated(episode, self._stages(twin, _OTHER_SEED)):
                 return True
             self.pins_noise = True
-            return self._is_repeated(self._recorded(_SEED, _MOST_STAGES), self._stages(twin, _OTHER_SEED))
+            return self._is_repeated(self._recorded(self.seed, _MOST_STAGES), self._stages(twin, _OTHER_SEED))
         except Exception:  # alone, it raised nothing
             return False
 
