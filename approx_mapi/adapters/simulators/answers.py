@@ -1,6 +1,6 @@
 """What a simulator's methods return, copied at once and checked for its form."""
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,11 +17,21 @@ def kept(answer: Any) -> Any:
     return np.asarray(answer).copy() if hasattr(answer, "__array__") and sort_of(answer) == "list" else answer
 
 
+Cost = float | np.ndarray
+"""The team's, or one for each agent."""
+
+
 def state_and_cost(result: Any, simulator: Simulator) -> tuple[Any, float]:
     """What `step` returned, with the team's cost."""
+    state, cost = state_and_costs(result, simulator)
+    return state, cost if type(cost) is float else float(np.sum(cost))
+
+
+def state_and_costs(result: Any, simulator: Simulator) -> tuple[Any, Cost]:
+    """What `step` returned, with each agent's cost if it gave those."""
     try:
         state, cost = result if isinstance(result, tuple | list) else ()
-        return state, cost if type(cost) is float else _team_cost(cost, simulator)
+        return state, cost if type(cost) is float else _checked_cost(cost, simulator)
     except (TypeError, ValueError, RuntimeError):
         pass
     kinds = ", ".join(type(it).__name__ for it in (result if isinstance(result, tuple) else [result]))
@@ -30,7 +40,7 @@ def state_and_cost(result: Any, simulator: Simulator) -> tuple[Any, float]:
     )
 
 
-def _team_cost(cost: Any, simulator: Simulator) -> float:
+def _checked_cost(cost: Any, simulator: Simulator) -> Cost:
     if isinstance(cost, str | bytes):
         raise TypeError
     if not isinstance(cost, list | tuple) and getattr(cost, "ndim", 0) == 0:
@@ -39,7 +49,15 @@ def _team_cost(cost: Any, simulator: Simulator) -> float:
     agents = len(simulator.control_counts if simulator.control_ranges is None else simulator.control_ranges)
     if costs.dtype.kind not in "biuf" or not (costs.size == 1 or costs.shape == (agents,)):
         raise ValueError
-    return float(costs.sum())
+    return float(costs.sum()) if costs.size == 1 else costs.astype(float)
+
+
+def cost_rows(costs: Sequence[Cost]) -> np.ndarray:
+    """[rows], or [rows, agents] if any of the `costs` is by agent. The agents share the others alike."""
+    agents = next((len(cost) for cost in costs if isinstance(cost, np.ndarray)), 0)
+    if agents:
+        costs = [cost if isinstance(cost, np.ndarray) else np.full(agents, cost / agents) for cost in costs]
+    return np.array(costs, np.float32)
 
 
 def within_ranges(simulator: Simulator, controls: np.ndarray) -> np.ndarray:
@@ -77,7 +95,7 @@ def as_array(simulator: Simulator, name: str, answers: list[Any], who: str) -> n
                 for it in answers
             ]
         if name == "terminal_cost":
-            answers = [_team_cost(answer, simulator) for answer in answers]
+            return cost_rows([_checked_cost(answer, simulator) for answer in answers])
         if agents == 1 and shape:  # a lone agent's answer may come without its list
             answers = [it if np.ndim(it) == len(shape) else [it] for it in answers]
         array = np.array(answers, np.float64)

@@ -90,9 +90,10 @@ class Batched(Adapter):
         """Under a horizon, the simulator is asked only about the states that have reached it."""
         cost = super().terminal_cost(state).float()
         due = (state.stage >= (self.horizon or 0)).nonzero()[:, 0]
-        if self.defines("terminal_cost") and len(due):
-            cost[due] = self._ask("terminal_cost", take(state, due))
-        return cost
+        if not (self.defines("terminal_cost") and len(due)):
+            return cost
+        asked = self._ask("terminal_cost", take(state, due))
+        return asked.new_zeros(len(cost), *asked.shape[1:]).index_copy(0, due, asked)
 
     def allowed(self, state: State) -> Tensor:
         if self.defines("options") and not isinstance(state, Answered):

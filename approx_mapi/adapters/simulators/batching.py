@@ -167,7 +167,7 @@ class Batcher:
             one, other = (
                 self.run("step", rows | {"seeds": 2 * np.arange(tried) + self.doubts + odd}, kept) for odd in (0, 1)
             )
-            if any((one[name] != other[name]).any() for name in ("cost", "states")):
+            if not all(np.array_equal(one[name], other[name]) for name in ("cost", "states")):
                 name = type(self.simulator).__name__
                 raise MapiError(f"{name} is marked deterministic, but its step is random: remove `deterministic`")
 

@@ -9,7 +9,16 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from approx_mapi.adapters.simulators import mesa_models, options
-from approx_mapi.adapters.simulators.answers import as_array, idle, kept, state_and_cost, things_as_rows, within_ranges
+from approx_mapi.adapters.simulators.answers import (
+    Cost,
+    as_array,
+    cost_rows,
+    idle,
+    kept,
+    state_and_costs,
+    things_as_rows,
+    within_ranges,
+)
 from approx_mapi.adapters.simulators.copying import Copier
 from approx_mapi.contract.simulator import Simulator
 from approx_mapi.errors import MapiError, blaming
@@ -128,7 +137,7 @@ class Caller:
 
     def _steps(self, rows: Rows, kinds: frozenset[str]) -> tuple[list[Any], np.ndarray]:
         copier, step, seeds, controls = self.copier, self.simulator.step, rows["seeds"], rows["controls"]
-        states, costs, first = list[Any](), list[float](), None
+        states, costs, first = list[Any](), list[Cost](), None
         calls = (
             generators.seeding(seeds, kinds),
             rows["states"],
@@ -136,11 +145,12 @@ class Caller:
             rows["done"].tolist(),
         )
         for row, (rng, pickled, control, done) in enumerate(zip(*calls, strict=True)):
-            state, cost = copier.load(pickled), 0.0
+            state = copier.load(pickled)
+            cost: Cost = 0.0
             if not done and self.shape is None:
-                state, cost = state_and_cost(step(state, control, rng), self.simulator)
+                state, cost = state_and_costs(step(state, control, rng), self.simulator)
             elif not done:
-                state, cost = state_and_cost(
+                state, cost = state_and_costs(
                     self.call(step, state, control, rng, seed=seeds[row : row + 1]), self.simulator
                 )
             states.append(copier.copy(state) if self.refills else state)
@@ -151,7 +161,7 @@ class Caller:
             self.refills = True
             return self._steps(rows, kinds)
         copier.require_unchanged()
-        return states, np.array(costs, np.float32)
+        return states, cost_rows(costs)
 
     def _describe(self, job: Job, states: Sequence[Any], rows: Rows) -> Rows:
         answers: Rows = {"done": np.zeros(len(states), bool)}
@@ -214,4 +224,12 @@ def joined(parts: Sequence[Rows]) -> Rows:
     if len(parts) == 1:
         return parts[0]
     common = {name: [part[name] for part in parts] for name in parts[0] if all(name in part for part in parts)}
-    return {name: (walk.joined if isinstance(it[0], dict) else np.concatenate)(it) for name, it in common.items()}
+    return {name: _joined_column(columns) for name, columns in common.items()}
+
+
+def _joined_column(parts: list[Any]) -> Any:
+    if isinstance(parts[0], dict):
+        return walk.joined(parts)
+    if len({part.ndim for part in parts}) > 1:  # only costs can be the team's in one part, and by agent in another
+        return cost_rows([cost for part in parts for cost in part])
+    return np.concatenate(parts)

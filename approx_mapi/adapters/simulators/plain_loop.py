@@ -81,7 +81,7 @@ def _episodes(stages: Sequence[Rows]) -> list[list[Stage]]:
     for rows in stages:
         for row, episode in enumerate(rows["episode"].tolist()):
             controls, cost = (
-                (rows["controls"][row].tolist(), float(rows["cost"][row])) if "cost" in rows else (None, 0.0)
+                (rows["controls"][row].tolist(), float(rows["cost"][row].sum())) if "cost" in rows else (None, 0.0)
             )
             stage = Stage(rows["seeds"][row : row + 1], controls, cost, bool(rows["done"][row]), rows["states"][row])
             episodes.setdefault(episode, []).append(stage)

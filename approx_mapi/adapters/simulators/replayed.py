@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from approx_mapi.adapters.simulators.answers import state_and_cost
+from approx_mapi.adapters.simulators.answers import Cost, state_and_costs
 from approx_mapi.adapters.simulators.copying import Copier, Uncopyable, generators_of, surroundings
 from approx_mapi.adapters.simulators.trials import require_like
 from approx_mapi.contract.simulator import Simulator
@@ -51,7 +51,7 @@ class Replayed(Simulator):
         self._keep(history, self._start(seed))
         return history
 
-    def step(self, state: bytes, controls: Sequence[Any], rng: np.random.Generator) -> tuple[bytes, float]:
+    def step(self, state: bytes, controls: Sequence[Any], rng: np.random.Generator) -> tuple[bytes, Cost]:
         numbers, live = np.array([rng.integers(2**48), *controls], float), self._object(state)
         del self._objects[state]
         live, cost = self._stepped(live, numbers)
@@ -67,10 +67,10 @@ class Replayed(Simulator):
             raise MapiError("initial gives the same object each time, and it cannot be copied: make a new one")
         return start
 
-    def _stepped(self, live: Any, numbers: np.ndarray) -> tuple[Any, float]:
+    def _stepped(self, live: Any, numbers: np.ndarray) -> tuple[Any, Cost]:
         rng = next(generators.seeding(numbers[:1].astype(np.int64), _STEP_KINDS))
         controls = numbers[1:] if self.control_ranges is not None else numbers[1:].astype(int)
-        return state_and_cost(self.inner.step(live, controls.tolist(), rng), self)
+        return state_and_costs(self.inner.step(live, controls.tolist(), rng), self)
 
     def _object(self, history: bytes) -> Any:
         if history not in self._objects:

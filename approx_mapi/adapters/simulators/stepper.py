@@ -13,6 +13,7 @@ from approx_mapi.adapters.simulators.solo import Irregular, Solo
 from approx_mapi.adapters.simulators.worlds import LiveCaller
 from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.problem import Policy
+from approx_mapi.contract.stages import team_cost
 from approx_mapi.contract.states import State, batch_size
 from approx_mapi.contract.stepper import Leg, Player, Stepper, Surprise
 
@@ -81,6 +82,6 @@ class LiveStepper(Stepper):
         paid, played = torch.from_numpy(costs).to(draws.device), torch.from_numpy(stages).long().to(draws.device)
         state = problem._of_worlds(state.stage + played, worlds)
         if problem.horizon is not None and problem.defines("terminal_cost"):
-            final = problem.terminal_cost(state)
+            final = team_cost(problem.terminal_cost(state))
             paid[torch.arange(batch_size(state), device=paid.device), played - 1] += problem.discount * final
         return Leg(state, -paid if problem.maximize else paid, played)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from approx_mapi.adapters.simulators.answers import state_and_cost, within_ranges
+from approx_mapi.adapters.simulators.answers import Cost, cost_rows, state_and_costs, within_ranges
 from approx_mapi.adapters.simulators.calls import Caller, Job, Rows
 from approx_mapi.adapters.simulators.copying import Copier, belongings
 from approx_mapi.adapters.simulators.trials import briefly
@@ -185,7 +185,7 @@ class LiveCaller(Caller):
         return answers | self._describe(job, [world.state for world in worlds], rows)
 
     def _stepped(self, rows: Rows) -> tuple[list[World], np.ndarray]:
-        seeds, worlds, costs = rows["seeds"], list(rows["states"]), np.zeros(len(rows["seeds"]), np.float32)
+        seeds, worlds, costs = rows["seeds"], list(rows["states"]), list[Cost]([0.0] * len(rows["seeds"]))
         next(generators.seeding(~seeds[:1] % 2**62))  # a step cannot be made again if it draws from another generator
         before, rngs = generators.positions(), generators.seeding(seeds, self.seeded)
         controls = within_ranges(self.simulator, rows["controls"]).tolist()
@@ -197,9 +197,9 @@ class LiveCaller(Caller):
             elif self.runs_on:
                 random.seed(int(seeds[row]))
             result = super().call(self.simulator.step, world.handed_on(), controls[row], rng, seed=seeds[row : row + 1])
-            state, costs[row] = state_and_cost(result, self.simulator)
+            state, costs[row] = state_and_costs(result, self.simulator)
             state = self.copier.copy(state) if id(state) in self.owned else state
             worlds[row] = World(state, self.copier, self.runs_on and not rows["ends_leg"][row] and random.getstate())
         self.kinds |= generators.moved(before)
         self.copier.require_unchanged()
-        return worlds, costs
+        return worlds, cost_rows(costs)
