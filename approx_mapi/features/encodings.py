@@ -14,6 +14,8 @@ from approx_mapi.runtime.constants import constant
 MOST_CATEGORIES = 65
 """Labels with more codes are read by their bits."""
 _DAY, _YEAR = 86_400, 31_556_952
+_MOST_OF_A_YEAR = 0.9 * _YEAR
+"""From less, a network would learn nothing of the other seasons, and meet them as inputs that it has never seen."""
 _UNIX_TIMES = 0.6e9, 4.2e9
 """1989 to 2103. Numbers that all lie here get an hour and a weekday too."""
 _EXACT = 2**20
@@ -23,8 +25,8 @@ _REFERENCES = 3
 _GAPS = "nan", "inf", "-inf"
 _TICKING = 0.25
 """A clock advances in at least this share of the stages. Several decisions may share a moment."""
-_IN_STEP = 0.6
-"""A correlation."""
+_IN_STEP = 0.3
+"""A correlation. A low bar costs a spare column at worst, and a bad base policy leaves due dates far behind."""
 _CLOSE = 0.5
 """A difference tells something if it varies less than this share of what the number itself does."""
 
@@ -151,7 +153,7 @@ class _Survey:
                 yield 3, "last digits", self._fitted(plain.model_copy(update={"view": "digits"}), leaf)
             return
         periods = [_DAY, _DAY / 2][: 1 + (self._raw(name).dim() == 1)] * bool((known % _DAY != known[0] % _DAY).any())
-        for period in periods + [_YEAR] * bool(known.max() - known.min() > _YEAR / 6):
+        for period in periods + [_YEAR] * bool(known.max() - known.min() > _MOST_OF_A_YEAR):
             for view in ("sine", "cosine"):
                 yield (
                     1,

@@ -17,7 +17,6 @@ from approx_mapi.features.search import is_worth_searching, search
 from approx_mapi.features.space import FAR, Geometry, named, nearest, squash
 from approx_mapi.runtime.tape import is_traced
 
-_NAMED_ROWS = 16
 _BRIEF = 12
 """How many of a thing's columns the others see."""
 _WORTH_PACKING = 24
@@ -137,7 +136,9 @@ class EntitySets:
         if kind.distinct:
             index = torch.arange(size, device=self._blank.device)[:, None]
             names = (
-                squash(index.float())[None] if kind.masked and not kind.agents else named(index, kind.size, _NAMED_ROWS)
+                squash(index.float())[None]
+                if kind.masked and not kind.agents
+                else named(index, kind.size, kind.named_rows)
             )
             columns.append(names.expand(-1, -1, self._blank.shape[2]))
         joined = torch.cat(columns) if columns else self._blank.expand(-1, size, -1)

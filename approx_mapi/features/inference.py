@@ -38,6 +38,7 @@ _RESTLESS = 0.4
 """The share of stages in which an attribute changes."""
 _SPARSE = 0.35
 _WIDEST = 8192
+_NAMED_AGENTS = 32
 
 
 def infer_schema(problem: Problem, sample: Probe, sees_base: bool | None = None) -> FeatureSchema:
@@ -54,6 +55,7 @@ def infer_schema(problem: Problem, sample: Probe, sees_base: bool | None = None)
             things = {**things} | {
                 name: it.typed(things[name], reader_of(problem).leaf_types()) for name, it in schema.guesses.items()
             }
+    nested = {name for name, kind in things.items() if any(leaf.role == "owner" for leaf in kind._leaves.values())}
     schema.encodings = survey(things, later)
     things, later = (encoded(it, schema.encodings) for it in (things, later))
     codes = {name: {key: it.codes for key, it in schema.encodings.get(name, {}).items()} for name in things}
@@ -67,7 +69,7 @@ def infer_schema(problem: Problem, sample: Probe, sees_base: bool | None = None)
         if kind.at is not None or kind.present is not None or len(values) < len(kind.attributes):
             schema.kinds.append(_kind(name, kind, axes, codes[name], problem.team_size))
     for each in schema.kinds:
-        each.is_nested = any(leaf.role == "owner" for leaf in things[each.name]._leaves.values())
+        each.is_nested = each.name in nested
     _mark_quantities(schema.kinds, things, later, codes)
     if not any(kind.agents for kind in schema.kinds):
         schema.kinds.append(Kind(name="", size=problem.team_size, attributes=[], agents=True))
@@ -107,6 +109,7 @@ def _kind(name: str, things: Things, axes: torch.Size, codes: Mapping[str, int],
         masked=things.present is not None,
         fixed=fixed and not things.agents,
         distinct=not (placed or things.is_grid or name == OPTIONS),
+        named_rows=_NAMED_AGENTS if things.agents else 16,
         is_grid=things.is_grid,
     )
     kind.is_wide = size == 1 and team * sum(len(it.low) for it in kind.attributes) <= _WIDEST

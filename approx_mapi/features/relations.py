@@ -165,7 +165,7 @@ def ranks(group: EntitySet) -> Tensor:
 def _name_columns(group: EntitySet) -> int:
     return (
         min(group.kind.size, len(group.columns))
-        if group.kind.distinct and not group.kind.masked and group.kind.size <= 16
+        if group.kind.distinct and not group.kind.masked and group.kind.size <= group.kind.named_rows
         else 0
     )
 

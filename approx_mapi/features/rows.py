@@ -147,9 +147,10 @@ def _value_rows(entities: EntitySets) -> ValueInput:
     counts = [squash(it.mask.sum(0, keepdim=True)) for it in entities.others if it.kind.masked]
     team = torch.cat([entities.team[:8], *counts])
     placed = [it for it in entities.others if it.at is not None and not it.kind.is_grid]
-    for group in () if entities.schema.is_brief else entities.others:
+    for group in entities.others:
         rows, relation = [relations.own(entities, group)], targets.get(id(group))
-        if group.kind.is_grid or relations.is_listed(entities, group) or (group.kind.is_nested and group.at is None):
+        is_minor = entities.schema.is_brief or group.kind.is_grid or (group.kind.is_nested and group.at is None)
+        if is_minor or relations.is_listed(entities, group):
             if relation:
                 rows.append(squash(relations.steps(entities, relation.nearest_agents[0][0]))[None])
             minor.append(_entities(group, torch.cat(rows)))
@@ -309,7 +310,7 @@ class _PolicyRows:
         self.options += [change.clamp(-2, 2) * there, there / (1 + distance)]
 
     def _add_listed(self, listed: EntitySet) -> None:
-        """Each option with its ranks in its agent's list. The agent sees their count and their means."""
+        """Each option with its place in its agent's list. The agent sees their count and their means."""
         agents, batch = self.index.shape
         # Each agent's list is a set of its own.
         group = listed._replace(
@@ -318,7 +319,7 @@ class _PolicyRows:
         )
         place = squash(torch.arange(self.controls, device=group.mask.device).float())[None, :, None] * group.mask
         count = group.mask.sum(0, keepdim=True)
-        own = torch.cat([group.mask[None], place, group.columns, relations.ranks(group)])
+        own = torch.cat([group.mask[None], place, group.columns])
         self.options.append(own.unflatten(2, (agents, batch)))
         means = torch.cat([squash(count), group.columns.sum(1) / count.clamp(min=1)])
         self.rows.append(means.unflatten(1, (agents, batch)))
@@ -331,7 +332,7 @@ class _PolicyRows:
             [
                 group.mask[None],
                 relations.own(entities, group),
-                relations.ranks(group),
+                *([] if entities.schema.is_brief else [relations.ranks(group)]),
                 *relations.matches(entities, group),
             ]
         )

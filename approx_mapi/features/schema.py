@@ -79,6 +79,8 @@ class Kind(BaseModel):
     """Whether these things stand in the same places in every state."""
     distinct: bool = False
     """Whether the row that a thing has may say something of it."""
+    named_rows: int = 16
+    """Up to so many distinct things get a flag each, and more get the bits of their row."""
     is_grid: bool = False
     is_wide: bool = False
     """Whether this is one thing with many numbers, which every row gets as they are."""
