@@ -2,11 +2,13 @@
 
 from typing import NamedTuple
 
+import numpy as np
 import pytest
 import torch
 
 import approx_mapi
-from approx_mapi import MapiError, Problem, evaluate
+from approx_mapi import Batched, MapiError, Problem, evaluate
+from approx_mapi.contract.stages import advance
 from tests.support import PLAYED, simulator
 
 
@@ -79,3 +81,41 @@ def test_own_costs_teach_more_than_their_sum_where_the_others_only_add_noise(tmp
         controls = approx_mapi.load(folder / "last.ckpt", problem=road).act(day)
         regrets[is_credited] = float((torch.where(controls == 1, 0.5, day.trains) - day.trains.clamp(max=0.5)).mean())
     assert regrets[True] < min(0.01, regrets[False] / 2)
+
+
+class Thermostats(approx_mapi.Simulator):
+    """Each room wants its heater at its own number, and its meter is very noisy."""
+
+    horizon, control_ranges, workers = 1, [(-1.0, 1.0)] * 12, 1
+
+    def initial(self, rng):
+        return {"wanted": rng.uniform(-0.8, 0.8, 12)}
+
+    def step(self, rooms, controls, rng):
+        return rooms, (rooms["wanted"] - controls) ** 2 + rng.normal(0, 0.5, 12)
+
+    def terminal_cost(self, rooms):
+        return np.arange(12)
+
+    def base_policy(self, rooms):
+        return [0.0] * 12
+
+
+def test_a_simulators_own_costs_stay_apart_even_if_some_stages_give_only_the_teams():
+    def step(state, controls, rng):
+        return state, (1, 3) if controls[0] else 10
+
+    pair = Batched(simulator(dict, step, control_counts=(2, 2), horizon=1, discount=1, terminal_cost=lambda *_: [0, 7]))
+    controls = torch.tensor([[0, 0], [1, 0], [0, 1]])
+    costs = advance(pair, pair.initial(3), controls, torch.rand(3, 2), by_agent=True)[1]
+    assert costs.tolist() == [[5, 12], [1, 10], [5, 12]]
+
+
+@pytest.mark.slow
+def test_a_large_team_of_real_controls_learns_from_its_own_costs(tmp_path):
+    rooms, rng = Thermostats(), np.random.default_rng(0)
+    assert approx_mapi.train(rooms, tmp_path, **PLAYED | {"rounds": 24})["q_factors"] == "learned"
+    assert "improvement.own_costs = True" in (tmp_path / "recipe.txt").read_text()
+    policy, states = approx_mapi.load(tmp_path / "last.ckpt", problem=rooms), [rooms.initial(rng) for _ in range(30)]
+    errors = [state["wanted"] - policy.decide(state, stage=0) for state in states]
+    assert np.square(errors).mean() < 0.15 * 0.8**2 / 3  # the base policy's is the variance of what is wanted

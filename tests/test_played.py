@@ -9,12 +9,14 @@ from collections import defaultdict
 from dataclasses import dataclass
 from functools import partial
 from types import SimpleNamespace
+from typing import NamedTuple
 
+import gymnasium
 import pytest
 import torch
 
 import approx_mapi
-from approx_mapi import Batched, MapiError, Rollout, Simulator, exact
+from approx_mapi import Batched, MapiError, Problem, Rollout, Simulator, exact
 from approx_mapi.adapters.simulators import mesa_models
 from approx_mapi.config.settings import Settings
 from approx_mapi.contract.adapter import reader_of, stepper_of
@@ -108,22 +110,86 @@ def test_traces_sum_along_the_successors():
     assert sums.tolist() == [1 + 50 + 250, 10, 100 + 500, 1000]
 
 
-def test_the_replay_buffer_keeps_to_its_memory(monkeypatch):
-    problem, replay = Spiders(), transitions.Replay(1000)
-    networks, act = NetworkPolicy(problem, Settings()), partial(Explorer(problem, 8, 0.2), problem.base_policy)
-    segment, _ = transitions.play(stepper_of(problem), networks, act, problem.initial(8), 16, 0.1)
-    replay.add(segment)
-    monkeypatch.setattr(transitions, "_REPLAY_BYTES", 3.5 * replay.total)
-    for _ in range(10):
+class Walker(NamedTuple):
+    name: torch.Tensor
+    stage: torch.Tensor
+
+
+class Walk(Problem):
+    """Each episode has a name of its own, and ends after 20 stages."""
+
+    control_counts, horizon = (2,), 20
+
+    def initial(self, batch):
+        return Walker(torch.rand(batch), torch.zeros(batch, dtype=torch.long))
+
+    def step(self, state, controls, noise):
+        return state._replace(stage=state.stage + 1), torch.ones(len(controls))
+
+    def features(self, state):
+        return state.name[:, None]
+
+
+def walks(stagger):
+    """Endless segments of 4 stages in 10 worlds, each with the states that it ends at."""
+    problem, state, quits = Walk(), Walk().initial(10), transitions.Quitting(10, 0, stagger, torch.device("cpu"))
+    networks, act = NetworkPolicy(problem, Settings()), partial(Explorer(problem, 10, 0.2), problem.base_policy)
+    while True:
+        segment, state = transitions.play(stepper_of(problem), networks, act, state, 4, quits)
+        yield segment, state
+
+
+def test_staggered_episodes_are_spread_over_their_stages():
+    in_step, staggered = (next(itertools.islice(walks(stagger), 10, None))[1].stage for stagger in (0, 20))
+    assert in_step.tolist() == [4] * 10 and sorted(staggered.tolist()) == list(range(0, 20, 2))
+
+
+def test_regrouped_segments_let_a_trace_run_through_all_their_stages():
+    parts = transitions.regrouped([segment for segment, _ in itertools.islice(walks(0), 3, 6)])
+    assert [int(part.is_taken.sum()) for part in parts] == [48, 36, 36]
+    played = transitions.joined(parts)
+    stage, rows = played.states.stage, (played.successor >= 0).nonzero()[:, 0]
+    following = take(played.states, played.successor[rows])
+    assert torch.equal(following.name, played.states.name[rows]) and torch.equal(following.stage, stage[rows] + 1)
+    # The segments hold stages 12 to 19 of one episode, and 0 to 3 of the next.
+    reach = _traced(played.is_taken.float(), played.successor, 1.0)
+    assert torch.equal(reach, torch.where(stage >= 12, 20 - stage, 4 - stage).float())
+    assert torch.equal(played.taken_inputs.rows[:, 0, 0], played.states.name[played.is_taken])
+    assert torch.equal(played.for_value.major[0].rows[:, 0, 0], played.states.name)
+
+
+def test_the_replay_buffer_forgets_early_play_and_keeps_to_its_memory(monkeypatch):
+    replay, segments = transitions.Replay(3, 1000, 1), [segment for segment, _ in itertools.islice(walks(0), 21)]
+    for segment in segments[:20]:
         replay.add(segment)
+    kept = replay.sample(1000).states.name
+    assert set(kept.tolist()) == set(transitions.joined(segments[12:20]).states.name.tolist())
+    monkeypatch.setattr(transitions, "_REPLAY_BYTES", replay.bytes / 2)
+    replay.add(segments[20])
     assert len(replay.segments) == 3
-    played = replay.sample(2)
-    rows = (played.successor >= 0).nonzero()[:, 0]
-    moves = take(played.states, played.successor[rows]).spiders - take(played.states, rows).spiders
-    assert moves.abs().sum(2).max() == 1
-    taken = take(played.states, played.is_taken.nonzero()[:, 0])
-    assert torch.equal(played.for_policy.rows, networks.policy_inputs(taken).rows)
-    assert torch.equal(played.for_value.major[0].rows, networks.value_inputs(played.states).major[0].rows)
+
+
+class Dial(gymnasium.Env):
+    """It pays to turn the dial to the sign of the first reading, and the rewards are very noisy."""
+
+    observation_space, action_space = gymnasium.spaces.Box(-1, 1, (4,)), gymnasium.spaces.Discrete(2)
+
+    def reset(self, *, seed=None, options=None):
+        super().reset(seed=seed)
+        self.readings = self.np_random.uniform(-1, 1, 4).astype("float32")
+        return self.readings, {}
+
+    def step(self, action):
+        return self.readings, (action == (self.readings[0] > 0)) + self.np_random.normal(0, 30), True, False, {}
+
+
+def test_learning_begins_where_the_heuristic_is(tmp_path):
+    problem = approx_mapi.Environment(Dial, base_policy=lambda readings: int(readings[0] > 0))
+    readings = torch.rand(200, 4).mul(2).sub(1).numpy()
+    settings = PLAYED | {"iterations": 1, "rounds": 3, "evaluation.states": 384, "improvement.warm_up": 15}
+    approx_mapi.train(problem, tmp_path, **settings)
+    policy = approx_mapi.load(tmp_path / "last.ckpt", problem=problem)
+    assert sum(policy.action(row) == (row[0] > 0) for row in readings) > 185
 
 
 def test_models_that_only_mesa_keeps_are_freed_and_other_tables_stay_whole(monkeypatch):

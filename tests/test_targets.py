@@ -11,7 +11,7 @@ from pettingzoo import ParallelEnv
 
 import approx_mapi
 from approx_mapi import Environment
-from approx_mapi.config.settings import ImprovementSettings, Settings
+from approx_mapi.config.settings import Settings
 from approx_mapi.learning.improvement import improve
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.policy_targets import targets_of
@@ -123,9 +123,9 @@ def test_a_control_that_is_tried_half_as_often_weighs_twice_as_much():
     problem = Spiders(4, 4, 2, 1)
     policy, state = NetworkPolicy(problem, Settings()), problem.initial(5)
     dataset = improve(Estimator(problem, problem.base_policy, 3, None, 1), state, policy(state)).dataset
-    inputs, settings = policy.policy_inputs(state), ImprovementSettings(step=0.5)
+    inputs = policy.policy_inputs(state)
     always, halved = (
-        targets_of(policy, dataset, inputs, settings, 1, False, torch.full((5, 2, 5), 1 / chance))[0].weights
+        targets_of(policy, dataset, inputs, 0.5, 1, torch.full((5, 2, 5), 1 / chance))[0].weights
         for chance in (1.0, 0.5)
     )
     assert always.min() > 0 and torch.allclose(halved, 2 * always)

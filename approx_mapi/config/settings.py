@@ -106,6 +106,9 @@ class ImprovementSettings(Section):
     step: Annotated[Real, Field(gt=0, le=1)] | None = setting(
         None, "how far the policy's targets move from its own scores to the new ones"
     )
+    warm_up: Annotated[Integer, Field(ge=0)] | None = setting(
+        None, "rounds over which that step grows from nothing, from a policy that imitates the base policy"
+    )
 
 
 class EvaluationSettings(Section):
@@ -114,9 +117,12 @@ class EvaluationSettings(Section):
     )
     states: Count | None = setting(None, "states sampled in an iteration")
     trace: Annotated[Real, Field(ge=0, le=1)] | None = setting(None, "lambda of the optimistic targets")
-    stages: Few | None = setting(None, "how far the sampled episodes move at a time, which is also the longest trace")
+    stages: Few | None = setting(None, "how far the sampled episodes move at a time")
     exploration: Annotated[Real, Field(ge=0, le=1)] | None = setting(
         None, "share of sampled stages at which an agent acts at random"
+    )
+    stagger: Annotated[Integer, Field(ge=0)] | None = setting(
+        None, "the first played episodes restart at stages spread over so many, so that they do not run in step"
     )
     far: bool | None = setting(None, "whether values are relative and their scales follow them, as a long memory needs")
     discount: Discount | None = setting(None, "discount to train with, in place of the problem's")

@@ -11,32 +11,27 @@ from torch import Tensor, nn
 from approx_mapi.config.settings import NetworkSettings
 from approx_mapi.features.rows import PolicyInput
 from approx_mapi.learning.kernels import fp32
-from approx_mapi.learning.networks import PolicyNetwork, for_each_agent
+from approx_mapi.learning.networks import for_each_agent, scale_of
+from approx_mapi.learning.terms import ADVANTAGE_SCALE, TermNetwork
 
-_ADVANTAGE_SCALE = 0.3
-"""Controls differ less in their costs than states do."""
-_LEAST_SCALE = 0.05
-"""Of the costs' size, where the first policy's hardly vary."""
 _FORGETTING = 0.05
 """The weight of the latest round in the evidence."""
 
 
-class OwnCostNetwork(PolicyNetwork):
+class OwnCostNetwork(TermNetwork):
     """Each agent's own cost-to-go, and what each of its controls adds to that."""
 
     offset: Tensor
     scale: Tensor
     evidence: Tensor
 
-    def __init__(self, example: PolicyInput, settings: NetworkSettings, controls_are_alike: bool, outputs: int) -> None:
-        width = settings.value_width
-        assert width is not None
-        shape = settings.model_copy(update={"width": width, "heads": "independent", "depth": settings.depth - 1})
-        super().__init__(example._replace(base=None), shape, controls_are_alike, outputs=outputs)
-        self.value_output = nn.Linear(width, 1)
-        for layer in (self.value_output, self.output):
-            for parameter in () if layer is None else layer.parameters():
-                nn.init.zeros_(parameter)
+    def __init__(
+        self, example: PolicyInput, settings: NetworkSettings, controls_are_alike: bool, is_real: bool, outputs: int
+    ) -> None:
+        super().__init__(example, settings, controls_are_alike, is_real, outputs)
+        self.value_output = nn.Linear(self.width, 1)
+        for parameter in self.value_output.parameters():
+            nn.init.zeros_(parameter)
         self.register_buffer("offset", torch.zeros(()))
         self.register_buffer("scale", torch.ones(()))
         self.register_buffer("evidence", torch.zeros(2))
@@ -44,14 +39,13 @@ class OwnCostNetwork(PolicyNetwork):
     def take_scale(self, costs: Tensor) -> None:
         """From some rough costs-to-go [batch, agents]."""
         self.offset.fill_(costs.mean())
-        self.scale.fill_(max(float(costs.std(correction=0)), _LEAST_SCALE * float(costs.abs().mean())) or 1.0)
+        self.scale.fill_(scale_of(costs))
 
     def values_and_terms(self, inputs: PolicyInput) -> tuple[Tensor, Tensor]:
         """Costs-to-go [batch, agents], and terms [batch, agents, controls] whose differences are advantages."""
-        hidden = self._hidden(inputs := inputs._replace(base=None))
+        hidden, terms = self.hidden_and_terms(inputs)
         values = for_each_agent(fp32(self.value_output, hidden), inputs)[..., 0]
-        terms = self._scores(hidden, inputs._replace(allowed=torch.ones_like(inputs.allowed)))
-        return self.offset + self.scale * values, _ADVANTAGE_SCALE * self.scale * terms
+        return self.offset + self.scale * values, ADVANTAGE_SCALE * self.scale * terms
 
     def weigh(self, predicted: Tensor, found: Tensor) -> None:
         """Take in how the effects on the others [batch] were `predicted`, and `found` in stages not yet fitted to."""
@@ -62,8 +56,3 @@ class OwnCostNetwork(PolicyNetwork):
     def trust(self) -> Tensor:
         """The weight of those predictions: the slope of what was found on them, between 0 and 1."""
         return (self.evidence[0] / self.evidence[1].clamp(min=1e-30)).clamp(0, 1)
-
-
-def advantages(terms: Tensor, controls: Tensor, own: Tensor) -> Tensor:
-    """[batch, agents]: what `controls` [batch, agents] add to each agent's own cost, where the policy takes `own`."""
-    return (terms.gather(2, controls[..., None]) - terms.gather(2, own[..., None]))[..., 0]

@@ -12,25 +12,28 @@ from approx_mapi.contract.states import State
 from approx_mapi.features.probing import typed
 from approx_mapi.features.rows import PolicyInput
 from approx_mapi.learning.policy import NetworkPolicy
-from approx_mapi.runtime.constants import constant
 
-_OCTAVES = -2.5, 1.5
+_OCTAVES, _REAL_OCTAVES = (-2.5, 1.5), (-1.0, 1.0)
 """Some episodes keep close to the policy and others stray far, so that no one rate has to be right."""
-_PERSISTENCES = 0.0, 0.0, 0.7, 0.93
-"""The chance that a deviation goes on for another stage. Some gains show only after many steps in one direction."""
-_SOFTNESS = 2.5
+_PERSISTENT_SHARE, _PERSISTENCE = 0.3, 0.9
+"""Of the episodes, in which a deviation goes on for another stage with that chance."""
+_SOFTNESS = 1.2
 """The temperature at which whole controls are drawn from the policy's scores."""
 
 
 class Explorer:
-    """For `count` episodes. Whole controls become random at the rate `exploration`; real ones stray by that share."""
+    """For `count` episodes. Whole controls become random at the rate `exploration`; real ones stray by that share.
 
-    def __init__(self, problem: Problem, count: int, exploration: float) -> None:
+    If it `searches`, some deviations persist. That finds gains which show only after many steps in one direction, but
+    blurs which step made a difference.
+    """
+
+    def __init__(self, problem: Problem, count: int, exploration: float, searches: bool = False) -> None:
         self.problem, device = problem, problem.device
         places = (torch.arange(count, device=device)[:, None] + 0.5) / count
-        self.rates = exploration * 2 ** (_OCTAVES[0] + (_OCTAVES[1] - _OCTAVES[0]) * places)
-        persistences = constant(_PERSISTENCES, torch.float32, device)
-        self.persistence = persistences[torch.randint(4, (count, 1, 1), device=device)]
+        lowest, highest = _OCTAVES if problem.control_ranges is None else _REAL_OCTAVES
+        self.rates = exploration * 2 ** (lowest + (highest - lowest) * places)
+        self.persistence = _PERSISTENCE * (torch.rand(count, 1, 1, device=device) < _PERSISTENT_SHARE * searches)
         self.softness = _SOFTNESS * bool(exploration)
         self.draws = torch.rand(count, problem.team_size, 1 + problem.max_controls, device=device)
 

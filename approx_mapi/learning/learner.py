@@ -40,6 +40,8 @@ _STEADY_ROUNDS = 50
 """After so many, the learning rate falls as one over the root of their number."""
 _LAST_SPREAD, _SPREAD_TO_ANNEAL = 0.03, 0.07
 """How far a real control's trials reach, as shares of its range: wide at first, and exact at the end."""
+_IMITATION_STEPS, _IMITATION_RATES = 32, (1, 0.6, 0.3, 0.1)
+"""So many gradient steps at each of these shares of the learning rate."""
 _WATCHED_STATES = 256
 """Enough for the metric of agreement."""
 _SOURCES: dict[str, type[Source[Any]]] = {"simulated": SimulatedSource, "learned": PlayedSource}
@@ -100,7 +102,7 @@ class Learner:
             improved = self._improve(sweep, at.is_new, now.annealing)
         with self.log.phase("fit_policy", now.iteration, now.place):
             kept = min(self.settings.fitting.replay, 1 + now.earlier // _ROUNDS_FOR_A_REPLAY)
-            replay = (*at.replay, self._targets(improved, sweep.inputs, at.is_new))[-kept:]
+            replay = (*at.replay, self._targets(improved, sweep.inputs, at.is_new, now))[-kept:]
             self._fit_policy([examples for _, examples in replay], rate, now.annealing, at.is_new)
         samples = self.source.evaluate(at.samples, now, rate)
         return improved.dataset, Position(now.iteration, now.place, now.earlier + 1, samples, replay, at.base, False)
@@ -136,10 +138,14 @@ class Learner:
         with self.log.phase("evaluate", 0):
             samples = self.source.start(policy, probed)
             self.source.fitter.synchronise()
+        if (is_new := probed is not None) and self.settings.improvement.warm_up and not self._sees_base:
+            with self.log.phase("fit_policy", 0):
+                self._imitate(self.source.to_improve(policy, samples))
+            is_new = False
         with self.log.phase("score", 0):
             base = self._base_scored(samples)
         self.log.collected()
-        return Position(0, 0, 0, samples, (), base, is_new=probed is not None)
+        return Position(0, 0, 0, samples, (), base, is_new)
 
     def state_dict(self, at: Position) -> dict[str, Any]:
         """All but the weights that the next iteration depends on. Every rank must call this; rank 0 gets it whole."""
@@ -195,11 +201,26 @@ class Learner:
         )
         return improved
 
-    def _targets(self, improved: Improved, inputs: PolicyInput, is_new: bool) -> tuple[Targets, Examples]:
-        dataset, weights, _ = improved
-        scale, is_blank = self.sizes.temperature * improved.mean_advantage or 1.0, is_new and not self._sees_base
-        settings = self.settings.improvement
-        return policy_targets.targets_of(self.policy, dataset, inputs, settings, scale, is_blank, weights)
+    def _targets(self, improved: Improved, inputs: PolicyInput, is_new: bool, now: Round) -> tuple[Targets, Examples]:
+        """The scores of a blank network say nothing, so its targets go all the way."""
+        (dataset, weights, _), settings = improved, self.settings.improvement
+        assert settings.step is not None
+        warmth = min((now.earlier + 1) / (settings.warm_up or 1), 1) ** 2
+        step = 1.0 if is_new and not self._sees_base else warmth * settings.step
+        scale = self.sizes.temperature * improved.mean_advantage or 1.0
+        return policy_targets.targets_of(self.policy, dataset, inputs, step, scale, weights)
+
+    def _imitate(self, demonstrated: SweepInput) -> None:
+        """Fit the policy network to the base policy's controls."""
+        examples = policy_targets.imitation_of(self.policy, demonstrated.inputs, demonstrated.controls)
+        for annealing in _IMITATION_RATES:
+            self.policy_fitter.fit(
+                lambda rows: policy_targets.loss(self.policy, rows_of(examples, rows), 0),
+                len(examples.scores),
+                _IMITATION_STEPS * self.sizes.policy_batch,
+                annealing * self.settings.fitting.learning_rate,
+            )
+        self.policy_fitter.synchronise()
 
     def _of_all_ranks(self, own: Dataset) -> Dataset:
         """Where one program stands for all ranks, it gets all their states, unless those are Python objects."""

@@ -1,7 +1,7 @@
 """The factored policy network and the value network."""
 
 import itertools
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any
 
@@ -14,6 +14,7 @@ from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.inputs import rows_of
 from approx_mapi.learning.kernels import Affine, activated, fp32, in_blocks, is_by_column, linear, smoothly, summed
 from approx_mapi.runtime.seeding import draws_nothing
+from approx_mapi.runtime.tape import is_traced
 
 FORBIDDEN = -1e9
 """The score of a control that is not allowed."""
@@ -25,6 +26,8 @@ _LEAST_SPREAD = 0.1
 """Of a feature's span, so that a rare flag is not blown up."""
 _SMALL_SET, _SMALL_EXPONENT, _LARGE_EXPONENT = 16, 0.5, 0.75
 """A sum is divided by a power of its set's size. The terms of a large set are more alike, and add up faster."""
+_MOSTLY_ALLOWED = 0.4
+"""Where a larger share of the options is allowed, picking those out costs more than scoring all."""
 _FARTHEST_MEAN = 100
 """In spreads of its feature. One that is farther from zero must be taken off before a product blurs the digits."""
 _LEAST_SCALE = 0.05
@@ -92,6 +95,9 @@ class Pool(nn.Module):
 
     def calibrate(self, entities: Entities, exponent: float) -> None:
         self.encoder.calibrate(entities.rows[entities.present])
+        self.take_share(entities, exponent)
+
+    def take_share(self, entities: Entities, exponent: float) -> None:
         self.share.fill_(entities.present.sum(1).float().mean().clamp(min=1) ** -exponent)
 
     def forward(self, entities: Entities) -> Tensor:
@@ -146,11 +152,18 @@ class PolicyNetwork(nn.Module):
                 self.announce = nn.Embedding(controls, width)
 
     def calibrate(self, inputs: PolicyInput) -> None:
-        self.encoder.calibrate(inputs.rows[inputs.allowed] if self.per_control else inputs.rows.flatten(0, 1))
+        for encoder, rows in self.encoders_with_rows(inputs):
+            encoder.calibrate(rows)
         for pool, entities in zip(self.context, inputs.context, strict=True):
-            pool.calibrate(entities, 1.0)  # type: ignore[operator]
+            pool.take_share(entities, 1.0)  # type: ignore[operator]
+
+    def encoders_with_rows(self, inputs: PolicyInput) -> Iterator[tuple[Encoder, Tensor]]:
+        """Each encoder, with the rows [n, features] of `inputs` that it reads."""
+        yield self.encoder, inputs.rows[inputs.allowed] if self.per_control else inputs.rows.flatten(0, 1)
+        for pool, entities in zip(self.context, inputs.context, strict=True):
+            yield pool.encoder, entities.rows[entities.present]  # type: ignore[misc]
         if self.option_scorer is not None and inputs.options is not None:
-            self.option_scorer.encoder.calibrate(inputs.options[inputs.allowed])
+            yield self.option_scorer.encoder, inputs.options[inputs.allowed]
 
     def forward(self, inputs: PolicyInput, controls: Tensor) -> Tensor:
         """Scores [batch, agents, controls]. Sequential heads see the `controls` of their predecessors."""
@@ -200,17 +213,21 @@ class PolicyNetwork(nn.Module):
         return hidden + self.listen(torch.cat([hidden, inbox.to(hidden.dtype)], -1)).relu()
 
     def _scores(self, hidden: Tensor, inputs: PolicyInput) -> Tensor:
+        scores = self._unmasked(hidden, inputs).masked_fill(~inputs.allowed, FORBIDDEN)
+        return scores if self.gate is None else torch.cat([scores, self.gate(hidden, scores.shape[2])], 1)
+
+    def _unmasked(self, hidden: Tensor, inputs: PolicyInput) -> Tensor:
+        """Scores [batch, agents, controls] that mean nothing where a control is not allowed."""
         parts = []
         if self.output is not None:
             outputs = for_each_agent(fp32(self.output, hidden), inputs)
             parts.append(outputs[..., 0] if self.per_control else outputs.gather(2, inputs.slots))
         if self.option_scorer is not None:
-            parts.append(self.option_scorer(hidden, inputs.options))
+            parts.append(self.option_scorer(hidden, inputs.options, inputs.allowed))
         if inputs.base is not None:
             base = inputs.base[..., None]
             parts.append(base if base.is_floating_point() else self.base_lead * (inputs.slots == base))
-        scores = sum(parts[1:], parts[0]).masked_fill(~inputs.allowed, FORBIDDEN)
-        return scores if self.gate is None else torch.cat([scores, self.gate(hidden, scores.shape[2])], 1)
+        return sum(parts[1:], parts[0])
 
 
 def for_each_agent(rows: Tensor, inputs: PolicyInput) -> Tensor:
@@ -244,11 +261,25 @@ class OptionScorer(nn.Module):
         self.output = nn.Linear(narrow, 1, bias=False)
         nn.init.zeros_(self.output.weight)
 
-    def forward(self, hidden: Tensor, options: Tensor) -> Tensor:
+    def forward(self, hidden: Tensor, options: Tensor, allowed: Tensor) -> Tensor:
+        """Scores [batch, agents, controls]. Lists are padded to the longest, so a CPU does best to skip the padding."""
+        situation = linear(self.from_agent, hidden)
+        if options.device.type != "cpu" or is_traced() or allowed.float().mean() > _MOSTLY_ALLOWED:
+            return self._scored(options, situation[:, :, None])
+        batch, agent, control = allowed.nonzero(as_tuple=True)
+        scores = self._scored(options[batch, agent, control], situation[batch, agent])
+        return scores.new_zeros(allowed.shape).index_put((batch, agent, control), scores)
+
+    def _scored(self, options: Tensor, situation: Tensor) -> Tensor:
         (first, second), rows = self.encoder.folded(options)
         own = linear(first, rows)
-        mixed = (own + linear(self.from_agent, hidden)[:, :, None].to(own.dtype)).relu_()
+        mixed = (own + situation.to(own.dtype)).relu_()
         return fp32(self.output, activated([second], mixed))[..., 0]
+
+
+def scale_of(costs: Tensor) -> float:
+    """The unit in which a network gives such `costs`."""
+    return max(float(costs.std(correction=0)), _LEAST_SCALE * float(costs.abs().mean())) or 1.0
 
 
 class ValueNetwork(nn.Module):
@@ -292,7 +323,7 @@ class ValueNetwork(nn.Module):
             exponent = _SMALL_EXPONENT if entities.present.shape[1] <= _SMALL_SET else _LARGE_EXPONENT
             pool.calibrate(entities, exponent)  # type: ignore[operator]
         self.offset.fill_(costs.mean())
-        self.scale.fill_(max(float(costs.std(correction=0)), _LEAST_SCALE * float(costs.abs().mean())) or 1.0)
+        self.scale.fill_(scale_of(costs))
 
     @draws_nothing
     def forward(self, inputs: ValueInput) -> Tensor:

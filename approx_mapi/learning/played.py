@@ -9,12 +9,11 @@ import torch
 from torch import Tensor
 
 from approx_mapi.contract.adapter import stepper_of, traits_of
-from approx_mapi.contract.problem import Policy
+from approx_mapi.contract.problem import Policy, has_own_base_policy
 from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State, concatenate, take
 from approx_mapi.features.probing import live_starts, typed
 from approx_mapi.features.rows import PolicyInput, ValueInput
-from approx_mapi.learning.credit import advantages
 from approx_mapi.learning.exploration import Explorer
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.inputs import rows_of
@@ -24,14 +23,22 @@ from approx_mapi.learning.parallel_episodes import quitting_chance
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.q_network import LearnedEstimator, QNetwork
 from approx_mapi.learning.ranks import Ranks
+from approx_mapi.learning.rescaling import follow_inputs, follow_own_costs, follow_values
 from approx_mapi.learning.scoring import ScoredEpisodes
 from approx_mapi.learning.source import FIRST_FITS, Round, Source, SweepInput
-from approx_mapi.learning.transitions import Replay, Transitions, joined, play
+from approx_mapi.learning.transitions import Quitting, Replay, Transitions, play
 from approx_mapi.runtime import noise
 from approx_mapi.simulation import collector
 from approx_mapi.simulation.long_run import LongRun
 
 MOST_SIDE_BY_SIDE = 64
+_TRACED_STAGES = 48
+"""How far the returns of replayed stages reach."""
+_RATE = 1.5
+"""The Q-network's learning rate, over the policy network's. It has more to learn from as many gradient steps."""
+_LAST_EXPLORATION = 0.25
+"""Its share that is left at the end of a run."""
+_ROUNDS_FOR_RESCALING = 4
 _FIRST_SIGNALS = 100
 """Stages with an unusual cost, or that end an episode."""
 _SPARSE_EXPLORATION = 1.5
@@ -69,9 +76,9 @@ class PlayedSource(Source[Played]):
         # A discount of the run's own must not keep it from the late stages of episodes that are known to end.
         traits = traits_of(policy.problem)
         ending = policy.problem if can_end(policy.problem) and not traits.keeps_time else self.problem
-        self.quitting = 0.0 if traits.time_limit else quitting_chance(ending, self.short_cap)
+        chance = 0.0 if traits.time_limit else quitting_chance(ending, self.short_cap)
         if traits.keeps_time:  # its episodes are given up only if they never end
-            self.quitting = min(self.quitting, 1 / cap)
+            chance = min(chance, 1 / cap)
         # Its batches are too small to repay the casts.
         if self.settings.precision == "auto" and ranks.device.type == "cpu":
             ranks.use_fp32()
@@ -82,18 +89,21 @@ class PlayedSource(Source[Played]):
         self.segments = math.ceil(wanted / min(MOST_SIDE_BY_SIDE, self.stepper.at_once))
         """Of a round."""
         self.side_by_side = math.ceil(wanted / self.segments)
-        self.replay = Replay(self.sizes.value_replay * self.segments)
+        self.quitting = Quitting(self.side_by_side, chance, self.settings.evaluation.stagger or 0, ranks.device)
+        least = FIRST_FITS * self.sizes.value_epochs * self.segments
+        span = min(math.ceil(_TRACED_STAGES / self.sizes.stages), self.side_by_side)
+        self.replay = Replay(least, self.sizes.value_replay * self.segments, span)
 
     def start(self, policy: Policy, probed: State | None) -> Played:
         running = live_starts(self.problem, self.side_by_side)
         for _ in range(FIRST_FITS):
             running = self._play(policy, running, 1.0)
-        played = joined(self.replay.segments)
+        played = self.replay.sample(FIRST_FITS * self.segments)
         if probed is not None:
             self.calibrate(
                 concatenate([self.stepper.remembered(probed), played.states]), self._rough_costs(played).sum(1)
             )
-        self.network.advantage.calibrate(played.for_policy)
+        self.network.advantage.calibrate(played.taken_inputs)
         if credit := self.network.credit:
             credit.calibrate(played.for_policy)
             credit.take_scale(self._rough_costs(played))
@@ -116,6 +126,8 @@ class PlayedSource(Source[Played]):
             replayed = self.replay.sample(self.segments * self.sizes.value_epochs)
             examples, returns, states = self._evaluate(replayed, is_own=False)
         with self.log.phase("fit_value", now.iteration, now.place):
+            if now.earlier % _ROUNDS_FOR_RESCALING == 0:
+                self._follow(examples, returns)
             self._fit(examples, returns, rate)
         return Played(running, states, examples.own, examples.for_policy)
 
@@ -140,12 +152,25 @@ class PlayedSource(Source[Played]):
             examples, _, states = self._evaluate(self.replay.sample(self.segments * self.sizes.value_epochs), False)
         return Played(running, states, examples.own, examples.for_policy)
 
+    def _follow(self, examples: _Examples, returns: _Returns) -> None:
+        """Move the Q-network's scales towards those of the states and costs that the policy now meets.
+
+        The policy network keeps its scales, since its weights are averaged over the rounds.
+        """
+        network = self.network
+        follow_values(network.value, examples.for_value, returns.team, self.ranks)
+        follow_inputs(network.advantage, examples.for_policy, self.ranks)
+        if network.credit is not None and returns.own is not None:
+            follow_own_costs(network.credit, examples.for_policy, returns.own, self.ranks)
+
     def _play(self, policy: Policy, running: State, annealing: float) -> State:
         if not self.stepper.is_live(running):  # scoring has taken the only world
             running = live_starts(self.problem, self.side_by_side)
-        exploration = self.sizes.exploration * (1 + annealing) / 2 * (1 + _SPARSE_EXPLORATION * self._sparsity)
+        exploration = self.sizes.exploration * (_LAST_EXPLORATION + (1 - _LAST_EXPLORATION) * annealing)
+        exploration *= 1 + _SPARSE_EXPLORATION * self._sparsity
+        searches = self._sparsity > 0 or (annealing == 1 and not has_own_base_policy(self.problem))
         for _ in range(self.segments):
-            act = partial(Explorer(self.problem, self.side_by_side, exploration), policy)
+            act = partial(Explorer(self.problem, self.side_by_side, exploration, searches), policy)
             segment, running = play(self.stepper, self.policy, act, running, self.sizes.stages, self.quitting)
             self.replay.add(segment)
             self.log.count("unusual_costs", int(((segment.costs != segment.costs.median()) & segment.is_taken).sum()))
@@ -191,7 +216,7 @@ class PlayedSource(Source[Played]):
             costs = costs - self._sparsity * self._novelty(inputs)
         if credit := self.network.credit:
             own_values, terms = credit.values_and_terms(played.for_policy)
-            gains = advantages(terms[rows], examples.controls, own)
+            gains = self.network.own_advantages(terms[rows], examples.controls, own)
             own_returns = self._returns(played, played.own_costs[rows], own_values, gains)
             costs = costs - gains.sum(1)  # the team's networks are left with the rest
         returns = self._returns(played, costs, values, excess)
@@ -220,11 +245,11 @@ class PlayedSource(Source[Played]):
             if network.credit is None or returns.own is None:
                 return loss
             values, terms = network.credit.values_and_terms(batch.for_policy)
-            errors = values + advantages(terms, batch.controls, batch.own) - returns.own[rows]
+            errors = values + network.own_advantages(terms, batch.controls, batch.own) - returns.own[rows]
             return loss + (errors / network.credit.scale).square().mean()
 
         count = self.sizes.sampled * self.sizes.value_epochs
-        self.log.record({"loss/value": self.fitter.fit(loss_of, len(returns.team), count, rate)})
+        self.log.record({"loss/value": self.fitter.fit(loss_of, len(returns.team), count, _RATE * rate)})
 
 
 def _traced(terms: Tensor, successor: Tensor, decay: float) -> Tensor:

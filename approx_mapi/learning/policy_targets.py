@@ -8,7 +8,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.config.settings import ImprovementSettings
 from approx_mapi.contract.states import State
 from approx_mapi.features.rows import PolicyInput
 from approx_mapi.learning.dataset import TIE_BREAK, Dataset
@@ -23,6 +22,8 @@ _LEAST_CHANCE, _CLOSE = 0.15, 1.0
 """Every control is tried now and then, and always if its score is so close to the best."""
 _REGRESSION, _DIVERGENCE, _TEAM, _REAL = 0.05, 1.0, 0.5, 100
 """Weights in the loss, which bring its terms to like sizes."""
+_IMITATED_LEAD = 4.0
+"""In scores. Draws from them must still try the other controls."""
 _LONGEST_MOVE, _BOUND = 3, 1.02
 """A real target lies within so many trial steps, and may pass its bound a little, so that the bound is reached."""
 
@@ -88,21 +89,17 @@ def targets_of(
     policy: NetworkPolicy,
     dataset: Dataset,
     inputs: PolicyInput,
-    settings: ImprovementSettings,
+    step: float,
     scale: float,
-    is_blank: bool,
     trial_weights: Tensor,
 ) -> tuple[Targets, Examples]:
-    """Targets part of the way from the network's scores to minus the advantages, in units of `scale`.
+    """Targets a `step` of the way from the network's scores to minus the advantages, in units of `scale`.
 
-    The scores of a network that `is_blank` say nothing, so its targets go all the way. `trial_weights`
-    [states, agents, controls] make up for the controls that are tried only now and then.
+    `trial_weights` [states, agents, controls] make up for the controls that are tried only now and then.
     """
-    step = 1.0 if is_blank else settings.step
-    assert step is not None
     tried = dataset.q_factors.isfinite().any(2)
     # The team's score needs all of its agents.
-    kept = None if policy.shared_cost else settings.agents
+    kept = None if policy.shared_cost else policy.settings.improvement.agents
     agents = tried.int().argsort(dim=1, descending=True, stable=True)[:, :kept].sort(1).values
     inputs = inputs.with_width(dataset.q_factors.shape[2])
     inputs, controls = _inputs(policy, inputs, agents), _of_agents(dataset.controls, agents)
@@ -126,6 +123,15 @@ def targets_of(
         weights[:, : agents.shape[1]] *= _of_agents(trial_weights, agents)  # a last row may be the team's
     targets = Targets(dataset.states, agents, controls, scores, weights)
     return targets, Examples(inputs, *targets[2:])
+
+
+def imitation_of(policy: NetworkPolicy, inputs: PolicyInput, controls: Tensor) -> Examples:
+    """Examples by which the network learns to take the `controls` [states, agents]."""
+    if policy.problem.control_ranges is not None:
+        scores = policy.features.scaled(controls)[..., None]
+    else:
+        scores = torch.zeros_like(inputs.allowed, dtype=torch.float32).scatter(2, controls[..., None], _IMITATED_LEAD)
+    return Examples(inputs, controls, scores, inputs.allowed.float())
 
 
 def _downhill(candidates: Tensor, advantages: Tensor, known: Tensor, step: float) -> Tensor:

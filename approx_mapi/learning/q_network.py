@@ -12,30 +12,20 @@ from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.credit import OwnCostNetwork
 from approx_mapi.learning.inputs import rows_of
 from approx_mapi.learning.kernels import fp32
-from approx_mapi.learning.networks import PolicyNetwork
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.terms import ADVANTAGE_SCALE, TermNetwork
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.rollout.sweep import QFactors
 
-_ADVANTAGE_SCALE = 0.3
-"""Controls differ less in their costs than states do."""
 
-
-class AdvantageNetwork(PolicyNetwork):
+class AdvantageNetwork(TermNetwork):
     """A term for each agent's control, and a joint term. Only its differences between joint controls mean anything."""
 
     def __init__(
         self, example: PolicyInput, settings: NetworkSettings, controls_are_alike: bool, is_real: bool, outputs: int
     ) -> None:
-        width = settings.value_width
-        assert width is not None
-        depth = settings.depth - 1
-        shape = settings.model_copy(update={"width": width, "heads": "independent", "depth": depth})
-        super().__init__(example._replace(base=None), shape, controls_are_alike, outputs=outputs)
-        self.is_real, self.is_joint = is_real, is_real or example.allowed.shape[1] > 1
-        if self.output is not None:
-            nn.init.zeros_(self.output.weight)
-            nn.init.zeros_(self.output.bias)
+        super().__init__(example, settings, controls_are_alike, is_real, outputs)
+        width, self.is_joint = self.width, is_real or example.allowed.shape[1] > 1
         if self.is_joint:
             slots = max(example.slots.shape[2], outputs)
             self.controls = nn.Parameter(
@@ -48,8 +38,7 @@ class AdvantageNetwork(PolicyNetwork):
 
     def encoded(self, inputs: PolicyInput) -> tuple[Tensor, ...]:
         """All that does not depend on the joint control, each [batch, ...]."""
-        hidden = self._hidden(inputs := inputs._replace(base=None))
-        terms = self._scores(hidden, inputs._replace(allowed=torch.ones_like(inputs.allowed)))
+        hidden, terms = self.hidden_and_terms(inputs)
         if not self.is_joint:
             return (terms,)
         parts = terms, inputs.slots, self.situation(hidden)
@@ -59,8 +48,7 @@ class AdvantageNetwork(PolicyNetwork):
 
     def rated(self, encoded: tuple[Tensor, ...], controls: Tensor) -> Tensor:
         """[batch], for `controls` [batch, agents]. Real ones run from -1 to 1."""
-        terms, chosen = encoded[0], controls[..., None]
-        total = (terms * chosen if self.is_real else terms.gather(2, chosen)).sum((1, 2))
+        total, chosen = self.at(encoded[0], controls).sum(1), controls[..., None]
         if not self.is_joint:
             return total
         slots, situation, *options = encoded[1:]
@@ -91,18 +79,10 @@ class QNetwork(nn.Module):
         super().__init__()
         self.value, self.scaled = policy.value_network, policy.features.scaled
         is_real = policy.problem.control_ranges is not None
-        self.advantage = AdvantageNetwork(
-            example,
-            policy.settings.network,
-            policy.features.controls_are_alike,
-            is_real,
-            reader_of(policy.problem).outputs,
-        )
-        self.credit = None
+        shape = policy.settings.network, policy.features.controls_are_alike, is_real, reader_of(policy.problem).outputs
+        self.advantage = AdvantageNetwork(example, *shape)
+        self.credit = OwnCostNetwork(example, *shape) if policy.settings.improvement.own_costs else None
         """With this, `advantage` is left with each control's effect on the other agents."""
-        if policy.settings.improvement.own_costs:
-            alike, outputs = policy.features.controls_are_alike, reader_of(policy.problem).outputs
-            self.credit = OwnCostNetwork(example, policy.settings.network, alike, outputs)
 
     def forward(self, for_value: ValueInput, inputs: PolicyInput, controls: Tensor, own: Tensor) -> Tensor:
         """Q-factors [batch] of `controls`, where the policy takes its `own`."""
@@ -113,8 +93,12 @@ class QNetwork(nn.Module):
         encoded = self.advantage.encoded(inputs)
         return self.rated(encoded, controls) - self.rated(encoded, own)
 
+    def own_advantages(self, terms: Tensor, controls: Tensor, own: Tensor) -> Tensor:
+        """[batch, agents]: what `controls` add to each agent's own cost, where the policy takes its `own`."""
+        return self.advantage.at(terms, self.scaled(controls)) - self.advantage.at(terms, self.scaled(own))
+
     def rated(self, encoded: tuple[Tensor, ...], controls: Tensor) -> Tensor:
-        return _ADVANTAGE_SCALE * self.value.scale * self.advantage.rated(encoded, self.scaled(controls))
+        return ADVANTAGE_SCALE * self.value.scale * self.advantage.rated(encoded, self.scaled(controls))
 
 
 @dataclass(frozen=True)
@@ -137,6 +121,6 @@ class LearnedEstimator(Estimator):
             rated = network.rated(rows_of(encoded, rows), controls)
             if network.credit is None or terms is None:
                 return rated
-            return terms[rows].gather(2, controls[..., None]).sum((1, 2)) + network.credit.trust * rated
+            return network.credit.at(terms[rows], network.scaled(controls)).sum(1) + network.credit.trust * rated
 
         return q_factors

@@ -1,13 +1,16 @@
-"""New scales for the value network's inputs and output that leave its function as it is.
+"""New scales for a network's inputs and output that leave its function as it is.
 
 Values that look far ahead take many rounds to grow to their size, and the states move with the policy meanwhile.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor, nn
 
-from approx_mapi.features.rows import ValueInput
-from approx_mapi.learning.networks import Encoder, ValueNetwork
+from approx_mapi.features.rows import PolicyInput, ValueInput
+from approx_mapi.learning.credit import OwnCostNetwork
+from approx_mapi.learning.networks import Encoder, PolicyNetwork, ValueNetwork
 from approx_mapi.learning.ranks import Ranks
 
 _MOST_CHANGE = 1.5
@@ -35,11 +38,34 @@ def follow_values(network: ValueNetwork, inputs: ValueInput, costs: Tensor, rank
     encoders = [it.encoder for it in network.pools] if network.encoder is None else [network.encoder]
     for encoder, entities in zip(encoders, inputs.major + inputs.minor, strict=True):
         _follow(encoder, entities.rows[entities.present], ranks)  # type: ignore[arg-type]
+    quadratic = [] if network.quadratic is None else [network.quadratic_output]
+    _follow_output(network, costs, network.output, quadratic, ranks)
+
+
+@torch.no_grad()
+def follow_inputs(network: PolicyNetwork, inputs: PolicyInput, ranks: Ranks) -> None:
+    """Move the scales towards those of `inputs`."""
+    for encoder, rows in network.encoders_with_rows(inputs):
+        _follow(encoder, rows, ranks)
+
+
+@torch.no_grad()
+def follow_own_costs(network: OwnCostNetwork, inputs: PolicyInput, costs: Tensor, ranks: Ranks) -> None:
+    """Move the scales towards those of `inputs` and their `costs` [batch, agents]."""
+    follow_inputs(network, inputs, ranks)
+    terms = [network.output, network.option_scorer and network.option_scorer.output]
+    _follow_output(network, costs, network.value_output, [layer for layer in terms if layer], ranks)
+
+
+def _follow_output(
+    network: ValueNetwork | OwnCostNetwork, costs: Tensor, last: nn.Linear, others: Sequence[nn.Linear], ranks: Ranks
+) -> None:
+    """The network's `offset` is added to its `last` layer. Its `scale` multiplies that one and the `others`."""
     mean, spread = ranks.mean(torch.stack([costs.mean(), costs.std(correction=0)]))
     change = (spread / network.scale).clamp(1 / _MOST_CHANGE, _MOST_CHANGE).where(spread > 0, 1)
     network.scale.mul_(change)
-    network.output.weight.div_(change)
-    if network.quadratic is not None:
-        network.quadratic_output.weight.div_(change)
-    network.output.bias.div_(change).sub_((mean - network.offset) / network.scale)
+    for layer in (last, *others):
+        for parameter in layer.parameters():
+            parameter.div_(change)
+    last.bias.sub_((mean - network.offset) / network.scale)
     network.offset.copy_(mean)

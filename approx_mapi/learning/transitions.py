@@ -18,9 +18,29 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime import clock
 
 _REPLAY_BYTES = 2**28
+_KEPT_SHARE = 0.4
+"""Of all that was played. The first policies went where later ones do not, and their costs dwarf those that matter."""
 
 Acting = Callable[[State, PolicyInput], tuple[Tensor, Tensor]]
 """Gives a policy's own controls [batch, agents], and those to take."""
+
+
+class Quitting:
+    """Which of `count` episodes are given up: each by `chance`, and the first ones at stages spread over `stagger`.
+
+    Episodes of like length that begin together would stay in step, and each round would see only one of their phases.
+    """
+
+    def __init__(self, count: int, chance: float, stagger: int, device: torch.device) -> None:
+        self.chance, self.stages_left = chance, torch.arange(count, device=device).flip(0) * stagger // count
+
+    def __call__(self, has_ended: Tensor) -> Tensor:
+        """Which episodes [count] are over after this stage."""
+        is_over = has_ended | (self.stages_left == 1)
+        if self.chance:
+            is_over |= torch.rand(len(is_over), device=is_over.device) < self.chance
+        self.stages_left = (self.stages_left - 1).masked_fill(is_over, 0)
+        return is_over
 
 
 class Transitions(NamedTuple):
@@ -32,9 +52,11 @@ class Transitions(NamedTuple):
     own_costs: Tensor  # [rows, agents]
     successor: Tensor  # [rows]: the row that followed; -1 at an episode's end, and where nothing was taken
     is_taken: Tensor  # [rows]
+    world: Tensor  # [rows]: which of those that run side by side
+    is_paused: Tensor  # [rows]: whether the next segment begins with this state
     for_value: ValueInput
     for_policy: PolicyInput
-    """Of the rows at which controls were taken and, under `improvement.own_costs`, of the others too."""
+    """Where nothing was taken, these mean something only under `improvement.own_costs`."""
 
     @property
     def costs(self) -> Tensor:
@@ -43,21 +65,21 @@ class Transitions(NamedTuple):
 
     @property
     def taken_inputs(self) -> PolicyInput:
-        has_all = len(self.for_policy.rows) == len(self.is_taken)
-        return inputs.rows_of(self.for_policy, self.is_taken.nonzero()[:, 0]) if has_all else self.for_policy
+        return inputs.rows_of(self.for_policy, self.is_taken.nonzero()[:, 0])
 
 
 @torch.no_grad()
 def play(
-    stepper: Stepper, networks: NetworkPolicy, act: Acting, state: State, stages: int, quitting: float
+    stepper: Stepper, networks: NetworkPolicy, act: Acting, state: State, stages: int, quits: Quitting
 ) -> tuple[Transitions, State]:
-    """Carry on the episodes that are at `state`, and start a new one for each that ends or, by chance, is given up.
+    """Carry on the episodes that are at `state`, and start a new one for each that ends or is given up.
 
     Each state is read here, once, into the rows that the `networks` see.
     """
     problem, count = stepper.problem, batch_size(state)
     device, extra = problem.device, stages * count
     played, for_policy, stopped, successors = [], [], [], []
+    worlds, paused = [torch.arange(extra, device=device) % count], [torch.zeros(extra, dtype=torch.bool, device=device)]
     for stage in range(1, stages + 1):
         clock.tick()
         kept = stepper.remembered(state)
@@ -68,7 +90,7 @@ def play(
         )
         played.append((kept, taken, own, cost.float()))
         has_ended = ended(problem, following)
-        is_over = has_ended | (torch.rand(count, device=device) < quitting) if quitting else has_ended
+        is_over = quits(has_ended)
         state, successor = following, torch.arange(stage * count, (stage + 1) * count, device=device)
         if stage == stages or is_over.any():
             goes_on = ~has_ended | reader_of(problem).truncated(following)
@@ -76,6 +98,8 @@ def play(
             successor = successor.masked_fill(~goes_on, -1)
             successor[rows] = torch.arange(extra, extra := extra + len(rows), device=device)
             stopped.append(stepper.remembered(take(following, rows)))
+            worlds.append(rows)
+            paused.append(~is_over[rows])
             if restarts := int(is_over.sum()):
                 places = torch.arange(count, device=device).where(~is_over, count - 1 + is_over.cumsum(0))
                 state = take(concatenate([following, live_starts(problem, restarts)]), places)
@@ -88,8 +112,11 @@ def play(
     visited = concatenate([*states, *stopped])
     if networks.settings.improvement.own_costs and spare:
         for_policy.append(networks.policy_inputs(take(visited, slice(stages * count, None))))
+    else:
+        for_policy.append(inputs.rows_of(for_policy[0], successor.new_zeros(spare)))
+    links = successor, is_taken, torch.cat(worlds), torch.cat(paused)
     read = networks.value_inputs(visited), inputs.joined(for_policy)
-    return Transitions(visited, controls, own, costs, successor, is_taken, *read), state
+    return Transitions(visited, controls, own, costs, *links, *read), state
 
 
 def joined(segments: Sequence[Transitions]) -> Transitions:
@@ -101,21 +128,52 @@ def joined(segments: Sequence[Transitions]) -> Transitions:
     return rest._replace(states=concatenate([segment.states for segment in segments]), successor=torch.cat(successors))
 
 
-class Replay:
-    """The latest segments of play: at most so many, and no more than fit in a fixed amount of memory."""
+def regrouped(segments: Sequence[Transitions]) -> list[Transitions]:
+    """Consecutive `segments` as so many others, each of which follows a few of the worlds through all the stages."""
+    whole, first, forwarded = joined(segments), 0, []
+    for segment in segments:
+        rows = first + torch.arange(len(segment.world), device=segment.world.device)
+        first += len(rows)
+        forwarded.append(rows if segment is segments[-1] else rows.where(~segment.is_paused, first + segment.world))
+    forward = torch.cat(forwarded)
+    is_kept, parts = forward == torch.arange(len(forward), device=forward.device), []
+    for part in range(len(segments)):
+        is_chosen = is_kept & (whole.world % len(segments) == part)
+        rows, places = is_chosen.nonzero()[:, 0], is_chosen.cumsum(0) - 1
+        rest = inputs.rows_of(whole._replace(states=None), rows)
+        successor = places[forward[rest.successor]].where(rest.successor >= 0, -1)
+        parts.append(rest._replace(states=take(whole.states, rows), successor=successor))
+    return parts
 
-    def __init__(self, most: int) -> None:
-        self.most, self.segments, self.sizes, self.total = most, deque[Transitions](), deque[int](), 0
+
+class Replay:
+    """The latest segments of play, from `least` to `most`, and no more than fit in a fixed amount of memory.
+
+    Each `span` consecutive ones are regrouped, so that a trace can run through all of their stages.
+    """
+
+    def __init__(self, least: int, most: int, span: int) -> None:
+        self.least, self.most, self.span = least, most, span
+        self.segments, self.recent = deque[Transitions](), list[Transitions]()
+        self.added = self.bytes = 0
 
     def add(self, segment: Transitions) -> None:
-        self.segments.append(segment)
-        self.sizes.append(sum(it.nbytes for it in leaves(segment)))
-        self.total += self.sizes[-1]
-        while len(self.segments) > self.most or (self.total > _REPLAY_BYTES and len(self.segments) > 1):
-            self.segments.popleft()
-            self.total -= self.sizes.popleft()
+        if len(self.recent) == self.span:
+            older, self.recent = regrouped(self.recent) if self.span > 1 else self.recent, []
+            self.segments += older
+            self.bytes += sum(map(_bytes_of, older))
+        self.recent.append(segment)
+        self.added += 1
+        kept = min(max(self.least, _KEPT_SHARE * self.added), self.most) - len(self.recent)
+        while self.segments and (len(self.segments) > kept or self.bytes > _REPLAY_BYTES):
+            self.bytes -= _bytes_of(self.segments.popleft())
 
     def sample(self, count: int) -> Transitions:
         """The latest segment, and others at random."""
-        earlier = torch.randperm(len(self.segments) - 1, device="cpu")[: count - 1].tolist()
-        return joined([self.segments[it] for it in (-1, *earlier)])
+        *earlier, latest = *self.segments, *self.recent
+        chosen = torch.randperm(len(earlier), device="cpu")[: count - 1].tolist()
+        return joined([latest, *(earlier[place] for place in chosen)])
+
+
+def _bytes_of(segment: Transitions) -> int:
+    return sum(leaf.nbytes for leaf in leaves(segment))

@@ -36,4 +36,6 @@ def implied_settings(saved: Settings, discount: float) -> dict[str, Any]:
         implied["improvement.most_samples"] = saved.improvement.samples
     if saved.improvement.own_costs is None:
         implied["improvement.own_costs"] = False
+    if saved.improvement.q_factors == "learned" and saved.improvement.warm_up is None:
+        implied["improvement.warm_up"] = 0
     return implied

@@ -13,6 +13,7 @@ Source = Literal["simulated", "learned"]
 _FEW_EPISODES, _FEW_STATES = 200, 40_000
 _LIST_LEEWAY = 5
 """Where controls pick from a list, branching needs so many times more: its values must tell whole lists apart."""
+_MANY_REAL_CONTROLS = 8
 _STAGES_A_SWEEP = 10
 """The played stages, for each agent, that teach as much as a sweep at one state."""
 
@@ -52,7 +53,14 @@ def is_starved(choice: Choice, branching: Plan) -> bool:
     """Branching learns far more from a state. But a value network that has met only a few episodes cannot guide it."""
     if not (choice.is_open and can_end(branching.problem)) or branching.policy.shared_cost:
         return False
-    return branching.states_seen < _leeway(branching) * min(_FEW_EPISODES * branching.stages, _FEW_STATES)
+    return _has_many_real_controls(branching) or branching.states_seen < _leeway(branching) * min(
+        _FEW_EPISODES * branching.stages, _FEW_STATES
+    )
+
+
+def _has_many_real_controls(plan: Plan) -> bool:
+    """A sweep then rests on the value network's slope in each agent's direction, which takes many states to fit."""
+    return plan.timings.is_slow and len(plan.problem.control_ranges or ()) > _MANY_REAL_CONTROLS
 
 
 def _leeway(plan: Plan) -> float:
@@ -61,6 +69,8 @@ def _leeway(plan: Plan) -> float:
 
 
 def by_what_they_buy(choice: Choice, branching: Plan, playing: Plan) -> Choice:
+    if _has_many_real_controls(branching):
+        return Choice(choice.problem, "learned", "the simulator is slow, and one played stage tries all real controls")
     episodes, played = branching.states_seen / branching.stages, playing.states_seen / playing.stages
     if played / playing.problem.team_size > _STAGES_A_SWEEP * episodes / _leeway(branching):
         reason = f"the time buys about {played:,.0f} played episodes, or sweeps at the states of only {episodes:,.0f}"

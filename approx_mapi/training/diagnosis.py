@@ -89,13 +89,13 @@ class _Diagnosis:
                 self.choose(f"network.{name}", value, reason if is_new else "the networks of warm_start are so")
 
     def for_playing(self) -> Recipe:
-        may_credit = self.problem.control_ranges is None and self.policy.example_inputs.rows.dim() == 3
+        may_credit = self.policy.example_inputs.rows.dim() == 3
         if self.given.improvement.own_costs and not may_credit:
-            raise MapiError("improvement.own_costs: needs whole controls, and a row of features for each agent")
+            raise MapiError("improvement.own_costs: needs a row of features for each agent")
         if not self.sample.are_costs_own.any():
             self.choose("improvement.own_costs", False, "the agents' costs were alike in all sampled stages")
         elif not may_credit:
-            self.choose("improvement.own_costs", False, "it needs whole controls, and a row of features for each agent")
+            self.choose("improvement.own_costs", False, "it needs a row of features for each agent")
         else:
             self.choose("improvement.own_costs", True, "the agents' costs differ")
         return Recipe(self.decisions)

@@ -1,13 +1,15 @@
 """The sizes of a run whose Q-factors are learned from played episodes."""
 
+import math
 from typing import Any
 
 from approx_mapi.config.settings import MAX_BATCH
+from approx_mapi.contract.problem import has_own_base_policy
 from approx_mapi.contract.stages import can_end
 from approx_mapi.features.probing import Probe
 from approx_mapi.learning.played import MOST_SIDE_BY_SIDE
 from approx_mapi.learning.policy import NetworkPolicy
-from approx_mapi.training.plan import EXPLORATION, LEAST_BATCH, TEMPERATURE, WEIGHT_DECAY, Lengths, Plan, within
+from approx_mapi.training.plan import EXPLORATION, LEAST_BATCH, TEMPERATURE, Lengths, Plan, within
 from approx_mapi.training.recipe import Recipe
 from approx_mapi.training.timings import Timings
 
@@ -20,9 +22,17 @@ _MANY_WORLDS = 2
 _OVERHEAD = 0.15
 """The fixed cost of a batch of worlds may add this share to their own, if that takes fewer and larger rounds."""
 _KEPT_STAGES = 200_000
-_STAGES, _TRACE = 16, 0.9
-_STAGES_A_HORIZON, _SHORTEST_HORIZON = 1000, 5
+_STAGES, _TRACE = 16, 0.85
+_STAGES_A_HORIZON, _SHORTEST_HORIZON = 300, 5
 """Played stages for each agent that it takes to look one stage further ahead. With fewer, far costs are only noise."""
+_WARM_UP = 0.1
+"""Of the rounds. Steps on a Q-network that knows nothing yet would throw away what a heuristic knows."""
+_STEP, _REAL_STEP = 0.5, 0.25
+_WEIGHT_DECAY = 0.1
+_FEW_ROWS = 4
+"""A state with more rows of features gives so many examples that fewer states are improved."""
+_EPISODES_TO_STAGGER = 3
+"""Worlds that play fewer episodes than so many cannot spare their first."""
 _LIST_EXPLORATION = 0.03
 """A uniform pick from a long list is nearly always bad, and leaves a backlog. Draws from the scores explore enough."""
 _FEW_EPISODES = 16
@@ -66,9 +76,15 @@ class PlayedPlan(Plan):
         all_rounds = self.seconds * self.processes / (played * each)
         rounds = settings.rounds or (1 if is_given else within(all_rounds / iterations, 1, 1000))
         sampled = settings.evaluation.states or rounds * played
-        improved = settings.improvement.states or within(ratio * sampled / 2, 16, MAX_BATCH)
-        affordable = max(all_rounds * played / team / _STAGES_A_HORIZON, _SHORTEST_HORIZON)
+        rows = self.policy.example_inputs.rows.shape[1]
+        improved = settings.improvement.states or within(
+            ratio * sampled / 2 / max(1, rows / _FEW_ROWS) ** 0.5, 16, MAX_BATCH
+        )
+        noise = 1 if self.recipe["improvement.own_costs"] else team**0.5
+        affordable = max(all_rounds * played / noise / _STAGES_A_HORIZON, _SHORTEST_HORIZON)
+        stages_each = all_rounds * self.segment * self.worlds / min(self.worlds, MOST_SIDE_BY_SIDE)
         discount = settings.evaluation.discount or min(self.recipe["evaluation.discount"], round(1 - 1 / affordable, 3))
+        planned_rounds = min(all_rounds if settings.minutes else math.inf, rounds * (settings.iterations or math.inf))
         schema = self.policy.features.schema
         return {
             "rounds": rounds,
@@ -79,14 +95,16 @@ class PlayedPlan(Plan):
             "improvement.independent": False,
             "improvement.selective": False,
             "improvement.temperature": TEMPERATURE,
-            "improvement.step": 0.5,
+            "improvement.step": _STEP if self.problem.control_ranges is None else _REAL_STEP,
+            "improvement.warm_up": round(_WARM_UP * planned_rounds) if has_own_base_policy(self.problem) else 0,
             "evaluation.far": False,
+            "evaluation.stagger": round(self.stages) * (stages_each > _EPISODES_TO_STAGGER * self.stages),
             "evaluation.states": sampled,
             "evaluation.stages": self.segment,
             "evaluation.exploration": _LIST_EXPLORATION if schema and schema.is_brief else EXPLORATION,
             "evaluation.trace": round(min(_TRACE, discount**2), 2),
             "evaluation.discount": discount,
-            "fitting.weight_decay": WEIGHT_DECAY,
+            "fitting.weight_decay": _WEIGHT_DECAY,
             "fitting.policy_epochs": 1,
             "fitting.value_epochs": ratio,
             "fitting.value_replay": within(_KEPT_STAGES * rounds / sampled, ratio, 1000),
