@@ -12,7 +12,7 @@ from approx_mapi import Batched, MapiError, Rollout, Simulator, evaluate
 from approx_mapi.adapters.simulators import worlds
 from approx_mapi.adapters.simulators.batching import Batcher
 from approx_mapi.adapters.simulators.copying import Copier
-from tests.support import PLAYED
+from tests.support import PLAYED, simulator
 
 
 @dataclass
@@ -200,3 +200,8 @@ def test_a_stored_state_that_a_late_step_returns_stays_as_it_was(is_plain):
     result = evaluate(problem, {"it": problem.base_policy if is_plain else on_batches}, 4)["it"]
     assert result["cost"] == 3 * sum(range(51)) and renewal.new == {"last": 0.0}
     assert all(problem.step(state, problem.base_policy(state), torch.rand(4, 2))[1].max() == 8 for state in kept[7:8])
+
+
+def test_a_large_team_is_evaluated_on_live_worlds():
+    crowd = simulator(dict, lambda state, controls, rng: (state, sum(controls)), control_counts=(2,) * 40, horizon=2)
+    assert evaluate(crowd, {"all": lambda state: [1] * 40}, 2)["all"]["cost"] == 40 + 0.5 * 40

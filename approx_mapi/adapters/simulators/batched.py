@@ -207,7 +207,8 @@ class Batched(Adapter):
     def _traits(self) -> Traits:
         simulator = self.simulator
         is_cut_off = self.horizon is not None and simulator._is_cut_off
-        return Traits("python", False, self.given.workers, can_branch=not simulator._replays, is_cut_off=is_cut_off)
+        can_branch = not (simulator._replays or self._is_live)
+        return Traits("python", False, self.given.workers, can_branch=can_branch, is_cut_off=is_cut_off)
 
     def _reader(self) -> Reader:
         return SimulatorReader(self, self._batcher)
