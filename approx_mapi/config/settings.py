@@ -129,7 +129,7 @@ class EvaluationSettings(Section):
 
 
 class FittingSettings(Section):
-    learning_rate: Real = setting(0.01, "first learning rate of both networks", gt=0)
+    learning_rate: Annotated[Real, Field(gt=0)] | None = setting(None, "first learning rate of the networks")
     weight_decay: Annotated[Real, Field(ge=0, le=10)] | None = setting(
         None, "how fast the hidden weights shrink, as a multiple of the learning rate"
     )

@@ -16,6 +16,7 @@ MOST_CATEGORIES = 65
 _DAY, _YEAR = 86_400, 31_556_952
 _MOST_OF_A_YEAR = 0.9 * _YEAR
 """From less, a network would learn nothing of the other seasons, and meet them as inputs that it has never seen."""
+_STAGES_OF_RECORDS = 300
 _UNIX_TIMES = 0.6e9, 4.2e9
 """1989 to 2103. Numbers that all lie here get an hour and a weekday too."""
 _EXACT = 2**20
@@ -161,8 +162,20 @@ class _Survey:
                     plain.model_copy(update={"view": view, "scale": period, "fills": (0, 0, 0)}),
                 )
         yield 2, "weekday", plain.model_copy(update={"view": "weekday", "scale": _DAY, "fills": (0, 0, 0)})
+        if self._picks_records(name, known):
+            return
         bounded = {"view": "bounded", "scale": float(known.std()), "origin": [float(known.mean())], "fills": (0, 2, -2)}
         yield 3, "", plain.model_copy(update=bounded)
+
+    def _picks_records(self, name: str, dates: Tensor) -> bool:
+        """Whether the team's date differs far more among episodes than it moves in one.
+
+        A network that saw such a date would learn the records by heart, and be lost at any later one.
+        """
+        if (now := self._raw(name)).dim() != 1:
+            return False
+        step = (self.later[self.name].attributes[name] - now).double().nan_to_num(0, 0, 0).abs().mean()
+        return bool(dates.std() > _STAGES_OF_RECORDS * step)
 
     def _of_label(self, name: str, leaf: Leaf) -> Iterator[tuple[int, str, Encoding]]:
         other = (leaf.codes - 1,) * 3

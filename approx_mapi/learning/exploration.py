@@ -17,7 +17,7 @@ _OCTAVES, _REAL_OCTAVES = (-2.5, 1.5), (-1.0, 1.0)
 """Some episodes keep close to the policy and others stray far, so that no one rate has to be right."""
 _PERSISTENT_SHARE, _PERSISTENCE = 0.3, 0.9
 """Of the episodes, in which a deviation goes on for another stage with that chance."""
-_SOFTNESS = 1.2
+_SOFTNESS = 1.5
 """The temperature at which whole controls are drawn from the policy's scores."""
 
 

@@ -24,6 +24,7 @@ from approx_mapi.learning.played import PlayedSource
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.policy_targets import Examples, Targets
 from approx_mapi.learning.ranks import Ranks
+from approx_mapi.learning.rescaling import follow_inputs
 from approx_mapi.learning.scoring import Score, ScoredEpisodes
 from approx_mapi.learning.simulated import SimulatedSource
 from approx_mapi.learning.sizes import Sizes
@@ -42,6 +43,7 @@ _LAST_SPREAD, _SPREAD_TO_ANNEAL = 0.03, 0.07
 """How far a real control's trials reach, as shares of its range: wide at first, and exact at the end."""
 _IMITATION_STEPS, _IMITATION_RATES = 32, (1, 0.6, 0.3, 0.1)
 """So many gradient steps at each of these shares of the learning rate."""
+_RESCALED_ROUNDS = 48
 _WATCHED_STATES = 256
 """Enough for the metric of agreement."""
 _SOURCES: dict[str, type[Source[Any]]] = {"simulated": SimulatedSource, "learned": PlayedSource}
@@ -95,7 +97,7 @@ class Learner:
 
     def _round(self, at: Position, now: Round) -> tuple[Dataset, Position]:
         """One round of optimistic policy iteration: improve, fit the policy, then sample and fit its values."""
-        rate = now.annealing * self.settings.fitting.learning_rate / math.sqrt(1 + now.earlier / _STEADY_ROUNDS)
+        rate = now.annealing * self.sizes.learning_rate / math.sqrt(1 + now.earlier / _STEADY_ROUNDS)
         with self.log.phase("improve", now.iteration, now.place):
             policy = self.problem.base_policy if at.is_new else self.policy
             sweep = self.source.to_improve(policy, at.samples)
@@ -103,6 +105,9 @@ class Learner:
         with self.log.phase("fit_policy", now.iteration, now.place):
             kept = min(self.settings.fitting.replay, 1 + now.earlier // _ROUNDS_FOR_A_REPLAY)
             replay = (*at.replay, self._targets(improved, sweep.inputs, at.is_new, now))[-kept:]
+            if self._rescales(now):
+                self.policy_fitter.synchronise()
+                follow_inputs(self.policy.policy_network, sweep.inputs, self.ranks)
             self._fit_policy([examples for _, examples in replay], rate, now.annealing, at.is_new)
         samples = self.source.evaluate(at.samples, now, rate)
         return improved.dataset, Position(now.iteration, now.place, now.earlier + 1, samples, replay, at.base, False)
@@ -119,7 +124,7 @@ class Learner:
             improved.append(dataset)
             own = as_vector(parameters)
             self.policy_fitter.synchronise()
-            averaging.add_round(average, parameters, now.earlier)
+            averaging.add_round(average, parameters, 0 if self._rescales(now) else now.earlier)
         at = replace(at, latest=self._exchanged(average), own=own)
         self.source.fitter.synchronise()
         with log.phase("score", number):
@@ -179,6 +184,10 @@ class Learner:
         self.log.collected()
         return Position(number, round_, state["rounds"], samples, tuple(replay), base, False, self._exchanged(averaged))
 
+    def _rescales(self, now: Round) -> bool:
+        """Weights cannot be averaged across a change of scales, so the policy network's change only early on."""
+        return self.source.rescales(now) and now.earlier <= _RESCALED_ROUNDS
+
     def _exchanged(self, parameters: Tensor | None) -> Tensor:
         return averaging.exchanged(self.policy_fitter.parameters, parameters)
 
@@ -218,7 +227,7 @@ class Learner:
                 lambda rows: policy_targets.loss(self.policy, rows_of(examples, rows), 0),
                 len(examples.scores),
                 _IMITATION_STEPS * self.sizes.policy_batch,
-                annealing * self.settings.fitting.learning_rate,
+                annealing * self.sizes.learning_rate,
             )
         self.policy_fitter.synchronise()
 

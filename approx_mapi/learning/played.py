@@ -110,7 +110,7 @@ class PlayedSource(Source[Played]):
         self.network.load_state_dict(self.ranks.leaders(self.network.state_dict()))
         for _ in range(FIRST_FITS):
             examples, returns, states = self._evaluate(played, is_own=policy is not self.policy)
-            self._fit(examples, returns, self.settings.fitting.learning_rate)
+            self._fit(examples, returns, self.sizes.learning_rate)
         return Played(running, states, examples.own, examples.for_policy)
 
     def to_improve(self, policy: Policy, at: Played) -> SweepInput:
@@ -126,10 +126,13 @@ class PlayedSource(Source[Played]):
             replayed = self.replay.sample(self.segments * self.sizes.value_epochs)
             examples, returns, states = self._evaluate(replayed, is_own=False)
         with self.log.phase("fit_value", now.iteration, now.place):
-            if now.earlier % _ROUNDS_FOR_RESCALING == 0:
+            if self.rescales(now):
                 self._follow(examples, returns)
             self._fit(examples, returns, rate)
         return Played(running, states, examples.own, examples.for_policy)
+
+    def rescales(self, now: Round) -> bool:
+        return now.earlier % _ROUNDS_FOR_RESCALING == 0
 
     def score_episodes(self, policy: Policy, episodes: int, at: Played) -> ScoredEpisodes:
         outcome = collector.episodes(self.scored, policy, episodes, self.scored_stages)
@@ -153,10 +156,7 @@ class PlayedSource(Source[Played]):
         return Played(running, states, examples.own, examples.for_policy)
 
     def _follow(self, examples: _Examples, returns: _Returns) -> None:
-        """Move the Q-network's scales towards those of the states and costs that the policy now meets.
-
-        The policy network keeps its scales, since its weights are averaged over the rounds.
-        """
+        """Move the Q-network's scales towards those of the states and costs that the policy now meets."""
         network = self.network
         follow_values(network.value, examples.for_value, returns.team, self.ranks)
         follow_inputs(network.advantage, examples.for_policy, self.ranks)

@@ -113,14 +113,14 @@ class LearnedEstimator(Estimator):
     def among(self, states: State, chosen: Tensor | slice) -> QFactors:
         """They leave out what all controls at a state have in common."""
         network, inputs = self.q_network, rows_of(self.inputs, chosen)
-        encoded = network.advantage.encoded(inputs)
-        terms = None if network.credit is None else network.credit.values_and_terms(inputs)[1]
+        credit, encoded = network.credit, network.advantage.encoded(inputs)
+        if credit is None:
+            return torch.no_grad()(lambda rows, controls: network.rated(rows_of(encoded, rows), controls))
+        terms, trust = credit.values_and_terms(inputs)[1], float(credit.trust)
 
         @torch.no_grad()
         def q_factors(rows: Tensor, controls: Tensor) -> Tensor:
-            rated = network.rated(rows_of(encoded, rows), controls)
-            if network.credit is None or terms is None:
-                return rated
-            return network.credit.at(terms[rows], network.scaled(controls)).sum(1) + network.credit.trust * rated
+            own = credit.at(terms[rows], network.scaled(controls)).sum(1)
+            return own + trust * network.rated(rows_of(encoded, rows), controls) if trust else own
 
         return q_factors

@@ -86,7 +86,7 @@ class SimulatedSource(Source[Sampled]):
         return math.ceil(self.ranks.share(self.sizes.sampled) / self.sizes.stages)
 
     def start(self, policy: Policy, probed: State | None) -> Sampled:
-        rate, trace = self.settings.fitting.learning_rate, self.sizes.trace
+        rate, trace = self.sizes.learning_rate, self.sizes.trace
         visits, parallel = self._episodes(policy)
         for fit in range(FIRST_FITS):
             inputs, costs = self._evaluate(policy, visits, trace=1)

@@ -17,6 +17,7 @@ class Sizes(NamedTuple):
     policy_epochs: int
     value_epochs: int
     value_replay: int
+    learning_rate: float
     weight_decay: float
     episodes: int
     stages: int
@@ -31,7 +32,7 @@ class Sizes(NamedTuple):
         given: tuple[Any, ...] = (
             *(settings.rounds, improvement.states, evaluation.states, improvement.agents, improvement.samples),
             *(fitting.policy_batch, fitting.value_batch, fitting.policy_epochs, fitting.value_epochs),
-            *(fitting.value_replay, fitting.weight_decay, settings.scoring.episodes),
+            *(fitting.value_replay, fitting.learning_rate, fitting.weight_decay, settings.scoring.episodes),
             *(evaluation.stages, evaluation.trace, evaluation.exploration, improvement.temperature),
         )
         rounds, improved, sampled, *rest = given

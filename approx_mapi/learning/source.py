@@ -90,6 +90,10 @@ class Source(ABC, Generic[Samples]):
     @abstractmethod
     def restore(self, state: Mapping[str, Any], number: int, round_: int) -> Samples: ...
 
+    def rescales(self, now: Round) -> bool:
+        """Whether the networks' scales follow the sampled states in this round."""
+        return False
+
     def chosen(self, count: int) -> Tensor:
         """Which of so many sampled states to improve at."""
         return torch.randperm(count, device=self.ranks.device)[: self.ranks.share(self.sizes.improved)]

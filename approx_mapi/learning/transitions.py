@@ -18,7 +18,7 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime import clock
 
 _REPLAY_BYTES = 2**28
-_KEPT_SHARE = 0.4
+_KEPT_SHARE = 0.6
 """Of all that was played. The first policies went where later ones do not, and their costs dwarf those that matter."""
 
 Acting = Callable[[State, PolicyInput], tuple[Tensor, Tensor]]

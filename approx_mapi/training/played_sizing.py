@@ -23,12 +23,14 @@ _OVERHEAD = 0.15
 """The fixed cost of a batch of worlds may add this share to their own, if that takes fewer and larger rounds."""
 _KEPT_STAGES = 200_000
 _STAGES, _TRACE = 16, 0.85
-_STAGES_A_HORIZON, _SHORTEST_HORIZON = 300, 5
-"""Played stages for each agent that it takes to look one stage further ahead. With fewer, far costs are only noise."""
+_STAGES_A_SQUARED_HORIZON, _SHORTEST_HORIZON = 25, 5
+"""To look n stages ahead takes n squared times so many played stages. With fewer, far costs are only noise."""
+_HORIZONS_TO_THE_END = 3
+"""A problem whose last stage is no further off needs no discount to bound that noise."""
 _WARM_UP = 0.1
 """Of the rounds. Steps on a Q-network that knows nothing yet would throw away what a heuristic knows."""
 _STEP, _REAL_STEP = 0.5, 0.25
-_WEIGHT_DECAY = 0.1
+_LEARNING_RATE, _WEIGHT_DECAY = 0.02, 0.1
 _FEW_ROWS = 4
 """A state with more rows of features gives so many examples that fewer states are improved."""
 _EPISODES_TO_STAGGER = 3
@@ -36,7 +38,7 @@ _EPISODES_TO_STAGGER = 3
 _LIST_EXPLORATION = 0.03
 """A uniform pick from a long list is nearly always bad, and leaves a backlog. Draws from the scores explore enough."""
 _FEW_EPISODES = 16
-_MOST_SCORING, _PARTIAL_SCORING = 0.12, 0.06
+_MOST_SCORING, _PARTIAL_SCORING = 0.12, 0.025
 """Of the time: for whole episodes, and else for their beginnings, which only show how the run is going."""
 _STEP_SECONDS = 2e-3
 """What a gradient step costs, however small its batch."""
@@ -80,10 +82,8 @@ class PlayedPlan(Plan):
         improved = settings.improvement.states or within(
             ratio * sampled / 2 / max(1, rows / _FEW_ROWS) ** 0.5, 16, MAX_BATCH
         )
-        noise = 1 if self.recipe["improvement.own_costs"] else team**0.5
-        affordable = max(all_rounds * played / noise / _STAGES_A_HORIZON, _SHORTEST_HORIZON)
         stages_each = all_rounds * self.segment * self.worlds / min(self.worlds, MOST_SIDE_BY_SIDE)
-        discount = settings.evaluation.discount or min(self.recipe["evaluation.discount"], round(1 - 1 / affordable, 3))
+        discount = settings.evaluation.discount or self._discount(all_rounds * played)
         planned_rounds = min(all_rounds if settings.minutes else math.inf, rounds * (settings.iterations or math.inf))
         schema = self.policy.features.schema
         return {
@@ -104,6 +104,7 @@ class PlayedPlan(Plan):
             "evaluation.exploration": _LIST_EXPLORATION if schema and schema.is_brief else EXPLORATION,
             "evaluation.trace": round(min(_TRACE, discount**2), 2),
             "evaluation.discount": discount,
+            "fitting.learning_rate": _LEARNING_RATE,
             "fitting.weight_decay": _WEIGHT_DECAY,
             "fitting.policy_epochs": 1,
             "fitting.value_epochs": ratio,
@@ -114,6 +115,15 @@ class PlayedPlan(Plan):
             "scoring.stages": scored_stages,
             "scoring.final_episodes": self.final_episodes(),
         }
+
+    def _discount(self, stages: float) -> float:
+        """The recipe's, or less if the run plays too few `stages` to look that far ahead."""
+        problem, discount = self.problem, self.recipe["evaluation.discount"]
+        noise = 1 if self.recipe["improvement.own_costs"] else problem.team_size**0.5  # of the other agents' controls
+        affordable = max(math.sqrt(stages / noise / _STAGES_A_SQUARED_HORIZON), _SHORTEST_HORIZON)
+        if problem.horizon is not None and problem.horizon <= _HORIZONS_TO_THE_END * affordable:
+            return float(discount)
+        return float(min(discount, round(1 - 1 / affordable, 3)))
 
     def _scored_stages(self, iterations: int, episodes: int) -> int:
         """A slow simulator's scores are those of the first stages."""

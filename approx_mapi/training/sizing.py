@@ -31,6 +31,7 @@ improved no more states of dispatch than one.
 """
 _SHARES, _SLOW_SHARES, _EXACT_SHARES = (0.5, 0.35), (0.7, 0.2), (0.35, 0.5)
 """Of the time, for improvement and for evaluation: as a rule, for a slow simulator, and for one without noise."""
+_LEARNING_RATE = 0.01
 _STEPS = 16
 """Gradient steps of each network in a round."""
 _STEP, _SLOW_STEP = 0.5, 0.2
@@ -117,6 +118,7 @@ class _SimulatedPlan(Plan):
             "improvement.states": improved,
             "improvement.step": round(min(step, _STEP / recipe.crowding), 4),
             "evaluation.states": sampled,
+            "fitting.learning_rate": _LEARNING_RATE,
             "fitting.policy_epochs": self.policy_epochs,
             "fitting.value_epochs": self.value_epochs,
             "fitting.value_replay": value_replay,
