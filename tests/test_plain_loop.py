@@ -3,6 +3,7 @@
 import enum
 import random
 import sys
+import threading
 import warnings
 from decimal import Decimal
 from fractions import Fraction
@@ -277,3 +278,25 @@ def test_a_renamed_field_is_named_by_load_and_resume(as_objects, tmp_path):
         approx_mapi.resume(tmp_path, problem=spelt("wait"), iterations=2, quiet=True)
     with pytest.warns(UserWarning, match="'toll'"):
         approx_mapi.load(tmp_path / "last.ckpt", problem=spelt("delay", "toll"))
+
+
+class Errands(approx_mapi.Simulator):
+    """Its state does not tell the stage. Each errand costs 1."""
+
+    control_counts, horizon, workers = (2,), 4, 1
+
+    def __init__(self, start):
+        self.start = start
+
+    def initial(self, rng):
+        return self.start()
+
+    def step(self, state, controls, rng):
+        return state, float(controls[0])
+
+
+@pytest.mark.parametrize("start", [lambda: [0.0], lambda: {"name": "a"}, lambda: {"lock": threading.Lock(), "open": 1}])
+def test_a_policy_gets_the_stage_if_it_has_a_parameter_of_that_name(start):
+    policies = {"late": lambda state, stage: [int(stage == 3)], "soon": lambda state, *, stage=9: [int(stage < 3)]}
+    results = approx_mapi.evaluate(Errands(start), policies, episodes=3, quiet=True)
+    assert (results["late"]["cost"], results["soon"]["cost"]) == (1, 3)

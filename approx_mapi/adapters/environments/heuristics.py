@@ -1,10 +1,8 @@
 """A user's function from an observation to an action. One that keeps state gets a copy for each episode."""
 
 import copy
-import inspect
 import warnings
 from collections.abc import Callable, Iterable, Sequence
-from contextlib import suppress
 from functools import partial
 from typing import Any
 
@@ -15,6 +13,7 @@ from approx_mapi.adapters.environments.pool import Lease
 from approx_mapi.adapters.environments.protocols import Protocol
 from approx_mapi.errors import MapiError
 from approx_mapi.runtime import generators
+from approx_mapi.runtime.signatures import takes_stage
 
 
 class Heuristic:
@@ -25,9 +24,7 @@ class Heuristic:
         self.is_examined = False
         self._keeps_state = True
         """Until a trial shows otherwise, since a needless copy costs only time."""
-        self._takes_stage = False
-        with suppress(TypeError, ValueError):  # a built-in function may have no signature
-            self._takes_stage = "stage" in inspect.signature(function).parameters
+        self._takes_stage = takes_stage(function)
 
     def controls(self, observation: Any, episode: Lease | None) -> np.ndarray:
         """[agents]. Each stage of an episode must be asked about once, in order.

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -28,6 +29,7 @@ from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import generators
 from approx_mapi.runtime.copies import altered, notes
+from approx_mapi.runtime.signatures import takes_stage
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -219,14 +221,16 @@ class Batched(Adapter):
     def _as_policy(self, policy: Callable[[Any], Any]) -> Policy:
         if policy == self.simulator.base_policy or policy == self.given.base_policy:
             return self.base_policy
+        is_staged = takes_stage(policy)
+        function: Any = partial(_at_stage, policy) if is_staged else lambda state: policy(state)
         if isinstance(self.simulator, Replayed):
-            return PlainPolicy(self.simulator._on_objects(policy), self._ask)
-        return PlainPolicy(lambda state: policy(state), self._ask)
+            function = self.simulator._on_objects(function)
+        return PlainPolicy(function, self._ask, is_staged)
 
     def _plain_function(self, policy: Policy) -> Callable[[Any], Any] | None:
         """The function of one state that `policy` stands for, if there is one."""
         if isinstance(policy, PlainPolicy):
-            return policy.function
+            return None if policy.takes_stage else policy.function
         is_base = getattr(policy, "__func__", None) is Batched.base_policy and self.defines("base_policy")
         return self.simulator.base_policy if is_base and policy.__self__.given is self.given else None  # type: ignore[attr-defined]
 
@@ -330,6 +334,10 @@ class Batched(Adapter):
 
     def _tensor(self, array: np.ndarray) -> Tensor:
         return as_tensor(array).to(self.device)
+
+
+def _at_stage(policy: Callable[..., Any], state: Any, row: list[int]) -> Any:
+    return policy(state, stage=row[0])
 
 
 def _array(tensor: Tensor) -> np.ndarray:

@@ -22,11 +22,13 @@ from approx_mapi.contract.stepper import Leg, Player, Stepper, Surprise
 class PlainPolicy:
     """A user's `function` of one state, as a policy on batches."""
 
-    function: Callable[[Any], Any]
-    ask: Callable[[Any, State], Tensor]
+    function: Callable[..., Any]
+    ask: Callable[[Any, State, Tensor | None], Tensor]
+    takes_stage: bool = False
+    """Whether `function` has a second argument, a list that holds the stage."""
 
     def __call__(self, state: State) -> Tensor:
-        return self.ask(self.function, state)
+        return self.ask(self.function, state, state.stage[:, None] if self.takes_stage else None)
 
 
 class ReplayedStepper(Stepper):
