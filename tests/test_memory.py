@@ -1,5 +1,7 @@
 """A policy that remembers its episode."""
 
+import ast
+import re
 import threading
 from typing import NamedTuple
 
@@ -186,7 +188,7 @@ def test_a_problem_that_hides_its_state_is_solved_by_remembering_what_it_showed(
     results = approx_mapi.evaluate(problem, {"network": policy, "base": problem.base_policy}, 100)
     assert results["network"]["cost"] == 0 and results["base"]["cost"] == pytest.approx(0.5, abs=0.2)
     if name == "torch":
-        with pytest.raises(MapiError, match="only an Environment's memory can be exported"):
+        with pytest.raises(MapiError, match="only an Environment's or a Simulator's memory can be exported"):
             approx_mapi.export(policy, tmp_path / "policy.pt2")
         with pytest.raises(MapiError, match="these states have none"):
             policy(problem.initial(2))
@@ -194,6 +196,36 @@ def test_a_problem_that_hides_its_state_is_solved_by_remembering_what_it_showed(
         approx_mapi.render(problem, {"network": policy, "right": lambda _: [1]}, tmp_path / "both.gif")
         departures = approx_mapi.explain(policy, problem=problem, episodes=200)["total"]
         assert departures["gain"] == pytest.approx(0.5, abs=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("make", [Junction, FeaturedJunction, ListedJunction])
+def test_a_simulators_export_carries_the_memory_as_decide_does(make, tmp_path):
+    approx_mapi.train(simulator := make(), tmp_path, network={"memory": True}, **TINIEST)
+    policy = approx_mapi.load(tmp_path / "last.ckpt", problem=simulator)
+    policy.is_base = False
+    inputs = approx_mapi.export(policy, tmp_path / "policy.pt2")
+    program = torch.export.load(tmp_path / "policy.pt2").module()
+    assert list(inputs)[-1] == "memory"
+
+    def given(name, state):
+        is_shown, way = state["stage"] == 0, state["way"]
+        if name == "road[*].sign":
+            return [ast.literal_eval(re.search(r"index in (\[.*?\])", inputs[name])[1]).index(simulator.sign(state))]
+        signs = {"signs[*].way": [way * is_shown], "signs[*] (present)": [is_shown], "signs[*] (order)": [0]}
+        turns = {"options[*].way": [[0, 1]], "options[*] (present)": [[True] * 2], "options[*] (order)": [[0, 1]]}
+        others = {"features": [(2 * way - 1) * is_shown], "base_controls": [0], "stage": state["stage"]}
+        return (signs | turns | others)[name]
+
+    for way in (0, 1):
+        policy.reset()
+        memory = torch.zeros(1, policy.problem.memory.trace_size)
+        for stage in range(4):
+            state, types = {"way": way, "stage": stage}, {name: text.split()[0] for name, text in inputs.items()}
+            tensors = [torch.from_numpy(np.array([given(name, state)], types[name])) for name in list(inputs)[:-1]]
+            controls, memory = program(*tensors, memory)
+            assert controls[0].tolist() == policy.decide(state, stage=stage)
+            torch.testing.assert_close(memory, policy.problem.trace(*policy._last))
 
 
 class Cistern(Simulator):

@@ -18,8 +18,9 @@ from approx_mapi.adapters.simulators.program import AnswersToControls
 from approx_mapi.analysis.embedded import embedded_tables
 from approx_mapi.config.files import write_atomically
 from approx_mapi.config.notices import notify
-from approx_mapi.contract.adapter import reader_of, traits_of
+from approx_mapi.contract.adapter import traits_of
 from approx_mapi.errors import MapiError, blaming, unknown
+from approx_mapi.features.remembering import Remembering
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime import noise
 from approx_mapi.runtime.hardware import CPU
@@ -85,7 +86,8 @@ def export(policy: NetworkPolicy, path: str | Path, *, per_agent: bool = False) 
 
 def _function(policy: NetworkPolicy, per_agent: bool) -> Any:
     problem = policy.problem
-    is_simulator, is_environment = isinstance(problem, Batched), isinstance(problem, ObservedProblem)
+    is_simulator = isinstance(problem.inner if isinstance(problem, Remembering) else problem, Batched)
+    is_environment = isinstance(problem, ObservedProblem)
     if per_agent and not (is_environment and policy.settings.network.heads == "independent"):
         raise MapiError("per_agent: is for an Environment's policy with independent heads")
     if policy.is_base and (is_simulator or is_environment):
@@ -93,12 +95,16 @@ def _function(policy: NetworkPolicy, per_agent: bool) -> Any:
     if isinstance(problem, ObservedProblem):
         team = ObservationsToActions(problem, policy)
         return ObservationsOfOne(team) if per_agent else team
-    if is_simulator and not reader_of(problem).remembers:
+    if is_simulator:
         return AnswersToControls(policy)
     if traits_of(problem).library != "torch":
         raise MapiError(
-            "only an Environment, a Simulator without a memory or a problem written in torch can be exported; "
+            "only an Environment, a Simulator or a problem written in torch can be exported; "
             "for this one, deploy approx_mapi.load(...).decide"
+        )
+    if isinstance(problem, Remembering):
+        raise MapiError(
+            "only an Environment's or a Simulator's memory can be exported; deploy approx_mapi.load(...).decide"
         )
     return _StatesToControls(policy)
 

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -36,6 +36,14 @@ def with_memory(problem: Problem) -> Problem:
     return problem if reader.remembers else reader.with_memory() or Remembering(problem)
 
 
+class _Recalling(NamedTuple):
+    """A state with its memory, where the state is not the inner problem's own record, as in an export."""
+
+    stage: Tensor
+    original: State
+    episode_memory: Tensor
+
+
 class Remembering(SameTeam):
     """The state gains a field [batch, numbers] with what is shown now, followed by what a `Memory` recalls of that.
 
@@ -56,20 +64,29 @@ class Remembering(SameTeam):
 
     def extend(self, state: State, last: tuple[State, Tensor] | None = None) -> State:
         """The inner problem's `state`, as the one that followed the `last` state and its controls, if any."""
+        return self.record(*state, self._remembered(state, None if last is None else self.trace(*last)))
+
+    def recalling(self, state: State, trace: Tensor | None) -> State:
+        """Any `state` that the inner problem can answer for, after the `trace` [batch, numbers] of its episode."""
+        return _Recalling(state.stage, state, self._remembered(state, trace))
+
+    def trace(self, state: State, controls: Tensor) -> Tensor:
+        """What the next state is told [batch, numbers] once `controls` have been taken at `state`."""
+        now, recalled = self._held(state)
+        return self.memory.trace(recalled, now[:, None], taken_by(self, controls).flatten(1)[:, None])
+
+    def _remembered(self, state: State, trace: Tensor | None) -> Tensor:
+        """The added field. Without a `trace`, the episode begins."""
         shown = shown_by(self.inner, state)
         now = torch.cat([shown[name].flatten(1) for name in self.shapes], 1)
-        if last is None:
-            trace = now.new_zeros(len(now), self.memory.trace_size)
-        else:
-            before, recalled = self._held(last[0])
-            trace = self.memory.trace(recalled, before[:, None], taken_by(self, last[1]).flatten(1)[:, None])
-        return self.record(*state, torch.cat([now, self.memory.recalled(trace, now[:, None])], 1))
+        trace = now.new_zeros(len(now), self.memory.trace_size) if trace is None else trace
+        return torch.cat([now, self.memory.recalled(trace, now[:, None])], 1)
 
     def original(self, state: State) -> State:
+        if isinstance(state, _Recalling):
+            return state.original
         if _FIELD not in state._fields:
             raise MapiError("this policy has a memory, and these states have none: use policy.problem for them")
-        if torch.compiler.is_exporting():
-            raise MapiError("only an Environment's memory can be exported; deploy approx_mapi.load(...).decide")
         return super().original(state)
 
     def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:

@@ -9,12 +9,14 @@ from torch import Tensor
 
 from approx_mapi.adapters.simulators import options
 from approx_mapi.adapters.simulators.answered import PARTS, STAGE, Answered, Key, questions_of
+from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.things import Leaf
 from approx_mapi.errors import MapiError
 from approx_mapi.runtime import noise
 from approx_mapi.runtime.tape import Tape, Unrecordable
 
 _BATCH, _ROWS = 7, 11
+_MEMORY = "memory", ""
 _NAMES = {"base_policy": "base_controls"}
 _FACTS = {
     "present": "true for an item, and false for padding",
@@ -33,11 +35,16 @@ class _Input(NamedTuple):
 
 
 class AnswersToControls:
-    """There is an input for each leaf and for each other answer of the simulator's that the network asks for."""
+    """There is an input for each leaf and for each other answer of the simulator's that the network asks for.
+
+    A memory is the last input and the last output, and zeros at an episode's start.
+    """
 
     def __init__(self, policy: Any) -> None:
-        self.policy, self.problem, self.outputs = policy, policy.problem, ["controls"]
-        problem, schema = policy.problem, policy.features.schema
+        self.policy, self.remembers = policy, reader_of(policy.problem).remembers
+        self.problem = policy.problem.inner if self.remembers else policy.problem
+        self.outputs = ["controls", *["next_memory"] * self.remembers]
+        problem, schema = self.problem, policy.features.schema
         if problem.defines("feasible"):
             raise MapiError(
                 "the search for feasible controls calls the simulator's `feasible`, which is Python and cannot be "
@@ -45,13 +52,19 @@ class AnswersToControls:
             )
         if schema is None and not problem.defines("features"):
             raise MapiError("a policy that sees a simulator's state as one flat row cannot be exported: train it anew")
-        self.all_inputs = list(self._inputs(questions_of(problem, schema)))
+        questions = questions_of(problem, schema)
+        if self.remembers:  # the memory follows all that the simulator shows
+            questions += [name for name in ("things", "features") if problem.defines(name) and name not in questions]
+        self.all_inputs = list(self._inputs(questions))
         self.inputs: dict[str, _Input] = {}
         for given in self._that_matter():
             name = given.name
-            while name in (*self.inputs, *self.outputs):
+            while name in (*self.inputs, *self.outputs, *["memory"] * self.remembers):
                 name += "_"
             self.inputs[name] = given
+        if self.remembers:
+            zeros = torch.zeros(_BATCH, policy.problem.memory.trace_size, dtype=torch.float32)
+            self.inputs["memory"] = _Input(_MEMORY, "memory", zeros, {}, "zeros at first, and then next_memory")
         self.examples = {name: given.example for name, given in self.inputs.items()}
 
     def _inputs(self, questions: list[str]) -> Iterator[_Input]:
@@ -82,11 +95,18 @@ class AnswersToControls:
         """The user should not have to supply leaves that the network never sees."""
         arrays = {given.key: given.example[:1].numpy() for given in self.all_inputs}
         with suppress(Unrecordable):
-            read = Tape(lambda tensors: self.policy.features.for_policy(_state(tensors)), arrays).inputs
+            read = Tape(self._all_that_is_read, arrays).inputs
             return [given for given in self.all_inputs if given.key in read or not read]
         return self.all_inputs
 
-    def __call__(self, *inputs: Tensor) -> Tensor:
+    def _all_that_is_read(self, tensors: Mapping[Key, Tensor]) -> Any:
+        rows = self.policy.features.for_policy(state := self._state(tensors, None))
+        return (rows, state.episode_memory) if self.remembers else rows
+
+    def _state(self, tensors: Mapping[Key, Tensor], trace: Tensor | None) -> Any:
+        return self.policy.problem.recalling(_answered(tensors), trace) if self.remembers else _answered(tensors)
+
+    def __call__(self, *inputs: Tensor) -> Any:
         tensors = {given.key: tensor for given, tensor in zip(self.inputs.values(), inputs, strict=True)}
         lengths = {
             name: tensors[given.key].shape[axis] for given in self.inputs.values() for axis, name in given.axes.items()
@@ -94,11 +114,12 @@ class AnswersToControls:
         for given in (given for given in self.all_inputs if given.key not in tensors):
             shape = [lengths.get(given.axes.get(axis), size) for axis, size in enumerate(given.example.shape)]  # type: ignore[arg-type]
             tensors[given.key] = torch.zeros(inputs[0].shape[0], *shape[1:], dtype=given.example.dtype)
-        state = _state({given.key: tensors[given.key] for given in self.all_inputs})
-        return self.policy.controls_from(state, self.policy.features.for_policy(state))
+        state = self._state({given.key: tensors[given.key] for given in self.all_inputs}, tensors.get(_MEMORY))
+        controls = self.policy.controls_from(state, self.policy.features.for_policy(state))
+        return (controls, self.policy.problem.trace(state, controls)) if self.remembers else controls
 
 
-def _state(tensors: Mapping[Key, Tensor]) -> Answered:
+def _answered(tensors: Mapping[Key, Tensor]) -> Answered:
     """A user gives options as [batch, agents, options], and the engine holds them the other way round."""
     return Answered.of({key: it.transpose(1, 2) if key[0] == "options" else it for key, it in tensors.items()})
 
