@@ -7,7 +7,7 @@ from torch import Tensor
 
 from approx_mapi.adapters.conversion import as_problem
 from approx_mapi.config.validation import whole_number
-from approx_mapi.contract.adapter import traits_of
+from approx_mapi.contract.adapter import for_branching, traits_of
 from approx_mapi.contract.extension import Extension, SameTeam
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.contract.states import State, batch_size, require, select
@@ -61,6 +61,8 @@ class Unfolded(Extension):
             raise MapiError(
                 "Unfolded needs control_counts and no feasible; Rollout and train take the problem as it is"
             )
+        if traits_of(inner).keeps_time:  # each turn steps the same state, which a live environment cannot do
+            inner = for_branching(inner)
         super().__init__(inner, ("chosen", "turn"))
         self.average = inner.average
         self.control_counts = (inner.max_controls,)

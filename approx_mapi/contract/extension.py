@@ -54,6 +54,7 @@ class Extension(Adapter):
 
     @property
     def _traits(self) -> Traits:
+        """It branches: an uncopyable simulator does so by replay, and an environment must come as its copies."""
         inner = traits_of(self.inner)
         return Traits(inner.library, inner.library == "torch", inner.workers)
 
