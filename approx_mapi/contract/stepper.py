@@ -3,10 +3,11 @@
 from contextlib import AbstractContextManager, nullcontext
 from typing import NamedTuple, Protocol
 
+import torch
 from torch import Tensor
 
 from approx_mapi.contract.problem import Policy, Problem
-from approx_mapi.contract.states import State
+from approx_mapi.contract.states import State, batch_size
 
 LEG = 60
 """A `Player` gets this many stages at a time, from a multiple of it on."""
@@ -35,6 +36,8 @@ class Stepper:
 
     at_once = 2**24
     """The most worlds in a batch. It may be 1, and new episodes may then take the world of a running one."""
+    is_one_batch = False
+    """Whether its `at_once` worlds are stepped by one call, which costs the same however few of them are used."""
     start_seconds = 0.0
     """What it takes to start an episode, if that has been measured."""
     starts_over = False
@@ -48,6 +51,17 @@ class Stepper:
     def player(self, policy: Policy) -> Player | None:
         """A faster way to play `policy` than to call it on batches, if there is one."""
         return None
+
+    def restarted(self, state: State, is_over: Tensor) -> State | None:
+        """`state` with new episodes where `is_over` [batch], if those must begin in the same worlds.
+
+        None where any start state will do. This is for training alone: some episodes may go on, or wait a stage.
+        """
+        return None
+
+    def is_waiting(self, state: State) -> Tensor:
+        """Which `restarted` states [batch] only stand in for a start. Their next step is no stage of an episode."""
+        return torch.zeros(batch_size(state), dtype=torch.bool, device=self.problem.device)
 
     def remembered(self, state: State) -> State:
         """`state` with what the networks and the sweep will ask of it once its worlds have moved on."""

@@ -5,7 +5,7 @@ import random
 import sys
 import threading
 from collections.abc import Collection, Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ def is_generator_type(kind: type) -> bool:
 
 
 @contextmanager
-def borrowed(held: Sequence[Any] = ()) -> Iterator[None]:
+def borrowed(held: Sequence[Any] = (), source: np.random.BitGenerator = _BITS) -> Iterator[None]:
     """Make `np.random` draw from `RNG`, and afterwards leave all global generators, and those `held`, as they were."""
     torch_seeding = sys.modules.get("approx_mapi.runtime.seeding")
     with _LOCK, torch_seeding.redirected() if torch_seeding else nullcontext():
@@ -43,7 +43,7 @@ def borrowed(held: Sequence[Any] = ()) -> Iterator[None]:
         legacy: Any = np.random.get_state(legacy=False)
         _held[:] = [*held, *_torchs()]
         others = list(map(_position, _held))
-        _set_global_bits(_BITS)
+        _set_global_bits(source)
         try:
             yield
         finally:
@@ -54,6 +54,11 @@ def borrowed(held: Sequence[Any] = ()) -> Iterator[None]:
             _set_global_bits(bits)
             if legacy["has_gauss"]:  # a spare normal number, which the change of generators has dropped
                 np.random.set_state(legacy)
+
+
+def borrowed_for_making() -> AbstractContextManager[None]:
+    """`borrowed`, with NumPy's usual kind of generator. A library may keep its state now, and set that again later."""
+    return borrowed(source=np.random.MT19937(0))
 
 
 def positions() -> dict[str, Any]:

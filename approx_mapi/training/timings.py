@@ -99,7 +99,7 @@ def _timed(work: Callable[[Tensor], Tensor], sample: Probe, largest: int = _LARG
 def _timed_live(stepper: Stepper) -> tuple[float, float]:
     """The same for steps, where no state can be stepped twice. They include all that is asked of a new state."""
     problem, seconds = stepper.problem, []
-    for count in (1, most := min(_LIVE_EPISODES, stepper.at_once)):
+    for count in (1, most := stepper.at_once if stepper.is_one_batch else min(_LIVE_EPISODES, stepper.at_once)):
         state, least, end = live_starts(problem, count), math.inf, time.perf_counter() + _TOO_LONG
         for _ in range(_LIVE_STAGES):
             controls, started = typed(problem, problem.base_policy(state)), time.perf_counter()
@@ -108,7 +108,7 @@ def _timed_live(stepper: Stepper) -> tuple[float, float]:
             least = min(least, time.perf_counter() - started)
             if ended(problem, state).any() or time.perf_counter() > end:
                 break
-        if least > _LONG_ENOUGH or most == 1:
+        if (least > _LONG_ENOUGH and not stepper.is_one_batch) or most == 1:
             return 0.0, least / count
         seconds.append(least)
     each = max((seconds[1] - seconds[0]) / (most - 1), seconds[1] / most / 4)

@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from approx_mapi.adapters.batches import is_batch_environment
 from approx_mapi.adapters.environments.copied import checked_maker
 from approx_mapi.adapters.environments.live import Timestep, Timesteps
 from approx_mapi.adapters.environments.played import PlayedEnvironment
@@ -54,8 +55,8 @@ class _Copies:
 class Environment(PlayedEnvironment):
     """An environment, copyable or not. The networks see its observations, and each number of an action is an agent.
 
-    make_env: a Gymnasium id, or a function that builds a Gymnasium, gym or PettingZoo environment, gymnax's
-        `(env, params)`, or a Jumanji or JaxMARL environment.
+    make_env: a Gymnasium id, or a function that builds a Gymnasium, gym or PettingZoo environment, a
+        `VectorEnv`, a VMAS environment, gymnax's `(env, params)`, or a Jumanji or JaxMARL environment.
     base_policy: takes an observation and returns an action. By default, actions are random. If it keeps state,
         each episode has a copy of its own.
     discount: by default none, so that the objective is the plain sum of an episode's rewards.
@@ -65,21 +66,22 @@ class Environment(PlayedEnvironment):
     """
 
     def __new__(cls, make_env: Any = None, *arguments: Any, **keywords: Any) -> Any:
-        """A JAX environment is a problem of another class, and only the first one that is made can show that."""
+        """JAX environments and batches are problems of other classes, and only the first one that is made tells."""
         environment = super().__new__(cls)
         if cls is not Environment or make_env is None or isinstance(make_env, str):
             return environment
         _require_gymnasium()
-        with generators.borrowed():
+        with generators.borrowed_for_making():
             first = (pool := Pool(checked_maker(make_env))).lease().env
         if is_jax_environment(first):
             from approx_mapi.adapters.jax.environment import JaxEnvironment
 
             pool.disown()
-            for name in _NEWER_KEYWORDS:
-                if keywords.pop(name, None) is not None:
-                    raise MapiError(f"{name}: is for Gymnasium, gym and PettingZoo environments, and not for JAX")
-            return JaxEnvironment(make_env, first, *arguments, **keywords)
+            return JaxEnvironment(make_env, first, *arguments, **_older_keywords(keywords, "JAX"))
+        if is_batch_environment(first):
+            from approx_mapi.adapters.batches.environment import BatchEnvironment
+
+            return BatchEnvironment(pool, *arguments, **_older_keywords(keywords, "a batch of worlds"))
         environment._pool = pool
         return environment
 
@@ -245,6 +247,13 @@ class Environment(PlayedEnvironment):
         return Traits(
             "python", False, can_branch=not self._plays_once, keeps_time=True, time_limit=limit, has_resources=True
         )
+
+
+def _older_keywords(keywords: Mapping[str, Any], kind: str) -> dict[str, Any]:
+    for name in _NEWER_KEYWORDS:
+        if keywords.get(name) is not None:
+            raise MapiError(f"{name}: is for Gymnasium, gym and PettingZoo environments, and not for {kind}")
+    return {name: value for name, value in keywords.items() if name not in _NEWER_KEYWORDS}
 
 
 def _require_gymnasium() -> None:

@@ -125,7 +125,7 @@ def protocol_of(env: Any) -> Protocol:
     raise MapiError(f"make_env must build one gymnasium.Env or a PettingZoo environment; got {type(env).__name__}")
 
 
-def _time_limit(nest: Sequence[Any]) -> int | None:
+def time_limit_of(nest: Sequence[Any]) -> int | None:
     """That of a `TimeLimit` among the layers, unless a wrapper around it may count the steps in its own way."""
     for layer in nest[:-1]:
         if type(limit := vars(layer).get("_max_episode_steps")) is int:
@@ -135,20 +135,26 @@ def _time_limit(nest: Sequence[Any]) -> int | None:
     return None
 
 
+def joint_observers(seen: Any, taken: Any, parts: Sequence[Part], actions: Actions) -> list[Observer]:
+    """Those who all see the whole observation: one, or each member where both spaces are Tuples of like ones."""
+    columns, agents = columns_of(parts, 0), len(actions.counts)
+    is_team = all(isinstance(space, spaces.Tuple) and all(one == space[0] for one in space) for space in (seen, taken))
+    if is_team and (team := len(seen)) == len(taken) <= _MOST_IN_TURN:
+        firsts = range(0, len(columns), len(columns) // team)
+        return [Observer(columns[first:] + columns[:first], agents // team, 0) for first in firsts]
+    return [Observer(columns, agents, 0)]
+
+
 class GymnasiumProtocol(Protocol):
     def __init__(self, env: Any) -> None:
         seen, taken = old_gym.as_space(env.observation_space), old_gym.as_space(env.action_space)
         (self.parts, self.unseen), self.actions = observed_parts(seen), Actions(taken)
-        self.size, columns = sum(it.size for it in self.parts), columns_of(self.parts, 0)
-        self.observers = [Observer(columns, len(self.actions.counts), 0)]
-        is_team = all(isinstance(it, spaces.Tuple) and all(one == it[0] for one in it) for it in (seen, taken))
-        if is_team and (team := len(seen)) == len(taken) <= _MOST_IN_TURN:
-            firsts = range(0, len(columns), len(columns) // team)
-            self.observers = [Observer(columns[k:] + columns[:k], len(self.actions.counts) // team, 0) for k in firsts]
+        self.size = sum(part.size for part in self.parts)
+        self.observers = joint_observers(seen, taken, self.parts, self.actions)
         nest = layers(env)
         self._has_masks = isinstance(env, gymnasium.Env) and env.has_wrapper_attr("action_masks")
         self._takes_seed = all(map(old_gym.reset_takes_seed, nest))
-        self.time_limit = _time_limit(nest)
+        self.time_limit = time_limit_of(nest)
 
     def reset(self, env: Any, seed: int) -> Seen:
         observation, info = old_gym.reset(env, seed, self._takes_seed)

@@ -144,7 +144,7 @@ class Actions:
             own = values[taken : (taken := taken + math.prod(space.shape))]
             return int(own[0]) if isinstance(space, spaces.Discrete) else own.astype(space.dtype).reshape(space.shape)
 
-        return _nested(self.space, next_part)
+        return nested(self.space, next_part)
 
     def controls(self, numbers: Any, xp: Any = np) -> Any:
         """The controls [agents] for the `numbers` of an action. A real one outside its bounds is clipped.
@@ -171,10 +171,11 @@ class Actions:
         return mask
 
 
-def _nested(space: Any, part: Callable[[Any], Any]) -> Any:
+def nested(space: Any, part: Callable[[Any], Any]) -> Any:
+    """What `part` gives for each of the parts of `space`, in their order and in their nest."""
     if isinstance(space, spaces.Dict):
-        return {key: _nested(inner, part) for key, inner in space.items()}
-    return tuple(_nested(inner, part) for inner in space) if isinstance(space, spaces.Tuple) else part(space)
+        return {key: nested(inner, part) for key, inner in space.items()}
+    return tuple(nested(inner, part) for inner in space) if isinstance(space, spaces.Tuple) else part(space)
 
 
 def _flags(given: Any, space: Any) -> np.ndarray:
