@@ -106,6 +106,9 @@ def _play(problem: Problem, episodes: int, stages: int, records: list[Probe], st
             Probe(kept, controls, remembered(following), paid.double().sum(1).to(paid), draws, paid.diff().any(1))
         )
         has_ended, rows = ended(problem, following), torch.randint(batch_size(starts), (episodes,), device=device)
+        if is_live and (in_place := stepper_of(problem).restarted(following, has_ended)):
+            state = in_place
+            continue
         if is_live and has_ended.any():
             starts, rows = live_starts(problem, int(has_ended.sum())), (has_ended.cumsum(0) - 1).clamp(min=0)
         state = select(has_ended, take(starts, rows), following)

@@ -86,7 +86,8 @@ class PlayedSource(Source[Played]):
             self.network = QNetwork(policy, policy.example_inputs)
         self.fitter = Fitter(self.network, ranks, self.sizes.value_batch, self.sizes.weight_decay)
         wanted = math.ceil(ranks.share(self.sizes.sampled) / self.sizes.stages)
-        self.segments = math.ceil(wanted / min(MOST_SIDE_BY_SIDE, self.stepper.at_once))
+        most = self.stepper.at_once if self.stepper.is_one_batch else min(MOST_SIDE_BY_SIDE, self.stepper.at_once)
+        self.segments = math.ceil(wanted / most)
         """Of a round."""
         self.side_by_side = math.ceil(wanted / self.segments)
         self.quitting = Quitting(self.side_by_side, chance, self.settings.evaluation.stagger or 0, ranks.device)

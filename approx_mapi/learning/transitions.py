@@ -100,7 +100,9 @@ def play(
             stopped.append(stepper.remembered(take(following, rows)))
             worlds.append(rows)
             paused.append(~is_over[rows])
-            if restarts := int(is_over.sum()):
+            if (restarts := int(is_over.sum())) and (in_place := stepper.restarted(following, is_over)):
+                state = in_place
+            elif restarts:
                 places = torch.arange(count, device=device).where(~is_over, count - 1 + is_over.cumsum(0))
                 state = take(concatenate([following, live_starts(problem, restarts)]), places)
         successors.append(successor)
@@ -108,8 +110,9 @@ def play(
     spare = extra - stages * count
     controls, own, costs = (torch.cat([*it, it[0][:1].expand(spare, *it[0].shape[1:])]) for it in columns)
     successor = torch.cat([*successors, successor.new_full((spare,), -1)])
-    is_taken = torch.arange(extra, device=device) < stages * count
     visited = concatenate([*states, *stopped])
+    is_taken = (torch.arange(extra, device=device) < stages * count) & ~stepper.is_waiting(visited)
+    successor = successor.where(is_taken, -1)
     if networks.settings.improvement.own_costs and spare:
         for_policy.append(networks.policy_inputs(take(visited, slice(stages * count, None))))
     else:

@@ -4,11 +4,13 @@ import math
 from typing import Any
 
 from approx_mapi.config.settings import MAX_BATCH
+from approx_mapi.contract.adapter import stepper_of
 from approx_mapi.contract.problem import has_own_base_policy
 from approx_mapi.contract.stages import can_end
 from approx_mapi.features.probing import Probe
 from approx_mapi.learning.played import MOST_SIDE_BY_SIDE
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.training.budget import FINAL_SHARE
 from approx_mapi.training.plan import EXPLORATION, LEAST_BATCH, TEMPERATURE, Lengths, Plan, within
 from approx_mapi.training.recipe import Recipe
 from approx_mapi.training.timings import Timings
@@ -59,9 +61,14 @@ class PlayedPlan(Plan):
         each = self.playing + self.ratio * fitting
         largest, for_many_rounds = _REPLAYED / self.ratio / _STAGES, self.seconds / _FEWEST_ROUNDS / each / _STAGES
         self.worlds = within(min(largest, max(for_many_rounds, timings.stage / each / _OVERHEAD)), 2, _REPLAYED)
+        self.side_by_side = min(self.worlds, MOST_SIDE_BY_SIDE)
+        self.whole = stepper.at_once if (stepper := stepper_of(self.problem)).is_one_batch else 0
+        """The worlds that are stepped together however few are wanted, if any are."""
+        if self.whole:
+            self.side_by_side, self.worlds = self.whole, self.whole * max(1, round(self.worlds / self.whole))
         # Where the fixed cost calls for many worlds, shorter segments leave more rounds.
         self.segment = _STAGES // 2 if self.worlds > _MANY_WORLDS * max(for_many_rounds, 2) else _STAGES
-        self.each = each + timings.stage / min(self.worlds, MOST_SIDE_BY_SIDE)
+        self.each = each + timings.stage / self.side_by_side
 
     @property
     def states_seen(self) -> float:
@@ -82,7 +89,7 @@ class PlayedPlan(Plan):
         improved = settings.improvement.states or within(
             ratio * sampled / 2 / max(1, rows / _FEW_ROWS) ** 0.5, 16, MAX_BATCH
         )
-        stages_each = all_rounds * self.segment * self.worlds / min(self.worlds, MOST_SIDE_BY_SIDE)
+        stages_each = all_rounds * self.segment * self.worlds / self.side_by_side
         discount = settings.evaluation.discount or self._discount(all_rounds * played)
         planned_rounds = min(all_rounds if settings.minutes else math.inf, rounds * (settings.iterations or math.inf))
         schema = self.policy.features.schema
@@ -111,10 +118,16 @@ class PlayedPlan(Plan):
             "fitting.value_replay": within(_KEPT_STAGES * rounds / sampled, ratio, 1000),
             "fitting.policy_batch": self.batch(improved / rounds / 8, LEAST_BATCH, _BATCH),
             "fitting.value_batch": self.batch(ratio * sampled / rounds / 8, LEAST_BATCH, _BATCH),
-            "scoring.episodes": episodes,
+            "scoring.episodes": self.whole * self.processes or episodes,
             "scoring.stages": scored_stages,
             "scoring.final_episodes": self.final_episodes(),
         }
+
+    def final_episodes(self) -> int:
+        if not self.whole:
+            return super().final_episodes()
+        batches = FINAL_SHARE * self.seconds / (2 * self.stages * (self.timings.stage + self.whole * self.playing))
+        return self.whole * within(batches, 1, math.ceil(super().final_episodes() / self.whole))
 
     def _discount(self, stages: float) -> float:
         """The recipe's, or less if the run plays too few `stages` to look that far ahead."""
