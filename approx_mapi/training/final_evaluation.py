@@ -152,11 +152,13 @@ def _played(
     """Episodes come in waves that fit the time left, going first by `seconds_each` and then by the last wave."""
     played: dict[str, list[Played]] = {name: [] for name in policies}
     episodes, first, share = settings.scoring.final_episodes or 2, 0, 0.5
-    if stepper_of(problem).starts_over:
+    if (stepper := stepper_of(problem)).starts_over:
         return _played_in_one_wave(problem, settings, policies, stages, seconds, seconds_each)
     with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
         while first < episodes:
             fitting = max(share * (clock.remaining() - _OVERTIME) / seconds_each, 2 - first)
+            if stepper.is_one_batch and math.isfinite(fitting):  # a part of it would cost as much as the whole
+                fitting = max(fitting // stepper.at_once * stepper.at_once, stepper.at_once - first)
             if fitting < min(first / 4, episodes - first):
                 break
             wave = slice(first, first + int(min(max(fitting, 1), episodes - first, _MOST_AT_ONCE)))
