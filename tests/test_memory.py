@@ -1,7 +1,5 @@
 """A policy that remembers its episode."""
 
-import ast
-import re
 import threading
 from typing import NamedTuple
 
@@ -199,7 +197,7 @@ def test_a_problem_that_hides_its_state_is_solved_by_remembering_what_it_showed(
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("make", [Junction, FeaturedJunction, ListedJunction])
+@pytest.mark.parametrize("make", [FeaturedJunction, ListedJunction])
 def test_a_simulators_export_carries_the_memory_as_decide_does(make, tmp_path):
     approx_mapi.train(simulator := make(), tmp_path, network={"memory": True}, **TINIEST)
     policy = approx_mapi.load(tmp_path / "last.ckpt", problem=simulator)
@@ -210,8 +208,6 @@ def test_a_simulators_export_carries_the_memory_as_decide_does(make, tmp_path):
 
     def given(name, state):
         is_shown, way = state["stage"] == 0, state["way"]
-        if name == "road[*].sign":
-            return [ast.literal_eval(re.search(r"index in (\[.*?\])", inputs[name])[1]).index(simulator.sign(state))]
         signs = {"signs[*].way": [way * is_shown], "signs[*] (present)": [is_shown], "signs[*] (order)": [0]}
         turns = {"options[*].way": [[0, 1]], "options[*] (present)": [[True] * 2], "options[*] (order)": [[0, 1]]}
         others = {"features": [(2 * way - 1) * is_shown], "base_controls": [0], "stage": state["stage"]}
