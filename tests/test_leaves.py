@@ -282,3 +282,19 @@ def test_a_date_gives_its_hour_its_weekday_and_its_distance_from_the_others():
         team["now (sine 86400)"] == pytest.approx([1, 1]) and team["now (weekday)"][1] == team["now (weekday)"][0] + 1
     )
     assert next(iter(things["jobs"].attributes.values())).tolist() == [[9], [9]] and max(team["now"]) < 2
+
+
+def test_a_date_that_picks_from_some_months_of_records_shows_neither_itself_nor_a_season():
+    def attributes(days):
+        def start():
+            return {"now": NOON + datetime.timedelta(random.randrange(days))}
+
+        hourly = simulator(start, lambda state, controls, rng: ({"now": state["now"] + datetime.timedelta(hours=1)}, 0))
+        problem = Batched(hourly)
+        return {
+            attribute.name for attribute in infer_schema(problem, probe(problem, episodes=(64,), stages=4)).team["team"]
+        }
+
+    clock, months, years = attributes(1), attributes(200), attributes(700)
+    assert "now" in clock - months - years and "now (sine 86400)" in clock & months & years
+    assert "now (sine 3.1557e+07)" in years - months

@@ -124,7 +124,7 @@ class FeatureSchema(BaseModel):
     own_value: bool = False
     """Whether the value network sees the problem's `value_features` all the same."""
     is_brief: bool = False
-    """Whether the networks see of each kind only its count and means, beside the things that controls name."""
+    """Whether the policy sees of each kind only its count and means, beside the things that controls name."""
     controls: int = 0
     """The most that an agent has; 0 if they are real."""
     fingerprint: list[float] = []

@@ -94,6 +94,7 @@ class PlayedSource(Source[Played]):
         least = FIRST_FITS * self.sizes.value_epochs * self.segments
         span = min(math.ceil(_TRACED_STAGES / self.sizes.stages), self.side_by_side)
         self.replay = Replay(least, self.sizes.value_replay * self.segments, span)
+        self._has_signals = False
 
     def start(self, policy: Policy, probed: State | None) -> Played:
         running = live_starts(self.problem, self.side_by_side)
@@ -127,13 +128,15 @@ class PlayedSource(Source[Played]):
             replayed = self.replay.sample(self.segments * self.sizes.value_epochs)
             examples, returns, states = self._evaluate(replayed, is_own=False)
         with self.log.phase("fit_value", now.iteration, now.place):
+            self._has_signals = self._has_signals or self.ranks.average(self._sparsity)[0] == 0
             if self.rescales(now):
                 self._follow(examples, returns)
             self._fit(examples, returns, rate)
         return Played(running, states, examples.own, examples.for_policy)
 
     def rescales(self, now: Round) -> bool:
-        return now.earlier % _ROUNDS_FOR_RESCALING == 0
+        """Until costs differ, the values are the novelty bonus, which is measured in those very scales."""
+        return self._has_signals and now.earlier % _ROUNDS_FOR_RESCALING == 0
 
     def score_episodes(self, policy: Policy, episodes: int, at: Played) -> ScoredEpisodes:
         outcome = collector.episodes(self.scored, policy, episodes, self.scored_stages)

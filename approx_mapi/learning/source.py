@@ -9,6 +9,7 @@ from torch import Tensor
 
 from approx_mapi.contract.adapter import reader_of, traits_of
 from approx_mapi.contract.problem import Policy, Problem
+from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State, take
 from approx_mapi.features.rows import PolicyInput
 from approx_mapi.learning.fitting import Fitter
@@ -60,7 +61,9 @@ class Source(ABC, Generic[Samples]):
         )
         self.short_cap = cap // 3 if is_open_ended else cap
         """An iterate that walks in circles shows it well before the evaluation's cap."""
-        self.scored_stages = min(scored_stages(own, self.short_cap), self.settings.scoring.stages or cap)
+        wanted = scored_stages(own, self.short_cap)
+        self.scored_stages = min(wanted, self.settings.scoring.stages or cap)
+        self.cuts_scoring_short = can_end(own) and self.scored_stages < wanted
         if own.average:  # only a policy that has run away should meet the start again
             self.short_cap = max(2 * cap, _AVERAGE_CAP)
 

@@ -83,7 +83,7 @@ class _Diagnosis:
             "smooth": self._memory,
         }
         if (schema := self.policy.features.schema) and schema.is_brief:
-            reasons["features"] = "controls pick from a list, and of the other things the networks see counts and means"
+            reasons["features"] = "controls pick from a list, and of the other things the policy sees counts and means"
         for name, reason in reasons.items():
             if (value := getattr(network, name)) is not None:
                 self.choose(f"network.{name}", value, reason if is_new else "the networks of warm_start are so")

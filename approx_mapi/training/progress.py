@@ -34,8 +34,11 @@ class Progress:
         """Of all iterates. The one that is kept may be a later one, whose score is nearly as good."""
         return min(self.best_score, fmean(self.least_costs or [math.inf]))
 
-    def admit(self, iteration: Iteration) -> bool:
-        """Whether `iteration` is the new best. Scores are noisy and later iterates know more, so they win ties."""
+    def admit(self, iteration: Iteration, is_cut_short: bool = False) -> bool:
+        """Whether `iteration` is the new best. Scores are noisy and later iterates know more, so they win ties.
+
+        Scoring `is_cut_short` if it had no time for episodes of the usual length.
+        """
         costs, least = iteration.costs, torch.tensor(self.least_costs, dtype=torch.float64, device="cpu")
         excess, doubt = iteration.score.cost - self.best_score, 0.0
         if len(least) == len(costs):
@@ -45,7 +48,8 @@ class Progress:
         if excess < 0:
             self.least_costs = costs.tolist()
         # The first stages of episodes say little of their whole cost, in which a good policy may invest.
-        saw_beginnings = iteration.score.truncated == Score(*self.base).truncated == len(costs)
+        cut = iteration.score.truncated
+        saw_beginnings = cut > 0 if is_cut_short else cut == Score(*self.base).truncated == len(costs)
         if is_best := excess <= doubt or saw_beginnings:
             self.best_iteration, self.best_score = iteration.number, iteration.score.cost
         return is_best

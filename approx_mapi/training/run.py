@@ -238,7 +238,8 @@ class _Run:
     ) -> None:
         """last.ckpt goes last: if a kill comes before it, resuming repeats the iteration and all that it wrote."""
         progress.iteration, progress.seconds = iteration.number, self.budget.spent
-        is_best, base, state = progress.admit(iteration), Score(*progress.base), learner.state_dict(position)
+        is_best = progress.admit(iteration, learner.source.cuts_scoring_short)
+        base, state = Score(*progress.base), learner.state_dict(position)
         if monitor:
             monitor.show(iteration, base, progress.best_score, progress.seconds)
             if is_best:
