@@ -34,8 +34,8 @@ from approx_mapi.simulation.long_run import LongRun
 MOST_SIDE_BY_SIDE = 64
 _TRACED_STAGES = 48
 """How far the returns of replayed stages reach."""
-_RATE = 1.5
-"""The Q-network's learning rate, over the policy network's. It has more to learn from as many gradient steps."""
+_RATE = 0.75
+"""The Q-network's learning rate, over the policy network's. Its targets are far noisier."""
 _LAST_EXPLORATION = 0.25
 """Its share that is left at the end of a run."""
 _ROUNDS_FOR_RESCALING = 4
