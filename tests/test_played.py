@@ -163,10 +163,10 @@ def test_the_replay_buffer_forgets_early_play_and_keeps_to_its_memory(monkeypatc
     for segment in segments[:20]:
         replay.add(segment)
     kept = replay.sample(1000).states.name
-    assert set(kept.tolist()) == set(transitions.joined(segments[12:20]).states.name.tolist())
+    assert set(kept.tolist()) == set(transitions.joined(segments[8:20]).states.name.tolist())
     monkeypatch.setattr(transitions, "_REPLAY_BYTES", replay.bytes / 2)
     replay.add(segments[20])
-    assert len(replay.segments) == 3
+    assert len(replay.segments) == 5
 
 
 class Dial(gymnasium.Env):
