@@ -112,6 +112,7 @@ def test_an_episode_is_played_to_its_end_and_a_list_of_rewards_is_summed():
     assert discounted["ones"]["reward"] == pytest.approx(4, rel=1e-3)
 
 
+@pytest.mark.slow
 def test_an_id_works_on_the_command_line_and_its_run_resumes(tmp_path, cli, capsys):
     settings = {key: it for key, it in PLAYED.items() if key != "quiet"} | {"scoring.episodes": 4}
     shown = cli("train", "CartPole-v1", "--out", tmp_path, *flags(settings | {"scoring.final_episodes": 8}))

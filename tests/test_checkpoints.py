@@ -46,7 +46,16 @@ def test_format_1_checkpoints_of_the_other_built_ins_cost_what_they_did(name, ep
 
 
 @pytest.mark.parametrize(
-    "name", ["spiders", "spiders-small", "spiders-large", "foraging", "repair", "structure", "queues"]
+    "name",
+    [
+        "spiders",
+        "spiders-small",
+        "spiders-large",
+        "foraging",
+        "repair",
+        "structure",
+        pytest.param("queues", marks=pytest.mark.slow),
+    ],
 )
 def test_shipped_checkpoints_cost_what_is_stated(name):
     row = next(

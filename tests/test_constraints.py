@@ -201,7 +201,13 @@ def test_real_controls_stop_at_the_constraint():
     assert shop.rule(reached).all() and torch.allclose(reached, torch.tensor([[0.25, 0.5], [0.75, 0.25]]), atol=1e-3)
 
 
-@pytest.mark.parametrize("shop", [Shop(2, lambda u: u.sum(1) <= 2, [0] * 5), Shop(5, all_different, [0, 1, 2, 3])])
+@pytest.mark.parametrize(
+    "shop",
+    [
+        Shop(2, lambda u: u.sum(1) <= 2, [0] * 5),
+        pytest.param(Shop(5, all_different, [0, 1, 2, 3]), marks=pytest.mark.slow),
+    ],
+)
 def test_an_exported_choice_is_the_same_at_any_batch_size(shop):
     class Choice(torch.nn.Module):
         def forward(self, table):

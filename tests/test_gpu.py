@@ -230,7 +230,8 @@ def transfers_of_a_round(problem, agents):
 
 
 @pytest.mark.skipif(HAS_GPU, reason="the stand-in counts them")
-@pytest.mark.parametrize("name", slow_but(["structure", "spiders"], "structure"))
+@pytest.mark.parametrize("name", ["structure", "spiders"])
+@pytest.mark.slow
 def test_a_round_waits_for_no_agent_and_uploads_only_its_start_states(name):
     problem = Structure(12, 10) if name == "structure" else Spiders(6, 6, 12, 2, [(1, 1)])
     (reads, uploads), (reads_of_more_agents, _) = (transfers_of_a_round(problem, agents) for agents in (2, 10))

@@ -31,10 +31,10 @@ def gap_closed(model, policy):
     "variant",
     [
         {},
-        {"improvement.estimator": "truncated", "improvement.samples": 20},
+        pytest.param({"improvement.estimator": "truncated", "improvement.samples": 20}, marks=pytest.mark.slow),
         pytest.param({"improvement.estimator": "rollout", "improvement.samples": 40}, marks=pytest.mark.slow),
         {"network.heads": "sequential"},
-        {"evaluation.kind": "full"},
+        pytest.param({"evaluation.kind": "full"}, marks=pytest.mark.slow),
         pytest.param({"rounds": 2}, marks=pytest.mark.slow),
         pytest.param({"precision": "fp32", "memory_mb": 1}, marks=pytest.mark.slow),
     ],

@@ -89,6 +89,7 @@ def test_intervals_of_a_long_run_average_cover_it_at_four_episodes():
     assert np.mean(covered) == pytest.approx(0.95, abs=0.025)
 
 
+@pytest.mark.slow
 def test_a_weekly_cycle_does_not_bias_the_average():
     class Week(Decay):
         def step(self, state, controls, noise):

@@ -124,6 +124,7 @@ def test_a_start_that_is_handed_out_again_stays_as_it_is():
     assert cost(given) == 2 + 3 / 2 and start == {"line": [1]}
 
 
+@pytest.mark.slow
 def test_sets_and_own_generators_are_compared_by_their_means():
     def step(state, controls, rng):
         return state, state["dice"].random() + random.choice(list(state["faces"]))

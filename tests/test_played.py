@@ -25,8 +25,10 @@ from approx_mapi.learning import transitions
 from approx_mapi.learning.exploration import Explorer
 from approx_mapi.learning.played import _traced
 from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.learning.scoring import Score
 from approx_mapi.leaves.schema import Rules, infer
 from approx_mapi.problems import Spiders
+from approx_mapi.training.progress import Progress
 from examples.maintenance import Maintenance
 from tests.support import PLAYED, same_weights
 
@@ -238,3 +240,13 @@ def test_a_list_that_only_indexes_objects_is_not_read_twice():
     assert list(schema.root["fields"]) == ["sheep", "queue", "pens"]
     assert "same objects as sheep" in schema.unseen["cells"] == schema.unseen["register"]
     assert schema.unseen["sheep[*].field"] == "is the state itself"
+
+
+@pytest.mark.parametrize(("is_cut_short", "cut", "best"), [(True, 3, 2), (True, 0, 1), (False, 3, 1)])
+def test_the_beginnings_of_episodes_do_not_choose_the_best_iterate(is_cut_short, cut, best):
+    """An early iterate that crashes at once looks cheap beside a later one that is still flying at the cut."""
+    progress, policy = Progress(base=Score(300.0, 1.0, 1)), SimpleNamespace(problem=Walk())
+    for number, score in enumerate([Score(200.0, 1.0, 0), Score(400.0, 1.0, cut)], 1):
+        costs = torch.full((4,), score.cost, dtype=torch.float64)
+        progress.admit(SimpleNamespace(number=number, policy=policy, score=score, costs=costs), is_cut_short)
+    assert progress.best_iteration == best

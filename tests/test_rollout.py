@@ -115,6 +115,7 @@ def test_bad_options_are_refused(options):
         Rollout(coordination_game(), **options)
 
 
+@pytest.mark.slow
 def test_evaluate_reaches_the_online_policies(cli, run):
     coordinated = ["network", "lookahead", "standard", "rollout:base=network,order=[1,0]"]
     names = ["base", *coordinated, "uncoordinated:guess=network", "uncoordinated"]

@@ -162,6 +162,7 @@ def test_a_generator_that_only_late_steps_use_gives_fresh_numbers():
     assert result["cost"] == pytest.approx(6, abs=0.2) and result["ci95"] == pytest.approx(0.098, rel=0.2)
 
 
+@pytest.mark.slow
 def test_played_episodes_are_learned_from_without_copies(pickles, tmp_path, monkeypatch):
     monkeypatch.setattr(worlds, "_FOLLOWED_CALLS", 0)  # which a run of real length would outlast
     counts, states = [], []

@@ -154,6 +154,7 @@ cost(2)
 """
 
 
+@pytest.mark.slow
 def test_a_script_without_a_main_guard_works_and_a_dead_worker_ends_it(tmp_path):
     (tmp_path / "script.py").write_text(SCRIPT)
     environment = os.environ | {"PYTHONPATH": str(Path(approx_mapi.__file__).parent.parent)}
