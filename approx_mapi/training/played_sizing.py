@@ -32,7 +32,9 @@ _HORIZONS_TO_THE_END = 3
 _WARM_UP = 0.1
 """Of the rounds. Steps on a Q-network that knows nothing yet would throw away what a heuristic knows."""
 _STEP, _REAL_STEP = 0.5, 0.25
-_LEARNING_RATE, _WEIGHT_DECAY = 0.02, 0.1
+_LEARNING_RATE = 0.02
+_LEAST_DECAY, _DECAY_A_REPLAY = 0.1, 0.02
+"""The more often a stage is replayed, the more of its noise the networks would learn."""
 _FEW_ROWS = 4
 """A state with more rows of features gives so many examples that fewer states are improved."""
 _EPISODES_TO_STAGGER = 3
@@ -40,7 +42,7 @@ _EPISODES_TO_STAGGER = 3
 _LIST_EXPLORATION = 0.03
 """A uniform pick from a long list is nearly always bad, and leaves a backlog. Draws from the scores explore enough."""
 _FEW_EPISODES = 16
-_MOST_SCORING, _PARTIAL_SCORING = 0.12, 0.025
+_MOST_SCORING, _PARTIAL_SCORING = 0.08, 0.025
 """Of the time: for whole episodes, and else for their beginnings, which only show how the run is going."""
 _STEP_SECONDS = 2e-3
 """What a gradient step costs, however small its batch."""
@@ -112,7 +114,7 @@ class PlayedPlan(Plan):
             "evaluation.trace": round(min(_TRACE, discount**2), 2),
             "evaluation.discount": discount,
             "fitting.learning_rate": _LEARNING_RATE,
-            "fitting.weight_decay": _WEIGHT_DECAY,
+            "fitting.weight_decay": round(min(max(_LEAST_DECAY, _DECAY_A_REPLAY * ratio), 1.0), 2),
             "fitting.policy_epochs": 1,
             "fitting.value_epochs": ratio,
             "fitting.value_replay": within(_KEPT_STAGES * rounds / sampled, ratio, 1000),
