@@ -44,7 +44,7 @@ class Quitting:
 
 
 class Transitions(NamedTuple):
-    """After the rows at which controls were taken come the states at which play stopped short of the end."""
+    """Played stages, and the states at which play stopped short of an episode's end, where no control is taken."""
 
     states: State
     controls: Tensor  # [rows, agents]: those that were taken
