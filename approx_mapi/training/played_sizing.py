@@ -27,6 +27,8 @@ _KEPT_STAGES = 200_000
 _STAGES, _TRACE = 16, 0.85
 _STAGES_A_SQUARED_HORIZON, _SHORTEST_HORIZON = 25, 5
 """To look n stages ahead takes n squared times so many played stages. With fewer, far costs are only noise."""
+_STAGES_A_SHARED_HORIZON = 1000
+"""For each agent of a team with one cost, in which the others' controls are noise too: to look one stage further."""
 _HORIZONS_TO_THE_END = 3
 """A problem whose last stage is no further off needs no discount to bound that noise."""
 _WARM_UP = 0.1
@@ -134,11 +136,12 @@ class PlayedPlan(Plan):
     def _discount(self, stages: float) -> float:
         """The recipe's, or less if the run plays too few `stages` to look that far ahead."""
         problem, discount = self.problem, self.recipe["evaluation.discount"]
-        noise = 1 if self.recipe["improvement.own_costs"] else problem.team_size**0.5  # of the other agents' controls
-        affordable = max(math.sqrt(stages / noise / _STAGES_A_SQUARED_HORIZON), _SHORTEST_HORIZON)
+        affordable = math.sqrt(stages / _STAGES_A_SQUARED_HORIZON)
         if problem.horizon is not None and problem.horizon <= _HORIZONS_TO_THE_END * affordable:
             return float(discount)
-        return float(min(discount, round(1 - 1 / affordable, 3)))
+        if problem.team_size > 1 and not self.recipe["improvement.own_costs"]:
+            affordable = min(affordable, stages / problem.team_size / _STAGES_A_SHARED_HORIZON)
+        return float(min(discount, round(1 - 1 / max(affordable, _SHORTEST_HORIZON), 3)))
 
     def _scored_stages(self, iterations: int, episodes: int) -> int:
         """A slow simulator's scores are those of the first stages."""
