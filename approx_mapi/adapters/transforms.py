@@ -59,7 +59,8 @@ class Unfolded(Extension):
         inner = as_problem(inner)
         if inner.control_ranges is not None or inner.defines("feasible") or inner.defines("options"):
             raise MapiError(
-                "Unfolded needs control_counts, and neither options nor feasible; Rollout and train take the problem as it is"
+                "Unfolded needs control_counts, and neither options nor feasible; "
+                "Rollout and train take the problem as it is"
             )
         if traits_of(inner).keeps_time:  # each turn steps the same state, which a live environment cannot do
             inner = for_branching(inner)
