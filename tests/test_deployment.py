@@ -136,7 +136,10 @@ def erratic(simulator, is_brief=False):
     policy = NetworkPolicy(problem, Settings(), schema.for_played_episodes() if is_brief else schema)
     for name, weight in policy.policy_network.named_parameters():
         torch.nn.init.normal_(weight, std=0.05 if problem.control_ranges or "weight" not in name else 0.3)
-    policy.policy_network.calibrate(policy.policy_inputs(sample.states))
+    network, inputs = policy.policy_network, policy.policy_inputs(sample.states)
+    network.calibrate(inputs)
+    if network.output is not None and not problem.control_ranges:  # or one control might lead at every state
+        network.output.bias.data -= network.output(network._hidden(inputs)).flatten(0, -2).mean(0).detach()
     return policy
 
 
@@ -167,7 +170,7 @@ def test_a_single_decision_is_that_of_a_batch(name):
 
 @pytest.mark.slow
 def test_features_that_count_absent_rows_are_not_padded():
-    policy, states = erratic(Named(), is_brief=True), visits(Named())
+    policy, states = erratic(Named()), visits(Named())
     next(kind for kind in policy.features.schema.kinds if kind.name == "orders").size = 100  # ranked by a sort
     assert [policy.decide(state) for state, _ in states] == batched(policy, states)
     assert not policy._decider.pads
