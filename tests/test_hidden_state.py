@@ -44,3 +44,31 @@ def test_a_run_gives_the_notice_and_its_results_stay_the_same(tmp_path, monkeypa
     assert is_told and costs_and_notice("quiet") == (cost, False)
     assert same_weights(tmp_path / "told" / "best.ckpt", tmp_path / "quiet" / "best.ckpt")
     assert not costs_and_notice("remembering", quiet=False, network={"memory": True})[1]
+
+
+class Corridor(gymnasium.Env):
+    """Sutton and Barto's example 13.1. The second of three cells swaps the moves, so one fixed move never gets out."""
+
+    action_space, observation_space = gymnasium.spaces.Discrete(2), gymnasium.spaces.Discrete(4)
+
+    def __init__(self, shows_cell):
+        self.shows_cell = shows_cell
+
+    def reset(self, *, seed=None, options=None):
+        self.cell = self.stage = 0
+        return 0, {}
+
+    def step(self, action):
+        self.cell, self.stage = max(self.cell + (1 if action == (self.cell != 1) else -1), 0), self.stage + 1
+        return self.cell * self.shows_cell, -1.0, self.cell == 3, self.stage == 60, {}
+
+
+@pytest.mark.parametrize("shows_cell", [False, True])
+def test_it_says_when_draws_from_the_scores_beat_the_best_controls(shows_cell, tmp_path, monkeypatch, capsys):
+    monkeypatch.setattr(run, "_SHORTEST_FOR_A_NOTICE", 0)
+    monkeypatch.setattr(run, "_LEAST_NOTICE_SECONDS", 600)
+    monkeypatch.setattr(run, "memory_notice", lambda *_: None)
+    settings = BRIEFLY | {"iterations": 3, "scoring.final_episodes": 600, "improvement.temperature": 1, "quiet": False}
+    summary = approx_mapi.train(Environment(lambda: Corridor(shows_cell)), tmp_path, **settings)
+    assert summary["policies"]["network"]["cost"] == (3 if shows_cell else 60)
+    assert ("do better than its best controls" in capsys.readouterr().err) != shows_cell

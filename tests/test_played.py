@@ -23,6 +23,7 @@ from approx_mapi.contract.adapter import reader_of, stepper_of
 from approx_mapi.contract.states import take
 from approx_mapi.learning import transitions
 from approx_mapi.learning.exploration import Explorer
+from approx_mapi.learning.novelty import Novelty
 from approx_mapi.learning.played import _traced
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.scoring import Score
@@ -250,3 +251,19 @@ def test_the_beginnings_of_episodes_do_not_choose_the_best_iterate(is_cut_short,
         costs = torch.full((4,), score.cost, dtype=torch.float64)
         progress.admit(SimpleNamespace(number=number, policy=policy, score=score, costs=costs), is_cut_short)
     assert progress.best_iteration == best
+
+
+def test_novelty_falls_as_the_root_of_the_visits():
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        novelty, rows = Novelty(6, torch.device("cpu")), torch.randn(3, 1, 6)
+    novelty.visit(rows[[0] * 16 + [1] * 4])
+    assert novelty(rows).tolist() == [0.25, 0.5, 1.0]
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:the problem has no base_policy")
+def test_a_goal_that_random_play_never_meets_is_found(tmp_path):
+    settings = {"iterations": 6, "rounds": 12, "evaluation.states": 12_000, "scoring.final_episodes": 20}
+    summary = approx_mapi.train(approx_mapi.Environment("MountainCar-v0"), tmp_path, quiet=True, workers=1, **settings)
+    assert summary["policies"]["base"]["cost"] == 200 and summary["policies"]["network"]["cost"] < 160

@@ -21,6 +21,19 @@ _SOFTNESS = 1.5
 """The temperature at which whole controls are drawn from the policy's scores."""
 
 
+def drawn_controls(
+    problem: Problem, policy: NetworkPolicy, state: State, inputs: PolicyInput, softness: float = _SOFTNESS
+) -> tuple[Tensor, Tensor]:
+    """The policy's own whole controls [batch, agents], and a draw from the softmax of its scores.
+
+    Such draws try most often what comes closest to the best, where data are needed most.
+    """
+    scores = policy.policy_network.scores(inputs)
+    own = feasible_choice(problem, state, scores, partial(problem.base_policy, state))
+    drawn = (scores - softness * torch.empty_like(scores).exponential_().log()).argmax(2)
+    return own, feasible_deviation(problem, state, drawn, own)
+
+
 class Explorer:
     """For `count` episodes. Whole controls become random at the rate `exploration`; real ones stray by that share.
 
@@ -44,11 +57,8 @@ class Explorer:
             return (own := typed(problem, policy(state))), self._strayed(state, own)
         if problem.control_ranges is not None:
             return (own := typed(problem, policy.controls_from(state, inputs))), self._strayed(state, own)
-        # A draw from the softmax of the scores tries most often what comes closest, where data are needed most.
-        scores = policy.policy_network.scores(inputs)
-        own = feasible_choice(problem, state, scores, partial(problem.base_policy, state))
-        drawn = (scores - self.softness * torch.empty_like(scores).exponential_().log()).argmax(2)
-        return own, self._strayed(state, feasible_deviation(problem, state, drawn, own))
+        own, drawn = drawn_controls(problem, policy, state, inputs, self.softness)
+        return own, self._strayed(state, drawn)
 
     def _strayed(self, state: State, controls: Tensor) -> Tensor:
         problem, allowed = self.problem, self.problem.allowed(state)

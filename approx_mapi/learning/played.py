@@ -18,6 +18,7 @@ from approx_mapi.learning.exploration import Explorer
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.inputs import rows_of
 from approx_mapi.learning.log import Log
+from approx_mapi.learning.novelty import Novelty
 from approx_mapi.learning.objective import for_training
 from approx_mapi.learning.parallel_episodes import quitting_chance
 from approx_mapi.learning.policy import NetworkPolicy
@@ -41,6 +42,10 @@ _LAST_EXPLORATION = 0.25
 _ROUNDS_FOR_RESCALING = 4
 _FIRST_SIGNALS = 100
 """Stages with an unusual cost, or that end an episode."""
+_BONUS = 2.0
+"""Of the values' scale, for a whole horizon of states that were never met."""
+_SPARSE_RATE = 0.15
+"""In place of `_RATE`. Steps do not shrink with the gradient, and their jitter would bury the first rewards."""
 _SPARSE_EXPLORATION = 1.5
 """How much more the episodes stray until then."""
 
@@ -84,6 +89,7 @@ class PlayedSource(Source[Played]):
             ranks.use_fp32()
         with noise.seeded(self.settings.seed, "advantages"), ranks.device:
             self.network = QNetwork(policy, policy.example_inputs)
+            self.novelty = Novelty(policy.example_inputs.rows.shape[-1], ranks.device)
         self.fitter = Fitter(self.network, ranks, self.sizes.value_batch, self.sizes.weight_decay)
         wanted = math.ceil(ranks.share(self.sizes.sampled) / self.sizes.stages)
         most = self.stepper.at_once if self.stepper.is_one_batch else min(MOST_SIDE_BY_SIDE, self.stepper.at_once)
@@ -188,10 +194,15 @@ class PlayedSource(Source[Played]):
         signals = sum(self.log.played.get(it, 0) for it in ("unusual_costs", "endings"))
         return max(0.0, 1 - signals / _FIRST_SIGNALS)
 
-    def _novelty(self, inputs: PolicyInput) -> Tensor:
-        """A reward [batch] for states unlike those of the first episodes, on the scale of the costs."""
-        unusual = self.network.advantage.encoder.standardised(inputs.rows).square().flatten(1).mean(1).log1p()
-        return self.network.value.scale * max(1 - self.problem.discount, 1 / self.cap) * unusual
+    def _bonus(self, inputs: PolicyInput, fresh: int) -> Tensor:
+        """A reward [batch] for states that were seldom met, on the scale of the costs. The first `fresh` ones are new.
+
+        Its mean is zero, or else an agent would shun a goal that ends the episode, and with it the rewards.
+        """
+        rows = self.network.advantage.encoder.standardised(inputs.rows)
+        self.novelty.visit(rows[:fresh])
+        novelty, horizon = self.novelty(rows), 1 / max(1 - self.problem.discount, 1 / self.cap)
+        return _BONUS * self.network.value.scale / horizon * (novelty - novelty.mean())
 
     def _rough_costs(self, played: Transitions) -> Tensor:
         """Costs-to-go [rows, agents] that set the networks' scales: as played, and then as if the mean cost went on."""
@@ -217,7 +228,7 @@ class PlayedSource(Source[Played]):
             values, excess = self.network.value(played.for_value), self.network.excess(*examples[1:])
         costs, own_returns = played.costs[rows], None
         if self._sparsity:
-            costs = costs - self._sparsity * self._novelty(inputs)
+            costs = costs - self._sparsity * self._bonus(inputs, self.sizes.stages * self.side_by_side)
         if credit := self.network.credit:
             own_values, terms = credit.values_and_terms(played.for_policy)
             gains = self.network.own_advantages(terms[rows], examples.controls, own)
@@ -253,7 +264,8 @@ class PlayedSource(Source[Played]):
             return loss + (errors / network.credit.scale).square().mean()
 
         count = self.sizes.sampled * self.sizes.value_epochs
-        self.log.record({"loss/value": self.fitter.fit(loss_of, len(returns.team), count, _RATE * rate)})
+        rate *= _RATE + self._sparsity * (_SPARSE_RATE - _RATE)
+        self.log.record({"loss/value": self.fitter.fit(loss_of, len(returns.team), count, rate)})
 
 
 def _traced(terms: Tensor, successor: Tensor, decay: float) -> Tensor:

@@ -20,7 +20,7 @@ _FIRST_SHARE, _FIRST_SECONDS = 0.02, 3.0
 """The first iteration ends by the sooner of these, so that a run soon has something to show."""
 _GROWTH = 0.3
 """Of the time so far, for an iteration: the early ones, which gain the most, are scored and kept soon."""
-_FEWEST_SCORINGS = 6
+_FEWEST_SCORINGS = 8
 """But the rounds of one take at least so many times as long as its scoring."""
 _GRACE_SECONDS = 2.0
 
@@ -74,8 +74,8 @@ class Budget:
         longest = _LONGEST_SHARE * self.seconds
         if math.isfinite(longest):
             first = min(_FIRST_SHARE * self.seconds, _FIRST_SECONDS)
-            grown = max(first, _GROWTH * started, _FEWEST_SCORINGS * self.scoring_seconds)
-            longest = first if is_first else min(longest, grown)
+            grown = min(max(first, _GROWTH * started), longest)
+            longest = first if is_first else max(grown, _FEWEST_SCORINGS * self.scoring_seconds)
         for begun in itertools.count(1):
             yield min(1.0, max(1 - now / self.for_training, 0) / _ANNEALED_SHARE + _LEAST_RATE)
             if done := begun - ahead:

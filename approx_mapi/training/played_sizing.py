@@ -43,9 +43,9 @@ _EPISODES_TO_STAGGER = 3
 """Worlds that play fewer episodes than so many cannot spare their first."""
 _LIST_EXPLORATION = 0.03
 """A uniform pick from a long list is nearly always bad, and leaves a backlog. Draws from the scores explore enough."""
-_FEW_EPISODES = 16
-_MOST_SCORING, _PARTIAL_SCORING = 0.08, 0.025
-"""Of the time: for whole episodes, and else for their beginnings, which only show how the run is going."""
+_FEW_EPISODES, _FEWEST_EPISODES, _FEWEST_ITERATIONS = 16, 2, 4
+_MOST_SCORING, _RARE_SCORING, _PARTIAL_SCORING = 0.08, 0.25, 0.025
+"""Shares of the time for scoring: as a rule, at most for the fewest whole episodes, and for mere beginnings."""
 _STEP_SECONDS = 2e-3
 """What a gradient step costs, however small its batch."""
 
@@ -81,10 +81,7 @@ class PlayedPlan(Plan):
     def sizes(self) -> dict[str, Any]:
         settings, team, ratio, each = self.settings, self.problem.team_size, self.ratio, self.each
         played = self.processes * self.segment * self.worlds
-        iterations, episodes = self.scoring(self.playing)
-        if (scored_stages := self._scored_stages(iterations, episodes)) < self.cap:
-            episodes = min(episodes, _FEW_EPISODES * self.processes)
-            scored_stages = self._scored_stages(iterations, episodes)
+        iterations, episodes, scored_stages = self._scoring()
         is_given = settings.improvement.states or settings.evaluation.states
         all_rounds = self.seconds * self.processes / (played * each)
         rounds = settings.rounds or (1 if is_given else within(all_rounds / iterations, 1, 1000))
@@ -143,11 +140,22 @@ class PlayedPlan(Plan):
             affordable = min(affordable, stages / problem.team_size / _STAGES_A_SHARED_HORIZON)
         return float(min(discount, round(1 - 1 / max(affordable, _SHORTEST_HORIZON), 3)))
 
-    def _scored_stages(self, iterations: int, episodes: int) -> int:
-        """A slow simulator's scores are those of the first stages."""
-        each = episodes * (self.timings.played + self.timings.policy) / self.processes + self.timings.stage
-        affordable = _MOST_SCORING * self.seconds / iterations / each
-        if affordable >= self.stages:
-            return self.cap
-        share = _PARTIAL_SCORING / _MOST_SCORING if can_end(self.problem) else 1
-        return within(affordable * share, _STAGES, self.cap)
+    def _scoring(self) -> tuple[int, int, int]:
+        """The iterations to score, the episodes of each, and their stages.
+
+        A slow simulator gets fewer episodes, then fewer iterations, and last of all only the beginnings of episodes.
+        """
+
+        def affordable_stages(iterations: int, episodes: int, share: float) -> float:
+            each_stage = episodes * self.playing / self.processes + self.timings.stage
+            return share * self.seconds / iterations / each_stage
+
+        iterations, wanted = self.scoring(self.playing)
+        few, fewest = (min(wanted, count * self.processes) for count in (_FEW_EPISODES, _FEWEST_EPISODES))
+        for episodes in (wanted, few):
+            if affordable_stages(iterations, episodes, _MOST_SCORING) >= self.stages:
+                return iterations, episodes, self.cap
+        if can_end(self.problem) and affordable_stages(_FEWEST_ITERATIONS, fewest, _RARE_SCORING) >= self.stages:
+            return _FEWEST_ITERATIONS, fewest, self.cap
+        share = _PARTIAL_SCORING if can_end(self.problem) else _MOST_SCORING
+        return iterations, few, within(affordable_stages(iterations, few, share), _STAGES, self.cap)

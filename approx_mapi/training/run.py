@@ -8,6 +8,7 @@ import sys
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, nullcontext, suppress
 from dataclasses import asdict, replace
+from functools import partial
 from multiprocessing.connection import Connection
 from pathlib import Path
 from typing import Unpack
@@ -29,6 +30,7 @@ from approx_mapi.errors import MapiError, Stopped
 from approx_mapi.learning.dataset import latest
 from approx_mapi.learning.distributed import is_leader
 from approx_mapi.learning.learner import Iteration, Learner, Position
+from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Later, Ranks
 from approx_mapi.learning.scoring import Score
 from approx_mapi.runtime import clock, noise
@@ -40,20 +42,21 @@ from approx_mapi.storage import catalog
 from approx_mapi.storage.checkpoint import Checkpoint, damage_in
 from approx_mapi.storage.folder import RunFolder
 from approx_mapi.training import advice
-from approx_mapi.training.budget import Budget
+from approx_mapi.training.budget import FINAL_SHARE, Budget
 from approx_mapi.training.cores import one_thread, started_ranks
 from approx_mapi.training.final_evaluation import Summary, compare_with_base
 from approx_mapi.training.hidden_state import memory_notice
 from approx_mapi.training.monitor import Monitor, import_ahead
 from approx_mapi.training.preparation import Prepared, prepare
 from approx_mapi.training.progress import Progress
+from approx_mapi.training.randomness import randomness_notice
 from approx_mapi.training.signals import Terminated, deferred_signals, unwinding_on_sigterm
 from approx_mapi.training.workers import Assignment, Worker, unpacked
 
 Callback = Callable[[Iteration], None]
 _RESUME_MAY_CHANGE = tuple(ResumeKeywords.__annotations__)
 _CHECK_SHARE = 0.01
-"""Of the time, for checking the user's problem, and again for finding whether it hides something."""
+"""Of the time, for checking the user's problem, and again for each search for something that it hides."""
 _SHORTEST_FOR_A_NOTICE, _LEAST_NOTICE_SECONDS = 10.0, 0.5
 """Seconds: that search needs a trained value network, and a moment of its own however short the run."""
 _DATASET_BYTES = 2**28
@@ -270,12 +273,24 @@ class _Run:
         self.folder.write_summary(summary)
         if not self.quiet and self.budget.spent > _SHORTEST_FOR_A_NOTICE:
             seconds = max(_CHECK_SHARE * self.budget.spent, _LEAST_NOTICE_SECONDS)
-            with suppress(clock.OutOfTime), clock.deadline(2 * seconds):
-                self.last_notice = memory_notice(best, seconds, prepared.timings.played)
+            self.last_notice = _notice(best, prepared, seconds, summary["episodes"])
         if self.idle_advice and not self.quiet:
             self.last_notice = self.idle_advice
         self.bar.done = 1.0
         return summary
+
+
+def _notice(best: NetworkPolicy, prepared: Prepared, seconds: float, final_episodes: int) -> str | None:
+    """The first sign that the policy sees too little. Each search takes about `seconds`, and at most twice that."""
+    searches = [partial(memory_notice, best, seconds, prepared.timings.played)]
+    if prepared.choice.source == "learned":
+        episodes = round(final_episodes * _CHECK_SHARE / FINAL_SHARE)
+        searches.append(partial(randomness_notice, best, prepared.cap, episodes))
+    for search in searches:
+        with suppress(clock.OutOfTime), clock.deadline(2 * seconds):
+            if notice := search():
+                return notice
+    return None
 
 
 def _charge(progress: Progress, use: str, seconds: float) -> None:
