@@ -22,7 +22,7 @@ from approx_mapi.config.settings import Settings
 from approx_mapi.contract.adapter import reader_of, stepper_of
 from approx_mapi.contract.states import take
 from approx_mapi.learning import transitions
-from approx_mapi.learning.exploration import Explorer
+from approx_mapi.learning.exploration import Explorer, drawn_controls
 from approx_mapi.learning.novelty import Novelty
 from approx_mapi.learning.played import _traced
 from approx_mapi.learning.policy import NetworkPolicy
@@ -267,3 +267,19 @@ def test_a_goal_that_random_play_never_meets_is_found(tmp_path):
     settings = {"iterations": 6, "rounds": 12, "evaluation.states": 12_000, "scoring.final_episodes": 20}
     summary = approx_mapi.train(approx_mapi.Environment("MountainCar-v0"), tmp_path, quiet=True, workers=1, **settings)
     assert summary["policies"]["base"]["cost"] == 200 and summary["policies"]["network"]["cost"] < 160
+
+
+def test_an_agent_whose_scores_lie_close_does_not_draw_at_random():
+    """The second agent's lead is a hundredth of the first's. At one temperature, it would take its best half the time."""
+    problem, count = Spiders(), 4000
+    state = problem.initial(count)
+    allowed = torch.zeros_like(problem.allowed(state))
+    allowed[..., :2] = True
+    scores = torch.zeros(allowed.shape).masked_fill(~allowed, -1e9)
+    scores[..., 0] = 3.0
+    scores[:, 1, 0] = 0.03
+    policy = SimpleNamespace(policy_network=SimpleNamespace(scores=lambda inputs: scores))
+    own, drawn = drawn_controls(problem, policy, state, SimpleNamespace(allowed=allowed), softness=1.5)
+    usual_lead = float(scores[0, :, 0].mean())
+    expected = torch.tensor([3.0, usual_lead]).div(1.5).sigmoid()
+    assert (drawn == own).float().mean(0)[:2].tolist() == pytest.approx(expected.tolist(), abs=0.04)

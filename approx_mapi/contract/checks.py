@@ -24,7 +24,9 @@ def check_briefly(problem: Problem, policy: Policy | None = None) -> None:
     check_attributes(problem)
     batch = next(size for size in (3, 5, 7) if size not in (problem.team_size, problem.max_controls))
     if not traits_of(problem).can_branch:
-        batch = min(batch, stepper_of(problem).at_once)
+        # An environment's adapter makes the shapes itself, and each further world would waste an episode.
+        is_adapted = traits_of(problem).keeps_time and policy is None and not stepper_of(problem).is_one_batch
+        batch = 1 if is_adapted else min(batch, stepper_of(problem).at_once)
     with noise.seeded("check"):
         with blaming("initial"), torch.device("cpu"):
             state = on_cpu(problem).initial(batch)

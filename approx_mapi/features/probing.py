@@ -51,7 +51,7 @@ def probe(
     """
     records, traits = list[Probe](), traits_of(problem)
     fewest = episodes[0] if traits.can_branch else min(episodes[0], stepper_of(problem).at_once)
-    _play(problem, fewest, 2, records)
+    running = _play(problem, fewest, 2, records)
     if traits.can_branch:
         most = chunk_size(problem) // 8
     else:
@@ -59,7 +59,7 @@ def probe(
         # An experiment on a simulator's stage plays its episode again.
         seconds /= 1 if traits.keeps_time else _REPLAY_COST
         if most <= fewest:  # all groups would be as small, and longer episodes show more
-            episodes, stages = episodes[:1], stages * len(episodes)
+            episodes, stages, starts = episodes[:1], stages * len(episodes), running
     with suppress(clock.OutOfTime), clock.deadline(seconds):
         for count in episodes:
             _play(problem, min(count, max(fewest, most)), stages, records, starts if count == episodes[-1] else None)
@@ -84,7 +84,8 @@ def _live_among(problem: Problem, count: int) -> State:
     raise MapiError("every start state is terminal, so there is nothing to decide")
 
 
-def _play(problem: Problem, episodes: int, stages: int, records: list[Probe], starts: State | None = None) -> None:
+def _play(problem: Problem, episodes: int, stages: int, records: list[Probe], starts: State | None = None) -> State:
+    """Add so many stages to the `records`. Returns the states at which the episodes then stand."""
     device, is_live = problem.device, not traits_of(problem).can_branch
 
     def remembered(state: State) -> State:
@@ -112,6 +113,7 @@ def _play(problem: Problem, episodes: int, stages: int, records: list[Probe], st
         if is_live and has_ended.any():
             starts, rows = live_starts(problem, int(has_ended.sum())), (has_ended.cumsum(0) - 1).clamp(min=0)
         state = select(has_ended, take(starts, rows), following)
+    return state
 
 
 def typed(problem: Problem, controls: Tensor) -> Tensor:

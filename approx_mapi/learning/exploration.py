@@ -30,8 +30,21 @@ def drawn_controls(
     """
     scores = policy.policy_network.scores(inputs)
     own = feasible_choice(problem, state, scores, partial(problem.base_policy, state))
-    drawn = (scores - softness * torch.empty_like(scores).exponential_().log()).argmax(2)
+    temperatures = softness * _relative_spreads(scores, inputs.allowed)[:, None]
+    drawn = (scores - temperatures * torch.empty_like(scores).exponential_().log()).argmax(2)
     return own, feasible_deviation(problem, state, drawn, own)
+
+
+def _relative_spreads(scores: Tensor, allowed: Tensor) -> Tensor:
+    """[agents]: the range of each agent's `scores` [batch, agents, controls] over the team's mean, up to 1.
+
+    A signal is worth little until others heed it. At the team's temperature it would be noise, and they never would.
+    """
+    ranges = (scores.amax(2, keepdim=True) - scores).where(allowed, 0).amax(2)
+    has_choice = allowed.sum(2) > 1
+    spreads = ranges.sum(0) / has_choice.sum(0).clamp(min=1)
+    usual = ranges.sum() / has_choice.sum().clamp(min=1)
+    return (spreads / usual).nan_to_num(1).clamp(max=1)
 
 
 class Explorer:

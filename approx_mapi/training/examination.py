@@ -26,8 +26,7 @@ _DIVERGING_STAGES = 2000
 """Stands in for their length where the base policy's never settle."""
 _PROBE_SHARE, _PILOT_SHARE, _LATEST_PILOT_SHARE, _LENGTHS_SHARE = 0.02, 0.04, 0.1, 0.04
 """Of the time, so that a slow simulator still gets to train."""
-_MEASURED_EPISODES = (1, 3)
-"""One goes ahead, since in a slow world the time may be too short for several to end."""
+_FURTHER_EPISODES = 3
 _SURVIVAL = 0.9
 """Where a larger share of the stages pays, it pays to last, and a good policy's episodes run to the cap."""
 _LONG_EPISODE, _FOLLOWED_EPISODES = 120, 16
@@ -80,10 +79,17 @@ def _usual_length_and_cap(problem: Problem, sample: Probe, cap: int, mean: float
         usual = math.inf
     if traits.keeps_time and traits.time_limit is None:
         usual = min(usual, 4 * sampled)  # in case that the time runs out
-        lengths = list[float]()
-        with suppress(clock.OutOfTime), clock.deadline(budget.share(_LENGTHS_SHARE)):
-            for count in _MEASURED_EPISODES:
-                lengths += collector.episodes(stepper_of(problem), problem.base_policy, count, cap).stages.tolist()
-                usual = fmean(lengths)
+        if lengths := _measured_lengths(problem, cap, budget.share(_LENGTHS_SHARE)):
+            usual = fmean(lengths)
     cap = cap or max(100, int(20 * sampled))
     return min(usual, cap), cap
+
+
+def _measured_lengths(problem: Problem, cap: int, seconds: float) -> list[int]:
+    """The stages of one base episode, and of a few more if those too can end within the `seconds`."""
+    lengths, stepper = list[int](), stepper_of(problem)
+    with suppress(clock.OutOfTime), clock.deadline(seconds):
+        lengths += collector.episodes(stepper, problem.base_policy, 1, cap).stages.tolist()
+        if clock.remaining() > _FURTHER_EPISODES * (seconds - clock.remaining()) or math.isinf(seconds):
+            lengths += collector.episodes(stepper, problem.base_policy, _FURTHER_EPISODES, cap).stages.tolist()
+    return lengths

@@ -43,7 +43,7 @@ _EPISODES_TO_STAGGER = 3
 """Worlds that play fewer episodes than so many cannot spare their first."""
 _LIST_EXPLORATION = 0.03
 """A uniform pick from a long list is nearly always bad, and leaves a backlog. Draws from the scores explore enough."""
-_FEW_EPISODES, _FEWEST_EPISODES, _FEWEST_ITERATIONS = 16, 2, 4
+_FEW_EPISODES, _FEWEST_EPISODES, _FEWEST_ITERATIONS = 16, 2, 3
 _MOST_SCORING, _RARE_SCORING, _PARTIAL_SCORING = 0.08, 0.25, 0.025
 """Shares of the time for scoring: as a rule, at most for the fewest whole episodes, and for mere beginnings."""
 _STEP_SECONDS = 2e-3

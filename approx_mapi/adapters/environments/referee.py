@@ -26,7 +26,7 @@ Choice = Callable[[Seen, Lease], np.ndarray]
 
 _OTHER_SEED, _SEEDS, _RETRYING_SECONDS = 1, range(2, 10), 1.0
 """One seed that repeats will do. Some resets differ now and then, as when they avoid where an agent last stood."""
-_FEWEST_STAGES, _MOST_STAGES, _SECONDS = 4, 2000, 0.2
+_FEWEST_STAGES, _MOST_STAGES, _SECONDS = 4, 2000, 0.5
 """Shared state may show only at an episode's end, so the trial episode goes on for as long as that is cheap."""
 _SHOWN_STAGES = 24
 _GENERATOR_DEPTH = 6
