@@ -8,7 +8,7 @@ import pytest
 import torch
 
 import approx_mapi
-from approx_mapi import Environment, MapiError, Rollout
+from approx_mapi import Environment, MapiError, Rollout, Things
 from approx_mapi.contract.states import take
 from tests.support import TINIEST
 
@@ -216,3 +216,21 @@ def test_branches_of_a_jumanji_state_meet_their_own_noise(jax):
     states = take(problem.initial(1), torch.zeros(64, dtype=torch.long))
     following, _ = problem.step(states, states.allowed.int().argmax(2), torch.rand(64, 2))
     assert len(following.observation.unique(dim=0)) > 8
+
+
+@pytest.mark.parametrize("worth", [lambda shown: shown[0], lambda shown: float(shown[0])], ids=["traced", "plain"])
+def test_the_networks_see_the_things_of_an_observation(cards, worth, tmp_path):
+    """The best policy takes the shown card if it is above a half, and earns 5/8 a stage."""
+
+    def things(observation):
+        return {"table": Things(card=worth(observation))}
+
+    problem = Environment(cards, base_policy=lambda observation: 0, things=things)
+    states = problem.initial(5)
+    assert torch.equal(problem.things(states)["table"].attributes["card"], states.observation[:, 0])
+    approx_mapi.train(problem, tmp_path, iterations=3, rounds=4, quiet=True, improvement={"states": 1000})
+    policy = approx_mapi.load(tmp_path / "best.ckpt", problem=problem)
+    assert policy.settings.network.features == "derived"
+    assert policy.action(np.float32([[0.1], [0.35], [0.65], [0.9]])).tolist() == [1, 1, 0, 0]
+    with pytest.raises(MapiError, match="things: give the Environment the same"):
+        approx_mapi.load(tmp_path / "best.ckpt", problem=Environment(cards, base_policy=lambda observation: 0))

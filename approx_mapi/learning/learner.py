@@ -44,6 +44,7 @@ _LAST_SPREAD, _SPREAD_TO_ANNEAL = 0.03, 0.07
 _IMITATION_STEPS, _IMITATION_RATES = 32, (1, 0.6, 0.3, 0.1)
 """So many gradient steps at each of these shares of the learning rate."""
 _RESCALED_ROUNDS = 48
+"""Weights cannot be averaged across a change of scales, so the policy network's change only in the first rounds."""
 _WATCHED_STATES = 256
 """Enough for the metric of agreement."""
 _SOURCES: dict[str, type[Source[Any]]] = {"simulated": SimulatedSource, "learned": PlayedSource}
@@ -185,7 +186,6 @@ class Learner:
         return Position(number, round_, state["rounds"], samples, tuple(replay), base, False, self._exchanged(averaged))
 
     def _rescales(self, now: Round) -> bool:
-        """Weights cannot be averaged across a change of scales, so the policy network's change only early on."""
         return self.source.rescales(now) and now.earlier <= _RESCALED_ROUNDS
 
     def _exchanged(self, parameters: Tensor | None) -> Tensor:

@@ -113,10 +113,12 @@ class LearnedEstimator(Estimator):
     def among(self, states: State, chosen: Tensor | slice) -> QFactors:
         """They leave out what all controls at a state have in common."""
         network, inputs = self.q_network, rows_of(self.inputs, chosen)
-        credit, encoded = network.credit, network.advantage.encoded(inputs)
+        credit = network.credit
+        trust = 1.0 if credit is None else float(credit.trust)
+        encoded = network.advantage.encoded(inputs) if trust else ()
         if credit is None:
             return torch.no_grad()(lambda rows, controls: network.rated(rows_of(encoded, rows), controls))
-        terms, trust = credit.values_and_terms(inputs)[1], float(credit.trust)
+        terms = credit.values_and_terms(inputs)[1]
 
         @torch.no_grad()
         def q_factors(rows: Tensor, controls: Tensor) -> Tensor:

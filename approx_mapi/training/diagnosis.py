@@ -8,6 +8,7 @@ import torch
 
 from approx_mapi.config.settings import Settings
 from approx_mapi.contract.adapter import reader_of, traits_of
+from approx_mapi.contract.problem import has_own_base_policy
 from approx_mapi.contract.stages import advance
 from approx_mapi.contract.states import take
 from approx_mapi.errors import MapiError
@@ -98,7 +99,7 @@ class _Diagnosis:
             self.choose("improvement.own_costs", False, "it needs a row of features for each agent")
         else:
             self.choose("improvement.own_costs", True, "the agents' costs differ")
-        return Recipe(self.decisions)
+        return Recipe(self.decisions, warms_up=has_own_base_policy(self.problem))
 
     def for_branching(self) -> Recipe:
         problem, improvement = self.problem, self.given.improvement
@@ -120,7 +121,9 @@ class _Diagnosis:
         self.decide("fitting.weight_decay", lambda: self._weight_decay(is_far, crowding))
         self._follow_memory()
         draws = Estimator(problem, self.policy, 0, None, samples).draws
-        return Recipe(self.decisions, draws, self._successors or samples, crowding)
+        # The values of an environment's observations take longer to learn than those of a whole state.
+        warms_up = has_own_base_policy(problem) and traits_of(problem).keeps_time
+        return Recipe(self.decisions, draws, self._successors or samples, crowding, warms_up)
 
     def discount(self) -> tuple[float, str]:
         problem, costs = self.problem, self.sample.costs

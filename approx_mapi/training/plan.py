@@ -1,5 +1,6 @@
 """What the sizes of every run go by: the time, the length of an episode, and what scoring may cost."""
 
+import math
 from abc import ABC, abstractmethod
 from typing import Any, NamedTuple
 
@@ -29,6 +30,8 @@ Where data are plenty it only blurs.
 """
 _FEWEST_LONG_RUNS = 128
 """A stage of so many episodes costs hardly more than that of one."""
+_WARM_UP = 0.1
+"""Of the rounds. Steps on Q-factors that know nothing yet would throw away what a heuristic knows."""
 _LONG_MEMORY = 36
 """Stages."""
 
@@ -80,6 +83,12 @@ class Plan(ABC):
         least = max(least, min(int(_NEARLY_FREE * overhead / episode), _MOST_SCORED))
         least = _FEWEST_LONG_RUNS if self.memory > SHORTEST and not self.timings.is_slow else least
         return iterations, within((seconds / iterations - overhead) / episode, least, _MOST_SCORED)
+
+    def warm_up(self, timed_rounds: float, rounds: int) -> int:
+        """The rounds of warm-up, where the minutes allow `timed_rounds` in all, and an iteration has `rounds`."""
+        settings = self.settings
+        planned = min(timed_rounds if settings.minutes else math.inf, rounds * (settings.iterations or math.inf))
+        return round(_WARM_UP * planned) if self.recipe.warms_up else 0
 
     def batch(self, size: float, least: int, most: int) -> int:
         """The states of a gradient step, with limits that hold for each process."""

@@ -5,7 +5,6 @@ from typing import Any
 
 from approx_mapi.config.settings import MAX_BATCH
 from approx_mapi.contract.adapter import stepper_of
-from approx_mapi.contract.problem import has_own_base_policy
 from approx_mapi.contract.stages import can_end
 from approx_mapi.features.probing import Probe
 from approx_mapi.learning.played import MOST_SIDE_BY_SIDE
@@ -31,8 +30,6 @@ _STAGES_A_SHARED_HORIZON = 1000
 """For each agent of a team with one cost, in which the others' controls are noise too: to look one stage further."""
 _HORIZONS_TO_THE_END = 3
 """A problem whose last stage is no further off needs no discount to bound that noise."""
-_WARM_UP = 0.1
-"""Of the rounds. Steps on a Q-network that knows nothing yet would throw away what a heuristic knows."""
 _STEP, _REAL_STEP = 0.5, 0.25
 _LEARNING_RATE = 0.02
 _LEAST_DECAY, _DECAY_A_REPLAY = 0.1, 0.02
@@ -92,7 +89,6 @@ class PlayedPlan(Plan):
         )
         stages_each = all_rounds * self.segment * self.worlds / self.side_by_side
         discount = settings.evaluation.discount or self._discount(all_rounds * played)
-        planned_rounds = min(all_rounds if settings.minutes else math.inf, rounds * (settings.iterations or math.inf))
         schema = self.policy.features.schema
         return {
             "rounds": rounds,
@@ -104,7 +100,7 @@ class PlayedPlan(Plan):
             "improvement.selective": False,
             "improvement.temperature": TEMPERATURE,
             "improvement.step": _STEP if self.problem.control_ranges is None else _REAL_STEP,
-            "improvement.warm_up": round(_WARM_UP * planned_rounds) if has_own_base_policy(self.problem) else 0,
+            "improvement.warm_up": self.warm_up(all_rounds, rounds),
             "evaluation.far": False,
             "evaluation.stagger": round(self.stages) * (stages_each > _EPISODES_TO_STAGGER * self.stages),
             "evaluation.states": sampled,

@@ -22,6 +22,8 @@ class Recipe:
     """How many distinct states those lead to."""
     crowding: float = 1.0
     """Above 1 where so many independent agents change their controls at once that learning must be more cautious."""
+    warms_up: bool = False
+    """Whether improvement begins with small steps from the base policy."""
 
     def __getitem__(self, name: str) -> Any:
         return self.decisions[name].value

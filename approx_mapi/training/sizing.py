@@ -117,7 +117,7 @@ class _SimulatedPlan(Plan):
             "round_seconds": round(self.seconds / self.all_rounds, 4) if settings.minutes and not is_given else None,
             "improvement.states": improved,
             "improvement.step": round(min(step, _STEP / recipe.crowding), 4),
-            "improvement.warm_up": 0,
+            "improvement.warm_up": self.warm_up(self.all_rounds, rounds),
             "evaluation.states": sampled,
             "evaluation.stagger": 0,
             "fitting.learning_rate": _LEARNING_RATE,

@@ -238,7 +238,7 @@ def jumanji_connector() -> Worlds:
         around = jax.vmap(lambda head: jax.lax.dynamic_slice(taken, head, (side, side)).ravel())(heads)
         return jnp.hstack([targets - heads, jnp.sign(targets - heads), around, observation.action_mask])
 
-    return JumanjiWorlds(connector.connector, connector.greedy, connector.is_won, features)
+    return JumanjiWorlds(connector.connector, connector.greedy, connector.is_won, features, things=connector.things)
 
 
 def pendulum() -> Worlds:

@@ -28,7 +28,8 @@ from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import generators
 from approx_mapi.runtime.copies import altered, notes
 
-_NEWER_KEYWORDS = "make_base_policy", "feasible", "things"
+_PLAYED_KEYWORDS = "make_base_policy", "feasible"
+_FUNCTION_KEYWORDS = *_PLAYED_KEYWORDS, "things"
 _LARGE = 2.0**16
 """From here on, as with a Unix time, single precision would lose a number's changes, so they are what it keeps."""
 
@@ -77,11 +78,11 @@ class Environment(PlayedEnvironment):
             from approx_mapi.adapters.jax.environment import JaxEnvironment
 
             pool.disown()
-            return JaxEnvironment(make_env, first, *arguments, **_older_keywords(keywords, "JAX"))
+            return JaxEnvironment(make_env, first, *arguments, **_without(keywords, _PLAYED_KEYWORDS, "JAX"))
         if is_batch_environment(first):
             from approx_mapi.adapters.batches.environment import BatchEnvironment
 
-            return BatchEnvironment(pool, *arguments, **_older_keywords(keywords, "a batch of worlds"))
+            return BatchEnvironment(pool, *arguments, **_without(keywords, _FUNCTION_KEYWORDS, "a batch of worlds"))
         environment._pool = pool
         return environment
 
@@ -98,7 +99,7 @@ class Environment(PlayedEnvironment):
         _require_gymnasium()
         from approx_mapi.adapters.environments import constraint, heuristics, observed_copies, protocols, turns
 
-        for name, function in zip(_NEWER_KEYWORDS, (make_base_policy, feasible, things), strict=True):
+        for name, function in zip(_FUNCTION_KEYWORDS, (make_base_policy, feasible, things), strict=True):
             if function is not None and not callable(function):
                 raise MapiError(f"{name} must be a function; got {function!r:.60}")
         if base_policy is not None and make_base_policy is not None:
@@ -249,11 +250,12 @@ class Environment(PlayedEnvironment):
         )
 
 
-def _older_keywords(keywords: Mapping[str, Any], kind: str) -> dict[str, Any]:
-    for name in _NEWER_KEYWORDS:
+def _without(keywords: Mapping[str, Any], refused: tuple[str, ...], kind: str) -> dict[str, Any]:
+    """The `keywords` that this `kind` of environment takes. To give one of the `refused` is an error."""
+    for name in refused:
         if keywords.get(name) is not None:
             raise MapiError(f"{name}: is for Gymnasium, gym and PettingZoo environments, and not for {kind}")
-    return {name: value for name, value in keywords.items() if name not in _NEWER_KEYWORDS}
+    return {name: value for name, value in keywords.items() if name not in refused}
 
 
 def _require_gymnasium() -> None:

@@ -13,6 +13,7 @@ from approx_mapi.contract.adapter import Adapter
 from approx_mapi.contract.problem import Policy, Problem, Views
 from approx_mapi.contract.reader import Reader
 from approx_mapi.contract.states import State, batch_size
+from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError
 from approx_mapi.runtime.copies import altered, notes
 
@@ -147,6 +148,15 @@ class ObservedProblem(Adapter):
         if self._memory is None:
             return rows
         return torch.cat([rows, self._recalled(state).unflatten(1, (rows.shape[1], -1))], 2)
+
+    def _with_past(self, kinds: dict[str, Things], state: State) -> dict[str, Things]:
+        """The user's things at `state`, and what is remembered there."""
+        return kinds if self._memory is None else kinds | {"(memory)": Things(past=self._recalled(state)[:, None])}
+
+    @staticmethod
+    def _ways_to_see(has_things: bool) -> dict[str, bool]:
+        """Which methods count as defined: the user's things take the place of the observation's numbers."""
+        return {"things": has_things, "features": not has_things, "value_features": not has_things}
 
     def defines(self, method: str) -> bool:
         own = {"base_policy": self._base_policy is not None, "allowed": self._is_masked}

@@ -51,9 +51,7 @@ class PlayedEnvironment(ObservedProblem):
     def defines(self, method: str) -> bool:
         if getattr(type(self), method, None) is not getattr(PlayedEnvironment, method, None):  # a subclass's own
             return super().defines(method)
-        described = self._things is not None
-        own = {"feasible": self._constraint is not None, "things": described}
-        own |= {"features": not described, "value_features": not described}
+        own = {"feasible": self._constraint is not None} | self._ways_to_see(self._things is not None)
         return own.get(method, super().defines(method))
 
     def example(self) -> State:
@@ -75,7 +73,7 @@ class PlayedEnvironment(ObservedProblem):
         if self._things is None:
             return super().things(state)
         kinds = batched_things([self._things_of(timestep) for timestep in self._timesteps(state)], state.done.device)
-        return kinds if self._memory is None else kinds | {"(memory)": Things(past=self._recalled(state)[:, None])}
+        return self._with_past(kinds, state)
 
     def _things_of(self, timestep: Timestep) -> Mapping[str, Things]:
         assert self._things is not None

@@ -17,12 +17,12 @@ def checked_things(kinds: Any, agents: int) -> dict[str, Things]:
         raise MapiError("things must return a dict with a Things for each kind")
     checked = {}
     for name, kind in kinds.items():
-        arrays = {key: _numbers(f"{name}.{key}", value) for key, value in _fields(kind).items()}
+        arrays = {key: _numbers(f"{name}.{key}", value) for key, value in fields_of(kind).items()}
         counts = {len(array) for array in arrays.values() if array.ndim}
         if len(counts) > 1 or (kind.agents and counts - {agents}):
             wanted = f"each of the {agents} numbers of an action" if kind.agents else "each thing"
             raise MapiError(f"things ({name}): {', '.join(arrays)} must each hold one entry for {wanted}")
-        checked[name] = _like(kind, arrays)
+        checked[name] = with_fields(kind, arrays)
     return checked
 
 
@@ -30,22 +30,22 @@ def batched_things(each: Sequence[Mapping[str, Things]], device: torch.device) -
     """Lists of other lengths are filled up with absent things."""
     batched = {}
     for name, first in each[0].items():
-        rows = [_fields(kinds[name]) if name in kinds else {} for kinds in each]
+        rows = [fields_of(kinds[name]) if name in kinds else {} for kinds in each]
         if any(row.keys() != rows[0].keys() for row in rows) or any(len(kinds) != len(each[0]) for kinds in each):
             raise MapiError(f"things ({name}) must give the same kinds and attributes for every observation")
         if not (first.agents or first.is_grid or "present" in rows[0]) and any(map(np.ndim, rows[0].values())):
             for row in rows:
                 row["present"] = np.ones(next(len(array) for array in row.values() if array.ndim), bool)
-        batched[name] = _like(first, {key: _stacked([row[key] for row in rows]).to(device) for key in rows[0]})
+        batched[name] = with_fields(first, {key: _stacked([row[key] for row in rows]).to(device) for key in rows[0]})
     return batched
 
 
-def _fields(kind: Things) -> dict[str, Any]:
+def fields_of(kind: Things) -> dict[str, Any]:
     given = {"at": kind.at, "present": kind.present}
     return {key: value for key, value in given.items() if value is not None} | kind.attributes
 
 
-def _like(kind: Things, fields: Mapping[str, Any]) -> Things:
+def with_fields(kind: Things, fields: Mapping[str, Any]) -> Things:
     things = Things(agents=kind.agents, **fields)
     things.is_grid = kind.is_grid
     return things

@@ -1,7 +1,7 @@
 """A JAX environment as a problem that branches."""
 
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
@@ -14,10 +14,12 @@ from approx_mapi.adapters.environments.observed import Observed, ObservedProblem
 from approx_mapi.adapters.jax.compiled import jax_has_gpu
 from approx_mapi.adapters.jax.heuristics import Heuristic
 from approx_mapi.adapters.jax.model import Model
+from approx_mapi.adapters.jax.things import Describer
 from approx_mapi.contract.adapter import Traits
 from approx_mapi.contract.controls import checked_controls
 from approx_mapi.contract.problem import Policy
 from approx_mapi.contract.states import State
+from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError, blaming
 
 
@@ -30,10 +32,24 @@ class JaxEnvironment(ObservedProblem):
         made: Any,
         base_policy: Callable[[Any], Any] | None = None,
         discount: float | None = None,
+        things: Callable[[Any], Mapping[str, Things]] | None = None,
     ) -> None:
         self._model = model = Model(make_env, made)
         super().__init__(model.layout, base_policy, discount, model.is_masked)
         self._heuristic = None if base_policy is None else Heuristic(base_policy, model.layout)
+        self._describer = None
+        if things is not None:
+            with blaming("the environment"):
+                example = model.reset(torch.zeros(1, 2, dtype=torch.float32, device="cpu"))[1][0]
+            self._describer = Describer(things, model.layout, example)
+
+    def defines(self, method: str) -> bool:
+        return self._ways_to_see(self._describer is not None).get(method, super().defines(method))
+
+    def things(self, state: State) -> Mapping[str, Things]:
+        if self._describer is None:
+            return super().things(state)
+        return self._with_past(self._describer(state.observation[:, : self._layout.size], state.done), state)
 
     @property
     def _traits(self) -> Traits:

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import jumanji
 
+from approx_mapi import Things
+
 MOVES = ((0, 0), (-1, 0), (0, 1), (1, 0), (0, -1))
 HEAD, TARGET = 2, 3
 """Agent k's head and target are marked on the grid by these numbers plus 3 k."""
@@ -35,6 +37,16 @@ def greedy(observation: Any) -> jax.Array:
     farther_than_any = 2 * len(observation.grid)
     distances = distances.at[:, 0].set(farther_than_any)
     return jnp.where(observation.action_mask, distances, farther_than_any + 1).argmin(1)
+
+
+def things(observation: Any) -> dict[str, Things]:
+    """What one world's grid consists of, since its numbers are only labels."""
+    heads, targets = heads_and_targets(observation)
+    is_open = (heads != targets).any(1)
+    return {
+        "agents": Things(at=heads, agents=True, target=targets, is_open=is_open, moves=observation.action_mask),
+        "grid": Things.on_grid(taken=observation.grid > 0),
+    }
 
 
 def is_won(timestep: Any) -> jax.Array:

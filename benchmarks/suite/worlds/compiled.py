@@ -100,8 +100,9 @@ class JumanjiWorlds(JaxWorlds):
         base_policy: Callable[[Any], jax.Array],
         is_won: Callable[[Any], jax.Array],
         features: Callable[[Any], jax.Array],
+        **keywords: Any,
     ) -> None:
-        super().__init__(make_env, base_policy=base_policy)
+        super().__init__(make_env, base_policy=base_policy, **keywords)
         self.is_won = is_won
         self._base_actions, self._features = jax.jit(jax.vmap(base_policy)), jax.jit(jax.vmap(features))
 
