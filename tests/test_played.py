@@ -271,7 +271,7 @@ def test_a_goal_that_random_play_never_meets_is_found(tmp_path):
 
 def test_an_agent_whose_scores_lie_close_does_not_draw_at_random():
     """The second agent's lead is a hundredth of the first's. At one temperature, its draws would be even."""
-    problem, count = Spiders(), 4000
+    problem, count = Spiders(spiders=2), 4000
     state = problem.initial(count)
     allowed = torch.zeros_like(problem.allowed(state))
     allowed[..., :2] = True
