@@ -41,8 +41,10 @@ _EPISODES_TO_STAGGER = 3
 _LIST_EXPLORATION = 0.03
 """A uniform pick from a long list is nearly always bad, and leaves a backlog. Draws from the scores explore enough."""
 _FEW_EPISODES, _FEWEST_EPISODES, _FEWEST_ITERATIONS = 16, 2, 3
-_MOST_SCORING, _RARE_SCORING, _PARTIAL_SCORING = 0.08, 0.25, 0.025
-"""Shares of the time for scoring: as a rule, at most for the fewest whole episodes, and for mere beginnings."""
+_MOST_SCORING, _PARTIAL_SCORING = 0.08, 0.025
+"""Of the time: for whole episodes, and else for their beginnings, which only show how the run is going."""
+_SPARE_SECONDS, _MOST_SPARED = 5.0, 0.3
+"""Even a short run gives so many seconds to the fewest whole episodes, up to that share of its time."""
 _STEP_SECONDS = 2e-3
 """What a gradient step costs, however small its batch."""
 
@@ -151,7 +153,8 @@ class PlayedPlan(Plan):
         for episodes in (wanted, few):
             if affordable_stages(iterations, episodes, _MOST_SCORING) >= self.stages:
                 return iterations, episodes, self.cap
-        if can_end(self.problem) and affordable_stages(_FEWEST_ITERATIONS, fewest, _RARE_SCORING) >= self.stages:
+        spared = max(_MOST_SCORING, min(_SPARE_SECONDS / self.seconds, _MOST_SPARED))
+        if can_end(self.problem) and affordable_stages(_FEWEST_ITERATIONS, fewest, spared) >= self.stages:
             return _FEWEST_ITERATIONS, fewest, self.cap
         share = _PARTIAL_SCORING if can_end(self.problem) else _MOST_SCORING
         return iterations, few, within(affordable_stages(iterations, few, share), _STAGES, self.cap)
