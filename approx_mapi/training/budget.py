@@ -20,7 +20,7 @@ _FIRST_SHARE, _FIRST_SECONDS = 0.02, 3.0
 """The first iteration ends by the sooner of these, so that a run soon has something to show."""
 _GROWTH = 0.3
 """Of the time so far, for an iteration: the early ones, which gain the most, are scored and kept soon."""
-_FEWEST_SCORINGS = 8
+_FEWEST_SCORINGS = 6
 """But the rounds of one take at least so many times as long as its scoring."""
 _GRACE_SECONDS = 2.0
 
