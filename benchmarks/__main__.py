@@ -55,6 +55,7 @@ ON_REQUEST: dict[str, tuple[Any, ...]] = {
     "proximity": ("proximity.groups",),
     "search": ("tuning.search",),
     "tuning": ("tuning.refine",),
+    "adapters": ("adapters.stepping",),
     "gpu": ("gpu.compare",),
 }
 """These do not depend on the learner, or need a GPU."""

@@ -11,6 +11,8 @@ from approx_mapi.contract.states import State, batch_size
 
 LEG = 60
 """A `Player` gets this many stages at a time, from a multiple of it on."""
+_MODEL_WORLDS, _LIVE_WORLDS = 1024, 64
+"""The most that training plays side by side. Each live world is an object, so more would save no time."""
 
 
 class Leg(NamedTuple):
@@ -47,6 +49,18 @@ class Stepper:
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
+
+    @property
+    def is_model(self) -> bool:
+        """Whether its worlds are only rows of tensors, so that a call for many costs little more than one for few."""
+        return type(self) is Stepper
+
+    @property
+    def side_by_side(self) -> int:
+        """The most worlds that training plays together."""
+        return (
+            self.at_once if self.is_one_batch else min(self.at_once, _MODEL_WORLDS if self.is_model else _LIVE_WORLDS)
+        )
 
     def player(self, policy: Policy) -> Player | None:
         """A faster way to play `policy` than to call it on batches, if there is one."""

@@ -109,30 +109,41 @@ def surroundings(entities: EntitySets, group: EntitySet) -> Tensor:
     return (weights[:, None] @ group.columns[:_KERNEL_COLUMNS]).flatten(0, 1).clamp_(min=0).log1p_()
 
 
-def kernel_sums(entities: EntitySets, relation: Relation, ticks: Tensor, index: Tensor | None) -> Tensor:
+def kernels(entities: EntitySets, ticks: Tensor) -> Tensor:
+    """Three measures of nearness [batch, agents, controls, 3, things], of `ticks` [things, controls, agents, batch]."""
+    distance = steps(entities, ticks).permute(3, 2, 1, 0).contiguous()
+    here, near = (1 - distance).clamp_(min=0), (distance + 1).square_().reciprocal_()
+    return torch.stack([here, near, (distance * -0.25).clamp_(min=-30).exp_()], 3)
+
+
+def grid_kernels(entities: EntitySets, cells: EntitySet, after: Tensor) -> Tensor:
+    """The `kernels` of a grid's cells from the whole places `after` [axes, controls, agents, batch].
+
+    Those of each place that occurs are computed once, and looked up.
+    """
+    assert cells.at is not None
+    geometry = entities.geometry
+    places, rows = geometry.cell(after).permute(2, 1, 0).unique(return_inverse=True)
+    ticks = geometry.distance(cells.at[..., :1], geometry.coordinates(places[:, None]))
+    table = kernels(entities, ticks[:, :, None])[0, 0]
+    return table.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+
+
+def kernel_sums(relation: Relation, weights: Tensor, index: Tensor | None, counts: Tensor | None) -> Tensor:
     """[features, controls, agents, batch]: the things' columns, summed by nearness to where each control leads.
 
-    `ticks` is [things, controls, agents, batch], of all things or of those that `index` [things, agents, batch]
-    names. Things count once for all, and once more for their nearest agent.
+    `weights` are the `kernels` of all things, or of those that `index` [things, agents, batch] names, where `counts`
+    is 1 there. Things count once for all, and once more for their nearest agent.
     """
-    group, (things, controls, agents, _) = relation.group, ticks.shape
-    distance = steps(entities, ticks).permute(3, 2, 1, 0).contiguous()  # [batch, agents, controls, things]
-    kernels = torch.cat(
-        [
-            (1 - distance).clamp_(min=0),
-            (distance + 1).square_().reciprocal_(),
-            (distance * -0.25).clamp_(min=-30).exp_(),
-        ],
-        2,
-    )
+    group, (_, agents, controls, _, things) = relation.group, weights.shape
     own = torch.cat([group.mask[None], group.columns[:_KERNEL_COLUMNS].clamp(min=0)]), relation.nearest_agents[1][:1]
     worth, closest = (it[:, :, None] if index is None else pick(it, index) for it in own)
-    if index is not None:
-        worth = worth * exists(ticks[:, 0])
-    worth, me = worth.permute(3, 2, 1, 0), torch.arange(agents, device=ticks.device)[:, None, None]
+    if counts is not None:
+        worth = worth * counts
+    worth, me = worth.permute(3, 2, 1, 0), torch.arange(agents, device=weights.device)[:, None, None]
     is_mine = closest.permute(3, 2, 1, 0) == me  # [batch, agents, things, 1]
-    sums = kernels @ torch.cat([worth.expand(-1, agents, things, -1), worth * is_mine], 3)
-    return sums.mul_(4).log1p_().unflatten(2, (3, controls)).permute(2, 4, 3, 1, 0).flatten(0, 1)
+    sums = weights.flatten(2, 3) @ torch.cat([worth.expand(-1, agents, things, -1), worth * is_mine], 3)
+    return sums.mul_(4).log1p_().unflatten(2, (controls, 3)).permute(3, 4, 2, 1, 0).flatten(0, 1)
 
 
 def patch(entities: EntitySets, cells: EntitySet, radius: int) -> Tensor:

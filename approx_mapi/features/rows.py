@@ -15,6 +15,7 @@ from approx_mapi.features.entities import EntitySet, EntitySets, Relation
 from approx_mapi.features.schema import FeatureSchema, Naming
 from approx_mapi.features.space import FAR, Geometry, named, pick, squash
 from approx_mapi.runtime.seeding import draws_nothing, redirected
+from approx_mapi.runtime.tape import is_traced
 
 _SEEN = 4
 _NEIGHBOURS = 2
@@ -285,15 +286,28 @@ class _PolicyRows:
             self.rows.append(relations.masked(columns + relations.competition(entities, relation, ticks, index), ticks))
             if after is not None:
                 self._add_approach(self._ticks_after(group, after, index), ticks)
-        ticks, near = relation.seen(_KERNEL_NEIGHBOURS) if origins.shape[1] > _LARGE_TEAM else (relation.ticks, None)
-        then = ticks[:, None] if after is None else self._ticks_after(group, after, near)
-        if near is not None:
-            then = then.maximum((ticks[:, None] >= FAR).int() * FAR)
-        kernel_sums = relations.kernel_sums(entities, relation, then, near)
+        kernel_sums = self._kernel_sums(relation, after)
         usual = kernel_sums.mean(1, keepdim=True)
         self.rows.append(usual[:, 0])
         if after is not None:
             self.options.append(kernel_sums - usual)
+
+    def _kernel_sums(self, relation: Relation, after: Tensor | None) -> Tensor:
+        entities, group = self.entities, relation.group
+        if self.index.shape[0] > _LARGE_TEAM:
+            ticks, near = relation.seen(_KERNEL_NEIGHBOURS)
+            then = ticks[:, None] if after is None else self._ticks_after(group, after, near)
+            then = then.maximum((ticks[:, None] >= FAR).int() * FAR)
+            return relations.kernel_sums(
+                relation, relations.kernels(entities, then), near, relations.exists(then[:, 0])
+            )
+        if after is None:
+            weights = relations.kernels(entities, relation.ticks[:, None])
+        elif group.kind.is_grid and entities.geometry.space.whole and after.is_cpu and not is_traced():
+            weights = relations.grid_kernels(entities, group, after)
+        else:
+            weights = relations.kernels(entities, self._ticks_after(group, after, None))
+        return relations.kernel_sums(relation, weights, None, None)
 
     def _ticks_after(self, group: EntitySet, after: Tensor, index: Tensor | None) -> Tensor:
         """[things, controls, agents, batch]: how far each control leaves an agent from each thing, or from those that

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from approx_mapi.contract.adapter import reader_of, traits_of
 from approx_mapi.contract.problem import Problem
+from approx_mapi.contract.stages import ended
 from approx_mapi.contract.states import State
 from approx_mapi.contract.things import Things
 from approx_mapi.errors import MapiError
@@ -226,7 +227,11 @@ def space_of(schema: FeatureSchema, problem: Problem, sample: Probe, things: Kin
         places.append(present_rows(now, at).float())
         if kind.agents and at.shape[1] == problem.team_size:
             then = later[kind.name]
-            stays = Things(present=None if now.present is None else now.present.bool() & then.present.bool())
+            # Where the agents stand after an episode's end need not mean anything.
+            goes_on = ~ended(problem, sample.following)[:, None].expand(at.shape[:2])
+            stays = Things(
+                present=goes_on if now.present is None else goes_on & now.present.bool() & then.present.bool()
+            )
             origins, taken, ends = (
                 present_rows(stays, it) for it in (at, sample.controls[..., None], numbers_of(then)["at"])
             )

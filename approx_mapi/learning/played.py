@@ -32,7 +32,6 @@ from approx_mapi.runtime import noise
 from approx_mapi.simulation import collector
 from approx_mapi.simulation.long_run import LongRun
 
-MOST_SIDE_BY_SIDE = 64
 _TRACED_STAGES = 48
 """How far the returns of replayed stages reach."""
 _RATE = 0.75
@@ -92,8 +91,7 @@ class PlayedSource(Source[Played]):
             self.novelty = Novelty(policy.example_inputs.rows.shape[-1], ranks.device)
         self.fitter = Fitter(self.network, ranks, self.sizes.value_batch, self.sizes.weight_decay)
         wanted = math.ceil(ranks.share(self.sizes.sampled) / self.sizes.stages)
-        most = self.stepper.at_once if self.stepper.is_one_batch else min(MOST_SIDE_BY_SIDE, self.stepper.at_once)
-        self.segments = math.ceil(wanted / most)
+        self.segments = math.ceil(wanted / self.stepper.side_by_side)
         """Of a round."""
         self.side_by_side = math.ceil(wanted / self.segments)
         self.quitting = Quitting(self.side_by_side, chance, self.settings.evaluation.stagger or 0, ranks.device)

@@ -20,6 +20,7 @@ from approx_mapi.runtime import clock
 _REPLAY_BYTES = 2**28
 _KEPT_SHARE = 0.6
 """Of all that was played. The first policies went where later ones do not, and their costs dwarf those that matter."""
+_STAGES_A_SPARE_START = 8
 
 Acting = Callable[[State, PolicyInput], tuple[Tensor, Tensor]]
 """Gives a policy's own controls [batch, agents], and those to take."""
@@ -41,6 +42,22 @@ class Quitting:
             is_over |= torch.rand(len(is_over), device=is_over.device) < self.chance
         self.stages_left = (self.stages_left - 1).masked_fill(is_over, 0)
         return is_over
+
+
+class _Starts:
+    """New episodes. A model draws at least `batch` start states at a time, and keeps the spare ones."""
+
+    def __init__(self, stepper: Stepper, batch: int) -> None:
+        self.problem, self.batch = stepper.problem, batch if stepper.is_model else 0
+        self.spare: State | None = None
+
+    def next(self, count: int) -> State:
+        if count >= self.batch:
+            return live_starts(self.problem, count)
+        if self.spare is None or batch_size(self.spare) < count:
+            self.spare = live_starts(self.problem, self.batch)
+        starts, self.spare = take(self.spare, slice(count)), take(self.spare, slice(count, None))
+        return starts
 
 
 class Transitions(NamedTuple):
@@ -79,6 +96,7 @@ def play(
     problem, count = stepper.problem, batch_size(state)
     device, extra = problem.device, stages * count
     played, for_policy, stopped, successors = [], [], [], []
+    starts = _Starts(stepper, stages * count // _STAGES_A_SPARE_START)
     worlds, paused = [torch.arange(extra, device=device) % count], [torch.zeros(extra, dtype=torch.bool, device=device)]
     for stage in range(1, stages + 1):
         clock.tick()
@@ -104,7 +122,7 @@ def play(
                 state = in_place
             elif restarts:
                 places = torch.arange(count, device=device).where(~is_over, count - 1 + is_over.cumsum(0))
-                state = take(concatenate([following, live_starts(problem, restarts)]), places)
+                state = take(concatenate([following, starts.next(restarts)]), places)
         successors.append(successor)
     states, *columns = zip(*played, strict=True)
     spare = extra - stages * count

@@ -7,7 +7,6 @@ from approx_mapi.config.settings import MAX_BATCH
 from approx_mapi.contract.adapter import stepper_of
 from approx_mapi.contract.stages import can_end
 from approx_mapi.features.probing import Probe
-from approx_mapi.learning.played import MOST_SIDE_BY_SIDE
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.training.budget import FINAL_SHARE
 from approx_mapi.training.plan import EXPLORATION, LEAST_BATCH, TEMPERATURE, Lengths, Plan, within
@@ -64,11 +63,12 @@ class PlayedPlan(Plan):
         each = self.playing + self.ratio * fitting
         largest, for_many_rounds = _REPLAYED / self.ratio / _STAGES, self.seconds / _FEWEST_ROUNDS / each / _STAGES
         self.worlds = within(min(largest, max(for_many_rounds, timings.stage / each / _OVERHEAD)), 2, _REPLAYED)
-        self.side_by_side = min(self.worlds, MOST_SIDE_BY_SIDE)
-        self.whole = stepper.at_once if (stepper := stepper_of(self.problem)).is_one_batch else 0
+        stepper = stepper_of(self.problem)
+        self.whole = stepper.at_once if stepper.is_one_batch else 0
         """The worlds that are stepped together however few are wanted, if any are."""
         if self.whole:
-            self.side_by_side, self.worlds = self.whole, self.whole * max(1, round(self.worlds / self.whole))
+            self.worlds = self.whole * max(1, round(self.worlds / self.whole))
+        self.side_by_side = min(self.worlds, stepper.side_by_side)
         # Where the fixed cost calls for many worlds, shorter segments leave more rounds.
         self.segment = _STAGES // 2 if self.worlds > _MANY_WORLDS * max(for_many_rounds, 2) else _STAGES
         self.each = each + timings.stage / self.side_by_side

@@ -59,7 +59,7 @@ def measured_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
 
     largest = _LARGEST_BATCH if problem.device.type == "cpu" else chunk_size(problem)
     stepper = stepper_of(problem)
-    played = None if type(stepper) is Stepper else _timed_live(stepper)
+    played = None if stepper.is_model else _timed_live(stepper)
     is_played = policy.settings.improvement.q_factors == "learned"
     step_call, step_each = played if played and is_played else _timed(step, sample, largest)
     value_each = _timed(lambda rows: policy.values_of_each(take(sample.states, rows)), sample, largest)[1]

@@ -51,6 +51,8 @@ _ROWS = (
     Row("vmas_balance", 2, 512, None, ("vmas",)),
     Row("gymnax_breakout", 2, 512, 22.5, ("gymnax",)),
     Row("jumanji_connector", 5, 2048, 0.39, ("jumanji", "tree")),
+    Row("jaxmarl_spread", 3, 1024, -8.9, ("jaxmarl",)),
+    Row("jaxmarl_smax", 3, 512, 2.0, ("jaxmarl",)),
     Row("pendulum", 1, 90, -137),
     Row("lunar_lander", 2, 60, 200, ("Box2D",)),
     Row("lbforaging", 2, 300, 1.0, ("lbforaging",)),

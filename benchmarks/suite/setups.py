@@ -228,8 +228,8 @@ def jumanji_connector() -> Worlds:
     import jax
     import jax.numpy as jnp
 
-    from benchmarks.suite.cases import connector
     from benchmarks.suite.worlds.compiled import JumanjiWorlds
+    from examples import connector
 
     def features(observation: Any) -> jax.Array:
         """Each agent sees the way to its target, and which cells around it are taken."""
@@ -239,6 +239,18 @@ def jumanji_connector() -> Worlds:
         return jnp.hstack([targets - heads, jnp.sign(targets - heads), around, observation.action_mask])
 
     return JumanjiWorlds(connector.connector, connector.greedy, connector.is_won, features, things=connector.things)
+
+
+def jaxmarl_spread() -> Worlds:
+    from benchmarks.suite.worlds.compiled import JaxMarlWorlds
+
+    return JaxMarlWorlds(published.jaxmarl_spread)
+
+
+def jaxmarl_smax() -> Worlds:
+    from benchmarks.suite.worlds.compiled import JaxMarlWorlds
+
+    return JaxMarlWorlds(published.jaxmarl_smax, is_masked=True)
 
 
 def pendulum() -> Worlds:

@@ -45,7 +45,9 @@ class Compiled:
         return parts[0] if len(parts) == 1 else [torch.cat(outputs) for outputs in zip(*parts, strict=True)]
 
     def _run(self, inputs: Sequence[Tensor], size: int) -> list[Tensor]:
-        arrays = (jax.dlpack.from_dlpack(_padded(tensor, size)) for tensor in inputs)
+        # NumPy's arrays are taken in faster, but they go to JAX's first device.
+        shared = jax.dlpack.from_dlpack if jax_has_gpu() else Tensor.numpy
+        arrays = (shared(_padded(tensor, size)) for tensor in inputs)
         return [torch.from_dlpack(output)[: len(inputs[0])] for output in self._function(*arrays)]
 
 

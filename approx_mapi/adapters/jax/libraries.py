@@ -16,8 +16,8 @@ _STEP_ONLY_ADDS_A_RESET = ("gymnax.environments.environment", "jaxmarl.environme
 class Transition(NamedTuple):
     state: Any
     observation: Any
-    reward: Any
-    """The team's."""
+    rewards: Any
+    """The team's, or one for each observer or each number of the action. The objective is their sum."""
     done: Any
 
 
@@ -97,7 +97,7 @@ class Jumanji(Library):
         if hasattr(state, "key"):  # with the state's own key, every branch would know the episode's future
             state = state._replace(key=key) if hasattr(state, "_replace") else state.replace(key=key)
         state, timestep = self.env.step(state, action)
-        return Transition(state, timestep.observation, jnp.sum(timestep.reward), timestep.last())
+        return Transition(state, timestep.observation, jnp.asarray(timestep.reward), timestep.last())
 
     def masks(self, state: Any, observation: Any) -> list[Any] | None:
         is_mapping = isinstance(observation, Mapping)
@@ -136,8 +136,8 @@ class JaxMarl(Library):
     def step(self, key: Any, state: Any, action: Any) -> Transition:
         step = self.env.step_env if _may_skip_reset(self.env) else self.env.step
         observations, state, rewards, dones, _ = step(key, state, action)
-        reward = sum(jnp.sum(rewards[name]) for name in self.names) / len(self.names)
-        return Transition(state, observations, reward, dones["__all__"])
+        own = jnp.stack([jnp.sum(rewards[name]) for name in self.names])
+        return Transition(state, observations, own / len(self.names), dones["__all__"])
 
     def masks(self, state: Any, observation: Any) -> list[Any] | None:
         owner = self.env

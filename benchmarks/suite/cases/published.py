@@ -95,3 +95,17 @@ def gymnax_breakout() -> tuple[Any, Any]:
     import gymnax
 
     return gymnax.make("Breakout-MinAtar")
+
+
+def jaxmarl_spread() -> Any:
+    import jaxmarl
+
+    return jaxmarl.make("MPE_simple_spread_v3")
+
+
+def jaxmarl_smax() -> Any:
+    """Three marines against three that a heuristic leads. Destroying them earns 1, and the win 1 more."""
+    import jaxmarl
+    from jaxmarl.environments.smax import map_name_to_scenario
+
+    return jaxmarl.make("HeuristicEnemySMAX", scenario=map_name_to_scenario("3m"))

@@ -1,4 +1,4 @@
-"""The worlds of environments written in JAX: gymnax and Jumanji."""
+"""The worlds of environments written in JAX: gymnax, Jumanji and JaxMARL."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -121,6 +121,46 @@ class JumanjiWorlds(JaxWorlds):
 
     def inputs(self) -> Inputs:
         return Inputs(np.asarray(self._features(self.observations)), np.asarray(self.observations.action_mask))
+
+    def actions_for(self, controls: np.ndarray) -> np.ndarray:
+        return controls
+
+
+class JaxMarlWorlds(JaxWorlds):
+    """Like agents with one discrete action each. Here an observation comes with the agents' masks."""
+
+    def __init__(self, make_env: Callable[[], Any], is_masked: bool = False) -> None:
+        super().__init__(make_env)
+        self.is_masked, self.names = is_masked, self.made.agents
+
+    def _shown(self, state: Any, observations: Any) -> tuple[Any, Any]:
+        if self.is_masked:
+            return observations, self.made.get_avail_actions(state)
+        return observations, {name: jnp.ones(self.made.action_space(name).n) for name in self.names}
+
+    def _begin(self, key: jax.Array) -> tuple[Any, Any]:
+        observations, state = self.made.reset(key)
+        return state, self._shown(state, observations)
+
+    def _advance(self, key: jax.Array, state: Any, action: jax.Array) -> tuple[tuple[Any, Any], Outcome]:
+        actions = dict(zip(self.names, action, strict=True))
+        observations, state, rewards, dones, _ = self.made.step_env(key, state, actions)
+        own, ended = jnp.stack([rewards[name] for name in self.names]), dones["__all__"]
+        return (state, self._shown(state, observations)), Outcome(own.mean(), own, ended, jnp.zeros_like(ended))
+
+    def _stacked(self, by_name: Any) -> np.ndarray:
+        return np.stack([by_name[name] for name in self.names], 1)
+
+    def start_actions(self) -> jax.Array:
+        return jax.random.categorical(self._next_key(), jnp.where(self.inputs().allowed, 0, -jnp.inf))
+
+    def policy_actions(self, policy: Any) -> np.ndarray:
+        observations, masks = self.observations
+        return self._stacked(policy.action(observations, masks if self.is_masked else None))
+
+    def inputs(self) -> Inputs:
+        observations, masks = self.observations
+        return Inputs(self._stacked(observations), self._stacked(masks) > 0)
 
     def actions_for(self, controls: np.ndarray) -> np.ndarray:
         return controls
