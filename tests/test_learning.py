@@ -97,7 +97,7 @@ def test_with_the_true_value_function_the_targets_have_no_noise():
         return values[fly * 9 + spider]
 
     whole = sample(problem, problem.base_policy, 20_000, 100, math.inf)
-    visits, _ = walk(problem, problem.base_policy, episodes_at(whole, 800), 0.3, 100)
+    visits, _ = walk(problem, problem.base_policy, episodes_at(whole, 800), 0.3, 0.02)
     assert torch.allclose(
         traced_costs(Estimator(problem, problem.base_policy, 0, value, 5), visits, 0.7)[0],
         value(visits.states),

@@ -33,7 +33,7 @@ def test_exported_policies_give_the_same_controls(name, cli, tmp_path):
     checkpoint = ROOT / "checkpoints" / f"{name}.ckpt"
     policy = approx_mapi.load(checkpoint)
     parallel = episodes_at(sample(policy.problem, policy.problem.base_policy, 500, 50, 20_000), 20_000)
-    visited = walk(policy.problem, policy.problem.base_policy, parallel, 0.3, 50)[0].states
+    visited = walk(policy.problem, policy.problem.base_policy, parallel, 0.3, 0.04)[0].states
     state = take(visited, torch.randperm(len(visited[0]))[:10_000])
     expected = policy.act(state)
     assert len(expected) == 10_000

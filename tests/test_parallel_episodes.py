@@ -15,10 +15,10 @@ from approx_mapi.problems import Spiders
 from tests.support import TINY, same_weights
 
 
-def walks(problem, count, cap=10**9, exploration=0.0):
+def walks(problem, count, quitting=0.0, exploration=0.0):
     parallel = episodes_at(sample(problem, problem.base_policy, 50, 100, math.inf), 16_000 // STAGES)
     for _ in range(count):
-        visits, parallel = walk(problem, problem.base_policy, parallel, exploration, cap)
+        visits, parallel = walk(problem, problem.base_policy, parallel, exploration, quitting)
     return visits, parallel
 
 
@@ -52,7 +52,7 @@ def test_episodes_that_never_end_give_way_to_new_ones():
         def terminal(self, state):
             return torch.zeros(len(state.alive), dtype=torch.bool)
 
-    assert walks(Endless(4, 4, 1, 1), 1, cap=40)[1].restarts == pytest.approx(16_000 * 2 / 40, rel=0.15)
+    assert walks(Endless(4, 4, 1, 1), 1, quitting=0.05)[1].restarts == pytest.approx(16_000 * 0.05, rel=0.15)
 
 
 def test_parallel_episodes_carry_on_when_every_start_that_is_drawn_is_terminal():
@@ -63,7 +63,7 @@ def test_parallel_episodes_carry_on_when_every_start_that_is_drawn_is_terminal()
 
     problem = Over(2, 2, 2, 1)
     visits, parallel = walk(
-        problem, problem.base_policy, ParallelEpisodes(Spiders(2, 2, 2, 1).initial(10), 0), 0.2, 100
+        problem, problem.base_policy, ParallelEpisodes(Spiders(2, 2, 2, 1).initial(10), 0), 0.2, 0.02
     )
     assert parallel.restarts > 0
     assert visits.states.alive.sum() == 10 * STAGES

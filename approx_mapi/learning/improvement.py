@@ -21,10 +21,7 @@ from approx_mapi.rollout.turns import best_start, sweep_in_order
 POINTS = 3
 """The real controls that an agent tries: its own, and one to each side."""
 _LARGE_TEAM = 8
-"""In a larger team, one agent at a time is too slow a way out of a bad joint control.
-
-After a minute, 50 components of `structure` cost 203.9 with a better start, and 212.9 without.
-"""
+"""In a larger team, one agent at a time is too slow a way out of a bad joint control."""
 _FEW_CONTROLS = 4
 """The better start tries each control for the whole team, which costs no more than a sweep of as many agents."""
 _PILOT_PARTS = 8
@@ -157,7 +154,7 @@ def _with_joint_moves(counting: Counting, swept: Dataset, weights: Tensor, agent
 def _swept_past(shared: SharedCost, counting: Counting, part: slice, previous: Tensor, agents: int) -> Dataset:
     """No agent gains enough alone to pay for all, so a sweep that counted the cost would never leave the idle team.
 
-    Joint moves do not replace this: 3 components with a campaign cost end at 14.5 without it, and at 13.7 with it.
+    Joint moves do not replace this, since it may take more than a pair of agents to repay the cost.
     """
     problem, state = counting.estimator.problem, take(counting.states, part)
     q_factors, is_fresh = counting.for_sweep(part)

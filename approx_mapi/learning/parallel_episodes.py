@@ -11,7 +11,7 @@ from approx_mapi.contract.problem import Policy, Problem, has_own_base_policy
 from approx_mapi.contract.stages import advance, ended
 from approx_mapi.contract.states import State, batch_size, concatenate, select, take
 from approx_mapi.features.probing import deviated, typed
-from approx_mapi.learning.episodes import SAMPLED_HORIZONS, Visits
+from approx_mapi.learning.episodes import Visits
 from approx_mapi.runtime import clock
 from approx_mapi.simulation.episodes import in_chunks, start_states
 
@@ -48,17 +48,17 @@ def walk(
     policy: Policy,
     parallel: ParallelEpisodes,
     exploration: float | Tensor,
-    cap: int,
+    quitting: float,
     opposite: Callable[[State, Tensor], Tensor] | None = None,
     length: int = STAGES,
 ) -> tuple[Visits, ParallelEpisodes]:
     """Follow `policy` in each episode, and start a new one where one ends.
 
-    `exploration` may be a column [episodes, 1].
+    `exploration` may be a column [episodes, 1]. At each stage, an episode is given up with the chance `quitting`.
     `opposite` gives a joint control for the whole team to explore. Without it, no stage waits for the device.
     """
     device, state, count = problem.device, parallel.states, batch_size(parallel.states)
-    starts, quitting = _restart_states(problem, parallel), quitting_chance(problem, cap)
+    starts = _restart_states(problem, parallel)
     episode, restarts = torch.arange(count, device=device), torch.zeros((), dtype=torch.long, device=device)
     states, controls, successors, hashes = [], [], [], []
     for stage in range(1, length + 1):
@@ -109,8 +109,3 @@ def _restart_states(problem: Problem, parallel: ParallelEpisodes) -> State:
     starts = start_states(problem, parallel.restarts + parallel.restarts // 8 + 16)
     live = (~ended(problem, starts)).nonzero()[:, 0]
     return take(starts, live) if len(live) else parallel.states
-
-
-def quitting_chance(problem: Problem, cap: int) -> float:
-    """The chance to give up an episode at each stage, so that neither circles nor faded stages fill the batch."""
-    return 0.0 if problem.horizon is not None else max(2 / cap, (1 - problem.discount) / SAMPLED_HORIZONS)

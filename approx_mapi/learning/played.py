@@ -8,9 +8,8 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from approx_mapi.contract.adapter import stepper_of, traits_of
+from approx_mapi.contract.adapter import stepper_of
 from approx_mapi.contract.problem import Policy, has_own_base_policy
-from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State, concatenate, take
 from approx_mapi.features.probing import live_starts, typed
 from approx_mapi.features.rows import PolicyInput, ValueInput
@@ -20,7 +19,6 @@ from approx_mapi.learning.inputs import rows_of
 from approx_mapi.learning.log import Log
 from approx_mapi.learning.novelty import Novelty
 from approx_mapi.learning.objective import for_training
-from approx_mapi.learning.parallel_episodes import quitting_chance
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.q_network import LearnedEstimator, QNetwork
 from approx_mapi.learning.ranks import Ranks
@@ -77,12 +75,6 @@ class PlayedSource(Source[Played]):
         super().__init__(policy, ranks, cap, log, pilot)
         self.scored, self.stepper = stepper_of(policy.problem), stepper_of(policy.problem)
         self.problem = self.stepper.problem = for_training(self.stepper.problem, policy)
-        # A discount of the run's own must not keep it from the late stages of episodes that are known to end.
-        traits = traits_of(policy.problem)
-        ending = policy.problem if can_end(policy.problem) and not traits.keeps_time else self.problem
-        chance = 0.0 if traits.time_limit else quitting_chance(ending, self.short_cap)
-        if traits.keeps_time:  # its episodes are given up only if they never end
-            chance = min(chance, 1 / cap)
         # Its batches are too small to repay the casts.
         if self.settings.precision == "auto" and ranks.device.type == "cpu":
             ranks.use_fp32()
@@ -94,7 +86,8 @@ class PlayedSource(Source[Played]):
         self.segments = math.ceil(wanted / self.stepper.side_by_side)
         """Of a round."""
         self.side_by_side = math.ceil(wanted / self.segments)
-        self.quitting = Quitting(self.side_by_side, chance, self.settings.evaluation.stagger or 0, ranks.device)
+        stagger = self.settings.evaluation.stagger or 0
+        self.quitting = Quitting(self.side_by_side, self.quitting_chance, stagger, ranks.device)
         least = FIRST_FITS * self.sizes.value_epochs * self.segments
         span = min(math.ceil(_TRACED_STAGES / self.sizes.stages), self.side_by_side)
         self.replay = Replay(least, self.sizes.value_replay * self.segments, span)

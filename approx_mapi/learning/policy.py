@@ -30,7 +30,7 @@ from approx_mapi.simulation.episodes import in_chunks
 from approx_mapi.simulation.repeats import once_each
 
 _HUGE_TEAM, _BIAS = 128, 0.3
-"""After 5 minutes, 1,000 components of `structure` cost 667 with such biases, and 686 without."""
+"""In a larger team each agent has a fixed bias for each control, so that like agents do not all change at once."""
 _CPU_NUMBERS = 2**21
 
 

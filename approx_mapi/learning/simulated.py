@@ -168,7 +168,7 @@ class SimulatedSource(Source[Sampled]):
         if self._is_relative:
             shares = constant(_EXPLORING_SHARES, torch.float32, self.ranks.device)
             exploration *= shares[torch.arange(batch_size(parallel.states), device=shares.device) % len(shares), None]
-        return walk(self.problem, policy, parallel, exploration, self.short_cap, opposite, self.sizes.stages)
+        return walk(self.problem, policy, parallel, exploration, self.quitting_chance, opposite, self.sizes.stages)
 
     def _opposite(self, state: State, controls: Tensor) -> Tensor:
         """The idle team where `controls` act, and the acting one where they do not."""

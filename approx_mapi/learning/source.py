@@ -12,6 +12,7 @@ from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.stages import can_end
 from approx_mapi.contract.states import State, take
 from approx_mapi.features.rows import PolicyInput
+from approx_mapi.learning.episodes import SAMPLED_HORIZONS
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.log import Log
 from approx_mapi.learning.policy import NetworkPolicy
@@ -71,6 +72,20 @@ class Source(ABC, Generic[Samples]):
     def stores_samples(self) -> bool:
         """Whether a checkpoint holds the sampled states. A GPU samples gigabytes of them faster than a disk writes."""
         return self.problem.device.type == "cpu" and reader_of(self.problem).is_restorable
+
+    @property
+    def quitting_chance(self) -> float:
+        """The chance to give up an episode at each stage, so that neither circles nor faded stages fill the batch.
+
+        A discount of the run's own must not keep it from the late stages of episodes that are known to end.
+        """
+        own, traits = self.policy.problem, traits_of(self.policy.problem)
+        if own.horizon is not None or traits.time_limit:
+            return 0.0
+        if traits.keeps_time:  # its episodes are given up only if they never end
+            return 1 / self.cap
+        discount = own.discount if can_end(own) else self.problem.discount
+        return max(2 / self.short_cap, (1 - discount) / SAMPLED_HORIZONS)
 
     @abstractmethod
     def start(self, policy: Policy, probed: State | None) -> Samples:

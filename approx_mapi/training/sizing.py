@@ -26,8 +26,7 @@ from approx_mapi.training.timings import Timings
 _ROUNDS = 120
 """In two minutes. Four times the time goes into twice as many rounds of twice the size.
 
-More processes go into the size alone, since each pays a round's fixed costs: with 1.4 times the rounds, two cores
-improved no more states of dispatch than one.
+More processes go into the size alone, since each pays a round's fixed costs.
 """
 _SHARES, _SLOW_SHARES, _EXACT_SHARES = (0.5, 0.35), (0.7, 0.2), (0.35, 0.5)
 """Of the time, for improvement and for evaluation: as a rule, for a slow simulator, and for one without noise."""
