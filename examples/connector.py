@@ -113,7 +113,7 @@ def draw(side_by_side: list[list[Any]], path: str) -> None:
     frames[0].save(path, save_all=True, append_images=frames[1:], duration=[500] * (len(frames) - 1) + [2500], loop=0)
 
 
-def main(minutes: float = 5, count: int = 400) -> None:
+def main(minutes: float = 5, count: int = 100) -> None:
     approx_mapi.train(task := problem(), "runs/connector", minutes=minutes)
     policy = approx_mapi.load("runs/connector/best.ckpt", problem=task)
     lookahead = approx_mapi.Rollout(task, policy, terminal_value=policy.value, truncate=8, samples=1)

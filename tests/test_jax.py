@@ -1,11 +1,13 @@
 """gymnax, Jumanji and JaxMARL, held against their own loops."""
 
 import random
+import re
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytest
 import torch
+from PIL import Image
 
 import approx_mapi
 from approx_mapi import Environment, MapiError, Rollout, Things
@@ -234,3 +236,33 @@ def test_the_networks_see_the_things_of_an_observation(cards, worth, tmp_path):
     assert policy.action(np.float32([[0.1], [0.35], [0.65], [0.9]])).tolist() == [1, 1, 0, 0]
     with pytest.raises(MapiError, match="things: give the Environment the same"):
         approx_mapi.load(tmp_path / "best.ckpt", problem=Environment(cards, base_policy=lambda observation: 0))
+
+
+def test_each_agent_keeps_its_own_reward_and_its_moves_are_found_though_ends_show_nothing(jax, tmp_path):
+    pytest.importorskip("jumanji")
+    from examples import connector
+
+    def things(observation):
+        return {"agents": Things(at=connector.heads_and_targets(observation)[0], agents=True)}
+
+    problem = Environment(connector.connector, base_policy=connector.greedy, things=things)
+    following, earned = problem.step(states := problem.initial(64), problem.base_policy(states), torch.rand(64, 2))
+    grids = following.observation[:, :100, None]
+    has_arrived = ~(grids == connector.TARGET + 3 * torch.arange(10)).any(1)
+    assert has_arrived.any() and torch.allclose(earned, has_arrived.float() - 0.03)
+    approx_mapi.train(problem, tmp_path, **TINIEST)
+    schema = approx_mapi.load(tmp_path / "last.ckpt", problem=problem).features.schema
+    assert schema.space.moves == connector.MOVES.tolist()
+
+
+def test_the_connector_example_scores_its_policies_and_draws_two(jax, tmp_path, monkeypatch, capsys):
+    pytest.importorskip("jumanji")
+    from examples import connector
+
+    train = approx_mapi.train
+    monkeypatch.setattr(approx_mapi, "train", lambda *given, minutes: train(*given, **TINIEST))
+    monkeypatch.chdir(tmp_path)
+    connector.main(count=1)
+    assert re.findall(r"(\w+) wins", capsys.readouterr().out) == ["greedy", "network", "lookahead"]
+    with Image.open(tmp_path / "connector.gif") as picture:
+        assert picture.n_frames > 3

@@ -124,6 +124,9 @@ class EvaluationSettings(Section):
     stagger: Annotated[Integer, Field(ge=0)] | None = setting(
         None, "the first played episodes restart at stages spread over so many, so that they do not run in step"
     )
+    splitting: Annotated[Real, Field(ge=0, lt=1)] | None = setting(
+        None, "share of the ended episodes that give way to a copy of a running one, for simulated Q-factors"
+    )
     far: bool | None = setting(None, "whether values are relative and their scales follow them, as a long memory needs")
     discount: Discount | None = setting(None, "discount to train with, in place of the problem's")
 

@@ -51,10 +51,12 @@ def walk(
     quitting: float,
     opposite: Callable[[State, Tensor], Tensor] | None = None,
     length: int = STAGES,
+    splitting: float = 0.0,
 ) -> tuple[Visits, ParallelEpisodes]:
     """Follow `policy` in each episode, and start a new one where one ends.
 
     `exploration` may be a column [episodes, 1]. At each stage, an episode is given up with the chance `quitting`.
+    The share `splitting` of those that are over take the state of another episode, and not a start.
     `opposite` gives a joint control for the whole team to explore. Without it, no stage waits for the device.
     """
     device, state, count = problem.device, parallel.states, batch_size(parallel.states)
@@ -80,6 +82,9 @@ def walk(
         successors.append(torch.where(traced, stage * count + episode, -1))
         state = select(over, take(starts, (restarts + over.cumsum(0)) % batch_size(starts)), following)
         restarts = restarts + over.sum()
+        if splitting:
+            others = take(state, torch.randint(count, (count,), device=device))
+            state = select(over & (torch.rand(count, device=device) < splitting), others, state)
     stages = [slice(first, first + count) for first in range(0, length * count, count)]
     visits = Visits(concatenate(states), torch.cat(controls), torch.cat(successors), episode.repeat(length), stages)
     return visits, ParallelEpisodes(state, int(restarts))

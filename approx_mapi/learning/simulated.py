@@ -168,7 +168,8 @@ class SimulatedSource(Source[Sampled]):
         if self._is_relative:
             shares = constant(_EXPLORING_SHARES, torch.float32, self.ranks.device)
             exploration *= shares[torch.arange(batch_size(parallel.states), device=shares.device) % len(shares), None]
-        return walk(self.problem, policy, parallel, exploration, self.quitting_chance, opposite, self.sizes.stages)
+        quitting, splitting = self.quitting_chance, self.settings.evaluation.splitting or 0.0
+        return walk(self.problem, policy, parallel, exploration, quitting, opposite, self.sizes.stages, splitting)
 
     def _opposite(self, state: State, controls: Tensor) -> Tensor:
         """The idle team where `controls` act, and the acting one where they do not."""

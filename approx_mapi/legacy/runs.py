@@ -34,6 +34,8 @@ def implied_settings(saved: Settings, discount: float) -> dict[str, Any]:
         implied["evaluation.far"] = is_simulated and (saved.evaluation.stages or 0) > _FORMER_STAGES
     if saved.improvement.most_samples is None and saved.improvement.samples:
         implied["improvement.most_samples"] = saved.improvement.samples
+    if saved.evaluation.splitting is None:
+        implied["evaluation.splitting"] = 0.0
     if saved.improvement.own_costs is None:
         implied["improvement.own_costs"] = False
     if saved.improvement.q_factors == "learned" and saved.improvement.warm_up is None:

@@ -40,6 +40,7 @@ _TEMPERATURE_POWER, _EXPLORATION_POWER = 1.2, 1.5
 """How those fall as the memory grows. Over a long one, a random control does lasting harm, and small advantages add up
 to what matters.
 """
+_SPLITTING = 0.9
 _LEAST_FORESIGHT = 1000
 """Stages, for a long-run average. A better policy may look much further ahead than the base policy remembers."""
 _HORIZONS = 10, 100
@@ -119,6 +120,7 @@ class _Diagnosis:
         self.decide("improvement.agents", lambda: self._agents(is_independent))
         self.decide("improvement.selective", lambda: self._selection(is_independent))
         self.decide("fitting.weight_decay", lambda: self._weight_decay(is_far, crowding))
+        self.decide("evaluation.splitting", self._splitting)
         self._follow_memory()
         draws = Estimator(problem, self.policy, 0, None, samples).draws
         # The values of an environment's observations take longer to learn than those of a whole state.
@@ -232,6 +234,11 @@ class _Diagnosis:
         if is_far or self.problem.average:
             return WEIGHT_DECAY, "sums over a long horizon are noisy"
         return 0.0, "states are plenty"
+
+    def _splitting(self) -> tuple[float, str]:
+        if self.lengths.is_survival:
+            return _SPLITTING, "it pays to last, and exploration would end most episodes before their late stages"
+        return 0.0, "it is for environments in which an end only loses the rewards to come"
 
     def _follow_memory(self) -> None:
         stages = within(self.lengths.memory / _WALKS_TO_FORGET, STAGES, _LONGEST_WALK)

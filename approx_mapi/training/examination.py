@@ -29,6 +29,10 @@ _PROBE_SHARE, _PILOT_SHARE, _LATEST_PILOT_SHARE, _LENGTHS_SHARE = 0.02, 0.04, 0.
 _FURTHER_EPISODES = 3
 _SURVIVAL = 0.9
 """Where a larger share of the stages pays, it pays to last, and a good policy's episodes run to the cap."""
+_SURVIVAL_GROWTH = 16
+"""How many times longer than the first policy's the episodes of a game of survival are expected to get."""
+_EARLY = 0.8
+"""Of the latest sampled stage. Ends that come no sooner are a time limit's."""
 _LONG_EPISODE, _FOLLOWED_EPISODES = 120, 16
 """The probe would see only the beginning of an episode of so many stages, so it also starts further on."""
 
@@ -53,7 +57,21 @@ def examined(problem: Problem, budget: Budget) -> Examination:
     if problem.average:
         return Examination(sample, Lengths(settling, settling, settling / _LENGTH_TO_MEMORY), pilot)
     memory = min(settling / _LENGTH_TO_MEMORY, 1 / (1 - problem.discount)) if pilot else 0
-    return Examination(sample, Lengths(*_usual_length_and_cap(problem, sample, cap, mean, budget), memory), pilot)
+    usual, cap = _usual_length_and_cap(problem, sample, cap, mean, budget)
+    if is_survival := _is_survival(problem, sample):
+        usual = min(_SURVIVAL_GROWTH * usual, cap)
+    return Examination(sample, Lengths(usual, cap, memory, is_survival), pilot)
+
+
+def _is_survival(problem: Problem, sample: Probe) -> bool:
+    """Whether stages never cost, and episodes end early with no prize. It matters to an environment that branches."""
+    traits, costs = traits_of(problem), sample.costs
+    if not (traits.keeps_time and traits.can_branch) or (costs > 0).any() or not costs.any():
+        return False
+    ends, stages = ended(problem, sample.following), sample.following.stage
+    if not ends.any() or ends.all():
+        return False
+    return bool(costs[ends].mean() >= costs[~ends].mean() and stages[ends].median() < _EARLY * stages.max())
 
 
 def _pilot(problem: Problem, budget: Budget) -> LongRun | None:

@@ -43,6 +43,8 @@ class Lengths(NamedTuple):
     cap: int
     memory: float = 0
     """How long a problem without an end remembers a state, or its discount a stage, if that is long."""
+    is_survival: bool = False
+    """Whether an end only loses the rewards to come, so that better policies have far longer episodes."""
 
     @property
     def is_far(self) -> bool:

@@ -104,6 +104,7 @@ class PlayedPlan(Plan):
             "improvement.step": _STEP if self.problem.control_ranges is None else _REAL_STEP,
             "improvement.warm_up": self.warm_up(all_rounds, rounds),
             "evaluation.far": False,
+            "evaluation.splitting": 0.0,
             "evaluation.stagger": round(self.stages) * (stages_each > _EPISODES_TO_STAGGER * self.stages),
             "evaluation.states": sampled,
             "evaluation.stages": self.segment,

@@ -8,6 +8,7 @@ import torch
 from gymnasium import spaces
 from torch import Tensor
 
+from approx_mapi.adapters.environments.grids import Centres
 from approx_mapi.adapters.environments.points import Offsets, Plane
 from approx_mapi.adapters.environments.protocols import Layout
 from approx_mapi.contract.devices import Tables
@@ -52,6 +53,7 @@ class ObservationRows(Tables):
         counts: Sequence[int] = (),
         team: int = 0,
         levels: Sequence[Sequence[int]] = (),
+        grids: Sequence[Sequence[int]] = (),
     ) -> None:
         """With the size of the `team` that was trained, these observers take the identities of its members in turn."""
         observers, controls = layout.observers, layout.actions.exists.shape[1]
@@ -81,6 +83,7 @@ class ObservationRows(Tables):
         self.is_padded = len(widths) > 1
         self.counts = torch.tensor(counts, dtype=torch.long, device="cpu")
         self.offsets = Offsets(planes, table.shape[1]) if planes else None
+        self.centres = [Centres(*grid) for grid in grids]
         self.coded, self.codes = torch.tensor(levels, dtype=torch.long, device="cpu").reshape(-1, 2).T.contiguous()
         self._channels = _channels(layout)[self.source.amax(0).numpy()]
         """[columns]"""
@@ -106,6 +109,7 @@ class ObservationRows(Tables):
             parts.append((rows.index_select(2, self.coded) == self.codes).to(rows.dtype))
         if self.offsets is not None:
             parts.append(self.offsets(rows))
+        parts += [centres(rows) for centres in self.centres]
         if self.identity.shape[1] > 1:
             parts.append(self.identity.expand(rows.shape[0], -1, -1))
         return torch.cat(parts, 2) if len(parts) > 1 else rows

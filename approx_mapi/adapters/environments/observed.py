@@ -283,10 +283,12 @@ class _ObservationReader(Reader):
         return own | {"origin": origin, "found": {"team": trained} | schema["found"]}
 
     def surveyed(self, states: State, following: State) -> Problem:
+        from approx_mapi.adapters.environments.grids import find_grids
         from approx_mapi.adapters.environments.observation_rows import find_counts
 
         if self.rows.source.shape[1] > _WIDEST_SURVEY:
             return self.problem
         rows, later = (self.rows.plain(state.observation).flatten(0, 1).cpu() for state in (states, following))
         found = {"planes": find_planes(rows, later), "counts": find_counts(rows), "levels": self.rows.find_levels(rows)}
+        found["grids"] = find_grids(self.layout.parts, self.rows.source.amax(0).tolist(), rows)
         return self.with_schema(self.schema | {"found": found})
