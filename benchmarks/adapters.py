@@ -26,6 +26,7 @@ _CASES: dict[str, tuple[Callable[[], Worlds], int]] = {
 
 
 def _seconds(step: Callable[[], Any]) -> float:
+    step()  # this one also waits for the work that JAX has only queued
     started = time.perf_counter()
     for _ in range(_STAGES):
         step()
