@@ -1,6 +1,6 @@
 """A problem written in batched NumPy, as one on tensors. Its methods see the engine's memory."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from approx_mapi.contract.adapter import Adapter, Traits
 from approx_mapi.contract.problem import Enumeration, Policy, Problem
+from approx_mapi.contract.reader import Reader
 from approx_mapi.contract.states import State, as_tensor
 from approx_mapi.contract.things import Things
 from approx_mapi.runtime import generators
@@ -135,6 +136,9 @@ class OnArrays(Adapter):
     def _traits(self) -> Traits:
         return Traits("np", runs_on_gpu=False)
 
+    def _reader(self) -> Reader:
+        return _ArrayReader(self)
+
     def _users(self) -> Any:
         return self.given
 
@@ -164,6 +168,11 @@ class OnArrays(Adapter):
     def _tensor(self, values: Any) -> Any:
         tensor = as_tensor(values)
         return tensor.to(self.device) if isinstance(tensor, Tensor) else tensor
+
+
+class _ArrayReader(Reader):
+    def at_end(self, state: State) -> Iterable[Any]:
+        return map(_arrays, super().at_end(state))
 
 
 def _single(values: Any) -> Any:

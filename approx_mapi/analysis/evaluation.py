@@ -13,6 +13,7 @@ from torch import Tensor
 from approx_mapi.adapters.conversion import as_policy, as_problem
 from approx_mapi.adapters.simulators.stepper import PlainPolicy
 from approx_mapi.analysis.progress import PATIENCE, ProgressBar
+from approx_mapi.analysis.statistics import Statistic, Statistics, Tally, require_fit, summarised
 from approx_mapi.config import documents
 from approx_mapi.config.settings import MAX_BATCH, ONLINE_POLICIES, RolloutSettings
 from approx_mapi.config.validation import whole_number
@@ -62,6 +63,7 @@ class Result(TypedDict):
     gap_closed_ci95: NotRequired[float]
     stages: NotRequired[int]
     settled: NotRequired[bool]
+    statistics: NotRequired[dict[str, Statistic]]
 
 
 def evaluate(
@@ -72,6 +74,7 @@ def evaluate(
     optimum: float | None = None,
     *,
     exact_base: float | None = None,
+    statistics: Statistics | None = None,
     quiet: bool = False,
 ) -> dict[str, Result]:
     """Each policy's `cost`, its 95% interval `ci95`, the episodes `truncated` at the cap, and its work.
@@ -79,8 +82,12 @@ def evaluate(
     All policies meet the same starts and the same noise. After the first, each also has its paired
     `difference` from the first. With an `optimum`, and a policy named "base" or the base policy's
     `exact_base` cost, each has `gap_closed`. `episodes` is 10,000 by default, and fewer for a long-run average.
+
+    `statistics` gives numbers by name for an episode's last state, or for an environment's last `info`. Without it, the
+    numbers in that `info` are reported.
     """
     (problem, policies), seed = taken_in(problem, policies), whole_number("seed", seed)
+    require_fit(problem, statistics)
     episodes = checked_episodes(default_episodes(problem) if episodes is None else episodes)
     parts = slices(episodes, episodes_at_once(problem))
     with ProgressBar("finding how long episodes are", quiet, PATIENCE) as bar:
@@ -92,7 +99,8 @@ def evaluate(
                 bar.done = (done + share) / (len(policies) * len(parts))
 
             bar.status = f"{episodes:,} episodes of {name}"
-            played[name].append(play(problem, policies[name], part, seed, cap, f"policy {name}", watch))
+            who = f"policy {name}"
+            played[name].append(play(problem, policies[name], part, seed, cap, who, watch, statistics=statistics))
         results, bar.done = results_of(problem, played, optimum, exact_base), 1.0
     for name in (name for name, it in results.items() if not it.get("settled", True)):
         warnings.warn(
@@ -154,7 +162,7 @@ def guarded(problem: Problem, policy: Policy, who: str) -> Policy:
 def _on_lasting_states(stepper: Stepper, policy: Policy) -> Policy:
     """A user's policy on batches may keep the states that it is given, so those must outlast their worlds."""
     is_ours = isinstance(getattr(policy, "__self__", policy), ProblemPolicy | Problem | PlainPolicy)
-    return policy if is_ours or type(stepper) is Stepper else lambda state: policy(stepper.copied(state))
+    return policy if is_ours or stepper.is_model else lambda state: policy(stepper.copied(state))
 
 
 class Played(NamedTuple):
@@ -167,6 +175,8 @@ class Played(NamedTuple):
     settled: bool | None = None
     """Of a long-run average."""
     rise: float = 0.0
+    statistics: Sequence[Mapping[str, float]] = ()
+    """The user's own, for each episode."""
 
 
 def play(
@@ -178,6 +188,7 @@ def play(
     who: str | None = None,
     watch: Callable[[float], None] | None = None,
     seconds: float = _LONG_RUN_SECONDS,
+    statistics: Statistics | None = None,
 ) -> Played:
     """Fresh episodes, which are the same for every policy. With `who`, its name, a policy is held to the rules.
 
@@ -187,7 +198,7 @@ def play(
     acting = guarded(problem, _on_lasting_states(stepper, policy), who) if who else policy
     if isinstance(policy, NetworkPolicy) and not policy.is_base and cap > _REMEMBERING_STAGES and not can_end(problem):
         acting = Remembered(acting)
-    ending: tuple[Any, ...] = ()
+    ending: dict[str, Any] = {}
     started, count = time.perf_counter(), episodes.stop - episodes.start
     before = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
     with noise.seeded("evaluation", seed, episodes.start):
@@ -200,12 +211,14 @@ def play(
                 return take(starts, kept), keys[kept]
 
             run = collector.endless_episodes(stepper, policy, draw, cap, seconds, acting, watch)
-            costs, ending = run.costs[:count], (run.settled, run.rise)
+            costs, ending = run.costs[:count], {"settled": run.settled, "rise": run.rise}
             outcome = Outcome(costs, torch.full_like(costs, run.stages), torch.zeros_like(costs, dtype=torch.bool))
         else:
-            outcome = collector.episodes(stepper, policy, count, cap, acting, watch)
+            tally = Tally(stepper.problem, statistics, count)
+            outcome = collector.episodes(stepper, policy, count, cap, acting, watch, tally if tally.is_needed else None)
+            ending = {"statistics": tally.episodes} if tally.is_needed else {}
     after = (policy.q_factors, policy.decisions) if isinstance(policy, Rollout) else (0, 0)
-    return Played(outcome, time.perf_counter() - started, after[0] - before[0], after[1] - before[1], *ending)
+    return Played(outcome, time.perf_counter() - started, after[0] - before[0], after[1] - before[1], **ending)
 
 
 def results_of(
@@ -214,6 +227,7 @@ def results_of(
     """What `evaluate` returns, from each policy's episodes."""
     results: dict[str, Result] = {}
     samples: dict[str, Tensor] = {}
+    own = {name: [numbers for part in parts for numbers in part.statistics] for name, parts in played.items()}
     for name, parts in played.items():
         costs, stages, truncated = concatenate([it.outcome for it in parts])
         if not (costs := costs.double()).isfinite().all():
@@ -232,6 +246,8 @@ def results_of(
         if samples:
             paired = costs - next(iter(samples.values()))
             result["difference"], result["difference_ci95"] = float(paired.mean()), interval(paired)
+        if statistics := summarised(own[name], next(iter(own.values())) if samples else None):
+            result["statistics"] = statistics
         samples[name] = costs
     if optimum is not None and (exact_base is not None or "base" in results):
         _add_gap_closed(results, samples, float(optimum), exact_base)

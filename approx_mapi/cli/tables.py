@@ -1,11 +1,14 @@
 """Results as text."""
 
+import itertools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from approx_mapi.analysis.evaluation import with_interval
 from approx_mapi.analysis.explaining import MOST_SHOWN, Explanation
 from approx_mapi.rollout.explanation import Choice
+
+_MOST_STATISTICS = 12
 
 
 def of_policies(results: Mapping[str, Mapping[str, Any]], episodes: int) -> str:
@@ -28,7 +31,18 @@ def of_policies(results: Mapping[str, Mapping[str, Any]], episodes: int) -> str:
     rows = [["policy", *(heading for heading, _ in shown.values())]]
     for name, result in results.items():
         rows.append([name, *(form(result) if key in result else "" for key, (_, form) in shown.items())])
-    return f"{episodes:,} fresh episodes, 95% intervals\n{_aligned(rows)}"
+    return f"{episodes:,} fresh episodes, 95% intervals\n{_aligned(rows)}{_of_statistics(results)}"
+
+
+def _of_statistics(results: Mapping[str, Mapping[str, Any]]) -> str:
+    names = list(dict.fromkeys(name for result in results.values() for name in result.get("statistics", ())))
+    rows = [["statistic", "policy", "mean", f"vs {next(iter(results))}", "episodes"]]
+    for name, (policy, result) in itertools.product(names[:_MOST_STATISTICS], results.items()):
+        if (own := result.get("statistics", {}).get(name)) is not None:
+            paired = with_interval(own["difference"], own["difference_ci95"], "+") if "difference" in own else ""
+            rows.append([name, policy, with_interval(own["mean"], own["ci95"]), paired, f"{own['episodes']:,}"])
+    rest = f"\n--json has all {len(names)} statistics" * (len(names) > _MOST_STATISTICS)
+    return f"\n\n{_aligned(rows)}{rest}" if names else ""
 
 
 def of_seconds(seconds_in: Mapping[str, float]) -> str:

@@ -1,7 +1,7 @@
 """A problem whose state is another's with more fields."""
 
 from collections import namedtuple
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
@@ -74,6 +74,7 @@ class ExtendedReader(Reader):
     def __init__(self, problem: Extension) -> None:
         super().__init__(problem)
         self.inner, self.added = reader_of(problem.inner), problem._added
+        self.shows_at_end = "state" if self.inner.shows_at_end == "state" else None
 
     def leaves(self, state: State) -> Mapping[str, Tensor]:
         inner, own = self.inner.leaves(self.problem.original(state)), super().leaves(state)
@@ -85,6 +86,9 @@ class ExtendedReader(Reader):
 
     def with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
         return None if traits_of(self.problem).library == "python" else super().with_leaves(state, leaves)
+
+    def at_end(self, state: State) -> Iterable[Any]:
+        return self.inner.at_end(self.problem.original(state))
 
     def unseen(self) -> Mapping[str, str]:
         return self.inner.unseen()

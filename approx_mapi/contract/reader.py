@@ -1,7 +1,7 @@
 """How the engine reads a problem's states: for its features, from the user's own code, and from files."""
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -21,6 +21,8 @@ class Reader:
     """Whether its states hold a memory of their episode."""
     has_time_limits = False
     """Whether `truncated` may ever hold."""
+    shows_at_end: Literal["state", "info"] | None = "state"
+    """What `at_end` gives, if anything."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
@@ -47,6 +49,10 @@ class Reader:
     def truncated(self, state: State) -> Tensor:
         """Which states [batch] have ended only because time ran out, which the networks cannot see."""
         return torch.zeros(batch_size(state), dtype=torch.bool, device=self.problem.device)
+
+    def at_end(self, state: State) -> Iterable[Any]:
+        """What the user's statistics see of each episode that has stopped at `state`: here, its own fields."""
+        return (type(state)(*fields) for fields in zip(*(field.cpu() for field in state), strict=True))
 
     def unseen(self) -> Mapping[str, str]:
         """The parts of a state that give no leaves, with the reasons."""

@@ -4,6 +4,7 @@ import math
 from collections import deque
 from collections.abc import Callable, Iterator
 from contextlib import nullcontext, suppress
+from functools import partial
 from typing import TypeVar
 
 import torch
@@ -14,7 +15,7 @@ from approx_mapi.contract.stages import advance, can_end, ended
 from approx_mapi.contract.states import State, concatenate, slices, take
 from approx_mapi.contract.stepper import LEG, Player, Stepper, Surprise
 from approx_mapi.runtime import clock, noise, seeding
-from approx_mapi.simulation.episodes import Outcome, fading_stage, simulate, start_states
+from approx_mapi.simulation.episodes import AtEnd, Outcome, fading_stage, simulate, start_states
 from approx_mapi.simulation.long_run import LONGEST, LongRun, long_run
 
 T = TypeVar("T")
@@ -26,7 +27,13 @@ _MOMENTS = 4
 
 
 def episodes(
-    stepper: Stepper, policy: Policy, count: int, cap: int, acting: Policy | None = None, watch: Watch | None = None
+    stepper: Stepper,
+    policy: Policy,
+    count: int,
+    cap: int,
+    acting: Policy | None = None,
+    watch: Watch | None = None,
+    at_end: AtEnd | None = None,
 ) -> Outcome:
     """`count` episodes of at most `cap` stages, which the current seed settles.
 
@@ -38,19 +45,26 @@ def episodes(
         keys, outcomes, player = noise.new_keys(count, problem.device), [], stepper.player(policy)
         for wave in waves:
             starts = start_states(problem, wave.stop - wave.start)
+            ends = at_end and partial(_from_row, wave.start, at_end)
             # A random policy must not change the starts of the next wave.
             with noise.seeded(int(keys[wave.start])) if len(waves) > 1 else nullcontext():
                 if player:
-                    outcomes.append(_played_alone(problem, player, starts, keys[wave], cap))
+                    outcomes.append(_played_alone(problem, player, starts, keys[wave], cap, ends))
                 else:
                     inner = watch if len(waves) == 1 else None
-                    outcomes.append(simulate(problem, acting or policy, starts, keys[wave], cap, watch=inner))
+                    outcomes.append(
+                        simulate(problem, acting or policy, starts, keys[wave], cap, watch=inner, at_end=ends)
+                    )
             if watch:
                 watch(wave.stop / count)
         return concatenate(outcomes)
 
     with stepper.scoring():
         return _until_unsurprised(stepper, attempt)
+
+
+def _from_row(first: int, at_end: AtEnd, rows: Tensor, state: State) -> None:
+    at_end(first + rows, state)
 
 
 def endless_episodes(
@@ -111,12 +125,17 @@ def _noise(problem: Problem, keys: Tensor, first: int, stages: int) -> Tensor:
     return noise.uniform(keys, salts).unflatten(1, (stages, size))
 
 
-def _played_alone(problem: Problem, player: Player, state: State, keys: Tensor, cap: int) -> Outcome:
+def _played_alone(
+    problem: Problem, player: Player, state: State, keys: Tensor, cap: int, at_end: AtEnd | None
+) -> Outcome:
     last = int(min(cap, fading_stage(problem), problem.horizon or cap))
     costs, stages = torch.zeros(2, len(keys), device=problem.device)
     rows = torch.arange(len(keys), device=problem.device)
     for first in (*range(0, last, LEG), last):
-        running = (~ended(problem, state)).nonzero()[:, 0]
+        has_ended = ended(problem, state)
+        if at_end and len(over := (has_ended | (first == last)).nonzero()[:, 0]):
+            at_end(rows[over], take(state, over))
+        running = (~has_ended).nonzero()[:, 0]
         state, rows, length = take(state, running), rows[running], min(LEG, last - first)
         if len(rows) == 0 or length == 0:
             break

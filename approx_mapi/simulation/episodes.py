@@ -21,6 +21,9 @@ NEGLIGIBLE_WEIGHT = 1e-4
 _LEG = 4
 _WATCHED_TEAM = 16
 
+AtEnd = Callable[[Tensor, State], None]
+"""Is given the numbers [batch] of some episodes that have ended or are cut, and their last states."""
+
 
 class Outcome(NamedTuple):
     costs: Tensor  # [batch], discounted
@@ -98,6 +101,7 @@ def simulate(
     terminal_value: Value | None = None,
     nominal: bool = False,
     watch: Callable[[float], None] | None = None,
+    at_end: AtEnd | None = None,
 ) -> Outcome:
     """Run `policy` from `state` for at most `cap` stages, on the noise streams `keys` [batch].
 
@@ -107,19 +111,21 @@ def simulate(
     last = int(min(cap, fading_stage(problem)))
     totals = list(torch.zeros(2, len(keys), dtype=torch.float32, device=problem.device))
     running = _Running(torch.arange(len(keys), device=problem.device), keys, ~ended(problem, state))
-    state, running = _survivors(state, running)
+    state, running = _survivors(state, running, at_end)
     # After each leg the survivors of all chunks are pooled, so that the few long episodes share their steps.
     for first in range(0, last, _LEG):
         if len(running.rows) == 0:
             break
         stages = range(first, min(first + _LEG, last))
         legs = [
-            _leg(problem, policy, take(state, part), take(running, part), stages, nominal, totals)
+            _leg(problem, policy, take(state, part), take(running, part), stages, nominal, totals, at_end)
             for part in slices(len(running.rows), chunk_size(problem))
         ]
         state, running = (concatenate(parts) for parts in zip(*legs, strict=True))
         if watch:
             watch(1 - len(running.rows) / len(keys) * (1 - stages.stop / last))
+    if at_end and len(running.rows) > 0:
+        at_end(running.rows, state)
     if terminal_value is not None and len(running.rows) > 0:
         values = problem.discount**last * in_chunks(problem, terminal_value, state)
         totals[0].index_add_(0, running.rows, values.to(totals[0].dtype))
@@ -135,13 +141,14 @@ def _leg(
     stages: range,
     nominal: bool,
     totals: list[Tensor],
+    at_end: AtEnd | None,
 ) -> tuple[State, _Running]:
     """Play `stages`, add their costs and their number to the two `totals` [all episodes], and return the survivors."""
     is_base = policy == problem.base_policy
     play = _player(problem, policy)
     # Ended states absorb, so they may ride along where that is cheaper than waiting for a GPU, or than
     # copying a batch that is cheap to step. Past a horizon, `step` is not defined.
-    lingers = problem.horizon is None and (problem.device.type != "cpu" or is_base)
+    lingers = problem.horizon is None and (problem.device.type != "cpu" or is_base) and at_end is None
     sums = totals[0].new_zeros(2, len(running.rows))
     for stage in stages:
         clock.tick()
@@ -155,7 +162,7 @@ def _leg(
         if stage == stages[-1] or not (lingers or live.all()):
             for total, part in zip(totals, sums, strict=True):
                 total.index_add_(0, running.rows, part)
-            state, running = _survivors(state, running)
+            state, running = _survivors(state, running, at_end)
             sums = sums.new_zeros(2, len(running.rows))
             if len(running.rows) == 0:
                 break
@@ -177,6 +184,8 @@ def _stage(
     return state, cost, ~ended(problem, state)
 
 
-def _survivors(state: State, running: _Running) -> tuple[State, _Running]:
+def _survivors(state: State, running: _Running, at_end: AtEnd | None) -> tuple[State, _Running]:
+    if at_end and len(over := (~running.live).nonzero()[:, 0]):
+        at_end(running.rows[over], take(state, over))
     kept = running.live.nonzero()[:, 0]
     return (state, running) if len(kept) == len(running.live) else (take(state, kept), take(running, kept))

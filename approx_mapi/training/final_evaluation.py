@@ -2,12 +2,15 @@
 
 import math
 import time
+import warnings
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import NotRequired, TypedDict
 
 from torch import Tensor
 
 from approx_mapi.analysis.evaluation import Played, Result, episodes_at_once, play, results_of
+from approx_mapi.analysis.statistics import Statistics, StatisticsError
 from approx_mapi.config.settings import Settings
 from approx_mapi.contract.adapter import stepper_of, traits_of
 from approx_mapi.contract.problem import Policy, Problem, has_own_base_policy
@@ -52,7 +55,32 @@ class Summary(TypedDict, total=False):
     device: str
 
 
-def compare_with_base(best: NetworkPolicy, progress: Progress, cap: int, timings: Timings, seconds: float) -> Summary:
+@dataclass
+class _Waves:
+    """Plays a policy's episodes. The user's `statistics` are dropped if they fail, since the comparison must not."""
+
+    problem: Problem
+    seed: int
+    stages: int
+    statistics: Statistics | None
+
+    def __call__(self, policy: Policy, wave: slice) -> Played:
+        try:
+            return play(self.problem, policy, wave, self.seed, self.stages, statistics=self.statistics)
+        except StatisticsError as error:
+            warnings.warn(f"{error}. The last comparison goes on without them", stacklevel=1)
+            self.statistics = lambda last: {}
+            return self(policy, wave)
+
+
+def compare_with_base(
+    best: NetworkPolicy,
+    progress: Progress,
+    cap: int,
+    timings: Timings,
+    seconds: float,
+    statistics: Statistics | None = None,
+) -> Summary:
     """Compare `best` with the base policy on episodes that had no part in choosing it, in about `seconds`."""
     problem, settings = best.problem, best.settings
     policies: dict[str, Policy] = {
@@ -66,9 +94,9 @@ def compare_with_base(best: NetworkPolicy, progress: Progress, cap: int, timings
     if problem.average:
         played = _settled(problem, settings, policies, seconds)
     else:
-        played = _played(
-            problem, settings, policies, stages, seconds, stages * (2 * timings.step + 1.5 * timings.policy)
-        )
+        play_wave = _Waves(problem, settings.seed, stages, statistics)
+        seconds_each = stages * (2 * timings.step + 1.5 * timings.policy)
+        played = _played(problem, settings, policies, play_wave, seconds, seconds_each)
     summary = Summary(iterations=progress.iteration, seconds=progress.seconds, best_iteration=0, beats_base=False)
     has_heuristic, scored_lead = has_own_base_policy(problem), _scored_lead(problem, progress)
     # What an episode has cost by the stage at which time ran out says nothing about its whole cost.
@@ -147,13 +175,18 @@ def _settled(
 
 
 def _played(
-    problem: Problem, settings: Settings, policies: dict[str, Policy], stages: int, seconds: float, seconds_each: float
+    problem: Problem,
+    settings: Settings,
+    policies: dict[str, Policy],
+    play_wave: _Waves,
+    seconds: float,
+    seconds_each: float,
 ) -> dict[str, list[Played]]:
     """Episodes come in waves that fit the time left, going first by `seconds_each` and then by the last wave."""
     played: dict[str, list[Played]] = {name: [] for name in policies}
     episodes, first, share = settings.scoring.final_episodes or 2, 0, 0.5
     if (stepper := stepper_of(problem)).starts_over:
-        return _played_in_one_wave(problem, settings, policies, stages, seconds, seconds_each)
+        return _played_in_one_wave(problem, settings, policies, play_wave, seconds, seconds_each)
     with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
         while first < episodes:
             fitting = max(share * (clock.remaining() - _OVERTIME) / seconds_each, 2 - first)
@@ -162,7 +195,7 @@ def _played(
             if fitting < min(first / 4, episodes - first):
                 break
             wave = slice(first, first + int(min(max(fitting, 1), episodes - first, _MOST_AT_ONCE)))
-            latest = [play(problem, policy, wave, settings.seed, stages) for policy in policies.values()]
+            latest = [play_wave(policy, wave) for policy in policies.values()]
             for parts, each in zip(played.values(), latest, strict=True):
                 parts.append(each)
             seconds_each, first, share = sum(it.seconds for it in latest) / (wave.stop - first), wave.stop, 0.8
@@ -170,7 +203,12 @@ def _played(
 
 
 def _played_in_one_wave(
-    problem: Problem, settings: Settings, policies: dict[str, Policy], stages: int, seconds: float, seconds_each: float
+    problem: Problem,
+    settings: Settings,
+    policies: dict[str, Policy],
+    play_wave: _Waves,
+    seconds: float,
+    seconds_each: float,
 ) -> dict[str, list[Played]]:
     """A further wave would repeat the episodes of the first, so a small one only finds how large the other may be."""
     played: dict[str, list[Played]] = {name: [] for name in policies}
@@ -180,8 +218,6 @@ def _played_in_one_wave(
             fitting = int(min(max(share * (clock.remaining() - _OVERTIME) / seconds_each, 2), episodes))
             if fitting > count:
                 wave, count = slice(0, fitting), fitting
-                played = {
-                    name: [play(problem, policy, wave, settings.seed, stages)] for name, policy in policies.items()
-                }
+                played = {name: [play_wave(policy, wave)] for name, policy in policies.items()}
                 seconds_each = sum(parts[0].seconds for parts in played.values()) / count
     return played

@@ -18,6 +18,7 @@ import torch
 from approx_mapi.adapters.simulators.dispatch import dispatching
 from approx_mapi.analysis.opening import check_own
 from approx_mapi.analysis.progress import ProgressBar
+from approx_mapi.analysis.statistics import Statistics, require_fit
 from approx_mapi.config import notices
 from approx_mapi.config.keywords import ResumeKeywords, TrainKeywords
 from approx_mapi.config.settings import DEFAULT_MINUTES, Settings
@@ -68,6 +69,7 @@ def train(
     out: str | Path,
     *,
     on_iteration: Callback | None = None,
+    statistics: Statistics | None = None,
     quiet: bool = False,
     **overrides: Unpack[TrainKeywords],
 ) -> Summary:
@@ -75,12 +77,13 @@ def train(
 
     `overrides` are settings, such as `minutes=1` or `problem={"spiders": 3}`. With several
     processes, only rank 0 gets the summary; the others get an empty dictionary.
+    The last comparison reports the `statistics`, as `evaluate` does.
     """
     given = None if isinstance(source, str | Path) else source
     settings = overridden(read_settings(source) if isinstance(source, str | Path) else Settings(), overrides)
     if given is not None and settings.problem:
         raise MapiError("problem: a problem that is passed in has its settings already")
-    return _Run(settings, RunFolder(out), on_iteration, quiet).carry_out(given, fresh=True)
+    return _Run(settings, RunFolder(out), on_iteration, quiet, statistics=statistics).carry_out(given, fresh=True)
 
 
 def resume(
@@ -88,6 +91,7 @@ def resume(
     *,
     problem: Problem | Simulator | None = None,
     on_iteration: Callback | None = None,
+    statistics: Statistics | None = None,
     quiet: bool = False,
     **overrides: Unpack[ResumeKeywords],
 ) -> Summary:
@@ -98,7 +102,7 @@ def resume(
     if fixed := sorted(set(overrides) - set(_RESUME_MAY_CHANGE)):
         raise MapiError(f"{fixed[0]}: a resumed run may only change {', '.join(_RESUME_MAY_CHANGE)}")
     settings = overridden(read_settings(folder.config), overrides)
-    return _Run(settings, folder, on_iteration, quiet).carry_out(problem, fresh=False)
+    return _Run(settings, folder, on_iteration, quiet, statistics=statistics).carry_out(problem, fresh=False)
 
 
 def work(connection: Connection, assignment: bytes, parcels: list[bytes]) -> None:
@@ -118,13 +122,20 @@ def work(connection: Connection, assignment: bytes, parcels: list[bytes]) -> Non
 
 class _Run:
     def __init__(
-        self, settings: Settings, folder: RunFolder, callback: Callback | None, quiet: bool, leads: bool = True
+        self,
+        settings: Settings,
+        folder: RunFolder,
+        callback: Callback | None,
+        quiet: bool,
+        leads: bool = True,
+        statistics: Statistics | None = None,
     ) -> None:
         resolve_device(settings.device)
         if settings.iterations is None and settings.minutes is None:
             settings = settings.model_copy(update={"minutes": DEFAULT_MINUTES})
         self.budget, self.folder, self.callback, self.leads = Budget(settings), folder, callback, leads and is_leader()
         self.settings, self.quiet = settings, quiet or not self.leads
+        self.statistics = statistics
         self.bar = ProgressBar("checking the problem", self.quiet)
         self.last_notice: str | None = None
         self.idle_advice: str | None = None
@@ -138,7 +149,7 @@ class _Run:
             cores = stack.enter_context(one_thread(self.settings))
             with noise.seeded(self.settings.seed):  # which leaves the caller's generator alone
                 problem, self.settings = catalog.build(self.settings, given)
-                problem = on_cpu(problem)
+                require_fit(problem := on_cpu(problem), self.statistics)
                 stack.enter_context(running(problem, leads=True))
                 device = device_for(problem, self.settings.device)
             stack.enter_context(noise.seeded(self.settings.seed))  # the GPU's generator exists only now
@@ -261,7 +272,7 @@ class _Run:
         best = replace(kept, is_base=False).policy(prepared.policy.problem, prepared.policy.settings)
         _charge(progress, "save_and_log", self.budget.spent - sum(progress.seconds_in.values()))
         summary = compare_with_base(
-            best, progress, prepared.cap, prepared.timings, self.budget.until(self.budget.seconds)
+            best, progress, prepared.cap, prepared.timings, self.budget.until(self.budget.seconds), self.statistics
         )
         _charge(progress, "final_episodes", self.budget.spent - sum(progress.seconds_in.values()))
         summary |= Summary(q_factors=prepared.choice.source, seconds_in=progress.seconds_in, processes=processes)

@@ -21,6 +21,8 @@ class Timestep:
     lease: Lease | None = None
     answers: dict[Any, Any] = field(default_factory=dict)
     """What the user's functions have said of it. A heuristic with a memory must not be asked twice."""
+    info: Any = field(default_factory=dict)
+    """That of the step which led here."""
 
     @property
     def is_live(self) -> bool:

@@ -1,7 +1,7 @@
 """What all environments have in common as problems: the networks see their observations, and nothing else."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -41,7 +41,7 @@ class ObservedProblem(Adapter):
     """Its states are `Observed`, and each number of an action is an agent."""
 
     maximize, noise_size = True, 2
-    _tells_truncation = False
+    _tells_truncation = _keeps_infos = False
     _memory: Any = None
     """The `Memory`, if a policy has asked for one."""
     _trained_masks: frozenset[bool] = frozenset()
@@ -175,6 +175,7 @@ class _ObservationReader(Reader):
         self.layout, self.rows = problem._layout, problem._rows
         self.outputs, self.has_time_limits = problem._outputs, problem._tells_truncation
         self.remembers = problem._memory is not None
+        self.shows_at_end = "info" if problem._keeps_infos else None
 
     def leaves(self, state: State) -> Mapping[str, Tensor]:
         return self.rows.leaves(state.observation)
@@ -184,6 +185,9 @@ class _ObservationReader(Reader):
 
     def truncated(self, state: State) -> Tensor:
         return state.truncated
+
+    def at_end(self, state: State) -> Iterable[Any]:
+        return (timestep.info for timestep in state.source.items)
 
     def unseen(self) -> Mapping[str, str]:
         reason = "is a {}, which is no numbers".format

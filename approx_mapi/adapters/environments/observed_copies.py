@@ -64,7 +64,7 @@ class ObservedCopies(CopiedEnvironment):
         return self.protocol.reset(env, seed)
 
     def _advance(self, env: Any, controls: Sequence[Any]) -> tuple[Seen, float]:
-        seen, reward = self.protocol.step(env, self.protocol.actions.values(np.asarray(controls)))
+        seen, reward, _ = self.protocol.step(env, self.protocol.actions.values(np.asarray(controls)))
         return seen, float(np.sum(reward))
 
     def _adopted(self, given: Any) -> Any:

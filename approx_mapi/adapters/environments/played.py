@@ -34,7 +34,7 @@ if TYPE_CHECKING:  # these need Gymnasium, which is an extra
 class PlayedEnvironment(ObservedProblem):
     """The part of `Environment` that plays episodes. The `source` of its states is `Timesteps`."""
 
-    _plays_once = _tells_truncation = True
+    _plays_once = _tells_truncation = _keeps_infos = True
     _pool: Pool
     _protocol: "Protocol"
     _first: Seen
@@ -155,10 +155,10 @@ class PlayedEnvironment(ObservedProblem):
             for row in np.flatnonzero(~state.done.cpu().numpy()).tolist():
                 clock.tick()
                 lease = timesteps[row].handed_on()
-                seen, reward = self._protocol.step(lease.env, actions[row])
+                seen, reward, info = self._protocol.step(lease.env, actions[row])
                 lease.stage += 1
                 rewards[row] = reward / self.team_size if type(reward) is float else reward
-                timesteps[row] = Timestep(seen, None if seen.done or seen.truncated else lease)
+                timesteps[row] = Timestep(seen, None if seen.done or seen.truncated else lease, info=info)
         if not np.isfinite(rewards).all():
             raise MapiError("the environment gave a reward that is NaN or infinite")
         self._note_masks([timestep.seen for timestep in timesteps])

@@ -94,8 +94,8 @@ class Protocol(Layout, ABC):
     def reset(self, env: Any, seed: int) -> Seen: ...
 
     @abstractmethod
-    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any]:
-        """What follows the action that has these `values` [agents], and the team's reward or its parts [agents]."""
+    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any, Any]:
+        """For the action's `values` [agents]: what is seen next, the team's reward or its parts, and the info."""
 
     @abstractmethod
     def mask(self, observation: Any, info: Any, env: Any = None) -> np.ndarray | None:
@@ -160,14 +160,14 @@ class GymnasiumProtocol(Protocol):
         observation, info = old_gym.reset(env, seed, self._takes_seed)
         return Seen(observation, self.mask(observation, info, env))
 
-    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any]:
+    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any, Any]:
         result = old_gym.with_truncation(env.step(self.actions.action(values)))
         observation, reward, terminated, truncated, info = _unpacked(result, "step", _STEP)
         seen = Seen(observation, self.mask(observation, info, env), _all(terminated), _all(truncated))
         if type(reward) is float:
-            return seen, reward
+            return seen, reward, info
         rewards = np.ravel(_values(reward)).astype(float)
-        return seen, self._by_agent(rewards) if len(rewards) == len(self.observers) > 1 else float(rewards.sum())
+        return seen, self._by_agent(rewards) if len(rewards) == len(self.observers) > 1 else float(rewards.sum()), info
 
     def mask(self, observation: Any, info: Any, env: Any = None) -> np.ndarray | None:
         given = _mask_in(observation, info)
@@ -226,7 +226,7 @@ class ParallelProtocol(Protocol):
         self._require_announced(env.agents, self._known)
         return Seen(observations, self.mask(observations, infos), not env.agents)
 
-    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any]:
+    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any, Any]:
         result = env.step(self.action(values, env.agents))
         observations, rewards, terminations, truncations, infos = _unpacked(result, "step", _STEP)
         self._require_announced(env.agents, self._known)
@@ -235,7 +235,7 @@ class ParallelProtocol(Protocol):
         seen = Seen(observations, self.mask(observations, infos), is_over and not is_cut, is_cut)
         own = np.array([float(rewards.get(name, 0)) for name in self.names])
         others = sum(reward for name, reward in rewards.items() if name not in self._known)
-        return seen, self._by_agent(own + others / len(own)) / len(env.possible_agents)
+        return seen, self._by_agent(own + others / len(own)) / len(env.possible_agents), infos
 
     def mask(self, observation: Any, info: Any, env: Any = None) -> np.ndarray | None:
         mask = None

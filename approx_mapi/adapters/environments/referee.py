@@ -129,7 +129,7 @@ class _Trial:
             action = self.choose(seen, lease) if script is None else script[stage].action
             assert action is not None
             self._seed(lease, seed * _MOST_STAGES + stage)
-            seen, reward = self.protocol.step(lease.env, action)
+            seen, reward, _ = self.protocol.step(lease.env, action)
 
     def _seed(self, lease: Lease, seed: int) -> None:
         next(generators.seeding(np.array([seed])))

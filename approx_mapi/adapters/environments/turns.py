@@ -28,10 +28,11 @@ class TurnProtocol(ParallelProtocol):
         env.reset(seed=seed)
         return self._next_turn(env)
 
-    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any]:
+    def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any, Any]:
         env.step(self.action(values, [self._observer_of[env.agent_selection]]))
         reward = float(sum(env.rewards.values())) / len(env.possible_agents)
-        return self._next_turn(env), reward
+        infos = dict(env.infos)  # before the agents that have finished are shown out
+        return self._next_turn(env), reward, infos
 
     def _next_turn(self, env: Any) -> Seen:
         """Agents that have finished are shown out, unless all have."""

@@ -1,6 +1,6 @@
 """How the engine reads a `Simulator`'s states."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import torch
@@ -58,6 +58,9 @@ class SimulatorReader(Reader):
         if not isinstance(state, NumbersState) or self.schema["state"]["is"] != "numbers":
             return None
         return self.problem.state_from(values=leaves["state"].double(), stage=state.stage)
+
+    def at_end(self, state: State) -> Iterable[Any]:
+        return map(self.batcher.caller.copier.load, self.problem._objects(state).pickles)
 
     def unseen(self) -> Mapping[str, str]:
         serial = "differs when an episode is played again, as a serial number does"
