@@ -51,7 +51,7 @@ def part_of(module):
 
 def test_imports_point_downwards():
     pairs = {(module, other) for module in MODULES for other in imported(module) if part_of(module) != part_of(other)}
-    assert len(pairs) > 500
+    assert ("approx_mapi.training.run", "approx_mapi.learning.learner") in pairs
     assert not [pair for pair in pairs if HEIGHT[part_of(pair[1])] >= HEIGHT[part_of(pair[0])]]
 
 

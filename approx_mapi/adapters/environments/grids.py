@@ -22,7 +22,7 @@ def find_grids(parts: Sequence[Part], numbers: list[int], rows: Tensor) -> list[
     """
     grids = []
     for part, first in zip(parts, itertools.accumulate((part.size for part in parts), initial=0), strict=False):
-        shape = part.space.shape or ()
+        shape = list(part.space.shape or ())
         if len(shape) != 3 or min(shape[:2]) < _SHORTEST_SIDE or shape[2] > _MOST_CHANNELS:
             continue
         columns = [column for column, number in enumerate(numbers) if first <= number < first + part.size]
