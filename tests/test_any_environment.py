@@ -50,7 +50,7 @@ def trained(tmp_path_factory):
     return get
 
 
-@pytest.mark.parametrize("name", slow_but(CASES, "whole", "real", "team", "masked"))
+@pytest.mark.parametrize("name", slow_but(CASES, "real", "masked"))
 def test_it_learns_and_reports_what_its_own_loop_finds(name, trained):
     (policy, summary), (make, least, best) = trained(name), CASES[name]
     returns, reported = own_returns(make(), policy.action), summary["policies"]["network"]

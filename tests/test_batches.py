@@ -1,5 +1,6 @@
 """Environments that step a batch of worlds with one call: Gymnasium's `VectorEnv`, and VMAS."""
 
+import multiprocessing
 import random
 from functools import partial
 
@@ -8,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from gymnasium import spaces
-from gymnasium.vector import AutoresetMode, SyncVectorEnv
+from gymnasium.vector import AsyncVectorEnv, AutoresetMode, SyncVectorEnv
 
 import approx_mapi
 from approx_mapi import Environment, MapiError
@@ -85,6 +86,15 @@ def test_a_policy_trains_and_acts_on_a_batch(mode, tmp_path):
     assert env.action_space.contains(actions) and env.step(actions)[1].shape == (5,)
     with pytest.raises(MapiError, match=r"has the shape \[2\], and a batch has \[worlds, 2\]"):
         policy.action(np.zeros(2))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_a_batch_of_processes_trains_and_leaves_none_behind(tmp_path):
+    before = set(multiprocessing.active_children())
+    problem = Environment(lambda: AsyncVectorEnv([Fuse] * 3))
+    summary = approx_mapi.train(problem, tmp_path, **TINIEST)
+    assert summary["episodes"] == 2 and set(multiprocessing.active_children()) <= before
 
 
 @pytest.mark.parametrize("mode", MODES)

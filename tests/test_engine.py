@@ -106,6 +106,7 @@ def test_controls_with_the_same_effect_get_the_same_estimate():
     assert stay == bump != down
 
 
+@pytest.mark.slow
 def test_without_a_compiler_the_problem_runs_eagerly(monkeypatch):
     monkeypatch.setattr("torch._inductor.config.cpp.cxx", (None, "no-such-compiler"))
     monkeypatch.setattr("torch._inductor.config.fx_graph_cache", False)

@@ -76,6 +76,7 @@ def test_an_episode_that_was_cut_does_not_look_cheap():
     assert circling.score(Toll(), base).cost > base.score(Toll(), base).cost
 
 
+@pytest.mark.slow
 def test_chosen_sizes_are_written_down_given_ones_win_and_the_run_repeats(tmp_path):
     problem, given = FORMER["Shelves"](), {"improvement.states": 300, "scoring.final_episodes": 50}
     for name in ("one", "other"):

@@ -1,6 +1,8 @@
 """The user's own statistics, held against what their simulators count."""
 
 import json
+import sys
+import threading
 from typing import NamedTuple
 
 import gymnasium
@@ -38,6 +40,11 @@ class Counter(Simulator):
         return [0]
 
 
+class LockedCounter(Counter):
+    def initial(self, rng):
+        return super().initial(rng) | {"lock": threading.Lock(), "clerk": (turn for turn in range(3))}
+
+
 class Tally(NamedTuple):
     lost: torch.Tensor
     is_closed: torch.Tensor
@@ -73,7 +80,12 @@ class Desk(gymnasium.Env):
         lost = int(self.np_random.integers(3)) * (action == 0)
         self.lost += lost
         self.info.update(lost=np.int64(self.lost), shift={"is_clean": self.lost == 0}, note="text", map=np.zeros(3))
+        self.info.update(seed=10**400, deadline=sys.float_info.max)
         return 0, -float(lost), bool(self.np_random.random() < 0.2), False, self.info
+
+
+def plain(control):
+    return lambda shop: [control]
 
 
 def batched(control):
@@ -81,7 +93,8 @@ def batched(control):
 
 
 CASES = {
-    "objects": (Counter, lambda control: lambda shop: [control], lambda shop: {"lost": shop["lost"]}),
+    "objects": (Counter, plain, lambda shop: {"lost": shop["lost"]}),
+    "objects that cannot be copied": (LockedCounter, plain, lambda shop: {"lost": shop["lost"]}),
     "tensors": (Counters, batched, lambda state: {"lost": state.lost}),
     "a horizon": (lambda: FiniteHorizon(Counters(), 7), batched, lambda state: {"lost": state.lost}),
     "an info": (lambda: Environment(Desk), lambda control: lambda observation: control, None),

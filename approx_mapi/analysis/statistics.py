@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
-from numbers import Real
 from typing import Any, NotRequired, TypedDict
 
 import torch
@@ -18,6 +17,8 @@ from approx_mapi.runtime.intervals import interval
 
 Statistics = Callable[[Any], Mapping[str, Any]]
 """From an episode's last state, or an environment's last `info`, to numbers by name."""
+_LARGEST = 1e100
+"""Larger numbers stand for "none", and their squares would overflow."""
 
 
 class StatisticsError(MapiError):
@@ -63,8 +64,9 @@ class Tally:
 
     def _numbers(self, shown: Any) -> dict[str, float]:
         if self.function is None:
-            found = _leaves(shown) if isinstance(shown, Mapping) else ()
-            return {name: number for name, value in found if (number := _number(value)) is not None}
+            with suppress(Exception):  # nobody asked for these, so an odd info must not stop an evaluation
+                return {name: number for name, value in _leaves(shown) if (number := _number(value)) is not None}
+            return {}
         if not isinstance(given := self.function(shown), Mapping):
             raise MapiError(f"statistics: must return a dict of numbers by name; got {type(given).__name__}")
         numbers = {}
@@ -87,7 +89,9 @@ def _number(value: Any) -> float | None:
     """None unless `value` is a number, a flag, or an array that holds just one."""
     with suppress(AttributeError, TypeError, ValueError, RuntimeError):
         value = value.item()
-    return float(value) if isinstance(value, Real) else None
+    if not isinstance(value, int | float):
+        return None
+    return float(value) if abs(value) < _LARGEST else math.nan
 
 
 def summarised(

@@ -57,20 +57,24 @@ class Summary(TypedDict, total=False):
 
 @dataclass
 class _Waves:
-    """Plays a policy's episodes. The user's `statistics` are dropped if they fail, since the comparison must not."""
+    """Plays the same episodes under each policy. If the user's `statistics` fail, it goes on without them."""
 
     problem: Problem
-    seed: int
+    settings: Settings
+    policies: dict[str, Policy]
     stages: int
     statistics: Statistics | None
 
-    def __call__(self, policy: Policy, wave: slice) -> Played:
+    def __call__(self, wave: slice) -> dict[str, Played]:
         try:
-            return play(self.problem, policy, wave, self.seed, self.stages, statistics=self.statistics)
+            return {
+                name: play(self.problem, policy, wave, self.settings.seed, self.stages, statistics=self.statistics)
+                for name, policy in self.policies.items()
+            }
         except StatisticsError as error:
             warnings.warn(f"{error}. The last comparison goes on without them", stacklevel=1)
             self.statistics = lambda last: {}
-            return self(policy, wave)
+            return self(wave)
 
 
 def compare_with_base(
@@ -94,9 +98,9 @@ def compare_with_base(
     if problem.average:
         played = _settled(problem, settings, policies, seconds)
     else:
-        play_wave = _Waves(problem, settings.seed, stages, statistics)
+        in_waves = _played_in_one_wave if stepper_of(problem).starts_over else _played
         seconds_each = stages * (2 * timings.step + 1.5 * timings.policy)
-        played = _played(problem, settings, policies, play_wave, seconds, seconds_each)
+        played = in_waves(_Waves(problem, settings, policies, stages, statistics), seconds, seconds_each)
     summary = Summary(iterations=progress.iteration, seconds=progress.seconds, best_iteration=0, beats_base=False)
     has_heuristic, scored_lead = has_own_base_policy(problem), _scored_lead(problem, progress)
     # What an episode has cost by the stage at which time ran out says nothing about its whole cost.
@@ -174,19 +178,10 @@ def _settled(
     return {name: [] for name in policies}
 
 
-def _played(
-    problem: Problem,
-    settings: Settings,
-    policies: dict[str, Policy],
-    play_wave: _Waves,
-    seconds: float,
-    seconds_each: float,
-) -> dict[str, list[Played]]:
+def _played(waves: _Waves, seconds: float, seconds_each: float) -> dict[str, list[Played]]:
     """Episodes come in waves that fit the time left, going first by `seconds_each` and then by the last wave."""
-    played: dict[str, list[Played]] = {name: [] for name in policies}
-    episodes, first, share = settings.scoring.final_episodes or 2, 0, 0.5
-    if (stepper := stepper_of(problem)).starts_over:
-        return _played_in_one_wave(problem, settings, policies, play_wave, seconds, seconds_each)
+    played: dict[str, list[Played]] = {name: [] for name in waves.policies}
+    episodes, first, share, stepper = waves.settings.scoring.final_episodes or 2, 0, 0.5, stepper_of(waves.problem)
     with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
         while first < episodes:
             fitting = max(share * (clock.remaining() - _OVERTIME) / seconds_each, 2 - first)
@@ -195,29 +190,21 @@ def _played(
             if fitting < min(first / 4, episodes - first):
                 break
             wave = slice(first, first + int(min(max(fitting, 1), episodes - first, _MOST_AT_ONCE)))
-            latest = [play_wave(policy, wave) for policy in policies.values()]
-            for parts, each in zip(played.values(), latest, strict=True):
-                parts.append(each)
-            seconds_each, first, share = sum(it.seconds for it in latest) / (wave.stop - first), wave.stop, 0.8
+            for name, part in (latest := waves(wave)).items():
+                played[name].append(part)
+            seconds_each = sum(part.seconds for part in latest.values()) / (wave.stop - first)
+            first, share = wave.stop, 0.8
     return played
 
 
-def _played_in_one_wave(
-    problem: Problem,
-    settings: Settings,
-    policies: dict[str, Policy],
-    play_wave: _Waves,
-    seconds: float,
-    seconds_each: float,
-) -> dict[str, list[Played]]:
+def _played_in_one_wave(waves: _Waves, seconds: float, seconds_each: float) -> dict[str, list[Played]]:
     """A further wave would repeat the episodes of the first, so a small one only finds how large the other may be."""
-    played: dict[str, list[Played]] = {name: [] for name in policies}
-    episodes, count = settings.scoring.final_episodes or 2, 0
+    played: dict[str, list[Played]] = {name: [] for name in waves.policies}
+    episodes, count = waves.settings.scoring.final_episodes or 2, 0
     with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
         for share in (0.1, 0.8):
             fitting = int(min(max(share * (clock.remaining() - _OVERTIME) / seconds_each, 2), episodes))
             if fitting > count:
-                wave, count = slice(0, fitting), fitting
-                played = {name: [play_wave(policy, wave)] for name, policy in policies.items()}
+                played, count = {name: [part] for name, part in waves(slice(0, fitting)).items()}, fitting
                 seconds_each = sum(parts[0].seconds for parts in played.values()) / count
     return played

@@ -60,7 +60,8 @@ class SimulatorReader(Reader):
         return self.problem.state_from(values=leaves["state"].double(), stage=state.stage)
 
     def at_end(self, state: State) -> Iterable[Any]:
-        return map(self.batcher.caller.copier.load, self.problem._objects(state).pickles)
+        loaded = map(self.batcher.caller.copier.load, self.problem._objects(state).pickles)
+        return (self.simulator._views([last])[0] if self.simulator._replays else last for last in loaded)
 
     def unseen(self) -> Mapping[str, str]:
         serial = "differs when an episode is played again, as a serial number does"
