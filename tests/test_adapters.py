@@ -90,6 +90,6 @@ def test_rollout_beats_the_base_policy_in_the_real_simple_spread():
 
 @pytest.mark.slow
 def test_a_network_beats_the_base_policy_in_the_real_simple_spread(tmp_path):
-    policy, _ = Study(tmp_path, scale=1, seed=0).train(simple_spread.simulator(), minutes=3)
+    policy, _ = Study(tmp_path, scale=1, seed=0).train(simple_spread.simulator(), minutes=2)
     base, network = (simple_spread.play(policy.problem, it, 100) for it in (policy.problem.base_policy, policy))
     assert (network - base).mean() + interval(network - base) < 0

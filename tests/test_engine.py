@@ -106,12 +106,13 @@ def test_controls_with_the_same_effect_get_the_same_estimate():
     assert stay == bump != down
 
 
-@pytest.mark.slow
-def test_without_a_compiler_the_problem_runs_eagerly(monkeypatch):
-    monkeypatch.setattr("torch._inductor.config.cpp.cxx", (None, "no-such-compiler"))
-    monkeypatch.setattr("torch._inductor.config.fx_graph_cache", False)
+def test_without_a_compiler_the_problem_runs_eagerly():
+    from torch._inductor import config
+
+    # Undoing a monkeypatch would delete these settings, and break every later compilation.
+    lacking = config.patch({"cpp.cxx": (None, "no-such-compiler"), "fx_graph_cache": False})
     problem = StaticGame([[1.0]])
-    with pytest.warns(UserWarning, match="without torch.compile"):
+    with lacking, pytest.warns(UserWarning, match="without torch.compile"):
         assert compiling.compiled(problem) is problem
 
 
