@@ -58,9 +58,9 @@ class Stepper:
     @property
     def side_by_side(self) -> int:
         """The most worlds that training plays together."""
-        return (
-            self.at_once if self.is_one_batch else min(self.at_once, _MODEL_WORLDS if self.is_model else _LIVE_WORLDS)
-        )
+        if self.is_one_batch:
+            return self.at_once
+        return min(self.at_once, _MODEL_WORLDS if self.is_model else _LIVE_WORLDS)
 
     def player(self, policy: Policy) -> Player | None:
         """A faster way to play `policy` than to call it on batches, if there is one."""

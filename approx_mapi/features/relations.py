@@ -110,10 +110,10 @@ def surroundings(entities: EntitySets, group: EntitySet) -> Tensor:
 
 
 def kernels(entities: EntitySets, ticks: Tensor) -> Tensor:
-    """Three measures of nearness [batch, agents, controls, 3, things], of `ticks` [things, controls, agents, batch]."""
+    """Three measures of nearness [batch, agents, 3, controls, things], of `ticks` [things, controls, agents, batch]."""
     distance = steps(entities, ticks).permute(3, 2, 1, 0).contiguous()
     here, near = (1 - distance).clamp_(min=0), (distance + 1).square_().reciprocal_()
-    return torch.stack([here, near, (distance * -0.25).clamp_(min=-30).exp_()], 3)
+    return torch.stack([here, near, (distance * -0.25).clamp_(min=-30).exp_()], 2)
 
 
 def grid_kernels(entities: EntitySets, cells: EntitySet, after: Tensor) -> Tensor:
@@ -125,8 +125,9 @@ def grid_kernels(entities: EntitySets, cells: EntitySet, after: Tensor) -> Tenso
     geometry = entities.geometry
     places, rows = geometry.cell(after).permute(2, 1, 0).unique(return_inverse=True)
     ticks = geometry.distance(cells.at[..., :1], geometry.coordinates(places[:, None]))
-    table = kernels(entities, ticks[:, :, None])[0, 0]
-    return table.index_select(0, rows.flatten()).unflatten(0, rows.shape)
+    table = kernels(entities, ticks[:, :, None])[0, 0]  # [3, places, cells]
+    rows = rows[:, :, None] + len(places) * torch.arange(len(table), device=rows.device)[:, None]
+    return table.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, rows.shape)
 
 
 def kernel_sums(relation: Relation, weights: Tensor, index: Tensor | None, counts: Tensor | None) -> Tensor:
@@ -135,7 +136,7 @@ def kernel_sums(relation: Relation, weights: Tensor, index: Tensor | None, count
     `weights` are the `kernels` of all things, or of those that `index` [things, agents, batch] names, where `counts`
     is 1 there. Things count once for all, and once more for their nearest agent.
     """
-    group, (_, agents, controls, _, things) = relation.group, weights.shape
+    group, (_, agents, _, controls, things) = relation.group, weights.shape
     own = torch.cat([group.mask[None], group.columns[:_KERNEL_COLUMNS].clamp(min=0)]), relation.nearest_agents[1][:1]
     worth, closest = (it[:, :, None] if index is None else pick(it, index) for it in own)
     if counts is not None:
@@ -143,7 +144,7 @@ def kernel_sums(relation: Relation, weights: Tensor, index: Tensor | None, count
     worth, me = worth.permute(3, 2, 1, 0), torch.arange(agents, device=weights.device)[:, None, None]
     is_mine = closest.permute(3, 2, 1, 0) == me  # [batch, agents, things, 1]
     sums = weights.flatten(2, 3) @ torch.cat([worth.expand(-1, agents, things, -1), worth * is_mine], 3)
-    return sums.mul_(4).log1p_().unflatten(2, (controls, 3)).permute(3, 4, 2, 1, 0).flatten(0, 1)
+    return sums.mul_(4).log1p_().unflatten(2, (3, controls)).permute(2, 4, 3, 1, 0).flatten(0, 1)
 
 
 def patch(entities: EntitySets, cells: EntitySet, radius: int) -> Tensor:

@@ -155,7 +155,7 @@ class Remembering(SameTeam):
 
     def _stepper(self) -> Stepper:
         inner = stepper_of(self.inner)
-        return Stepper(self) if type(inner) is Stepper else _RememberingStepper(self, inner)
+        return Stepper(self) if inner.is_model else _RememberingStepper(self, inner)
 
     def _users(self) -> Any:
         return self.inner._users() if isinstance(self.inner, Adapter) else self.inner

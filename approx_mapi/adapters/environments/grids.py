@@ -1,6 +1,6 @@
 """Observations that are grids with a channel for each kind of object, and where on them those objects lie.
 
-A dense layer must meet an object in every cell to learn of it there. Its coordinates carry over to the other cells.
+A dense layer learns of an object only in the cells where it has met it. What it learns from coordinates holds in all.
 """
 
 import itertools
