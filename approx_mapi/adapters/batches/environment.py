@@ -46,8 +46,6 @@ class BatchEnvironment(ObservedProblem):
             self._pool, self._library = pool, library_of(pool.lease().env)
         self._first = RunningBatch(self._library, pool, 0).first
         super().__init__(self._library.layout, base_policy, discount, self._first.allowed is not None)
-        self._shares = np.array([observer.agents for observer in self._layout.observers])
-        """[observers]: how many agents share the reward of each."""
 
     def close(self) -> None:
         """Close the environments that this problem has made. It makes new ones if it is used again."""
@@ -90,11 +88,10 @@ class BatchEnvironment(ObservedProblem):
         rewards = np.where(counts[:, None], stepped.rewards[worlds], 0.0).astype(float, copy=False)
         if not np.isfinite(rewards).all():
             raise MapiError("the environment gave a reward that is NaN or infinite")
-        shares = self._shares if rewards.shape[1] > 1 else self._shares.sum(keepdims=True)
         shown = stepped.shown if stepped.final is None else stepped.shown._replace(numbers=stepped.final)
         ends = terminated | truncated | had_ended, truncated
         following = self._states(shown, Places(worlds, batch, batch.steps), stage + 1, ends)
-        return following, self._tensor((rewards / shares).repeat(shares, 1))
+        return following, self._tensor(self._layout.by_agent(rewards))
 
     def _trace(self, state: State, controls: Tensor) -> Tensor | None:
         """A stage of waiting is no part of the episode that follows it."""

@@ -67,6 +67,22 @@ class Layout:
         low, high = np.concatenate([np.empty((2, 0)), *(np.array(part.limits()) for part in self.parts)], 1)
         return places, low[places], high[places]
 
+    def by_agent(self, rewards: Any) -> Any:
+        """[..., agents], with the sum of the `rewards` [..., n], which are NumPy's or JAX's.
+
+        An observer's reward is split among the numbers of its action, and the team's among all.
+        """
+        shares = self._shares
+        if rewards.shape[-1] == shares.sum():
+            return rewards
+        if rewards.shape[-1] != len(shares):
+            rewards, shares = rewards.sum(-1, keepdims=True), shares.sum(keepdims=True)
+        return (rewards / shares).repeat(shares, -1)
+
+    @cached_property
+    def _shares(self) -> np.ndarray:
+        return np.array([observer.agents for observer in self.observers])
+
 
 class Protocol(Layout, ABC):
     time_limit: int | None = None
@@ -84,11 +100,6 @@ class Protocol(Layout, ABC):
     def as_given(self, observation: Any) -> Any:
         """The observation of a `Seen` as the environment gave it."""
         return observation
-
-    def _by_agent(self, rewards: np.ndarray) -> np.ndarray:
-        """Each observer's reward, shared among the numbers of its action."""
-        counts = [observer.agents for observer in self.observers]
-        return np.repeat(rewards / counts, counts)
 
     @abstractmethod
     def reset(self, env: Any, seed: int) -> Seen: ...
@@ -167,7 +178,7 @@ class GymnasiumProtocol(Protocol):
         if type(reward) is float:
             return seen, reward, info
         rewards = np.ravel(_values(reward)).astype(float)
-        return seen, self._by_agent(rewards) if len(rewards) == len(self.observers) > 1 else float(rewards.sum()), info
+        return seen, self.by_agent(rewards) if len(rewards) == len(self.observers) > 1 else float(rewards.sum()), info
 
     def mask(self, observation: Any, info: Any, env: Any = None) -> np.ndarray | None:
         given = _mask_in(observation, info)
@@ -235,7 +246,7 @@ class ParallelProtocol(Protocol):
         seen = Seen(observations, self.mask(observations, infos), is_over and not is_cut, is_cut)
         own = np.array([float(rewards.get(name, 0)) for name in self.names])
         others = sum(reward for name, reward in rewards.items() if name not in self._known)
-        return seen, self._by_agent(own + others / len(own)) / len(env.possible_agents), infos
+        return seen, self.by_agent(own + others / len(own)) / len(env.possible_agents), infos
 
     def mask(self, observation: Any, info: Any, env: Any = None) -> np.ndarray | None:
         mask = None

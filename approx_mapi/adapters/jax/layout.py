@@ -80,15 +80,6 @@ class JaxLayout(Layout):
             raise MapiError(f"an action has {len(self.actions.counts)} numbers here; got {len(numbers)}")
         return self.actions.controls(numbers, xp).astype(xp.float32)
 
-    def by_agent(self, rewards: Any) -> Any:
-        """[agents], with the same sum. An observer's reward is split among its agents, and the team's among all."""
-        rewards, shares = rewards.ravel(), np.array([observer.agents for observer in self.observers])
-        if len(rewards) == shares.sum():
-            return rewards
-        if len(rewards) != len(shares):
-            rewards, shares = rewards.sum(keepdims=True), shares.sum(keepdims=True)
-        return (rewards / shares).repeat(shares)
-
     def _views(self, observation: Any) -> list[Any]:
         return [observation[name] for name in self.names] if self.names else [observation]
 

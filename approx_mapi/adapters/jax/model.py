@@ -54,7 +54,7 @@ class Model:
             jnp.where(has_ended, 0, numbers),
             allowed,
             has_ended,
-            jnp.where(had_ended, 0, self.layout.by_agent(transition.rewards)).astype(jnp.float32),
+            jnp.where(had_ended, 0, self.layout.by_agent(transition.rewards.ravel())).astype(jnp.float32),
         )
 
 
