@@ -141,6 +141,12 @@ def test_a_function_that_fails_does_not_cost_a_run_its_comparison(tmp_path):
     assert summary["episodes"] == 2 and "statistics" not in summary["policies"]["base"]
 
 
+def test_a_last_state_that_cannot_be_read_does_not_cost_a_run_its_comparison(tmp_path, monkeypatch):
+    monkeypatch.setattr("approx_mapi.contract.reader.Reader.at_end", lambda reader, state: 1 / 0)
+    with pytest.warns(UserWarning, match="goes on without them"):
+        assert approx_mapi.train(Counters(), tmp_path, statistics=lambda state: {}, **TINIEST)["episodes"] == 2
+
+
 @pytest.mark.parametrize(
     ("statistics", "message"),
     [

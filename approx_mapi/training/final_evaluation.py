@@ -73,7 +73,7 @@ class _Waves:
             }
         except StatisticsError as error:
             warnings.warn(f"{error}. The last comparison goes on without them", stacklevel=1)
-            self.statistics = lambda last: {}
+            self.statistics = None
             return self(wave)
 
 
