@@ -1,1 +1,1 @@
-"""What can be found out about a problem or a policy: check, evaluate, explain, render, report, export."""
+"""Tools for analysing a problem or a policy: check, evaluate, explain, render, report and export."""

@@ -1,4 +1,4 @@
-"""Check a problem against the contract, and say how to mend what is wrong."""
+"""Check a problem against the contract, and say how to fix what is wrong."""
 
 from collections.abc import Callable, Mapping
 from functools import partial
@@ -22,15 +22,16 @@ from approx_mapi.features.description import Description, describe
 from approx_mapi.runtime import clock, noise
 from approx_mapi.simulation.lengths import episode_cap
 
-_BATCH = 37  # unlike any likely team or feature size, so that swapped axes show
-_STAGES, _COMPARISON_SECONDS = 60, 4
+_BATCH = 37  # differs from any likely team or feature size, so that swapped axes are caught
+_STAGES = 60
+_COMPARISON_SECONDS = 4
 _STAGES_EXAMINED_CLOSELY = (0, 1, 4, 16)
 _INTEGERS = (torch.int32, torch.int64)
 _FLOATS = (torch.float32, torch.float64)
 
 
 class _Cures(NamedTuple):
-    """What to tell the author of one kind of problem."""
+    """Advice for each type of fault, worded for one kind of problem."""
 
     seeding: str
     randomness: str
@@ -61,7 +62,7 @@ _SIMULATOR = _Cures(
 def check(problem: Problem | Simulator) -> Description:
     """Play some episodes of `problem`, and raise a MapiError that names the first fault found.
 
-    Returns how the state is read.
+    Return a description of how the state is read.
     """
     problem = as_problem(problem)
     examine(problem)
@@ -71,19 +72,22 @@ def check(problem: Problem | Simulator) -> Description:
 
 
 def examine(problem: Problem) -> None:
-    """A few states go first, so that even a slow simulator shows most faults before a deadline."""
+    """Raise a MapiError if `problem` breaks the contract.
+
+    A small batch goes first, so that even a slow simulator reveals most faults before a deadline.
+    """
     check_attributes(problem)
     for name in ("maximize", "average"):
         if (value := getattr(problem, name)) not in (True, False):
             raise MapiError(f"{name} must be True or False; got {value!r}")
     if not can_end(problem) and not problem.average:
-        episode_cap(problem)  # refuses such a problem at once, unless it is discounted
+        episode_cap(problem)  # raises at once for an endless problem without a discount
     problem = problem.to("cpu")
-    if not traits_of(problem).can_branch:  # its adapter checks each answer as it comes
+    if not traits_of(problem).can_branch:  # its adapter checks each result as it arrives
         check_briefly(problem)
         return
     if traits_of(problem).library == "jax":
-        # It is pure by design. Its first calls compile, which must not use up a later deadline.
+        # JAX code is pure by design. Its first calls compile, which must not count against a later deadline.
         with clock.suspended():
             check_briefly(problem)
         return
@@ -97,6 +101,8 @@ def examine(problem: Problem) -> None:
 
 
 class _Examiner:
+    """Plays episodes of a problem, and checks the result of each method that it calls."""
+
     def __init__(self, problem: Problem) -> None:
         self.problem, self.simulates = problem, traits_of(problem).library == "python"
         self.cures = {"python": _SIMULATOR, "np": _NUMPY, "torch": _TORCH}[traits_of(problem).library]
@@ -123,7 +129,7 @@ class _Examiner:
                 return self.problem.initial(batch)
 
         state = draw()
-        if not hasattr(state, "_fields") or not state or not all(isinstance(it, Tensor | Opaque) for it in state):
+        if not hasattr(state, "_fields") or not state or not all(isinstance(field, Tensor | Opaque) for field in state):
             raise MapiError(
                 f"initial must return a NamedTuple of tensors, or of NumPy arrays; got {type(state).__name__}. "
                 "For a state of any other kind, derive the problem from Simulator"
@@ -153,7 +159,7 @@ class _Examiner:
         return allowed
 
     def controls(self, state: State, closely: bool) -> Tensor:
-        """The base policy's controls in half of the rows, and in the rest random ones, as far as they are feasible."""
+        """Return the base policy's controls in about half of the rows, and random feasible controls in the rest."""
         problem, shape = self.problem, (batch_size(state), self.problem.team_size)
         if problem.control_ranges is None:
             drawn = random_controls(self.allowed(state, closely))
@@ -197,7 +203,7 @@ class _Examiner:
     def check_absorbing(self, state: State, terminal: Tensor) -> None:
         if self.problem.horizon is not None:
             terminal = terminal & (state.stage < self.problem.horizon)
-        if self.simulates or not terminal.any():  # a simulator is never asked about a state that has ended
+        if self.simulates or not terminal.any():  # a simulator is never stepped from a terminal state
             return
         state = take(state, terminal.nonzero()[:, 0])
         controls = self.call("base_policy", state)
@@ -230,7 +236,7 @@ class _Examiner:
             self.call("things", state, closely=closely, method=partial(_checked_things, self.problem))
 
     def call(self, name: str, *arguments: Any, closely: bool = False, method: Callable[..., Any] | None = None) -> Any:
-        """Call a method; `closely` also makes sure that it is a pure function of each row."""
+        """Call a method, which must not modify its input. `closely` also checks for a pure function of each row."""
 
         def ask(inputs: Any) -> Any:
             clock.tick()
@@ -240,7 +246,7 @@ class _Examiner:
         result = ask(copies := _copy(arguments))
         if not _same(copies, arguments):
             raise MapiError(f"{name} changes its input: {self.cures.copying}")
-        # What a simulator only shows may be noisy, and its lists are padded to the longest of a batch.
+        # A simulator's observations may be noisy, and its lists are padded to the longest in the batch.
         if not closely or (self.simulates and name not in ("step", "feasible")):
             return result
         if not self.simulates and name in ("step", "features", "value_features", "things"):
@@ -250,7 +256,7 @@ class _Examiner:
         if not repeats or not (self.simulates or torch.equal(generator, noise.generator_state())):
             raise MapiError(f"{name} draws its own randomness: {self.cures.randomness}")
         batch = batch_size(arguments[0])
-        if all(isinstance(it, Tensor | Opaque) and it.shape[:1] == (batch,) for it in leaves(result)):
+        if all(isinstance(leaf, Tensor | Opaque) and leaf.shape[:1] == (batch,) for leaf in leaves(result)):
             for rows in (torch.arange(batch).flip(0)[: batch // 2 + 1], torch.tensor([batch // 3])):
                 if not _same(_rows(result, rows), ask(_rows(arguments, rows))):
                     raise MapiError(f"rows of a batch affect each other in {name}: {self.cures.mixing}")
@@ -258,28 +264,30 @@ class _Examiner:
 
 
 def _checked_things(problem: Problem, state: State) -> tuple[Tensor, ...]:
-    """All that `things` says of the things that are present."""
+    """Check the result of `problem.things`, and return its tensors with the absent things zeroed."""
     kinds, batch = problem.things(state), batch_size(state)
-    if not isinstance(kinds, Mapping) or not kinds or not all(isinstance(it, Things) for it in kinds.values()):
+    if not isinstance(kinds, Mapping) or not kinds or not all(isinstance(kind, Things) for kind in kinds.values()):
         raise MapiError("things must return a dict of Things, such as {'robots': Things(at=state.robots, agents=True)}")
     if len(teams := [name for name, kind in kinds.items() if kind.agents]) > 1:
         raise MapiError(f"things marks {' and '.join(teams)} as agents: join them in one kind, with an attribute each")
-    return tuple(it for name, kind in kinds.items() for it in _checked_kind(name, kind, batch, problem))
+    return tuple(tensor for name, kind in kinds.items() for tensor in _checked_kind(name, kind, batch, problem))
 
 
 def _checked_kind(name: str, kind: Things, batch: int, problem: Problem) -> list[Tensor]:
     agents = problem.team_size
-    parts = {key: it for key, it in (("at", kind.at), ("present", kind.present)) if it is not None} | kind.attributes
-    for key, it in parts.items():
-        if not isinstance(it, Tensor) or it.shape[:1] != (batch,):
-            got = list(it.shape) if isinstance(it, Tensor) else type(it).__name__
+    parts = {
+        key: part for key, part in (("at", kind.at), ("present", kind.present)) if part is not None
+    } | kind.attributes
+    for key, part in parts.items():
+        if not isinstance(part, Tensor) or part.shape[:1] != (batch,):
+            got = list(part.shape) if isinstance(part, Tensor) else type(part).__name__
             raise MapiError(f"things ({name}.{key}) must have the batch, here {batch}, as its first axis; got {got}")
     if kind.at is not None and kind.at.dim() != 3 and (kind.at.dim() != 2 or (kind.at.double().frac().abs() > 0).any()):
         raise MapiError(
             f"things ({name}.at) must be coordinates [batch, n, axes] or whole node numbers [batch, n]; "
             f"got {list(kind.at.shape)}. Give positions on a line a last axis of 1"
         )
-    counts = {key: it.shape[1] for key, it in parts.items() if it.dim() > 1}
+    counts = {key: part.shape[1] for key, part in parts.items() if part.dim() > 1}
     if len(set(counts.values())) > 1:
         listed = ", ".join(f"{key} has {count}" for key, count in counts.items())
         raise MapiError(f"things ({name}) disagrees on how many there are: {listed}. Give each number its own kind")
@@ -288,11 +296,11 @@ def _checked_kind(name: str, kind: Things, batch: int, problem: Problem) -> list
         raise MapiError(f"things ({name}) are the agents, so they need {agents} rows, one for each; got {count}")
     if kind.present is not None:
         _expect(f"things ({name}.present)", kind.present, (batch, count), (torch.bool,))
-    for key, it in parts.items():
-        if kind.present is not None and it.dim() > 1:
-            parts[key] = it = it.masked_fill(~kind.present.view(batch, count, *[1] * (it.dim() - 2)), 0)
-        if traits_of(problem).library != "python":  # where None is a value like any other
-            _expect(f"things ({name}.{key})", it, it.shape)
+    for key, part in parts.items():
+        if kind.present is not None and part.dim() > 1:
+            parts[key] = part = part.masked_fill(~kind.present.view(batch, count, *[1] * (part.dim() - 2)), 0)
+        if traits_of(problem).library != "python":  # a Python simulator may give None, which is read as NaN
+            _expect(f"things ({name}.{key})", part, part.shape)
     return list(parts.values())
 
 
@@ -326,6 +334,8 @@ def _rows(tree: Any, rows: Tensor) -> Any:
 
 
 def _same(one: Any, other: Any) -> bool:
+    """Return whether the tensors of two nests are equal, up to rounding relative to each tensor's largest value."""
+
     def close(a: Tensor, b: Tensor) -> bool:
         scale = float(a.double().nan_to_num(0, 0, 0).abs().max()) if a.is_floating_point() and a.numel() else 0.0
         return a.shape == b.shape and torch.allclose(a.double(), b.double(), 0, 1e-4 * scale, equal_nan=True)

@@ -1,4 +1,4 @@
-"""Which of a problem's tables an exported program holds as constants."""
+"""Find which of a problem's tensors and arrays an exported program has embedded as constants."""
 
 import sys
 from collections.abc import Iterator, Sequence
@@ -14,7 +14,7 @@ _DEPTH = 5
 
 
 def embedded_tables(problem: Any, constants: Sequence[Tensor]) -> list[str]:
-    """The names and shapes of those tables of `problem`, of its classes and of their modules that are `constants`."""
+    """Return the name and shape of each table of `problem`, its classes or their modules that is among `constants`."""
     found = (f"{name} {list(table.shape)}" for name, table in _tables(problem) if _is_among(table, constants))
     return [name.replace("._parameters.", ".").replace("._modules.", ".") for name in found]
 
@@ -25,20 +25,22 @@ def _tables(problem: Any) -> Iterator[tuple[str, Tensor | np.ndarray]]:
     kinds = [kind for kind in type(problem).__mro__ if is_users(kind.__module__)]
     modules = [sys.modules[kind.__module__] for kind in kinds if kind.__module__ in sys.modules]
     holders = [("self", problem), *((kind.__name__, vars(kind)) for kind in kinds)]
-    # A script may hold the policy too, whose own tables are not the user's.
+    # A script's globals may include the policy, whose tables are not the user's.
     for module in modules:
         holders += [
-            (name, it) for name, it in vars(module).items() if not type(it).__module__.startswith("approx_mapi")
+            (name, value)
+            for name, value in vars(module).items()
+            if not type(value).__module__.startswith("approx_mapi")
         ]
-    met = set[int]()
+    visited = set[int]()
     for root, holder in holders:
-        for name, value in contents(root, holder, _DEPTH, True, met):
+        for name, value in contents(root, holder, _DEPTH, True, visited):
             if isinstance(value, Tensor | np.ndarray):
                 yield name, value
 
 
 def _is_among(table: Tensor | np.ndarray, constants: Sequence[Tensor]) -> bool:
-    """A tensor is embedded as it is. An array becomes a tensor first, which may be a view or a converted copy."""
+    """Return whether `table` is in `constants`. A tensor shares its storage; an array may be a converted copy."""
     if isinstance(table, Tensor):
         memory = table.untyped_storage().data_ptr()
         return table.numel() > 0 and any(constant.untyped_storage().data_ptr() == memory for constant in constants)

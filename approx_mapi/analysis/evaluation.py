@@ -42,14 +42,15 @@ if TYPE_CHECKING:
 
 _EPISODES_AT_ONCE = 2**16
 _LONG_RUN_SECONDS = 240
-"""No policy's episodes are doubled past this time, settled or not."""
+"""Long-run episodes stop doubling in length before they would exceed this time, even if the cost has not settled."""
 _TESTED_EPISODES = 32
-"""So many are played where that is cheap, however few are wanted, since fewer would hardly show a drift."""
-_REMEMBERING_STAGES = 200
+"""The fewest long-run episodes to play where that is cheap, because fewer could hardly reveal a drift."""
+_CACHING_STAGES = 200
+"""Endless episodes longer than this tend to revisit states, so the network's controls are cached."""
 
 
 class Result(TypedDict):
-    """What `evaluate` finds of one policy. Intervals are half-widths at 95%."""
+    """The result of `evaluate` for one policy. Intervals are 95% half-widths."""
 
     cost: float
     ci95: float
@@ -77,13 +78,14 @@ def evaluate(
     statistics: Statistics | None = None,
     quiet: bool = False,
 ) -> dict[str, Result]:
-    """Each policy's `cost`, its 95% interval `ci95`, the episodes `truncated` at the cap, and its work.
+    """Return each policy's `cost`, its 95% interval `ci95`, the number of episodes `truncated`, and its workload.
 
-    All policies meet the same starts and the same noise. After the first, each also has its paired
-    `difference` from the first. With an `optimum`, and a policy named "base" or the base policy's
-    `exact_base` cost, each has `gap_closed`. `episodes` is 10,000 by default, and fewer for a long-run average.
+    All policies get the same start states and common random numbers. Each policy after the first also has its paired
+    `difference` from the first. Given an `optimum`, and either a policy named "base" or the base policy's cost as
+    `exact_base`, each has `gap_closed`. `episodes` is 10,000 by default, and fewer for a long-run average or a problem
+    whose states cannot be copied.
 
-    `statistics` gives numbers by name for an episode's last state, or for an environment's last `info`. Without it, the
+    `statistics` maps an episode's last state, or an environment's last `info`, to named numbers. By default, the
     numbers in that `info` are reported.
     """
     (problem, policies), seed = taken_in(problem, policies), whole_number("seed", seed)
@@ -102,7 +104,7 @@ def evaluate(
             who = f"policy {name}"
             played[name].append(play(problem, policies[name], part, seed, cap, who, watch, statistics=statistics))
         results, bar.done = results_of(problem, played, optimum, exact_base), 1.0
-    for name in (name for name, it in results.items() if not it.get("settled", True)):
+    for name in (name for name, result in results.items() if not result.get("settled", True)):
         warnings.warn(
             f"policy {name} still drifts after {results[name]['stages']:,} stages: "
             "its long-run average may be far from the figure shown, or unbounded",
@@ -112,7 +114,7 @@ def evaluate(
 
 
 def default_episodes(problem: Problem, online: bool = False) -> int:
-    """An `online` policy is slow, and the episodes of a long-run average are long."""
+    """Return the default number of episodes. It is lower for slow `online` policies and for long or slow episodes."""
     if problem.average:
         return 20 if online else 500
     if not traits_of(problem).can_branch:
@@ -133,7 +135,7 @@ def checked_episodes(episodes: int) -> int:
 
 
 def taken_in(given: "Problem | Simulator", policies: Mapping[str, Policy]) -> tuple[Problem, dict[str, Policy]]:
-    """A user's problem and policies, briefly checked and in the form that the engine runs."""
+    """Briefly check a user's problem and policies, and return them in the form that the engine runs."""
     problem = as_problem(given)
     if traits_of(problem).keeps_time:  # an environment that was set to branch
         problem = stepper_of(problem).problem
@@ -144,7 +146,7 @@ def taken_in(given: "Problem | Simulator", policies: Mapping[str, Policy]) -> tu
 
 
 def as_played_by(policy: Policy, problem: Problem) -> Problem:
-    """`problem` with the memory that `policy` needs, if any. That must read the states as the policy does."""
+    """Return `problem`, with a memory added if `policy` needs one. The memory reads states with the policy's schema."""
     owner = getattr(policy, "__self__", policy)
     if isinstance(owner, ProblemPolicy) and owner.problem is not problem and reader_of(owner.problem).remembers:
         return with_memory(reader_of(problem).with_schema(reader_of(owner.problem).schema))
@@ -152,31 +154,32 @@ def as_played_by(policy: Policy, problem: Problem) -> Problem:
 
 
 def guarded(problem: Problem, policy: Policy, who: str) -> Policy:
-    """`policy`, refused as soon as it breaks the problem's rules. Those that keep to them by design go unchecked."""
+    """Wrap `policy` to raise on controls that break the problem's rules, unless it obeys them by construction."""
     is_ours = type(problem).__module__.startswith("approx_mapi.problems") or notes(problem).compiler
     if (is_ours and policy == problem.base_policy) or (isinstance(policy, NetworkPolicy) and policy.problem is problem):
         return policy
     return lambda state: checked_controls(problem, state, policy(state), who)
 
 
-def _on_lasting_states(stepper: Stepper, policy: Policy) -> Policy:
-    """A user's policy on batches may keep the states that it is given, so those must outlast their worlds."""
+def _on_copied_states(stepper: Stepper, policy: Policy) -> Policy:
+    """Pass copies of live states to a user's batched policy, which may keep them after the simulator has moved on."""
     is_ours = isinstance(getattr(policy, "__self__", policy), ProblemPolicy | Problem | PlainPolicy)
     return policy if is_ours or stepper.is_model else lambda state: policy(stepper.copied(state))
 
 
 class Played(NamedTuple):
-    """Some episodes of one policy, and the work that they took."""
+    """A batch of one policy's episodes, and the work that they took."""
 
     outcome: Outcome
     seconds: float
     q_factors: int
     decisions: int
     settled: bool | None = None
-    """Of a long-run average."""
+    """Whether a long-run average has converged. None for other objectives."""
     rise: float = 0.0
+    """How far a long-run average clearly exceeds its value late in the warm-up, or 0."""
     statistics: Sequence[Mapping[str, float]] = ()
-    """The user's own, for each episode."""
+    """The user's statistics for each episode."""
 
 
 def play(
@@ -190,13 +193,13 @@ def play(
     seconds: float = _LONG_RUN_SECONDS,
     statistics: Statistics | None = None,
 ) -> Played:
-    """Fresh episodes, which are the same for every policy. With `who`, its name, a policy is held to the rules.
+    """Play fresh episodes, the same for every policy. If `who` names the policy for errors, its controls are checked.
 
-    Those of a long-run average go on until their cost has settled, for at most `cap` stages and about `seconds`.
+    For a long-run average, episodes continue until their cost has settled, up to `cap` stages and about `seconds`.
     """
     stepper = stepper_of(problem := as_played_by(policy, problem))
-    acting = guarded(problem, _on_lasting_states(stepper, policy), who) if who else policy
-    if isinstance(policy, NetworkPolicy) and not policy.is_base and cap > _REMEMBERING_STAGES and not can_end(problem):
+    acting = guarded(problem, _on_copied_states(stepper, policy), who) if who else policy
+    if isinstance(policy, NetworkPolicy) and not policy.is_base and cap > _CACHING_STAGES and not can_end(problem):
         acting = Remembered(acting)
     ending: dict[str, Any] = {}
     started, count = time.perf_counter(), episodes.stop - episodes.start
@@ -224,29 +227,30 @@ def play(
 def results_of(
     problem: Problem, played: Mapping[str, Sequence[Played]], optimum: float | None, exact_base: float | None = None
 ) -> dict[str, Result]:
-    """What `evaluate` returns, from each policy's episodes."""
+    """Summarise each policy's episodes into the results that `evaluate` returns."""
     results: dict[str, Result] = {}
     samples: dict[str, Tensor] = {}
-    own = {name: [numbers for part in parts for numbers in part.statistics] for name, parts in played.items()}
+    per_episode = {name: [numbers for part in parts for numbers in part.statistics] for name, parts in played.items()}
     for name, parts in played.items():
-        costs, stages, truncated = concatenate([it.outcome for it in parts])
+        costs, stages, truncated = concatenate([part.outcome for part in parts])
         if not (costs := costs.double()).isfinite().all():
             raise MapiError(f"policy {name} met a cost that is NaN or infinite")
         results[name] = result = Result(
             cost=float(costs.mean()),
             ci95=interval(costs),
             truncated=int(truncated.sum()),
-            q_factors_per_decision=sum(it.q_factors for it in parts) / max(sum(it.decisions for it in parts), 1),
-            decisions_per_second=float(stages.double().sum()) / sum(it.seconds for it in parts),
+            q_factors_per_decision=sum(part.q_factors for part in parts)
+            / max(sum(part.decisions for part in parts), 1),
+            decisions_per_second=float(stages.double().sum()) / sum(part.seconds for part in parts),
         )
         if problem.maximize:
             result["reward"] = 0.0 - result["cost"]
         if problem.average:
-            result["stages"], result["settled"] = int(stages.min()), all(it.settled for it in parts)
+            result["stages"], result["settled"] = int(stages.min()), all(part.settled for part in parts)
         if samples:
             paired = costs - next(iter(samples.values()))
             result["difference"], result["difference_ci95"] = float(paired.mean()), interval(paired)
-        if statistics := summarised(own[name], next(iter(own.values())) if samples else None):
+        if statistics := summarised(per_episode[name], next(iter(per_episode.values())) if samples else None):
             result["statistics"] = statistics
         samples[name] = costs
     if optimum is not None and (exact_base is not None or "base" in results):
@@ -257,18 +261,20 @@ def results_of(
 def _add_gap_closed(
     results: Mapping[str, Result], samples: Mapping[str, Tensor], optimum: float, exact_base: float | None
 ) -> None:
-    """Give each result the share of the way from the base policy to `optimum` that it has come, if there is a way."""
+    """Add to each result the fraction of the gap from the base policy to `optimum` that it closes, if there is one."""
     base = results["base"]["cost"] if exact_base is None else exact_base
     if (gap := base - optimum) > 1e-9 * abs(base):
         for name, result in results.items():
-            gains = samples.get("base", base) - samples[name]  # on shared episodes, luck cancels
-            result["gap_closed"] = share = float(gains.mean()) / gap
-            # Where the gap itself is an estimate, the delta method takes its error in.
-            result["gap_closed_ci95"] = interval(gains - share * samples["base"] if exact_base is None else gains) / gap
+            gains = samples.get("base", base) - samples[name]  # pairing the episodes cancels their noise
+            result["gap_closed"] = closed = float(gains.mean()) / gap
+            # If the gap is itself an estimate, the delta method accounts for its error.
+            result["gap_closed_ci95"] = (
+                interval(gains - closed * samples["base"] if exact_base is None else gains) / gap
+            )
 
 
 def with_interval(mean: float, ci95: float, sign: str = "") -> str:
-    """Such as 6.08 ± 0.015, to the two digits of the interval."""
+    """Format a mean and its interval, as in 6.080 ± 0.015, to two significant digits of the interval."""
     decimals = max(0, 1 - math.floor(math.log10(ci95))) if ci95 > 1e-6 * abs(mean) else 4
     return f"{mean:{sign}.{decimals}f} ± {ci95:.{decimals}f}"
 
@@ -276,7 +282,10 @@ def with_interval(mean: float, ci95: float, sign: str = "") -> str:
 def named_policy(
     spec: str, problem: Problem, network: NetworkPolicy | None, defaults: RolloutSettings, flags: Mapping[str, Any]
 ) -> Policy:
-    """The policy that `NAME` or `NAME:key=value,...` stands for. Its own keys beat `flags`, and its name `defaults`."""
+    """Return the policy that `spec`, `NAME` or `NAME:key=value,...`, describes.
+
+    Rollout settings come from its keys first, then `flags`, then the settings that NAME implies, then `defaults`.
+    """
     name, _, text = spec.partition(":")
 
     def trained() -> NetworkPolicy:

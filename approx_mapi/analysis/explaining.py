@@ -1,8 +1,8 @@
-"""Where a policy departs from the base policy over whole episodes, and what each kind of departure gains.
+"""Find where a policy departs from the base policy over whole episodes, and what each kind of departure gains.
 
-At a state that the policy visits, the agents change from their base controls to their learned ones in turn, and
-the base policy acts from then on. Each is credited with what its change saves. Over an episode these credits add up
-to the policy's whole gain (the performance difference lemma), so a sample of its states estimates them without bias.
+At a state that the policy visits, the agents switch in turn from their base controls to their learned ones, and the
+base policy acts from then on. Each agent is credited with the cost that its switch saves. Over an episode, the credits
+sum in expectation to the policy's gain (the performance difference lemma), so sampled states estimate it without bias.
 """
 
 import io
@@ -35,26 +35,28 @@ if TYPE_CHECKING:
 
     from approx_mapi.contract.simulator import Simulator
 
-_EPISODES, _SECONDS = 2048, 60.0
-_STATES_AN_EPISODE = 8
-_TELLING_SHIFT, _ENOUGH_TO_TELL = 0.3, 30
-"""A field marks a kind of departure if its mean there is this many deviations off, over this many episodes."""
+_EPISODES = 2048
+_SECONDS = 60.0
+_STATES_PER_EPISODE = 8
+_MIN_SHIFT = 0.3
+"""A state field characterises a kind of departure if its mean there is shifted by this many standard deviations."""
+_MIN_EPISODES_FOR_SHIFT = 30
 MOST_SHOWN = 12
 
 
 class Departures(TypedDict):
-    """Some of a policy's departures from the base policy. Intervals are half-widths at 95%."""
+    """A summary of one group of departures from the base policy. Intervals are 95% half-widths."""
 
     name: str
     share: float
-    """Of the agents' choices, with later stages discounted as their costs are."""
+    """Their fraction of the agents' choices, with later stages discounted as costs are."""
     share_ci95: float
     gain: float
-    """What they save, or earn, in an episode; under `average`, in a stage."""
+    """The cost saved or reward earned per episode, or per stage under `average`."""
     gain_ci95: float
     gain_each: float
     where: str
-    """The field of the state that marks them most, if any does."""
+    """Describes the state field that best distinguishes these departures. Empty if none does."""
 
 
 class Explanation(TypedDict):
@@ -62,12 +64,12 @@ class Explanation(TypedDict):
     unit: str
     total: Departures
     kinds: list[Departures]
-    """By the base control and the learned one, with the greatest gain or loss first."""
+    """Departures grouped by base control and learned control, with the largest gain or loss first."""
     agents: list[Departures]
 
 
 class _Sample(NamedTuple):
-    """States drawn from episodes. Each stands for `weight` stages."""
+    """States sampled from episodes. Each represents `weight` stages."""
 
     weight: Tensor  # [episodes, states]
     base: Tensor  # [episodes, states, agents]
@@ -85,10 +87,10 @@ def explain(
     seed: int = 0,
     quiet: bool = False,
 ) -> Explanation:
-    """Where `policy` departs from the base policy, how often, and what that gains. `path` names a PNG to write.
+    """Return where `policy` departs from the base policy, how often, and what that gains. `path` names a PNG to write.
 
-    A trained policy or a `Rollout` knows its `problem`. Without `episodes`, there are 2,048, or as many as fit in
-    about a minute.
+    A trained policy or a `Rollout` needs no `problem`. `episodes` defaults to 2,048, or as many as fit in about
+    a minute.
     """
     given = policy.problem if problem is None and isinstance(policy, ProblemPolicy) else problem
     if given is None or not callable(policy):
@@ -102,7 +104,7 @@ def explain(
     with ProgressBar("explaining", quiet, PATIENCE) as bar, noise.seeded("departures", seed), torch.no_grad():
         cap, sampler = episode_cap(problem), QSampler(problem, problem.base_policy)
         for wave in waves(wanted, _SECONDS if episodes is None else math.inf):
-            for part in slices(wave.stop - wave.start, max(1, chunk_size(problem) // _STATES_AN_EPISODE)):
+            for part in slices(wave.stop - wave.start, max(1, chunk_size(problem) // _STATES_PER_EPISODE)):
                 parts.append(_sampled(problem, acting, sampler, part.stop - part.start, cap))
                 bar.status, bar.done = f"{wave.start + part.stop:,} episodes", (wave.start + part.stop) / wanted
     explanation = _summed(problem, *_joined(parts))
@@ -112,38 +114,38 @@ def explain(
 
 
 def _sampled(problem: Problem, policy: Policy, sampler: QSampler, episodes: int, cap: int) -> tuple[_Sample, list[str]]:
-    """A sample of new episodes, and the names of its numbers."""
+    """Sample states from new episodes. Return the sample and the names of the columns of its `fields`."""
     state, learned, weight = _visited(problem, policy, episodes, cap)
     base = problem.base_policy(state).to(learned.dtype).where(weight[:, None] > 0, learned)
     fields = dict(reader_of(problem).leaves(state)) | ({} if problem.horizon is None else {"stage": state.stage})
-    numbers = torch.cat([it.reshape(len(weight), -1).float().nan_to_num(0, 0, 0) for it in fields.values()], 1)
-    names = [f"{name}{list(at) if at else ''}" for name, it in fields.items() for at in _places(it)]
+    numbers = torch.cat([field.reshape(len(weight), -1).float().nan_to_num(0, 0, 0) for field in fields.values()], 1)
+    names = [f"{name}{list(index) if index else ''}" for name, field in fields.items() for index in _indices(field)]
     columns = (weight, base, learned, _credits(sampler, state, base, learned), numbers)
-    return _Sample(*(it.unflatten(0, (episodes, _STATES_AN_EPISODE)) for it in columns)), names
+    return _Sample(*(column.unflatten(0, (episodes, _STATES_PER_EPISODE)) for column in columns)), names
 
 
 def _joined(parts: Sequence[tuple[_Sample, list[str]]]) -> tuple[_Sample, list[str]]:
-    """All parts on the CPU. A simulator's lists may be longer in one than in another; what is missing counts as 0."""
+    """Concatenate `parts` on the CPU. A simulator's lists may differ in length between parts; missing values are 0."""
     columns = {name: place for place, name in enumerate(dict.fromkeys(name for _, names in parts for name in names))}
     widened = []
     for sample, names in parts:
         fields = sample.fields.new_zeros(*sample.weight.shape, len(columns))
         fields[..., [columns[name] for name in names]] = sample.fields
         widened.append(sample._replace(fields=fields))
-    return _Sample(*(torch.cat(it).cpu() for it in zip(*widened, strict=True))), list(columns)
+    return _Sample(*(torch.cat(tensors).cpu() for tensors in zip(*widened, strict=True))), list(columns)
 
 
-def _places(field: Tensor) -> list[list[int]]:
+def _indices(field: Tensor) -> list[list[int]]:
     return torch.ones(field.shape[1:], device="cpu").nonzero().tolist()
 
 
 def _visited(problem: Problem, policy: Policy, episodes: int, cap: int) -> tuple[State, Tensor, Tensor]:
-    """A few states of each episode, drawn by the weight of their stage, with their controls and their weights."""
+    """Play episodes and sample a few states of each by stage weight. Return the states, controls and weights."""
     device, state = problem.device, start_states(problem, episodes)
     rows, keys = torch.arange(episodes, device=device), noise.new_keys(episodes, device)
     total, held = torch.zeros(episodes, dtype=torch.float64, device=device), 0
-    # A reservoir: each slot points at one of the states that have been kept.
-    slots, states, controls = rows.new_zeros(episodes, _STATES_AN_EPISODE), [], []
+    # Weighted reservoir sampling: each slot holds the index of one of the kept states.
+    slots, states, controls = rows.new_zeros(episodes, _STATES_PER_EPISODE), [], []
     warm_up = int(WARM_UP_SHARE * cap)
     for stage in range(cap):
         clock.tick()
@@ -154,7 +156,7 @@ def _visited(problem: Problem, policy: Policy, episodes: int, cap: int) -> tuple
         chosen = policy(state)
         if weight := (stage >= warm_up) / (cap - warm_up) if problem.average else problem.discount**stage:
             total[rows] += weight
-            replaces = torch.rand(len(rows), _STATES_AN_EPISODE, device=device) * total[rows, None] < weight
+            replaces = torch.rand(len(rows), _STATES_PER_EPISODE, device=device) * total[rows, None] < weight
             kept = replaces.any(1)
             slots[rows] = (held + kept.cumsum(0) - 1)[:, None].where(replaces, slots[rows])
             states.append(take(state, kept.nonzero()[:, 0]))
@@ -162,17 +164,17 @@ def _visited(problem: Problem, policy: Policy, episodes: int, cap: int) -> tuple
             held += len(controls[-1])
         draws = noise.uniform(keys[rows], noise.salts(stage, problem.noise_size, device))
         state = advance(problem, state, chosen, draws)[0]
-    if not states:  # these episodes all began at their end
+    if not states:  # every episode started in a terminal state
         states, controls = [state], [problem.base_policy(state)]
-    weights = (total / _STATES_AN_EPISODE).repeat_interleave(_STATES_AN_EPISODE)
+    weights = (total / _STATES_PER_EPISODE).repeat_interleave(_STATES_PER_EPISODE)
     return take(concatenate(states), slots.flatten()), torch.cat(controls)[slots.flatten()], weights
 
 
 def _credits(sampler: QSampler, state: State, base: Tensor, learned: Tensor) -> Tensor:
-    """What each agent's change saves [batch, agents]. Changes that are feasible only together share alike."""
+    """Return the cost that each agent's switch saves [batch, agents]. Those feasible only together split it evenly."""
     problem, differs = sampler.problem, base != learned
     team = torch.arange(problem.team_size, device=base.device)
-    # Turn t has the first t agents changed. It is simulated if it differs from the turn before.
+    # In turn t, the first t agents have switched. A turn is simulated only if it differs from the previous one.
     rows, turns = torch.cat([differs.any(1, keepdim=True), differs], 1).nonzero().T
     joint = learned[rows].where(team < turns[:, None], base[rows])
     if problem.defines("feasible") and len(rows):
@@ -202,12 +204,12 @@ def _summed(problem: Problem, sample: _Sample, names: Sequence[str]) -> Explanat
         + (" in a stage" if problem.average else " in an episode"),
         total=_departures("all", differs, agents, sample, names),
         kinds=sorted(kinds, key=lambda kind: -abs(kind["gain"])),
-        agents=[_departures(f"agent {it}", differs & (team == it), 1, sample, names) for it in range(agents)],
+        agents=[_departures(f"agent {agent}", differs & (team == agent), 1, sample, names) for agent in range(agents)],
     )
 
 
 def _departures(name: str, among: Tensor, agents: int, sample: _Sample, names: Sequence[str]) -> Departures:
-    """The sums over the choices `among` [episodes, states, agents], which are those of so many `agents`."""
+    """Summarise the choices in the mask `among` [episodes, states, agents], which covers a group of `agents` agents."""
     counts, choices = (among.sum(2) * sample.weight).sum(1), agents * sample.weight.sum(1)
     gains = ((sample.credit * among).sum(2) * sample.weight).sum(1)
     mean_choices = float(choices.mean()) or 1.0
@@ -219,38 +221,34 @@ def _departures(name: str, among: Tensor, agents: int, sample: _Sample, names: S
         gain=float(gains.mean()),
         gain_ci95=interval(gains),
         gain_each=float(gains.sum()) / (float(counts.sum()) or 1.0),
-        where=_mark(among.any(2), sample, names),
+        where=_distinguishing_field(among.any(2), sample, names),
     )
 
 
-def _mark(there: Tensor, sample: _Sample, names: Sequence[str]) -> str:
-    """The number of the state whose mean is furthest from its usual one at the states `there` [episodes, states]."""
-    if there.any(1).sum() < _ENOUGH_TO_TELL:
+def _distinguishing_field(selected: Tensor, sample: _Sample, names: Sequence[str]) -> str:
+    """Describe the field whose mean is most shifted at the `selected` states [episodes, states], if any stands out."""
+    if selected.any(1).sum() < _MIN_EPISODES_FOR_SHIFT:
         return ""
     fields, weight = sample.fields.flatten(0, 1), sample.weight.flatten().float()
-    usual, special = (it / it.sum() @ fields for it in (weight, weight * there.flatten()))
+    usual, special = (weights / weights.sum() @ fields for weights in (weight, weight * selected.flatten()))
     deviation = (weight / weight.sum() @ (fields - usual).square()).sqrt()
     shift, column = ((special - usual).abs() / (deviation + 1e-4 * usual.abs())).nan_to_num(0, 0).max(0)
-    return (
-        f"{names[int(column)]} averages {special[column]:.3g}, not {usual[column]:.3g}"
-        if shift > _TELLING_SHIFT
-        else ""
-    )
+    return f"{names[int(column)]} averages {special[column]:.3g}, not {usual[column]:.3g}" if shift > _MIN_SHIFT else ""
 
 
 def _png(explanation: Explanation) -> bytes:
     from matplotlib.figure import Figure  # slow to import
 
     kinds = [explanation["total"], *explanation["kinds"][:MOST_SHOWN]]
-    agents = sorted(explanation["agents"], key=lambda it: -abs(it["gain"]))[:MOST_SHOWN]
-    groups = [kinds, [it for it in explanation["agents"] if it in agents]]
+    agents = sorted(explanation["agents"], key=lambda agent: -abs(agent["gain"]))[:MOST_SHOWN]
+    groups = [kinds, [agent for agent in explanation["agents"] if agent in agents]]
     heights = [0.9 + 0.38 * len(group) for group in groups]
     figure = Figure((9, sum(heights) + 0.4), dpi=120, layout="constrained")
     rows: Any = figure.subplots(2, 2, sharey="row", height_ratios=heights)
     for (left, right), group in zip(rows, groups, strict=True):
-        _bars(left, [(100 * it["share"], 100 * it["share_ci95"]) for it in group], "% of choices", "0.6")
-        _bars(right, [(it["gain"], it["gain_ci95"]) for it in group], explanation["unit"], "tab:blue")
-        labels = [f"{it['name']}\n{it['where']}".strip() for it in group]
+        _bars(left, [(100 * row["share"], 100 * row["share_ci95"]) for row in group], "% of choices", "0.6")
+        _bars(right, [(row["gain"], row["gain_ci95"]) for row in group], explanation["unit"], "tab:blue")
+        labels = [f"{row['name']}\n{row['where']}".strip() for row in group]
         left.set_yticks(range(len(group)), labels, parse_math=False, fontsize=8)
         left.invert_yaxis()
     figure.suptitle(f"Departures from the base policy: {explanation['episodes']:,} episodes, 95% intervals")

@@ -1,4 +1,4 @@
-"""A policy as a program that runs without this package."""
+"""Export a policy as a program that runs without this package."""
 
 import io
 import warnings
@@ -40,25 +40,31 @@ class _StatesToControls:
     def __init__(self, policy: NetworkPolicy) -> None:
         with noise.seeded("export"):
             self.policy, self.state = policy, start_states(policy.problem, 7)
-        # The types that Python lists become, so that callers need not know ours.
+        # Integer inputs are int64, as tensors made from Python lists are, so callers need not know the state's dtypes.
         self.examples = {
-            name: (it if it.is_floating_point() or it.dtype == torch.bool else it.long()).contiguous().clone()
-            for name, it in self.state._asdict().items()
+            name: (field if field.is_floating_point() or field.dtype == torch.bool else field.long())
+            .contiguous()
+            .clone()
+            for name, field in self.state._asdict().items()
         }
         names = ("controls" + "_" * count for count in range(len(self.examples) + 1))
-        self.outputs = [next(it for it in names if it not in self.examples)]
+        self.outputs = [next(name for name in names if name not in self.examples)]
 
     def __call__(self, *fields: Tensor) -> Tensor:
-        return self.policy(type(self.state)(*(it.to(like.dtype) for it, like in zip(fields, self.state, strict=True))))
+        return self.policy(
+            type(self.state)(*(field.to(like.dtype) for field, like in zip(fields, self.state, strict=True)))
+        )
 
 
 def export(policy: NetworkPolicy, path: str | Path, *, per_agent: bool = False) -> dict[str, str]:
     """Write `policy` as a `torch.export` program (.pt2) or as ONNX (.onnx), for any batch size.
 
-    It takes the fields of the state, in order, and returns controls [batch, agents]. For a `Simulator` it takes what
-    the network reads of the state. For an `Environment` it takes the parts of the observation, and returns those of
-    the action; with `per_agent`, those of one of its like agents. This function returns the inputs' names, each with
-    its type and shape, and says on stderr which of the problem's tables the program holds.
+    The program takes the fields of the state, in order, and returns controls [batch, agents]. For a `Simulator` it
+    takes the values that the network reads from the state. For an `Environment` it takes the parts of the observation
+    and returns the parts of the action; with `per_agent`, for a single one of its homogeneous agents.
+
+    Return the inputs' names, each with its type and shape. The problem's tables that the program embeds are listed on
+    stderr.
     """
     path = Path(path)
     if path.suffix not in (".pt2", ".onnx"):
@@ -85,6 +91,7 @@ def export(policy: NetworkPolicy, path: str | Path, *, per_agent: bool = False) 
 
 
 def _function(policy: NetworkPolicy, per_agent: bool) -> Any:
+    """Return the callable to trace for `policy`. It also has example inputs and output names."""
     problem = policy.problem
     is_simulator = isinstance(problem.inner if isinstance(problem, Remembering) else problem, Batched)
     is_environment = isinstance(problem, ObservedProblem)
@@ -110,7 +117,7 @@ def _function(policy: NetworkPolicy, per_agent: bool) -> Any:
 
 
 def _axes(function: Any, name: str) -> dict[int, str]:
-    """The axes of an input that have any length, with their names."""
+    """Return the dynamic axes of an input, with their names."""
     return {0: "batch"} | (function.inputs[name].axes if isinstance(function, AnswersToControls) else {})
 
 
@@ -123,12 +130,14 @@ def _described(function: Any, name: str) -> str:
 
 @contextmanager
 def _symbolic_len(problem: Any) -> Iterator[None]:
-    """`len(tensor)` would fix the size of the batch. In the problem's own modules, let it mean `tensor.shape[0]`."""
+    """Make `len(tensor)` mean `tensor.shape[0]` in the problem's modules, as `len` would freeze the batch size."""
     kinds = [*type(problem).__mro__, *type(getattr(problem, "inner", problem)).__mro__]
-    methods = (it for kind in kinds if kind.__module__ != "abc" for it in vars(kind).values() if isfunction(it))
-    scopes = {id(it.__globals__): it.__globals__ for it in methods if "len" not in it.__globals__}
+    methods = (
+        member for kind in kinds if kind.__module__ != "abc" for member in vars(kind).values() if isfunction(member)
+    )
+    scopes = {id(method.__globals__): method.__globals__ for method in methods if "len" not in method.__globals__}
     for scope in scopes.values():
-        scope["len"] = lambda it: it.shape[0] if isinstance(it, Tensor) else len(it)
+        scope["len"] = lambda sized: sized.shape[0] if isinstance(sized, Tensor) else len(sized)
     try:
         yield
     finally:
@@ -138,7 +147,7 @@ def _symbolic_len(problem: Any) -> Iterator[None]:
 
 def _make_portable(program: torch.export.ExportedProgram) -> None:
     """Drop the checks that pin integer widths, and the stack traces that hold this machine's paths."""
-    pin = getattr(torch.ops.aten, "_assert_tensor_metadata", None)  # private: a torch without it has no such checks
+    pin = getattr(torch.ops.aten, "_assert_tensor_metadata", None)  # private; a torch that lacks it adds no such checks
     for node in list(program.graph.nodes):
         node.meta.pop("stack_trace", None)
         if pin is not None and node.target is pin.default:

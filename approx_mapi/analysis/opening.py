@@ -1,4 +1,4 @@
-"""The one way in for a problem that a command or a run is about to spend time on."""
+"""Build and check a problem before a command or a run spends time on it."""
 
 import math
 from contextlib import suppress
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 
 
 def open_problem(settings: Settings, given: "Problem | Simulator | None" = None) -> tuple[Problem, Settings]:
-    """What `catalog.build` gives, checked."""
+    """Return the result of `catalog.build`, after checking the problem."""
     problem, settings = catalog.build(settings, given)
     check_own(problem, settings)
     return problem, settings

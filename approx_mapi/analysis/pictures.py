@@ -1,4 +1,4 @@
-"""Pictures of policies at work, from a problem's `draw` method."""
+"""Render policies' episodes with a problem's `draw` method."""
 
 import io
 import warnings
@@ -42,7 +42,7 @@ def render(
     *,
     quiet: bool = False,
 ) -> None:
-    """Write a GIF of `policies` side by side, from the same start and on the same noise."""
+    """Write a GIF of `policies` side by side, with the same start state and common random numbers."""
     seed, stages = whole_number("seed", seed), whole_number("stages", stages, 1, MAX_STAGES)
     problem, policies = taken_in(problem, policies)
     if not policies:
@@ -50,8 +50,8 @@ def render(
     with ProgressBar("playing", quiet, PATIENCE) as bar:
         problems = {name: as_played_by(policy, problem) for name, policy in policies.items()}
         episodes = {
-            name: episode(own, guarded(own, policies[name], f"policy {name}"), seed, stages)
-            for name, own in problems.items()
+            name: episode(own_problem, guarded(own_problem, policies[name], f"policy {name}"), seed, stages)
+            for name, own_problem in problems.items()
         }
         frames, length = [], max(map(len, episodes.values()))
         for stage in range(length):
@@ -65,7 +65,7 @@ def render(
 
 
 def filmstrip(problem: Problem, policy: Policy) -> np.ndarray:
-    """A few moments of one episode, as pixels [height, width, 3]."""
+    """Return a few evenly spaced frames of one episode, side by side, as pixels [height, width, 3]."""
     played = episode(problem, policy, seed=0, stages=30)
     moments = np.linspace(0, len(played) - 1, _FILMSTRIP_PANELS).round().astype(int)
     return _draw([_panel(problem, "", played, moment) for moment in moments], dpi=70)
@@ -73,7 +73,7 @@ def filmstrip(problem: Problem, policy: Policy) -> np.ndarray:
 
 @torch.no_grad()
 def episode(problem: Problem, policy: Policy, seed: int, stages: int) -> list[tuple[State, float]]:
-    """The states of one episode, without their batch axis, each with the cost so far."""
+    """Play one episode, and return its states, without their batch axis, each with the cost so far."""
     with noise.seeded("picture", seed):
         state, key = start_states(problem, 1), noise.new_keys(1, problem.device)
         played = [(state, 0.0)]
@@ -98,7 +98,7 @@ def _draw(panels: list[_Panel], dpi: int) -> np.ndarray:
     canvas, row = FigureCanvasAgg(figure), figure.subplots(1, len(panels), squeeze=False)[0]
     figure.subplots_adjust(0.02, 0.03, 0.98, 0.9, wspace=0.08)
     with warnings.catch_warnings():
-        # `draw` is given tensors, and NumPy complains of torch's way to become an array when Matplotlib takes one.
+        # `draw` gets tensors, and NumPy warns about torch's array conversion when Matplotlib converts one.
         warnings.filterwarnings("ignore", "__array(_wrap)?__ ", DeprecationWarning)
         for axes, (title, problem, state) in zip(row, panels, strict=True):
             axes.set_axis_off()

@@ -8,17 +8,18 @@ from contextvars import ContextVar
 from tqdm import tqdm
 
 _FIRST_SECONDS = 1.5
-"""Work that is over by then, or refused, prints nothing."""
+"""The default delay before a bar appears, so that work which finishes or fails quickly prints nothing."""
 PATIENCE = 4.0
-"""The same for work that is mostly over soon."""
-_BAR, _CLOCK = "{percentage:3.0f}%|{bar:20}| ", "{elapsed} {desc}"
+"""A longer delay, in seconds, for work that usually finishes soon."""
+_BAR = "{percentage:3.0f}%|{bar:20}| "
+_CLOCK = "{elapsed} {desc}"
 _SHOWN: ContextVar["ProgressBar | None"] = ContextVar("shown", default=None)
 
 
 class ProgressBar:
-    """Set `status` and `done`, a share from 0 to 1, inside a `with` block. A thread shows them.
+    """A context manager whose background thread displays `status` and `done`, a fraction from 0 to 1.
 
-    A bar within another takes over that one's line.
+    A nested bar takes over the outer bar's line.
     """
 
     def __init__(self, status: str, quiet: bool = False, after: float = _FIRST_SECONDS) -> None:

@@ -31,7 +31,7 @@ class _Run:
     costs: list[float]
     base: float
     final: dict[str, float]
-    """From fresh episodes; empty until the run has finished."""
+    """The results on fresh episodes. Empty until the run has finished."""
 
     def row(self) -> dict[str, object]:
         progress = {"iterations": len(self.costs), "seconds": self.seconds[-1], "optimum": self.settings.optimum}
@@ -59,12 +59,12 @@ def _read(folder: RunFolder, name: str) -> _Run:
         try:
             summary = json.loads(read_text(folder.summary))
             policies = summary["policies"]
-            if not seconds:  # the log cannot be read, so the curve is its last point
+            if not seconds:  # without a readable log, the curve is just the final result
                 seconds, costs = (
-                    [it] * summary["iterations"] for it in (summary["seconds"], policies["network"]["cost"])
+                    [value] * summary["iterations"] for value in (summary["seconds"], policies["network"]["cost"])
                 )
                 base = [policies["base"]["cost"]]
-            if summary["iterations"] == len(seconds):  # else the run has been resumed since
+            if summary["iterations"] == len(seconds):  # otherwise the run was resumed after the summary was written
                 final = {"base": float(policies["base"]["cost"]), "base_ci95": float(policies["base"]["ci95"])}
                 final |= {key: policies["network"][key] + 0 for key in ("cost", "ci95", "truncated")}
                 if "reward" in policies["network"]:
@@ -77,14 +77,14 @@ def _read(folder: RunFolder, name: str) -> _Run:
 
 
 def _logged(folder: RunFolder) -> list[list[float]]:
-    """The seconds, the iterates' costs and the base policy's; empty if there are none, or no way to read them."""
+    """Return the logged seconds, iterate costs and base policy costs. A series is empty if missing or unreadable."""
     tags = ("seconds/total", "cost/iterate", "cost/base")
     try:  # TensorBoard has no public reader of its files
         from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
         events = EventAccumulator(str(folder.path), size_guidance={"scalars": 0}).Reload()
         logged = events.Tags()["scalars"]
-        return [[it.value for it in events.Scalars(tag)] if tag in logged else [] for tag in tags]
+        return [[event.value for event in events.Scalars(tag)] if tag in logged else [] for tag in tags]
     except (ImportError, AttributeError, TypeError) as error:
         warnings.warn(f"no curves: this TensorBoard's reader failed with {describe(error)}", stacklevel=2)
         return [[], [], []]
@@ -132,7 +132,8 @@ def _curves(axes: Axes, groups: Sequence[Sequence[_Run]]) -> None:
     if optima := [group[0].settings.optimum for group in groups if group[0].settings.optimum is not None]:
         lines.append(axes.axhline(optima[0], color="black", linestyle=":"))
         labels.append("optimum")
-    for text in axes.legend(lines, [f" {label}" for label in labels]).get_texts():  # the space shows a leading _
+    # Matplotlib hides labels that start with an underscore, hence the space.
+    for text in axes.legend(lines, [f" {label}" for label in labels]).get_texts():
         text.set_parse_math(False)
     what = "minus the reward" if any("reward" in run.final for group in groups for run in group) else "cost"
     axes.set(xlabel="seconds", ylabel=f"{what} on the scoring episodes")

@@ -1,4 +1,4 @@
-"""The user's own statistics of episodes, such as a service level, with their intervals."""
+"""User-defined statistics of episodes, such as a service level, with confidence intervals."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -16,17 +16,17 @@ from approx_mapi.runtime import generators
 from approx_mapi.runtime.intervals import interval
 
 Statistics = Callable[[Any], Mapping[str, Any]]
-"""From an episode's last state, or an environment's last `info`, to numbers by name."""
+"""Maps an episode's last state, or an environment's last `info`, to named numbers."""
 _LARGEST = 1e100
-"""Larger numbers stand for "none", and their squares would overflow."""
+"""Larger values count as missing: they are usually sentinels, and their squares could overflow."""
 
 
 class StatisticsError(MapiError):
-    """The user's function has failed."""
+    """The user's statistics function has failed."""
 
 
 class Statistic(TypedDict):
-    """Over the `episodes` that had a finite value. Intervals are half-widths at 95%."""
+    """One statistic, over the `episodes` in which it was finite. Intervals are 95% half-widths."""
 
     mean: float
     ci95: float
@@ -36,6 +36,7 @@ class Statistic(TypedDict):
 
 
 def require_fit(problem: Problem, function: Statistics | None) -> None:
+    """Raise a MapiError if the statistics `function` cannot be used with `problem`."""
     if function is None:
         return
     if not callable(function):
@@ -47,7 +48,7 @@ def require_fit(problem: Problem, function: Statistics | None) -> None:
 
 
 class Tally:
-    """Takes the numbers of `count` episodes as each ends. Without a `function`, those of an `info` are taken."""
+    """Records the statistics of `count` episodes as each ends. Without a `function`, it records an `info`'s numbers."""
 
     def __init__(self, problem: Problem, function: Statistics | None, count: int) -> None:
         self.reader, self.function = reader_of(problem), function
@@ -64,7 +65,7 @@ class Tally:
 
     def _numbers(self, shown: Any) -> dict[str, float]:
         if self.function is None:
-            with suppress(Exception):  # nobody asked for these, so an odd info must not stop an evaluation
+            with suppress(Exception):  # these were not requested, so an unusual info must not stop an evaluation
                 return {name: number for name, value in _leaves(shown) if (number := _number(value)) is not None}
             return {}
         if not isinstance(given := self.function(shown), Mapping):
@@ -86,7 +87,7 @@ def _leaves(nest: Mapping[Any, Any], prefix: str = "") -> Iterator[tuple[str, An
 
 
 def _number(value: Any) -> float | None:
-    """None unless `value` is a number, a flag, or an array that holds just one."""
+    """Return a number, a bool or a one-element array as a float, and None for anything else."""
     with suppress(AttributeError, TypeError, ValueError, RuntimeError):
         value = value.item()
     if not isinstance(value, int | float):
@@ -97,7 +98,7 @@ def _number(value: Any) -> float | None:
 def summarised(
     episodes: Sequence[Mapping[str, float]], first: Sequence[Mapping[str, float]] | None
 ) -> dict[str, Statistic]:
-    """Each statistic that at least two `episodes` have, with its paired difference from the `first` policy's."""
+    """Summarise each statistic that at least two `episodes` have, with its paired difference from `first`."""
     statistics = {}
     for name in dict.fromkeys(name for numbers in episodes for name in numbers):
         values = _column(episodes, name)

@@ -1,4 +1,4 @@
-"""What each command does with its arguments. Each returns the text to print."""
+"""The commands' implementations. Each takes the parsed arguments and setting overrides, and returns text to print."""
 
 import json
 import sys
@@ -62,13 +62,15 @@ def evaluate(arguments: Namespace, overrides: Overrides) -> str:
     problem, settings, policies = _open_policies(arguments, overrides, ["base"], ["base", "network"])
     episodes = arguments.episodes
     if episodes is None:
-        episodes = evaluation.default_episodes(problem, any(isinstance(it, Rollout) for it in policies.values()))
+        episodes = evaluation.default_episodes(
+            problem, any(isinstance(policy, Rollout) for policy in policies.values())
+        )
     evaluation.checked_episodes(episodes)
     solved = _solved(problem) if arguments.exact else None
     optimum, base = (solved["optimal"], solved["base"]) if solved else (settings.optimum, None)
     results = evaluation.evaluate(problem, policies, episodes, arguments.seed, optimum, exact_base=base)
-    whole = {"episodes": episodes, "policies": results} | ({"exact": solved} if solved else {})
-    return _shown(arguments, whole, tables.of_policies(results, episodes))
+    output = {"episodes": episodes, "policies": results} | ({"exact": solved} if solved else {})
+    return _shown(arguments, output, tables.of_policies(results, episodes))
 
 
 def decide(arguments: Namespace, overrides: Overrides) -> str:
@@ -79,8 +81,8 @@ def decide(arguments: Namespace, overrides: Overrides) -> str:
 
 
 def explain(arguments: Namespace, overrides: Overrides) -> str:
-    idle = ("stage", "samples") if arguments.state is None else ("episodes", "out")
-    if misplaced := [name for name in idle if getattr(arguments, name) is not None]:
+    inapplicable = ("stage", "samples") if arguments.state is None else ("episodes", "out")
+    if misplaced := [name for name in inapplicable if getattr(arguments, name) is not None]:
         raise MapiError(f"--{misplaced[0]}: goes only with{'out' * (arguments.state is not None)} --state")
     problem, policy = _open_one_policy(arguments, overrides)
     if arguments.state is not None:
@@ -99,7 +101,7 @@ def solve(arguments: Namespace, overrides: Overrides) -> str:
     costs, names = _solved(problem, arguments.memory_gb), ("base", "agent_by_agent", "optimal")
     shown = {name: 0.0 - costs[name] if problem.maximize else costs[name] for name in names}
     heading = f"Exact {'rewards' if problem.maximize else 'costs'} on {costs['states']:,} states"
-    lines = [f"{name.replace('_', '-'):<16}{it:.4f}" for name, it in shown.items()]
+    lines = [f"{name.replace('_', '-'):<16}{value:.4f}" for name, value in shown.items()]
     return _shown(arguments, {**costs, "reward": shown} if problem.maximize else costs, "\n".join([heading, *lines]))
 
 
@@ -137,7 +139,7 @@ def _solved(problem: Problem, *memory_gb: float) -> Mapping[str, Any]:
 
 
 def _read_state(problem: Problem, arguments: Namespace) -> State:
-    """`--state` is JSON or YAML, or the name of a file of it, or - for standard input."""
+    """Parse `--state` as a batch of one. It is JSON or YAML text, the name of such a file, or - for standard input."""
     text = arguments.state
     if text == "-":
         text = sys.stdin.read()
@@ -164,7 +166,7 @@ def _open_one_policy(arguments: Namespace, overrides: Overrides) -> tuple[Proble
 def _open_policies(
     arguments: Namespace, overrides: Overrides, untrained: list[str], trained: list[str]
 ) -> tuple[Problem, Settings, dict[str, Policy]]:
-    """The problem and the policies asked for. The default ones are `trained` with a checkpoint, else `untrained`."""
+    """Return the problem, settings and policies. The default is `trained` for a checkpoint, else `untrained`."""
     shared = {name.removeprefix("rollout."): value for name, value in overrides.items() if name.startswith("rollout.")}
     overrides = {name: value for name, value in overrides.items() if not name.startswith("rollout.")}
     path, network = Path(arguments.source), None

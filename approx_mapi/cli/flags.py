@@ -29,7 +29,7 @@ class _Parser(argparse.ArgumentParser):
 
 
 def _setting_flags(parser: argparse.ArgumentParser, wanted: Collection[str]) -> None:
-    """Flags for the `wanted` settings and sections, from their definitions. Values are checked with the rest."""
+    """Add flags for the `wanted` settings and sections. `Settings` validates their values later."""
     for name, field in Settings.leaves():
         if name.partition(".")[0] in wanted:
             default = "" if field.default is None else f" (default: {field.default})"
@@ -112,7 +112,7 @@ def _parser() -> tuple[_Parser, dict[str, argparse.ArgumentParser]]:
 
 
 def parse(words: Sequence[str]) -> tuple[argparse.Namespace, dict[str, Any]]:
-    """The command's own arguments, and the settings given as flags, under their dotted names."""
+    """Return the command's own arguments, and the settings given as flags, keyed by their dotted names."""
     parser, commands = _parser()
     sub = commands.get(words[0]) if words else None
     if sub is not None and sub.epilog:
@@ -137,7 +137,7 @@ def _list_presets() -> str:
 
 
 def _print_result(text: str) -> None:
-    """A reader that has seen enough, as `head` may have, is no error."""
+    """Print `text`. A closed pipe, as when the output goes to `head`, is not an error."""
     with reporting("write", "the result"), suppress(BrokenPipeError):
         try:
             print(text, flush=True)
@@ -150,7 +150,7 @@ def _run(arguments: argparse.Namespace, overrides: dict[str, Any]) -> str:
     with ExitStack() as stack:
         stack.enter_context(notices.held())
         stack.enter_context(redirect_stdout(sys.stderr))  # a user's problem may print
-        if arguments.command != "train":  # a run has a bar of its own, and work to save
+        if arguments.command != "train":  # training has its own progress bar, and must save its work on Ctrl-C
             stack.enter_context(ending_at_once())
             stack.enter_context(ProgressBar(arguments.command, after=PATIENCE))
         with blaming(arguments.command):

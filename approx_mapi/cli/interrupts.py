@@ -1,4 +1,4 @@
-"""Ctrl-C, answered at once. Python itself answers only between calls, and one call of a solver can take minutes."""
+"""Exit promptly on Ctrl-C. Python handles signals only between native calls, and a solver's call can take minutes."""
 
 import os
 import signal
@@ -14,15 +14,15 @@ INTERRUPTED = 128 + signal.SIGINT
 
 @contextmanager
 def ending_at_once() -> Iterator[None]:
-    """End the process if the work inside has not given way soon after Ctrl-C. For work that has nothing to save."""
+    """Exit the process if the block is still running shortly after Ctrl-C. Use only where there is nothing to save."""
     if threading.current_thread() is not threading.main_thread():
         yield
         return
-    (listener, alarm), over = socket.socketpair(), threading.Event()
+    (listener, alarm), finished = socket.socketpair(), threading.Event()
 
     def watch() -> None:
-        while numbers := listener.recv(64):
-            if signal.SIGINT in numbers and not over.wait(_GRACE_SECONDS):
+        while signals := listener.recv(64):
+            if signal.SIGINT in signals and not finished.wait(_GRACE_SECONDS):
                 print("\nInterrupted.", file=sys.stderr, flush=True)
                 os._exit(INTERRUPTED)
 
@@ -34,7 +34,7 @@ def ending_at_once() -> Iterator[None]:
         try:
             yield
         finally:
-            over.set()
+            finished.set()
             signal.set_wakeup_fd(before)
             alarm.shutdown(socket.SHUT_WR)
             watcher.join()

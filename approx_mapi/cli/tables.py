@@ -1,4 +1,4 @@
-"""Results as text."""
+"""Format results as text tables."""
 
 import itertools
 from collections.abc import Callable, Mapping, Sequence
@@ -15,15 +15,18 @@ def of_policies(results: Mapping[str, Mapping[str, Any]], episodes: int) -> str:
     first = next(iter(results.values()))
     objective, sign = ("reward", -1) if "reward" in first else ("cost", 1)
     columns: dict[str, tuple[str, Callable[[Any], str]]] = {
-        objective: (objective + " a stage" * ("stages" in first), lambda it: with_interval(it[objective], it["ci95"])),
+        objective: (
+            objective + " a stage" * ("stages" in first),
+            lambda result: with_interval(result[objective], result["ci95"]),
+        ),
         "difference": (
             f"vs {next(iter(results))}",
-            lambda it: with_interval(0.0 + sign * it["difference"], it["difference_ci95"], "+"),
+            lambda result: with_interval(0.0 + sign * result["difference"], result["difference_ci95"], "+"),
         ),
         "gap_closed": ("gap closed", "{gap_closed:.1%} ± {gap_closed_ci95:.1%}".format_map),
         "truncated": ("cut", "{truncated}".format_map),
         "stages": ("stages", "{stages:,}".format_map),
-        "settled": ("settled", lambda it: "yes" if it["settled"] else "no"),
+        "settled": ("settled", lambda result: "yes" if result["settled"] else "no"),
         "q_factors_per_decision": ("Q-factors/decision", "{q_factors_per_decision:,.0f}".format_map),
         "decisions_per_second": ("decisions/s", "{decisions_per_second:,.0f}".format_map),
     }
@@ -46,20 +49,28 @@ def _of_statistics(results: Mapping[str, Mapping[str, Any]]) -> str:
 
 
 def of_seconds(seconds_in: Mapping[str, float]) -> str:
-    total, uses = sum(seconds_in.values()), sorted(seconds_in.items(), key=lambda it: -it[1])
-    return f"{total:.0f} s: " + ", ".join(f"{use} {it / total:.0%}" for use, it in uses if it >= total / 200)
+    total, uses = sum(seconds_in.values()), sorted(seconds_in.items(), key=lambda use: -use[1])
+    return f"{total:.0f} s: " + ", ".join(
+        f"{use} {seconds / total:.0%}" for use, seconds in uses if seconds >= total / 200
+    )
 
 
 def of_choices(choices: Sequence[Choice], maximize: bool) -> str:
     rows = [["agent", "base", "learned", "gain", f"Q-factors, as {'rewards' if maximize else 'costs'}"]]
-    for it in choices:
-        gain = "only with others" if it["gain"] is None else with_interval(it["gain"], it["gain_error"] or 0.0, "+")
-        q_factors = (f"{key:.4g}: {with_interval(q, it['errors'][key])}" for key, q in it["q_factors"].items())
-        controls = (f"{it['base']:.4g}", f"{it['learned']:.4g}")
-        rows.append([str(it["agent"]), *controls, gain * (it["base"] != it["learned"]), "   ".join(q_factors)])
+    for choice in choices:
+        gain = (
+            "only with others"
+            if choice["gain"] is None
+            else with_interval(choice["gain"], choice["gain_error"] or 0.0, "+")
+        )
+        q_factors = (f"{key:.4g}: {with_interval(q, choice['errors'][key])}" for key, q in choice["q_factors"].items())
+        controls = (f"{choice['base']:.4g}", f"{choice['learned']:.4g}")
+        rows.append(
+            [str(choice["agent"]), *controls, gain * (choice["base"] != choice["learned"]), "   ".join(q_factors)]
+        )
     first = choices[0]
     ending = f"Together the learned controls gain {with_interval(first['team_gain'], first['team_gain_error'], '+')}."
-    if all(it["base"] == it["learned"] for it in choices):
+    if all(choice["base"] == choice["learned"] for choice in choices):
         ending = "Here the policy does what the base policy does."
     return f"{first['samples']:,} samples, standard errors\n{_aligned(rows)}\n{ending}"
 
@@ -67,9 +78,12 @@ def of_choices(choices: Sequence[Choice], maximize: bool) -> str:
 def of_departures(explanation: Explanation) -> str:
     rows = [["departure", "of choices", explanation["unit"], "each", "where"]]
     agents = explanation["agents"] if 1 < len(explanation["agents"]) <= MOST_SHOWN else []
-    for it in (explanation["total"], *explanation["kinds"][:MOST_SHOWN], *agents):
-        share, gain = "{share:.1%} ± {share_ci95:.1%}".format_map(it), with_interval(it["gain"], it["gain_ci95"], "+")
-        rows.append([it["name"], share, gain, f"{it['gain_each']:+.3g}", it["where"]])
+    for group in (explanation["total"], *explanation["kinds"][:MOST_SHOWN], *agents):
+        share, gain = (
+            "{share:.1%} ± {share_ci95:.1%}".format_map(group),
+            with_interval(group["gain"], group["gain_ci95"], "+"),
+        )
+        rows.append([group["name"], share, gain, f"{group['gain_each']:+.3g}", group["where"]])
     return f"{explanation['episodes']:,} episodes, 95% intervals\n{_aligned(rows)}"
 
 

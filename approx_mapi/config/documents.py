@@ -1,4 +1,4 @@
-"""Parse YAML and JSON strictly: what is repeated, ambiguous or absurdly nested is an error."""
+"""Parse YAML and JSON strictly: repeated keys, ambiguous numbers and excessive nesting are errors."""
 
 import json
 import re
@@ -19,22 +19,22 @@ class _Loader(_Base):
         seen = set()
         for key, _ in node.value:
             if not isinstance(key, yaml.ScalarNode):
-                raise _complaint(key, "a key must be a plain name")
+                raise _error_at(key, "a key must be a plain name")
             if key.value in seen:
-                raise _complaint(key, f"the key '{key.value}' is repeated")
+                raise _error_at(key, f"the key '{key.value}' is repeated")
             seen.add(key.value)
         return super().construct_mapping(node, deep)
 
     def construct_integer(self, node: yaml.ScalarNode) -> int:
         if ":" in node.value or re.fullmatch(r"[-+]?0[0-9_]+", node.value):
-            raise _complaint(node, f"{node.value} is ambiguous; write a plain decimal number, or quote it")
+            raise _error_at(node, f"{node.value} is ambiguous; write a plain decimal number, or quote it")
         return self.construct_yaml_int(node)
 
 
 _Loader.add_constructor("tag:yaml.org,2002:int", _Loader.construct_integer)
 _Loader.add_constructor("tag:yaml.org,2002:timestamp", _Loader.construct_yaml_str)
 _Loader.add_constructor("tag:yaml.org,2002:python/tuple", _Loader.construct_yaml_seq)  # as yaml.dump writes one
-# YAML 1.1 takes 1e-3 for text.
+# YAML 1.1 would read 1e-3 as a string.
 _EXPONENT = (
     "tag:yaml.org,2002:float",
     re.compile(r"^[-+]?([0-9][0-9_]*\.?[0-9_]*|\.[0-9]+)[eE][-+]?[0-9]+$"),
@@ -52,21 +52,21 @@ _Dumper.add_implicit_resolver(*_EXPONENT)
 _Dumper.add_representer(list, _Dumper.represent_list)
 
 
-def _complaint(node: yaml.Node, problem: str) -> yaml.MarkedYAMLError:
+def _error_at(node: yaml.Node, problem: str) -> yaml.MarkedYAMLError:
     return yaml.MarkedYAMLError(problem=problem, problem_mark=node.start_mark)
 
 
 def dump(data: Any) -> str:
-    """YAML that `parse` reads back as `data`."""
+    """Return YAML that `parse` reads back as `data`."""
     return yaml.dump(data, Dumper=_Dumper, sort_keys=False, allow_unicode=True)
 
 
 def parse(text: str, source: str) -> Any:
-    """The plain data in `text`. Errors name `source` and the line."""
+    """Return the plain data in `text`. Errors name `source` and the line."""
     if re.match(r"(\s*//.*\n)*\s*(/\*|\{)", text):
         text = _json_as_yaml(text)
     try:
-        _require_modest(text)
+        _require_within_limits(text)
         return yaml.load(text, _Loader)
     except yaml.MarkedYAMLError as error:
         line = error.problem_mark.line if error.problem_mark else 0
@@ -79,14 +79,14 @@ def parse(text: str, source: str) -> Any:
 
 
 def _json_as_yaml(text: str) -> str:
-    """JSON is YAML, but for tabs, characters escaped as surrogate pairs, and the comments that editors allow."""
+    """Remove what YAML cannot read from JSON: tabs, escaped surrogate pairs, and the comments that editors allow."""
     text = _JSON_COMMENT.sub(lambda match: match[1] or "\n" * match[0].count("\n"), text)
     pairs = re.compile(r"(?<!\\)\\ud[89ab][0-9a-f]{2}\\ud[c-f][0-9a-f]{2}", re.I)
     return pairs.sub(lambda pair: json.loads(f'"{pair[0]}"'), text.replace("\t", " "))
 
 
-def _require_modest(text: str) -> None:
-    """Measure the document, with its aliases expanded, before anything is built from it."""
+def _require_within_limits(text: str) -> None:
+    """Check the document's depth and size, with aliases expanded, before anything is built from it."""
     open_collections: list[tuple[str | None, int]] = []
     sizes: dict[str | None, int] = {}
     items = 0

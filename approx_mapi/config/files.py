@@ -1,4 +1,4 @@
-"""Read files as people really save them, and write files that are whole or absent."""
+"""Read text files in common encodings and compression formats, and write files atomically."""
 
 import bz2
 import codecs
@@ -17,7 +17,7 @@ from typing import IO
 from approx_mapi.errors import MapiError
 
 MAX_TEXT_BYTES = 2**20
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -42,7 +42,7 @@ _NOT_TEXT = {
 
 @contextmanager
 def reporting(action: str, path: Path | str) -> Iterator[None]:
-    """Turn the operating system's refusal into a one-line error."""
+    """Turn an OSError into a one-line MapiError."""
     try:
         yield
     except OSError as error:
@@ -60,15 +60,16 @@ def read_bytes(path: Path, limit: int) -> bytes:
 
 
 def read_text(path: Path, legacy: bool = False) -> str:
-    """UTF-8, -16 or -32 text, compressed or not, with plain newlines and spaces.
+    """Read UTF-8, -16 or -32 text, compressed or not, and normalise its newlines and non-breaking spaces.
 
-    A legacy code page can only be guessed at, as Windows-1252. That is done in a comment, or anywhere with `legacy`.
+    A line that is not valid UTF-8 is decoded as Windows-1252. As that is a guess, it is accepted only where the invalid
+    bytes are in a comment, or anywhere with `legacy`.
     """
     data = _uncompressed(path, read_bytes(path, MAX_TEXT_BYTES))
     for signature, kind in _NOT_TEXT.items():
         if re.match(signature, data):
             raise MapiError(f"{path} is {kind}, which is not read; save what it holds as plain text")
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), "utf-8")
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), "utf-8")
     if encoding == "utf-8" and b"\0" in data[:2]:
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     try:
@@ -77,10 +78,10 @@ def read_text(path: Path, legacy: bool = False) -> str:
         if encoding != "utf-8":
             line = data[: error.start].count(b"\n") + 1
             raise MapiError(f"{path}, line {line}: this is not {encoding.upper()} text; save it as UTF-8") from None
-        text = "\n".join(_guessed(line, legacy, f"{path}, line {n}") for n, line in enumerate(data.splitlines(), 1))
+        text = "\n".join(_decode_line(line, legacy, f"{path}, line {n}") for n, line in enumerate(data.splitlines(), 1))
     text = text.replace("\ufeff", "").replace("\xa0", " ").removesuffix("\x1a")
     text = text.replace("\r\n", "\n").replace("\r", "\n")
-    return re.sub(r"(?m)^```\w* *$", "", text)  # the fence of text that was copied from Markdown
+    return re.sub(r"(?m)^```\w* *$", "", text)  # drops code fences that were copied from Markdown
 
 
 def _uncompressed(path: Path, data: bytes) -> bytes:
@@ -96,18 +97,18 @@ def _uncompressed(path: Path, data: bytes) -> bytes:
     return data
 
 
-def _guessed(line: bytes, legacy: bool, where: str) -> str:
+def _decode_line(line: bytes, legacy: bool, where: str) -> str:
     try:
         return line.decode()
     except UnicodeDecodeError as error:
         if not (legacy or re.match(rb"""([^'"]*\s)?#""", line[: error.start])):
             raise MapiError(f"{where}: this is not UTF-8 text; save it as UTF-8") from None
-    # Bytes that the code page lacks must still tell names apart.
+    # Bytes that the code page lacks are escaped, so that different names stay different.
     return line.decode("cp1252", "backslashreplace")
 
 
 def write_atomically(path: Path, data: bytes) -> None:
-    """After a crash or a full disk, `path` holds either all of `data` or what it held before."""
+    """Write `data` so that, after a crash or a full disk, `path` holds either all of it or its previous content."""
     partial = path.with_name(f".{path.name}.partial")
     with reporting("write", path):
         try:

@@ -1,4 +1,4 @@
-"""The settings as keywords of `train` and `resume`, for editors and type checkers. `settings.py` has their meaning."""
+"""Keyword types of `train` and `resume`, for editors and type checkers. `settings.py` describes each setting."""
 
 from collections.abc import Mapping
 from pathlib import Path

@@ -1,4 +1,4 @@
-"""One-line remarks on how an input was read. They go to stderr, and a command that is refused drops them."""
+"""One-line notices about how an input was read. They go to stderr; a command that fails drops any still held back."""
 
 import sys
 from collections.abc import Iterator
@@ -17,7 +17,7 @@ def notify(text: str) -> None:
 
 @contextmanager
 def held() -> Iterator[None]:
-    """Keep notices back until `release`, or until the work inside has succeeded."""
+    """Hold notices back until `release` is called or the block succeeds."""
     token = _WAITING.set([])
     try:
         yield
@@ -27,7 +27,7 @@ def held() -> Iterator[None]:
 
 
 def release() -> None:
-    """Show what was held. Call this once the input is accepted and long work begins."""
+    """Print the held notices. Call this once the input is accepted and long work begins."""
     waiting = _WAITING.get() or []
     while waiting:
         print(waiting.pop(0), file=sys.stderr)

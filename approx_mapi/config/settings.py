@@ -1,4 +1,4 @@
-"""Every setting, defined once. Files, flags, help text and the settings page all follow from here."""
+"""The definition of every setting. Config files, flags, help text and the settings page are derived from it."""
 
 from collections.abc import Iterator, Mapping
 from typing import Annotated, Any, Literal, Self
@@ -54,7 +54,7 @@ class Section(BaseModel):
 
     @classmethod
     def leaves(cls, prefix: str = "") -> Iterator[tuple[str, FieldInfo]]:
-        """Each setting under its dotted name."""
+        """Yield each setting's dotted name and field."""
         for name, field in cls.model_fields.items():
             if isinstance(field.default, Section):
                 yield from field.default.leaves(f"{prefix}{name}.")

@@ -13,23 +13,23 @@ from approx_mapi.errors import MapiError, unknown
 CONFIG_SUFFIXES = (".yaml", ".yml", ".json")
 BUDGET = ("iterations", "minutes")
 FILE_SETTINGS = {"repair": "edges", "structure": "tables"}
-"""The setting of a built-in problem that may name a file. Once built, the problem holds the content instead."""
+"""For each built-in problem, the setting that may name a file. The built problem holds the file's content instead."""
 
 
 def presets() -> dict[str, Path]:
-    """The presets' files, which are inside an installed package and beside a checked-out one."""
+    """Return the preset files by name. They are inside an installed package, or beside the package in a checkout."""
     package = Path(__file__).parent.parent
     folder = package / "configs" if (package / "configs").is_dir() else package.parent / "configs"
     return {path.stem: path for path in sorted(folder.glob("*.yaml"), key=lambda path: path.stem)}
 
 
 def is_environment_id(name: object) -> bool:
-    """Whether `name` is written as Gymnasium's ids are: `Name-v1`, `namespace/Name-v1` or `module:Name-v1`."""
+    """Return whether `name` has the form of a Gymnasium id: `Name-v1`, `namespace/Name-v1` or `module:Name-v1`."""
     return isinstance(name, str) and bool(re.fullmatch(r"([\w.]+:)?([\w-]+/)?[\w.-]+-v\d+", name))
 
 
 def read_settings(source: str | Path) -> Settings:
-    """The settings of a preset, a file or an environment's id. Paths in a file are relative to that file."""
+    """Return the settings for a preset, a file or an environment id. Paths in a file are relative to that file."""
     path = presets().get(source, Path(source)) if isinstance(source, str) else source
     if is_environment_id(source) and not path.is_file():
         return Settings(problem={"name": source})
@@ -44,24 +44,24 @@ def read_settings(source: str | Path) -> Settings:
 
 
 def overridden(settings: Settings, overrides: Mapping[str, Any]) -> Settings:
-    """`settings` with nested or dotted `overrides`. A budget among them replaces the whole budget."""
+    """Return `settings` with nested or dotted `overrides`. Overriding `iterations` or `minutes` clears the other."""
     values, changes = settings.model_dump(), _anchored(_nested(overrides), Path.cwd(), settings.problem.get("name"))
     if any(key in changes for key in BUDGET):
         values |= dict.fromkeys(BUDGET)
     if isinstance(changes.get("problem"), Mapping) and "name" in changes["problem"]:
         old, new = str(settings.problem.get("name")), str(changes["problem"]["name"])
-        if old != new and not (":" in old and ":" in new):  # a user's problem may only have moved
+        if old != new and not (":" in old and ":" in new):  # a user's problem may just have moved, so keep its settings
             values["problem"] = {}
     for key, change in changes.items():
         is_section = isinstance(change, Mapping) and isinstance(values.get(key), dict)
         values[key] = values[key] | dict(change) if is_section else change
     if "optimum" not in changes and (values["problem"], values["horizon"]) != (settings.problem, settings.horizon):
-        values["optimum"] = None  # it was another instance's
+        values["optimum"] = None  # the saved optimum belongs to a different problem instance
     return Settings.parse(values)
 
 
 def _nested(values: Mapping[str, Any]) -> dict[str, Any]:
-    """{"a.b": 1} as {"a": {"b": 1}}."""
+    """Expand dotted keys: {"a.b": 1} becomes {"a": {"b": 1}}."""
     nested: dict[str, Any] = {key: value for key, value in values.items() if "." not in str(key)}
     if isinstance(nested.get("problem"), str):
         nested["problem"] = {"name": nested["problem"]}

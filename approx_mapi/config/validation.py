@@ -22,7 +22,7 @@ def _not_boolean(value: object) -> object:
 
 
 def _plain(value: Any) -> Any:
-    """A NumPy number as the Python number that it equals."""
+    """Convert a NumPy or torch scalar to a Python number, and return any other value unchanged."""
     return value.item() if getattr(value, "shape", None) == () and hasattr(value, "item") else value
 
 
@@ -35,7 +35,7 @@ Stages = Annotated[int, Field(ge=1, le=MAX_STAGES), BeforeValidator(_not_boolean
 
 
 def whole_number(name: str, value: Any, least: float = -math.inf, most: float = math.inf) -> int:
-    """An argument as an int, from an integer of any type."""
+    """Return `value`, an integer of any type, as an int. Raise a MapiError unless it is from `least` to `most`."""
     value = _plain(value)
     if isinstance(value, bool) or not isinstance(value, int):
         raise MapiError(f"{name}: must be a whole number, got {reprlib.repr(value)}")
@@ -45,7 +45,7 @@ def whole_number(name: str, value: Any, least: float = -math.inf, most: float = 
 
 
 def explain(error: ValidationError, prefix: str = "") -> MapiError:
-    """The first complaint of `error`, under the name of its setting."""
+    """Return a MapiError for the first failure in `error`, prefixed with the name of its setting."""
     first = error.errors()[0]
     name = prefix + ".".join(str(part) for part in first["loc"][:1] if isinstance(part, str))
     reason = first["msg"].removeprefix("Value error, ")
@@ -55,7 +55,7 @@ def explain(error: ValidationError, prefix: str = "") -> MapiError:
 
 
 def checked_arguments(factory: Callable[..., Any], given: Mapping[str, Any], prefix: str) -> dict[str, Any]:
-    """`given`, checked against the signature of a class or function and converted to its types."""
+    """Check the `given` arguments against the signature of `factory`, and return them converted to its types."""
     parameters = inspect.signature(factory).parameters
     try:
         hints = get_type_hints(factory, include_extras=True)
@@ -63,7 +63,7 @@ def checked_arguments(factory: Callable[..., Any], given: Mapping[str, Any], pre
         hints = {}
     checked = {}
     for name, value in given.items():
-        if name not in parameters and any(it.kind is it.VAR_KEYWORD for it in parameters.values()):
+        if name not in parameters and any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters.values()):
             checked[name] = value
             continue
         if name not in parameters:

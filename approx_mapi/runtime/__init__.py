@@ -1,1 +1,1 @@
-"""Utilities that know no problem: seeds, noise, deadlines, hardware, files of tensors, intervals."""
+"""Problem-independent utilities: seeding, noise, deadlines, hardware, tensor files and confidence intervals."""

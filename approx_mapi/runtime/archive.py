@@ -23,12 +23,12 @@ def write_archive(path: Path, kind: str, version: int, content: dict[str, Any]) 
 
 
 def tensors_of(state: Any) -> dict[str, torch.Tensor]:
-    """The fields of a state that a file may hold. Python objects could only be kept as code."""
-    return {name: it.cpu() for name, it in state._asdict().items() if isinstance(it, torch.Tensor)}
+    """Return the tensor fields of `state`, on the CPU. Other objects are left out, as loading them would run code."""
+    return {name: field.cpu() for name, field in state._asdict().items() if isinstance(field, torch.Tensor)}
 
 
 def read_archive(path: Path, kind: str, newest: int) -> dict[str, Any]:
-    """What `write_archive` wrote, or an error that says what is wrong with the file."""
+    """Return what `write_archive` wrote, or raise a MapiError that says what is wrong with the file."""
     data = read_bytes(path, MAX_BYTES)
     foreign = f"{path} is foreign: it is not an approx-mapi {kind}"
     if not data:
@@ -54,7 +54,7 @@ def read_archive(path: Path, kind: str, newest: int) -> dict[str, Any]:
 
 
 def _require_intact(path: Path, data: bytes) -> None:
-    """torch.load skips the checksums, and would hand back flipped bits as weights."""
+    """Verify the zip file's size and checksums. torch.load skips checksums, and would load corrupted weights."""
     if b"PK\x05\x06" not in data[-1024:-18]:
         raise MapiError(f"{path} is cut short (truncated): its end is missing")
     try:
@@ -63,7 +63,7 @@ def _require_intact(path: Path, data: bytes) -> None:
             # torch reads a member that is marked as a folder as uninitialised memory.
             marked = any(member.external_attr & 0x10 and member.file_size for member in archive.infolist())
             intact = size > MAX_BYTES or (not marked and archive.testzip() is None)
-    except Exception:  # as many ways again
+    except Exception:  # zipfile raises many types of exception on a damaged file
         size, intact = 0, False
     if size > MAX_BYTES:
         raise MapiError(f"{path} unpacks to {size:,} bytes; the limit is {MAX_BYTES:,}")

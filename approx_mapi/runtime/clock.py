@@ -1,4 +1,4 @@
-"""Deadlines that long work gives way to. Loops call `tick`; whoever set the deadline catches `OutOfTime`."""
+"""Cooperative deadlines. Long loops call `tick`, and the code that set the deadline catches `OutOfTime`."""
 
 import math
 import time
@@ -11,12 +11,12 @@ _BUDGET = ContextVar("budget", default=math.inf)
 
 
 class OutOfTime(BaseException):
-    """Not an Exception, so that nothing mistakes it for a fault of the user's code."""
+    """The deadline has passed. This is not an Exception, so that no handler blames it on the user's code."""
 
 
 @contextmanager
 def deadline(seconds: float) -> Iterator[None]:
-    """Allow the work inside `seconds`, or what an outer deadline leaves."""
+    """Set a deadline `seconds` from now for the block. An earlier outer deadline still applies."""
     token = _END.set(min(_END.get(), time.perf_counter() + seconds))
     try:
         yield
@@ -26,7 +26,7 @@ def deadline(seconds: float) -> Iterator[None]:
 
 @contextmanager
 def suspended() -> Iterator[None]:
-    """For work that must not be left half done."""
+    """Lift the deadline for a block that must not be left half done."""
     token = _END.set(math.inf)
     try:
         yield
@@ -36,7 +36,7 @@ def suspended() -> Iterator[None]:
 
 @contextmanager
 def budgeted(seconds: float) -> Iterator[None]:
-    """Tell the work inside how long the whole run may take. Nothing is cut off by that."""
+    """Make `budget()` return `seconds` inside the block. This sets no deadline."""
     token = _BUDGET.set(seconds)
     try:
         yield
@@ -45,15 +45,16 @@ def budgeted(seconds: float) -> Iterator[None]:
 
 
 def budget() -> float:
-    """The seconds of the whole run; infinite outside one."""
+    """Return the time budget of the whole run in seconds, or infinity outside a run."""
     return _BUDGET.get()
 
 
 def remaining() -> float:
-    """Seconds to the deadline; infinite without one."""
+    """Return the seconds left until the deadline, or infinity if there is none."""
     return _END.get() - time.perf_counter()
 
 
 def tick() -> None:
+    """Raise `OutOfTime` if the deadline has passed."""
     if remaining() < 0:
         raise OutOfTime

@@ -1,4 +1,4 @@
-"""Small constant tensors, made once for each device: an upload to a GPU waits for all the work queued before it."""
+"""Small constant tensors, cached per device, because an upload to a GPU waits for all the work queued before it."""
 
 from functools import lru_cache
 from typing import Any
@@ -8,7 +8,7 @@ from torch import Tensor
 
 
 def constant(values: tuple[Any, ...], dtype: torch.dtype, device: torch.device) -> Tensor:
-    """Nested tuples of numbers as a tensor. Callers share it, so none may write to it."""
+    """Return nested tuples of numbers as a cached tensor. It is shared, so callers must not modify it."""
     if torch.compiler.is_compiling():  # a traced tensor belongs to its trace
         return torch.tensor(values, dtype=dtype, device=device)
     return _cached(values, dtype, device)

@@ -1,4 +1,4 @@
-"""Copies of a user's objects, and what the engine notes about them. The objects themselves stay as they are."""
+"""Modified copies of a user's objects, and the engine's metadata about them. The originals are never changed."""
 
 import copy
 import dataclasses
@@ -11,22 +11,25 @@ T = TypeVar("T")
 
 @dataclasses.dataclass
 class Notes:
-    """How the engine runs a problem."""
+    """The engine's settings and cached values for one problem."""
 
     memory_mb: int | None = None
     compiler: Callable[[Callable[..., Any]], Callable[..., Any]] | None = None
+    """Wraps a function in `torch.compile`, if the problem is compiled."""
     example: Any = None
+    """The cached result of `Problem.example`."""
     largest: int | None = None
-    """The numbers in the largest tensor that a stage makes for one state."""
+    """The number of elements in the largest tensor that a stage creates, per state."""
     on_cpu: Any = None
     """A copy on the CPU of a problem that lives on a GPU."""
 
 
 _NOTES: dict[int, Notes] = {}
-"""By identity, since a dataclass cannot be hashed."""
+"""Keyed by `id`, because a problem may be an unhashable dataclass."""
 
 
 def notes(problem: object) -> Notes:
+    """Return the notes of `problem`, creating them on first use. They are dropped when the problem is collected."""
     if id(problem) not in _NOTES:
         _NOTES[id(problem)] = Notes()
         weakref.finalize(problem, _NOTES.pop, id(problem), None)
@@ -34,7 +37,7 @@ def notes(problem: object) -> Notes:
 
 
 def altered(original: T, **attributes: Any) -> T:
-    """A shallow copy with other attributes. Works on frozen dataclasses, slots and properties too."""
+    """Return a shallow copy with `attributes` replaced. This also works on frozen dataclasses, slots and properties."""
     changed, kind = copy.copy(original), type(original)
     if hidden := {name: None for name in attributes if isinstance(getattr(kind, name, None), property)}:
         object.__setattr__(changed, "__class__", subclass(kind, hidden))
@@ -46,5 +49,5 @@ def altered(original: T, **attributes: Any) -> T:
 
 
 def subclass(kind: type, members: dict[str, Any]) -> type:
-    """`kind` with other `members`, under the same name."""
+    """Return a subclass of `kind` that has the same name and overrides `members`."""
     return type(kind)(kind.__name__, (kind,), {"__module__": kind.__module__, "__slots__": (), **members})

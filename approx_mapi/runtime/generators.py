@@ -1,4 +1,4 @@
-"""The random generators that a user's code may draw from, borrowed and seeded for each call. Imports no torch."""
+"""Seed the random generators that a user's code may draw from, and restore them afterwards. Imports no torch."""
 
 import pickle
 import random
@@ -11,8 +11,8 @@ from typing import Any
 import numpy as np
 
 KINDS = frozenset({"random", "numpy", "spawn", "held"})
-"""What a call may draw from: `random`; `np.random` or its `rng`; generators that it spawns from `rng`; and others,
-which the simulator or the state holds, or torch does."""
+"""The sources that a call may draw from: the `random` module; `np.random` or the call's `rng`; generators spawned from
+`rng`; and generators held by the simulator, the state or torch."""
 
 _BITS = np.random.PCG64(0)
 RNG = np.random.Generator(_BITS)
@@ -21,13 +21,15 @@ LEGACY: np.random.RandomState = np.random.random.__self__  # type: ignore[attr-d
 
 _global_bits, _set_global_bits = np.random.get_bit_generator, np.random.set_bit_generator  # type: ignore[attr-defined]
 _LOCK = threading.RLock()
-_SPREAD, _INCREMENT = 0x9E3779B97F4A7C15F39CC0605CEDC835, _BITS.state["state"]["inc"]
+_SEED_MULTIPLIER = 0x9E3779B97F4A7C15F39CC0605CEDC835
+"""A large odd number that scatters consecutive seeds over 128 bits."""
+_INCREMENT = _BITS.state["state"]["inc"]
 
 
 _SEEDABLE = (random.Random, np.random.Generator, np.random.RandomState, np.random.BitGenerator)
 _held: list[Any] = []
 _serial = [0, 0]
-"""The seed of the call under way, and how many of a state's own generators have been seeded in all."""
+"""The current call's seed, which advances for each generator seeded, and the total number of calls to `reseed`."""
 
 
 def is_generator_type(kind: type) -> bool:
@@ -36,45 +38,45 @@ def is_generator_type(kind: type) -> bool:
 
 @contextmanager
 def borrowed(held: Sequence[Any] = (), source: np.random.BitGenerator = _BITS) -> Iterator[None]:
-    """Make `np.random` draw from `RNG`, and afterwards leave all global generators, and those `held`, as they were."""
+    """Make `np.random` draw from `source`, by default `RNG`'s bits. Restore the global and `held` generators after."""
     torch_seeding = sys.modules.get("approx_mapi.runtime.seeding")
     with _LOCK, torch_seeding.redirected() if torch_seeding else nullcontext():
         python, bits, ours, outer = random.getstate(), _global_bits(), _BITS.state, _held.copy()
         legacy: Any = np.random.get_state(legacy=False)
-        _held[:] = [*held, *_torchs()]
+        _held[:] = [*held, *_torch_generators()]
         others = list(map(_position, _held))
         _set_global_bits(source)
         try:
             yield
         finally:
             for generator, position in zip(_held, others, strict=True):
-                _move(generator, position)
+                _set_position(generator, position)
             _BITS.state, _held[:] = ours, outer
             random.setstate(python)
             _set_global_bits(bits)
-            if legacy["has_gauss"]:  # a spare normal number, which the change of generators has dropped
+            if legacy["has_gauss"]:  # switching bit generators has dropped the cached normal sample
                 np.random.set_state(legacy)
 
 
 def borrowed_for_making() -> AbstractContextManager[None]:
-    """`borrowed`, with NumPy's usual kind of generator. A library may keep its state now, and set that again later."""
+    """Like `borrowed`, but with NumPy's default MT19937, whose state a library may save now and restore later."""
     return borrowed(source=np.random.MT19937(0))
 
 
 def positions() -> dict[str, Any]:
-    """Where each kind of generator stands."""
+    """Return a snapshot of the generators' states for each of `KINDS`."""
     spawned = _BITS.seed_seq.n_children_spawned  # type: ignore[attr-defined]
-    held = _serial[1], [pickle.dumps(_position(it)) for it in _held]
+    held = _serial[1], [pickle.dumps(_position(generator)) for generator in _held]
     return {"random": random.getstate(), "numpy": _BITS.state, "spawn": spawned, "held": held}
 
 
 def moved(since: dict[str, Any]) -> frozenset[str]:
-    """The kinds that were drawn from."""
+    """Return the kinds of generator that have been drawn from since the `positions` snapshot `since`."""
     return frozenset(kind for kind, position in positions().items() if position != since[kind])
 
 
 def seeding(seeds: np.ndarray, kinds: Collection[str] = KINDS) -> Iterator[np.random.Generator]:
-    """Within `borrowed`: for each of `seeds` in turn, seed the generators of `kinds` and give the call's `rng`."""
+    """For each of `seeds`, seed the generators of `kinds` and yield the call's `rng`. Use this inside `borrowed`."""
     python, numpy, spawn, held = (kind in kinds for kind in ("random", "numpy", "spawn", "held"))
     numbers = {"state": 0, "inc": _INCREMENT}
     position: Any = {"bit_generator": "PCG64", "state": numbers, "has_uint32": 0, "uinteger": 0}
@@ -82,9 +84,9 @@ def seeding(seeds: np.ndarray, kinds: Collection[str] = KINDS) -> Iterator[np.ra
         if python:
             random.seed(seed)
         if numpy:
-            numbers["state"] = (seed + 1) * _SPREAD % 2**128
+            numbers["state"] = (seed + 1) * _SEED_MULTIPLIER % 2**128
             _BITS.state = position
-            _set_global_bits(_BITS)  # forgets the spare normal number of the last call
+            _set_global_bits(_BITS)  # discards the normal sample that the previous call cached
         if held:
             _serial[0] = seed
             for generator in _held:
@@ -93,14 +95,15 @@ def seeding(seeds: np.ndarray, kinds: Collection[str] = KINDS) -> Iterator[np.ra
 
 
 def reseed(generator: Any, attributes: dict[str, Any]) -> None:
-    """Give the copy of a state's generator its `attributes`, and noise of the call under way in place of its own."""
+    """Restore the `attributes` of a copied state's generator, and seed it from the current call's seed."""
     getattr(generator, "__dict__", {}).update(attributes)
     _serial[1] += 1
     _seed(generator)
 
 
 def _seed(generator: Any) -> None:
-    _serial[0] = (_serial[0] + 1) * _SPREAD % 2**128 >> 66
+    """Advance the current call's seed, and seed `generator` with it."""
+    _serial[0] = (_serial[0] + 1) * _SEED_MULTIPLIER % 2**128 >> 66
     bits = getattr(generator, "bit_generator", generator)
     if isinstance(bits, np.random.BitGenerator):
         bits.state = type(bits)(_serial[0]).state
@@ -113,15 +116,18 @@ def _seed(generator: Any) -> None:
 
 
 def _position(generator: Any) -> Any:
+    """Return the state of a Python, NumPy or torch generator, in the form that `_set_position` takes."""
     bits = getattr(generator, "bit_generator", generator)
     if isinstance(bits, np.random.BitGenerator):
         return bits.state
     if isinstance(generator, random.Random):  # a subclass may keep its own state in attributes
-        return random.Random.getstate(generator), {k: it for k, it in vars(generator).items() if isinstance(it, int)}
+        return random.Random.getstate(generator), {
+            name: value for name, value in vars(generator).items() if isinstance(value, int)
+        }
     return generator.get_state(legacy=False) if isinstance(bits, _SEEDABLE) else generator.get_state().numpy().tobytes()
 
 
-def _move(generator: Any, position: Any) -> None:
+def _set_position(generator: Any, position: Any) -> None:
     bits = getattr(generator, "bit_generator", generator)
     if isinstance(bits, np.random.BitGenerator):
         bits.state = position
@@ -136,8 +142,8 @@ def _as_bytes(position: bytes) -> Any:
     return sys.modules["torch"].from_numpy(np.frombuffer(position, np.uint8).copy())
 
 
-def _torchs() -> list[Any]:
-    """The generator of torch's random functions, if anything has imported torch."""
+def _torch_generators() -> list[Any]:
+    """Return a list of the generator that torch's random functions use. It is empty if torch is not imported."""
     if seeding := sys.modules.get("approx_mapi.runtime.seeding"):
         return [seeding.generator()]
     return [sys.modules["torch"].default_generator] if "torch" in sys.modules else []

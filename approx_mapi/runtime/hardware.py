@@ -1,4 +1,4 @@
-"""What the machine has: devices, fast bf16 and memory."""
+"""Hardware queries: devices, native bf16 support and available memory."""
 
 import math
 import os
@@ -12,14 +12,14 @@ from approx_mapi.errors import MapiError
 
 CPU = torch.device("cpu")
 CPU_WORKING_BYTES = 2**28
-_GPU_WORKING_SHARE = 8
-"""One part in so many of a GPU's free memory. The sampled states and their features need most of the rest."""
+_GPU_DIVISOR = 8
+"""Working memory is a GPU's free memory divided by this. Sampled states and their features need most of the rest."""
 _LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
-"""By controller: cgroups of version 2 name none."""
+"""The file that holds the memory limit, by cgroup controller. Version 2 of cgroups has an empty controller name."""
 
 
 def resolve_device(name: str) -> torch.device:
-    """The device that a setting names. `auto` is the CPU until a problem has shown that it gains from a GPU."""
+    """Return the device that a setting names. `auto` gives the CPU; a problem that gains from a GPU is moved later."""
     if name == "auto":
         return CPU
     if name.startswith("mps"):
@@ -31,7 +31,7 @@ def resolve_device(name: str) -> torch.device:
 
 
 def has_fast_bf16(device: torch.device) -> bool:
-    """Emulated bf16 is slower than fp32."""
+    """Return whether `device` supports bf16 natively. Emulated bf16 is slower than fp32."""
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
     features: Any = getattr(torch.cpu, "get_capabilities", dict)()
@@ -46,28 +46,31 @@ def memory_bytes(device: torch.device) -> float:
 
 
 def default_working_bytes(device: torch.device) -> int:
-    """A CPU is fastest on chunks that its caches hold, and a GPU on chunks that outlast the launch of their kernels."""
+    """Return the default working memory for a chunk.
+
+    A CPU is fastest on chunks that fit its caches, and a GPU on chunks large enough to amortise kernel launches.
+    """
     if device.type != "cuda":
         return CPU_WORKING_BYTES
-    return int(_available_bytes(device) if torch.cuda.is_initialized() else memory_bytes(device)) // _GPU_WORKING_SHARE
+    return int(_available_bytes(device) if torch.cuda.is_initialized() else memory_bytes(device)) // _GPU_DIVISOR
 
 
 @cache
 def _available_bytes(gpu: torch.device) -> int:
-    """What others leave to torch. JAX, for one, takes three quarters of a GPU at its first array."""
+    """Return the GPU memory that torch can use. JAX, for example, preallocates three quarters of a GPU."""
     return torch.cuda.mem_get_info(gpu)[0] + torch.cuda.memory_reserved(gpu)
 
 
 def container_bytes(root: Path = Path("/")) -> float:
-    """The least limit of this process's control group and those above it, as containers and SLURM set them."""
+    """Return the lowest memory limit of this process's cgroup and its ancestors, as set by containers and SLURM."""
     limits = [math.inf]
     for line in _text(root / "proc/self/cgroup").splitlines():
         _, controllers, group = line.split(":", 2)
         if controllers in _LIMIT_FILES:
             own = Path(group.lstrip("/"))
             mount = root / "sys/fs/cgroup" / controllers
-            texts = (_text(mount / it / _LIMIT_FILES[controllers]) for it in (own, *own.parents))
-            limits += [int(it) for it in texts if it.isdigit()]
+            texts = (_text(mount / folder / _LIMIT_FILES[controllers]) for folder in (own, *own.parents))
+            limits += [int(text) for text in texts if text.isdigit()]
     return min(limits)
 
 

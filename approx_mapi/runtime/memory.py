@@ -1,4 +1,4 @@
-"""Memory management that suits a run, which makes and drops a great many tensors."""
+"""Allocator and garbage collector tuning for a run, which creates and frees a great many tensors."""
 
 import ctypes
 import gc
@@ -9,20 +9,20 @@ from contextlib import contextmanager
 
 _TRIM_THRESHOLD, _MMAP_THRESHOLD = -1, -3
 """Options of glibc's `mallopt`."""
-_LARGEST_REUSED = 2**25
-"""Bytes. glibc raises its own threshold up to this."""
-_KEPT_FREE = 2**30
+_LARGEST_REUSED_BYTES = 2**25
+"""Smaller blocks come from the heap instead of mmap. This is the upper limit of glibc's own dynamic threshold."""
+_KEPT_FREE_BYTES = 2**30
 
 
 def tune_own_process() -> None:
-    """For the command and the workers. These settings last, so a user's own process does not get them."""
-    # oneDNN keeps a kernel for each shape that it has met, and its default of 1,024 of them takes 600 MB.
+    """Tune the allocators of a command-line or worker process. The changes persist, so never apply them to a user's."""
+    # oneDNN caches a kernel for each shape, and at its default of 1,024 kernels the cache takes hundreds of MB.
     for capacity in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
         os.environ.setdefault(capacity, "256")
-    if platform.libc_ver()[0] == "glibc":  # freed pages that go back to the system are slow to get again
+    if platform.libc_ver()[0] == "glibc":  # pages that are returned to the system are slow to allocate again
         library = ctypes.CDLL(None)
-        library.mallopt(_MMAP_THRESHOLD, _LARGEST_REUSED)
-        library.mallopt(_TRIM_THRESHOLD, _KEPT_FREE)
+        library.mallopt(_MMAP_THRESHOLD, _LARGEST_REUSED_BYTES)
+        library.mallopt(_TRIM_THRESHOLD, _KEPT_FREE_BYTES)
 
 
 @contextmanager
@@ -39,8 +39,8 @@ def no_collection() -> Iterator[None]:
 
 @contextmanager
 def young_garbage_only() -> Iterator[None]:
-    """The collector skips the objects that exist already, of which torch alone has several hundred thousand."""
-    if gc.get_freeze_count():  # the caller's own, which must stay frozen
+    """Make the garbage collector skip all existing objects, of which torch alone has several hundred thousand."""
+    if gc.get_freeze_count():  # the caller has frozen objects, and `gc.unfreeze` would release those too
         yield
         return
     gc.freeze()

@@ -1,7 +1,7 @@
 """The engine's randomness.
 
-An episode's noise is a hash of its key and the stage. Two policies that share keys therefore meet
-the same noise, however their batches are chunked and whichever episodes have dropped out.
+An episode's noise is a hash of its key and the stage. Two policies that share keys therefore get common
+random numbers, however their batches are chunked and whichever episodes have ended.
 """
 
 import math
@@ -22,12 +22,12 @@ _BELOW_ONE = 1 - 2**-24
 
 
 def seeded(*labels: object) -> AbstractContextManager[None]:
-    """Seed torch from `labels`, whatever other threads do, and leave the caller's random state as it was."""
+    """Seed torch from `labels` for the block, regardless of other threads, and restore the caller's random state."""
     return seeded_with(int.from_bytes(blake2b(repr(_plain(labels)).encode(), digest_size=7).digest()))
 
 
 def _plain(label: Any) -> Any:
-    """NumPy's and torch's integers print otherwise than the ints that they equal."""
+    """Convert NumPy and torch integers to ints, so that equal labels have the same `repr`."""
     if isinstance(label, tuple):
         return tuple(map(_plain, label))
     with suppress(TypeError):
@@ -36,7 +36,7 @@ def _plain(label: Any) -> Any:
 
 
 def new_keys(count: int, device: torch.device) -> Tensor:
-    """Keys [count] of independent noise streams."""
+    """Return keys [count] of independent noise streams."""
     return torch.randint(-(2**31), 2**31, (count,), dtype=torch.int32, device=device)
 
 
@@ -47,24 +47,24 @@ def _mix(bits: Tensor) -> Tensor:
 
 
 def salts(stage: int, size: int, device: torch.device, stages: int = 1) -> Tensor:
-    """What tells apart the numbers [stages * size] that a stream gives in so many `stages` from `stage` on."""
+    """Return a salt for each noise value [stages * size] of `stages` consecutive stages, starting at `stage`."""
     return _mix(torch.arange(stage * size + 1, (stage + stages) * size + 1, dtype=torch.int32, device=device))
 
 
 def uniform(keys: Tensor, salt: Tensor) -> Tensor:
-    """Noise [batch, size] on [0, 1), stored batch-last."""
+    """Return uniform noise [batch, size] on [0, 1) by hashing `keys` with `salt`. It is stored batch-last."""
     return ((_mix(keys ^ salt[:, None]) >> 8).float() * 2**-24 + 0.5).T
 
 
 @lru_cache
 def _lattice(samples: int, size: int) -> tuple[int, ...]:
-    """A Korobov generating vector: every entry is coprime to `samples`."""
+    """Return a Korobov generating vector. Every entry is coprime to `samples`."""
     root = next(n for n in range(round(0.618 * samples), 2 * samples + 1) if math.gcd(n, samples) == 1)
     return tuple(pow(root, power, samples) for power in range(size))
 
 
 def stratified(count: int, samples: int, size: int, device: torch.device) -> Tensor:
-    """Noise [count * samples, size] from randomly shifted lattices, stored batch-last.
+    """Return noise [count * samples, size] from randomly shifted lattices, stored batch-last.
 
     Each vector is uniform, and in each coordinate a state's samples fill every stratum once.
     """

@@ -1,4 +1,4 @@
-"""What a user's function asks to be given. Imports no torch."""
+"""Inspect which arguments a user's function takes. Imports no torch."""
 
 import inspect
 from collections.abc import Callable

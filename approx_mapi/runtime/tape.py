@@ -1,7 +1,7 @@
-"""Tensor code that is recorded once for inputs of one shape, and then replayed in place, as a CUDA graph is.
+"""Record tensor code once for inputs of a fixed shape, and replay it in place, like a CUDA graph on the CPU.
 
-On one small state, the Python between the operations costs ten times what they do. A replay has none of it, and no
-views, no constants to make, and nothing that the result does not depend on.
+On a single small state, Python overhead costs far more than the operations themselves. A replay skips that overhead,
+the creation of views and constants, and every operation that the result does not depend on.
 """
 
 from collections.abc import Callable, Iterator, Mapping
@@ -15,9 +15,9 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 _IS_RECORDING = ContextVar("is_recording", default=False)
-_MOST_BYTES = 2**22
-"""Of all intermediate results, which a tape keeps. Beyond this, the arithmetic is the cost."""
-_ABOUT_SHAPES = {"__get__", "__len__", "dim", "numel", "size", "stride", "is_contiguous", "is_floating_point"}
+_MAX_BYTES = 2**22
+"""The limit on a tape's intermediate results, all of which it keeps. Above it, arithmetic outweighs the overhead."""
+_SHAPE_QUERIES = {"__get__", "__len__", "dim", "numel", "size", "stride", "is_contiguous", "is_floating_point"}
 _SHAPED_BY_VALUES = {"nonzero", "unique", "masked_select", "bincount", "repeat_interleave"}
 _CASTS = {"to", "float", "double", "long", "int", "bool", "contiguous", "clone"}
 _UFUNCS: dict[tuple[str, ...], Any] = {
@@ -31,20 +31,22 @@ _UFUNCS: dict[tuple[str, ...], Any] = {
     ("clamp", "min"): np.maximum,
     ("clamp", "max"): np.minimum,
 }
-"""By the name of torch's function and its keywords."""
+"""NumPy equivalents, keyed by the name of the torch function and its keywords."""
 _LOGIC = {"invert": np.invert, "and": np.bitwise_and, "or": np.bitwise_or}
 
 
 class Unrecordable(Exception):
-    """The code looks at the values of its tensors, or those are too large."""
+    """The code cannot be replayed, for example because it reads its tensors' values or they are too large."""
 
 
 def is_traced() -> bool:
-    """Whether the running code is being made into a program, which cannot branch on the values of its tensors."""
+    """Return whether the running code is being compiled or recorded, and so must not branch on tensor values."""
     return torch.compiler.is_compiling() or _IS_RECORDING.get()
 
 
 class _Call(NamedTuple):
+    """One recorded operation. `reads` and `writes` are storage addresses."""
+
     function: Callable[..., Any]
     arguments: tuple[Any, ...]
     keywords: dict[str, Any]
@@ -66,21 +68,23 @@ class _Recorder(TorchFunctionMode):
         versions = [_version(operand) for operand in operands]
         result = function(*args, **kwargs)
         changed = [operand for operand, version in zip(operands, versions, strict=True) if _version(operand) != version]
-        reads = set(map(_memory, operands))
-        made = [tensor for tensor in _tensors(result) if tensor.numel() and _memory(tensor) not in reads]
+        reads = set(map(_address, operands))
+        made = [tensor for tensor in _tensors(result) if tensor.numel() and _address(tensor) not in reads]
         self.bytes += sum(tensor.nbytes for tensor in made)
-        is_masked = name in ("__getitem__", "__setitem__") and any(it.dtype == torch.bool for it in _tensors(args[1]))
-        tells_values = operands and name not in _ABOUT_SHAPES and not (changed or any(True for _ in _tensors(result)))
-        is_odd = made and (made[0] is not result or result.dtype == torch.bfloat16)
-        if tells_values or is_masked or is_odd or name in _SHAPED_BY_VALUES or self.bytes > _MOST_BYTES:
+        is_masked = name in ("__getitem__", "__setitem__") and any(
+            index.dtype == torch.bool for index in _tensors(args[1])
+        )
+        reads_values = operands and name not in _SHAPE_QUERIES and not (changed or any(True for _ in _tensors(result)))
+        is_unsupported = made and (made[0] is not result or result.dtype == torch.bfloat16)
+        if reads_values or is_masked or is_unsupported or name in _SHAPED_BY_VALUES or self.bytes > _MAX_BYTES:
             raise Unrecordable(name)
         for target in changed[:1] or made:
-            self.calls.append(_Call(function, args, kwargs, target, bool(changed), reads, _memory(target)))
+            self.calls.append(_Call(function, args, kwargs, target, bool(changed), reads, _address(target)))
         return result
 
 
 class Tape:
-    """`function` of named arrays, which it gets as tensors. It must draw nothing, and run on the CPU."""
+    """A recording of `function`, which gets named `arrays` as tensors. It must be deterministic and run on the CPU."""
 
     def __init__(self, function: Callable[[Mapping[Any, Tensor]], Any], arrays: Mapping[Any, np.ndarray]) -> None:
         with torch.inference_mode(False), torch.no_grad():
@@ -92,16 +96,16 @@ class Tape:
                     """Each replay writes to these same tensors."""
             finally:
                 _IS_RECORDING.reset(token)
-        needed, calls = set(map(_memory, _tensors(self.result))), list[_Call]()
+        needed, calls = set(map(_address, _tensors(self.result))), list[_Call]()
         for call in reversed(_varying(recorder.calls)):
             if call.writes in needed:
                 needed |= call.reads
                 calls.append(call)
         self._steps = [step for call in reversed(calls) for step in _steps(call)]
         self.inputs: dict[Any, np.ndarray] = {
-            name: tensor.numpy() for name, tensor in inputs.items() if _memory(tensor) in needed
+            name: tensor.numpy() for name, tensor in inputs.items() if _address(tensor) in needed
         }
-        """Those that matter. Write to them before a replay."""
+        """The inputs that the result depends on. Write new values into them before a replay."""
 
     def replay(self) -> Any:
         with torch.inference_mode(), np.errstate(all="ignore"):
@@ -111,7 +115,7 @@ class Tape:
 
 
 def _varying(calls: list[_Call]) -> list[_Call]:
-    """Without the calls that make constants. Tensors from elsewhere, such as weights, may change between replays."""
+    """Drop the calls that compute constants. Outside tensors, such as weights, may change between replays."""
     constant = {call.writes for call in calls if not call.is_in_place}
     while spoiled := {call.writes for call in calls if call.writes in constant and not call.reads <= constant}:
         constant -= spoiled
@@ -119,7 +123,7 @@ def _varying(calls: list[_Call]) -> list[_Call]:
 
 
 def _steps(call: _Call) -> list[Callable[[], Any]]:
-    """The quickest way to make `call` again, with its result in the same memory. NumPy's calls start far faster."""
+    """Return the fastest steps that repeat `call` into the same memory. NumPy has far less call overhead than torch."""
     function, arguments, keywords, result = call[:4]
     name, out = function.__name__.strip("_"), _array(result)
     first, *others = values = [_array(value) for value in (*arguments, *keywords.values())]
@@ -155,8 +159,8 @@ def _tensors(nest: Any) -> Iterator[Tensor]:
             yield from _tensors(part)
 
 
-def _memory(tensor: Tensor) -> int:
-    """The same number for all views of one tensor. The recorder keeps those alive, so no other gets it."""
+def _address(tensor: Tensor) -> int:
+    """Return the storage address, which all views share. It is unique, because the recorder keeps tensors alive."""
     return tensor.untyped_storage().data_ptr()
 
 

@@ -1,1 +1,1 @@
-"""What is kept on disk: checkpoints, run folders, and the names of problems."""
+"""Checkpoints, run folders, and the catalog that maps names to problems."""

@@ -1,4 +1,4 @@
-"""From a problem's name and settings to the problem, and back."""
+"""Build a problem from its name and settings, and recover those from a problem."""
 
 import dataclasses
 import importlib
@@ -29,7 +29,7 @@ from approx_mapi.problems import BUILT_IN
 
 
 def build(settings: Settings, given: Problem | Simulator | None = None) -> tuple[Problem, Settings]:
-    """The problem that `settings` name, or the `given` one, and the settings with it described in full."""
+    """Return the `given` problem or the one that `settings` name, and the settings with its full description."""
     if given is None:
         given, described = _construct(settings.problem)
     else:
@@ -45,18 +45,19 @@ def is_built_in(described: Mapping[str, Any]) -> bool:
 
 
 def imports_nothing(described: Mapping[str, Any]) -> bool:
-    """Whether building the problem runs only code that is here already, with no arguments of the file's choosing."""
+    """Return whether the problem is safe to build untrusted: built in, or an environment id with only a discount."""
     is_plain_id = is_environment_id(name := described.get("name")) and ":" not in str(name)
     return is_built_in(described) or (is_plain_id and described.keys() <= {"name", "discount"})
 
 
 def _environment(name: str, arguments: dict[str, Any]) -> Environment:
-    """Arguments other than the discount are the environment's own."""
+    """Build the environment with the id `name`. All arguments but the discount go to its constructor."""
     discount = arguments.pop("discount", None)
     return Environment(partial(made, name, **arguments) if arguments else name, discount=discount)
 
 
 def _construct(described: Mapping[str, Any]) -> tuple[Problem | Simulator, dict[str, Any]]:
+    """Return the problem that `described` names, and its description with the default arguments filled in."""
     arguments = dict(described)
     name = arguments.pop("name", None)
     if not isinstance(name, str):
@@ -75,7 +76,11 @@ def _construct(described: Mapping[str, Any]) -> tuple[Problem | Simulator, dict[
         )
     if name in BUILT_IN:
         return problem, _describe(problem)
-    defaults = {key: it.default for key, it in inspect.signature(factory).parameters.items() if _is_plain(it.default)}
+    defaults = {
+        key: parameter.default
+        for key, parameter in inspect.signature(factory).parameters.items()
+        if _is_plain(parameter.default)
+    }
     return problem, json.loads(json.dumps({"name": name} | defaults | arguments, default=str))
 
 
@@ -95,7 +100,7 @@ def _import(name: str) -> Callable[..., Any]:
 
 
 def _run_file(path: Path) -> Any:
-    # Two problems may well both live in a problem.py.
+    # The hash keeps the module name unique, as two problems may each be in a file named problem.py.
     name = f"{path.stem}_{blake2b(bytes(path) + path.read_bytes(), digest_size=4).hexdigest()}"
     if name not in sys.modules:
         if str(path.parent) not in sys.path:
@@ -112,7 +117,7 @@ def _run_file(path: Path) -> Any:
 
 
 def _describe(problem: Problem | Simulator) -> dict[str, Any]:
-    """Settings that rebuild `problem`. Where there are none, a name in angle brackets says so."""
+    """Return settings that rebuild `problem`, or just its class name in angle brackets if that is impossible."""
     problem = problem._users() if isinstance(problem, Adapter) else problem
     if isinstance(problem, Environment) and problem._id and not problem.defines("base_policy"):
         return {"name": problem._id} | ({} if problem.discount == 1 else {"discount": float(problem.discount)})

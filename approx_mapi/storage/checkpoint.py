@@ -1,4 +1,4 @@
-"""Checkpoints: settings, weights and progress in one file that is only data."""
+"""Checkpoints: settings, weights and progress in one file that holds only data, never code."""
 
 import json
 from collections.abc import Iterator, Mapping
@@ -27,7 +27,7 @@ from approx_mapi.storage import catalog
 
 _KIND = "checkpoint"
 FORMAT = 4
-"""Covers the layout of the file, the networks, the derived features and those of the built-in problems."""
+"""The version of the file layout, the networks, the derived features and the built-in problems' features."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class Checkpoint:
     weights: dict[str, dict[str, Tensor]]
     progress: dict[str, Any]
     learner: dict[str, Any] | None = None
-    """Only in last.ckpt: what resuming needs."""
+    """The learner's state, which resuming needs. Only last.ckpt has it."""
     schema: FeatureSchema | None = None
     state_schema: Any = None
     cost_offset: float = 0.0
@@ -74,7 +74,7 @@ class Checkpoint:
             return cls(settings, weights, dict(content["progress"]), content["learner"], *described)
 
     def policy(self, problem: Problem, settings: Settings) -> NetworkPolicy:
-        """These networks on `problem`, which may be another instance than the one that they were trained on."""
+        """Return a policy with these weights for `problem`, which may differ from the instance they were trained on."""
         if settings.network.memory and not self.settings.network.memory:
             raise MapiError("network.memory: these networks were trained without one, so train new ones")
         device, problem = problem.device, reader_of(on_cpu(problem)).with_schema(self.state_schema)
@@ -90,7 +90,7 @@ class Checkpoint:
 
 @contextmanager
 def damage_in(path: Path) -> Iterator[None]:
-    """Blame the file for whatever goes wrong in taking it apart."""
+    """Report any error in unpacking a file's content as damage to `path`."""
     try:
         yield
     except (KeyError, TypeError, ValueError, AttributeError, RuntimeError) as error:
@@ -104,7 +104,7 @@ def load(
     trust: bool = False,
     device: str = "cpu",
 ) -> NetworkPolicy:
-    """The policy in a checkpoint.
+    """Load the policy in a checkpoint.
 
     `problem` is the problem to run it on, or changes to the saved problem's settings. A checkpoint of
     a user's own problem needs that problem passed in, or `trust=True` to import the code that it names.
@@ -117,11 +117,12 @@ def load(
 def open_policy(
     path: Path, overrides: Mapping[str, Any], given: Problem | Simulator | None, trust: bool
 ) -> NetworkPolicy:
+    """Load a checkpoint's policy with `overrides` applied, for the `given` problem or else the one that it names."""
     checkpoint = Checkpoint.read(path)
     saved = checkpoint.settings.problem
     if isinstance(saved.get(key := FILE_SETTINGS.get(str(saved.get("name")), "")), str):
         raise MapiError(f"{path} is damaged: it names a file of {key} where it should hold them")
-    # How the run used its machine says nothing about this one.
+    # The training run's hardware settings do not apply to this machine.
     local = {name: Settings.model_fields[name].default for name in ("device", "compile", "memory_mb")}
     settings = overridden(checkpoint.settings.model_copy(update=local), overrides)
     name = settings.problem.get("name")

@@ -23,7 +23,7 @@ class RunFolder:
 
     @contextmanager
     def claimed(self, fresh: bool) -> Iterator[None]:
-        """Hold the folder. The operating system lets go of the lock if the process is killed."""
+        """Lock the folder. If `fresh`, it must hold no run yet. The system releases the lock of a killed process."""
         lock = FileLock(self.path / ".lock")
         with reporting("write to", self.path):
             self.path.mkdir(parents=True, exist_ok=True)
