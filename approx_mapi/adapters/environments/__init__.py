@@ -1,1 +1,1 @@
-"""Gymnasium and PettingZoo."""
+"""Adapters for Gymnasium and PettingZoo environments."""

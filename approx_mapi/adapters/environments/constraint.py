@@ -1,4 +1,4 @@
-"""An `Environment`'s `feasible`, on batches. Imports no torch."""
+"""Applies an `Environment`'s `feasible` function to batches. Imports no torch."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -8,22 +8,22 @@ import numpy as np
 from approx_mapi.adapters.environments.protocols import Protocol
 from approx_mapi.errors import MapiError, blaming
 
-_MOST_KEPT = 4096
+_MAX_CACHED_ACTIONS = 4096
 
 
 class Constraint:
     def __init__(self, feasible: Callable[[Any, Any], Any], protocol: Protocol) -> None:
         self.feasible, self.protocol = feasible, protocol
         self._actions: dict[Any, Any] = {}
-        """Searches ask about the same few actions at many states, and to build one costs more than to judge it."""
+        """A cache: searches try the same few actions at many states, and building one costs more than checking it."""
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Constraint, (self.feasible, self.protocol)
 
     def __call__(self, observations: Sequence[Any], controls: np.ndarray) -> list[bool]:
-        """Whether each row of `controls` [batch, agents] is feasible at its observation."""
+        """Return whether each row of `controls` [batch, agents] is feasible at its observation."""
         protocol, verdicts = self.protocol, []
-        if len(self._actions) > _MOST_KEPT:
+        if len(self._actions) > _MAX_CACHED_ACTIONS:
             self._actions.clear()
         with blaming("feasible"):
             for observation, values in zip(observations, protocol.actions.values(controls), strict=True):

@@ -15,7 +15,10 @@ from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import clock, generators
 
 NOTE = "_approx_mapi_seen"
-LONGEST_PROBE, _EPISODES, _COMPARED_STAGES = 1000, 3, 12
+"""The attribute in which a copy stores its latest `Seen`."""
+LONGEST_PROBE = 1000
+"""The maximum number of stages in a trial episode."""
+_TRIAL_EPISODES, _COMPARED_STAGES = 3, 12
 
 
 class Seen(NamedTuple):
@@ -26,7 +29,7 @@ class Seen(NamedTuple):
     done: bool = False
     truncated: bool = False
     other_data: Sequence[str] = ()
-    """Of a live environment: the attributes that are not what they were in training."""
+    """For a copy of a live environment, the names of the attributes that differ from those in training."""
 
 
 class Sample(NamedTuple):
@@ -36,10 +39,10 @@ class Sample(NamedTuple):
 
 
 class CopiedEnvironment(Simulator):
-    """An environment keeps no record of what it last returned, so its copies carry that along."""
+    """A simulator whose states are copies of an environment. Each copy also stores what it last returned."""
 
     _cure = ""
-    """What to do about an environment that cannot be copied."""
+    """The advice in the error message for an environment that cannot be copied."""
 
     def __init__(self, make_env: Callable[[], Any]) -> None:
         self.make_env = checked_maker(make_env)
@@ -49,12 +52,12 @@ class CopiedEnvironment(Simulator):
 
     @cached_property
     def env(self) -> Any:
-        """This process's own environment."""
+        """The instance of the environment that belongs to this process."""
         with blaming("make_env"):
             return self.make_env()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {name: it for name, it in vars(self).items() if name != "env"}
+        return {name: value for name, value in vars(self).items() if name != "env"}
 
     @abstractmethod
     def _reset(self, env: Any, seed: int) -> Seen: ...
@@ -83,17 +86,18 @@ class CopiedEnvironment(Simulator):
         return self._copies
 
     def _unlimited(self, env: Any) -> Any:
-        """A copy, without a time limit that is not its own."""
+        """Remove any time limit that a wrapper imposes on the copy `env`, and return `env`."""
         return env
 
     def _controls(self, seen: Seen, rng: np.random.Generator) -> list[Any]:
+        """Return uniformly random controls that the action mask allows."""
         if self.control_ranges is not None:
             return [rng.uniform(*bounds) for bounds in self.control_ranges]
         mask = np.asarray(Simulator.allowed(self, None)) if seen.mask is None else seen.mask
         return (rng.random(mask.shape) + mask + Simulator.allowed(self, None)).argmax(1).tolist()
 
     def _play(self, env: Any, seed: int, stages: int) -> Iterator[tuple[Seen, list[Any]]]:
-        """An episode of random controls in `env` itself: what is seen at each stage, and what is done next."""
+        """Play a random episode in `env` itself. At each stage, yield what is seen and the controls taken next."""
         rng = np.random.default_rng(seed)
         _seed_globals(seed)
         seen = self._reset(env, seed)
@@ -106,11 +110,11 @@ class CopiedEnvironment(Simulator):
             seen, self._payoff = self._advance(env, controls)
 
     def _prove_copies(self) -> list[Sample]:
-        """Find out what copies may share, and see that they continue as their originals do."""
+        """Find out what copies may share, check that they behave like their originals, and return sampled states."""
         with generators.borrowed(), blaming("the environment"):
-            self._reset(self.env, _EPISODES)
+            self._reset(self.env, _TRIAL_EPISODES)
             before, limits = snapshot(self.env), set()
-            for seed in range(_EPISODES):
+            for seed in range(_TRIAL_EPISODES):
                 played = [seen for seen, _ in self._play(self.env, seed, LONGEST_PROBE)]
                 self._masked |= any(seen.mask is not None for seen in played)
                 limits |= {len(played) - 1} if played[-1].truncated else set()
@@ -119,15 +123,15 @@ class CopiedEnvironment(Simulator):
             self._first_truncation = limits.pop() if len(limits) == 1 else None
             self._copies = EnvironmentCopier(self.env, before)
             try:
-                samples = [sample for seed in range(_EPISODES) for sample in self._proved(seed)]
+                samples = [sample for seed in range(_TRIAL_EPISODES) for sample in self._proved(seed)]
             except MapiError as error:
                 raise MapiError(f"the environment cannot be copied: {error}. {self._cure}".strip()) from None
-            # Gymnasium checks only a first step.
+            # Gymnasium's checker runs only on the first step, so episodes start from a copy that is past it.
             self._start = self._copies.dumps(self._unlimited(self._copies.load(samples[len(samples) > 1].pickled)))
         return samples
 
     def _proved(self, seed: int) -> Iterator[Sample]:
-        """The stages of an episode, each of which two copies have continued as the original did."""
+        """Yield the stages of an episode, checking at each that two copies take the same step as the original."""
         expected: list[tuple[Seen, float]] = []
         for stage, (seen, controls) in enumerate(self._play(self.env, seed, _COMPARED_STAGES)):
             if not all(same(outcome, (seen, self._payoff)) for outcome in expected):
@@ -147,7 +151,7 @@ def checked_maker(make_env: Any) -> Callable[[], Any]:
 
 
 def same(one: Any, other: Any) -> bool:
-    """Whether two nests of numbers are equal, but for single precision."""
+    """Return whether two nested structures of numbers are equal up to single precision."""
     if isinstance(one, Mapping) or isinstance(other, Mapping):
         both = isinstance(one, Mapping) and isinstance(other, Mapping) and one.keys() == other.keys()
         return both and all(same(one[key], other[key]) for key in one)

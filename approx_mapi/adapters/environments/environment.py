@@ -30,12 +30,12 @@ from approx_mapi.runtime.copies import altered, notes
 
 _PLAYED_KEYWORDS = "make_base_policy", "feasible"
 _FUNCTION_KEYWORDS = *_PLAYED_KEYWORDS, "things"
-_LARGE = 2.0**16
-"""From here on, as with a Unix time, single precision would lose a number's changes, so they are what it keeps."""
+_LARGE_OBSERVATION = 2.0**16
+"""float32 would lose small changes of a number this large, such as a Unix time, so its first value is subtracted."""
 
 
 class _Copies:
-    """Gives the simulator of an environment's copies, which is built when it is first needed."""
+    """A callable that returns the simulator of an environment's copies, and builds it on first use."""
 
     def __init__(self, *arguments: Any) -> None:
         self.arguments = arguments
@@ -54,20 +54,20 @@ class _Copies:
 
 
 class Environment(PlayedEnvironment):
-    """An environment, copyable or not. The networks see its observations, and each number of an action is an agent.
+    """An environment, copyable or not. The networks see its observations, and each action component is an agent.
 
     make_env: a Gymnasium id, or a function that builds a Gymnasium, gym or PettingZoo environment, a
         `VectorEnv`, a VMAS environment, gymnax's `(env, params)`, or a Jumanji or JaxMARL environment.
-    base_policy: takes an observation and returns an action. By default, actions are random. If it keeps state,
-        each episode has a copy of its own.
-    discount: by default none, so that the objective is the plain sum of an episode's rewards.
-    make_base_policy: in place of `base_policy`, takes an environment that was reset and returns its episode's.
-    feasible: takes an observation and an action, and says whether the action keeps to the constraints.
-    things: takes an observation, and says what it consists of. The networks then see that.
+    base_policy: takes an observation and returns an action. By default, actions are random. If the function keeps
+        state, each episode gets its own copy.
+    discount: by default there is none, so the objective is the plain sum of an episode's rewards.
+    make_base_policy: replaces `base_policy`. It takes a freshly reset environment and returns that episode's heuristic.
+    feasible: takes an observation and an action, and returns whether the action satisfies the constraints.
+    things: takes an observation and returns the `Things` that it consists of. The networks then see those instead.
     """
 
     def __new__(cls, make_env: Any = None, *arguments: Any, **keywords: Any) -> Any:
-        """JAX environments and batches are problems of other classes, and only the first one that is made tells."""
+        """Build a first instance to choose the class, since JAX and batched environments have their own."""
         environment = super().__new__(cls)
         if cls is not Environment or make_env is None or isinstance(make_env, str):
             return environment
@@ -120,9 +120,9 @@ class Environment(PlayedEnvironment):
             self._base_policy, self._heuristic = make_base_policy, heuristics.MadeHeuristic(make_base_policy, protocol)
         self._constraint = None if feasible is None else constraint.Constraint(feasible, protocol)
         self._things, self._pool.spec = things, _registration(env)
-        self._id = _importing(make_env, env) if isinstance(make_env, str) and not (feasible or things) else None
+        self._id = _importable_id(make_env, env) if isinstance(make_env, str) and not (feasible or things) else None
         lease.release()
-        is_large = (np.abs(numbers) >= _LARGE) & np.isfinite(numbers) & self._rows.is_amount
+        is_large = (np.abs(numbers) >= _LARGE_OBSERVATION) & np.isfinite(numbers) & self._rows.is_amount
         self._take_origin(np.where(is_large, numbers, 0))
 
     def _take_origin(self, origin: np.ndarray) -> None:
@@ -138,7 +138,7 @@ class Environment(PlayedEnvironment):
         return self._of_copies(following, self.device), rewards.to(self.device)
 
     def _timesteps(self, state: State) -> Any:
-        """One for each state. Each of the environment's copies is an episode of its own."""
+        """Return a `Timestep` for each state. Each copy of the environment counts as a separate episode."""
         if isinstance(state.source, Timesteps):
             return state.source.items
         copies: Any = self._copies().simulator
@@ -149,7 +149,7 @@ class Environment(PlayedEnvironment):
         ]
 
     def _episode(self, env: Any) -> Lease:
-        """One of the user's own loop. Its first decision is at stage 0."""
+        """Start an episode of the user's own loop. `_within` advances its stage to 0 for the first decision."""
         episode = Lease(env, stage=-1)
         if env is not None and self._heuristic is not None and self._is_asked_later:
             with blaming("make_base_policy"):
@@ -163,7 +163,7 @@ class Environment(PlayedEnvironment):
         return state._replace(source=Timesteps([Timestep(timestep.seen, episode) for timestep in state.source.items]))
 
     def _observed(self, observation: Any, info: Any = None, env: Any = None) -> State:
-        """A batch of one, from what an environment returned."""
+        """Return a batch of one state, from the observation and info that an environment returned."""
         with blaming("reading the observation"):
             seen = self._protocol.received(observation, info, env)
         if seen.mask is None and self._masks == {True}:
@@ -177,7 +177,7 @@ class Environment(PlayedEnvironment):
         if not (protocol.admits_strangers and isinstance(observation, Mapping) and observation.keys() - set(names)):
             values = protocol.actions.values(policy(state := self._observed(observation, info, env))[0].cpu().numpy())
             return protocol.action(values, state.source.items[0].seen.observation, env)
-        # Agents that training never met take the places of those that it did, a team at a time.
+        # Agents unseen in training fill the slots of the trained agents, one team's worth per state.
         present, infos = list(observation), info or {}
         teams = [dict(zip(names, present[first:], strict=False)) for first in range(0, len(present), len(names))]
         states = [
@@ -191,7 +191,7 @@ class Environment(PlayedEnvironment):
         return {team[place]: action for team, own in zip(teams, actions, strict=True) for place, action in own.items()}
 
     def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
-        """An observation, or to plan on, `(env, observation, info)`."""
+        """Return a batch of one state, from an observation or, for planning, from `(env, observation, info)`."""
         if not (isinstance(state, tuple | list) and len(state) > 1 and hasattr(state[0], "step")):
             if hasattr(state, "step"):
                 raise MapiError("an environment does not keep its observation: pass (env, observation, info)")
@@ -203,16 +203,19 @@ class Environment(PlayedEnvironment):
         return self._of_copies(self._copies().state_from(values=[(env, seen)]), self.device)
 
     def _of_copies(self, state: State, device: torch.device | str) -> State:
+        """Convert a state of the simulator of copies to an `Observed` state."""
         return self._unpacked(state.stage.to(device), self._copies().features(state).to(device), state.values)
 
     def _copied(self, state: State) -> State:
-        """`state` for the simulator of copies. Online rollout meets live environments, and each many times."""
+        """Convert `state` for the simulator of copies. A live environment that fills many rows is copied only once."""
         source = state.source
         if isinstance(source, Timesteps):
             if not all(timestep is not None and timestep.is_live for timestep in source.items):
                 raise MapiError("to plan, the environment itself is needed: pass (env, observation, info) as the state")
             _, firsts, rows = np.unique(list(map(id, source.items)), return_index=True, return_inverse=True)
-            copies = self._copies().state_from(values=[(it.lease.env, it.seen) for it in source.items[firsts]])
+            copies = self._copies().state_from(
+                values=[(timestep.lease.env, timestep.seen) for timestep in source.items[firsts]]
+            )
             source = copies.values[torch.from_numpy(rows)]
         return BatchedState(state.stage.cpu(), source, state.done.cpu())
 
@@ -251,7 +254,7 @@ class Environment(PlayedEnvironment):
 
 
 def _without(keywords: Mapping[str, Any], refused: tuple[str, ...], kind: str) -> dict[str, Any]:
-    """The `keywords` that this `kind` of environment takes. To give one of the `refused` is an error."""
+    """Return `keywords` without the `refused` ones. Raise if one of those is set, as this `kind` does not take it."""
     for name in refused:
         if keywords.get(name) is not None:
             raise MapiError(f"{name}: is for Gymnasium, gym and PettingZoo environments, and not for {kind}")
@@ -264,7 +267,7 @@ def _require_gymnasium() -> None:
 
 
 def made(name: str, /, **arguments: Any) -> Any:
-    """The environment of a Gymnasium id. Its checker is for an environment's author, and would warn in each copy."""
+    """Make the environment of a Gymnasium id, by default without Gymnasium's checker, which would warn in each copy."""
     import gymnasium
 
     try:
@@ -274,14 +277,14 @@ def made(name: str, /, **arguments: Any) -> Any:
 
 
 def _registration(env: Any) -> Any:
-    """Gymnasium's entry for the id that made `env`, if one did."""
+    """Return the registry entry of the Gymnasium id that made `env`, or None."""
     import gymnasium
 
     is_registered = isinstance(env, gymnasium.Env) and env.unwrapped.spec is not None
     return gymnasium.registry.get(getattr(env.unwrapped.spec, "id", "")) if is_registered else None
 
 
-def _importing(name: str, env: Any) -> str:
-    """The id `name`, with the package that registers it, so that another process can make it too."""
+def _importable_id(name: str, env: Any) -> str:
+    """Return the id `name`, prefixed with the package that registers it, so that another process can make it too."""
     package = name.rpartition(":")[0] or type(env.unwrapped).__module__.partition(".")[0]
     return env.spec.id if package in ("gymnasium", "__main__") else f"{package}:{env.spec.id}"

@@ -1,4 +1,4 @@
-"""Whether an environment's spaces are those that a policy was trained on, beyond the count of their numbers."""
+"""Checks that an environment's spaces match those that a policy was trained on, in more than their sizes."""
 
 import warnings
 import zlib
@@ -14,7 +14,7 @@ from approx_mapi.errors import MapiError
 
 
 def described_spaces(layout: Layout) -> dict[str, dict[str, Any]]:
-    """Plain data, for a checkpoint. The bounds of an observed `Box` mean nothing to the networks."""
+    """Describe the spaces as plain data for a checkpoint. The networks ignore an observed `Box`'s bounds."""
     observed = {
         part.name("observation"): _described(part, has_limits=not isinstance(part.space, spaces.Box))
         for part in layout.parts
@@ -29,7 +29,7 @@ def _described(part: Part, has_limits: bool) -> dict[str, Any]:
 
 
 def require_like_spaces(trained: Mapping[str, Mapping[str, Any]], own: Mapping[str, Mapping[str, Any]]) -> None:
-    """A network gives a real action as a share of its range, which may be what is wanted on other bounds."""
+    """Raise if the spaces differ. Other bounds of a continuous action only warn, since the policy's output scales."""
     for name in (name for name in own if name in trained):
         then, now = trained[name], own[name]
         message = f"{name} was {then['text']} in training, and is {now['text']} here"

@@ -1,6 +1,6 @@
-"""Observations that are grids with a channel for each kind of object, and where on them those objects lie.
+"""Finds observations that are grids with a channel for each kind of object, and computes the objects' positions.
 
-A dense layer learns of an object only in the cells where it has met it. What it learns from coordinates holds in all.
+A dense layer learns about an object only in the cells where it has seen it, while coordinates generalise to all cells.
 """
 
 import itertools
@@ -12,18 +12,18 @@ from torch import Tensor
 from approx_mapi.adapters.environments.spaces import Part
 from approx_mapi.contract.devices import Tables
 
-_SHORTEST_SIDE, _MOST_CHANNELS = 4, 12
+_SHORTEST_SIDE, _MAX_CHANNELS = 4, 12
 
 
 def find_grids(parts: Sequence[Part], numbers: list[int], rows: Tensor) -> list[list[int]]:
-    """The first column, height, width and channels of each part whose cells hold counts in `rows` [stages, columns].
+    """Return [first column, height, width, channels] for each grid whose cells hold counts in `rows` [stages, columns].
 
-    `numbers` [columns] says which of the `parts`' numbers each column shows.
+    `numbers` [columns] gives each column's index in the flattened `parts`.
     """
     grids = []
     for part, first in zip(parts, itertools.accumulate((part.size for part in parts), initial=0), strict=False):
         shape = list(part.space.shape or ())
-        if len(shape) != 3 or min(shape[:2]) < _SHORTEST_SIDE or shape[2] > _MOST_CHANNELS:
+        if len(shape) != 3 or min(shape[:2]) < _SHORTEST_SIDE or shape[2] > _MAX_CHANNELS:
             continue
         columns = [column for column, number in enumerate(numbers) if first <= number < first + part.size]
         if len(columns) == part.size and torch.equal(cells := rows[:, columns], cells.round().clamp(min=0)):
@@ -32,7 +32,7 @@ def find_grids(parts: Sequence[Part], numbers: list[int], rows: Tensor) -> list[
 
 
 class Centres(Tables):
-    """The centre of mass of each channel of a grid, and the offsets between each two."""
+    """The centre of mass of each channel of a grid, and the offsets between each pair of centres."""
 
     def __init__(self, first: int, height: int, width: int, channels: int) -> None:
         self.first, self.cells, self.channels = first, height * width, channels
@@ -43,7 +43,7 @@ class Centres(Tables):
         self.one, self.other = torch.triu_indices(channels, channels, 1, device="cpu")
 
     def __call__(self, rows: Tensor) -> Tensor:
-        """[batch, observers, features], from `rows` [batch, observers, columns]. An empty channel gives zeros."""
+        """Map `rows` [batch, observers, columns] to [batch, observers, features]. An empty channel gives zeros."""
         cells = rows.narrow(2, self.first, self.cells * self.channels).unflatten(2, (self.cells, self.channels))
         mass, moments = (self.moments @ cells).split([1, 2], 2)
         centres, is_there = moments / mass.clamp(min=1), mass.clamp(0, 1)

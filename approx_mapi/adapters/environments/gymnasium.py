@@ -17,16 +17,16 @@ from approx_mapi.adapters.environments.copies import layers
 from approx_mapi.adapters.environments.inspected import InspectedEnvironment, as_data
 from approx_mapi.errors import MapiError
 
-_MOST_DECODED = 100_000
+_MAX_DECODED_OBSERVATIONS = 100_000
 
 
 class GymSimulator(InspectedEnvironment):
-    """Its states are copies of the environment, and its rewards are maximised. Each part of an action is an agent.
+    """A Gymnasium environment whose states are copies of it. Rewards are maximised; each action component is an agent.
 
-    make_env: builds the environment, or is its id.
-    discount: below 1, the cost-to-go goes on past a `TimeLimit`. At 1, that limit is the horizon.
-    base_policy, features: functions of the observation. The first returns an action.
-    horizon: by default the stage at which the environment itself truncates all its episodes, if there is one.
+    make_env: a function that builds the environment, or its id.
+    discount: below 1, the cost-to-go continues past a `TimeLimit`. At 1, that limit is the horizon.
+    base_policy, features: functions of the observation. `base_policy` returns an action.
+    horizon: by default, the stage at which the environment itself truncates all its episodes, if there is one.
     """
 
     maximize = True
@@ -56,7 +56,7 @@ class GymSimulator(InspectedEnvironment):
         self._observations, self._decoder = self.env.observation_space, None
         self._has_masks = self.env.has_wrapper_attr("action_masks")
         self._learn_to_copy()
-        self._limit = min((it._max_episode_steps for it in _time_limits(self.env)), default=None)
+        self._limit = min((wrapper._max_episode_steps for wrapper in _time_limits(self.env)), default=None)
         own, self._given_horizon = None if horizon else self._own_truncation(self._limit), horizon
         if discount == 1 and self._limit and not horizon and self._limit <= (own or self._limit):
             own, self._guesses_horizon = self._limit, False
@@ -110,16 +110,20 @@ class GymSimulator(InspectedEnvironment):
         return Seen(observation, self._mask(env, observation, info), bool(terminated), bool(truncated)), reward
 
     def _mask(self, env: Any, *sources: Any, bare: bool = False) -> np.ndarray | None:
-        masks = [it.get("action_mask") if isinstance(it, Mapping) else it if bare else None for it in sources]
-        if self._has_masks:  # which a live environment can be asked, while a member that gave the same may be chance
+        masks = [
+            source.get("action_mask") if isinstance(source, Mapping) else source if bare else None for source in sources
+        ]
+        if self._has_masks:  # preferred to a bare source, whose member may have matched the mask by chance
             masks.insert(0 if bare else len(masks), env.get_wrapper_attr("action_masks")())
-        given = next((it for it in masks if it is not None), None)
+        given = next((candidate for candidate in masks if candidate is not None), None)
         if given is None or self.control_ranges is not None:
             return None
         counts = np.array(self.control_counts)
         exists = np.arange(counts.max()) < counts[:, None]
         mask = np.zeros_like(exists)
-        flags = np.concatenate([np.ravel(it) for it in given]) if isinstance(given, tuple | list) else np.ravel(given)
+        flags = (
+            np.concatenate([np.ravel(part) for part in given]) if isinstance(given, tuple | list) else np.ravel(given)
+        )
         if flags.size not in (counts.sum(), exists.size):
             raise MapiError(
                 f"the environment's action mask has {flags.size} flags; {self._actions} needs {counts.sum()}, "
@@ -137,9 +141,9 @@ class GymSimulator(InspectedEnvironment):
         return env
 
     def _find_decoder(self) -> Any:
-        """A method by which the environment itself takes a numbered observation apart, and that loses nothing."""
+        """Return the name of a method of the environment that decodes a `Discrete` observation losslessly, or None."""
         space, own = self._observations, self._copies.load(self._start).unwrapped
-        if not isinstance(space, spaces.Discrete) or int(space.n) > _MOST_DECODED:
+        if not isinstance(space, spaces.Discrete) or int(space.n) > _MAX_DECODED_OBSERVATIONS:
             return None
         observations = range(int(space.start), int(space.start) + int(space.n))
         for name in self._helpers:
@@ -155,16 +159,16 @@ class GymSimulator(InspectedEnvironment):
         self.horizon = self._given_horizon or own or (self._limit if self.discount == 1 else None)
 
     def _views(self, states: list[Any]) -> list[Any]:
-        """The observation, if a live environment can be asked for it. Else the environment's own variables."""
+        """Return the observations if a live environment can be asked for them, and otherwise its variables."""
         self._warn_of_other_data(states)
         if not self._shows_observations:
             return [self._variables(env) for env in states]
         seen = [(env, self._seen(env).observation) for env in states]
         if self._decoder:
-            decoded = (getattr(env.unwrapped, self._decoder)(one) for env, one in seen)
-            return [{f"part{place}": it for place, it in enumerate(parts)} for parts in decoded]
-        return [{"observation": as_data(self._observations, one)} for _, one in seen]
+            decoded = (getattr(env.unwrapped, self._decoder)(observation) for env, observation in seen)
+            return [{f"part{place}": part for place, part in enumerate(parts)} for parts in decoded]
+        return [{"observation": as_data(self._observations, observation)} for _, observation in seen]
 
 
 def _time_limits(env: Any) -> list[Any]:
-    return [it for it in layers(env) if isinstance(it, gymnasium.wrappers.TimeLimit)]
+    return [layer for layer in layers(env) if isinstance(layer, gymnasium.wrappers.TimeLimit)]

@@ -1,4 +1,4 @@
-"""A user's function from an observation to an action. One that keeps state gets a copy for each episode."""
+"""Wraps a user's function from observation to action. A stateful function is copied for each episode."""
 
 import copy
 import warnings
@@ -17,19 +17,19 @@ from approx_mapi.runtime.signatures import takes_stage
 
 
 class Heuristic:
-    """`who` is its name in messages. Call its methods within `generators.borrowed`."""
+    """A user's heuristic, called `who` in messages. Call its methods within `generators.borrowed`."""
 
     def __init__(self, function: Callable[..., Any], protocol: Protocol, who: str) -> None:
         self.function, self.protocol, self.who = function, protocol, who
         self.is_examined = False
         self._keeps_state = True
-        """Until a trial shows otherwise, since a needless copy costs only time."""
+        """Assumed until a trial shows otherwise, since a needless copy costs only time."""
         self._takes_stage = takes_stage(function)
 
     def controls(self, observation: Any, episode: Lease | None) -> np.ndarray:
-        """[agents]. Each stage of an episode must be asked about once, in order.
+        """Return the controls [agents]. Call this exactly once for each stage of an episode, in order.
 
-        A user's loop that never calls `reset` has no `episode`.
+        `episode` is None in a user's loop that never calls `reset`.
         """
 
         def policy_of(agent: Any) -> Callable[[Any], Any]:
@@ -39,7 +39,7 @@ class Heuristic:
         return self.protocol.controls(policy_of, observation, episode and episode.env)
 
     def begin(self, episode: Lease) -> None:
-        """Do now what needs the environment as its reset left it."""
+        """Do any setup that needs the environment as it is right after its reset."""
 
     def _of_episode(self, episode: Lease | None, agent: Any) -> Callable[..., Any]:
         if episode is None or not self._keeps_state:
@@ -49,7 +49,7 @@ class Heuristic:
         return episode.heuristics[self, agent]
 
     def examine(self, observations: Sequence[Any]) -> None:
-        """Ask copies about `observations` in their order, in their order again, and backwards."""
+        """Find out whether the function keeps state, by running copies on `observations` twice, and once backwards."""
         self.is_examined, places = True, range(len(observations))
         try:
             _seed(0)
@@ -59,7 +59,7 @@ class Heuristic:
             has_changed = watched.fingerprint() != before
             repeats = self._gives(answers, observations, places)
             self._keeps_state = has_changed or not self._gives(answers, observations, reversed(places))
-        except Exception:  # it may refuse what its own episodes never meet, and real faults come again in those
+        except Exception:  # the function may reject states that it never reaches; a real fault recurs in play
             return
         if not (repeats or Isolated(watched.function).has_generators):
             warnings.warn(
@@ -77,13 +77,16 @@ class Heuristic:
         return answers
 
     def _gives(self, answers: dict[int, np.ndarray], observations: Sequence[Any], order: Iterable[int]) -> bool:
-        """Whether a new copy gives these `answers` when it is asked in this `order`."""
+        """Return whether a fresh copy of the function gives these `answers` when it is called in this `order`."""
         _seed(0)
         again = self._answers(Isolated(self.function).function, observations, order)
         return all(np.allclose(answers[place], again[place], equal_nan=True) for place in answers)
 
     def has_memory(self, episode: Lease, observations: Iterable[Any]) -> bool:
-        """Whether its answers in an `episode` differ from those of one that is made anew at each stage."""
+        """Return whether the controls within `episode` differ from those of a fresh copy at each stage.
+
+        Differences do not count if the heuristic has its own random generators.
+        """
         for place, observation in enumerate(observations):
             answers, anew = [], Lease(episode.env)
             episode.stage = anew.stage = place
@@ -96,7 +99,7 @@ class Heuristic:
 
 
 class MadeHeuristic(Heuristic):
-    """Its `function` takes an environment that has been reset, and returns the heuristic of that episode."""
+    """A heuristic whose `function` takes a freshly reset environment and returns the policy for that episode."""
 
     def __init__(self, function: Callable[..., Any], protocol: Protocol) -> None:
         super().__init__(function, protocol, "the heuristic of make_base_policy")

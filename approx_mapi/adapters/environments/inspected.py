@@ -1,4 +1,4 @@
-"""What `GymSimulator` and `EnvSimulator` share: they look inside an environment, and take a live one as a state."""
+"""The base of `GymSimulator` and `EnvSimulator`, which read an environment's attributes and accept live instances."""
 
 import copy
 import sys
@@ -20,35 +20,37 @@ from approx_mapi.runtime import generators
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_TRUNCATIONS, _TRUNCATION_STAGES = 20, 600
-"""Episodes are played for their truncation until there are so many of them, or of their stages."""
-_BOOKKEEPERS = ("gymnasium.wrappers.common", "gymnasium.wrappers.rendering", "pettingzoo.utils")
-"""The libraries' own checks, counts and records, which hold nothing of the task."""
+_TRUNCATION_EPISODES, _TRUNCATION_STAGES = 20, 600
+"""The search for a fixed truncation stage ends after this many episodes, or after about this many stages in total."""
+_BOOKKEEPING_MODULES = ("gymnasium.wrappers.common", "gymnasium.wrappers.rendering", "pettingzoo.utils")
+"""The modules of the libraries' wrappers that check, count and record, and so hold no state of the task."""
 
 
 class InspectedEnvironment(CopiedEnvironment):
-    """A live environment from outside has no note of what it last returned.
+    """A `CopiedEnvironment` that also accepts the user's live environment as a state.
 
-    Trial episodes show whether an attribute or a method gives the same.
+    A live environment does not store what it last returned, so trial episodes look for members that give the same.
     """
 
     _observer: tuple[str, int] | None = None
     _masker: tuple[str, int] | None = None
+    """The members that give the observation and the mask, as (name, argument count); the count is -1 for attributes."""
     _counter: tuple[int, str] | None = None
+    """The layer's depth and the name of the attribute that counts the stages."""
     _takes_observations = _shows_observations = False
     _protocol: frozenset[str] = frozenset(Env.__annotations__)
-    """The attributes that the library declares for its own ends."""
+    """The attributes that the library itself declares, which are not state of the task."""
 
     @abstractmethod
     def _mask(self, env: Any, *sources: Any, bare: bool = False) -> np.ndarray | None:
-        """The mask [agents, controls] in an observation or an info. If `bare`, a source may be the mask itself."""
+        """Return the mask [agents, controls] in an observation or info. If `bare`, a source may be the mask itself."""
 
     @abstractmethod
     def _call(self, method: Callable[..., Any], env: Any, observation: Any) -> Any:
-        """What a method that takes one argument says of the whole team."""
+        """Call an environment's one-argument `method`, and return its result for the whole team."""
 
     def allowed(self, state: Any) -> Any:
-        """An agent whose mask is empty has left, or waits for its turn, and may do anything."""
+        """Return the action mask. An agent with an empty mask has left or awaits its turn, and may take any action."""
         mask, exists = self._seen(state).mask, np.asarray(super().allowed(state))
         if mask is not None and not mask.any():
             warnings.warn(
@@ -72,7 +74,10 @@ class InspectedEnvironment(CopiedEnvironment):
         return None if self._counter is None else vars(layers(state)[self._counter[0]])[self._counter[1]]
 
     def _as_stored(self, state_schema: Mapping[str, Any]) -> Self:
-        """A run of format 2 took the truncation of its first episodes for the horizon, and left out other variables."""
+        """Return the simulator as the stored run saw it.
+
+        Format 2 takes the horizon from the first episodes' truncation, and hides a different set of variables.
+        """
         if "format" in state_schema or self._copies is None:
             return self
         former = copy.copy(self)
@@ -86,22 +91,24 @@ class InspectedEnvironment(CopiedEnvironment):
     def _take_former_view(self, fields: Mapping[str, Any], by: str | None) -> None: ...
 
     def _variables(self, env: Any, **added: Any) -> SimpleNamespace:
-        """The environment's own variables and its wrappers', with some `added`."""
+        """Return the visible variables of the environment and its wrappers, together with the `added` ones."""
         *wrappers, own = (
-            None if hidden is None else {name: it for name, it in vars(layer).items() if name not in hidden}
+            None if hidden is None else {name: value for name, value in vars(layer).items() if name not in hidden}
             for layer, hidden in zip(layers(env), self._hidden, strict=True)
         )
-        added |= {f"wrapper{depth}": SimpleNamespace(**it) for depth, it in enumerate(wrappers) if it}
-        return SimpleNamespace(**{name + "_" * (name in added): it for name, it in (own or {}).items()} | added)
+        added |= {
+            f"wrapper{depth}": SimpleNamespace(**variables) for depth, variables in enumerate(wrappers) if variables
+        }
+        return SimpleNamespace(**{name + "_" * (name in added): value for name, value in (own or {}).items()} | added)
 
     def _warn_of_other_data(self, states: list[Any]) -> None:
-        if names := next((it.other_data for it in map(self._seen, states) if it.other_data), None):
+        if names := next((seen.other_data for seen in map(self._seen, states) if seen.other_data), None):
             warnings.warn(
                 f"this environment's {names[0]} is not that of make_env's, which the policy knows", stacklevel=1
             )
 
     def _adopted(self, given: Any) -> Any:
-        """A live environment, alone or with what it last returned, as a copy. It stays as it is."""
+        """Return a copy of a live environment, given alone or with what it last returned. The original is unchanged."""
         env, seen = self._live(given)
         copy, other_data = self._copies.adopted(env)
         vars(copy)[NOTE] = tuple(seen._replace(other_data=other_data))
@@ -111,8 +118,8 @@ class InspectedEnvironment(CopiedEnvironment):
 
     def _live(self, given: Any) -> tuple[Any, Seen]:
         env, *returned = given if isinstance(given, tuple | list) and given else (given,)
-        found, expected = ([type(it).__name__ for it in layers(one)] for one in (env, self.env))
-        while len(found) > len(expected) and type(env).__module__.startswith(_BOOKKEEPERS):
+        found, expected = ([type(layer).__name__ for layer in layers(outer)] for outer in (env, self.env))
+        while len(found) > len(expected) and type(env).__module__.startswith(_BOOKKEEPING_MODULES):
             env, found = layers(env)[1], found[1:]
         if found != expected:
             raise MapiError(f"expected an environment like make_env's, {'/'.join(expected)}; got {'/'.join(found)}")
@@ -138,7 +145,7 @@ class InspectedEnvironment(CopiedEnvironment):
                 observation = self._observer and self._consult(env, self._observer, None)
                 sources = [self._consult(env, self._masker, observation)] if self._masker else [observation]
                 if (self._observer and observation is None) or any(
-                    vars(it).get("_has_reset") is False for it in layers(env)
+                    vars(layer).get("_has_reset") is False for layer in layers(env)
                 ):
                     raise AttributeError
         except (AttributeError, TypeError):
@@ -150,7 +157,7 @@ class InspectedEnvironment(CopiedEnvironment):
         return Seen(observation, mask)
 
     def _consult(self, env: Any, way: tuple[str, int], observation: Any) -> Any:
-        """A member of the environment: its value, or what it returns for no argument or for one."""
+        """Return the value of the member `way`, a (name, argument count), calling it if it is a method."""
         member, arguments = getattr(env.unwrapped, way[0]), way[1]
         return self._call(member, env, observation) if arguments == 1 else member() if arguments == 0 else member
 
@@ -158,31 +165,31 @@ class InspectedEnvironment(CopiedEnvironment):
         samples = self._prove_copies()
         with generators.borrowed(), blaming("the environment"):
             self._hide_what_is_no_state()
-            self._find_members([it for it in samples if not (it.seen.done or it.seen.truncated)])
+            self._find_members([sample for sample in samples if not (sample.seen.done or sample.seen.truncated)])
 
     def _hide_what_is_no_state(self) -> None:
         nest = layers(self.env)
         self._hidden: list[set[str] | None] = [
             None
-            if layer is not nest[-1] and type(layer).__module__.startswith(_BOOKKEEPERS)
+            if layer is not nest[-1] and type(layer).__module__.startswith(_BOOKKEEPING_MODULES)
             else {NOTE, *self._protocol}
             | {
                 name
-                for name, it in vars(layer).items()
+                for name, value in vars(layer).items()
                 if f"{depth}.{name}" in self._copies.table
-                or is_description(it)
-                or type(it).__module__.startswith(_BOOKKEEPERS)
-                or any(it is other for other in nest)
+                or is_description(value)
+                or type(value).__module__.startswith(_BOOKKEEPING_MODULES)
+                or any(value is other for other in nest)
             }
             for depth, layer in enumerate(nest)
         ]
         self._left_out = {name.partition(".")[2]: "was the same in all trial episodes" for name in self._copies.watched}
 
     def _own_truncation(self, limit: int | None) -> int | None:
-        """The stage at which the environment itself truncates every episode that lasts so long, if there is one."""
+        """Return the stage at which the environment itself truncates every episode that lasts that long, or None."""
         truncations, lengths = list[int](), list[int]()
         with generators.borrowed(), blaming("the environment"):
-            while len(lengths) < _TRUNCATIONS and (sum(lengths) < _TRUNCATION_STAGES or len(truncations) == 1):
+            while len(lengths) < _TRUNCATION_EPISODES and (sum(lengths) < _TRUNCATION_STAGES or len(truncations) == 1):
                 played = list[Seen]()
                 try:
                     episode = self._play(
@@ -190,7 +197,7 @@ class InspectedEnvironment(CopiedEnvironment):
                     )
                     played.extend(seen for seen, _ in episode)
                 except Exception:
-                    if limit is not None and len(played) > limit:  # it cannot go on past its time limit
+                    if limit is not None and len(played) > limit:  # the environment cannot run past its time limit
                         return limit
                     raise
                 lengths.append(len(played) - 1)
@@ -200,41 +207,47 @@ class InspectedEnvironment(CopiedEnvironment):
         return truncations[0] if is_fixed else None
 
     def _find_members(self, samples: Sequence[Sample]) -> None:
-        """Which members tell a live environment's observation, its mask and its stage."""
+        """Find the members that give a live environment's observation, action mask and stage."""
         copies = self._copies
-        envs = [copies.load(it.pickled) for it in samples]
+        envs = [copies.load(sample.pickled) for sample in samples]
         own = envs[0].unwrapped
 
-        def tells(way: tuple[str, int], fits: Callable[[Any, Any, Seen], bool], sample: Sample) -> bool:
+        def reproduces(way: tuple[str, int], fits: Callable[[Any, Any, Seen], bool], sample: Sample) -> bool:
             env = copies.load(sample.pickled)
             before = copies.dumps(env), generators.positions()
-            told = self._consult(env, way, sample.seen.observation)
-            return fits(env, told, sample.seen) and not generators.moved(before[1]) and copies.dumps(env) == before[0]
+            result = self._consult(env, way, sample.seen.observation)
+            return fits(env, result, sample.seen) and not generators.moved(before[1]) and copies.dumps(env) == before[0]
 
         def find(fits: Callable[[Any, Any, Seen], bool]) -> tuple[str, int] | None:
             for way in ways:
                 with suppress(Exception), warnings.catch_warnings(action="ignore"):
-                    if all(tells(way, fits, it) for it in samples):
+                    if all(reproduces(way, fits, sample) for sample in samples):
                         return way
             return None
 
         self._helpers = self._methods_called(copies.load(samples[0].pickled), samples[0].seen)
-        properties = [name for kind in type(own).__mro__ for name, it in vars(kind).items() if type(it) is property]
+        properties = [
+            name for kind in type(own).__mro__ for name, member in vars(kind).items() if type(member) is property
+        ]
         ways = [(name, arguments) for name in self._helpers for arguments in (0, 1)]
         ways += [(name, -1) for name in (*vars(own), *properties) if "np_random" not in name]
-        self._observer = find(lambda env, told, seen: same(told, seen.observation))
+        self._observer = find(lambda env, result, seen: same(result, seen.observation))
         if self._masked:
             self._masker = find(
-                lambda env, told, seen: _holds_flags(told) and same(self._mask(env, told, bare=True), seen.mask)
+                lambda env, result, seen: _holds_flags(result) and same(self._mask(env, result, bare=True), seen.mask)
             )
         for depth, layer in enumerate(layers(envs[0])):
             for name in vars(layer):
                 counts = [vars(layers(env)[depth]).get(name) for env in envs]
-                if all(type(it) is int for it in counts) and any(counts) and counts == [it.stage for it in samples]:
+                if (
+                    all(type(count) is int for count in counts)
+                    and any(counts)
+                    and counts == [sample.stage for sample in samples]
+                ):
                     self._counter = self._counter or (depth, name)
 
     def _methods_called(self, env: Any, seen: Seen) -> list[str]:
-        """The methods of its own that an environment calls in a step. Only those are safe to try on a copy."""
+        """Return the names of the environment's methods that a step calls. Only those are safe to try on a copy."""
         names, profiler = dict[str, None](), sys.getprofile()
 
         def note(frame: FrameType, event: str, _: Any) -> None:
@@ -252,9 +265,9 @@ class InspectedEnvironment(CopiedEnvironment):
 
 
 def as_data(space: spaces.Space[Any], observation: Any) -> Any:
-    """An observation, with a flag for each value of what is discrete."""
+    """Return `observation` as plain data, with discrete parts one-hot encoded unless they are very large."""
     if isinstance(space, spaces.Dict):
-        return {key: as_data(it, observation[key]) for key, it in space.items()}
+        return {key: as_data(inner, observation[key]) for key, inner in space.items()}
     if isinstance(space, spaces.Tuple):
         return {f"part{place}": as_data(*pair) for place, pair in enumerate(zip(space, observation, strict=True))}
     if isinstance(space, spaces.Discrete | spaces.MultiDiscrete) and spaces.flatdim(space) <= 4096:
@@ -262,7 +275,10 @@ def as_data(space: spaces.Space[Any], observation: Any) -> Any:
     return np.asarray(observation, space.dtype) if isinstance(space, spaces.Box) else observation
 
 
-def _holds_flags(told: Any) -> bool:
-    if isinstance(told, Mapping):
-        return all(isinstance(it, Mapping) or _holds_flags(it) for it in told.values()) or "action_mask" in told
-    return bool(np.isin(np.hstack([*told]), (0, 1)).all())
+def _holds_flags(result: Any) -> bool:
+    if isinstance(result, Mapping):
+        return (
+            all(isinstance(value, Mapping) or _holds_flags(value) for value in result.values())
+            or "action_mask" in result
+        )
+    return bool(np.isin(np.hstack([*result]), (0, 1)).all())

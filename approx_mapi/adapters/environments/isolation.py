@@ -1,4 +1,4 @@
-"""Copies of a user's function that share nothing with it that could change. Imports no torch."""
+"""Copies of a user's function that share no mutable state with the original. Imports no torch."""
 
 import copy
 from collections.abc import Callable, Iterator
@@ -13,9 +13,9 @@ from approx_mapi.runtime import generators
 
 
 class Isolated:
-    """`function` is the copy. It has its own closure, defaults and global variables, as far as those can be copied.
+    """Holds a copy, `function`, with its own closure, defaults and global variables, as far as those can be copied.
 
-    Make it within `generators.seeding`: its generators are seeded anew, or all copies would draw the same numbers.
+    Create it within `generators.seeding`: the copy's generators are reseeded so that copies draw different numbers.
     The object `shared` is not copied.
     """
 
@@ -23,7 +23,7 @@ class Isolated:
         self._memo: dict[int, Any] = {id(shared): shared}
         self._scopes: dict[int, dict[str, Any]] = {}
         self._readers: list[Callable[[], Any]] = []
-        """Each gives the present value of one of the copy's variables."""
+        """Each reader returns the current value of one of the copy's variables."""
         function = self.function = self._copied(original)
         self._readers.append(lambda: function)
         own = [value for value in self._memo.values() if generators.is_generator_type(type(value))]
@@ -32,14 +32,14 @@ class Isolated:
         self.has_generators = bool(own)
 
     def fingerprint(self) -> list[bytes | None]:
-        """It changes with the copy's variables. A variable that is a list is left out, since logs are kept so."""
+        """Return pickles of the copy's variables, to detect changes. Lists are left out, since they are often logs."""
         values = (read() for read in self._readers)
         return [_pickled(value) for value in values if not isinstance(value, list | FunctionType | ModuleType | type)]
 
     def _copied(self, value: Any) -> Any:
         if isinstance(value, FunctionType) and is_users(value.__module__):
             return self._memo.get(id(value)) or self._copied_function(value)
-        memo = dict(self._memo)  # a failure would leave halves of objects in it
+        memo = dict(self._memo)  # a failed deep copy would leave half-built objects in the memo
         try:
             copied = copy.deepcopy(value, memo)
         except Exception:  # such as a module, a file or a lock

@@ -1,4 +1,4 @@
-"""The states of environments that are stepped as they are, never copied."""
+"""The states of environments that are stepped in place and never copied."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -15,20 +15,21 @@ from approx_mapi.errors import MapiError
 
 @dataclass(slots=True)
 class Timestep:
-    """What an environment returned. Only the latest timestep of a running episode has the environment itself."""
+    """What an environment returned. Only the latest timestep of a running episode holds the environment itself."""
 
     seen: Seen
     lease: Lease | None = None
     answers: dict[Any, Any] = field(default_factory=dict)
-    """What the user's functions have said of it. A heuristic with a memory must not be asked twice."""
+    """The cached results of the user's functions. A stateful heuristic must not be called twice for one timestep."""
     info: Any = field(default_factory=dict)
-    """That of the step which led here."""
+    """The info of the step that led here."""
 
     @property
     def is_live(self) -> bool:
         return self.lease is not None and self.lease.env is not None
 
     def handed_on(self) -> Lease:
+        """Remove the lease from this timestep and return it, so that the timestep is stepped only once."""
         if (lease := self.lease) is None or lease.env is None:
             raise MapiError("this state has no environment that is still in it, so it cannot be stepped")
         self.lease = None
@@ -49,7 +50,7 @@ class Timesteps(Opaque):
         return type(self)(self.items[index])
 
     def followed_by(self, others: Sequence[Self]) -> Self:
-        return type(self)(np.concatenate([it.items for it in (self, *others)]))
+        return type(self)(np.concatenate([batch.items for batch in (self, *others)]))
 
     @property
     def nbytes(self) -> int:

@@ -8,7 +8,7 @@ from approx_mapi.contract.memory import Memory
 
 
 class ObserverMemory(Memory):
-    """Each observer remembers its own observation, and the controls of its own agents."""
+    """A memory in which each observer remembers its own observations and its own agents' controls."""
 
     def __init__(self, rows: ObservationRows, are_real: bool) -> None:
         super().__init__(len(rows.source), rows.source.shape[1], int(rows.slots.max()) + 1)
@@ -18,7 +18,7 @@ class ObserverMemory(Memory):
         self.places = (owners[:, None] * self.outputs + rows.slots.cpu()).flatten()
 
     def taken(self, controls: Tensor) -> Tensor:
-        """[batch, observers, outputs]: real `controls` [batch, agents] as they are, and a flag for each whole one."""
+        """Map `controls` [batch, agents] to [batch, observers, outputs], one-hot encoding discrete ones."""
         if not self.are_real:
             controls = controls[..., None] == torch.arange(self.rows.slots.shape[1], device=controls.device)
         taken = controls.flatten(1).float()

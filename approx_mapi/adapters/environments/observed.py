@@ -1,4 +1,4 @@
-"""What all environments have in common as problems: the networks see their observations, and nothing else."""
+"""The base of all environment problems, in which the networks see only the observations."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Iterable, Mapping
@@ -21,11 +21,11 @@ if TYPE_CHECKING:
     from approx_mapi.adapters.environments.protocols import Layout
 
 
-_SIDES = "observation", "action"
-_MOST_OBSERVERS = 1024
-"""Each has a flag for every other in its row, so a state's rows grow with the square of their number."""
-_WIDEST_SURVEY = 1024
-"""Columns. More are the pixels of an image, among which there are no points or counts to find."""
+_PART_PREFIXES = "observation", "action"
+_MAX_OBSERVERS = 1024
+"""Each observer's row has a one-hot identity, so a state's features grow quadratically with the number of observers."""
+_MAX_SURVEYED_COLUMNS = 1024
+"""A wider observation is taken to be an image, and is not searched for points, counts, categories or grids."""
 
 
 class Observed(NamedTuple):
@@ -33,19 +33,19 @@ class Observed(NamedTuple):
     observation: Tensor  # [batch, numbers], followed by what a `Memory` recalls
     allowed: Tensor  # [batch, agents, controls]
     done: Tensor  # [batch]: terminated or truncated
-    truncated: Tensor  # [batch]: truncated alone
+    truncated: Tensor  # [batch]: truncated but not terminated
     source: Any  # the worlds behind the observations: live environments, copies, or packed states
 
 
 class ObservedProblem(Adapter):
-    """Its states are `Observed`, and each number of an action is an agent."""
+    """A problem whose states are `Observed`, and in which each action component is an agent."""
 
     maximize, noise_size = True, 2
     _tells_truncation = _keeps_infos = False
     _memory: Any = None
     """The `Memory`, if a policy has asked for one."""
     _trained_masks: frozenset[bool] = frozenset()
-    """The `Layout.masks` of a checkpoint."""
+    """The `Layout.masks` stored in the loaded checkpoint."""
 
     def __init__(
         self, layout: "Layout", base_policy: Callable[[Any], Any] | None, discount: float | None, is_masked: bool
@@ -55,8 +55,8 @@ class ObservedProblem(Adapter):
         if base_policy is not None and not callable(base_policy):
             raise MapiError(f"base_policy must be a function of the observation; got {base_policy!r:.60}")
         self.discount, self._base_policy = 1.0 if discount is None else discount, base_policy
-        if len(layout.observers) > _MOST_OBSERVERS:
-            raise MapiError(f"the environment has {len(layout.observers):,} agents; the limit is {_MOST_OBSERVERS:,}")
+        if len(layout.observers) > _MAX_OBSERVERS:
+            raise MapiError(f"the environment has {len(layout.observers):,} agents; the limit is {_MAX_OBSERVERS:,}")
         self._layout, layout.masks = layout, frozenset({is_masked})
         self.control_ranges, self.control_counts = layout.actions.ranges, layout.actions.counts.tolist()
         self._rows, self._found = ObservationRows(layout), dict[str, Any]()
@@ -84,7 +84,7 @@ class ObservedProblem(Adapter):
         return memory.trace(self._recalled(state), self._rows.plain(state.observation), memory.taken(controls))
 
     def _recalling(self, state: State, trace: Tensor | None = None) -> State:
-        """`state` with what is remembered there. Without a `trace`, its episode begins."""
+        """Return `state` with the memory features appended. Without a `trace`, the state starts an episode."""
         if self._memory is None:
             return state
         numbers = state.observation[:, : self._layout.size]
@@ -105,26 +105,26 @@ class ObservedProblem(Adapter):
 
     @abstractmethod
     def _base_controls(self, state: State) -> Tensor:
-        """The controls [batch, agents] of the user's heuristic."""
+        """Return the controls [batch, agents] of the user's heuristic."""
 
     @abstractmethod
     def _act(self, policy: Policy, observation: Any, info: Any, env: Any = None) -> Any:
-        """The environment's own action that `policy` takes on what the environment has returned."""
+        """Return the action of `policy` for what the environment returned, in the form that its `step` takes."""
 
     @abstractmethod
     def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
-        """From an observation or, to plan on, from a world with its observation."""
+        """Return a batch of one state, from an observation or, for planning, from a world with its observation."""
 
     def _episode(self, env: Any) -> Any:
-        """What is kept through an episode of the user's own loop, with `env` as an attribute, if anything is."""
+        """Return the object that tracks an episode of the user's own loop, with `env` as an attribute, or None."""
         return None
 
     def _within(self, state: State, episode: Any) -> State:
-        """`state` from the user's own loop, as the next one of that `episode`."""
+        """Return `state`, which comes from the user's own loop, as the next state of `episode`."""
         return state
 
     def _take_origin(self, origin: np.ndarray) -> None:
-        """`origin` [numbers] is taken off every observation."""
+        """Set the `origin` [numbers] that is subtracted from every observation."""
         self._origin = origin
 
     def terminal(self, state: State) -> Tensor:
@@ -143,19 +143,19 @@ class ObservedProblem(Adapter):
         return self._observers(state)
 
     def _observers(self, state: State) -> Tensor:
-        """[batch, observers, features]"""
+        """Return the observers' features [batch, observers, features], including their memory."""
         rows = self._rows.of_observers(state.observation)
         if self._memory is None:
             return rows
         return torch.cat([rows, self._recalled(state).unflatten(1, (rows.shape[1], -1))], 2)
 
     def _with_past(self, kinds: dict[str, Things], state: State) -> dict[str, Things]:
-        """The user's things at `state`, and what is remembered there."""
+        """Return the user's things at `state`, with the memory as one more kind of thing."""
         return kinds if self._memory is None else kinds | {"(memory)": Things(past=self._recalled(state)[:, None])}
 
     @staticmethod
     def _ways_to_see(has_things: bool) -> dict[str, bool]:
-        """Which methods count as defined: the user's things take the place of the observation's numbers."""
+        """Return which feature methods count as defined. The user's things replace the flattened observation."""
         return {"things": has_things, "features": not has_things, "value_features": not has_things}
 
     def defines(self, method: str) -> bool:
@@ -269,16 +269,16 @@ class _ObservationReader(Reader):
         return changed
 
     def _for_this_team(self, schema: Any) -> Any:
-        """The `schema` of a team of like observers, for another number of them."""
+        """Adapt the `schema` of a team of identical observers to this problem's team size, if nothing else differs."""
         own, count = self.schema, len(self.layout.observers)
         if not self.layout.has_like_observers or schema["observed"].keys() == own["observed"].keys():
             return schema
-        numbers = self.layout.size // count  # an observer's, with its flag
+        numbers = self.layout.size // count  # per observer, including its presence flag
         trained, rest = divmod(len(schema["origin"]), numbers)
 
         def sizes(parts: Mapping[str, int], team: int) -> list[list[int]]:
-            """Of the first observer's observation and action."""
-            groups = ([size for name, size in parts.items() if name.startswith(word)] for word in _SIDES)
+            """Return the part sizes of the first observer's observation and action, where all observers repeat them."""
+            groups = ([size for name, size in parts.items() if name.startswith(word)] for word in _PART_PREFIXES)
             return [group[: len(group) // team] for group in groups if group == group[: len(group) // team] * team]
 
         if rest or not trained or sizes(schema["observed"], trained) != sizes(own["observed"], count):
@@ -290,7 +290,7 @@ class _ObservationReader(Reader):
         from approx_mapi.adapters.environments.grids import find_grids
         from approx_mapi.adapters.environments.observation_rows import find_counts
 
-        if self.rows.source.shape[1] > _WIDEST_SURVEY:
+        if self.rows.source.shape[1] > _MAX_SURVEYED_COLUMNS:
             return self.problem
         rows, later = (self.rows.plain(state.observation).flatten(0, 1).cpu() for state in (states, following))
         found = {"planes": find_planes(rows, later), "counts": find_counts(rows), "levels": self.rows.find_levels(rows)}

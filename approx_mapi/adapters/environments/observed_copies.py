@@ -14,14 +14,18 @@ from approx_mapi.errors import MapiError
 
 
 def packed(protocol: Protocol, origin: np.ndarray, seen: Sequence[Seen]) -> np.ndarray:
-    """[states, numbers]: each observation less `origin`, its mask, and whether the episode has ended or was cut."""
+    """Return rows [states, numbers]: the observation minus `origin`, the mask, an ended flag and a truncated flag."""
     exists, size = protocol.actions.exists, protocol.size
     rows = np.empty((len(seen), size + exists.size + 2))
     rows[:, size:-2] = exists.ravel()
-    for row, it in zip(rows, seen, strict=True):
-        row[:size], row[-2], row[-1] = protocol.numbers(it.observation), it.done or it.truncated, it.truncated > it.done
-        if it.mask is not None:  # an agent that may do nothing has left, or waits for its turn
-            row[size:-2] = (it.mask | (exists & ~it.mask.any(1, keepdims=True))).ravel()
+    for row, step in zip(rows, seen, strict=True):
+        row[:size], row[-2], row[-1] = (
+            protocol.numbers(step.observation),
+            step.done or step.truncated,
+            step.truncated > step.done,
+        )
+        if step.mask is not None:  # an agent with an empty mask has left or awaits its turn, and may take any action
+            row[size:-2] = (step.mask | (exists & ~step.mask.any(1, keepdims=True))).ravel()
     _warn_of_unknown_values(protocol, rows)
     rows[:, :size] -= origin
     if not (is_finite := np.abs(rows[:, :size]) < np.finfo(np.float32).max).all():
@@ -31,7 +35,7 @@ def packed(protocol: Protocol, origin: np.ndarray, seen: Sequence[Seen]) -> np.n
 
 
 def _warn_of_unknown_values(protocol: Protocol, rows: np.ndarray) -> None:
-    """A discrete value outside its space has no flag. Absent agents have zeros, and ended episodes need no decision."""
+    """Warn of a discrete value outside its space, which has no one-hot flag. Skip absent agents and ended episodes."""
     places, low, high = protocol.discrete_limits
     if len(places) and (is_outside := ((numbers := rows[:, places]) < low) | (numbers > high)).any():
         is_outside &= (rows[:, -2:-1] == 0) & ((numbers != 0) | (protocol.names is None))
@@ -45,7 +49,7 @@ def _warn_of_unknown_values(protocol: Protocol, rows: np.ndarray) -> None:
 
 
 class ObservedCopies(CopiedEnvironment):
-    """Its `features` are what `packed` gives."""
+    """The simulator of an `Environment`'s copies. Its `features` are the rows of `packed`."""
 
     maximize = True
     _cure = "Its Q-factors can only be learned from played episodes"

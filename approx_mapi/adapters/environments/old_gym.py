@@ -1,4 +1,4 @@
-"""The API of the `gym` package, in the terms of Gymnasium's. It is recognised by its form, and never imported."""
+"""Translates the old `gym` API to Gymnasium's. `gym` is recognised by duck typing, and never imported."""
 
 import inspect
 from collections.abc import Mapping
@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 
 def as_space(space: Any) -> Any:
-    """Gymnasium's like of one of gym's spaces, or of a list with one for each agent. Any other stays as it is."""
+    """Convert a gym space, or a list of one per agent, to a Gymnasium space. Return anything else unchanged."""
     if isinstance(space, spaces.Space):
         return space
     kinds = {kind.__name__ for kind in type(space).__mro__}
@@ -31,7 +31,7 @@ def reset_takes_seed(layer: Any) -> bool:
 
 
 def reset(env: Any, seed: int, takes_seed: bool) -> tuple[Any, Any]:
-    """The observation and the info. Before version 0.26, `reset` gave no info, and `seed` was a method."""
+    """Return the observation and info of a reset. Before gym 0.26, `reset` gives no info and `seed` is a method."""
     if not takes_seed and callable(getattr(env, "seed", None)):
         env.seed(seed)
     result = env.reset(seed=seed) if takes_seed else env.reset()
@@ -40,7 +40,7 @@ def reset(env: Any, seed: int, takes_seed: bool) -> tuple[Any, Any]:
 
 
 def with_truncation(result: Any) -> Any:
-    """The five values of a step, from the old four."""
+    """Convert the old API's four values of a step to Gymnasium's five. Return any other result unchanged."""
     if not isinstance(result, tuple | list) or len(result) != 4:
         return result
     observation, reward, done, info = result

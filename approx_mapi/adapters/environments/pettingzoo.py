@@ -27,13 +27,13 @@ def _reseed(env: ParallelEnv, rng: np.random.Generator) -> None:
 
 
 class EnvSimulator(InspectedEnvironment):
-    """The cost of a stage is minus the agents' mean reward. States are copies of the environment.
+    """A PettingZoo environment whose states are copies of it. The cost of a stage is minus the agents' mean reward.
 
     make_env: builds a `ParallelEnv` with discrete actions.
-    save, restore: in place of copies, an environment's state as a fixed number of numbers, and back.
+    save, restore: replace copying. `save` returns the environment's state as a fixed-size array, and `restore` sets it.
     base_policy, features: functions of the observations [agents, size].
-    reseed: makes a restored environment draw from the given generator; by default, through `np_random`.
-    horizon: the environment's time limit, so that the networks can see the time that is left. Copies find it out.
+    reseed: makes a restored environment draw from the given generator. By default, it sets `np_random`.
+    horizon: the environment's time limit, so that the networks can see the time left. Without `save`, it is detected.
     """
 
     _cure = "Give save and restore, or use approx_mapi.Environment, which needs no copies"
@@ -73,7 +73,7 @@ class EnvSimulator(InspectedEnvironment):
         self._exists = np.arange(max(self.control_counts)) < np.array(self.control_counts)[:, None]
         self._spaces = {name: self.env.observation_space(name) for name in self.names}
         self._width = max(spaces.flatdim(space) for space in self._spaces.values())
-        self._snapshot = 1 + len(self.names) * self._width + self._exists.size  # where it starts among the numbers
+        self._snapshot = 1 + len(self.names) * self._width + self._exists.size  # its offset in a state
         if save is None:
             self._learn_to_copy()
             self.horizon, self._given_horizon = horizon or self._own_truncation(None), horizon
@@ -85,7 +85,7 @@ class EnvSimulator(InspectedEnvironment):
     def state_of(
         self, env: ParallelEnv, observations: Mapping[str, Any], infos: Mapping[str, Any] | None = None
     ) -> Any:
-        """The state of a live environment, for `problem.state_from(values=[...], stage=[...])`."""
+        """Return the state of a live environment, for `problem.state_from(values=[...], stage=[...])`."""
         if self._save is None:
             return self._adopted((env, observations, infos))
         return self._numbers(env, Seen(observations, self._mask(env, observations, infos)))
@@ -131,8 +131,8 @@ class EnvSimulator(InspectedEnvironment):
         masks = None
         for source in filter(None, sources):
             for index, name in enumerate(self.names):
-                told = source.get(name)
-                mask = told.get("action_mask") if isinstance(told, Mapping) else told if bare else None
+                entry = source.get(name)
+                mask = entry.get("action_mask") if isinstance(entry, Mapping) else entry if bare else None
                 if mask is not None:
                     masks = self._exists.copy() if masks is None else masks
                     if np.size(mask) != (count := self.control_counts[index]):
@@ -155,9 +155,9 @@ class EnvSimulator(InspectedEnvironment):
         self.horizon = self._given_horizon or self._first_truncation or getattr(self.env.unwrapped, "max_cycles", None)
 
     def _views(self, states: list[Any]) -> list[Any]:
-        """The environment's own variables, which are the team's state. Observations too, unless it holds things."""
+        """Return the environment's variables, or its snapshot, with the observations if the networks see those too."""
         if self._save is not None:
-            return [{"agents": self._team(it), "snapshot": it[self._snapshot :]} for it in states]
+            return [{"agents": self._team(state), "snapshot": state[self._snapshot :]} for state in states]
         self._warn_of_other_data(states)
         return [
             self._variables(
@@ -172,7 +172,7 @@ class EnvSimulator(InspectedEnvironment):
         return [{"observation": row} for row in self._rows(state)]
 
     def _rows(self, state: Any) -> np.ndarray:
-        """The observations [agents, size]."""
+        """Return the observations [agents, size]."""
         if self._save is None:
             return self._flattened(self._seen(state).observation)
         return state[1 : self._snapshot - self._exists.size].reshape(len(self.names), self._width)
@@ -185,7 +185,7 @@ class EnvSimulator(InspectedEnvironment):
                 rows[index, : len(row)] = row
         return rows
 
-    # With save and restore, a state is numbers: whether it has ended, the observations, the mask and the snapshot.
+    # With `save` and `restore`, a state is one array: an ended flag, the observations, the mask and the snapshot.
 
     def _numbers(self, env: ParallelEnv, seen: Seen) -> np.ndarray:
         snapshot, masks = np.asarray(self._save(env)), self._exists if seen.mask is None else seen.mask
@@ -215,7 +215,7 @@ class EnvSimulator(InspectedEnvironment):
         return self._numbers(env, seen), cost
 
     def _require_faithful_clone(self, original: ParallelEnv) -> None:
-        """Play an episode, and repeat each stage of it in a second environment that has lived another life."""
+        """Play an episode, and check that each stage repeats when restored into an instance with another history."""
         self._reset(self.env, 0)
         rng, seen = np.random.default_rng(0), self._reset(original, 1)
         state = self._numbers(original, seen)
@@ -226,7 +226,7 @@ class EnvSimulator(InspectedEnvironment):
             controls = [int(rng.choice(mask.nonzero()[0])) for mask in self.allowed(state)]
             rngs = generators.seeding(np.full(3, stage))
             expected = np.append(*self._continue(original, controls, next(rngs)))
-            for again in rngs:  # a second visit shows up what `restore` leaves running on
+            for again in rngs:  # a second restore reveals state that `restore` does not reset
                 cloned = np.append(*self.step(state.copy(), controls, again))
                 if cloned.shape != expected.shape or not np.allclose(cloned, expected, atol=1e-6):
                     advice = _reseed_advice(original, self._reseed) or _ADVICE
@@ -247,20 +247,20 @@ def _require_parallel(env: Any) -> None:
 
 
 def _reseed_advice(env: ParallelEnv, reseed: Callable[..., None]) -> str | None:
-    """What to do about a generator that `reseed` does not reach."""
+    """Return advice about a generator that `reseed` does not replace, or None if there is none."""
     reseed(env, rng := np.random.default_rng(0))
-    for name, it in vars(env.unwrapped).items():
-        if generators.is_generator_type(type(it)) and it is not rng:
+    for name, value in vars(env.unwrapped).items():
+        if generators.is_generator_type(type(value)) and value is not rng:
             return f"its generator '{name}' runs on; pass reseed=lambda env, rng: ... to make it draw from rng"
     return None
 
 
-def _holds_things(it: Any, depth: int = 2) -> bool:
-    """Whether there is a list of objects, which tells more than the agents' observations do."""
-    if isinstance(it, list | dict):
-        return any(sort_of(item) == "object" for item in (it.values() if isinstance(it, dict) else it))
+def _holds_things(value: Any, depth: int = 2) -> bool:
+    """Return whether the value contains a list or dict of objects, which is more informative than the observations."""
+    if isinstance(value, list | dict):
+        return any(sort_of(entry) == "object" for entry in (value.values() if isinstance(value, dict) else value))
     return (
         depth > 0
-        and sort_of(it) == "object"
-        and any(_holds_things(one, depth - 1) for one in attributes_of(it).values())
+        and sort_of(value) == "object"
+        and any(_holds_things(attribute, depth - 1) for attribute in attributes_of(value).values())
     )

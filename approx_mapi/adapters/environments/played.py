@@ -1,4 +1,4 @@
-"""An environment whose instances are stepped as they are, with the user's functions of its observations."""
+"""An environment whose instances are stepped in place, together with the user's functions of its observations."""
 
 import copy
 from collections.abc import Callable, Iterator, Mapping
@@ -38,24 +38,24 @@ class PlayedEnvironment(ObservedProblem):
     _pool: Pool
     _protocol: "Protocol"
     _first: Seen
-    """What a reset has returned."""
+    """The result of the first reset."""
     _heuristic: "Heuristic | None"
     _constraint: "Constraint | None"
     _things: Callable[[Any], Mapping[str, Things]] | None
     _packed: Callable[..., np.ndarray]
 
     def close(self) -> None:
-        """Close the environments that this problem has made. It makes new ones if it is used again."""
+        """Close the environments that this problem has made. The problem makes new ones if it is used again."""
         self._pool.close()
 
     def defines(self, method: str) -> bool:
-        if getattr(type(self), method, None) is not getattr(PlayedEnvironment, method, None):  # a subclass's own
+        if getattr(type(self), method, None) is not getattr(PlayedEnvironment, method, None):  # overridden
             return super().defines(method)
         own = {"feasible": self._constraint is not None} | self._ways_to_see(self._things is not None)
         return own.get(method, super().defines(method))
 
     def example(self) -> State:
-        """It counts as ended, since it must not hold a world."""
+        """Return an example state. A played one is marked as ended, since it must not hold on to an instance."""
         if self._plays_once and notes(self).example is None:
             source: Any = on_cpu(self)
             notes(self).example = source._recalling(source._outside(self._first._replace(done=True)))
@@ -78,7 +78,7 @@ class PlayedEnvironment(ObservedProblem):
     def _things_of(self, timestep: Timestep) -> Mapping[str, Things]:
         assert self._things is not None
         if "things" not in timestep.answers:
-            # A team that has left shows nothing.
+            # Once all agents have left, the observation is empty, so the first one is used instead.
             seen = self._first if self._protocol.names and not timestep.seen.observation else timestep.seen
             with blaming("things"):
                 given = self._things(self._protocol.as_given(seen.observation))
@@ -92,7 +92,7 @@ class PlayedEnvironment(ObservedProblem):
         return self._pool.findings
 
     def _examine(self) -> None:
-        """Have the referee play its trial episodes, unless it has, and settle how many worlds to play side by side."""
+        """Run the referee's trial episodes if necessary, and decide how many instances to play in parallel."""
         from approx_mapi.adapters.environments import referee
 
         pool, rng = self._pool, np.random.default_rng(0)
@@ -141,11 +141,11 @@ class PlayedEnvironment(ObservedProblem):
 
     @property
     def _is_asked_later(self) -> bool:
-        """Whether a network calls on the user's functions too: in mid-episode, and about replayed states."""
+        """Whether the networks need the user's functions too, both in mid-episode and for replayed states."""
         return self._constraint is not None or self._things is not None
 
     def _note_masks(self, seen: list[Seen]) -> None:
-        self._protocol.masks |= {each.mask is not None for each in seen if not (each.done or each.truncated)}
+        self._protocol.masks |= {step.mask is not None for step in seen if not (step.done or step.truncated)}
 
     def _step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
         timesteps, rewards = list(state.source.items), np.zeros(controls.shape)
@@ -188,11 +188,11 @@ class PlayedEnvironment(ObservedProblem):
         return checked_controls(self, state, controls, heuristic.who)
 
     def _timesteps(self, state: State) -> Any:
-        """One for each state."""
+        """Return a `Timestep` for each state."""
         return state.source.items
 
     def _kept(self, state: State) -> Timesteps:
-        """What the user's functions will need of `state`, or have said of it, once its worlds have moved on."""
+        """Return timesteps that keep the inputs and results of the user's functions after the instances move on."""
         if not self._is_asked_later:
             return Timesteps([None] * len(state.done))
         if self._heuristic is not None:
@@ -200,20 +200,21 @@ class PlayedEnvironment(ObservedProblem):
         if self._things is not None:
             for timestep in state.source.items:
                 self._things_of(timestep)
-        # An environment may write its next observation over this one.
+        # A deep copy, since an environment may overwrite this observation with the next.
         keep = copy.deepcopy if self._constraint is not None else lambda seen: Seen(None, None)
         return Timesteps([Timestep(keep(timestep.seen), None, timestep.answers) for timestep in state.source.items])
 
     def _outside(self, seen: Seen, lease: Lease | None = None) -> State:
+        """Return a batch of one state, at stage 0, for an observation that comes from outside `initial` and `step`."""
         return self._of_timesteps(torch.zeros(1, dtype=torch.long, device=self.device), [Timestep(seen, lease)])
 
     def _of_timesteps(self, stage: Tensor, timesteps: list[Timestep]) -> State:
-        rows = self._packed(self._protocol, self._origin, [it.seen for it in timesteps])
+        rows = self._packed(self._protocol, self._origin, [timestep.seen for timestep in timesteps])
         return self._unpacked(stage, torch.from_numpy(rows).to(stage.device), Timesteps(timesteps))
 
     def _unpacked(self, stage: Tensor, rows: Tensor, source: Timesteps | Objects) -> State:
         size, flags = self._protocol.size, rows[:, self._protocol.size :] > 0
         allowed = flags[:, :-2].unflatten(1, self._protocol.actions.exists.shape)
-        # Where the networks can see the time limit coming, it is an end to plan for like any other.
+        # If the observation shows the time, the time limit counts as a termination, with no bootstrapping.
         is_foreseen = self._pool.findings is not None and self._pool.findings.shows_time
         return Observed(stage, rows[:, :size], allowed, flags[:, -2], flags[:, -1] & (not is_foreseen), source)

@@ -10,36 +10,39 @@ from typing import Any, NamedTuple
 
 from approx_mapi.errors import MapiError, blaming
 
-_MOST_WORLDS = 64
-_BATCH_SHARE, _UNBUDGETED_BATCH_SECONDS = 0.05, 20.0
-"""For making the worlds of one batch, and playing an episode in each. With more, few episodes would ever end."""
+_MAX_INSTANCES = 64
+_BATCH_FRACTION, _UNBUDGETED_BATCH_SECONDS = 0.05, 20.0
+"""The fraction of the time budget, or the seconds without one, for making a batch of instances and one episode in each.
+
+With larger batches, few episodes would ever end.
+"""
 
 
 class Findings(NamedTuple):
-    """What the referee's trial episodes have shown of an environment."""
+    """What the referee's trial episodes have shown about an environment."""
 
     repeats: bool = True
-    """Whether a seed and the actions settle an episode."""
+    """Whether the seed and the actions determine an episode."""
     needs_reseeding: bool = False
-    """Whether they do only once the environment's own generators are seeded too."""
+    """Whether episodes repeat only if the environment's own generators are seeded too."""
     coexists: bool = True
-    """Whether a second instance could be made, and left the episode of the first as it was."""
+    """Whether a second instance could be made in the time budget, and did not disturb the first one's episode."""
     shows_time: bool = False
-    """Whether a number of the observation counts the stages."""
+    """Whether a component of the observation counts the stages."""
     observations: tuple[Any, ...] = ()
-    """Some, in their order, on which heuristics are tried."""
+    """Sample observations, in episode order, on which heuristics are tested."""
 
 
 class Lease:
-    """One episode in one instance, which goes back to its pool as soon as no state refers to it.
+    """The use of one instance for one episode. The instance returns to its pool when no state refers to the lease.
 
-    An episode of the user's own loop has no pool, and perhaps no `env`.
+    An episode of the user's own loop has no pool, and may have no `env`.
     """
 
     def __init__(self, env: Any, pool: "Pool | None" = None, stage: int = 0) -> None:
         self.env, self.pool, self.stage = env, pool, stage
         self.heuristics: dict[Any, Callable[..., Any]] = {}
-        """Those that belong to this episode alone."""
+        """The heuristics that belong to this episode alone."""
 
     def release(self) -> None:
         if self.pool is not None and self.env is not None:
@@ -50,20 +53,20 @@ class Lease:
 
 
 class Pool:
-    """Its instances are closed when it is gone."""
+    """A pool of instances of an environment, which are closed when the pool is garbage collected."""
 
     def __init__(
         self, make_env: Callable[[], Any], spec: Any = None, findings: Findings | None = None, at_once: int = 1
     ) -> None:
         self.make_env, self.findings = make_env, findings
         self.spec = spec
-        """Gymnasium's entry for the environment's id, which a script may have registered in one process only."""
+        """Gymnasium's registry entry for the environment, which a script may have registered in one process only."""
         self.at_once = at_once
-        """The most episodes in a batch."""
+        """The maximum number of episodes in a batch."""
         self.make_seconds, self.reset_seconds = math.inf, math.inf
-        """The least so far. A making that imported modules does not count."""
+        """The shortest times so far. A call of `make_env` that imported modules does not count."""
         self.episode_seconds = 0.0
-        """What the steps of a trial episode took, as far as it was followed."""
+        """The time that the steps of a trial episode took, as far as it was played."""
         self.idle: list[Any] = []
         self._open: list[Any] = []
         self._leases: weakref.WeakSet[Lease] = weakref.WeakSet()
@@ -71,12 +74,12 @@ class Pool:
         weakref.finalize(self, close_all, self._open)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process makes its own environments."""
+        """Pickle the pool without its instances, since another process makes its own."""
         return Pool, (self.make_env, self.spec, self.findings, self.at_once)
 
     @property
     def is_exclusive(self) -> bool:
-        """Whether a new episode takes the world of the one before, since two must not run side by side."""
+        """Whether a new episode takes over the previous one's instance, since two must not run at the same time."""
         return self.findings is not None and not (self.findings.coexists and self.findings.repeats)
 
     @property
@@ -84,10 +87,10 @@ class Pool:
         return len(self._open)
 
     def affordable(self, budget: float) -> int:
-        """How many worlds a run of so many seconds has the time for in a batch."""
-        allowance = _BATCH_SHARE * budget if math.isfinite(budget) else _UNBUDGETED_BATCH_SECONDS
-        each = sum(seconds for seconds in (self.make_seconds, self.reset_seconds) if math.isfinite(seconds))
-        return int(min(max(allowance / max(each + self.episode_seconds, 1e-9), 1), _MOST_WORLDS))
+        """Return how many instances a batch may have in a run of `budget` seconds."""
+        allowance = _BATCH_FRACTION * budget if math.isfinite(budget) else _UNBUDGETED_BATCH_SECONDS
+        setup_seconds = sum(seconds for seconds in (self.make_seconds, self.reset_seconds) if math.isfinite(seconds))
+        return int(min(max(allowance / max(setup_seconds + self.episode_seconds, 1e-9), 1), _MAX_INSTANCES))
 
     def lease(self) -> Lease:
         if self.is_exclusive:
@@ -117,13 +120,13 @@ class Pool:
             lease.release()
 
     def close(self) -> None:
-        """Ends all episodes. Later ones get new instances."""
+        """End all episodes and close the instances. Later episodes get new instances."""
         self._end_episodes()
         self.idle.clear()
         close_all(self._open)
 
     def disown(self) -> list[Any]:
-        """Ends all episodes, and hands over the instances without closing them."""
+        """End all episodes, and hand over the instances without closing them."""
         self._end_episodes()
         instances = self._open.copy()
         self.idle.clear()
@@ -132,7 +135,7 @@ class Pool:
 
     @contextmanager
     def afresh(self) -> Iterator[None]:
-        """The episodes inside are played by a new instance. The others wait, if they can exist beside it."""
+        """End all episodes, and use new instances inside the block. The old ones are kept if instances can coexist."""
         waiting = self.disown() if self.findings and self.findings.coexists else []
         self.close()
         try:
@@ -145,5 +148,5 @@ class Pool:
 
 def close_all(instances: list[Any]) -> None:
     while instances:
-        with suppress(Exception):  # one that has no `close`, or fails in it, must not keep the others open
+        with suppress(Exception):  # a missing or failing `close` must not leave the other instances open
             instances.pop().close()

@@ -18,11 +18,11 @@ from approx_mapi.simulation.lengths import episode_cap
 
 
 class ProblemEnv(ParallelEnv):
-    """Each agent sees the flattened state, its own index and its mask, and is rewarded with minus the cost.
+    """A problem as an environment. Each agent sees the flattened state, its one-hot index and its action mask.
 
-    A control that is not allowed counts as the agent's first allowed one, a real one is clipped to its range,
-    and the base policy's stand in for controls that are not feasible together. `current` holds the
-    problem's state, as a batch of one, for `policy.act`.
+    The reward is minus the cost. A masked control becomes the agent's first allowed one, and a continuous one is
+    clipped to its range. The base policy's controls replace an infeasible joint control. `current` holds the problem's
+    state, as a batch of one, for `policy.act`.
     """
 
     def __init__(self, problem: Any, render_mode: str | None = None) -> None:
@@ -79,7 +79,7 @@ class ProblemEnv(ParallelEnv):
         terminated = bool(ended(self.problem, self.current))
         truncated = not terminated and self._stage >= self._cap
         rewards, terminations, truncations = (
-            dict.fromkeys(self.agents, x) for x in (-float(cost), terminated, truncated)
+            dict.fromkeys(self.agents, value) for value in (-float(cost), terminated, truncated)
         )
         if terminated or truncated:
             self.agents = []
@@ -89,7 +89,7 @@ class ProblemEnv(ParallelEnv):
         return self._flat(self._started())
 
     def render(self) -> np.ndarray | None:
-        """The problem's own drawing, as pixels [height, width, 3]. Without a `render_mode`, nothing."""
+        """Return the problem's own drawing as pixels [height, width, 3], or None without a `render_mode`."""
         if self.render_mode is None:
             return None
         from matplotlib.backends.backend_agg import FigureCanvasAgg
@@ -126,9 +126,10 @@ class ProblemEnv(ParallelEnv):
         return torch.tensor([controls])
 
     def _flat(self, state: State) -> np.ndarray:
-        """Every field. Of a simulator's objects, that is its features."""
-        if not any(isinstance(field, Opaque) for field in state[:-1]):  # a simulator's numbers end with their objects
-            return torch.cat([it.flatten().float() for it in state if isinstance(it, Tensor)]).numpy()
+        """Flatten all tensor fields of `state`, or its stage and features if it consists of a simulator's objects."""
+        # The test skips the last field, since a `NumbersState` keeps its objects there.
+        if not any(isinstance(field, Opaque) for field in state[:-1]):
+            return torch.cat([field.flatten().float() for field in state if isinstance(field, Tensor)]).numpy()
         return torch.cat([state.stage.float(), self.problem.features(state).flatten()]).numpy()  # type: ignore[union-attr]
 
     def _observe(self) -> dict[str, dict[str, np.ndarray]]:

@@ -1,4 +1,4 @@
-"""Gymnasium's and PettingZoo's ways to reset and step an environment, behind one interface. Imports no torch."""
+"""One interface for resetting and stepping Gymnasium and PettingZoo environments. Imports no torch."""
 
 import math
 from abc import ABC, abstractmethod
@@ -17,60 +17,60 @@ from approx_mapi.adapters.environments.copies import layers
 from approx_mapi.adapters.environments.spaces import Actions, Column, Part, columns_of, observed_parts
 from approx_mapi.errors import MapiError
 
-_MOST_IN_TURN = 16
-"""Up to so many members of a Tuple are each given all observations, their own first."""
+_MAX_TUPLE_TEAM = 16
+"""In a Tuple space of up to this many identical members, each member sees all observations, its own first."""
 
 PolicyOf = Callable[[Any], Callable[[Any], Any]]
-"""Gives a user's policy for one agent, or for None the team's."""
+"""A function that returns the user's policy for one agent, or for the whole team if it is given None."""
 
 
 class Observer(NamedTuple):
-    """One who has an observation of their own, and decides on some numbers of the action."""
+    """A decision maker that has its own observation and chooses `agents` components of the action."""
 
     columns: list[Column]
     agents: int
     kind: int
-    """Observers of a kind have equal spaces, and share their weights."""
+    """Observers of the same kind have equal spaces and share network weights."""
 
 
 class Layout:
-    """How an environment's observations and actions lie in rows of numbers."""
+    """How an environment's observations and actions are flattened into rows of numbers."""
 
     parts: list[Part]
-    """Of the observation."""
+    """The numeric parts of the observation."""
     unseen: Sequence[Part] = ()
-    """Its parts that are no numbers."""
+    """The non-numeric parts of the observation, which the networks do not see."""
     size: int
-    """The numbers that an observation gives."""
+    """The length of a flattened observation."""
     actions: Actions
     observers: list[Observer]
     names: list[Any] | None = None
-    """Of the observers, if observations and actions are dicts by name."""
+    """The observers' names, if observations and actions are dicts keyed by name."""
     takes_turns = False
     masks: frozenset[bool] = frozenset()
-    """Whether the running states so far came with a mask: True, False or both."""
+    """Holds True if some non-terminal state so far came with an action mask, and False if some came without."""
 
     @property
     def has_like_observers(self) -> bool:
-        """Whether each acts on an observation of its own, and all have equal spaces."""
+        """Whether each observer acts on its own observation, and all have equal spaces."""
         return self.names is not None and len({observer.kind for observer in self.observers}) == 1
 
     def part_at(self, place: int) -> Part:
-        """The one that holds this number of an observation."""
+        """Return the part that contains index `place` of a flattened observation."""
         return self.parts[int(np.searchsorted(np.cumsum([part.size for part in self.parts]), place, "right"))]
 
     @cached_property
     def discrete_limits(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The places of the numbers that are seen as flags alone, and their least and greatest values."""
+        """The indices of the one-hot encoded numbers of an observation, with their lower and upper limits."""
         columns = (column for observer in self.observers for column in observer.columns)
         places = np.array(sorted({source for source, level, digit in columns if not (math.isnan(level) or digit)}), int)
         low, high = np.concatenate([np.empty((2, 0)), *(np.array(part.limits()) for part in self.parts)], 1)
         return places, low[places], high[places]
 
     def by_agent(self, rewards: Any) -> Any:
-        """[..., agents], with the sum of the `rewards` [..., n], which are NumPy's or JAX's.
+        """Split `rewards` [..., n], a NumPy or JAX array, into rewards [..., agents] with the same sum.
 
-        An observer's reward is split among the numbers of its action, and the team's among all.
+        An observer's reward is split evenly among its agents, and a team reward among all agents.
         """
         shares = self._shares
         if rewards.shape[-1] == shares.sum():
@@ -89,16 +89,16 @@ class Protocol(Layout, ABC):
 
     @property
     def admits_strangers(self) -> bool:
-        """Whether a dict of observations may name agents that training never met."""
+        """Whether a dict of observations may name agents that were not seen in training."""
         return self.has_like_observers and not self.takes_turns
 
     def received(self, observation: Any, info: Any, env: Any = None) -> Seen:
-        """From what the environment has returned to the user's own loop."""
+        """Validate what the environment returned in the user's own loop, and wrap it in a `Seen`."""
         self.numbers(observation)
         return Seen(observation, self.mask(observation, info, env))
 
     def as_given(self, observation: Any) -> Any:
-        """The observation of a `Seen` as the environment gave it."""
+        """Return the observation of a `Seen` in the form in which the environment gave it."""
         return observation
 
     @abstractmethod
@@ -106,26 +106,26 @@ class Protocol(Layout, ABC):
 
     @abstractmethod
     def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any, Any]:
-        """For the action's `values` [agents]: what is seen next, the team's reward or its parts, and the info."""
+        """Take the action `values` [agents]. Return the next `Seen`, the team or per-agent reward, and the info."""
 
     @abstractmethod
     def mask(self, observation: Any, info: Any, env: Any = None) -> np.ndarray | None:
-        """[agents, controls]"""
+        """Return the action mask [agents, controls], or None if the environment gives none."""
 
     @abstractmethod
     def numbers(self, observation: Any) -> np.ndarray:
-        """[size]"""
+        """Return the flattened observation [size]."""
 
     @abstractmethod
     def action(self, values: np.ndarray, observation: Any, env: Any = None) -> Any: ...
 
     @abstractmethod
     def controls(self, policy_of: PolicyOf, observation: Any, env: Any = None) -> np.ndarray:
-        """The controls [agents] for the action that a user's policy takes."""
+        """Return the controls [agents] for the action that a user's policy takes."""
 
 
 def protocol_of(env: Any) -> Protocol:
-    """For an environment whose agents all act at once."""
+    """Return the protocol of an environment whose agents all act at once."""
     if isinstance(env, gymnasium.Env):
         return GymnasiumProtocol(env)
     if hasattr(env, "possible_agents"):
@@ -137,7 +137,7 @@ def protocol_of(env: Any) -> Protocol:
 
 
 def time_limit_of(nest: Sequence[Any]) -> int | None:
-    """That of a `TimeLimit` among the layers, unless a wrapper around it may count the steps in its own way."""
+    """Return the limit of a `TimeLimit` among the layers, or None if a custom wrapper around it may change `step`."""
     for layer in nest[:-1]:
         if type(limit := vars(layer).get("_max_episode_steps")) is int:
             return limit
@@ -147,10 +147,15 @@ def time_limit_of(nest: Sequence[Any]) -> int | None:
 
 
 def joint_observers(seen: Any, taken: Any, parts: Sequence[Part], actions: Actions) -> list[Observer]:
-    """Those who all see the whole observation: one, or each member where both spaces are Tuples of like ones."""
+    """Return the observers of a joint observation: one, or one per member if both spaces are uniform Tuples.
+
+    `seen` is the observation space and `taken` the action space.
+    """
     columns, agents = columns_of(parts, 0), len(actions.counts)
-    is_team = all(isinstance(space, spaces.Tuple) and all(one == space[0] for one in space) for space in (seen, taken))
-    if is_team and (team := len(seen)) == len(taken) <= _MOST_IN_TURN:
+    is_team = all(
+        isinstance(space, spaces.Tuple) and all(part == space[0] for part in space) for space in (seen, taken)
+    )
+    if is_team and (team := len(seen)) == len(taken) <= _MAX_TUPLE_TEAM:
         firsts = range(0, len(columns), len(columns) // team)
         return [Observer(columns[first:] + columns[:first], agents // team, 0) for first in firsts]
     return [Observer(columns, agents, 0)]
@@ -173,7 +178,7 @@ class GymnasiumProtocol(Protocol):
 
     def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any, Any]:
         result = old_gym.with_truncation(env.step(self.actions.action(values)))
-        observation, reward, terminated, truncated, info = _unpacked(result, "step", _STEP)
+        observation, reward, terminated, truncated, info = _unpacked(result, "step", _STEP_FIELDS)
         seen = Seen(observation, self.mask(observation, info, env), _all(terminated), _all(truncated))
         if type(reward) is float:
             return seen, reward, info
@@ -187,7 +192,7 @@ class GymnasiumProtocol(Protocol):
         return None if given is None else self.actions.mask(given)
 
     def numbers(self, observation: Any) -> np.ndarray:
-        numbers = [it.numbers(observation, "observation") for it in self.parts]
+        numbers = [part.numbers(observation, "observation") for part in self.parts]
         return numbers[0].copy() if len(numbers) == 1 else np.concatenate(numbers)
 
     def action(self, values: np.ndarray, observation: Any, env: Any = None) -> Any:
@@ -195,11 +200,11 @@ class GymnasiumProtocol(Protocol):
 
     def controls(self, policy_of: PolicyOf, observation: Any, env: Any = None) -> np.ndarray:
         action = policy_of(None)(observation)
-        return self.actions.controls(np.concatenate([it.numbers(action, "action") for it in self.actions.parts]))
+        return self.actions.controls(np.concatenate([part.numbers(action, "action") for part in self.actions.parts]))
 
 
 class ParallelProtocol(Protocol):
-    """The numbers of an observation end with a flag for each agent. One that is absent has zeros."""
+    """PettingZoo's parallel API. A flattened observation ends with presence flags, and absent agents are all zeros."""
 
     names: list[Any]
 
@@ -210,9 +215,12 @@ class ParallelProtocol(Protocol):
         self._own = [numeric for numeric, _ in sorted_parts]
         self.unseen = [part for _, others in sorted_parts for part in others]
         self.parts = [part for parts in self._own for part in parts]
-        self.actions, self._each = Actions(spaces.Tuple([it for _, it in pairs])), [Actions(it) for _, it in pairs]
-        self._firsts = np.cumsum([0, *(sum(it.size for it in parts) for parts in self._own)]).tolist()
-        self._agents = np.cumsum([0, *(len(it.counts) for it in self._each)]).tolist()
+        self.actions, self._each = (
+            Actions(spaces.Tuple([space for _, space in pairs])),
+            [Actions(space) for _, space in pairs],
+        )
+        self._firsts = np.cumsum([0, *(sum(part.size for part in parts) for parts in self._own)]).tolist()
+        self._agents = np.cumsum([0, *(len(actions.counts) for actions in self._each)]).tolist()
         self.size = self._firsts[-1] + len(names)
         self.observers = [
             Observer(
@@ -239,10 +247,10 @@ class ParallelProtocol(Protocol):
 
     def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any, Any]:
         result = env.step(self.action(values, env.agents))
-        observations, rewards, terminations, truncations, infos = _unpacked(result, "step", _STEP)
+        observations, rewards, terminations, truncations, infos = _unpacked(result, "step", _STEP_FIELDS)
         self._require_announced(env.agents, self._known)
         is_over = all(terminations.get(name) or truncations.get(name) for name in env.agents)
-        is_cut = is_over and any(it and not terminations.get(name) for name, it in truncations.items())
+        is_cut = is_over and any(truncated and not terminations.get(name) for name, truncated in truncations.items())
         seen = Seen(observations, self.mask(observations, infos), is_over and not is_cut, is_cut)
         own = np.array([float(rewards.get(name, 0)) for name in self.names])
         others = sum(reward for name, reward in rewards.items() if name not in self._known)
@@ -253,8 +261,8 @@ class ParallelProtocol(Protocol):
         for index, name in enumerate(self.names):
             if (given := _mask_in(observation.get(name), (info or {}).get(name))) is not None:
                 own, mask = self._each[index].mask(given), self.actions.exists.copy() if mask is None else mask
-                whole = self._agents[index] + np.flatnonzero(~self._each[index].is_real)
-                mask[whole, : own.shape[1]] = own[~self._each[index].is_real]
+                discrete = self._agents[index] + np.flatnonzero(~self._each[index].is_real)
+                mask[discrete, : own.shape[1]] = own[~self._each[index].is_real]
         return mask
 
     def numbers(self, observation: Any) -> np.ndarray:
@@ -263,13 +271,13 @@ class ParallelProtocol(Protocol):
         numbers = np.zeros(self.size)
         for index, name in enumerate(self.names):
             if name in observation:
-                own = [it.numbers(observation, "observation") for it in self._own[index]]
+                own = [part.numbers(observation, "observation") for part in self._own[index]]
                 numbers[self._firsts[index] : self._firsts[index + 1]] = np.concatenate(own)
                 numbers[self._firsts[-1] + index] = 1
         return numbers
 
     def action(self, values: np.ndarray, observation: Any, env: Any = None) -> Any:
-        """The observations of a stage include those of the agents who have just left, which only `env` tells."""
+        """Return the present agents' actions. Agents that have just left are still observed, so `env` is asked too."""
         present = set(observation) & set(getattr(env, "agents", observation))
         actions = zip(self.names, self.actions.action(values), strict=True)
         return {name: action for name, action in actions if name in present}
@@ -282,24 +290,24 @@ class ParallelProtocol(Protocol):
         numbers = self.actions.low.copy()
         for index, name in enumerate(self.names):
             if name in actions:
-                own = [it.numbers(actions[name], f"action.{name}") for it in self._each[index].parts]
+                own = [part.numbers(actions[name], f"action.{name}") for part in self._each[index].parts]
                 numbers[self._agents[index] : self._agents[index + 1]] = np.concatenate(own)
         return self.actions.controls(numbers)
 
 
 def team_action(policy_of: PolicyOf, observation: Any, present: Sequence[Any]) -> Mapping[Any, Any]:
-    """The actions of the `present` agents. The policy may be the team's, from dict to dict, or each agent's."""
+    """Return the actions of the `present` agents. The policy may map the team's dict to a dict, or act per agent."""
     with suppress(Exception):
         if isinstance(actions := policy_of(None)(observation), Mapping) and actions.keys() & set(present):
             return actions
     try:
         return {name: policy_of(name)(observation[name]) for name in present}
     except Exception:
-        policy_of(None)(observation)  # if it is the team's, this is the error that matters
+        policy_of(None)(observation)  # if this is a team policy, its own error is the one to report
         raise
 
 
-_STEP = "observation, reward, terminated, truncated, info"
+_STEP_FIELDS = "observation, reward, terminated, truncated, info"
 
 
 def _unpacked(result: Any, method: str, names: str) -> Sequence[Any]:
@@ -317,4 +325,6 @@ def _all(flags: Any) -> bool:
 
 
 def _mask_in(*sources: Any) -> Any:
-    return next((it["action_mask"] for it in sources if isinstance(it, Mapping) and "action_mask" in it), None)
+    return next(
+        (source["action_mask"] for source in sources if isinstance(source, Mapping) and "action_mask" in source), None
+    )

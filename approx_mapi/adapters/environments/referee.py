@@ -1,6 +1,6 @@
-"""Trial episodes that show what an environment's figures may rely on. Imports no torch.
+"""Trial episodes that test whether an environment is reproducible and its instances are independent. Imports no torch.
 
-One seed is played twice on the same actions, and then a third time beside another instance.
+One seed is played twice with the same actions, and then a third time alongside a second instance.
 """
 
 import copy
@@ -22,13 +22,14 @@ from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import clock, generators
 
 Choice = Callable[[Seen, Lease], np.ndarray]
-"""Gives the values [agents] of some permitted action."""
+"""A function that returns the values [agents] of some allowed action."""
 
 _OTHER_SEED, _SEEDS, _RETRYING_SECONDS = 1, range(2, 10), 1.0
-"""One seed that repeats will do. Some resets differ now and then, as when they avoid where an agent last stood."""
-_FEWEST_STAGES, _MOST_STAGES, _SECONDS = 4, 2000, 0.5
-"""Shared state may show only at an episode's end, so the trial episode goes on for as long as that is cheap."""
-_SHOWN_STAGES = 24
+"""One seed that repeats is enough. Some resets differ occasionally, e.g. when they avoid an agent's last position."""
+_MIN_STAGES, _MAX_STAGES, _EPISODE_SECONDS = 4, 2000, 0.5
+"""Shared state may show only at the end of an episode, so a trial episode continues for as long as that is cheap."""
+_KEPT_STAGES = 24
+"""The number of observations of a trial episode that are kept for testing heuristics."""
 _GENERATOR_DEPTH = 6
 _UNREPEATABLE = (
     "the environment does not repeat an episode from its seed: it draws noise that cannot be seeded, or keeps "
@@ -39,16 +40,16 @@ _UNREPEATABLE = (
 
 class _Stage(NamedTuple):
     numbers: np.ndarray
-    """Of the observation."""
+    """The flattened observation."""
     outcome: np.ndarray
     """The reward, and whether the episode has ended."""
     seen: Seen
     action: np.ndarray | None
-    """The values that led here."""
+    """The action values that led here."""
 
 
 def started(protocol: Protocol, lease: Lease, seed: int, reseeds: bool) -> Seen:
-    """Reset the environment of `lease`. If it `reseeds`, the environment's own generators follow the seed too."""
+    """Reset the environment of `lease`. If `reseeds` is set, also seed the environment's own generators."""
     next(generators.seeding(np.array([seed])))
     if reseeds:
         _reseed(_generators_in([lease.env], _GENERATOR_DEPTH))
@@ -66,7 +67,7 @@ def _generators_in(holders: list[Any], depth: int) -> list[Any]:
 
 
 def _common_generators(env: Any) -> list[Any]:
-    """Those of the user's classes and modules. To share them does no harm, since each draw is a new one."""
+    """Return the generators of the user's classes and modules. Sharing them is harmless, as each draw is fresh."""
     kinds = [kind for layer in layers(env) for kind in type(layer).__mro__ if is_users(kind.__module__)]
     modules = [vars(sys.modules[kind.__module__]) for kind in kinds if kind.__module__ in sys.modules]
     return _generators_in([dict(vars(kind)) for kind in kinds], 3) + _generators_in(modules, 2)
@@ -79,10 +80,10 @@ def _reseed(found: list[Any]) -> None:
 
 def examined(pool: Pool, protocol: Protocol, choose: Choice) -> Findings:
     trial = _Trial(pool, protocol, choose)
-    # Generators that are borrowed are seeded along with the global ones.
+    # Borrowed generators are seeded along with the global ones.
     with generators.borrowed(_common_generators(trial.lease.env)), clock.suspended(), blaming("the environment"):
         findings = trial.findings()
-    if not findings.coexists and pool.size > 1:  # closing one may close what they share, so neither is used again
+    if not findings.coexists and pool.size > 1:  # closing one may close shared resources, so neither is reused
         pool.close()
     if not findings.repeats:
         warnings.warn(_UNREPEATABLE, stacklevel=1)
@@ -94,41 +95,41 @@ class _Trial:
         self.pool, self.protocol, self.choose = pool, protocol, choose
         self.lease, self.seed, self.reseeds = pool.lease(), _SEEDS[0], False
         self.pins_noise = False
-        """Whether all generators within reach are seeded before each step, so that their sharing does not show."""
+        """Whether all reachable generators are seeded before each step, so that sharing them makes no difference."""
 
     def findings(self) -> Findings:
-        other, end = self._recorded(_OTHER_SEED, _SHOWN_STAGES), time.perf_counter() + _RETRYING_SECONDS
+        other, end = self._recorded(_OTHER_SEED, _KEPT_STAGES), time.perf_counter() + _RETRYING_SECONDS
         for seed in _SEEDS:
             self.seed, self.reseeds = seed, seed != _SEEDS[0]
             self.pins_noise = self.reseeds
-            episode = self._recorded(seed, _MOST_STAGES)
+            episode = self._recorded(seed, _MAX_STAGES)
             began, repeats = time.perf_counter(), self._is_repeated(episode)
             if repeats or (self.reseeds and began > end):
                 break
-        # By the last replay, it has warmed up.
+        # The last replay is the one that is timed, since the environment has warmed up by then.
         self.pool.episode_seconds = max(time.perf_counter() - began - self.pool.reset_seconds, 0)
         self.reseeds &= repeats
-        running = (stage.seen for stage in (*episode[:_SHOWN_STAGES], *other) if not stage.outcome[1])
+        running = (stage.seen for stage in (*episode[:_KEPT_STAGES], *other) if not stage.outcome[1])
         observations = tuple(seen.observation for seen in running)
         return Findings(
             repeats, self.reseeds, self._coexists(episode, repeats), _shows_time(episode, other), observations
         )
 
     def _stages(self, lease: Lease, seed: int, script: list[_Stage] | None = None) -> Iterator[_Stage]:
-        """An episode on the actions of `script`, or on new ones."""
+        """Yield the stages of an episode that replays the actions of `script`, or else chooses new ones."""
         lease.heuristics.clear()
         self._seed(lease, seed)
         seen, reward, action = started(self.protocol, lease, seed, self.reseeds), 0.0, None
         for stage in itertools.count(1):
             is_over = seen.done or seen.truncated
-            kept = copy.deepcopy(seen) if script is None and stage <= _SHOWN_STAGES else seen
+            kept = copy.deepcopy(seen) if script is None and stage <= _KEPT_STAGES else seen
             yield _Stage(self.protocol.numbers(seen.observation), np.array([np.sum(reward), is_over]), kept, action)
             if is_over or (script is not None and stage == len(script)):
                 return
             lease.stage = stage - 1
             action = self.choose(seen, lease) if script is None else script[stage].action
             assert action is not None
-            self._seed(lease, seed * _MOST_STAGES + stage)
+            self._seed(lease, seed * _MAX_STAGES + stage)
             seen, reward, _ = self.protocol.step(lease.env, action)
 
     def _seed(self, lease: Lease, seed: int) -> None:
@@ -136,16 +137,19 @@ class _Trial:
         if self.pins_noise:
             _reseed(_generators_in([lease.env], _GENERATOR_DEPTH) + _common_generators(lease.env))
 
-    def _recorded(self, seed: int, most: int) -> list[_Stage]:
-        stages, end = [], time.perf_counter() + _SECONDS
-        for stage in itertools.islice(self._stages(self.lease, seed), most):
+    def _recorded(self, seed: int, max_stages: int) -> list[_Stage]:
+        stages, end = [], time.perf_counter() + _EPISODE_SECONDS
+        for stage in itertools.islice(self._stages(self.lease, seed), max_stages):
             stages.append(stage)
-            if len(stages) > _FEWEST_STAGES and time.perf_counter() > end:
+            if len(stages) > _MIN_STAGES and time.perf_counter() > end:
                 break
         return stages
 
     def _is_repeated(self, episode: list[_Stage], beside: Iterator[_Stage] | None = None) -> bool:
-        """It stops at the first difference, after which the recorded actions may not be permitted."""
+        """Return whether a replay matches `episode`, stepping `beside` after each stage.
+
+        The replay stops at the first difference, after which the recorded actions may not be allowed.
+        """
         for recorded, again in zip(episode, self._stages(self.lease, self.seed, episode), strict=False):
             pairs = zip(recorded[:2], again[:2], strict=True)
             if not all(np.allclose(one, other, 1e-6, 1e-9, equal_nan=True) for one, other in pairs):
@@ -160,20 +164,20 @@ class _Trial:
         try:
             twin = self.pool.lease()
         except MapiError as error:
-            if error.__cause__ is None:  # the pool's own refusal
+            if error.__cause__ is None:  # raised by the pool itself, not by `make_env`
                 raise
             return False
         try:
             if not repeats or self._is_repeated(episode, self._stages(twin, _OTHER_SEED)):
                 return True
             self.pins_noise = True
-            return self._is_repeated(self._recorded(self.seed, _MOST_STAGES), self._stages(twin, _OTHER_SEED))
-        except Exception:  # alone, it raised nothing
+            return self._is_repeated(self._recorded(self.seed, _MAX_STAGES), self._stages(twin, _OTHER_SEED))
+        except Exception:  # a single instance raised nothing, so the second is the cause
             return False
 
 
 def _shows_time(one: list[_Stage], other: list[_Stage]) -> bool:
-    """Whether a number moves one way at every stage, and alike in two episodes of other seeds and actions."""
+    """Return whether an observed number changes at a constant nonzero rate, identically in both episodes."""
     if (stages := min(len(one), len(other))) < 3:
         return False
     first, second = (np.stack([stage.numbers for stage in episode]) for episode in (one, other))

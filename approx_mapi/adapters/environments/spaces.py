@@ -1,4 +1,4 @@
-"""Gymnasium's spaces, however they are nested, as columns of numbers and as agents' controls."""
+"""Flattens arbitrarily nested Gymnasium spaces into network inputs and agents' controls."""
 
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,14 +10,14 @@ from gymnasium import spaces
 from approx_mapi.errors import MapiError
 
 GRID = 11
-"""Beside whole actions, a real one takes so many values. The number is odd, so that the middle is among them."""
-_MOST_LEVELS = 4096
-"""A discrete observation with more values is seen as a number, and as its binary digits."""
-_MOST_CONTROLS = 100_000
+"""The number of values of a continuous action in a space that also has discrete ones. Odd, to include the midpoint."""
+_MAX_ONE_HOT = 4096
+"""A discrete observation with more values than this is encoded as a number and its binary digits."""
+_MAX_CONTROLS = 100_000
 
 
 class Part(NamedTuple):
-    """A space that holds no others, and the keys that lead to it."""
+    """A leaf of a nested space, with the keys that lead to it."""
 
     path: tuple[Any, ...]
     space: Any
@@ -45,7 +45,7 @@ class Part(NamedTuple):
         return ".".join([root, *map(str, self.path)])
 
     def limits(self) -> tuple[np.ndarray, np.ndarray]:
-        """The least and the greatest value [size] of each number."""
+        """Return the lower and upper limits [size] of the part's numbers."""
         space = self.space
         if isinstance(space, spaces.Box):
             return space.low.ravel().astype(float), space.high.ravel().astype(float)
@@ -54,7 +54,7 @@ class Part(NamedTuple):
         return low, low + (2 if isinstance(space, spaces.MultiBinary) else np.ravel(counts)) - 1
 
     def numbers(self, nest: Any, root: str) -> np.ndarray:
-        """This part [size] of an observation or an action."""
+        """Extract this part's numbers [size] from a nested observation or action."""
         try:
             for key in self.path:
                 nest = nest[key]
@@ -75,7 +75,7 @@ def parts_of(space: spaces.Space[Any], path: tuple[Any, ...] = ()) -> Iterator[P
 
 
 def observed_parts(space: spaces.Space[Any], path: tuple[Any, ...] = ()) -> tuple[list[Part], list[Part]]:
-    """The parts of an observation that are numbers, and the others, which the networks do not see."""
+    """Return the numeric parts of an observation space, and the other parts, which the networks do not see."""
     parts = list(parts_of(space, path))
     if parts and not any(part.is_numeric for part in parts):
         parts[0].require_numeric("observation")
@@ -83,7 +83,10 @@ def observed_parts(space: spaces.Space[Any], path: tuple[Any, ...] = ()) -> tupl
 
 
 class Column(NamedTuple):
-    """An input of the networks: the observation's number `source`, or a flag for one of its values or binary digits."""
+    """A network input: the observation's number at index `source`, or a flag derived from that number.
+
+    The flag is the bit worth `digit` if that is nonzero, and otherwise shows whether the number equals `level`.
+    """
 
     source: int
     level: float = math.nan
@@ -91,33 +94,35 @@ class Column(NamedTuple):
 
 
 def columns_of(parts: Sequence[Part], first: int) -> list[Column]:
-    """The inputs for `parts`, whose numbers start at `first`."""
+    """Return the network inputs for `parts`, whose numbers start at index `first`."""
     columns = []
     for part in parts:
         for source, (low, high) in enumerate(zip(*part.limits(), strict=True), first):
             if isinstance(part.space, spaces.Box) or (high - low == 1):
                 columns.append(Column(source))
-            elif high - low < _MOST_LEVELS:
+            elif high - low < _MAX_ONE_HOT:
                 columns += [Column(source, level) for level in np.arange(low, high + 1)]
             else:
-                columns += [Column(source), *(Column(source, 1, 2**it) for it in range(int(high - low).bit_length()))]
+                columns += [Column(source), *(Column(source, 1, 2**bit) for bit in range(int(high - low).bit_length()))]
         first += part.size
     return columns
 
 
 class Actions:
-    """Each number of an action is an agent. Whole controls count from 0."""
+    """A flattened action space, in which each component is an agent. Discrete controls count from 0."""
 
     def __init__(self, space: spaces.Space[Any]) -> None:
         self.space, self.parts = space, list(parts_of(space))
         for part in self.parts:
             part.require_numeric("action")
-        if not sum(it.size for it in self.parts):
+        if not sum(part.size for part in self.parts):
             raise MapiError(f"the action space {space} leaves nothing to decide")
-        self.low, self.high = (np.concatenate(it) for it in zip(*(it.limits() for it in self.parts), strict=True))
-        self.is_real = np.concatenate([[it.is_real] * it.size for it in self.parts]).astype(bool)
+        self.low, self.high = (
+            np.concatenate(limits) for limits in zip(*(part.limits() for part in self.parts), strict=True)
+        )
+        self.is_real = np.concatenate([[part.is_real] * part.size for part in self.parts]).astype(bool)
         for part in self.parts:
-            if not (np.subtract(*part.limits()[::-1]) < (1e30 if part.is_real else _MOST_CONTROLS)).all():
+            if not (np.subtract(*part.limits()[::-1]) < (1e30 if part.is_real else _MAX_CONTROLS)).all():
                 raise MapiError(f"{part.name('action')} needs narrower bounds than those of {part.space}")
         self.ranges = list(zip(self.low.tolist(), self.high.tolist(), strict=True)) if self.is_real.all() else None
         self.counts = np.where(self.is_real, 1 if self.ranges else GRID, self.high - self.low + 1).astype(int)
@@ -126,17 +131,17 @@ class Actions:
         self.unit = np.where(self.is_real & (not self.ranges), (self.high - self.low) / (GRID - 1), 1)
 
     def values(self, controls: Any) -> np.ndarray:
-        """The numbers [..., agents] of the actions for `controls`."""
+        """Return the action values [..., agents] for `controls`."""
         return (self.offset + self.unit * controls).clip(self.low, self.high)
 
     def random(self, mask: np.ndarray | None, rng: np.random.Generator) -> np.ndarray:
-        """The numbers [agents] of a uniformly random action within the `mask`."""
+        """Return the values [agents] of a uniformly random action that `mask` allows."""
         if self.ranges:
             return rng.uniform(self.low, self.high)
         return self.values((rng.random(self.exists.shape) + self.exists + (0 if mask is None else mask)).argmax(1))
 
     def action(self, values: np.ndarray) -> Any:
-        """The member of the space that has these `values` [agents]."""
+        """Return the element of the action space that has these `values` [agents]."""
         taken = 0
 
         def next_part(space: Any) -> Any:
@@ -147,32 +152,32 @@ class Actions:
         return nested(self.space, next_part)
 
     def controls(self, numbers: Any, xp: Any = np) -> Any:
-        """The controls [agents] for the `numbers` of an action. A real one outside its bounds is clipped.
+        """Return the controls [agents] for a flattened action. Continuous values are clipped to their bounds.
 
-        `xp` is the module of the arrays: NumPy, or JAX's like of it.
+        `xp` is the array module: `numpy` or `jax.numpy`.
         """
         numbers = xp.where(self.is_real, numbers.clip(self.low, self.high), numbers)
         controls = (numbers - self.offset) / np.where(self.unit > 0, self.unit, 1)
         return controls if self.ranges else xp.where(self.is_real, controls.round(), controls)
 
     def mask(self, given: Any) -> np.ndarray:
-        """The mask [agents, controls] from flags for each value of each whole action, flat or nested as the space."""
-        flags, whole = _flags(given, self.space), self.exists & ~self.is_real[:, None]
+        """Return the mask [agents, controls] from one flag per discrete action value, flat or nested like the space."""
+        flags, discrete = _flags(given, self.space), self.exists & ~self.is_real[:, None]
         mask = self.exists.copy()
-        if len(flags) == whole.sum():
-            mask[whole] = flags
-        elif len(flags) == whole.size:
-            mask[whole] = flags.reshape(whole.shape)[whole]
-        elif whole.any():
+        if len(flags) == discrete.sum():
+            mask[discrete] = flags
+        elif len(flags) == discrete.size:
+            mask[discrete] = flags.reshape(discrete.shape)[discrete]
+        elif discrete.any():
             raise MapiError(
-                f"the environment's action mask has {len(flags)} flags; {self.space} needs {whole.sum()}, "
+                f"the environment's action mask has {len(flags)} flags; {self.space} needs {discrete.sum()}, "
                 "one for each value of each part of the action"
             )
         return mask
 
 
 def nested(space: Any, part: Callable[[Any], Any]) -> Any:
-    """What `part` gives for each of the parts of `space`, in their order and in their nest."""
+    """Apply `part` to each leaf of `space` in order, and return the results nested like the space."""
     if isinstance(space, spaces.Dict):
         return {key: nested(inner, part) for key, inner in space.items()}
     return tuple(nested(inner, part) for inner in space) if isinstance(space, spaces.Tuple) else part(space)
@@ -183,7 +188,7 @@ def _flags(given: Any, space: Any) -> np.ndarray:
         inner = [_flags(given[key], space[key]) for key in getattr(space, "spaces", ()) if key in given]
     elif isinstance(given, tuple | list):
         is_nested = isinstance(space, spaces.Tuple) and len(space) == len(given)
-        inner = [_flags(it, space[place] if is_nested else None) for place, it in enumerate(given)]
+        inner = [_flags(entry, space[place] if is_nested else None) for place, entry in enumerate(given)]
     else:
         return np.zeros(0, bool) if given is None else np.ravel(given).astype(bool)
     return np.concatenate([np.zeros(0, bool), *inner])

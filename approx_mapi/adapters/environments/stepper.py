@@ -1,4 +1,4 @@
-"""The stepper of an `Environment`, which keeps to what the referee has found."""
+"""The stepper of an `Environment`, which respects the referee's findings."""
 
 import math
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from approx_mapi.contract.stepper import Stepper
 
 
 class EnvironmentStepper(Stepper):
-    """`kept` gives what must outlast the worlds of some states."""
+    """Steps the instances of `pool`. `kept` returns the data of a state that must outlive its instances' next step."""
 
     def __init__(self, problem: Problem, pool: Pool, kept: Callable[[State], Timesteps]) -> None:
         super().__init__(problem)

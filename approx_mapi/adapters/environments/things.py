@@ -1,4 +1,4 @@
-"""What an `Environment`'s `things` says of single observations, as the things of a batch."""
+"""Validates what an `Environment`'s `things` returns for single observations, and stacks it into batches."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from approx_mapi.errors import MapiError
 
 
 def checked_things(kinds: Any, agents: int) -> dict[str, Things]:
-    """The things of one observation, in arrays of their own."""
+    """Validate the things of one observation, and return them with copied arrays."""
     if not isinstance(kinds, Mapping) or not kinds or not all(isinstance(kind, Things) for kind in kinds.values()):
         raise MapiError("things must return a dict with a Things for each kind")
     checked = {}
@@ -27,7 +27,7 @@ def checked_things(kinds: Any, agents: int) -> dict[str, Things]:
 
 
 def batched_things(each: Sequence[Mapping[str, Things]], device: torch.device) -> dict[str, Things]:
-    """Lists of other lengths are filled up with absent things."""
+    """Stack the things of several observations, padding shorter lists with absent things."""
     batched = {}
     for name, first in each[0].items():
         rows = [fields_of(kinds[name]) if name in kinds else {} for kinds in each]
@@ -62,7 +62,7 @@ def _numbers(name: str, value: Any) -> np.ndarray:
 
 
 def _stacked(arrays: Sequence[np.ndarray]) -> Tensor:
-    """[batch, ...]. An empty list does not tell the shape and the type of its entries, so the longest does."""
+    """Pad and stack `arrays` into [batch, ...]. Empty arrays are ignored when choosing the entries' shape and dtype."""
     if arrays[0].ndim == 0:
         return torch.from_numpy(np.stack(arrays))
     filled = [array for array in arrays if len(array)] or arrays

@@ -11,9 +11,9 @@ from approx_mapi.errors import MapiError
 
 
 class TurnProtocol(ParallelProtocol):
-    """An observation does not say whose it is, so agents with equal spaces are one observer, named after the first.
+    """PettingZoo's AEC API. Agents with equal spaces form one observer, since an observation does not name its agent.
 
-    A `Seen` holds the observation under that name, and only this observer is present.
+    The observer is named after its first agent. A `Seen` holds only the acting observer's observation, under that name.
     """
 
     takes_turns = True
@@ -31,11 +31,11 @@ class TurnProtocol(ParallelProtocol):
     def step(self, env: Any, values: np.ndarray) -> tuple[Seen, Any, Any]:
         env.step(self.action(values, [self._observer_of[env.agent_selection]]))
         reward = float(sum(env.rewards.values())) / len(env.possible_agents)
-        infos = dict(env.infos)  # before the agents that have finished are shown out
+        infos = dict(env.infos)  # copied before the finished agents are removed
         return self._next_turn(env), reward, infos
 
     def _next_turn(self, env: Any) -> Seen:
-        """Agents that have finished are shown out, unless all have."""
+        """Step past finished agents, which removes them, unless all have finished. Return what the next agent sees."""
 
         def has_finished(agent: Any) -> bool:
             return bool(env.terminations[agent] or env.truncations[agent])
@@ -58,7 +58,7 @@ class TurnProtocol(ParallelProtocol):
         name = self._observer_of.get(getattr(env, "agent_selection", None))
         name = self._fitting(observation) if name is None else name
         mask = self.mask({name: observation}, {name: info})
-        if len(self.names) > 1:  # those who wait have nothing to choose
+        if len(self.names) > 1:  # observers that wait for their turn get a single allowed control
             agents = np.arange(len(self.actions.counts))
             first, end = self._agents[(index := self.names.index(name)) : index + 2]
             mask = self.actions.exists.copy() if mask is None else mask
@@ -66,7 +66,7 @@ class TurnProtocol(ParallelProtocol):
         return Seen({name: observation}, mask)
 
     def _fitting(self, observation: Any) -> Any:
-        """The only observer whose space has the form of `observation`."""
+        """Return the name of the only observer whose space matches the structure of `observation`."""
         if len(self.names) == 1:
             return self.names[0]
         fitting = []
