@@ -46,7 +46,7 @@ __all__ = [
 ]
 
 # Names are imported on first use, so that `approx-mapi --help` does not wait for torch.
-_HOMES = {
+_NAMES_BY_MODULE = {
     "analysis.conformance": ["check"],
     "contract.problem": ["Entities", "Enumeration", "Problem", "Views"],
     "contract.things": ["Things"],
@@ -71,7 +71,7 @@ def __getattr__(name: str) -> Any:
         return import_module("importlib.metadata").version("approx-mapi")
     if name in ("exact", "problems", "gymnasium", "pettingzoo"):
         return import_module(f"{__name__}.{name}")
-    for module, names in _HOMES.items():
+    for module, names in _NAMES_BY_MODULE.items():
         if name in names:
             return getattr(import_module(f"{__name__}.{module}"), name)
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,1 +1,1 @@
-"""Whatever is not written in batched torch, as a `Problem`; and problems made from other problems."""
+"""Adapters that turn NumPy problems, simulators and environments into a `Problem`, and wrappers of problems."""

@@ -1,4 +1,4 @@
-"""A problem written in batched NumPy, as one on tensors. Its methods see the engine's memory."""
+"""The adapter for problems written in batched NumPy. Their methods get arrays that share the tensors' memory."""
 
 from collections.abc import Callable, Iterable, Mapping
 from functools import cache, partial
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 
 
 def _mapped(function: Callable[[Any], Any], tree: Any) -> Any:
-    """`function` on the leaves of tuples, dicts and `Things`."""
+    """Apply `function` to the leaves of nested tuples, mappings and `Things`."""
     if isinstance(tree, tuple):
         parts = [_mapped(function, part) for part in tree]
         return type(tree)(*parts) if hasattr(tree, "_fields") else tuple(parts)
@@ -28,22 +28,24 @@ def _mapped(function: Callable[[Any], Any], tree: Any) -> Any:
         things = Things(function(tree.at), function(tree.present), tree.agents)
         things.attributes, things.is_grid = _mapped(function, tree.attributes), tree.is_grid
         return things
-    return {name: _mapped(function, it) for name, it in tree.items()} if isinstance(tree, Mapping) else function(tree)
+    return (
+        {name: _mapped(function, node) for name, node in tree.items()} if isinstance(tree, Mapping) else function(tree)
+    )
 
 
 def _arrays(tree: Any) -> Any:
-    return _mapped(lambda it: it.detach().cpu().numpy() if isinstance(it, Tensor) else it, tree)
+    return _mapped(lambda leaf: leaf.detach().cpu().numpy() if isinstance(leaf, Tensor) else leaf, tree)
 
 
-def _own(values: Any, arguments: tuple[Any, ...]) -> Any:
-    """A copy of an array that a method might fill again, which is any that does not lie in its `arguments`."""
-    given = [field for it in arguments for field in (it if isinstance(it, tuple) else [it])]
-    is_theirs = isinstance(values, np.ndarray) and not any(np.may_share_memory(values, it) for it in given)
-    return values.copy() if is_theirs else values
+def _copied_output(values: Any, arguments: tuple[Any, ...]) -> Any:
+    """Copy an array that a method returned, as the method might reuse it, unless it shares memory with `arguments`."""
+    given = [field for argument in arguments for field in (argument if isinstance(argument, tuple) else [argument])]
+    may_be_reused = isinstance(values, np.ndarray) and not any(np.may_share_memory(values, field) for field in given)
+    return values.copy() if may_be_reused else values
 
 
 class _Defaults(Problem):
-    """The defaults that a NumPy problem reaches through `super()` or `self`."""
+    """NumPy versions of the default methods, which a NumPy problem reaches through `super()` or `self`."""
 
     def terminal(self, state: State) -> Any:
         return np.zeros(len(state[0]), bool)
@@ -67,7 +69,7 @@ def _with_defaults(kind: type) -> type:
 
 
 class OnArrays(Adapter):
-    """Hands arrays to the methods that `given` defines, and leaves the others to `Problem`."""
+    """Calls the methods that `given` defines with arrays, and uses the defaults of `Problem` for the others."""
 
     def __init__(self, given: Problem, attributes: Mapping[str, Any]) -> None:
         self.given: Any = given
@@ -78,7 +80,7 @@ class OnArrays(Adapter):
         self._twin = (twin,)  # in a tuple, so that `to` leaves it on the CPU
 
     def initial(self, batch: int) -> State:
-        return _mapped(lambda it: as_tensor(_own(it, ())), self._seeded(self._twin[0].initial, batch))
+        return _mapped(lambda field: as_tensor(_copied_output(field, ())), self._seeded(self._twin[0].initial, batch))
 
     def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
         return self._call("step", state, controls, noise)
@@ -109,10 +111,10 @@ class OnArrays(Adapter):
         return self._call("things", state)
 
     def features(self, state: State) -> Any:
-        return _mapped(_single, self._call("features", state))
+        return _mapped(_as_float32, self._call("features", state))
 
     def value_features(self, state: State) -> Any:
-        return _mapped(_single, self._call("value_features", state))
+        return _mapped(_as_float32, self._call("value_features", state))
 
     def agent_order(self, state: State) -> Tensor:
         return self._call("agent_order", state)
@@ -149,14 +151,16 @@ class OnArrays(Adapter):
         if not self.defines(name):
             return getattr(Problem, name)(self, *arguments)
         arrays = _arrays(arguments)
-        return _mapped(lambda it: self._tensor(_own(it, arrays)), getattr(self._twin[0], name)(*arrays))
+        return _mapped(
+            lambda output: self._tensor(_copied_output(output, arrays)), getattr(self._twin[0], name)(*arrays)
+        )
 
     def _decide(self, policy: Callable[..., Any], *arguments: Any) -> Tensor:
-        """A policy may be random."""
-        controls = self._tensor(_own(self._seeded(policy, *_arrays(arguments)), ()))
+        """Call `policy` on arrays and return its controls as a tensor. It is seeded, since it may be random."""
+        controls = self._tensor(_copied_output(self._seeded(policy, *_arrays(arguments)), ()))
         if not isinstance(controls, Tensor):
             return controls
-        return _single(controls) if controls.is_floating_point() else controls.long()
+        return _as_float32(controls) if controls.is_floating_point() else controls.long()
 
     def _seeded(self, method: Callable[..., Any], *arguments: Any) -> Any:
         """Call `method` with `np.random` and `random` seeded from torch, which the engine seeds."""
@@ -175,6 +179,6 @@ class _ArrayReader(Reader):
         return map(_arrays, super().at_end(state))
 
 
-def _single(values: Any) -> Any:
-    """NumPy's floats are doubles unless one says otherwise, and the networks' are not."""
+def _as_float32(values: Any) -> Any:
+    """Cast a float64 tensor to float32: NumPy defaults to double precision, but the networks use single."""
     return values.float() if isinstance(values, Tensor) and values.dtype == torch.float64 else values

@@ -1,4 +1,4 @@
-"""Whatever a user passes as a problem or a policy, in the one form that the engine runs."""
+"""Converting whatever a user passes as a problem or a policy to the form that the engine runs."""
 
 import copy
 import numbers
@@ -18,7 +18,7 @@ from approx_mapi.runtime.copies import altered
 
 
 def as_problem(given: Any) -> Problem:
-    """`given` as a `Problem` on tensors. One that is so already comes back as it is."""
+    """Return `given` as a `Problem` on tensors, wrapping it in an adapter if it is a simulator or uses NumPy."""
     if isinstance(given, Simulator):
         return Batched(given)
     if not isinstance(given, Problem):
@@ -29,26 +29,27 @@ def as_problem(given: Any) -> Problem:
     attributes = plain_attributes(given)
     if _gives_arrays(given):
         return OnArrays(given, attributes)
-    changes = {name: it for name, it in attributes.items() if not is_plain(getattr(given, name))}
+    changes = {name: value for name, value in attributes.items() if not is_plain(getattr(given, name))}
     return altered(given, **changes) if changes else given
 
 
 def as_policy(policy: Any, given: Any, problem: Problem) -> Policy:
-    """A policy that the user wrote for what they have `given`, for the `problem` that was made of it.
+    """Adapt a `policy` written for the user's object `given` to `problem`, the result of `as_problem(given)`.
 
-    So a simulator's policy gets one state at a time, and a NumPy problem's gets arrays.
+    A simulator's policy then gets one state at a time, and a NumPy problem's policy gets arrays.
     """
     owner = getattr(policy, "__self__", policy)
-    # A method of a simulator or of a NumPy problem is written for that, whichever instance it belongs to.
+    # A bound method of any simulator or NumPy problem expects states in that form, even if its owner is not `given`.
     is_on_arrays = isinstance(owner, Problem) and as_problem(owner) is not owner and _gives_arrays(owner)
-    is_theirs = owner is not policy and (isinstance(owner, Simulator) or is_on_arrays)
-    is_ours = isinstance(owner, ProblemPolicy | Problem | SequentialPolicy)
+    is_user_method = owner is not policy and (isinstance(owner, Simulator) or is_on_arrays)
+    takes_tensors = isinstance(owner, ProblemPolicy | Problem | SequentialPolicy)
     is_batched = given is problem and not traits_of(problem).keeps_time
-    needs_adapter = is_theirs or not (is_batched or is_ours)
+    needs_adapter = is_user_method or not (is_batched or takes_tensors)
     return problem._as_policy(policy) if needs_adapter and isinstance(problem, Adapter) else policy
 
 
 def _what_it_is(given: Any) -> str:
+    """Describe an object that is not a problem for an error message, with a hint at the fix."""
     if isinstance(given, type):
         return f"the class {given.__name__}: pass an instance, {given.__name__}()"
     name = type(given).__name__
@@ -65,6 +66,6 @@ def _gives_arrays(problem: Problem) -> bool:
     try:
         with generators.borrowed():
             example = copy.copy(problem).example()
-    except Exception:  # the checks of the contract name this fault, in its turn
+    except Exception:  # the contract's checks report this error later
         return False
     return isinstance(example, tuple) and any(isinstance(field, np.ndarray) for field in example)

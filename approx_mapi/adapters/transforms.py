@@ -1,4 +1,4 @@
-"""Problems made from other problems."""
+"""Wrappers that transform one problem into another."""
 
 from typing import Any
 
@@ -16,15 +16,15 @@ from approx_mapi.runtime.copies import altered
 
 
 class FiniteHorizon(SameTeam):
-    """`inner`, ended after `horizon` stages at its `terminal_cost`. The state gains `stage`.
+    """The problem `inner`, ended after `horizon` stages with its `terminal_cost`. The state gains a field `stage`.
 
-    The objective is the total over those stages, also where `inner`'s is a long-run average.
+    The objective is the total cost of those stages, even if that of `inner` is a long-run average.
     """
 
     horizon: int
 
     def __new__(cls, inner: Any = None, horizon: int = 0) -> Any:
-        """A simulator's states have a stage already."""
+        """For a simulator, whose batched states already have a `stage`, return a copy with the horizon set."""
         problem = None if inner is None else as_problem(inner)
         if problem is not None and traits_of(problem).keeps_time:
             raise MapiError("horizon: an Environment's episodes end by themselves; wrap it in a TimeLimit")
@@ -48,11 +48,11 @@ class FiniteHorizon(SameTeam):
 
 
 class Unfolded(Extension):
-    """The paper's one-agent-at-a-time problem: one decision maker takes each agent's turn in order.
+    """The paper's one-agent-at-a-time problem, in which a single decision maker chooses each agent's control in turn.
 
-    The state gains `chosen` [batch, agents], the controls so far, and `turn` [batch]. Each turn is
-    discounted by the m-th root of the discount, and costs are scaled to match, so every policy
-    costs what it does in the original.
+    The state gains `chosen` [batch, agents], the controls chosen so far, and `turn` [batch]. With m agents, each turn
+    is discounted by the m-th root of the discount, and costs are scaled to match, so every policy has the same cost
+    as in the original problem.
     """
 
     def __init__(self, inner: Any) -> None:
@@ -77,12 +77,12 @@ class Unfolded(Extension):
         agents, original, live = self.inner.team_size, self._within_horizon(state), ~self.terminal(state)
         chosen = state.chosen.scatter(1, state.turn[:, None], controls.long())
         last = state.turn == agents - 1
-        # Rows in mid-stage are stepped too, and thrown away, so they need controls that are allowed.
+        # Rows in mid-stage are stepped too, and their results discarded, so they also need allowed controls.
         joint = chosen.where((last & live)[:, None], self.inner.allowed(original).int().argmax(2))
         following, cost = advance(self.inner, original, joint, noise)
         moved = select(last, self.extend(following), state._replace(chosen=chosen, turn=state.turn + 1))
         cost = cost * (last & live) * (agents if self.average else self.discount ** (1 - agents))
-        return select(live, moved, state), -cost if self.maximize else cost  # a step returns rewards again
+        return select(live, moved, state), -cost if self.maximize else cost  # `advance` negated the rewards
 
     def terminal(self, state: State) -> Tensor:
         return ended(self.inner, self.original(state))
@@ -108,7 +108,7 @@ class Unfolded(Extension):
         return self.inner.defines(method) if method == "draw" else super().defines(method)
 
     def _within_horizon(self, state: State) -> State:
-        """Ended rows may be stepped here, but the inner problem is not defined at its horizon."""
+        """Return the inner state with `stage` clamped: ended rows are stepped too, but are undefined at the horizon."""
         original = self.original(state)
         if self.inner.horizon is None:
             return original

@@ -1,1 +1,1 @@
-"""What a problem is: `Problem`, `Simulator`, and their states, controls and constraints."""
+"""The interfaces that define a problem: `Problem`, `Simulator`, and their states, controls and constraints."""

@@ -1,7 +1,7 @@
-"""The boundary between the engine and the ways in.
+"""The boundary between the engine and the adapters for simulators and environments.
 
-The engine knows a model, which is a `Problem`, and three things beside it: the `Stepper` that plays its episodes, the
-`Reader` of its states, and its `Traits`. A problem written in torch has the plain ones. An `Adapter` brings its own.
+The engine sees a model, which is a `Problem`, together with the `Stepper` that plays its episodes, the `Reader` of its
+states, and its `Traits`. A problem written in torch uses the defaults of these three. An `Adapter` supplies its own.
 """
 
 from collections.abc import Callable
@@ -15,24 +15,24 @@ from approx_mapi.contract.stepper import Stepper
 
 class Traits(NamedTuple):
     library: str = "torch"
-    """What the user's own methods work on: `torch`, `np`, `jax`, or `python` for one state at a time."""
+    """What the user's methods work on: `torch`, `np`, `jax`, or `python` for one state at a time."""
     runs_on_gpu: bool = True
     workers: int | None = None
-    """The processes that it asks for."""
+    """The number of worker processes that the problem asks for."""
     can_branch: bool = True
     """Whether a state may be stepped more than once."""
     keeps_time: bool = False
-    """Whether it ends its episodes in its own time, as an environment does. Those are never cut."""
+    """Whether the problem ends its own episodes, as an environment does. The engine never truncates those."""
     time_limit: int | None = None
-    """The stage at which it is known to truncate them."""
+    """The stage at which the problem truncates its episodes, if that is known."""
     is_cut_off: bool = False
-    """Whether its horizon only cuts off a task that goes on."""
+    """Whether the horizon is only a time limit on a continuing task."""
     has_resources: bool = False
-    """Whether its worlds may hold programs or licences, which a process must be given the time to close."""
+    """Whether the worlds may hold external programs or licences, which a process needs time to release."""
 
 
 class Adapter(Problem):
-    """The `Problem` that is made of something else. Its members are private, since users hold these objects too."""
+    """A `Problem` that wraps another kind of object. Its hooks are private because users hold these objects too."""
 
     @property
     def _traits(self) -> Traits:
@@ -45,11 +45,11 @@ class Adapter(Problem):
         return Stepper(self)
 
     def _users(self) -> Any:
-        """The object that the user wrote."""
+        """Return the object that the user wrote."""
         return self
 
     def _as_policy(self, policy: Callable[[Any], Any]) -> Policy:
-        """A policy that is written as the user's own methods are, as one on this problem's batches."""
+        """Convert a policy that takes states in the user's own form to one that takes this problem's batches."""
         return policy
 
     def _running(self, leads: bool) -> AbstractContextManager[None]:
@@ -62,7 +62,7 @@ class Adapter(Problem):
         return self, None
 
     def _compare_with_plain_loop(self, seconds: float) -> None:
-        """Where the engine carries the user's states, hold its episodes against a plain loop for about `seconds`."""
+        """If the engine copies the user's states, check its episodes against a plain loop for about `seconds`."""
 
 
 def traits_of(problem: Problem) -> Traits:
@@ -78,15 +78,15 @@ def stepper_of(problem: Problem) -> Stepper:
 
 
 def running(problem: Problem, leads: bool) -> AbstractContextManager[None]:
-    """For a whole run, after which the worlds are closed. The process that `leads` examines them first."""
+    """Return a context for a whole run, which closes the worlds on exit. The process that `leads` first tests them."""
     return problem._running(leads) if isinstance(problem, Adapter) else nullcontext()
 
 
 def for_branching(problem: Problem) -> Problem:
-    """`problem` with states that may be stepped many times, or a MapiError that says why there are none."""
+    """Return `problem` with states that can be stepped repeatedly, or raise a `MapiError` that says why not."""
     return problem._for_branching() if isinstance(problem, Adapter) else problem
 
 
 def without_copies(problem: Problem, is_timed: bool) -> tuple[Problem, str | None]:
-    """`problem` in the form for learned Q-factors, and what speaks against branching, if anything does."""
+    """Return `problem` in the form used for learned Q-factors, and the reason against branching, if there is one."""
     return problem._without_copies(is_timed) if isinstance(problem, Adapter) else (problem, None)

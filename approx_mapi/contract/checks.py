@@ -1,4 +1,4 @@
-"""The quick part of checking a problem: its attributes, and the shapes of one stage. `check` goes much further."""
+"""Quick checks of a problem's attributes and of the shapes in one stage. `approx_mapi.check` is the thorough one."""
 
 import math
 from collections.abc import Callable
@@ -20,11 +20,11 @@ from approx_mapi.runtime import noise
 
 @torch.no_grad()
 def check_briefly(problem: Problem, policy: Policy | None = None) -> None:
-    """Refuse a problem whose shapes would broadcast into a wrong answer. `policy` stands in for the base policy."""
+    """Reject a problem whose shapes would broadcast into a wrong answer. `policy` replaces the base policy."""
     check_attributes(problem)
     batch = next(size for size in (3, 5, 7) if size not in (problem.team_size, problem.max_controls))
     if not traits_of(problem).can_branch:
-        # An environment's adapter makes the shapes itself, and each further world would waste an episode.
+        # An environment's adapter sets the shapes itself, and each extra world would waste an episode.
         is_adapted = traits_of(problem).keeps_time and policy is None and not stepper_of(problem).is_one_batch
         batch = 1 if is_adapted else min(batch, stepper_of(problem).at_once)
     with noise.seeded("check"):
@@ -45,7 +45,9 @@ def check_briefly(problem: Problem, policy: Policy | None = None) -> None:
         expect("terminal", call("terminal", state), (batch,), torch.bool)
         expect("allowed", allowed := call("allowed", state), mask_shape(problem, batch, allowed), torch.bool)
         idle = torch.zeros(batch, problem.team_size, device=problem.device)
-        expect("feasible", call("feasible", state, idle if _is_real(problem) else idle.long()), (batch,), torch.bool)
+        expect(
+            "feasible", call("feasible", state, idle if _is_continuous(problem) else idle.long()), (batch,), torch.bool
+        )
         who = "base_policy" if policy is None else "the policy"
         with blaming(who):
             controls = checked_controls(problem, state, (policy or problem.base_policy)(state), who)
@@ -77,38 +79,40 @@ def check_briefly(problem: Problem, policy: Policy | None = None) -> None:
 
 
 def mask_shape(problem: Problem, batch: int, given: Any) -> tuple[int, ...]:
-    """The shape that the mask `given` should have."""
+    """Return the shape that the mask `given` should have."""
     return batch, problem.team_size, given.shape[2] if problem.defines("options") else problem.max_controls
 
 
 def cost_shape(problem: Problem, batch: int, given: Any) -> tuple[int, ...]:
-    """The shape that the costs `given` should have. They may be the team's, or each agent's."""
-    each = (batch, problem.team_size)
-    return each if getattr(given, "shape", None) == each else (batch,)
+    """Return the shape that the costs `given` should have: [batch] for the team, or [batch, agents]."""
+    per_agent = (batch, problem.team_size)
+    return per_agent if getattr(given, "shape", None) == per_agent else (batch,)
 
 
 def require_fresh(method: str, result: Any, call_again: Callable[[], Any]) -> None:
-    """Refuse a method whose `result` changes when it is called on other states."""
-    tensors = [it for it in leaves(result) if isinstance(it, Tensor)]
-    before = [it.clone() for it in tensors]
+    """Reject a method that reuses its output tensors, so that `call_again` overwrites the earlier `result`."""
+    tensors = [leaf for leaf in leaves(result) if isinstance(leaf, Tensor)]
+    before = [tensor.clone() for tensor in tensors]
     call_again()
     if not all(torch.allclose(*pair, 0, 0, equal_nan=True) for pair in zip(tensors, before, strict=True)):
         raise MapiError(f"{method} fills the same tensor at each call, and so changes its earlier results: clone it")
 
 
 def check_attributes(problem: Problem) -> None:
-    if _is_real(problem):
-        if not _lists(problem.control_ranges, lambda it: len(it) == 2 and -math.inf < it[0] <= it[1] < math.inf):
+    if _is_continuous(problem):
+        if not _is_list_of(
+            problem.control_ranges, lambda bounds: len(bounds) == 2 and -math.inf < bounds[0] <= bounds[1] < math.inf
+        ):
             raise MapiError(
                 f"control_ranges must list a finite (low, high) for each agent; got {problem.control_ranges!r}"
             )
-    elif not _lists(counts := getattr(problem, "control_counts", None), lambda it: _is_whole(it, 1)):
+    elif not _is_list_of(counts := getattr(problem, "control_counts", None), lambda count: _is_integer(count, 1)):
         raise MapiError(f"control_counts must list a positive int for each agent, such as (3, 3); got {counts!r}")
-    if not _is_whole(problem.noise_size, 0):
+    if not _is_integer(problem.noise_size, 0):
         raise MapiError(f"noise_size must be the count of uniform numbers that step needs; got {problem.noise_size!r}")
     if not isinstance(problem.discount, Real) or not 0 < float(problem.discount) <= 1:
         raise MapiError(f"discount must be in (0, 1]; got {problem.discount!r}")
-    if problem.horizon is not None and not _is_whole(problem.horizon, 1):
+    if problem.horizon is not None and not _is_integer(problem.horizon, 1):
         raise MapiError(f"horizon must be None or a positive int; got {problem.horizon!r}")
     if problem.average and problem.horizon is not None:
         raise MapiError("average is the long-run cost of a stage, so it cannot go with a horizon: drop one of them")
@@ -125,17 +129,17 @@ def expect(what: str, value: Any, shape: tuple[int, ...], dtype: torch.dtype | N
         raise MapiError(f"{what} has dtype {value.dtype}; convert it to {dtype}")
 
 
-def _is_real(problem: Problem) -> bool:
+def _is_continuous(problem: Problem) -> bool:
     return problem.control_ranges is not None
 
 
-def _is_whole(value: Any, least: int) -> bool:
+def _is_integer(value: Any, minimum: int) -> bool:
     value = value.item() if isinstance(value, Tensor) and value.dim() == 0 else value
-    return isinstance(value, Integral) and int(value) >= least
+    return isinstance(value, Integral) and int(value) >= minimum
 
 
-def _lists(values: Any, is_sound: Any) -> bool:
+def _is_list_of(values: Any, is_valid: Any) -> bool:
     try:
-        return len(values) > 0 and all(map(is_sound, values))
+        return len(values) > 0 and all(map(is_valid, values))
     except (TypeError, ValueError):
         return False

@@ -1,7 +1,7 @@
-"""Joint controls that keep to `Problem.feasible`, of which nothing is known but its answers.
+"""Searches for joint controls that satisfy `Problem.feasible`, which is treated as a black box.
 
-The searches ask only about the states and candidates that still matter. An exported program cannot branch on its
-data, so it asks about all of them, and comes to the same controls.
+The searches query only the states and candidates that can still change the result. An exported program cannot
+branch on its data, so it queries all of them, and arrives at the same controls.
 """
 
 import itertools
@@ -20,16 +20,16 @@ Feasible = Callable[[Tensor, Tensor], Tensor]
 """Maps state indices [n] and joint controls [n, agents] to whether they are feasible [n]."""
 
 Candidates = Callable[[Tensor, Tensor], Tensor]
-"""Maps places in a batch [n] and candidates' numbers [n] to joint controls [n, agents]."""
+"""Maps positions in a batch [n] and candidate indices [n] to joint controls [n, agents]."""
 
-_LISTED = 256  # up to this many joint controls, the search is exhaustive
+_EXHAUSTIVE_LIMIT = 256  # up to this many joint controls, the search is exhaustive
 _ROUNDS = 8
-_EXCHANGES_A_ROUND = 256
-_HALVINGS = 12
+_EXCHANGES_PER_ROUND = 256
+_BISECTIONS = 12
 
 
 def feasibility(problem: Problem, state: State) -> Feasible | None:
-    """The constraint at these states, as a sweep takes it; None if the problem has none."""
+    """Return the constraint at these states in the form that a sweep takes, or None if the problem has none."""
     if not problem.defines("feasible"):
         return None
 
@@ -42,9 +42,9 @@ def feasibility(problem: Problem, state: State) -> Feasible | None:
 
 
 def feasible_choice(problem: Problem, state: State, scores: Tensor, fallback: Tensor | Callable[[], Tensor]) -> Tensor:
-    """Feasible controls [batch, agents] with a high sum of `scores` [batch, agents, controls].
+    """Return feasible controls [batch, agents] with a high sum of `scores` [batch, agents, controls].
 
-    They score no less than `fallback`, which must be feasible. If it is a function, it is called only at need.
+    They score at least as high as `fallback`, which must be feasible. A callable `fallback` is called only if needed.
     """
     feasible = feasibility(problem, state)
     if feasible is None:
@@ -52,7 +52,7 @@ def feasible_choice(problem: Problem, state: State, scores: Tensor, fallback: Te
     scores = scores.float().masked_fill(~with_width(problem.allowed(state), scores.shape[2]), -torch.inf)
     favourite = scores.argmax(2)
     fits = problem.feasible(state, favourite)
-    rows = _places(scores) if torch.compiler.is_compiling() else (~fits).nonzero()[:, 0]
+    rows = _row_indices(scores) if torch.compiler.is_compiling() else (~fits).nonzero()[:, 0]
     if _is_empty(rows):
         return favourite
     start = favourite.where(fits[:, None], (fallback() if callable(fallback) else fallback).long())
@@ -60,15 +60,15 @@ def feasible_choice(problem: Problem, state: State, scores: Tensor, fallback: Te
 
 
 def best_feasible(feasible: Feasible, rows: Tensor, scores: Tensor, controls: Tensor) -> Tensor:
-    """Raise the sum of `scores` [n, agents, controls], which are -inf where not allowed, from feasible `controls`.
+    """Search from feasible `controls` for a higher sum of `scores` [n, agents, controls], which are -inf where masked.
 
-    The result is the best one for a small team, and for a limit on how many agents are busy. Otherwise it is one
-    that no single move, swap or giving way improves, as far as a few rounds get.
+    The result is optimal for a small team, and for a constraint that limits how many agents are busy. Otherwise it
+    comes from up to `_ROUNDS` rounds of local search over single moves and the pairwise exchanges of `_offers`.
     """
-    controls = _leap(feasible, rows, scores, controls)
+    controls = _best_candidate(feasible, rows, scores, controls)
     if _is_small(scores):
         return controls
-    active = _places(scores)
+    active = _row_indices(scores)
     for _ in range(_ROUNDS):
         moves = _moves(feasible, rows[active], scores[active], controls[active])
         if torch.compiler.is_compiling():
@@ -84,14 +84,14 @@ def best_feasible(feasible: Feasible, rows: Tensor, scores: Tensor, controls: Te
 
 
 def feasible_between(problem: Problem, state: State, wanted: Tensor, fallback: Tensor) -> Tensor:
-    """Real controls [batch, agents]: `wanted`, or the last feasible point on the way there from feasible `fallback`."""
+    """Return continuous controls [batch, agents]: `wanted` where feasible, else bisected toward feasible `fallback`."""
     if not problem.defines("feasible"):
         return wanted
     fits = problem.feasible(state, wanted)[:, None]
     if not torch.compiler.is_compiling() and fits.all():
         return wanted
     inside, outside = wanted.where(fits, fallback.to(wanted.dtype)), wanted
-    for _ in range(_HALVINGS):
+    for _ in range(_BISECTIONS):
         middle = (inside + outside) / 2
         fits = problem.feasible(state, middle)[:, None]
         inside, outside = middle.where(fits, inside), outside.where(fits, middle)
@@ -99,9 +99,10 @@ def feasible_between(problem: Problem, state: State, wanted: Tensor, fallback: T
 
 
 def feasible_deviation(problem: Problem, state: State, deviated: Tensor, controls: Tensor) -> Tensor:
-    """For exploration: `deviated` [batch, agents] where it is feasible, and else the feasible `controls`.
+    """Return the exploratory controls `deviated` [batch, agents] where they are feasible.
 
-    A full budget would stop all exploring, so a random holder of the control that an agent wants swaps with it.
+    Elsewhere, the deviating agent swaps with a random agent that holds the discrete control it wants, since an
+    exhausted budget would otherwise block all exploration. If that fails too, the feasible `controls` are kept.
     """
     if not problem.defines("feasible"):
         return deviated
@@ -116,10 +117,12 @@ def feasible_deviation(problem: Problem, state: State, deviated: Tensor, control
     return deviated.where(fits, controls)
 
 
-def _admitted(feasible: Feasible, rows: Tensor, candidates: Candidates, asked: Tensor, agents: int) -> Tensor:
-    """Which of the `asked` [n, candidates] are feasible at the states `rows` [n]."""
+def _feasible_candidates(
+    feasible: Feasible, rows: Tensor, candidates: Candidates, asked: Tensor, agents: int
+) -> Tensor:
+    """Return which of the candidates marked in `asked` [n, candidates] are feasible at the states `rows` [n]."""
     if torch.compiler.is_compiling():
-        places = _places(asked)[:, None].expand_as(asked).flatten()
+        places = _row_indices(asked)[:, None].expand_as(asked).flatten()
         numbers = torch.arange(asked.shape[1], device=asked.device).expand_as(asked).flatten()
         return asked & feasible(rows[places], candidates(places, numbers)).view_as(asked)
     answers, pairs = torch.zeros_like(asked), asked.nonzero()
@@ -131,25 +134,26 @@ def _admitted(feasible: Feasible, rows: Tensor, candidates: Candidates, asked: T
 
 
 def feasible_moves(feasible: Feasible, rows: Tensor, controls: Tensor, asked: Tensor) -> Tensor:
-    """Which of the `asked` [n, agents, controls] changes of one agent's control leave `controls` feasible."""
+    """Return which of the single-agent changes in `asked` [n, agents, controls] leave `controls` feasible."""
     _, agents, size = asked.shape
 
     def moved(places: Tensor, moves: Tensor) -> Tensor:
         return controls.index_select(0, places).scatter_(1, moves[:, None] // size, moves[:, None] % size)
 
-    return _admitted(feasible, rows, moved, asked.flatten(1), agents).view_as(asked)
+    return _feasible_candidates(feasible, rows, moved, asked.flatten(1), agents).view_as(asked)
 
 
-def _leap(feasible: Feasible, rows: Tensor, scores: Tensor, controls: Tensor) -> Tensor:
-    """The best feasible one of a family of joint controls, where it scores more than `controls`."""
+def _best_candidate(feasible: Feasible, rows: Tensor, scores: Tensor, controls: Tensor) -> Tensor:
+    """Return the best feasible candidate of `_all_joint` or `_ranked` where it beats `controls`, else `controls`."""
     candidates, totals = _all_joint(scores) if _is_small(scores) else _ranked(scores)
     better = totals > _pick(scores, controls).sum(1, keepdim=True)
-    fits = _admitted(feasible, rows, candidates, better, scores.shape[1])
+    fits = _feasible_candidates(feasible, rows, candidates, better, scores.shape[1])
     best = totals.masked_fill(~fits, -torch.inf).argmax(1)
-    return candidates(_places(scores), best).where(fits.any(1, keepdim=True), controls)
+    return candidates(_row_indices(scores), best).where(fits.any(1, keepdim=True), controls)
 
 
 def _all_joint(scores: Tensor) -> tuple[Candidates, Tensor]:
+    """Return every joint control as a candidate, and the total scores [n, candidates]."""
     _, agents, size = scores.shape
     joint = constant(tuple(itertools.product(range(size), repeat=agents)), torch.long, scores.device)
     totals = torch.stack([scores[:, agent].index_select(1, joint[:, agent]) for agent in range(agents)]).sum(0)
@@ -157,10 +161,13 @@ def _all_joint(scores: Tensor) -> tuple[Candidates, Tensor]:
 
 
 def _ranked(scores: Tensor) -> tuple[Candidates, Tensor]:
-    """For each control that might mean idle, and each count: so many agents are busy, those who gain most by it."""
+    """Return candidates for a limit on the number of busy agents, and their total scores [n, candidates].
+
+    For each control that might mean "idle" and each count k, the k agents that gain most by being busy are busy.
+    """
     _, agents, size = scores.shape
-    idle = torch.arange(size if size > 2 else 1, device=scores.device)[:, None]  # of two, either gives the same family
-    (best, second), (favourite, runner_up) = (it[:, None].unbind(3) for it in scores.topk(2, 2))
+    idle = torch.arange(size if size > 2 else 1, device=scores.device)[:, None]  # two controls give the same set
+    (best, second), (favourite, runner_up) = (ranking[:, None].unbind(3) for ranking in scores.topk(2, 2))
     idle_score = scores.transpose(1, 2)[:, : len(idle)]
     can_idle, prefers_idle = idle_score > -torch.inf, (favourite == idle) & (second > -torch.inf)
     resting, busy = idle.where(can_idle, favourite), runner_up.where(prefers_idle, favourite)
@@ -171,14 +178,14 @@ def _ranked(scores: Tensor) -> tuple[Candidates, Tensor]:
 
     def candidates(places: Tensor, numbers: Tensor) -> Tensor:
         family, count = places * len(idle) + numbers // (agents + 1), numbers[:, None] % (agents + 1)
-        rank, working, waiting = (it.flatten(0, 1).index_select(0, family) for it in (ranks, busy, resting))
+        rank, working, waiting = (table.flatten(0, 1).index_select(0, family) for table in (ranks, busy, resting))
         return working.where(rank < count, waiting)
 
     return candidates, totals.flatten(1)
 
 
 class _Moves(NamedTuple):
-    """What each agent could do alone, from the standing controls."""
+    """The single-agent moves from the current controls, and their gains in score."""
 
     controls: Tensor  # [n, agents]
     gains: Tensor  # [n, agents, controls]
@@ -187,7 +194,7 @@ class _Moves(NamedTuple):
     wish_gain: Tensor
     way: Tensor  # [n, agents]: the best other control that is feasible
     way_gain: Tensor
-    holds: Tensor  # [n, agents]: whether anyone is kept from this agent's control
+    holds: Tensor  # [n, agents]: whether this agent's control is blocked for some other agent
 
 
 def _moves(feasible: Feasible, rows: Tensor, scores: Tensor, controls: Tensor) -> _Moves:
@@ -200,7 +207,7 @@ def _moves(feasible: Feasible, rows: Tensor, scores: Tensor, controls: Tensor) -
 
 
 def _may_gain(moves: _Moves) -> Tensor:
-    """Whether any of the `_offers` can gain [n], at no cost that grows with the pairs of agents."""
+    """Return whether any of the `_offers` might gain [n], without enumerating the pairs of agents."""
     count, _, size = moves.gains.shape
     between = moves.gains.new_full((count, size, size), -torch.inf)
     between.scatter_reduce_(1, moves.controls[..., None].expand_as(moves.gains), moves.gains, "amax")
@@ -209,38 +216,38 @@ def _may_gain(moves: _Moves) -> Tensor:
 
 
 def _offers(moves: _Moves) -> tuple[Tensor, Tensor, Tensor]:
-    """The gain, the taker's control and the giver's, each [n, 2 * takers * givers], of two kinds of exchange.
+    """Return the gain, the taker's new control and the giver's, each [n, 2 * takers * givers], of all exchanges.
 
-    The two swap their controls; or the giver makes its best feasible move, and the taker one that was blocked.
-    An agent that gives way to itself just makes that move.
+    There are two kinds. Either the two agents swap controls, or the giver makes its best feasible move and the taker
+    makes a move that was blocked. If one agent is both giver and taker, it just makes its best feasible move.
     """
     team = torch.arange(moves.controls.shape[1], device=moves.controls.device)
-    theirs = moves.controls[:, None].expand(-1, len(team), -1)
-    of_theirs = moves.gains.gather(2, theirs)
-    swap_gain = (of_theirs + of_theirs.transpose(1, 2)).masked_fill(team[:, None] >= team, -torch.inf)
-    covets = moves.blocked.gather(2, theirs) & (of_theirs > 0)
-    taker_gain = of_theirs.where(covets, moves.wish_gain[..., None]).masked_fill(~moves.holds[:, None], -torch.inf)
+    giver_controls = moves.controls[:, None].expand(-1, len(team), -1)
+    take_gain = moves.gains.gather(2, giver_controls)
+    swap_gain = (take_gain + take_gain.transpose(1, 2)).masked_fill(team[:, None] >= team, -torch.inf)
+    wants = moves.blocked.gather(2, giver_controls) & (take_gain > 0)
+    taker_gain = take_gain.where(wants, moves.wish_gain[..., None]).masked_fill(~moves.holds[:, None], -torch.inf)
     return (
         torch.cat([swap_gain, taker_gain.masked_fill(team[:, None] == team, 0) + moves.way_gain[:, None]], 1).flatten(
             1
         ),
-        torch.cat([theirs, theirs.where(covets, moves.wish[..., None])], 1).flatten(1),
-        torch.cat([theirs.transpose(1, 2), moves.way[:, None].expand_as(theirs)], 1).flatten(1),
+        torch.cat([giver_controls, giver_controls.where(wants, moves.wish[..., None])], 1).flatten(1),
+        torch.cat([giver_controls.transpose(1, 2), moves.way[:, None].expand_as(giver_controls)], 1).flatten(1),
     )
 
 
 def _exchanged(feasible: Feasible, rows: Tensor, moves: _Moves) -> Tensor:
-    """The controls after the best feasible exchanges that have no agent in common, as many as are feasible together."""
+    """Apply the best feasible exchanges that have no agent in common, as many as are feasible together."""
     controls, agents = moves.controls, moves.controls.shape[1]
     gains, takes, gives = _offers(moves)
-    gains, best = gains.topk(min(_EXCHANGES_A_ROUND, gains.shape[1]), 1)
+    gains, best = gains.topk(min(_EXCHANGES_PER_ROUND, gains.shape[1]), 1)
     takers, givers, takes, gives = best // agents % agents, best % agents, takes.gather(1, best), gives.gather(1, best)
 
     def exchanged(places: Tensor, numbers: Tensor) -> Tensor:
-        taker, taken, giver, given = (it[places, numbers][:, None] for it in (takers, takes, givers, gives))
+        taker, taken, giver, given = (table[places, numbers][:, None] for table in (takers, takes, givers, gives))
         return controls.index_select(0, places).scatter_(1, taker, taken).scatter_(1, giver, given)
 
-    fits = _admitted(feasible, rows, exchanged, gains > 0, agents)
+    fits = _feasible_candidates(feasible, rows, exchanged, gains > 0, agents)
     team, numbers = (torch.arange(count, device=rows.device) for count in (agents, fits.shape[1]))
     involved = fits[..., None] & ((takers[..., None] == team) | (givers[..., None] == team))
     first = involved.to(torch.uint8).argmax(1)  # [n, agents]: each agent's best exchange
@@ -253,20 +260,20 @@ def _exchanged(feasible: Feasible, rows: Tensor, moves: _Moves) -> Tensor:
     def up_to(places: Tensor, numbers: Tensor) -> Tensor:
         return targets[places].where(first[places] <= numbers[:, None], controls[places])
 
-    last = (_admitted(feasible, rows, up_to, agreed, agents) * numbers).amax(1)
-    return up_to(_places(rows), last.maximum(fits.to(torch.uint8).argmax(1)))
+    last = (_feasible_candidates(feasible, rows, up_to, agreed, agents) * numbers).amax(1)
+    return up_to(_row_indices(rows), last.maximum(fits.to(torch.uint8).argmax(1)))
 
 
 def _is_small(scores: Tensor) -> bool:
-    return scores.shape[2] ** scores.shape[1] <= _LISTED
+    return scores.shape[2] ** scores.shape[1] <= _EXHAUSTIVE_LIMIT
 
 
 def _pick(table: Tensor, controls: Tensor) -> Tensor:
-    """The entries [n, agents] of `table` [n, agents, controls] at `controls`."""
+    """Return the entries [n, agents] of `table` [n, agents, controls] at `controls`."""
     return table.gather(2, controls[..., None])[..., 0]
 
 
-def _places(batch: Tensor) -> Tensor:
+def _row_indices(batch: Tensor) -> Tensor:
     return torch.arange(batch.shape[0], device=batch.device)
 
 

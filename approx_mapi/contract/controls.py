@@ -1,4 +1,4 @@
-"""The controls that a problem permits: drawing them at random, and refusing others."""
+"""Sampling and validating the controls that a problem permits."""
 
 from collections.abc import Sequence
 from typing import Any, Protocol
@@ -13,11 +13,11 @@ from approx_mapi.runtime import clock
 from approx_mapi.runtime.constants import constant
 
 _SEARCHES = 400
-_PLAIN_KINDS = 4
+_SIMPLE_KINDS = 4
 
 
 class ControlRules(Protocol):
-    """The part of a `Problem` that says which controls there are."""
+    """The part of a `Problem` that defines which controls are permitted."""
 
     control_ranges: Sequence[tuple[float, float]] | None
     horizon: int | None
@@ -32,9 +32,9 @@ class ControlRules(Protocol):
 
 
 def bounds(problem: ControlRules) -> tuple[Tensor, Tensor]:
-    """The lowest and the highest real control [agents]."""
+    """Return the lower and upper bounds [agents] of continuous controls, rounded inward to the default dtype."""
     assert problem.control_ranges is not None
-    # In NumPy, so that an exported program holds them as constants.
+    # NumPy computes the bounds, so that an exported program holds them as constants.
     exact = np.array([(float(low), float(high)) for low, high in problem.control_ranges])
     rounded = exact.astype(np.float64 if torch.get_default_dtype() == torch.float64 else np.float32)
     outside = (rounded < exact[:, :1]) | (rounded > exact[:, 1:])  # float32's 0.1 is more than 0.1
@@ -44,7 +44,7 @@ def bounds(problem: ControlRules) -> tuple[Tensor, Tensor]:
 
 
 def require_choice(problem: ControlRules, state: State) -> None:
-    """Refuse a state that goes on, and in which an agent may do nothing."""
+    """Raise if an agent has no allowed control in a state that has not ended."""
     if problem.defines("allowed") and not (has_choice := problem.allowed(state).any(2)).all():
         is_over = problem.terminal(state) | (problem.horizon is not None and state.stage >= problem.horizon)
         if len(stuck := (~has_choice & ~is_over[:, None]).nonzero()):
@@ -54,22 +54,25 @@ def require_choice(problem: ControlRules, state: State) -> None:
 
 
 def as_list(problem: ControlRules, controls: Tensor | np.ndarray) -> list[Any]:
-    """One state's `controls` [agents]. Single precision has no number within a range such as (0.1, 0.1)."""
+    """Return one state's `controls` [agents] as a list. It clamps, as no float32 lies in a range like (0.1, 0.1)."""
     if problem.control_ranges is None:
         return controls.tolist()
-    return [min(max(it, low), high) for it, (low, high) in zip(controls.tolist(), problem.control_ranges, strict=True)]
+    return [
+        min(max(control, low), high)
+        for control, (low, high) in zip(controls.tolist(), problem.control_ranges, strict=True)
+    ]
 
 
 def random_controls(allowed: Tensor) -> Tensor:
-    """Uniform choices [...] from a mask [..., controls]."""
+    """Sample indices [...] uniformly from the true entries of a mask [..., controls]."""
     return (torch.rand(allowed.shape, dtype=torch.float32, device=allowed.device) + 2 * allowed).argmax(-1)
 
 
 def random_joint_controls(problem: ControlRules, state: State) -> Tensor:
-    """Random controls [batch, agents] within the mask or the ranges that keep to `feasible`.
+    """Sample controls [batch, agents] that respect the mask or the ranges, and satisfy `feasible`.
 
-    Under a tight budget hardly any uniform draw is feasible. So a row that fails tries again with
-    half as many agents at random, and the others at a plain control, such as their first.
+    Under a tight budget, hardly any uniform draw is feasible. So each retry of a failed row halves the fraction of
+    agents that act at random, and gives the others a simple control, such as their first.
     """
     controls = _uniform(problem, state)
     if not problem.defines("feasible"):
@@ -81,10 +84,10 @@ def random_joint_controls(problem: ControlRules, state: State) -> Tensor:
             return controls
         clock.tick()
         search, halved = divmod(attempt, halvings)
-        waiting, share = take(state, rows), 0.5**halved if halved < halvings - 1 else 0.0
-        drawn, plain = _uniform(problem, waiting), _plain(problem, waiting, search % _PLAIN_KINDS)
-        controls[rows] = tried = drawn.where(torch.rand(drawn.shape, device=drawn.device) < share, plain)
-        rows = rows[~problem.feasible(waiting, tried)]
+        pending, fraction = take(state, rows), 0.5**halved if halved < halvings - 1 else 0.0
+        drawn, simple = _uniform(problem, pending), _simple_controls(problem, pending, search % _SIMPLE_KINDS)
+        controls[rows] = tried = drawn.where(torch.rand(drawn.shape, device=drawn.device) < fraction, simple)
+        rows = rows[~problem.feasible(pending, tried)]
     raise MapiError("random search found no feasible control: give the problem a base_policy that keeps to feasible")
 
 
@@ -95,8 +98,12 @@ def _uniform(problem: ControlRules, state: State) -> Tensor:
     return low.lerp(high, torch.rand(batch_size(state), len(low), device=low.device))
 
 
-def _plain(problem: ControlRules, state: State, kind: int) -> Tensor:
-    """Controls [batch, agents] that constraints tend to admit: all idle, all at one end, all alike or all different."""
+def _simple_controls(problem: ControlRules, state: State, kind: int) -> Tensor:
+    """Return controls [batch, agents] that constraints tend to admit, in one of four patterns chosen by `kind`.
+
+    Continuous: all nearest zero, all lowest, all highest, or all midway. Discrete: all first, all last, all equal, or
+    consecutive. The next allowed control replaces a masked one.
+    """
     if problem.control_ranges is not None:
         low, high = bounds(problem)
         return (torch.zeros_like(low).clamp(low, high), low, high, (low + high) / 2)[kind].expand(batch_size(state), -1)
@@ -108,9 +115,9 @@ def _plain(problem: ControlRules, state: State, kind: int) -> Tensor:
 
 
 def checked_controls(problem: ControlRules, state: State, given: Any, who: str) -> Tensor:
-    """What the policy `who` has `given` at `state`, as controls [batch, agents], if the problem permits them.
+    """Validate the output `given` of the policy named `who` at `state`, and return it as controls [batch, agents].
 
-    Terminal states are not held to the rules, since nothing is decided there.
+    Terminal states are exempt from the mask, the ranges and `feasible`, since nothing is decided there.
     """
     try:
         controls = (given if isinstance(given, Tensor) else torch.from_numpy(np.array(given))).to(problem.device)
@@ -119,10 +126,10 @@ def checked_controls(problem: ControlRules, state: State, given: Any, who: str) 
     if controls.shape != (wanted := (batch_size(state), problem.team_size)):
         raise MapiError(f"{who} must return controls [batch, agents], here {list(wanted)}; got {list(controls.shape)}")
     if problem.control_ranges is None:
-        allowed, whole = problem.allowed(state), controls.long()
-        inside = whole.clamp(0, allowed.shape[2] - 1)
+        allowed, integers = problem.allowed(state), controls.long()
+        inside = integers.clamp(0, allowed.shape[2] - 1)
         legal = (inside == controls) & allowed.gather(2, inside[..., None])[..., 0]
-        typed, rule = whole, "the mask"
+        typed, rule = integers, "the mask"
     else:
         low, high = bounds(problem)
         typed, rule = controls.to(low.dtype), "control_ranges"

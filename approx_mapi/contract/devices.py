@@ -1,4 +1,4 @@
-"""Copies of a problem's tensors on another device, however they are nested."""
+"""Copying a problem's tensors to another device, however they are nested."""
 
 import copy
 import dataclasses
@@ -18,7 +18,7 @@ Owner = TypeVar("Owner")
 
 
 class Tables:
-    """A holder of tensors that moves to a device together with its problem."""
+    """A base class for objects whose tensors move to a device together with their problem."""
 
     def to(self, device: torch.device | str) -> Self:
         return altered(self, **moved_attributes(self, device))
@@ -29,38 +29,48 @@ def state_on(state: State, device: torch.device) -> State:
 
 
 def from_any_device(method: Callable[[Owner, State], Tensor]) -> Callable[[Owner, State], Tensor]:
-    """Lets a policy's method take states from another device than its problem's, and answer on theirs."""
+    """Decorate a policy's method to accept states on any device, and to return its result on that device."""
 
     @wraps(method)
     def call(policy: Any, state: State) -> Tensor:
         state = as_tensors(state)
-        if (theirs := state[0].device) == policy.problem.device:
+        if (input_device := state[0].device) == policy.problem.device:
             return method(policy, state)
-        return method(policy, state_on(state, policy.problem.device)).to(theirs)
+        return method(policy, state_on(state, policy.problem.device)).to(input_device)
 
     return call
 
 
 def moved_attributes(holder: object, device: torch.device | str, within: tuple[int, ...] = ()) -> dict[str, Any]:
-    """Those attributes of `holder` and of its class that hold tensors elsewhere, on `device`."""
-    held = {name: it for kind in reversed(type(holder).__mro__) for name, it in vars(kind).items() if name[:2] != "__"}
-    held |= {name: getattr(holder, name, None) for name, it in held.items() if isinstance(it, MemberDescriptorType)}
+    """Return copies on `device` of the instance and class attributes of `holder` that hold tensors elsewhere."""
+    held = {
+        name: member
+        for kind in reversed(type(holder).__mro__)
+        for name, member in vars(kind).items()
+        if name[:2] != "__"
+    }
+    held |= {
+        name: getattr(holder, name, None) for name, member in held.items() if isinstance(member, MemberDescriptorType)
+    }
     held |= getattr(holder, "__dict__", {})
     return {name: new for name, old in held.items() if (new := moved(old, device, (*within, id(holder)))) is not old}
 
 
 def moved(value: Any, device: torch.device | str, within: tuple[int, ...] = ()) -> Any:
-    """`value` with its tensors on `device`, however they are nested. What holds none to move is not copied."""
+    """Return `value` with its nested tensors on `device`, copying only the parts that have tensors to move.
+
+    `within` holds the ids of the enclosing objects, to stop at reference cycles.
+    """
     if isinstance(value, int | float | str | type) or id(value) in within:
         return value
     if isinstance(value, Tensor | Tables):
         return value.to(device)
-    if isinstance(value, Simulator):  # which stays on the CPU
+    if isinstance(value, Simulator):  # a simulator stays on the CPU
         return value
     within = (*within, id(value))
     if isinstance(value, nn.Module):
-        elsewhere = any(it.to(device) is not it for it in (*value.parameters(), *value.buffers()))
-        return copy.deepcopy(value).to(device) if elsewhere else value  # a module moves in place
+        elsewhere = any(tensor.to(device) is not tensor for tensor in (*value.parameters(), *value.buffers()))
+        return copy.deepcopy(value).to(device) if elsewhere else value  # `Module.to` works in place
     if isinstance(value, list | tuple | dict):
         items = value.items() if isinstance(value, dict) else enumerate(value)
         if not (changes := {key: new for key, old in items if (new := moved(old, device, within)) is not old}):

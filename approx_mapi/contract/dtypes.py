@@ -19,27 +19,34 @@ _USERS_METHODS = (
 
 @contextmanager
 def standard_torch() -> Iterator[torch.dtype]:
-    """Gradients on and float32 as the default, whatever the caller has set. Gives the caller's default dtype."""
-    with torch.inference_mode(False), torch.enable_grad(), _default_dtype(torch.float32) as callers:
-        yield callers
+    """Enable gradients and make float32 the default dtype, whatever the caller set. Yield the caller's dtype."""
+    with torch.inference_mode(False), torch.enable_grad(), _default_dtype(torch.float32) as caller_dtype:
+        yield caller_dtype
 
 
 def running_in(dtype: torch.dtype, problem: Problem) -> Problem:
-    """`problem`, whose own methods go on seeing `dtype` as the default inside `standard_torch`."""
+    """Return a version of `problem` whose own methods see `dtype` as the default, even inside `standard_torch`."""
     if dtype == torch.float32:
         return problem
 
     def restoring(method: Callable[..., Any]) -> Callable[..., Any]:
         @wraps(method)
         def call(self: Problem, *arguments: Any) -> Any:
-            typed = (it.to(dtype) if isinstance(it, Tensor) and it.is_floating_point() else it for it in arguments)
+            typed = (
+                argument.to(dtype) if isinstance(argument, Tensor) and argument.is_floating_point() else argument
+                for argument in arguments
+            )
             with _default_dtype(dtype):
                 return method(self, *typed)
 
         return call
 
     kind, copy = type(problem), altered(problem)
-    own = {name: restoring(it) for name in _USERS_METHODS if (it := getattr(kind, name)) is not getattr(Problem, name)}
+    own = {
+        name: restoring(override)
+        for name in _USERS_METHODS
+        if (override := getattr(kind, name)) is not getattr(Problem, name)
+    }
     object.__setattr__(copy, "__class__", subclass(kind, own))
     return copy
 

@@ -1,4 +1,4 @@
-"""A problem whose state is another's with more fields."""
+"""Wrappers that add fields to the state of another problem."""
 
 from collections import namedtuple
 from collections.abc import Iterable, Mapping
@@ -25,7 +25,7 @@ def _record(fields: tuple[str, ...]) -> Any:
 
 
 class Extension(Adapter):
-    """Its state has the fields of the `inner` problem's, and then those that are `added`."""
+    """A problem whose state has the fields of the `inner` problem, followed by the `added` fields."""
 
     def __init__(self, inner: Problem, added: tuple[str, ...]) -> None:
         self.inner, self.inner_record = inner, type(inner.example())
@@ -38,11 +38,11 @@ class Extension(Adapter):
         self.device, notes(self).memory_mb, notes(self).example = inner.device, notes(inner).memory_mb, None
 
     def extend(self, state: State) -> State:
-        """The start state that corresponds to the inner problem's `state`."""
+        """Return the start state that corresponds to the inner problem's `state`."""
         raise NotImplementedError
 
     def original(self, state: State) -> State:
-        """The inner problem's part of `state`."""
+        """Return the inner problem's part of `state`."""
         return self.inner_record(*state[: len(self.inner_record._fields)])
 
     def initial(self, batch: int) -> State:
@@ -54,7 +54,7 @@ class Extension(Adapter):
 
     @property
     def _traits(self) -> Traits:
-        """It branches: an uncopyable simulator does so by replay, and an environment must come as its copies."""
+        """An extension can branch. An uncopyable simulator does so by replay; an environment needs `for_branching`."""
         inner = traits_of(self.inner)
         return Traits(inner.library, inner.library == "torch", inner.workers)
 
@@ -94,7 +94,7 @@ class ExtendedReader(Reader):
         return self.inner.unseen()
 
     def batch_of_one(self, state: Any, stage: int | None = None) -> State:
-        """A state of this problem, or of the inner one."""
+        """Make a batch from one state of either this problem or the inner one."""
         problem = self.problem
         if self.added[-1] in (fields_of(state) or ()):
             return super().batch_of_one(state, stage)
@@ -118,7 +118,7 @@ class ExtendedReader(Reader):
 
 
 class SameTeam(Extension):
-    """An extension that keeps the inner problem's controls and discount, and hands all questions on to it."""
+    """An extension that keeps the inner problem's controls and discount, and delegates the optional methods to it."""
 
     def __init__(self, inner: Problem, added: tuple[str, ...]) -> None:
         super().__init__(inner, added)

@@ -1,4 +1,4 @@
-"""A user's members of the contract: their values as plain data, and their spelling."""
+"""Converting a user's problem attributes to plain Python values, and catching misspelt member names."""
 
 import inspect
 from abc import ABC
@@ -16,7 +16,7 @@ _ATTRIBUTES = ("control_counts", "control_ranges", "discount", "horizon", "noise
 
 
 def plain_attributes(given: Any) -> dict[str, Any]:
-    """The attributes of the contract that `given` has, with Python's numbers in place of NumPy's."""
+    """Return the contract's attributes of `given`, with arrays and tensors converted to Python numbers and tuples."""
     return {name: _plain(getattr(given, name)) for name in _ATTRIBUTES if hasattr(given, name)}
 
 
@@ -33,27 +33,36 @@ def is_plain(value: Any) -> bool:
 
 
 def require_spelling(given: Any, contract: type) -> None:
-    """Refuse a member that is nearly one of the `contract`, and that nothing uses: it would silently do nothing."""
+    """Reject an unused member whose name nearly matches one of `contract`, since it would silently do nothing."""
     if fault := _misspelt(type(given), contract):
         raise MapiError(f"{type(given).__name__} has '{fault[0]}', which nothing uses; did you mean '{fault[1]}'?")
 
 
 def _misspelt(kind: type, contract: type) -> tuple[str, str] | None:
-    users = [it for it in kind.__mro__ if it not in (ABC, object) and not it.__module__.startswith("approx_mapi.")]
-    members = {name: member for it in users for name, member in vars(it).items()}
+    """Return the first misspelt member name of the class `kind` and its likely correction, or None."""
+    user_classes = [
+        base for base in kind.__mro__ if base not in (ABC, object) and not base.__module__.startswith("approx_mapi.")
+    ]
+    members = {name: member for base in user_classes for name, member in vars(base).items()}
     used = {name for member in members.values() for name in _names_in(member)}
     names = [name for name in (*vars(contract), *contract.__annotations__) if name[0] != "_"]
     for name, member in members.items():
         if name[0] != "_" and name not in names and name not in used:
             is_method = inspect.isroutine(member)
-            free = [it for it in names if it not in members and callable(getattr(contract, it, None)) == is_method]
-            if close := get_close_matches(name.lower(), [it for it in free if it not in used], n=1, cutoff=0.8):
+            unset = [
+                known
+                for known in names
+                if known not in members and callable(getattr(contract, known, None)) == is_method
+            ]
+            if close := get_close_matches(
+                name.lower(), [known for known in unset if known not in used], n=1, cutoff=0.8
+            ):
                 return name, close[0]
     return None
 
 
 def _names_in(member: Any) -> Iterator[str]:
-    """The attributes and globals that a method's code names."""
+    """Yield the attribute and global names that a method's code refers to."""
     function = inspect.unwrap(getattr(member, "fget", None) or getattr(member, "func", member))
     code = member if isinstance(member, CodeType) else getattr(function, "__code__", None)
     if isinstance(code, CodeType):

@@ -1,4 +1,4 @@
-"""The problem contract: a team's control problem as batched pure functions."""
+"""`Problem`, the interface that describes a multiagent control problem as batched pure functions."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -21,28 +21,28 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 Policy = Callable[[State], Tensor]
-"""Maps a batch of states to controls [batch, agents]: integers, or floats under `control_ranges`."""
+"""Maps a batch of states to controls [batch, agents]: integers, or floats if the problem has `control_ranges`."""
 
 Value = Callable[[State], Tensor]
 """Maps a batch of states to their cost-to-go [batch]."""
 
 
 class Views(NamedTuple):
-    """Each agent's features in a frame of its own, so that mirrored situations are learned once."""
+    """Each agent's features in its own frame of reference, so that symmetric situations are learned only once."""
 
     rows: Tensor  # [batch, agents, features]
-    slots: Tensor  # [batch, agents, controls]: what each control is called in that frame
+    slots: Tensor  # [batch, agents, controls]: the index of each control in the agent's frame
 
 
 class Entities(NamedTuple):
-    """A set of like things, some of which may be absent."""
+    """Features of a set of entities of one kind, such as jobs, with a mask of those that are present."""
 
     rows: Tensor  # [batch, entities, features]
     present: Tensor  # [batch, entities], bool
 
 
 class Enumeration(NamedTuple):
-    """What the exact solvers need to list a problem's states."""
+    """The start states and noise outcomes from which the exact solvers enumerate a problem's states."""
 
     starts: State  # equally likely start states
     noise: Tensor  # [outcomes, noise_size]: one noise vector for each outcome
@@ -50,100 +50,110 @@ class Enumeration(NamedTuple):
 
 
 class Problem(Tables, ABC):
-    """Subclass this, set `control_counts`, and write `initial` and `step`. The rest has defaults.
+    """A multiagent control problem, written as pure functions on batches of states.
 
-    A state is a NamedTuple of tensors whose first axis is the batch. No method may change its
-    arguments or let one row of a batch affect another.
+    Subclass it, set `control_counts` (or `control_ranges`), and implement `initial` and `step`. Everything else is
+    optional. A stage is one time step, a control is one agent's action, and the agents minimise their total cost.
+
+    A state is a NamedTuple of tensors whose first axis is the batch. No method may modify its arguments or let one
+    row of a batch affect another. To write plain Python for one state at a time, subclass `Simulator` instead.
     """
 
     control_counts: Sequence[int]
-    """The number of controls of each agent."""
+    """The number of discrete controls of each agent, such as (3, 3) for two agents with controls 0, 1 and 2."""
     noise_size: int = 0
-    """The uniform numbers that `step` needs for one state."""
+    """How many uniform random numbers `step` needs for each state."""
     discount: float = 1.0
     horizon: int | None = None
-    """If set, the state needs an integer field `stage` [batch] that `step` counts up from 0."""
+    """The stage limit. If set, the state needs an integer field `stage` [batch] that `step` counts up from 0."""
     nominal_noise: float = 0.5
-    """The noise that certainty equivalence takes as typical."""
+    """The value that replaces every random number in a certainty-equivalent rollout."""
     maximize: bool = False
-    """`step` and `terminal_cost` return rewards. The engine minimises their negative, which it calls the cost."""
+    """Whether `step` and `terminal_cost` return rewards. The engine negates them and calls the result the cost."""
     average: bool = False
-    """The objective is the long-run cost of a stage."""
+    """Whether the objective is the long-run average cost per stage."""
     control_ranges: Sequence[tuple[float, float]] | None = None
-    """In place of `control_counts`: each agent's control is a real number between two bounds."""
+    """The (low, high) bounds of each agent's continuous control. Set this instead of `control_counts`."""
 
     device = torch.device("cpu")
-    """Where the states are. `to` sets this, on a copy."""
+    """The device of the states. Create new tensors on it. To change it, call `to`, which returns a copy."""
 
     @abstractmethod
     def initial(self, batch: int) -> State:
-        """Start states, on the CPU. Draw them with torch's random functions: the engine seeds those."""
+        """Return `batch` start states on the CPU. Draw them with torch's random functions, which the engine seeds."""
 
     @abstractmethod
     def step(self, state: State, controls: Tensor, noise: Tensor) -> tuple[State, Tensor]:
-        """Next states and costs [batch], from controls [batch, agents] and noise [batch, noise_size].
+        """Return the next states and the costs, given controls [batch, agents] and noise [batch, noise_size].
 
-        The costs may be [batch, agents], one for each agent. The objective is then their sum.
+        The costs are the team's [batch], or each agent's [batch, agents], in which case the objective is their sum.
         The noise is uniform on [0, 1), and is the only randomness that `step` may use.
         """
 
     def terminal(self, state: State) -> Tensor:
-        """Which states [batch] have ended. They must stay ended, at no cost."""
+        """Return which states [batch] are terminal. `step` must keep such states terminal, at zero cost."""
         return torch.zeros(batch_size(state), dtype=torch.bool, device=self.device)
 
     def terminal_cost(self, state: State) -> Tensor:
-        """The cost [batch] or [batch, agents] of being in `state` at the horizon."""
+        """Return the cost, [batch] or [batch, agents], of being in `state` at the horizon."""
         return torch.zeros(batch_size(state), device=self.device)
 
     def allowed(self, state: State) -> Tensor:
-        """The mask [batch, agents, max_controls] of the controls that each agent may use."""
+        """Return the action mask [batch, agents, max_controls], which is true where an agent may use a control."""
         listed = self.control_counts if self.control_ranges is None else [1] * self.team_size
         counts = constant(tuple(map(int, listed)), torch.long, self.device)
         exists = torch.arange(self.max_controls, device=self.device) < counts[:, None]
         return exists.expand(batch_size(state), -1, -1)
 
     def feasible(self, state: State, controls: Tensor) -> Tensor:
-        """Which joint controls [batch] keep to a constraint that couples the agents. The base policy's must."""
+        """Return which joint controls [batch] satisfy a constraint that couples the agents, such as a shared budget.
+
+        The base policy must always satisfy it.
+        """
         return torch.ones(batch_size(state), dtype=torch.bool, device=self.device)
 
     def base_policy(self, state: State) -> Tensor:
-        """The heuristic to improve: controls [batch, agents]. By default, random permitted ones."""
+        """Return the controls [batch, agents] of the heuristic to improve. The default picks random valid controls."""
         if self.defines("base_control"):
             return SequentialPolicy(self.base_control, self.team_size)(state)
         return random_joint_controls(self, state)
 
     def base_control(self, state: State, earlier: Tensor) -> Tensor:
-        """In place of `base_policy`: agent i's control [batch], given its predecessors' [batch, i]."""
+        """Return agent i's heuristic control [batch], given the controls `earlier` [batch, i] of agents 0 to i - 1.
+
+        Override this instead of `base_policy` if an agent's choice depends on what its predecessors chose.
+        """
         raise MapiError(f"{type(self).__name__} defines no base_control")
 
     def things(self, state: State) -> Mapping[str, Things]:
-        """What the state consists of, kind by kind. Without this, the engine works it out from the fields."""
+        """Describe the state as named kinds of `Things`. Unless overridden, the engine infers them from the fields."""
         raise MapiError(f"{type(self).__name__} defines no things")
 
     def features(self, state: State) -> Tensor | Views:
-        """What the policy network sees, in place of the features that the engine derives. This one is every field.
+        """Return the policy network's input. Override this to replace the features that the engine derives.
 
-        One of: [batch, features]; a row for each agent [batch, agents, features]; `Views`; or a row
-        for each control [batch, agents, max_controls, features]. All rows share their weights.
+        The result is [batch, features]; a row for each agent [batch, agents, features]; `Views`; or a row for each
+        control [batch, agents, max_controls, features]. All rows go through the same weights.
+        `super().features(state)` gives the concatenated fields of the state, not the derived features.
         """
         return torch.cat([field.reshape(batch_size(state), -1).float() for field in state], 1)
 
     def value_features(self, state: State) -> Tensor | Entities:
-        """What the value network sees: [batch, features], [batch, entities, features] or `Entities`."""
+        """Return the value network's input: [batch, features], [batch, entities, features] or `Entities`."""
         features = self.features(state)
         rows = features.rows if isinstance(features, Views) else features
         return Entities(rows.flatten(1, 2), self.allowed(state).flatten(1)) if rows.dim() == 4 else rows
 
     def agent_order(self, state: State) -> Tensor:
-        """The agents [batch, agents] in the order in which they should choose."""
+        """Return the agents' indices [batch, agents] in the order in which they choose, for rollout's order="state"."""
         raise MapiError(f"order 'state' needs an agent_order method, which {type(self).__name__} lacks")
 
     def enumeration(self) -> Enumeration:
-        """Every start state and noise outcome, for the exact solvers."""
+        """Return every start state and noise outcome, for the exact solvers."""
         raise MapiError(f"{type(self).__name__} cannot be solved exactly: it has no enumeration method")
 
     def state_count(self) -> float | None:
-        """An upper estimate of the number of states, so that `solve` can refuse before it starts."""
+        """Return an upper estimate of the number of states, so that `solve` can refuse a large problem at once."""
         return None
 
     def draw(self, state: State, axes: "Axes") -> None:
@@ -151,11 +161,11 @@ class Problem(Tables, ABC):
         raise MapiError(f"{type(self).__name__} cannot be drawn: give it a draw(state, axes) method")
 
     def validate(self, state: State) -> None:
-        """Raise a MapiError that names the field, if values from outside make no sense."""
+        """Raise a `MapiError` that names the field if a state supplied by the user has invalid values."""
         return
 
     def state_from(self, /, **fields: Any) -> State:
-        """A checked batch of states from lists, arrays or tensors, one for each field."""
+        """Build and validate a batch of states from one list, array or tensor for each field."""
         example = self.example()
         if set(fields) != set(example._fields):
             wanted, given = ", ".join(example._fields), ", ".join(fields) or "none"
@@ -166,14 +176,14 @@ class Problem(Tables, ABC):
         return state
 
     def example(self) -> State:
-        """One start state, which shows the shape and type of each field."""
+        """Return a cached batch of one start state, which shows the shape and dtype of each field."""
         if notes(self).example is None:
             with noise.seeded("example"), torch.device("cpu"):
                 notes(self).example = self.to("cpu").initial(1)
         return notes(self).example
 
     def defines(self, method: str) -> bool:
-        """Whether this problem overrides an optional method."""
+        """Return whether this problem overrides the optional `method`."""
         return hasattr(Problem, method) and getattr(type(self), method) is not getattr(Problem, method)
 
     @property
@@ -182,15 +192,15 @@ class Problem(Tables, ABC):
 
     @property
     def max_controls(self) -> int:
-        """The width of the mask. A real control takes one place in it. With `options`, each batch has its own."""
+        """The width of the action mask: 1 for continuous controls. With `options`, the actual width varies by batch."""
         return int(max(self.control_counts)) if self.control_ranges is None else 1
 
     def to(self, device: torch.device | str, memory_mb: int | None = None) -> Self:
-        """A copy whose tensors live on `device`, and whose work is chunked to fit `memory_mb`.
+        """Return a copy whose tensors are on `device`, and whose work is chunked to fit in `memory_mb`.
 
-        That moves the tensors of the object and of its class, also within containers, dataclasses and modules.
+        Instance and class attributes both move, including tensors inside containers, dataclasses and modules.
         """
-        device = torch.empty(0, device=device).device  # this names the GPU, and starts CUDA so that it can be seeded
+        device = torch.empty(0, device=device).device  # resolves the GPU's index, and starts CUDA for seeding
         copy = altered(self, **moved_attributes(self, device) | {"device": device})
         if memory_mb:
             notes(copy).memory_mb = int(memory_mb)
@@ -198,7 +208,7 @@ class Problem(Tables, ABC):
 
 
 def on_cpu(problem: Problem) -> Problem:
-    """`problem` on the CPU, where start states are drawn and experiments are made. Its tables are fetched once."""
+    """Return `problem` on the CPU, where start states are drawn and probed. The copy is made once and cached."""
     if problem.device.type == "cpu":
         return problem
     if notes(problem).on_cpu is None:
@@ -207,25 +217,25 @@ def on_cpu(problem: Problem) -> Problem:
 
 
 def working_bytes(problem: Problem) -> int:
-    """The memory that one chunk of work may take."""
+    """Return the memory budget of one chunk of work, in bytes."""
     memory_mb = notes(problem).memory_mb
     return memory_mb * 2**20 if memory_mb else default_working_bytes(problem.device)
 
 
 def batch_scale(problem: Problem) -> int:
-    """How many times larger than on a CPU, whose caches set the size, a batch should be on the problem's device."""
+    """Return the factor by which batches on the problem's device should exceed the cache-sized ones of a CPU."""
     return 1 if problem.device.type == "cpu" else max(1, working_bytes(problem) // CPU_WORKING_BYTES)
 
 
 @runtime_checkable
 class ProblemPolicy(Protocol):
-    """A policy that knows its problem, as a trained one and a `Rollout` do."""
+    """A policy that holds its problem, such as a trained policy or a `Rollout`."""
 
     problem: Problem
 
 
 def has_own_base_policy(problem: Problem) -> bool:
-    """Without one, the base policy is random."""
+    """Return whether the problem defines a heuristic. If it does not, the base policy is random."""
     return problem.defines("base_policy") or problem.defines("base_control")
 
 
@@ -243,7 +253,7 @@ class SequentialPolicy:
         return self.complete(state, state[0].new_zeros(batch_size(state), 0, dtype=torch.long))
 
     def complete(self, state: State, earlier: Tensor) -> Tensor:
-        """All controls [batch, agents], given those of the first agents."""
+        """Return all controls [batch, agents], given the controls `earlier` of the first agents."""
         while earlier.shape[1] < self.agents:
             earlier = torch.cat([earlier, self.rule(state, earlier)[:, None]], 1)
         return earlier

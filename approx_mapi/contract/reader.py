@@ -1,4 +1,4 @@
-"""How the engine reads a problem's states: for its features, from the user's own code, and from files."""
+"""`Reader`, which extracts numbers from states, and builds states from the user's values and from files."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any, Literal
@@ -13,57 +13,59 @@ from approx_mapi.errors import MapiError
 
 
 class Reader:
-    """This one reads a NamedTuple of tensors. Adapters have their own."""
+    """The reader for states that are NamedTuples of tensors. Adapters subclass it."""
 
     outputs = 0
-    """How many slots the problem's `Views` name, if there are more than controls."""
+    """The number of slots that the problem's `Views` index, if that exceeds the number of controls."""
     remembers = False
-    """Whether its states hold a memory of their episode."""
+    """Whether the states include a memory of their episode."""
     has_time_limits = False
-    """Whether `truncated` may ever hold."""
+    """Whether `truncated` can ever be true."""
     shows_at_end: Literal["state", "info"] | None = "state"
-    """What `at_end` gives, if anything."""
+    """What `at_end` returns, if anything."""
 
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
 
     def leaves(self, state: State) -> Mapping[str, Tensor]:
-        """The numbers [batch, ...] from which the engine works out the things. The stage of a horizon is not one."""
-        return {name: it for name, it in state._asdict().items() if name != "stage" or self.problem.horizon is None}
+        """Return the named columns [batch, ...] from which things are inferred, without a finite horizon's `stage`."""
+        return {
+            name: field for name, field in state._asdict().items() if name != "stage" or self.problem.horizon is None
+        }
 
     def read_ahead(self, state: State) -> bool:
-        """Keep with `state` what the networks and the sweep will ask of it. Returns whether all could be kept."""
+        """Cache in `state` what the networks and the sweep will need. Return whether all of it could be cached."""
         return True
 
     def options(self, state: State) -> Things | None:
-        """What the controls pick from, if they do: a row for each control and agent, in that order."""
+        """Return the options that the controls pick from, or None. The rows are ordered by control, then by agent."""
         return None
 
     def leaf_types(self) -> Mapping[str, Leaf]:
         return {name: Leaf(f"state.{name}") for name in self.leaves(self.problem.example())}
 
     def with_leaves(self, state: State, leaves: Mapping[str, Tensor]) -> State | None:
-        """`state` with other `leaves`, for an experiment. None if they cannot be written back."""
+        """Return `state` with its `leaves` replaced, to probe the problem, or None if they cannot be written back."""
         return state._replace(**leaves)
 
     def truncated(self, state: State) -> Tensor:
-        """Which states [batch] have ended only because time ran out, which the networks cannot see."""
+        """Return which states [batch] ended only because of a time limit that the networks cannot see."""
         return torch.zeros(batch_size(state), dtype=torch.bool, device=self.problem.device)
 
     def at_end(self, state: State) -> Iterable[Any]:
-        """What the user's statistics see of each episode that has stopped at `state`: here, its own fields."""
+        """Return what the user's statistics get for each episode that stopped at `state`: here, its unbatched state."""
         return (type(state)(*fields) for fields in zip(*(field.cpu() for field in state), strict=True))
 
     def unseen(self) -> Mapping[str, str]:
-        """The parts of a state that give no leaves, with the reasons."""
+        """Return the parts of a state that yield no leaves, each with the reason."""
         return {}
 
     def description(self) -> list[str]:
-        """What `check` says of a problem with features of its own."""
+        """Return the lines that `check` prints for a problem that defines its own features."""
         return ["The networks see the problem's own features."]
 
     def batch_of_one(self, state: Any, stage: int | None = None) -> State:
-        """From one state as the user's own code holds it: here, its fields without the batch axis."""
+        """Make a batch from one state in the user's own form: here, the fields without the batch axis."""
         names, fields = self.problem.example()._fields, fields_of(state)
         if fields is None and all(hasattr(state, name) for name in names if name != "stage"):
             fields = {name: getattr(state, name) for name in names if hasattr(state, name)}
@@ -76,44 +78,47 @@ class Reader:
         return self.problem.state_from(**batched)
 
     def decider(self, policy: Any) -> Callable[[Any, int | None], Any] | None:
-        """Any short cut from one state and its stage to a trained policy's controls [agents]. It may answer None."""
+        """Return a fast path from one state and its stage to a trained policy's controls [agents], if there is one.
+
+        The fast path returns None for a state that it cannot handle.
+        """
         return None
 
     def action(self, policy: Policy, observation: Any, info: Any) -> Any:
-        """The environment's own action that `policy` takes on what the environment has returned."""
+        """Return the action of `policy`, in the environment's own format, for an observation and its info."""
         raise MapiError("action is for a policy that was trained on an Environment; this one has decide")
 
     def begin(self, env: Any) -> None:
-        """From now on, `action` and `continued` follow a new episode of the user's own loop, perhaps in `env`."""
+        """Start a new episode of the user's own loop, optionally in `env`, for `action` and `continued` to track."""
 
     def with_memory(self) -> Problem | None:
-        """The problem with states that remember, if its adapter has a way of its own to make them."""
+        """Return the problem with memory added to its states, or None if the adapter has no memory of its own."""
         return None
 
     def continued(self, state: State, last: tuple[State, Tensor] | None) -> State:
-        """`state` from the user's own loop, as the one that followed the `last` state and its controls."""
+        """Return `state` of the user's own loop, with the history carried over from the `last` state and controls."""
         return state
 
     @property
     def is_restorable(self) -> bool:
-        """Whether `restored` can make states from their tensors."""
+        """Whether `restored` can rebuild states from their tensors."""
         return all(isinstance(field, Tensor) for field in self.problem.example())
 
     def restored(self, fields: Mapping[str, Tensor]) -> State | None:
-        """The states whose tensors a file has kept, if those are all that it takes."""
+        """Rebuild states from the tensors that were saved in a file, or return None if those are not enough."""
         record = type(self.problem.example())
-        is_whole = fields.keys() == set(record._fields)
-        return record(*(fields[name].to(self.problem.device) for name in record._fields)) if is_whole else None
+        is_complete = fields.keys() == set(record._fields)
+        return record(*(fields[name].to(self.problem.device) for name in record._fields)) if is_complete else None
 
     @property
     def schema(self) -> Any:
-        """Plain data that an adapter has found out about its states, and that a checkpoint must keep."""
+        """Plain data that describes the structure of the adapter's states, and that a checkpoint must store."""
         return None
 
     def with_schema(self, schema: Any) -> Problem:
-        """The problem, reading its states as the one did that gave `schema`. That is None in format 1."""
+        """Return the problem set up to read its states by a stored `schema`, which is None in checkpoint format 1."""
         return self.problem
 
     def surveyed(self, states: State, following: State) -> Problem:
-        """The problem, with a schema that has learned from some sampled stages."""
+        """Return the problem with its schema updated from a sample of transitions."""
         return self.problem

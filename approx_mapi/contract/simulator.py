@@ -1,4 +1,4 @@
-"""The contract of a plain-Python simulator. Worker processes import this, so it imports no torch."""
+"""`Simulator`, the interface for problems in plain Python. Worker processes import it, so it imports no torch."""
 
 import inspect
 from abc import ABC, abstractmethod
@@ -16,14 +16,23 @@ if TYPE_CHECKING:
 
 
 class Simulator(ABC):
-    """A problem written for one state at a time. A state is any Python object.
+    """A multiagent control problem, written in plain Python for one state at a time. A state is any Python object.
 
-    The attributes and methods mean what they do in `Problem`, without the batch axis. Each method gets
-    a copy of the state, which it may change, and may draw from `rng`, `random` and `np.random`.
-    It has the types that the simulator gave it. A method that treats a list of numbers as an array gets one.
+    Subclass it, set `control_counts` (or `control_ranges`), and implement `initial` and `step`. The attributes and
+    methods mean what they do in `Problem`, without the batch axis. Methods may draw random numbers from `rng`,
+    `random` and `np.random`, all of which the engine seeds.
 
-    In place of `control_counts` and `allowed`, a method `options(state)` may give each agent a list of any length, of
-    whatever a state may consist of. Control k then picks the k-th, and an agent with an empty list gets 0.
+    `step` may modify its state in place, because the engine first copies any state that it will need again. The other
+    methods should only read the state, because they do not always get a copy. In evaluation and in played episodes
+    they get the live object, until a spot check sees one modify or keep it. A state that pickle cannot copy is
+    always passed as it is.
+
+    A state keeps the types that the simulator gave it, with one exception: if a method treats a list or tuple of
+    numbers as an array, and so raises `TypeError` or `AttributeError`, it is called again with a float64 array.
+
+    Instead of `control_counts` and `allowed`, a simulator may define a method `options(state)`. That method returns
+    one list for each agent, of any length, whose items may be anything that a state may hold. Control k picks the
+    k-th item, and an agent whose list is empty gets control 0.
     """
 
     control_counts: Sequence[int]
@@ -33,16 +42,17 @@ class Simulator(ABC):
     maximize: bool = False
     average: bool = False
     deterministic: bool = False
-    """Set this if nothing that `step` returns is random: one sample of each Q-factor is then enough."""
+    """Set this if `step` is not random. One sample of each Q-factor is then enough."""
     workers: int | None = None
-    """Processes; by default one for each of torch's threads, where the work is worth starting them."""
+    """The number of worker processes. By default, one for each torch thread, if the work repays starting them."""
 
     @abstractmethod
-    def initial(self, rng: np.random.Generator) -> Any: ...
+    def initial(self, rng: np.random.Generator) -> Any:
+        """Return a start state."""
 
     @abstractmethod
     def step(self, state: Any, controls: Sequence[Any], rng: np.random.Generator) -> tuple[Any, ArrayLike]:
-        """The next state, and the team's cost or a cost for each agent."""
+        """Apply one control for each agent. Return the next state, and the team's cost or a cost for each agent."""
 
     def terminal(self, state: Any) -> bool:
         return False
@@ -51,7 +61,7 @@ class Simulator(ABC):
         return 0.0
 
     def allowed(self, state: Any) -> ArrayLike:
-        """For each agent, a flag for each of its controls."""
+        """Return the action mask: for each agent, one flag for each of its controls."""
         counts = np.array(self.control_counts if self.control_ranges is None else [1] * len(self.control_ranges))
         return np.arange(counts.max()) < counts[:, None]
 
@@ -59,15 +69,22 @@ class Simulator(ABC):
         return True
 
     def base_policy(self, state: Any) -> ArrayLike:
-        """Leave this alone for random allowed controls."""
-        return [0] * len(self.control_counts) if self.control_ranges is None else [it[0] for it in self.control_ranges]
+        """Return each agent's control under the heuristic to improve.
+
+        Unless this is overridden, the engine uses random allowed controls, and not the placeholder returned here.
+        """
+        return (
+            [0] * len(self.control_counts)
+            if self.control_ranges is None
+            else [bounds[0] for bounds in self.control_ranges]
+        )
 
     def base_control(self, state: Any, earlier: Sequence[Any]) -> Any:
-        """In place of `base_policy`: the next agent's control, given its predecessors'."""
+        """Return the next agent's heuristic control, given its predecessors'. An alternative to `base_policy`."""
         raise MapiError(f"{type(self).__name__} defines no base_control")
 
     def things(self, state: Any) -> Mapping[str, Things]:
-        """What the state consists of, in lists of any length. Without this, the engine reads the objects."""
+        """Describe the state as named kinds of `Things`, each of any length. By default the engine infers them."""
         raise MapiError(f"{type(self).__name__} defines no things")
 
     def features(self, state: Any) -> ArrayLike:
@@ -80,53 +97,53 @@ class Simulator(ABC):
         raise MapiError(f"{type(self).__name__} cannot be drawn: give it a draw(state, axes) method")
 
     def defines(self, method: str) -> bool:
-        """Whether this simulator overrides an optional method, and does not just use its name for something else."""
+        """Return whether the optional `method` is overridden. An unrelated member of the same name does not count."""
         if method == "options" or (method == "allowed" and self._lists_options):
             return self._lists_options
         default, own = getattr(Simulator, method, None), getattr(self, method, None)
         if default is None or not callable(own) or getattr(own, "__func__", None) is default:
             return False
-        if method in ("things", "feasible"):  # names that a helper may have
+        if method in ("things", "feasible"):  # a user's helper may have one of these names, with other parameters
             try:
                 inspect.signature(own).bind(*range(default.__code__.co_argcount - 1))
             except TypeError:
                 return False
         return True
 
-    # What follows is for the adapters.
+    # The members below are hooks for the adapters, not for users.
 
     _lists_options = False
-    """Whether `options` gives the controls. This class has no such member, since users have fields of that name."""
+    """Whether `options` defines the controls. There is no default `options`, as users have attributes of that name."""
     _replays = False
-    """Whether an earlier state is had only by playing its episode again."""
+    """Whether an earlier state can be recovered only by replaying its episode."""
     _prunes = False
     """Whether parts of the state that were never seen to change are left out of the features."""
     _left_out: Mapping[str, str] = {}
-    """What `_views` leaves out of a state, with the reasons."""
+    """The parts of a state that `_views` omits, each with the reason."""
     _is_cut_off = False
-    """Whether the horizon only cuts off a task that goes on."""
+    """Whether the horizon is only a time limit on a continuing task."""
     _guesses_horizon = False
-    """Whether the horizon is the stage at which all trial episodes were truncated."""
+    """Whether the horizon was inferred from the stage at which all trial episodes were truncated."""
 
     def _as_stored(self, state_schema: Mapping[str, Any]) -> "Simulator":
-        """This simulator, showing its states as it did to the run that stored `state_schema`."""
+        """Return a version of this simulator that presents its states as in the run that saved `state_schema`."""
         return self
 
     def _copier(self) -> Any:
-        """The `Copier` of the states, if this simulator knows better than a trial."""
+        """Return the `Copier` for the states, or None to let the engine choose one by trial."""
         return None
 
     def _adopted(self, given: Any) -> Any:
-        """A state from outside, in the form that `step` takes."""
+        """Convert a state supplied by the user to the form that `step` takes."""
         return given
 
     def _stage_of(self, state: Any) -> int | None:
         return None
 
     def _views(self, states: list[Any]) -> list[Any]:
-        """The parts of `states` from which features are derived."""
+        """Return the parts of `states` from which features are derived."""
         return states
 
     def _flat(self, values: np.ndarray) -> np.ndarray:
-        """The default `features` of states that are numbers [batch, ...]."""
+        """Return the default `features` of purely numeric states, given as `values` [batch, ...]."""
         return values if values.ndim > 1 else values[:, None]

@@ -1,4 +1,4 @@
-"""One stage of a problem, and when its episodes end."""
+"""Stepping a problem by one stage, and detecting the end of its episodes."""
 
 import torch
 from torch import Tensor
@@ -9,24 +9,24 @@ from approx_mapi.runtime.seeding import draws_nothing
 
 
 def ended(problem: Problem, state: State) -> Tensor:
-    """Which states [batch] are terminal or at the horizon."""
+    """Return which states [batch] are terminal or at the horizon."""
     terminal = problem.terminal(state)
     return terminal if problem.horizon is None else terminal | (state.stage >= problem.horizon)
 
 
 def step_inputs(controls: Tensor, draws: Tensor) -> tuple[Tensor, Tensor]:
-    """Noise and real controls in torch's default dtype, which the problem's own tensors have."""
+    """Cast the noise and any continuous controls to torch's default dtype, to match the problem's own tensors."""
     dtype = torch.get_default_dtype()
     return controls.to(dtype) if controls.is_floating_point() else controls, draws.to(dtype)
 
 
 def team_cost(cost: Tensor) -> Tensor:
-    """[batch], from that or from a cost for each agent [batch, agents]."""
+    """Return the team's cost [batch], summing over the agents if `cost` is [batch, agents]."""
     return cost if cost.dim() == 1 else cost.sum(1)
 
 
 def own_costs(cost: Tensor, agents: int) -> Tensor:
-    """[batch, agents], from that or from the team's cost [batch], which all share alike."""
+    """Return each agent's cost [batch, agents], splitting `cost` equally if it is the team's [batch]."""
     return cost if cost.dim() == 2 else (cost / agents)[:, None].expand(-1, agents)
 
 
@@ -34,9 +34,10 @@ def own_costs(cost: Tensor, agents: int) -> Tensor:
 def advance(
     problem: Problem, state: State, controls: Tensor, draws: Tensor, by_agent: bool = False
 ) -> tuple[State, Tensor]:
-    """`problem.step` as the engine sees it: floating-point costs, with the terminal cost added at the horizon.
+    """Call `problem.step`, and return the next states and the floating-point costs that the engine minimises.
 
-    They are the team's [batch], or `by_agent` each agent's [batch, agents].
+    The discounted terminal cost is added at the horizon, and rewards are negated. The costs are the team's [batch],
+    or with `by_agent` each agent's [batch, agents].
     """
 
     def shaped(cost: Tensor) -> Tensor:
@@ -52,5 +53,5 @@ def advance(
 
 
 def can_end(problem: Problem) -> bool:
-    """An endless problem's episodes are not cut short: they fade."""
+    """Return whether episodes can end. If they cannot, stopping one does not count as truncating it."""
     return problem.horizon is not None or problem.defines("terminal")

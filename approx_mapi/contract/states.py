@@ -1,4 +1,4 @@
-"""Operations on batches of states, and checks on states that come from outside."""
+"""Operations on batches of states, and checks on states that the user supplies."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
@@ -16,14 +16,14 @@ State = Any
 
 
 class Opaque(ABC):
-    """A field that is no tensor, such as a simulator's objects. It never changes, and stays in main memory."""
+    """A state field that is not a tensor, such as a simulator's objects. It is immutable and stays in host memory."""
 
     @abstractmethod
     def __len__(self) -> int: ...
 
     @abstractmethod
     def __getitem__(self, rows: Tensor | slice | int) -> Self:
-        """These rows. One row is still a batch of one."""
+        """Return the given rows. An integer index gives a batch of one."""
 
     @abstractmethod
     def followed_by(self, others: Sequence[Self]) -> Self: ...
@@ -37,7 +37,7 @@ class Opaque(ABC):
         return torch.Size([len(self)])
 
     def numel(self) -> int:
-        """As many numbers as would take the same room."""
+        """Return the number of 8-byte elements that would take the same memory."""
         return self.nbytes // 8
 
     def to(self, *where: Any) -> Self:
@@ -51,13 +51,13 @@ def batch_size(state: State) -> int:
 
 
 def fields_of(state: Any) -> Mapping[str, Any] | None:
-    """The fields of a named tuple or a mapping."""
+    """Return the fields of a named tuple or a mapping, or None for anything else."""
     fields = state._asdict() if hasattr(state, "_asdict") else state
     return fields if isinstance(fields, Mapping) else None
 
 
 def mapped(function: Callable[..., Tensor], *trees: T) -> T:
-    """`function` of each tensor of one tree, or of the corresponding ones of several."""
+    """Apply `function` to each tensor of a nested tuple, or to the corresponding tensors of several."""
     first: Any = trees[0]
     if not isinstance(first, tuple):
         return None if first is None else function(*trees)  # type: ignore[return-value]
@@ -74,19 +74,19 @@ def map_fields(function: Callable[[Tensor], Tensor], state: State) -> State:
 
 
 def take(state: State, rows: Tensor | slice) -> State:
-    """The states at `rows`."""
+    """Return the states at `rows`."""
     if isinstance(rows, slice):
         return map_fields(lambda field: field[rows], state)
     return map_fields(lambda field: take_rows(field, rows), state)
 
 
 def _is_batch_last(tensor: Tensor) -> bool:
-    """A problem may store a field so, to vectorise over the batch. The operations here keep it that way."""
+    """Return whether the batch axis is innermost in memory, a layout that problems use to vectorise over the batch."""
     return tensor.dim() > 1 and tensor.stride(0) == 1
 
 
 def take_rows(tensor: Tensor, rows: Tensor) -> Tensor:
-    """`tensor[rows]`."""
+    """Return `tensor[rows]`, preserving a batch-last memory layout."""
     if isinstance(tensor, Opaque):
         return tensor[rows]
     if _is_batch_last(tensor):
@@ -102,6 +102,7 @@ def concatenate(states: Sequence[State]) -> State:
 
 
 def _join(tensors: Sequence[Any]) -> Any:
+    """Concatenate one field of several batches, preserving a batch-last memory layout."""
     if isinstance(tensors[0], Opaque):
         return tensors[0].followed_by(tensors[1:])
     if _is_batch_last(tensors[0]):
@@ -110,7 +111,7 @@ def _join(tensors: Sequence[Any]) -> Any:
 
 
 def select(condition: Tensor, chosen: State, otherwise: State) -> State:
-    """Row by row, `chosen` where `condition` [batch] holds."""
+    """Return the rows of `chosen` where `condition` [batch] is true, and the rows of `otherwise` elsewhere."""
 
     def pick(one: Any, other: Any) -> Any:
         if isinstance(one, Opaque):
@@ -121,14 +122,14 @@ def select(condition: Tensor, chosen: State, otherwise: State) -> State:
 
 
 def with_width(table: Tensor, controls: int, filling: float = 0) -> Tensor:
-    """`table` [batch, agents, controls, ...], cut or filled to so many controls. Lists of options vary in length."""
+    """Truncate or pad axis 2 of `table` [batch, agents, controls, ...] to `controls`. Option lists vary in length."""
     if (missing := controls - table.shape[2]) <= 0:
         return table[:, :, :controls] if missing else table
     return torch.cat([table, table.new_full((*table.shape[:2], missing, *table.shape[3:]), filling)], 2)
 
 
 def as_tensor(values: Any) -> Any:
-    """An array as a tensor, in the same memory where torch can share it. Anything else comes back as it is."""
+    """Convert a numeric array to a tensor, sharing its memory if torch can. Return anything else unchanged."""
     if not isinstance(values, np.ndarray | np.generic) or values.dtype.kind not in "biuf":
         return values
     shareable = isinstance(values, np.ndarray) and values.flags.writeable and min(values.strides, default=0) >= 0
@@ -136,18 +137,18 @@ def as_tensor(values: Any) -> Any:
 
 
 def as_tensors(state: State) -> State:
-    """`state` with tensors in place of its arrays."""
+    """Return `state` with its arrays converted to tensors."""
     return map_fields(as_tensor, state) if isinstance(state[0], np.ndarray) else state
 
 
 def slices(length: int, size: int) -> list[slice]:
-    """Even chunks of at most `size` rows; one empty chunk if there are no rows."""
+    """Split `length` rows into near-equal slices of at most `size` rows. Zero rows give one empty slice."""
     count = max(1, -(-length // size))
     return [slice(length * index // count, length * (index + 1) // count) for index in range(count)]
 
 
 def checked_field(name: str, values: Any, like: Tensor) -> Tensor:
-    """`values` as a tensor with the type and, batch aside, the shape of `like`."""
+    """Convert `values` to a tensor with the dtype of `like`, checking the values and all axes but the batch."""
     if isinstance(like, Opaque) and isinstance(values, Opaque):
         return values
     try:
@@ -167,7 +168,7 @@ def checked_field(name: str, values: Any, like: Tensor) -> Tensor:
 
 
 def checked_state(state: State) -> State:
-    """`state`, if its fields agree on the batch size."""
+    """Return `state` after checking that its fields have the same batch size."""
     for name, field in state._asdict().items():
         if len(field) != batch_size(state):
             raise MapiError(f"{name}: has {len(field)} rows, but {state._fields[0]} has {batch_size(state)}")
@@ -175,6 +176,6 @@ def checked_state(state: State) -> State:
 
 
 def require(name: str, holds: Tensor, complaint: str) -> None:
-    """Raise, naming the field and the first row, unless `holds` [batch, ...] is true throughout."""
+    """Raise a `MapiError` that names the field and the first bad row, unless `holds` [batch, ...] is all true."""
     if not holds.all():
         raise MapiError(f"{name}: row {int((~holds).nonzero()[0, 0])} {complaint}")

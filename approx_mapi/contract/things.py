@@ -1,51 +1,58 @@
-"""How a problem says what its state consists of."""
+"""`Things`, with which a problem describes its state as sets of entities."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple, Self
 
 
 class Leaf(NamedTuple):
-    """What one column of a state stands for."""
+    """Metadata for one column of numbers that is read from a state."""
 
     source: str
-    """Python code for its value: in terms of `state`, or of `it` for each of `rows`."""
+    """A Python expression for the value, in terms of `state`, or of the loop variable `it` if `rows` is set."""
     rows: str = ""
+    """A Python expression for the items that `it` ranges over."""
     is_exact: bool = True
-    """False if `source` only gives something that holds the value."""
+    """False if `source` evaluates to an object that contains the value, and not to the value itself."""
     kind: str = ""
-    """The list for whose items it has a row each."""
+    """The name of the list, if the column has one row for each item of a list."""
     role: str = ""
-    """`present`, `order` or `owner`, if it is such a fact about those items."""
+    """`present`, `order` or `owner`, if the column holds the items' padding mask, list index or parent row."""
     labels: tuple[str, ...] = ()
     codes: int = 0
-    """How many codes its labels may have; 0 for a number."""
+    """The number of category codes, or 0 for a numeric column."""
     has_gaps: bool = False
-    """Whether it may be None, NaN or infinite."""
+    """Whether the value may be None, NaN or infinite."""
     is_time: bool = False
-    """Whether it counts seconds since 1970."""
+    """Whether the value is a Unix time, in seconds."""
     origin: int = 0
-    """What is taken off a whole number that is too large for double precision."""
+    """The offset that is subtracted from integers too large for double precision."""
 
 
 class Things:
-    """One kind of thing, of which each state has n.
+    """The n entities of one kind in a state, such as its vehicles or its jobs. The engine derives features from them.
 
-    at: coordinates [batch, n, axes] in any units, or whole numbers [batch, n] that name nodes of a graph.
-    present: which of the n exist [batch, n]. What the others hold is ignored.
-    agents: whether these are the agents, in the order of their controls.
-    attributes: each [batch, n, ...]. An attribute [batch] is a value of the whole team.
+    A problem's `things` method returns one `Things` for each kind:
+
+        {"drones": Things(at=state.drones, agents=True), "calls": Things(at=state.calls, urgency=state.urgency)}
+
+    The shapes below are for a `Problem`. A `Simulator` omits the batch axis, and its n may vary from state to state.
+
+    at: the positions, as coordinates [batch, n, axes] in any units, or as integer nodes [batch, n] of a graph.
+    present: a mask [batch, n] of the entities that exist. The values of the others are ignored.
+    agents: whether these entities are the agents, in the order of their controls.
+    attributes: any other keywords, each [batch, n, ...]. One of shape [batch] is a value for the whole team.
     """
 
     is_grid = False
     _leaves: Mapping[str, Leaf] = {}
-    """What `at` and the attributes stand for, where they come from a simulator's objects."""
+    """The metadata of `at` and of each attribute, if they were read from a simulator's objects."""
 
     def __init__(self, /, at: Any = None, present: Any = None, agents: bool = False, **attributes: Any) -> None:
         self.at, self.present, self.agents, self.attributes = at, present, agents, attributes
 
     @classmethod
     def on_grid(cls, **fields: Any) -> Self:
-        """Fields over the grid that the other things stand on, each [batch, rows, columns, ...]."""
+        """Describe per-cell values, each [batch, rows, columns, ...], of the grid on which the other things lie."""
         things = cls()
         things.attributes, things.is_grid = fields, True
         return things

@@ -1,4 +1,4 @@
-"""Environments that step a whole batch of worlds with one call: Gymnasium's `VectorEnv`, and VMAS."""
+"""Vectorised environments, which step a batch of worlds (sub-environments) in one call: `VectorEnv` and VMAS."""
 
 
 def is_vmas(env: object) -> bool:
@@ -6,6 +6,6 @@ def is_vmas(env: object) -> bool:
 
 
 def is_batch_environment(made: object) -> bool:
-    """Whether `make_env` has given one. VMAS's wrapper of a batch is a `gymnasium.Env`, so its form tells."""
+    """Return whether `made` is vectorised. This checks attributes, as VMAS's batch wrapper is a `gymnasium.Env`."""
     inner = getattr(made, "unwrapped", made)
     return is_vmas(made) or (hasattr(inner, "num_envs") and hasattr(made, "single_action_space"))

@@ -1,4 +1,4 @@
-"""An environment that is a batch of worlds, as a problem whose episodes are played once."""
+"""A vectorised environment as a problem whose episodes can be played, but not branched."""
 
 import warnings
 from collections.abc import Callable, Iterator
@@ -27,14 +27,14 @@ from approx_mapi.runtime.signatures import takes_stage
 from approx_mapi.simulation.episodes import chunk_size
 
 _WAITING = -1
-"""The stage of a world that restarts by itself in the next step, which ignores its action."""
+"""The `stage` of a world that resets automatically in the next step, and ignores that step's action."""
 
 
 class BatchEnvironment(ObservedProblem):
-    """What `Environment` gives for a `VectorEnv` and for VMAS. A state's `source` is its `Places`.
+    """The problem that `Environment` returns for a `VectorEnv` or VMAS. A state's `source` is its `Places`.
 
-    `initial` resets a whole instance, so the episodes that are scored are the first of their worlds. Their number
-    does not depend on their lengths. Only training goes on with a world's later episodes.
+    `initial` resets a whole instance, so only the first episode of each world is scored, and short episodes are not
+    over-represented. Only training continues with a world's later episodes.
     """
 
     _tells_truncation = True
@@ -52,7 +52,7 @@ class BatchEnvironment(ObservedProblem):
         self._pool.close()
 
     def example(self) -> State:
-        """It counts as ended, since it must not hold a world."""
+        """Return an example state, which is marked as ended because it must not hold on to a world."""
         if notes(self).example is None:
             source: Any = on_cpu(self)
             state = source._states(self._first, Places(np.zeros(1, int)))
@@ -71,7 +71,7 @@ class BatchEnvironment(ObservedProblem):
             clock.tick()
             running = RunningBatch(self._library, self._pool, _new_seed())
             parts.append(self._states(running.shown, Places(np.arange(part.stop - part.start), running)))
-            if part.stop < batch:  # more states than worlds can only be read, so they need not hold their instances
+            if part.stop < batch:  # a batch that spans instances cannot be stepped, so release this instance
                 parts[-1] = _without_worlds(parts[-1])
         return concatenate(parts) if parts else take(self.example(), slice(0))
 
@@ -81,11 +81,11 @@ class BatchEnvironment(ObservedProblem):
             raise MapiError("this state has no environment that is still in it, so it cannot be stepped")
         batch, worlds = places.batch, places.worlds
         stage, had_ended = state.stage.cpu().numpy(), state.done.cpu().numpy()
-        counts, seed = ~had_ended & (stage != _WAITING), int(noise.cpu().numpy()[0, 0] * 2**24)
-        stepped = batch.step(worlds[counts], controls.cpu().numpy()[counts], seed)
-        terminated = stepped.terminated[worlds] & counts
-        truncated = stepped.truncated[worlds] & counts & ~terminated
-        rewards = np.where(counts[:, None], stepped.rewards[worlds], 0.0).astype(float, copy=False)
+        is_active, seed = ~had_ended & (stage != _WAITING), int(noise.cpu().numpy()[0, 0] * 2**24)
+        stepped = batch.step(worlds[is_active], controls.cpu().numpy()[is_active], seed)
+        terminated = stepped.terminated[worlds] & is_active
+        truncated = stepped.truncated[worlds] & is_active & ~terminated
+        rewards = np.where(is_active[:, None], stepped.rewards[worlds], 0.0).astype(float, copy=False)
         if not np.isfinite(rewards).all():
             raise MapiError("the environment gave a reward that is NaN or infinite")
         shown = stepped.shown if stepped.final is None else stepped.shown._replace(numbers=stepped.final)
@@ -94,27 +94,27 @@ class BatchEnvironment(ObservedProblem):
         return following, self._tensor(self._layout.by_agent(rewards))
 
     def _trace(self, state: State, controls: Tensor) -> Tensor | None:
-        """A stage of waiting is no part of the episode that follows it."""
+        """Return the memory trace, cleared after a waiting stage, which is not part of the next episode."""
         trace = super()._trace(state, controls)
         if trace is None or not isinstance(state.source, Places):
             return trace
         return trace * (state.stage != _WAITING)[:, None]
 
     def _restarted(self, state: State, is_over: Tensor) -> State:
-        """Where single worlds cannot be reset, an episode that was given up goes on."""
+        """Restart the rows marked in `is_over`. If single worlds cannot be reset, an abandoned episode continues."""
         places, over = state.source, is_over.cpu().numpy()
         batch, library = places.batch, self._library
         if not over.any():
             return state
         if over.all():
             running = RunningBatch(library, self._pool, _new_seed(), batch.lease)
-            batch.steps += 1  # which outdates its states
+            batch.steps += 1  # invalidates the old batch's states
             return self._recalling(self._states(running.shown, Places(places.worlds, running)))
         if library.can_restart:
             batch.restart(np.isin(np.arange(library.worlds), places.worlds[over]), _new_seed())
         else:
             is_over = is_over & state.done
-        # Until its new episode shows, a world is stood in for by a start that it had before.
+        # A world that is waiting for its reset uses its first start state as a placeholder.
         shown = merged(batch.has_ended, batch.first, batch.shown)
         starts = self._recalling(self._states(shown, places, batch.has_ended[places.worlds] * _WAITING))
         fields = zip(starts[:-1], state[:-1], strict=True)
@@ -128,7 +128,7 @@ class BatchEnvironment(ObservedProblem):
         stage: np.ndarray | None = None,
         ends: tuple[np.ndarray, np.ndarray] | None = None,
     ) -> State:
-        """The rows of `shown` at these `places`. `ends` says which have ended, and which of those by truncation."""
+        """Build states from the rows of `shown` at `places`. `ends` holds their (done, truncated) flags."""
         worlds, layout = places.worlds, self._layout
         numbers = shown.numbers[worlds]
         if not np.isfinite(numbers).all():
@@ -152,7 +152,7 @@ class BatchEnvironment(ObservedProblem):
         return partial(self._controls_of, policy, "the policy")
 
     def _controls_of(self, function: Callable[..., Any], who: str, state: State) -> Tensor:
-        """The user's `function` always gets as many worlds as the environment has, some of them repeated."""
+        """Call the user's `function` in chunks, repeating rows so that it always gets the environment's batch size."""
         numbers, stages = state.observation[:, : self._layout.size].cpu().numpy(), state.stage.clamp(min=0).cpu()
         controls, worlds = np.zeros(state.allowed.shape[:2]), self._library.worlds
         with generators.borrowed(), blaming(who):
@@ -199,7 +199,7 @@ class BatchEnvironment(ObservedProblem):
 
     @property
     def _traits(self) -> Traits:
-        """A batch may have threads or processes of its own, so a run has one process unless it asks for more."""
+        """One worker is the default, since a vectorised environment may have threads or processes of its own."""
         limit = self._library.time_limit
         return Traits("python", False, 1, can_branch=False, keeps_time=True, time_limit=limit, has_resources=True)
 

@@ -18,7 +18,10 @@ def as_array(given: Any) -> np.ndarray:
 
 
 class BatchLayout(Layout):
-    """`seen` and `taken` are the spaces of one world. With `names`, both have an entry for each of those observers."""
+    """The layout for one world's observation space `seen` and action space `taken`.
+
+    If `names` is given, both spaces have an entry for each observer that it names.
+    """
 
     def __init__(self, seen: Any, taken: Any, names: list[Any] | None = None) -> None:
         self.seen, self.names = seen, names
@@ -38,25 +41,25 @@ class BatchLayout(Layout):
             self.size += sum(part.size for part in parts)
 
     def numbers(self, observations: Any) -> np.ndarray:
-        """[worlds, size], in an array of its own."""
+        """Flatten a batch of observations into a new array [worlds, size]."""
         return _joined(observations, self.parts, "observation", np.float32)
 
     def observations(self, numbers: np.ndarray, convert: Callable[[np.ndarray], Any]) -> Any:
-        """The inverse of `numbers`, with `convert` applied to each array. Parts that are no numbers are None."""
+        """Invert `numbers`, applying `convert` to each array. Non-numeric parts become None."""
         arrays = map(convert, _split(numbers, self.parts))
         return nested(self.seen, lambda space: next(arrays) if Part((), space).is_numeric else None)
 
     def action(self, values: np.ndarray, convert: Callable[[np.ndarray], Any]) -> Any:
-        """The batch of actions that has these `values` [worlds, agents], nested as `actions.space` is."""
+        """Convert `values` [worlds, agents] to a batch of actions with the structure of `actions.space`."""
         arrays = map(convert, _split(values, self.actions.parts))
         return nested(self.actions.space, lambda space: next(arrays))
 
     def controls(self, actions: Any) -> np.ndarray:
-        """[worlds, agents]: the inverse of `action`."""
+        """Convert a batch of the environment's actions to controls [worlds, agents]."""
         return self.actions.controls(_joined(actions, self.actions.parts, "action", np.float64))
 
     def allowed(self, observations: Any, info: Any) -> np.ndarray | None:
-        """[worlds, agents, controls], if there is a mask. An agent whose mask is empty may do anything."""
+        """Return the action mask [worlds, agents, controls], or None. An agent with an empty mask may do anything."""
         sources = (source for source in (observations, info) if isinstance(source, Mapping))
         if (given := next((source["action_mask"] for source in sources if "action_mask" in source), None)) is None:
             return None
@@ -71,14 +74,14 @@ class BatchLayout(Layout):
 
 
 def _by_world(nest: Any) -> Sequence[Any]:
-    """A nest of arrays [worlds, ...] as a nest for each world."""
+    """Split nested arrays [worlds, ...] into one nested structure for each world."""
     if isinstance(nest, Mapping):
         return [dict(zip(nest, own, strict=True)) for own in _by_world(tuple(nest.values()))]
     return list(zip(*map(_by_world, nest), strict=True)) if isinstance(nest, tuple) else nest
 
 
 def _joined(nest: Any, parts: Sequence[Part], root: str, dtype: type) -> np.ndarray:
-    """[worlds, all parts' sizes]"""
+    """Flatten the `parts` of `nest` and concatenate them into [worlds, total size]."""
     columns: list[np.ndarray] = []
     for part in parts:
         try:

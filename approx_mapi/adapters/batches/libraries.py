@@ -1,4 +1,4 @@
-"""How Gymnasium's `VectorEnv` and VMAS reset and step their worlds, behind one interface."""
+"""A common interface for resetting and stepping the worlds of Gymnasium's `VectorEnv` and of VMAS."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Mapping
@@ -18,53 +18,58 @@ from approx_mapi.runtime import generators
 
 
 class Shown(NamedTuple):
+    """The flattened observations and the action masks of a batch of worlds."""
+
     numbers: np.ndarray  # [worlds, size]
     allowed: np.ndarray | None  # [worlds, agents, controls]
 
 
 class Stepped(NamedTuple):
     shown: Shown
-    """A world that has restarted by itself shows its new episode."""
+    """For a world that was reset automatically, this is the start of its new episode."""
     rewards: np.ndarray  # [worlds, observers], or [worlds, 1] for the team's. The objective is their sum
     terminated: np.ndarray  # [worlds]
     truncated: np.ndarray  # [worlds]
     final: np.ndarray | None = None
-    """[worlds, size]: where worlds have restarted in this step, the numbers with which their episodes ended."""
+    """[worlds, size]: the observations before the reset, if the environment autoresets within the same step."""
 
 
 class Library(ABC):
-    """It holds no environment, so it serves every instance and can be sent to another process."""
+    """One library's calling convention. It holds no environment, so it serves every instance and can be pickled."""
 
     layout: BatchLayout
     worlds: int
     time_limit: int | None = None
     can_restart = True
-    """Whether single worlds can be reset. If not, each restarts by itself once its episode has ended."""
+    """Whether individual worlds can be reset. If not, each resets automatically after its episode ends."""
     steps_ended_worlds = True
-    """Whether the batch may be stepped while the episode of a world is over."""
+    """Whether the batch may be stepped while some world's episode is over."""
 
     @abstractmethod
     def own_generators(self, kept: list[Any], seed: int) -> Any:
-        """The context for all calls of an instance, which spares the user's generators. `kept` is the instance's."""
+        """Return a context for calls to an instance, which leaves the user's random generators untouched.
+
+        `kept` stores the instance's generator states between calls.
+        """
 
     @abstractmethod
     def reset(self, env: Any, seed: int) -> Shown: ...
 
     @abstractmethod
     def restart(self, env: Any, chosen: np.ndarray) -> Shown:
-        """Reset the worlds that are `chosen` [worlds]. Only their rows of the result count."""
+        """Reset the worlds marked in `chosen` [worlds]. Only their rows of the result are meaningful."""
 
     @abstractmethod
     def step(self, env: Any, values: np.ndarray) -> Stepped:
-        """Take the actions that have these `values` [worlds, agents]."""
+        """Step all worlds with the action `values` [worlds, agents]."""
 
     @abstractmethod
     def action(self, values: np.ndarray) -> Any:
-        """What the environment's `step` takes."""
+        """Convert `values` [worlds, agents] to the action that the environment's `step` takes."""
 
     @abstractmethod
     def controls(self, policy: Callable[[Any], Any], numbers: np.ndarray) -> np.ndarray:
-        """The controls [worlds, agents] that a user's `policy` takes on the observations with these `numbers`."""
+        """Return the controls [worlds, agents] of a user's `policy`, given the flattened observations `numbers`."""
 
     def shown(self, observations: Any, info: Any = None) -> Shown:
         return Shown(self.layout.numbers(observations), self.layout.allowed(observations, info))
@@ -80,7 +85,7 @@ class Vector(Library):
         self.worlds, inner = env.num_envs, getattr(env, "unwrapped", env)
         if getattr(env, "render_mode", None) == "human":
             raise MapiError("make_env: render_mode='human' would draw every simulated step; leave it out")
-        # The attribute goes first, since batches of one class of environments may share their metadata.
+        # The attribute takes precedence, since vector environments of the same class may share one metadata dict.
         mode = getattr(inner, "autoreset_mode", None) or getattr(env, "metadata", {}).get("autoreset_mode")
         mode = getattr(mode, "value", mode)
         self.can_restart, self.restarts_at_once = mode == "Disabled", mode == "SameStep"
@@ -117,7 +122,7 @@ class Vector(Library):
         return Stepped(shown, rewards, as_array(terminated).astype(bool), as_array(truncated).astype(bool), final)
 
     def _put_finals(self, numbers: Any, finals: Any, ended: np.ndarray) -> None:
-        """Gymnasium's own classes give an object for each world, and others a batch of observations."""
+        """Write the final observations into `numbers`. Gymnasium gives one object per world, and others a batch."""
         if getattr(finals, "dtype", None) != np.dtype(object) and not isinstance(finals, list):
             numbers[ended] = self.layout.numbers(finals)[ended]
             return
@@ -132,7 +137,7 @@ class Vector(Library):
 
 
 class Vmas(Library):
-    """Its wrapper of a batch cannot reset single worlds and only converts arrays, so the inner one is stepped."""
+    """Steps the unwrapped environment, since VMAS's wrapper only converts arrays and cannot reset single worlds."""
 
     def __init__(self, env: Any) -> None:
         inner = getattr(env, "unwrapped", env)
@@ -149,7 +154,7 @@ class Vmas(Library):
 
     @contextmanager
     def own_generators(self, kept: list[Any], seed: int) -> Iterator[None]:
-        """VMAS spares the global generators by itself, but all its instances share one set of its own."""
+        """Swap in this instance's generator states. VMAS protects the global ones, but its instances share one set."""
         shared = getattr(self.kind, "vmas_random_state", [])
         others = shared[:]
         shared[:] = kept or others
@@ -173,7 +178,7 @@ class Vmas(Library):
         own = np.stack([as_array(rewards[name]).reshape(-1) for name in self.names], 1)
         terminated = as_array(flags[0])
         truncated = as_array(env.steps) >= (self.time_limit or np.inf)
-        if len(flags) == 1 and truncated.any():  # one flag stands for both kinds of end
+        if len(flags) == 1 and truncated.any():  # a single flag mixes termination and truncation
             terminated = as_array(env.scenario.done())
         return Stepped(self.shown(observations), own / len(self.names), terminated, truncated)
 
@@ -182,7 +187,7 @@ class Vmas(Library):
         return dict(zip(self.names, actions, strict=True)) if self.is_by_name and not self.is_wrapped else list(actions)
 
     def controls(self, policy: Callable[[Any], Any], numbers: np.ndarray) -> np.ndarray:
-        """The policy may be the team's, or each agent's as VMAS's own heuristics are."""
+        """Call `policy` as a team policy, or failing that once for each agent, as VMAS's own heuristics expect."""
         observations = self.layout.observations(numbers, self._as_given)
         observations = observations if self.is_by_name else list(observations)
         with suppress(Exception):
@@ -193,7 +198,7 @@ class Vmas(Library):
         try:
             return self.layout.controls([policy(observations[name]) for name in self.names])
         except Exception:
-            policy(observations)  # if it is the team's, this is the error that matters
+            policy(observations)  # if it is a team policy, this raises the error that matters
             raise
 
     def _inner(self, env: Any) -> Any:

@@ -1,4 +1,4 @@
-"""One instance of a batched environment from a reset of all its worlds on, and the states' places in it."""
+"""A running instance of a vectorised environment, and the state field that refers to its worlds."""
 
 from collections.abc import Sequence
 from typing import Any, Self
@@ -14,7 +14,7 @@ from approx_mapi.runtime import generators
 
 
 class RunningBatch:
-    """Every step moves all worlds. The instance goes back to the pool as soon as no state refers to this."""
+    """An instance from a full reset onward. It returns to the pool as soon as no state refers to this object."""
 
     def __init__(self, library: Library, pool: Pool, seed: int, lease: Lease | None = None) -> None:
         self.library, self.generators = library, list[Any]()
@@ -24,33 +24,33 @@ class RunningBatch:
                 self.lease = lease or pool.lease()
             self.shown = self.first = library.reset(self.lease.env, seed)
         self.has_ended = np.zeros(library.worlds, bool)
-        """[worlds]: which have ended an episode in the latest step, and do not show their next one yet."""
+        """[worlds]: which worlds ended an episode in the latest step, and have not yet been reset."""
 
     def step(self, worlds: np.ndarray, controls: np.ndarray, seed: int) -> Stepped:
-        """These `worlds` take `controls` [worlds, agents]. The others, which nobody follows, take any allowed ones."""
+        """Step all worlds: `worlds` with `controls` [worlds, agents], and the unused rest with any allowed controls."""
         library, actions = self.library, self.library.layout.actions
         if not library.steps_ended_worlds and self.has_ended.any():
             self.restart(self.has_ended, seed + 1)
-        everyones = np.zeros((library.worlds, len(actions.counts)))
+        all_controls = np.zeros((library.worlds, len(actions.counts)))
         if len(worlds) < library.worlds and self.shown.allowed is not None:
-            everyones[:] = self.shown.allowed.argmax(2)
-        everyones[worlds] = controls
+            all_controls[:] = self.shown.allowed.argmax(2)
+        all_controls[worlds] = controls
         self.steps += 1
         with library.own_generators(self.generators, seed), blaming("the environment"):
-            stepped = library.step(self.lease.env, actions.values(everyones))
+            stepped = library.step(self.lease.env, actions.values(all_controls))
         self.shown = stepped.shown
         self.has_ended = (stepped.terminated | stepped.truncated) & (stepped.final is None)
         return stepped
 
     def restart(self, chosen: np.ndarray, seed: int) -> None:
-        """Begin new episodes in the worlds that are `chosen` [worlds]."""
+        """Start new episodes in the worlds marked in `chosen` [worlds]."""
         with self.library.own_generators(self.generators, seed), blaming("the environment"):
             starts = self.library.restart(self.lease.env, chosen)
         self.shown, self.has_ended = merged(chosen, starts, self.shown), self.has_ended & ~chosen
 
 
 def merged(chosen: np.ndarray, one: Shown, other: Shown) -> Shown:
-    """The rows of `one` that are `chosen` [worlds], and else those of the `other`."""
+    """Return the rows of `one` where `chosen` [worlds] is true, and the rows of `other` elsewhere."""
     numbers = np.where(chosen[:, None], one.numbers, other.numbers)
     if one.allowed is None or other.allowed is None:
         return Shown(numbers, other.allowed if one.allowed is None else one.allowed)
@@ -58,7 +58,7 @@ def merged(chosen: np.ndarray, one: Shown, other: Shown) -> Shown:
 
 
 class Places(Opaque):
-    """The field that says which `worlds` of a running batch some states are in, after so many of its `steps`."""
+    """A state field that locates each state: its index `worlds` in a running `batch`, and that batch's step count."""
 
     def __init__(self, worlds: np.ndarray, batch: RunningBatch | None = None, steps: int = 0) -> None:
         self.worlds, self.batch, self.steps = worlds, batch, steps
@@ -75,7 +75,7 @@ class Places(Opaque):
         return type(self)(self.worlds[index], self.batch, self.steps)
 
     def followed_by(self, others: Sequence[Self]) -> Self:
-        """States of several batches or steps can be read together, but not stepped."""
+        """Concatenate the rows. States from different batches or steps can be read together, but not stepped."""
         parts = [self, *others]
         moments = {(part.batch, part.steps) for part in parts if len(part)}
         batch, steps = moments.pop() if len(moments) == 1 else (None, 0)

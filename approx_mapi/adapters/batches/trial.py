@@ -1,4 +1,4 @@
-"""A few trial steps, which show whether a batch repeats its episodes, and whether two instances can coexist."""
+"""Trial steps that test whether a vectorised environment is reproducible, and whether two instances can coexist."""
 
 import warnings
 from contextlib import suppress
@@ -27,7 +27,7 @@ def examined(library: Library, pool: Pool) -> Findings:
             stacklevel=1,
         )
         return Findings(repeats=False, coexists=False)
-    with suppress(MapiError):  # a second instance that cannot be made only costs time
+    with suppress(MapiError):  # without a second instance, the run is only slower
         coexists = _agree(first, _played(library, pool, lease, RunningBatch(library, pool, 1)))
     if not coexists:
         pool.close()
@@ -35,7 +35,7 @@ def examined(library: Library, pool: Pool) -> Findings:
 
 
 def _played(library: Library, pool: Pool, lease: Lease, beside: RunningBatch | None = None) -> np.ndarray:
-    """All the observations and rewards that follow from seed 0, in one row."""
+    """Return the flattened observations and rewards of a few steps from seed 0, interleaved with steps of `beside`."""
     batch = RunningBatch(library, pool, 0, lease)
     seen = [batch.shown.numbers]
     for seed in range(_STEPS):
@@ -51,7 +51,7 @@ def _step(batch: RunningBatch, seed: int) -> Stepped:
 
 
 def _require_partial_resets(library: Library, pool: Pool, lease: Lease) -> None:
-    """A reset that ignores its mask would silently cut the episodes of all other worlds."""
+    """Raise if a reset ignores its mask, since that would silently cut short the episodes of all other worlds."""
     batch = RunningBatch(library, pool, 0, lease)
     before = _step(batch, 0).shown.numbers[1:]
     with library.own_generators(batch.generators, 0), blaming("the environment"):

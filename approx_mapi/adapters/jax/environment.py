@@ -1,4 +1,4 @@
-"""A JAX environment as a problem that branches."""
+"""A JAX environment as a problem whose states can be branched."""
 
 import warnings
 from collections.abc import Callable, Mapping
@@ -24,7 +24,7 @@ from approx_mapi.errors import MapiError, blaming
 
 
 class JaxEnvironment(ObservedProblem):
-    """What `Environment` gives for gymnax, Jumanji and JaxMARL. A state's `source` is the packed state of its world."""
+    """The problem that `Environment` returns for gymnax, Jumanji or JaxMARL. A state's `source` is the packed state."""
 
     def __init__(
         self,
@@ -53,7 +53,7 @@ class JaxEnvironment(ObservedProblem):
 
     @property
     def _traits(self) -> Traits:
-        """JAX has threads of its own, and each worker would compile the environment again."""
+        """One worker is the default, since JAX has its own threads and each worker would recompile the environment."""
         return Traits("jax", jax_has_gpu(), workers=1, keeps_time=True)
 
     def _initial(self, batch: int) -> State:
@@ -71,7 +71,7 @@ class JaxEnvironment(ObservedProblem):
         return Observed(state.stage + 1, numbers, allowed, done, state.truncated, words), rewards
 
     def value_features(self, state: State) -> Tensor:
-        """Most of these environments do not say whether an end is a time limit, so the values see the time."""
+        """Append the stage to the features, since most JAX environments do not tell truncation from termination."""
         rows = super().value_features(state)
         return torch.cat([rows, state.stage.log1p().float()[:, None, None].expand(-1, rows.shape[1], 1)], 2)
 
@@ -83,7 +83,7 @@ class JaxEnvironment(ObservedProblem):
         return partial(self._controls_of, Heuristic(policy, self._model.layout), "the policy")
 
     def _controls_of(self, heuristic: Heuristic, who: str, state: State) -> Tensor:
-        """The heuristic is not asked about episodes that have ended."""
+        """Return the heuristic's validated controls. It is not called for episodes that have ended."""
         rows = (~state.done).nonzero()[:, 0]
         with blaming(who):
             running = heuristic(state.observation[rows, : self._layout.size])
@@ -96,7 +96,7 @@ class JaxEnvironment(ObservedProblem):
         return self._model.layout.action(controls.reshape(*batch, self.team_size))
 
     def _received(self, given: Any, info: Any) -> tuple[State, tuple[int, ...]]:
-        """States without their worlds, from what the environment returned, and the leading axes that it had."""
+        """Convert the environment's output to states that cannot be stepped. Also return its leading axes."""
         layout = self._model.layout
         with blaming("reading the observation"):
             observation, masks = self._model.library.received(given, info)
@@ -111,7 +111,7 @@ class JaxEnvironment(ObservedProblem):
         return self._outsiders(numbers, allowed, np.zeros((len(numbers), 0), np.int32)), batch
 
     def _batch_of_one(self, state: Any, stage: int | None = None) -> State:
-        """An observation, or to plan on, `(state, observation)`."""
+        """Make a batch from one observation, or from `(state, observation)`, which planning needs."""
         model = self._model
         if type(state) is tuple and len(state) == 2 and jax.tree.structure(state[0]) == model.packing.structure:
             with blaming("reading the state"):

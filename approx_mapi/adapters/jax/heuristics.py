@@ -1,4 +1,4 @@
-"""A user's function from an observation to an action, on batches."""
+"""Applying a user's heuristic, a function from one observation to an action, to batches."""
 
 from collections.abc import Callable
 from contextlib import suppress
@@ -18,7 +18,7 @@ _COMPARED_ROWS = 16
 
 
 class Heuristic:
-    """It is compiled if JAX can trace it and it then acts the same, and else called for one observation at a time."""
+    """Compiles the heuristic if JAX can trace it without changing its actions, and otherwise calls it row by row."""
 
     def __init__(self, policy: Callable[[Any], Any], layout: JaxLayout) -> None:
         self.policy, self.layout = policy, layout
@@ -26,7 +26,7 @@ class Heuristic:
         self._is_tried = False
 
     def __call__(self, numbers: Tensor) -> Tensor:
-        """Controls [batch, agents], as floats, for the observations' `numbers` [batch, size]."""
+        """Return float controls [batch, agents] for the flattened observations `numbers` [batch, size]."""
         with generators.borrowed():
             next(generators.seeding(torch.randint(2**62, (1,), device="cpu").numpy()))
             if not self._is_tried and len(numbers):
@@ -34,7 +34,7 @@ class Heuristic:
             return self._compiled(numbers)[0] if self._compiled else self._one_by_one(numbers)
 
     def _faithfully_compiled(self, numbers: Tensor) -> Compiled | None:
-        """A trace would turn a random draw, or a count that the function keeps, into a constant."""
+        """Return the compiled heuristic, or None if tracing fails or would freeze a random draw or internal state."""
         rows = numbers[torch.arange(_COMPARED_ROWS, device=numbers.device) % len(numbers)]
         before, expected = generators.positions(), self._one_by_one(rows)
         if not generators.moved(before):

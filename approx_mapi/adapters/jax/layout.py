@@ -1,6 +1,6 @@
-"""A JAX environment's observations, masks and actions as rows of numbers.
+"""Converting a JAX environment's observations, masks and actions to and from rows of numbers.
 
-The methods take NumPy's or JAX's arrays, with any leading axes, and `xp` is the module that they belong to.
+The methods take NumPy or JAX arrays with any leading axes. `xp` is the matching module, `numpy` or `jax.numpy`.
 """
 
 import itertools
@@ -18,7 +18,7 @@ from approx_mapi.errors import MapiError
 
 
 class JaxLayout(Layout):
-    """`example` is an observation, or its shapes. Of a team's, only the entries of the agents are read."""
+    """The layout of `example`, an observation or its shapes. In a dict by agent, other keys are ignored."""
 
     def __init__(self, library: Library, example: Any) -> None:
         self.library, self.names = library, library.names
@@ -34,7 +34,7 @@ class JaxLayout(Layout):
             self.size += sum(part.size for part in parts)
 
     def batch_shape(self, observation: Any) -> tuple[int, ...]:
-        """The leading axes of an `observation` from outside, whose parts must have the environment's shapes."""
+        """Return the leading axes of a user's `observation`, checking that its parts have the environment's shapes."""
         try:
             shapes = [np.shape(leaf) for leaf in jax.tree.leaves(self._views(observation))]
         except (LookupError, TypeError):
@@ -48,33 +48,35 @@ class JaxLayout(Layout):
         return batch
 
     def numbers(self, observation: Any, xp: Any, batch: tuple[int, ...] = ()) -> Any:
-        """[*batch, size]"""
+        """Flatten `observation` to [*batch, size]."""
         leaves = zip(jax.tree.leaves(self._views(observation)), self.parts, strict=True)
         return xp.concatenate([xp.asarray(leaf, xp.float32).reshape(*batch, part.size) for leaf, part in leaves], -1)
 
     def observation(self, numbers: Any) -> Any:
-        """The inverse of `numbers`."""
+        """Rebuild an observation from its flattened `numbers`."""
         views = jax.tree.unflatten(self._structure, _split(numbers, self.parts))
         return dict(zip(self.names, views, strict=True)) if self.names else views[0]
 
     def allowed(self, masks: Sequence[Any] | None, xp: Any, batch: tuple[int, ...] = ()) -> Any:
-        """[*batch, agents, controls]. An agent whose mask is empty has left, and may do anything."""
-        exists, is_whole = self.actions.exists, self.actions.exists & ~self.actions.is_real[:, None]
-        if masks is None or not is_whole.any():
+        """Return the action mask [*batch, agents, controls]. An agent with an empty mask has left, and is unmasked."""
+        exists, is_discrete = self.actions.exists, self.actions.exists & ~self.actions.is_real[:, None]
+        if masks is None or not is_discrete.any():
             return xp.broadcast_to(exists, (*batch, *exists.shape))
         flags = xp.concatenate([xp.asarray(mask, bool).reshape(*batch, -1) for mask in masks], -1)
-        if flags.shape[-1] not in (is_whole.sum(), is_whole.size):
-            raise MapiError(f"the action mask has {flags.shape[-1]} flags; {self.actions.space} needs {is_whole.sum()}")
-        has_flag = is_whole | (flags.shape[-1] == is_whole.size)
-        allowed = xp.where(is_whole, flags[..., has_flag.cumsum().reshape(exists.shape) - 1], exists)
+        if flags.shape[-1] not in (is_discrete.sum(), is_discrete.size):
+            raise MapiError(
+                f"the action mask has {flags.shape[-1]} flags; {self.actions.space} needs {is_discrete.sum()}"
+            )
+        has_flag = is_discrete | (flags.shape[-1] == is_discrete.size)
+        allowed = xp.where(is_discrete, flags[..., has_flag.cumsum().reshape(exists.shape) - 1], exists)
         return allowed | (exists & ~allowed.any(-1, keepdims=True))
 
     def action(self, controls: Any) -> Any:
-        """What the environment's `step` takes for `controls` [..., agents]."""
+        """Convert `controls` [..., agents] to the action that the environment's `step` takes."""
         return self.library.action(_split(self.actions.values(controls), self.actions.parts))
 
     def controls(self, action: Any, xp: Any) -> Any:
-        """The controls [agents] of one action."""
+        """Convert one action to controls [agents]."""
         numbers = xp.concatenate([xp.asarray(part, xp.float32).ravel() for part in self.library.parts_of(action)])
         if len(numbers) != len(self.actions.counts):
             raise MapiError(f"an action has {len(self.actions.counts)} numbers here; got {len(numbers)}")
@@ -96,7 +98,7 @@ def _integer_range(dtype: np.dtype) -> tuple[int, int]:
 
 
 def _split(numbers: Any, parts: Sequence[Part]) -> list[Any]:
-    """`numbers` [..., all parts' sizes] as an array for each part, with its shape and JAX's like of its dtype."""
+    """Split `numbers` [..., total size] into one array for each part, with the part's shape and canonical JAX dtype."""
     edges = itertools.pairwise(itertools.accumulate((part.size for part in parts), initial=0))
     return [
         numbers[..., first:end]

@@ -1,4 +1,4 @@
-"""The interfaces of gymnax, Jumanji and JaxMARL as one set of pure functions of a single world."""
+"""A common interface to gymnax, Jumanji and JaxMARL, as pure functions of a single world."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -17,37 +17,37 @@ class Transition(NamedTuple):
     state: Any
     observation: Any
     rewards: Any
-    """The team's, or one for each observer or each number of the action. The objective is their sum."""
+    """One reward for the team, for each observer, or for each action component. The objective is their sum."""
     done: Any
 
 
 class Library(ABC):
     action_spaces: list[spaces.Space[Any]]
-    """One for each observer."""
+    """The action space of each observer."""
     names: list[str] | None = None
-    """Of the observers, if observations and actions are dicts by name."""
+    """The observers' names, if observations and actions are dicts keyed by name."""
 
     @abstractmethod
     def reset(self, key: Any) -> tuple[Any, Any]:
-        """A state and its observation."""
+        """Return a start state and its observation."""
 
     @abstractmethod
     def step(self, key: Any, state: Any, action: Any) -> Transition: ...
 
     def masks(self, state: Any, observation: Any) -> list[Any] | None:
-        """Each observer's flags for the values of its action, if the environment has any."""
+        """Return each observer's action mask, or None if the environment has no masks."""
         return None
 
     def received(self, given: Any, info: Any) -> tuple[Any, list[Any] | None]:
-        """The observation and the masks in what a user's loop has got from the environment."""
+        """Extract the observation and the masks from what the environment returned to the user's own loop."""
         return given, None
 
     def action(self, parts: Sequence[Any]) -> Any:
-        """What `step` takes, from each observer's member of its action space."""
+        """Combine each observer's action into the action that `step` takes."""
         return parts[0]
 
     def parts_of(self, action: Any) -> list[Any]:
-        """The inverse of `action`."""
+        """Split an action into each observer's part. This is the inverse of `action`."""
         return [action]
 
 
@@ -83,7 +83,7 @@ class Jumanji(Library):
         self.env, space = env, _space_of(env.action_spec)
         mask_shape = getattr(getattr(env.observation_spec, "action_mask", None), "shape", None)
         self._joint_shape: tuple[int, ...] | None = None
-        """Where the mask is over combinations of the action's numbers, those are the values of one control."""
+        """The mask's shape, if it covers combinations of action components. These then form a single control."""
         counts = tuple(space.nvec.ravel()) if isinstance(space, spaces.MultiDiscrete) else ()
         if counts and mask_shape == counts != (len(counts), max(counts)):
             self._joint_shape, space = mask_shape, spaces.Discrete(int(np.prod(counts)))
@@ -141,7 +141,7 @@ class JaxMarl(Library):
 
     def masks(self, state: Any, observation: Any) -> list[Any] | None:
         owner = self.env
-        # A wrapper keeps the environment's state inside its own, and hands the method on as it is.
+        # A wrapper nests the environment's state inside its own, but forwards this method without unwrapping it.
         while not hasattr(type(owner), "get_avail_actions") and hasattr(owner, "_env"):
             owner, state = owner._env, getattr(state, "env_state", state)
         try:
@@ -161,13 +161,13 @@ class JaxMarl(Library):
 
 
 def _may_skip_reset(env: Any) -> bool:
-    """Whether `step_env` does all that `step` does but reset. It would pass by a wrapper's or a subclass's `step`."""
+    """Return whether `step` only adds a reset to `step_env`. A wrapper's or subclass's `step` must not be bypassed."""
     owner = next((kind for kind in type(env).__mro__ if "step" in vars(kind)), type(env))
     return owner.__module__ in _STEP_ONLY_ADDS_A_RESET
 
 
 def _space_of(space: Any) -> spaces.Space[Any]:
-    """Gymnasium's like of one of these libraries' action spaces or specs."""
+    """Convert one of these libraries' action spaces or specs to the equivalent Gymnasium space."""
     for name in ("n", "num_values", "num_categories"):
         if (counts := getattr(space, name, None)) is not None:
             return spaces.MultiDiscrete(np.asarray(counts)) if np.ndim(counts) else spaces.Discrete(int(counts))

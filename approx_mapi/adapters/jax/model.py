@@ -16,7 +16,10 @@ _STARTS_AT_ONCE = 256
 
 
 class Model:
-    """`made` is what `make_env` has given. Each world has two numbers of noise, from which its key is made."""
+    """The compiled `reset` and `step` of a JAX environment.
+
+    `made` is the result of `make_env`, if it was already called. Each world's PRNG key comes from two noise values.
+    """
 
     def __init__(self, make_env: Callable[[], Any], made: Any = None) -> None:
         self.make_env = make_env
@@ -28,16 +31,16 @@ class Model:
             self.packing = Packing(start, jax.eval_shape(library.step, key, start, action).state)
             self.is_masked = jax.eval_shape(library.masks, start, observation) is not None
         self.reset = Compiled(self._reset, _STARTS_AT_ONCE)
-        """From noise [batch, 2] to packed states, their observations' numbers, and their masks."""
+        """Maps noise [batch, 2] to packed states, flattened observations and action masks."""
         self.step = Compiled(self._step)
-        """From packed states, whether they have ended, controls and noise: the same, then the ends and the rewards."""
+        """Maps packed states, done flags, controls and noise to the outputs of `reset`, done flags and rewards."""
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process makes and compiles its own environment."""
+        """Pickle only `make_env`, so that another process makes and compiles its own environment."""
         return Model, (self.make_env,)
 
     def rows(self, state: Any, observation: Any) -> tuple[Any, Any, Any]:
-        """One world's packed state [words], observation [numbers] and mask [agents, controls]."""
+        """Return one world's packed state [words], observation [numbers] and mask [agents, controls]."""
         masks = self.library.masks(state, observation)
         return self.packing.packed(state), self.layout.numbers(observation, jnp), self.layout.allowed(masks, jnp)
 
@@ -48,7 +51,7 @@ class Model:
         transition = self.library.step(_key(noise), self.packing.unpacked(words), self.layout.action(controls))
         following, numbers, allowed = self.rows(transition.state, transition.observation)
         has_ended = had_ended | jnp.reshape(transition.done, ()).astype(bool)
-        # An episode that has ended keeps its last state, since the environment is not defined beyond it.
+        # An ended episode keeps its last running state, since the environment is undefined after the end.
         return (
             jnp.where(has_ended, words, following),
             jnp.where(has_ended, 0, numbers),
@@ -59,6 +62,6 @@ class Model:
 
 
 def _key(noise: Any) -> Any:
-    """A key from the 24 bits of each of two uniform numbers [2]."""
+    """Make a PRNG key from two uniform numbers [2], using 24 bits of each."""
     first, second = (noise * 2**24).astype(jnp.uint32)
     return jax.random.fold_in(jax.random.PRNGKey(first), second)

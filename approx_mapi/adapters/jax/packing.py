@@ -1,4 +1,4 @@
-"""A world's state, which is a tree of arrays, as one row of 32-bit words: the engine then moves one tensor."""
+"""Packing a world's state, a pytree of arrays, into one row of 32-bit words, so that the engine moves one tensor."""
 
 from typing import Any
 
@@ -8,9 +8,9 @@ from jax import lax
 
 
 class Packing:
-    """For trees like the `examples`, which hold shapes and dtypes.
+    """Packs and unpacks pytrees with the structure, shapes and dtypes of `examples`.
 
-    A leaf may be a whole number after `reset` and a real one after `step`, so it takes a dtype that holds both.
+    A leaf may be an integer after `reset` and a float after `step`, so each leaf gets a dtype that holds both.
     """
 
     def __init__(self, *examples: Any) -> None:
@@ -22,7 +22,7 @@ class Packing:
         self._sizes = [jax.eval_shape(_words, leaf).size for leaf in self.leaves]
 
     def packed(self, tree: Any) -> Any:
-        """[words]"""
+        """Return `tree` as one int32 array [words]."""
         leaves = zip(jax.tree.leaves(tree), self.leaves, strict=True)
         return jnp.concatenate([_words(_like(leaf, like)) for leaf, like in leaves])
 
@@ -47,7 +47,7 @@ def _like(leaf: Any, like: Any) -> Any:
 
 
 def _stored_dtype(dtype: Any) -> Any:
-    """One of at least 32 bits that holds every value of `dtype`."""
+    """Return a dtype of at least 32 bits that holds every value of `dtype`."""
     return dtype if dtype.itemsize >= 4 else jnp.dtype("float32" if jnp.issubdtype(dtype, jnp.floating) else "int32")
 
 

@@ -1,4 +1,4 @@
-"""A user's function from an observation to its things, on batches."""
+"""Applying a user's `things` function of one observation to batches."""
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
@@ -19,10 +19,10 @@ from approx_mapi.runtime import clock
 
 
 class Describer:
-    """The function is compiled if JAX can trace it, and else called for one observation at a time."""
+    """Compiles the `things` function if JAX can trace it, and otherwise calls it for one observation at a time."""
 
     def __init__(self, things: Callable[[Any], Mapping[str, Things]], layout: JaxLayout, example: Tensor) -> None:
-        """`example` [size] holds the numbers of a real observation."""
+        """`example` [size] is a flattened observation that the environment has produced."""
         self.things, self.layout, self.example = things, layout, example
         self._kinds = self._of_one(example.numpy())
         self._compiled: Compiled | None = None
@@ -34,7 +34,7 @@ class Describer:
         return Describer, (self.things, self.layout, self.example)
 
     def __call__(self, numbers: Tensor, has_ended: Tensor) -> dict[str, Things]:
-        """The things of the observations' `numbers` [batch, size]. An episode that has ended shows the example's."""
+        """Return the things of the flattened observations `numbers` [batch, size]. Ended episodes use the example."""
         numbers = numbers.where(~has_ended[:, None], self.example.to(numbers.device))
         if self._compiled is None:
             return batched_things([self._of_one(row) for row in numbers.cpu().numpy()], numbers.device)
@@ -56,5 +56,5 @@ class Describer:
 
 
 def _widened(tensor: Tensor) -> Tensor:
-    """JAX's whole numbers have at most 32 bits, and torch indexes with 64."""
+    """Cast integers to int64, which torch indexes with. JAX's integers have at most 32 bits by default."""
     return tensor if tensor.is_floating_point() or tensor.dtype == torch.bool else tensor.long()
