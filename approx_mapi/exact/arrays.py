@@ -19,12 +19,13 @@ from approx_mapi.rollout.sweep import QFactors
 
 
 class ArrayModel(Model):
-    """A model from arrays. Joint controls are numbered with the last agent's changing fastest.
+    """An exact model built from arrays. Joint controls are numbered with the last agent's control changing fastest.
 
     transitions: dense [states, *control_counts, states], or SciPy sparse [states * joint controls, states].
     costs: expected stage costs [states, *control_counts], or flat in the same order.
     allowed: [states, agents, largest control count]; all by default.
-    feasible: the joint controls that keep to a constraint between the agents, shaped as costs; all by default.
+    feasible: a mask of the joint controls that satisfy a constraint between the agents, shaped like costs; all by
+        default.
     base: [states, agents]; by default the first joint control that is allowed and feasible.
     start: weights [states]; uniform by default.
     layout: the order of the axes of transitions, if not "state control next". pymdptoolbox's is "control state next".
@@ -58,7 +59,7 @@ class ArrayModel(Model):
         flat_costs = for_each_pair("costs", costs, states, counts)
         self.allowed, self.coupled = self._checked_mask(allowed, states), feasible is not None
         self.usable = self._usable(feasible)
-        """[states * joint controls]: allowed and feasible."""
+        """[states * joint controls]: whether each state-control pair is both allowed and feasible."""
 
         usable = self.usable.numpy()
         self.costs = torch.from_numpy(np.where(usable, flat_costs, 0))
@@ -81,11 +82,11 @@ class ArrayModel(Model):
         self.start = weights / weights.sum()
 
     def pairs(self, states: Tensor, controls: Tensor) -> Tensor:
-        """The rows of `transitions` for `states` [n] under `controls` [n, agents]."""
+        """Return the row numbers [n] in `transitions` of `states` [n] under `controls` [n, agents]."""
         return states * self.joint + (controls * self.places).sum(1)
 
     def controls(self, joint: Tensor) -> Tensor:
-        """The controls [n, agents] with the numbers `joint` [n]."""
+        """Decode the joint control numbers `joint` [n] into controls [n, agents]."""
         return joint[:, None] // self.places % torch.tensor(self.control_counts)
 
     def q_factors(self, values: Tensor) -> QFactors:
@@ -120,13 +121,13 @@ class ArrayModel(Model):
         candidates = self.usable.view(len(self), -1) & ~ends[:, None]
         if values is not None:
             states, q_factors = torch.arange(len(self)), self.q_factors(values)
-            most = q_factors(states, policy) + slack * self.sizes(values, q_factors)(states, policy)
-            candidates &= self._all_q_factors(values) <= most[:, None]
+            q_limit = q_factors(states, policy) + slack * self.sizes(values, q_factors)(states, policy)
+            candidates &= self._all_q_factors(values) <= q_limit[:, None]
         pairs = candidates.flatten().nonzero()[:, 0].numpy()
         moves = self.transitions[pairs].tocoo()
         origins = pairs[moves.row] // self.joint
         steps = _steps_to(ends, sparse.csr_array((moves.data, (origins, moves.col)), shape=(len(self),) * 2))
-        # Each state takes the control that is likeliest to bring it a step nearer to those that end.
+        # Each state takes the control most likely to bring it a step nearer to the states from which `policy` ends.
         progress = np.bincount(pairs[moves.row], moves.data * (steps[moves.col] < steps[origins]), len(self.costs))
         chance, best = torch.from_numpy(progress).view(len(self), -1).max(1)
         return self.controls(best).where(chance[:, None] > 0, policy)
@@ -134,18 +135,19 @@ class ArrayModel(Model):
     def first_policy(self, policy: Any) -> Tensor:
         if policy is not None or self.has_base:
             return self.checked_policy(policy)
-        self.require_end(own := self.ending(self.base), "whatever the controls, the problem")
-        return own
+        self.require_end(terminating := self.ending(self.base), "whatever the controls, the problem")
+        return terminating
 
     def feasible(self, states: Tensor, controls: Tensor) -> Tensor:
         return self.usable[self.pairs(states, controls)]
 
     def _all_q_factors(self, values: Tensor) -> Tensor:
-        """[states, joint controls]"""
+        """Return the Q-factors [states, joint controls], which are infinite where a control is not usable."""
         expected = torch.from_numpy(self.transitions @ (self.discount * values.numpy()))
         return (self.costs + expected).where(self.usable, torch.inf).view(len(self), -1)
 
     def _matrix(self, policy: Tensor) -> sparse.csr_array:
+        """Return the transition matrix [states, states] of `policy`, with zero rows at terminal states."""
         rows = self.transitions[self.pairs(torch.arange(len(self)), policy).numpy()]
         return sparse.diags_array((~self.terminal).double().numpy()) @ rows
 
@@ -160,6 +162,7 @@ class ArrayModel(Model):
         return mask
 
     def _usable(self, feasible: Any) -> Tensor:
+        """Return the mask [states * joint controls] of the pairs that are both allowed and feasible."""
         digits = self.controls(torch.arange(self.joint)).T
         usable = torch.stack([self.allowed[:, agent, digit] for agent, digit in enumerate(digits)]).all(0)
         if feasible is not None:
@@ -170,7 +173,7 @@ class ArrayModel(Model):
 
 
 def _steps_to(goals: Tensor, moves: sparse.csr_array) -> np.ndarray:
-    """The fewest `moves` [states, states] from each state to one of the `goals` [states], or infinity."""
+    """Return the fewest `moves` [states, states] from each state to one of the `goals` [states], or infinity."""
     if not goals.any():
         return np.full(len(goals), np.inf)
     backward = sparse.csr_array(moves.T)
@@ -179,7 +182,7 @@ def _steps_to(goals: Tensor, moves: sparse.csr_array) -> np.ndarray:
 
 
 def unfold(model: ArrayModel) -> ArrayModel:
-    """The one-agent-at-a-time problem, on the states x, then (x, u1), then (x, u1, u2), and so on.
+    """Return the one-agent-at-a-time problem, whose states are x, then (x, u1), then (x, u1, u2), and so on.
 
     Discount and costs are scaled as in `Unfolded`, so the original states keep their costs.
     """
@@ -198,7 +201,7 @@ def unfold(model: ArrayModel) -> ArrayModel:
         chosen = (
             torch.arange(layer)[:, None] * counts[agent] + torch.arange(size).clamp(max=counts[agent] - 1)
         ).flatten()
-        # Terminal states, and those behind a control that is not allowed, stay where they are.
+        # Terminal states, and states reached through a control that is not allowed, loop back to themselves.
         stays = (model.terminal[origin] | ~usable).repeat_interleave(size)
         block = _one_hot(sum(layers[:agent]) + torch.arange(layer).repeat_interleave(size), total, stays)
         cost = torch.zeros(len(chosen), dtype=torch.float64)
@@ -210,14 +213,14 @@ def unfold(model: ArrayModel) -> ArrayModel:
             cost = model.costs[chosen] * ~stays / discount**agent
         blocks.append(block)
         costs.append(cost)
-        # A control is allowed if the agents still to come can complete it to a feasible one.
+        # A control is allowed if the later agents can complete it to a feasible joint control.
         viable = model.usable.view(layer, counts[agent], -1).any(2)
         mask = torch.nn.functional.pad(viable, (0, size - counts[agent])).where(
             usable[:, None], model.allowed[origin, agent]
         )
-        wish = policy[origin, agent, None]
+        preferred = policy[origin, agent, None]
         allowed.append(mask[:, None])
-        base.append(wish.where(mask.gather(1, wish), mask.byte().argmax(1, keepdim=True)))
+        base.append(preferred.where(mask.gather(1, preferred), mask.byte().argmax(1, keepdim=True)))
         usable = viable.flatten()
     start = torch.nn.functional.pad(model.start, (0, total - len(model)))
     arrays: dict[str, Any] = {"allowed": torch.cat(allowed), "base": torch.cat(base), "start": start}
@@ -225,6 +228,6 @@ def unfold(model: ArrayModel) -> ArrayModel:
 
 
 def _one_hot(columns: Tensor, width: int, rows: Tensor) -> sparse.csr_array:
-    """A matrix with a one in `columns` [n] for the `rows` [n] that are true."""
+    """Return a matrix [n, width] whose row i has a one in `columns[i]` if `rows[i]` is true, and is zero otherwise."""
     places = rows.nonzero()[:, 0].numpy(), columns[rows].numpy()
     return sparse.csr_array((np.ones(len(places[0])), places), shape=(len(rows), width))

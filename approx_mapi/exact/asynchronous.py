@@ -1,8 +1,8 @@
 """Distributed asynchronous policy iteration on a partition of the states (Bertsekas and Yu, 2010).
 
-Each part keeps, for its own states, a policy, the values V of its last improvement and the values J of its
-last update of either kind. It tells the others min(J, V). That cap is what makes any order safe: without it,
-evaluations of a poor policy can undo the improvements for ever.
+Each part stores three things for its own states: a policy, the values V from its last improvement, and the values J
+from its last update of either kind. It sends min(J, V) to the other parts. This cap makes every update order converge:
+without it, evaluations of a poor policy can keep undoing the improvements.
 """
 
 from collections.abc import Iterable, Sequence
@@ -18,8 +18,12 @@ from approx_mapi.errors import MapiError, unknown
 from approx_mapi.exact.model import Groups, Model
 from approx_mapi.exact.solvers import Solution, settle, turns
 
-_IMPROVEMENTS, _UPDATES = ("standard", "agent_by_agent"), ("evaluate", "improve")
-_SHARE_OF_IMPROVEMENTS, _UPDATES_PER_PART = 0.2, 10
+_IMPROVEMENTS = ("standard", "agent_by_agent")
+_UPDATES = ("evaluate", "improve")
+_IMPROVEMENT_PROBABILITY = 0.2
+"""The probability that an update in the random schedule is an improvement."""
+_UPDATES_PER_PART = 10
+"""The mean number of updates of each part in one iteration of the random schedule."""
 
 
 def asynchronous_pi(
@@ -37,13 +41,13 @@ def asynchronous_pi(
     tolerance: float = 1e-9,
     limit: int = 100_000,
 ) -> Solution:
-    """Policy iteration in which parts of the states are evaluated and improved in any order, from stale values.
+    """Run policy iteration that evaluates and improves parts of the state space in any order, from stale values.
 
-    values: where to start; by default the cost of `policy`.
+    values: the initial values; by default the cost of `policy`.
     parts: a number of equal ranges of states, or each state's part [states], numbered from 0.
-    improvement: over all joint controls, or agent by agent. `order` or `groups` asks for the second too.
-    schedule: pairs (part, "evaluate" or "improve") that make one iteration; by default they are random.
-    delay: a part sees each other one as it was up to this many updates ago, at random.
+    improvement: over all joint controls, or agent by agent. Passing `order` or `groups` also selects agent by agent.
+    schedule: the pairs (part, "evaluate" or "improve") that make up one iteration; random by default.
+    delay: each part sees the other parts' values with a random delay of up to this many updates.
     """
     if improvement not in _IMPROVEMENTS:
         raise unknown("improvement", improvement, _IMPROVEMENTS)
@@ -67,7 +71,7 @@ def asynchronous_pi(
                 news.tell(states, caps[states])
             else:
                 news.tell(states, model.q_factors(known)(states, controls[states]).minimum(caps[states]))
-        # Only a look at all parts together can tell that they are done.
+        # Convergence can only be detected by checking all parts together.
         improved, updated = model.improve(news.latest, controls, groups)
         return controls, news.latest, updated.where((improved == controls).all(1), torch.inf)
 
@@ -75,7 +79,7 @@ def asynchronous_pi(
 
 
 class _News:
-    """The values that the parts have told each other, and how far each has heard from each."""
+    """The recently published values, and the latest update that each part has seen from every other part."""
 
     def __init__(self, values: Tensor, owners: Tensor, delay: int, random: np.random.Generator) -> None:
         self.owners, self.delay, self.random = owners, delay, random
@@ -83,7 +87,7 @@ class _News:
         self.heard = np.zeros((int(owners.max()) + 1,) * 2, dtype=np.int64)
 
     def known_to(self, part: int) -> Tensor:
-        """Values [states]: the part's own as they are, and the others' stale. What it has heard, it keeps."""
+        """Return values [states] as `part` sees them: its own are current, the others' stale but never rolled back."""
         heard = self.heard[part]
         np.maximum(heard, self.now - self.random.integers(self.delay + 1, size=len(heard)), out=heard)
         heard[part] = self.now
@@ -95,7 +99,7 @@ class _News:
 
 
 def _owners(model: Model, parts: Any) -> Tensor:
-    """Each state's part [states]."""
+    """Return the part [states] that each state belongs to."""
     if isinstance(parts, Integral):
         if int(parts) < 1:
             raise MapiError(f"parts: must be at least 1, got {parts}")
@@ -111,11 +115,11 @@ def _checked_schedule(schedule: Iterable[tuple[int, str]], parts: int) -> list[t
     for entry in updates:
         if not (isinstance(entry, Sequence) and len(entry) == 2 and entry[0] in range(parts) and entry[1] in _UPDATES):
             raise MapiError(f"schedule: expected (a part from 0 to {parts - 1}, 'evaluate' or 'improve'), got {entry}")
-    if idle := set(range(parts)) - {part for part, update in updates if update == "improve"}:
-        raise MapiError(f"schedule: must improve every part, but never improves part {min(idle)}")
+    if unimproved := set(range(parts)) - {part for part, update in updates if update == "improve"}:
+        raise MapiError(f"schedule: must improve every part, but never improves part {min(unimproved)}")
     return updates
 
 
 def _random_schedule(parts: int, random: np.random.Generator) -> list[tuple[int, str]]:
     chosen = random.integers(parts, size=_UPDATES_PER_PART * parts).tolist()
-    return [(part, "improve" if random.random() < _SHARE_OF_IMPROVEMENTS else "evaluate") for part in chosen]
+    return [(part, "improve" if random.random() < _IMPROVEMENT_PROBABILITY else "evaluate") for part in chosen]

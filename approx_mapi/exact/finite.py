@@ -14,7 +14,7 @@ from approx_mapi.exact.model import Groups, Model
 
 
 def backward_dp(model: Model, horizon: int, terminal_cost: Any = None) -> tuple[Tensor, Tensor]:
-    """The optimal values and an optimal policy."""
+    """Return the optimal values and an optimal policy."""
     if horizon < 1:
         raise MapiError(f"horizon: must be at least 1, got {horizon}")
     values, policies = [model.checked_values(terminal_cost, "terminal_cost")], []
@@ -26,7 +26,7 @@ def backward_dp(model: Model, horizon: int, terminal_cost: Any = None) -> tuple[
 
 
 def evaluate_stages(model: Model, policies: Any, terminal_cost: Any = None) -> Tensor:
-    """The values of a stage-dependent policy."""
+    """Return the values of a stage-dependent policy."""
     values, states = [model.checked_values(terminal_cost, "terminal_cost")], torch.arange(len(model))
     for policy in reversed(list(policies)):
         values.append(model.q_factors(values[-1])(states, model.checked_policy(policy)))
@@ -36,9 +36,9 @@ def evaluate_stages(model: Model, policies: Any, terminal_cost: Any = None) -> T
 def rollout_stages(
     model: Model, policies: Any, terminal_cost: Any = None, turns: Sequence[Groups] | None = None
 ) -> Tensor:
-    """The multiagent rollout policy of `policies`, from exact Q-factors (Proposition 2.1).
+    """Return the multiagent rollout policy with base policy `policies`, from exact Q-factors (Proposition 2.1).
 
-    `turns` gives each stage its groups, in the order in which they choose.
+    `turns` lists the groups of agents for each stage, in the order in which they choose.
     """
     values = evaluate_stages(model, policies, terminal_cost)
     return torch.stack(

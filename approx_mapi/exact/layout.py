@@ -1,4 +1,4 @@
-"""Arrays from outside, checked axis by axis and put in the one order that `ArrayModel` keeps."""
+"""Validate the axes of the user's arrays, and convert them to the axis order that `ArrayModel` uses."""
 
 import math
 from collections.abc import Sequence
@@ -15,7 +15,7 @@ _HINT = "name another order of the axes with layout, such as 'control state next
 
 
 def transition_matrix(transitions: Any, counts: Sequence[int], layout: str | None) -> sparse.csr_array:
-    """[states * joint controls, states], from dense or sparse transitions whose axes `layout` names."""
+    """Convert dense or sparse transitions, with axes ordered by `layout`, to [states * joint controls, states]."""
     order = str(layout or OWN_LAYOUT).replace(",", " ").split()
     if sorted(order) != sorted(_AXES):
         raise MapiError(f"layout: must put the words state, control and next in an order, got {layout!r}")
@@ -23,14 +23,14 @@ def transition_matrix(transitions: Any, counts: Sequence[int], layout: str | Non
     joint = math.prod(counts)
     states = max(1, math.isqrt(math.prod(shape) // joint))
     sizes = [joint if axis == "control" else states for axis in order]
-    in_full = [size for axis in order for size in (counts if axis == "control" else [states])]
-    if not _is_among(shape, in_full, sizes, [sizes[0] * sizes[1], sizes[2]]):
+    per_agent_sizes = [size for axis in order for size in (counts if axis == "control" else [states])]
+    if not _matches_any_shape(shape, per_agent_sizes, sizes, [sizes[0] * sizes[1], sizes[2]]):
         wanted = ", ".join(", ".join(map(str, counts)) if axis == "control" else "states" for axis in order)
-        raise MapiError(f"transitions: expected shape [{wanted}], got {_words(shape)}; {_HINT}")
+        raise MapiError(f"transitions: expected shape [{wanted}], got {_format_shape(shape)}; {_HINT}")
     rows, columns = entries.row, entries.col
     if order != _AXES or entries.shape[1] != states:
-        places = np.unravel_index(rows.astype(np.int64) * entries.shape[1] + columns, sizes)
-        state, control, columns = (places[order.index(axis)] for axis in _AXES)
+        indices = np.unravel_index(rows.astype(np.int64) * entries.shape[1] + columns, sizes)
+        state, control, columns = (indices[order.index(axis)] for axis in _AXES)
         rows = state * joint + control
     matrix = sparse.csr_array((entries.data, (rows, columns)), shape=(states * joint, states))
     matrix.eliminate_zeros()
@@ -38,18 +38,18 @@ def transition_matrix(transitions: Any, counts: Sequence[int], layout: str | Non
 
 
 def for_each_pair(name: str, values: Any, states: int, counts: Sequence[int]) -> np.ndarray:
-    """[states * joint controls], from `values` [states, *counts] or flat in that order."""
-    array, joint = _numbers(name, values), math.prod(counts)
-    if not _is_among(array.shape, [states, *counts], [states, joint], [states * joint]):
+    """Check that `values` is [states, *counts] or flat in that order, and flatten it to [states * joint controls]."""
+    array, joint = _float_array(name, values), math.prod(counts)
+    if not _matches_any_shape(array.shape, [states, *counts], [states, joint], [states * joint]):
         raise MapiError(
             f"{name}: expected shape {[states, *counts]}, the states first and then each agent's controls, "
-            f"got {_words(array.shape)}"
+            f"got {_format_shape(array.shape)}"
         )
     return array.ravel()
 
 
 def _entries(transitions: Any, named: bool) -> tuple[sparse.coo_array, tuple[int, ...]]:
-    """A matrix with the numbers of `transitions` in their order, and the shape that they came in."""
+    """Return `transitions` as a sparse matrix with its elements in the same order, and its original shape."""
     if sparse.issparse(transitions):
         return sparse.coo_array(transitions.reshape(-1, transitions.shape[-1]), dtype=float), transitions.shape
     if isinstance(transitions, list | tuple | np.ndarray) and np.iterable(transitions):
@@ -58,11 +58,11 @@ def _entries(transitions: Any, named: bool) -> tuple[sparse.coo_array, tuple[int
             if not named:
                 raise MapiError(f"transitions: is there a sparse matrix for each state or each control? Please {_HINT}")
             return sparse.coo_array(sparse.vstack(list(transitions)), dtype=float), (len(transitions), *shape)
-    dense = np.atleast_1d(_numbers("transitions", transitions))
+    dense = np.atleast_1d(_float_array("transitions", transitions))
     return sparse.coo_array(dense.reshape(-1, dense.shape[-1])), dense.shape
 
 
-def _numbers(name: str, values: Any) -> np.ndarray:
+def _float_array(name: str, values: Any) -> np.ndarray:
     try:
         array = np.asarray(values).astype(float, copy=False)
     except (TypeError, ValueError, RuntimeError):
@@ -72,10 +72,10 @@ def _numbers(name: str, values: Any) -> np.ndarray:
     return array
 
 
-def _is_among(shape: Sequence[int], *shapes: Sequence[int]) -> bool:
-    """Axes of length 1 cannot be in the wrong place."""
+def _matches_any_shape(shape: Sequence[int], *shapes: Sequence[int]) -> bool:
+    """Return whether `shape` equals one of `shapes`, ignoring axes of length 1, whose position does not matter."""
     return any([size for size in shape if size != 1] == [size for size in other if size != 1] for other in shapes)
 
 
-def _words(shape: Sequence[int]) -> str:
+def _format_shape(shape: Sequence[int]) -> str:
     return " x ".join(map(str, shape)) or "one number"

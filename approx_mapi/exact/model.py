@@ -16,22 +16,24 @@ from approx_mapi.rollout.sweep import QFactors, checked_groups, sweep
 from approx_mapi.runtime import clock
 
 Transition = Callable[[Tensor], Tensor]
-"""Maps values to their expectation one stage later; zero at terminal states."""
+"""Maps values to their expectation at the next state. The result is zero at terminal states."""
 
 Groups = Sequence[Sequence[int]]
 _TRIALS_PER_CHUNK = 2**20
 _TIE = 1e-10
-"""Q-factors this close, relative to their own terms, are equal: rounding must not change a control."""
+"""Q-factors within this relative tolerance count as equal, so that rounding errors cannot change a control."""
 _RESIDUAL = _TIE / 10
-"""How closely a policy's costs satisfy its equation at each state, on the same scale."""
+"""The relative Bellman residual that policy evaluation accepts at each state."""
 
 
 class Numbered(NamedTuple):
+    """A batch of states, each given by its index in a model."""
+
     number: Tensor  # [batch]
 
 
 class Recipe(NamedTuple):
-    """How a problem makes a model of its own."""
+    """A function that builds a problem's specialised model, and the memory that the model needs for each state."""
 
     build: Callable[[], "Model"]
     bytes_per_state: int
@@ -39,12 +41,15 @@ class Recipe(NamedTuple):
 
 @singledispatch
 def recipe_of(problem: object) -> Recipe | None:
-    """A kind of problem that has a better model than enumeration gives registers it here."""
+    """Return how to build a specialised model of `problem`, or None to enumerate it. Problem classes register here."""
     return None
 
 
 class Model(ABC):
-    """Every tolerance here is relative to the values at hand, so a huge cost at one state blurs no other."""
+    """A Markov decision process with enumerated states.
+
+    Tolerances are relative to each state's own values, so a huge cost at one state does not reduce accuracy at others.
+    """
 
     control_counts: tuple[int, ...]
     discount: float
@@ -61,26 +66,26 @@ class Model(ABC):
     can_gain = False
     """Whether some stage cost is negative."""
     least_cost: float
-    """The smallest size of a stage cost that is not zero. Values near zero are measured against it."""
+    """The smallest absolute value of a nonzero stage cost. It sets the scale of tolerances for values near zero."""
 
     @abstractmethod
     def q_factors(self, values: Tensor) -> QFactors:
-        """Exact Q-factors, with `values` as the cost-to-go of the next state. They are infinite where infeasible."""
+        """Return the Q-factor function for the next-state cost-to-go `values`. It is infinite where infeasible."""
 
     @abstractmethod
     def greedy(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """The joint controls [states, agents] with the least Q-factors, and those [states]."""
+        """Return the joint controls [states, agents] that minimise the Q-factors, and the minima [states]."""
 
     @abstractmethod
     def under(self, policy: Tensor) -> tuple[Tensor, Transition]:
-        """The stage costs [states] and the transition of `policy` [states, agents]."""
+        """Return the stage costs [states] and the transition operator of `policy` [states, agents]."""
 
     def feasible(self, states: Tensor, controls: Tensor) -> Tensor:
-        """Which `controls` [n, agents] keep to the constraint between the agents at `states` [n]."""
+        """Return which `controls` [n, agents] satisfy the constraint between the agents at `states` [n]."""
         return torch.ones(len(states), dtype=torch.bool)
 
     def all_states(self) -> State:
-        """The problem's states in the model's order, so that `policy(model.all_states())` tabulates a policy."""
+        """Return the problem's states in the model's order, so that `policy(model.all_states())` tabulates a policy."""
         return Numbered(torch.arange(len(self)))
 
     def __len__(self) -> int:
@@ -88,15 +93,15 @@ class Model(ABC):
 
     @property
     def everyone(self) -> Groups:
-        """All agents as one group: minimisation over joint controls."""
+        """A single group of all agents, which makes a sweep minimise over joint controls."""
         return [range(len(self.control_counts))]
 
     def mean(self, values: Tensor) -> float:
-        """The average of `values` over the start distribution."""
+        """Return the mean of `values` over the start distribution."""
         return float(self.start @ values)
 
     def bellman(self, values: Tensor) -> Tensor:
-        """The paper's TJ."""
+        """Apply the Bellman operator, the paper's T, to `values`."""
         return self.greedy(values)[1]
 
     def improve(
@@ -108,9 +113,9 @@ class Model(ABC):
         states: Tensor | None = None,
         trade: bool = True,
     ) -> tuple[Tensor, Tensor]:
-        """One sweep from `policy` [n, agents] at `states` [n], by default all: new controls and their Q-factors.
+        """Sweep from `policy` [n, agents] at `states` [n], by default all. Return new controls and their Q-factors.
 
-        Where a constraint blocks an agent's control, it may `trade` with the others for it.
+        With `trade`, an agent whose control is blocked by a constraint may swap with other agents to get it.
         """
         agents, size = self.allowed.shape[1:]
         turns = checked_groups([[i] for i in range(agents)] if groups is None else groups, agents, "order or groups")
@@ -118,9 +123,9 @@ class Model(ABC):
         q_factors = self.q_factors(values)
         sizes = self.sizes(values, q_factors)
         if len(turns) == 1 and not first_improvement:
-            (best, least), standing = (it[rows] for it in self.greedy(values)), q_factors(rows, policy)
-            better = least < standing - _TIE * sizes(rows, policy)
-            return best.where(better[:, None], policy), least.where(better, standing)
+            (best, least), current = (tensor[rows] for tensor in self.greedy(values)), q_factors(rows, policy)
+            better = least < current - _TIE * sizes(rows, policy)
+            return best.where(better[:, None], policy), least.where(better, current)
 
         def swept(rows: Tensor, controls: Tensor, scale: Tensor) -> tuple[Tensor, Tensor]:
             found = sweep(
@@ -139,19 +144,19 @@ class Model(ABC):
             clock.tick()
             scale = sizes(rows[part], policy[part])
             improved[part], least[part] = swept(rows[part], policy[part], scale)
-            # Where one agent has shed a huge cost, the others must not be judged on its scale.
+            # If one agent has avoided a huge cost, the tie tolerance was too coarse for the others, so sweep again.
             if len(again := part.start + (least[part].abs() + self.least_cost < 1e-3 * scale).nonzero()[:, 0]):
                 improved[again], least[again] = swept(rows[again], policy[again], sizes(rows[again], improved[again]))
         return improved, least
 
     def sizes(self, values: Tensor, q_factors: QFactors) -> QFactors:
-        """About how large the terms of each of the `q_factors` of `values` are, and so its rounding error."""
+        """Return a function that estimates the magnitude of each Q-factor's terms, which sets its rounding error."""
         # A cost can cancel the values in one of the two sums, but not in both.
         doubled = self.q_factors(2 * values.abs())
         return lambda rows, joint: (q_factors(rows, joint).abs() + doubled(rows, joint).abs()) / 3 + self.least_cost
 
     def cost_of(self, policy: Tensor, guess: Tensor | None = None, whose: str = "the policy") -> Tensor:
-        """The solution of J = T_mu J."""
+        """Return the cost [states] of `policy`, by solving J = T_mu J. `whose` names the policy in error messages."""
         self.require_end(policy, whose)
         costs, transition = self.under(policy)
 
@@ -161,7 +166,7 @@ class Model(ABC):
 
         system = LinearOperator((len(self),) * 2, left_side, dtype=float)
         values = torch.zeros_like(costs) if guess is None else guess
-        # A Krylov method attends to the largest residuals, so states with small costs may need another round.
+        # A Krylov method mainly reduces the largest residuals, so states with small costs may need another solve.
         for _ in range(5):
             residual = costs + self.discount * transition(values) - values
             allowance = _RESIDUAL * (costs.abs() + transition(values.abs()) + self.least_cost)
@@ -177,7 +182,7 @@ class Model(ABC):
         return self.solve_slowly(policy, costs, transition)
 
     def solve_slowly(self, policy: Tensor, costs: Tensor, transition: Transition) -> Tensor:
-        """Policy evaluation where the Krylov method has broken down."""
+        """Evaluate `policy` by a slower method, as a fallback for when the Krylov solver fails."""
         values, limit = costs, 100_000
         for _ in range(limit):
             clock.tick()
@@ -187,14 +192,14 @@ class Model(ABC):
         raise MapiError(f"policy evaluation did not converge within {limit:,} iterations")
 
     def reaches(self, policy: Tensor, goals: Tensor) -> Tensor:
-        """From which states [states] `policy` can reach one of the `goals` [states]."""
+        """Return a mask [states] of the states from which `policy` can reach one of the `goals` [states]."""
         transition = self.under(policy)[1]
         while not torch.equal(wider := goals | (transition(goals.double()) > 0), goals):
             goals = wider
         return goals
 
     def require_end(self, policy: Tensor, whose: str) -> None:
-        """Without discounting, only a policy that ends has a cost."""
+        """Raise an error if the discount is 1 and `policy` does not terminate, since its cost is then undefined."""
         if self.discount == 1 and (endless := ~self.reaches(policy, self.terminal)).any():
             raise MapiError(
                 f"with discount 1 {whose} never ends from {int(endless.sum()):,} of {len(self):,} states, "
@@ -202,23 +207,23 @@ class Model(ABC):
             )
 
     def ending(self, policy: Tensor, values: Tensor | None = None, slack: float = 0.0) -> Tensor:
-        """`policy`, changed toward an end where it has none, if this model knows how.
+        """Return `policy`, modified to terminate from states where it does not, if the model supports that.
 
-        With `values`, only to controls whose Q-factors are within a relative `slack` of the policy's.
+        With `values`, use only controls whose Q-factors are within a relative `slack` of the policy's.
         """
         return policy
 
     def first_policy(self, policy: Any) -> Tensor:
-        """Where a solver starts: at `policy`, or else at the base policy."""
+        """Return a solver's initial policy: `policy`, or else the base policy."""
         return self.checked_policy(policy)
 
     def first_values(self, values: Any) -> Tensor:
-        """Where a solver starts: at `values`, or else at zero. Refuses a model in which they would never settle."""
+        """Return a solver's initial values: `values`, or else zeros. Reject an undiscounted model that cannot end."""
         self.require_end(self.ending(self.base), "whatever the controls, the problem")
         return self.checked_values(values, "values") * ~self.terminal
 
     def checked_policy(self, policy: Any) -> Tensor:
-        """`policy` as allowed controls [states, agents]; the base policy if None."""
+        """Validate `policy` and return it as controls [states, agents]. None gives the base policy."""
         if policy is None:
             return self.base
         controls = checked_field("policy", policy, torch.zeros(1, len(self.control_counts), dtype=torch.long))
@@ -230,7 +235,7 @@ class Model(ABC):
         return controls
 
     def checked_values(self, values: Any, name: str) -> Tensor:
-        """`values` as a vector [states]; zeros if None."""
+        """Validate `values` and return them as a vector [states]. None gives zeros."""
         zeros = torch.zeros(len(self), dtype=torch.float64)
         checked = zeros if values is None else checked_field(name, values, zeros)
         if len(checked) != len(self):

@@ -20,27 +20,27 @@ from approx_mapi.runtime.hardware import container_bytes
 
 
 def model_of(problem: Any, memory_gb: float = SOLVE_MEMORY_GB) -> Model:
-    """The problem on enumerated states. Refuses, before any work, what will not fit in `memory_gb`."""
-    memory_gb = _within_reach(memory_gb)
+    """Return the exact model of `problem`. Raise an error if the model does not fit in `memory_gb`."""
+    memory_gb = _capped_memory_gb(memory_gb)
     problem, budget = _solvable(problem), int(memory_gb * 2**30)
     if recipe := recipe_of(problem):
         _require_fit(problem, budget // recipe.bytes_per_state, memory_gb)
         return recipe.build()
     joint = math.prod(map(int, problem.control_counts))
     _require_fit(problem, budget // (BYTES_PER_TRANSITION * joint), memory_gb)
-    most = budget // (BYTES_PER_TRANSITION * joint * len(problem.enumeration().noise) + 300)
-    _require_fit(problem, most, memory_gb)
-    if most == 0:
+    max_states = budget // (BYTES_PER_TRANSITION * joint * len(problem.enumeration().noise) + 300)
+    _require_fit(problem, max_states, memory_gb)
+    if max_states == 0:
         raise MapiError(f"too large to solve exactly: {Decimal(joint):.3g} joint controls at each state")
-    return EnumeratedModel(problem, most)
+    return EnumeratedModel(problem, max_states)
 
 
 def solve(problem: Any, memory_gb: float = SOLVE_MEMORY_GB) -> dict[str, float]:
-    """The `base`, `optimal` and `agent_by_agent` costs over the start distribution, and the `states`.
+    """Return the `base`, `optimal` and `agent_by_agent` costs over the start distribution, and the number of `states`.
 
-    Where the problem maximises, these are minus its rewards.
+    For a problem that maximises, the costs are the negated rewards.
     """
-    problem, memory_gb = _solvable(problem), _within_reach(memory_gb)
+    problem, memory_gb = _solvable(problem), _capped_memory_gb(memory_gb)
     if not has_own_base_policy(problem):
         raise MapiError(f"{type(problem).__name__} needs a base_policy to be solved exactly: the default is random")
     if isinstance(problem, FiniteHorizon) and (recipe := recipe_of(problem.inner)):
@@ -49,7 +49,7 @@ def solve(problem: Any, memory_gb: float = SOLVE_MEMORY_GB) -> dict[str, float]:
         return _solve_stages(recipe.build(), problem.horizon)
     model = model_of(problem, memory_gb)
     local = agent_by_agent_pi(model)
-    # Without a matrix, to evaluate a policy costs more than all the value iterations that are left.
+    # Without a transition matrix, one policy evaluation costs more than all the remaining value iterations.
     is_matrix = isinstance(model, ArrayModel)
     best = policy_iteration(model, local.policy) if is_matrix else value_iteration(model, local.values)
     if not (local.converged and best.converged):
@@ -58,8 +58,8 @@ def solve(problem: Any, memory_gb: float = SOLVE_MEMORY_GB) -> dict[str, float]:
     return costs | {"states": len(model)}
 
 
-def _within_reach(memory_gb: float) -> float:
-    """A container ends a process that takes more than its limit, with no word of why."""
+def _capped_memory_gb(memory_gb: float) -> float:
+    """Cap `memory_gb` at the container's limit, since a process that exceeds it is killed without a message."""
     return min(memory_gb, container_bytes() / 2**30)
 
 
@@ -75,11 +75,11 @@ def _solvable(given: Any) -> Problem:
     return problem.to("cpu")
 
 
-def _require_fit(problem: Problem, most: float, memory_gb: float) -> None:
+def _require_fit(problem: Problem, max_states: float, memory_gb: float) -> None:
     count = problem.state_count()
-    if count is not None and count > most:
+    if count is not None and count > max_states:
         size = "infinitely many" if count == math.inf else f"{count:,}" if count < 10**15 else f"{Decimal(count):.3g}"
-        raise MapiError(f"too large to solve exactly: {size} states, and {memory_gb:g} GB holds {int(most):,}")
+        raise MapiError(f"too large to solve exactly: {size} states, and {memory_gb:g} GB holds {int(max_states):,}")
 
 
 def _solve_stages(model: Model, horizon: int) -> dict[str, float]:

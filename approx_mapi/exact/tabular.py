@@ -1,4 +1,4 @@
-"""Between problems and arrays, in both directions."""
+"""Conversions between problems and array models, in both directions."""
 
 import numpy as np
 import torch
@@ -15,17 +15,18 @@ from approx_mapi.runtime import clock
 from approx_mapi.simulation.episodes import chunk_size
 
 BYTES_PER_TRANSITION = 80
+"""The memory budgeted for each (state, joint control, noise outcome) during enumeration."""
 
 
 class TabularProblem(Problem):
-    """An `ArrayModel` as a simulator, for online rollout and the learner."""
+    """An `ArrayModel` wrapped as a `Problem`, for online rollout and training."""
 
     def __init__(self, model: ArrayModel) -> None:
         self.control_counts, self.discount, self.noise_size = model.control_counts, model.discount, 1
         self.model, self.joint, self.places = model, model.joint, model.places
         self.costs, self.mask, self.base, self.ends = model.costs.float(), model.allowed, model.base, model.terminal
         self.usable, matrix = model.usable, model.transitions
-        self.bounds, self.targets = (torch.from_numpy(x).long() for x in (matrix.indptr, matrix.indices))
+        self.bounds, self.targets = (torch.from_numpy(array).long() for array in (matrix.indptr, matrix.indices))
         self.cumulative = torch.from_numpy(np.cumsum(np.r_[0, np.nan_to_num(matrix.data).clip(0, 1)]))
 
     def initial(self, batch: int) -> Numbered:
@@ -69,7 +70,7 @@ def _recipe(problem: TabularProblem) -> Recipe:
 
 
 class EnumeratedModel(ArrayModel):
-    """The arrays of the states that a problem can reach from its starts."""
+    """An `ArrayModel` of all states that a problem can reach from its start states."""
 
     def __init__(self, problem: Problem, most_states: int) -> None:
         starts, outcomes, probabilities = problem.enumeration()
@@ -77,11 +78,11 @@ class EnumeratedModel(ArrayModel):
         index = _Index(most_states)
         start = index.number(starts)
         branches, targets, costs, feasible = len(joint) * len(outcomes), [], [], []
-        for wave in index.waves:  # grows as new states turn up
+        for wave in index.waves:  # the list grows as new states are found
             for part in slices(batch_size(wave), max(1, chunk_size(problem) // branches)):
                 clock.tick()
-                following, cost, keeps = _branch(problem, take(wave, part), joint, outcomes)
-                feasible.append(keeps[:: len(outcomes)])
+                following, cost, is_feasible = _branch(problem, take(wave, part), joint, outcomes)
+                feasible.append(is_feasible[:: len(outcomes)])
                 targets.append(index.number(following))
                 costs.append(cost.double().view(-1, len(outcomes)) @ probabilities.double())
         self._states, columns = concatenate(index.waves), np.concatenate(targets)
@@ -111,9 +112,9 @@ class EnumeratedModel(ArrayModel):
 
 
 def _branch(problem: Problem, state: State, joint: Tensor, outcomes: Tensor) -> tuple[State, Tensor, Tensor]:
-    """Every state under every joint control and outcome: what follows, its cost, and whether it is feasible.
+    """Step every state under every joint control and noise outcome. Return next states, costs and feasibility.
 
-    What has ended, is not allowed or is not feasible stays put.
+    The state is unchanged, at zero cost, if it is terminal or the control is not allowed or not feasible.
     """
     origin, control, outcome = torch.cartesian_prod(
         *map(torch.arange, (batch_size(state), len(joint), len(outcomes)))
@@ -134,7 +135,7 @@ def _branch(problem: Problem, state: State, joint: Tensor, outcomes: Tensor) -> 
 
 
 class _Index:
-    """Numbers states in the order in which they turn up."""
+    """Numbers states in order of discovery. `waves` holds each batch of newly found states."""
 
     def __init__(self, most_states: int) -> None:
         self.most_states = most_states

@@ -16,4 +16,4 @@ BUILT_IN: dict[str, type[Problem]] = {
     "structure": Structure,
     "queues": Queues,
 }
-"""By the names that settings give them."""
+"""The built-in problem classes, keyed by their `problem.name`."""

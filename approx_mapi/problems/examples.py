@@ -19,7 +19,7 @@ class LineState(NamedTuple):
 
 @dataclass(eq=False)
 class SpidersOnALine(Problem):
-    """Example 2.2: two spiders step left (0) or right (1) to catch two flies that sit still."""
+    """Example 2.2: two spiders step left (0) or right (1) to catch two stationary flies."""
 
     length: int = 10
 
@@ -44,7 +44,7 @@ class SpidersOnALine(Problem):
         return torch.stack([state.spiders > 0, state.spiders < self.length - 1], 2)
 
     def base_policy(self, state: LineState) -> Tensor:
-        """Toward the nearest fly, and right on a tie."""
+        """Move toward the nearest fly, and to the right on a tie."""
         offset = state.flies[:, None] - state.spiders[:, :, None]
         rank = 2 * offset.abs() + (offset < 0) + 4 * self.length * ~state.alive[:, None]
         right = offset.gather(2, rank.argmin(2, keepdim=True))[..., 0] > 0
@@ -62,7 +62,7 @@ class OnlyState(NamedTuple):
 
 
 class StaticGame(Problem):
-    """One state and two agents, with the stage cost `costs[u1][u2]`."""
+    """A game with one state and two agents, whose stage cost is `costs[u1][u2]`."""
 
     def __init__(self, costs: Sequence[Sequence[float]], base: Sequence[int] = (0, 0), discount: float = 0.9) -> None:
         self.costs, self.base = torch.tensor(costs, dtype=torch.float), torch.tensor(base)
@@ -82,10 +82,10 @@ class StaticGame(Problem):
 
 
 def coordination_game() -> StaticGame:
-    """Example 3.1: agents that improve at once, without a word, do worse than the base policy."""
+    """Return Example 3.1: agents that improve simultaneously, without communicating, do worse than the base policy."""
     return StaticGame([[1, 0], [0, 2]])
 
 
 def local_optimum_game() -> StaticGame:
-    """Examples 4.1 and 4.2: (0, 0) is agent-by-agent optimal, but (1, 1) is optimal."""
+    """Return Examples 4.1 and 4.2: (0, 0) is agent-by-agent optimal, but (1, 1) is optimal."""
     return StaticGame([[1, 2], [2, 0]])

@@ -27,10 +27,10 @@ class QueuesState(NamedTuple):
 
 @dataclass(eq=False)
 class Queues(Problem):
-    """Each station serves one of its classes of job. A stage is one event, and costs the number of jobs.
+    """Each station serves one of its job classes. A stage is one event, and costs the number of jobs in the network.
 
-    A served job becomes one of the class `following` it, or leaves. `stations` list their classes, the most urgent
-    first. The defaults are the criss-cross network near full load.
+    `following` gives the class that a served job becomes, or -1 if it leaves. `stations` lists each station's classes,
+    the most urgent first. The defaults are the criss-cross network near full load.
     """
 
     arrivals: Rates = (0.9, 0.0, 0.9)
@@ -45,22 +45,24 @@ class Queues(Problem):
         self._check_network()
         classes, widest = len(self.arrivals), max(map(len, self.stations))
         self.control_counts = tuple(map(len, self.stations))
-        self.classes = torch.tensor([[*it, *[it[0]] * (widest - len(it))] for it in self.stations])
-        """[stations, controls]"""
+        self.classes = torch.tensor([[*served, *[served[0]] * (widest - len(served))] for served in self.stations])
+        """[stations, controls]: the class that each control serves."""
         self.exists = torch.arange(widest) < torch.tensor(self.control_counts)[:, None]
         rates = torch.tensor([*self.arrivals, *self.services], dtype=torch.float64)
         self.thresholds = (rates.cumsum(0) / rates.sum())[:-1]
-        """The events are an arrival of each class, and then a service of each."""
+        """The cumulative probabilities of the events: first an arrival of each class, then a service of each class."""
         places = {
-            kind: (station, control) for station, own in enumerate(self.stations) for control, kind in enumerate(own)
+            kind: (station, control)
+            for station, served in enumerate(self.stations)
+            for control, kind in enumerate(served)
         }
         self.station, self.control = torch.tensor(
-            [(0, -1)] * classes + [places[it] for it in range(classes)]
+            [(0, -1)] * classes + [places[kind] for kind in range(classes)]
         ).T.contiguous()
-        """[events]: the control at which station lets an event happen; -1 if it needs none."""
+        """[events] each: an event happens only if this station picks this control. Arrivals need none and have -1."""
         ones = torch.eye(classes + 1, classes, dtype=torch.long)
         self.changes = torch.cat([ones[:classes], ones[list(self.following)] - ones[:classes]])
-        """[events, classes]"""
+        """[events, classes]: how each event changes the job counts."""
 
     def initial(self, batch: int) -> QueuesState:
         return QueuesState(torch.zeros(batch, len(self.arrivals), dtype=torch.long))
@@ -78,7 +80,7 @@ class Queues(Problem):
         return torch.cat([waiting[..., :1] | ~waiting.any(2, keepdim=True), waiting[..., 1:]], 2)
 
     def base_policy(self, state: QueuesState) -> Tensor:
-        """The most urgent class that has a job."""
+        """Serve the most urgent class that has a job."""
         return (state.jobs[:, self.classes] > 0).int().argmax(2)
 
     def state_count(self) -> float:
@@ -88,12 +90,12 @@ class Queues(Problem):
         require("jobs", state.jobs >= 0, "has a negative count")
 
     def draw(self, state: QueuesState, axes: "Axes") -> None:
-        """A box for each station, a bar for each of its classes, and an arrow to where a served job goes."""
-        order = [(station, kind) for station, own in enumerate(self.stations) for kind in own]
+        """Draw a box for each station, a bar for each of its classes, and an arrow to where a served job goes."""
+        order = [(station, kind) for station, served in enumerate(self.stations) for kind in served]
         places = {kind: column + 0.6 * station for column, (station, kind) in enumerate(order)}
         jobs, top = state.jobs.tolist(), 10 * (1 + int(state.jobs.max()) // 10)
-        for own in self.stations:
-            axes.axvspan(places[own[0]] - 0.55, places[own[-1]] + 0.55, 0.2, 1, color="0.93", zorder=0)
+        for served in self.stations:
+            axes.axvspan(places[served[0]] - 0.55, places[served[-1]] + 0.55, 0.2, 1, color="0.93", zorder=0)
         for kind, place in places.items():
             axes.bar(place, jobs[kind], 0.7, color=f"C{kind}")
             axes.text(place, jobs[kind], str(jobs[kind]), ha="center", va="bottom")
@@ -111,11 +113,11 @@ class Queues(Problem):
                 raise MapiError(f"problem.{name}: needs an entry for each of the {classes} classes, got {count}")
         if min(self.services) == 0:
             raise MapiError(f"problem.services: class {list(self.services).index(0)} would never be served")
-        if not all(self.stations) or sorted(it for own in self.stations for it in own) != list(range(classes)):
+        if not all(self.stations) or sorted(kind for kinds in self.stations for kind in kinds) != list(range(classes)):
             raise MapiError(
                 f"problem.stations: must name each of the classes 0 to {classes - 1} once, and none be empty"
             )
-        if not all(LEAVES <= it < classes for it in self.following):
+        if not all(LEAVES <= successor < classes for successor in self.following):
             raise MapiError(f"problem.following: each entry is a class from 0 to {classes - 1}, or -1 for leaving")
         for first in range(classes):
             kind = first

@@ -1,4 +1,4 @@
-"""What the networks see of foraging. Tensors are batch-last until they are returned."""
+"""Network inputs for the foraging problem. Tensors are batch-last until they are returned."""
 
 import torch
 from torch import Tensor
@@ -38,7 +38,7 @@ class Meadow:
         """[foods, batch]: the steps until enough of the nearest agents can be at each food."""
 
     def food_rows(self) -> Tensor:
-        """[batch, foods, features]: each food's worth, its nearest agents and the foods nearest to it."""
+        """Return rows [batch, foods, features] of each food's value, its nearest agents and the nearest other foods."""
         offset = pick(self.agents, self.closest) - self.foods[:, None]
         frame = Frame(*offset[:, 0])
         closest = [*map(squash, frame.turn(*offset)), self.closest_distances / 8, squash(self.closest_distances)]
@@ -48,13 +48,13 @@ class Meadow:
         others = [*map(squash, frame.turn(*(pick(self.foods, other) - self.foods[:, None]))), gap / 8]
         others += [pick(self.weights, other), squash(pick(self.muster, other) - self.muster)]
         own = [self.shares, self.weights, self.muster / 8, squash(self.time_left - self.muster)]
-        own += [x.expand_as(self.shares) for x in (self.shares.sum(0), self.present.sum(0) / 4)]
+        own += [total.expand_as(self.shares) for total in (self.shares.sum(0), self.present.sum(0) / 4)]
         own.append(squash(self.muster - self.muster.amin(0)))
-        rows = [padded(closest, AGENTS_SEEN), padded([x * (gap < FAR) for x in others], 2), torch.stack(own)]
+        rows = [padded(closest, AGENTS_SEEN), padded([column * (gap < FAR) for column in others], 2), torch.stack(own)]
         return batch_first(torch.cat(rows))
 
     def agent_views(self, controls: int) -> Views:
-        """Each agent's nearest foods and teammates, and how far those teammates are from those foods."""
+        """Describe each agent's nearest foods and teammates, and how far those teammates are from those foods."""
         distance, food = nearest(self.distance, FOODS_SEEN)
         target = pick(self.foods, food)
         offset = target - self.agents[:, None]
@@ -76,10 +76,10 @@ class Meadow:
             steps = (target - places[:, rank, None]).abs().sum(0)
             foods += [squash(steps - 1) * exists[rank], (weight <= self.levels + levels[rank]).float()]
         seen = padded([column * (distance < FAR) for column in foods], FOODS_SEEN)
-        rows = torch.cat([seen, padded([x * exists for x in mates], AGENTS_SEEN - 1), self.levels[None]])
+        rows = torch.cat([seen, padded([column * exists for column in mates], AGENTS_SEEN - 1), self.levels[None]])
         return Views(batch_first(rows), batch_first(frame.slots(controls)))
 
     def _to_foods(self, places: Tensor) -> Tensor:
-        """Steps [foods, n, batch] from `places` [2, n, batch]; FAR to a food that is gone."""
+        """Return distances [foods, n, batch] from `places` [2, n, batch]. The distance to a collected food is FAR."""
         steps = (self.foods[:, :, None] - places[:, None]).abs().sum(0).int()
         return steps.where(self.present[:, None], FAR)

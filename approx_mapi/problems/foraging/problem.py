@@ -1,4 +1,4 @@
-"""Level-based foraging, by the rules of the `lbforaging` package, 2.0.0."""
+"""Level-based foraging, following the rules of the `lbforaging` package, version 2.0.0."""
 
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Annotated, NamedTuple
@@ -25,15 +25,15 @@ LOAD = len(MOVES)
 class ForagingState(NamedTuple):
     agents: Tensor  # [batch, agents, 2]: row and column
     agent_levels: Tensor  # [batch, agents]
-    foods: Tensor  # [batch, foods, 2]; meaningless where gone
-    food_levels: Tensor  # [batch, foods]; 0 is gone
+    foods: Tensor  # [batch, foods, 2]; meaningless for collected food
+    food_levels: Tensor  # [batch, foods]; 0 for collected food
     total_food: Tensor  # [batch]: the sum of the levels at the start
     stage: Tensor  # [batch]
 
 
 @dataclass(eq=False)
 class Foraging(Problem):
-    """Agents load food together. The cost is minus the share of all food that they take."""
+    """Agents load food together. The cost is minus the fraction of all food that they collect."""
 
     height: Annotated[Side, Field(ge=3)] = 15
     width: Annotated[Side, Field(ge=3)] = 15
@@ -56,7 +56,7 @@ class Foraging(Problem):
         cells = torch.stack([cell // self.width, cell % self.width], 1)
         taken = torch.rand(batch, len(cells)).topk(self.agents).indices
         levels = torch.randint(1, self.max_level + 1, (batch, self.agents), dtype=torch.int32)
-        # Food lies off the border, under no agent, and more than two steps from other food.
+        # Food is placed away from the border, not under an agent, and more than two steps from other food.
         room = on_grid(cells - 1, self.height - 2, self.width - 2).repeat(batch, 1).scatter(1, taken, False)
         foods, placed = [], []
         for _ in range(self.foods):
@@ -70,7 +70,7 @@ class Foraging(Problem):
         return ForagingState(*(batch_first(batch_last(field)) for field in state))
 
     def step(self, state: ForagingState, controls: Tensor, noise: Tensor) -> tuple[ForagingState, Tensor]:
-        agents, levels, weights = (batch_last(it) for it in (state.agents, state.agent_levels, state.food_levels))
+        agents, levels, weights = (batch_last(field) for field in (state.agents, state.agent_levels, state.food_levels))
         controls = batch_last(controls).int()
         move = torch.stack([lookup(axis, controls) for axis in self.moves])
         move = move * self._open(state, agents + move)
@@ -89,7 +89,7 @@ class Foraging(Problem):
         return batch_last(state.food_levels).amax(0) == 0
 
     def allowed(self, state: ForagingState) -> Tensor:
-        """The package's valid actions. `step` takes any other as "none"."""
+        """Return the mask of actions that `lbforaging` considers valid. `step` treats any other action as "none"."""
         aims = batch_last(state.agents)[:, None] + self.moves[:, 1:LOAD, None, None]
         moves = self._open(state, aims.flatten(1, 2)).unflatten(0, (LOAD - 1, self.agents))
         load = self._beside(state).amax(0, keepdim=True)
@@ -146,17 +146,17 @@ class Foraging(Problem):
         return cells[0] * self.width + cells[1]
 
     def _open(self, state: ForagingState, cells: Tensor) -> Tensor:
-        """1 [n, batch] where `cells` [2, n, batch] are on the grid and free of food, else 0."""
+        """Return [n, batch]: 1 where `cells` [2, n, batch] are on the grid and free of food, else 0."""
         food = self._number(batch_last(state.foods)).where(batch_last(state.food_levels) > 0, -FAR)
         clear = (self._number(cells) - food[:, None]).abs().amin(0)
         return torch.stack([clear, *(cells + 1), self.height - cells[0], self.width - cells[1]]).amin(0).clamp(0, 1)
 
     def _distance(self, state: ForagingState) -> Tensor:
-        """[foods, agents, batch]; FAR to a food that is gone."""
+        """Return the Manhattan distances [foods, agents, batch]. The distance to a collected food is FAR."""
         left = batch_last(state.food_levels).clamp(max=1)[:, None]
         down, right = (batch_last(state.foods)[:, :, None] - batch_last(state.agents)[:, None]).abs()
         return (down + right) * left + FAR * (1 - left)
 
     def _beside(self, state: ForagingState) -> Tensor:
-        """1 [foods, agents, batch] where an agent can load a food, else 0."""
+        """Return [foods, agents, batch]: 1 where an agent is next to a food and so can load it, else 0."""
         return 1 - (self._distance(state) - 1).abs().clamp(max=1)

@@ -1,4 +1,4 @@
-"""Read an edge list as people and their tools save it: find the header, then the columns, then the nodes."""
+"""Read an edge list in the common hand-written and exported formats: find the header, the columns, then the nodes."""
 
 import re
 import unicodedata
@@ -22,11 +22,14 @@ _ENDS = [
     re.compile(rf"(node[ _.-]?)?({words})([ _.-]?(node|vertex|bus|id|name))*", re.I)
     for words in ("source|target|src|dst", "from|to", "origin|dest|destination", "start|end", "head|tail", "init|term")
 ]
-_LETTERS = [re.compile(it, re.I) for it in (r"(node|vertex|id)[ _.-]?[012abuv]", "v[12]", "x[12]", "[uv]", "[ij]")]
-"""What a header calls the two nodes: words, of which two of different pairs will do too, or numbers and letters."""
+"""Header words for the two node columns, one pattern for each pair. Words from two different pairs also count."""
+_LETTERS = [
+    re.compile(pattern, re.I) for pattern in (r"(node|vertex|id)[ _.-]?[012abuv]", "v[12]", "x[12]", "[uv]", "[ij]")
+]
+"""Numbered or lettered headers for the two node columns, such as node1 and node2, or u and v."""
 _INDEX = re.compile(r"|#|unnamed: 0(\.[0-9])?|index|id|no\.?|nr\.?|edge([ _]?id)?", re.I)
-_SLIP = re.compile(r"(?=.*[0-9])[0-9lIoO\W]+|(?i:n/?a|nan|-?inf|null|none|<na>)|#.*[!?A]|\W+")
-"""Among numbered nodes, more likely a mistyped or missing number than a name."""
+_LIKELY_TYPO = re.compile(r"(?=.*[0-9])[0-9lIoO\W]+|(?i:n/?a|nan|-?inf|null|none|<na>)|#.*[!?A]|\W+")
+"""Text that, among numbered nodes, is more likely a mistyped or missing number than a name."""
 _POINT_DECIMAL, _COMMA_DECIMAL = (
     re.compile(
         rf"\+?(?=[{mark}]?[0-9])([0-9]*|[1-9][0-9]{{0,2}}([{other} '\u202f][0-9]{{3}})+)"
@@ -34,16 +37,16 @@ _POINT_DECIMAL, _COMMA_DECIMAL = (
     )
     for mark, other in (".,", ",.")
 )
-"""Numbers with that decimal mark, and perhaps the other between the thousands."""
+"""Numbers with a decimal point and with a decimal comma. The other mark may separate the thousands."""
 
 
 class EdgeList(NamedTuple):
     edges: list[Any]  # two nodes, and the cost if one was asked for
-    ignored: list[str]  # the other columns
+    ignored: list[str]  # the names of the other columns
 
 
 def read_edges(path: Path, cost_column: str | int | None = None) -> EdgeList:
-    """The edges in a file. `cost_column` is a name, or a number from 1."""
+    """Read the edges in a file. `cost_column` is a column name, or a column number counted from 1."""
     names, rows = _table(path, read_rows(path))
     ends = _ends(names, rows)
     others = {name or str(place + 1): place for place, name in enumerate(names) if place not in ends}
@@ -61,11 +64,11 @@ def read_edges(path: Path, cost_column: str | int | None = None) -> EdgeList:
 
 
 def _table(path: Path, lines: list[Row]) -> tuple[list[str], list[Row]]:
-    """The columns' names, empty where they have none, and the rows below them, each with a cell for every column."""
+    """Return the column names (empty for unnamed columns) and the data rows, each padded to the full width."""
     rows = [row for row in lines if any(row.cells)]
     if not rows:
         raise MapiError(f"{path} lists no edges")
-    if all(sum(map(bool, row.cells)) == 2 for row in rows):  # the empty cells only line things up
+    if all(sum(map(bool, row.cells)) == 2 for row in rows):  # the empty cells are only for alignment
         rows = [row._replace(cells=[cell for cell in row.cells if cell]) for row in rows]
     _refuse_matrix(path, [row.cells for row in rows])
     header, rows = _header(rows)
@@ -73,7 +76,7 @@ def _table(path: Path, lines: list[Row]) -> tuple[list[str], list[Row]]:
         raise MapiError(f"{path} lists no edges")
     usual = Counter(len(row.cells) for row in rows).most_common(1)[0][0]
     has_row_names = len({row.cells[0] for row in rows}) == len(rows) and all(row.cells[-1] for row in rows)
-    if header and len(header) == usual - 1 and has_row_names:  # R gives them no heading
+    if header and len(header) == usual - 1 and has_row_names:  # R writes no header for its row names
         header = ["", *header]
     width = len(header) or max(2, usual)
     least = 2 if header or not any(any(row.cells[2:]) for row in rows) else width
@@ -86,10 +89,11 @@ def _table(path: Path, lines: list[Row]) -> tuple[list[str], list[Row]]:
 
 
 def _header(rows: list[Row]) -> tuple[list[str], list[Row]]:
-    """The header's cells, if there is one, and the rows of edges. A title may stand above a usual header."""
+    """Return the header's cells (empty if there is none) and the rows of edges. A title may precede a known header."""
     counts = Counter(cell for row in rows for cell in row.cells)
     for place, row in enumerate(rows[:10]):
-        later = [other for other in rows[place + 1 :] if other.cells != row.cells]  # joined files repeat it
+        # Concatenated files repeat the header.
+        later = [other for other in rows[place + 1 :] if other.cells != row.cells]
         ends = next(iter(_named_ends(row.cells)), None)
         if ends and not {row.cells[end] for end in ends} & {cell for other in later for cell in other.cells}:
             return row.cells, later
@@ -97,10 +101,12 @@ def _header(rows: list[Row]) -> tuple[list[str], list[Row]]:
             break
     first, later = rows[0].cells, rows[1:]
     numbers = [cell for cell in first if NUMBER.fullmatch(cell)]
-    are_names = numbers == [str(place) for place in range(len(numbers))]  # pandas counts columns that have no name
-    if len(first) > 2 and not first[0] and are_names and all(row.cells[0] for row in later):  # over an index
+    are_names = numbers == [str(place) for place in range(len(numbers))]  # pandas numbers unnamed columns from 0
+    # An empty first cell above a filled column is the header of an index.
+    if len(first) > 2 and not first[0] and are_names and all(row.cells[0] for row in later):
         return first, later
-    if later and are_names and numbers == first and counts["0"] == counts["1"] == 1:  # as an edge, it would meet none
+    # Read as an edge, the row "0 1" would be disconnected from all others, so it is a header.
+    if later and are_names and numbers == first and counts["0"] == counts["1"] == 1:
         return first, later
     if not later or any(NUMBER.fullmatch(cell) or counts[cell] > 1 for cell in first[:2]):
         return [], rows
@@ -114,14 +120,19 @@ def _header(rows: list[Row]) -> tuple[list[str], list[Row]]:
 
 
 def _commented_header(lines: list[Row], width: int) -> list[str]:
-    """NumPy writes a header as a comment, and one that numbers its rows under `#` looks like a comment."""
+    """Return the column names in a comment just above the first row, or empty names.
+
+    NumPy writes its header as a comment, and a header whose row-number column is named `#` looks like one.
+    """
     rows = [row for row in lines if any(row.cells)]
     comment = next((row.comment for row in lines[: lines.index(rows[0])][-1:]), "")
     is_separated = not rows[0].spaced and re.search(r"[,;\t]", comment)
     cells = re.split(r"[,;\t]" if is_separated else r"\s+", comment.strip().rstrip(",;"))
     names = [cell.strip(' "') for cell in cells]
     if len(names) == width and names[0] == "#" and rows[0].spaced and _named_ends(names):
-        if [row.cells[0] for row in rows] not in ([str(it + first) for it in range(len(rows))] for first in (0, 1)):
+        if [row.cells[0] for row in rows] not in (
+            [str(index + first) for index in range(len(rows))] for first in (0, 1)
+        ):
             return [*names[1:], ""]
         raise MapiError(f"{rows[0].where}: does the # above head a column of row numbers? Name that column, such as id")
     if len(names) != width or not is_separated:
@@ -131,16 +142,16 @@ def _commented_header(lines: list[Row], width: int) -> list[str]:
 
 
 def _named_ends(names: list[str]) -> list[tuple[int, int]]:
-    """The pairs of columns whose names are those of an edge's nodes."""
+    """Return the pairs of columns whose names suggest the two nodes of an edge."""
     found = [[place for place, name in enumerate(names) if words.fullmatch(name)] for words in (*_ENDS, *_LETTERS)]
-    pairs = [it for it in found if len(it) > 1] or [
-        sorted(chain(*it)) for it in (found[: len(_ENDS)], found[len(_ENDS) :])
+    pairs = [columns for columns in found if len(columns) > 1] or [
+        sorted(chain(*matches)) for matches in (found[: len(_ENDS)], found[len(_ENDS) :])
     ]
-    return [(it[0], it[1]) for it in pairs if len(it) > 1]
+    return [(pair[0], pair[1]) for pair in pairs if len(pair) > 1]
 
 
 def _ends(names: list[str], rows: list[Row]) -> tuple[int, int]:
-    """The columns of the two nodes: by their names, or else the first that are not empty or an index."""
+    """Return the two node columns: by name, or else the first two after any leading empty or index columns."""
     if pairs := _named_ends(names):
         return _likeliest(pairs, names, rows)
     places = list(range(len(names)))
@@ -153,14 +164,17 @@ def _ends(names: list[str], rows: list[Row]) -> tuple[int, int]:
 
 
 def _likeliest(pairs: list[tuple[int, int]], names: list[str], rows: list[Row]) -> tuple[int, int]:
-    """Hours are `from` and `to` as well. The nodes are the pair that makes a connected graph, of the most edges."""
+    """Choose among candidate node columns, since `from` and `to` may also hold times of day.
+
+    A first pair named like source and target wins. Otherwise choose the connected graph with the most edges.
+    """
     if len(pairs) == 1 or _ENDS[0].fullmatch(names[pairs[0][0]]):
         return pairs[0]
     graphs = {}
     for pair in pairs:
         with suppress(MapiError):
             numbers: dict[Node, int] = {}
-            edges = [sorted(numbers.setdefault(it, len(numbers)) for it in edge) for edge in _nodes(rows, pair)]
+            edges = [sorted(numbers.setdefault(node, len(numbers)) for node in edge) for edge in _nodes(rows, pair)]
             links = coo_array((np.ones(len(edges)), np.array(edges).T), (len(numbers),) * 2)
             if connected_components(links, directed=False)[0] == 1:
                 graphs[pair] = frozenset(map(tuple, edges))
@@ -172,7 +186,7 @@ def _likeliest(pairs: list[tuple[int, int]], names: list[str], rows: list[Row]) 
 
 
 def _is_split_name(row: Row) -> bool:
-    """Whether cells after the second may be the rest of names with spaces."""
+    """Return whether the cells after the second may be pieces of names that contain spaces."""
     is_number = [bool(NUMBER.fullmatch(cell)) for cell in row.cells]
     return row.spaced and not (all(is_number[:2]) or all(is_number[2:]))
 
@@ -199,15 +213,15 @@ def _nodes(rows: list[Row], ends: tuple[int, int]) -> list[tuple[Node, Node]]:
         if may_be_name and comments.setdefault(edge, row.comment) != row.comment:
             raise MapiError(f"{row.where}: is {row.comment!r} a remark or part of a name? Put quotes round the name")
         for node in edge:
-            if numbered and isinstance(node, str) and _SLIP.fullmatch(node):
+            if numbered and isinstance(node, str) and _LIKELY_TYPO.fullmatch(node):
                 raise MapiError(f"{row.where}: {node!r} is a name among numbered nodes, and looks like a slip")
-            if (known := spellings.setdefault(_loosely(str(node)), node)) != node:
+            if (known := spellings.setdefault(_normalised(str(node)), node)) != node:
                 raise MapiError(f"{row.where}: is {node!r} the node {known!r}? Spell each node one way")
     return edges
 
 
-def _loosely(name: str) -> str:
-    """What is left of a name without the differences that are more likely slips than meant."""
+def _normalised(name: str) -> str:
+    """Normalise a name's case, spacing, Unicode form and trailing full stops, where differences are likely typos."""
     return " ".join(unicodedata.normalize("NFKC", name).casefold().rstrip(".").split())
 
 
@@ -233,7 +247,7 @@ def _cost_name(path: Path, column: str | int, names: list[str], spare: list[str]
 
 
 def _costs(cells: list[str], rows: list[Row]) -> list[float]:
-    """The column as a whole shows whether its decimal mark is a point or a comma."""
+    """Parse the costs, deciding from the whole column whether the decimal mark is a point or a comma."""
     commas = any(_COMMA_DECIMAL.fullmatch(cell) and not _POINT_DECIMAL.fullmatch(cell) for cell in cells)
     points = any(_POINT_DECIMAL.fullmatch(cell) and not _COMMA_DECIMAL.fullmatch(cell) for cell in cells)
     costs = []

@@ -27,14 +27,14 @@ def grid_edges(height: int, width: int) -> list[tuple[Node, Node]]:
 
 
 def _natural_order(node: Node) -> tuple[list[tuple[int, str]], str]:
-    """Sorts 2 before 10, and pump2 before pump10."""
+    """Return a sort key that puts 2 before 10, and pump2 before pump10."""
     parts = re.split(r"([0-9]+)", str(node))
     digits = [(len(part.lstrip("0")), part.lstrip("0")) for part in parts]
     return [digits[place] if place % 2 else (0, part) for place, part in enumerate(parts)], str(node)
 
 
 def _tolls(edges: Sequence[tuple[Any, ...]], number: dict[str, int]) -> np.ndarray:
-    """[nodes, nodes]"""
+    """Return the symmetric matrix [nodes, nodes] of edge costs, which is zero where no cost is given."""
     if len({len(edge) for edge in edges}) > 1:
         raise MapiError("problem.edges: give every edge a cost, or none")
     tolls, known = np.zeros((len(number),) * 2, dtype=np.float32), dict[frozenset[int], float]()
@@ -47,7 +47,7 @@ def _tolls(edges: Sequence[tuple[Any, ...]], number: dict[str, int]) -> np.ndarr
 
 
 class Graph(Tables):
-    """Nodes are numbered from 0 in the natural order of their names, whatever the order of the edges.
+    """A graph whose nodes are numbered from 0 in the natural sort order of their names, whatever the edge order.
 
     An edge is two nodes, and may have a third entry: the cost of crossing it.
     """
@@ -80,14 +80,14 @@ class Graph(Tables):
         self.tolls = torch.from_numpy(np.take_along_axis(_tolls(edges, number), destinations, 1))
         """[nodes, controls]: what each control costs."""
         self.exists = torch.arange(degree.max() + 1) <= torch.from_numpy(degree)[:, None]
-        """[nodes, controls]"""
+        """[nodes, controls]: the mask of valid controls."""
         self.first_control = torch.stack([self.distance[row].argmin(0) for row in self.destinations])
-        """[nodes, goals]: the first control that minimises the distance."""
+        """[nodes, goals]: the first control that minimises the distance to the goal."""
         self.rings = torch.cat([self.distance == radius for radius in range(1, RINGS + 1)], 1).float()
-        """[nodes, RINGS * nodes]: sums a quantity over the nodes at each distance."""
+        """[nodes, RINGS * nodes]: a matrix that sums a quantity over the nodes at each distance from 1 to RINGS."""
 
     def layout(self) -> Tensor:
-        """Places [nodes, 2] whose distances resemble the graph's, by classical scaling."""
+        """Return positions [nodes, 2] that approximate the graph's distances, by classical multidimensional scaling."""
         centre = torch.eye(self.nodes, dtype=torch.float32) - 1 / self.nodes
-        spread, directions = torch.linalg.eigh(-0.5 * centre @ self.distance.square() @ centre)
-        return (directions[:, -2:] * spread[-2:].clamp(min=0).sqrt()).flip(1)
+        eigenvalues, eigenvectors = torch.linalg.eigh(-0.5 * centre @ self.distance.square() @ centre)
+        return (eigenvectors[:, -2:] * eigenvalues[-2:].clamp(min=0).sqrt()).flip(1)

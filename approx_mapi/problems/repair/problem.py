@@ -28,6 +28,7 @@ if TYPE_CHECKING:
 
 LEVEL_COSTS = (0.0, 0.1, 1.0, 10.0, 100.0)
 WORSENING = (0.01, 0.02, 0.03, 0.05, 0.0)
+"""The probability that each damage level rises by one in a stage."""
 LEVELS = len(LEVEL_COSTS)
 
 Name = Integer | str
@@ -43,7 +44,7 @@ class Repair(Problem):
     """Robots find and repair hidden damage, which grows. A stage costs the expected damage.
 
     The graph is a `height` x `width` grid, unless `edges` lists pairs of nodes or names a file of them.
-    To cross an edge is free, unless a cost follows each pair, or `edge_cost` names the file's column of costs.
+    Crossing an edge is free, unless a cost follows each pair, or `edge_cost` names the file's column of costs.
     """
 
     robots: TeamSize = 8
@@ -85,7 +86,7 @@ class Repair(Problem):
         return self.graph.exists[state.robots]
 
     def base_policy(self, state: RepairState) -> Tensor:
-        """Repair a damaged node; else head for the nearest suspect one, or the worst."""
+        """Repair a damaged node, or else head for the nearest node with expected cost 0.1 or more, or the worst."""
         damage = self._damage(state)
         suspect = damage >= LEVEL_COSTS[1]
         nearest = (self.graph.distance[state.robots] + self.graph.nodes * ~suspect[:, None]).argmin(2)
@@ -149,11 +150,11 @@ class Repair(Problem):
         return edges, graph
 
     def _damage(self, state: RepairState) -> Tensor:
-        """Each node's expected cost [batch, nodes]."""
+        """Return each node's expected cost [batch, nodes]."""
         return state.beliefs @ self.level_costs
 
     def _look(self, robots: Tensor, beliefs: Tensor, noise: Tensor) -> RepairState:
-        """Each robot sees its node's level. The noise belongs to the node, so robots there agree."""
+        """Sample the damage level that each robot observes. Noise is per node, so robots on one node agree."""
         index = robots[..., None].expand(-1, -1, LEVELS)
         level = (beliefs.gather(1, index).cumsum(2)[..., :-1] <= noise.gather(1, robots)[..., None]).sum(2)
         return RepairState(robots, beliefs.scatter(1, index, self.certain[level]))

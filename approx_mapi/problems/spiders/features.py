@@ -1,7 +1,7 @@
-"""What the networks see of spiders and flies.
+"""Network inputs for the spiders-and-flies problem.
 
-Everything is relative, nearest first and of a fixed width, so that a policy carries over to other
-grids and teams. Tensors are batch-last until they are returned.
+Features are relative to the observer, sorted by distance and of fixed width, so that a policy transfers to other
+grids and team sizes. Tensors are batch-last until they are returned.
 """
 
 from dataclasses import dataclass
@@ -24,12 +24,14 @@ HUNTERS_SEEN = 4
 
 
 def _steps(one: Tensor, other: Tensor) -> Tensor:
-    """The distance on an open grid."""
+    """Return the Manhattan distance, which is the path length on a grid without walls."""
     return (one[0] - other[0]).abs_().add_((one[1] - other[1]).abs_())
 
 
 @dataclass
 class Board:
+    """A batch of states, from which the features of both networks are computed."""
+
     maze: Maze
     spider_cells: Tensor  # [spiders, batch]
     fly_cells: Tensor  # [flies, batch]
@@ -37,7 +39,7 @@ class Board:
     spiders: Tensor  # [2, spiders, batch]
     flies: Tensor  # [2, flies, batch]
     has_walls: bool
-    terrain: Tolls | None  # only where cells differ in cost
+    terrain: Tolls | None  # None unless the problem has terrain
 
     def __post_init__(self) -> None:
         self._searches = not self.has_walls and is_worth_searching(self.flies, self.spiders)
@@ -48,23 +50,23 @@ class Board:
 
     @cached_property
     def distance(self) -> Tensor:
-        """[flies, spiders, batch]; at least FAR to a dead fly."""
+        """The path lengths [flies, spiders, batch]. The distance to a dead fly is at least FAR."""
         return (self.routes >> DISTANCE_SHIFT) + ((1 - self.alive) * FAR)[:, None]
 
     def prey(self, count: int) -> tuple[Tensor, Tensor]:
-        """The distances [count, spiders, batch] to each spider's nearest flies, and those flies."""
+        """Return the distances [count, spiders, batch] to each spider's nearest flies, and those flies' indices."""
         if self._searches:
             return search(self.flies.int(), self.alive, self.spiders.int(), None, min(count, len(self.alive)), _steps)
         return nearest(self.distance, count)
 
     def _hunters(self) -> tuple[Tensor, Tensor]:
-        """The distances [hunters, flies, batch] to each fly's nearest spiders, and those spiders."""
+        """Return the distances [hunters, flies, batch] to each fly's nearest spiders, and those spiders' indices."""
         if self._searches:
             return search(self.spiders.int(), None, self.flies.int(), self.alive, HUNTERS_SEEN, _steps)
         return nearest(self.distance.transpose(0, 1), HUNTERS_SEEN)
 
     def _neighbour(self) -> tuple[Tensor, Tensor]:
-        """The distance [1, flies, batch] to each fly's nearest neighbour, and that fly."""
+        """Return the distance [1, flies, batch] from each fly to the nearest other fly, and that fly's index."""
         if self._searches:
             return search(flies := self.flies.int(), self.alive, flies, self.alive, 1, _steps)
         itself = torch.eye(len(self.alive), dtype=torch.int32, device=self.alive.device)[..., None]
@@ -72,14 +74,14 @@ class Board:
         return nearest(apart + ((1 - self.alive)[:, None] | itself) * FAR, 1)
 
     def fly_rows(self) -> Tensor:
-        """[batch, flies, features]: each fly's hunters, its nearest neighbour and its room to flee."""
+        """Return rows [batch, flies, features] of each fly's nearest spiders, nearest other fly and room to flee."""
         distance, hunter = self._hunters()
         offset = pick(self.spiders, hunter) - self.flies[:, None]
         frame = Frame(*offset[:, 0])
         distance = distance.float()
         two_nearest = self.prey(2)[0].float()
         first, second = pick(two_nearest[0], hunter), pick(two_nearest[-1], hunter)
-        # The hunter's distance to its nearest other fly tells whether it will come at all.
+        # A spider's distance to its nearest other fly shows whether it will chase this fly at all.
         elsewhere = (second if len(two_nearest) > 1 else second + FAR).where(distance == first, first)
         hunters = [*map(squash, frame.turn(*offset)), squash(distance), distance / 8, squash(elsewhere - distance)]
 
@@ -92,7 +94,7 @@ class Board:
         return batch_first(torch.cat(rows))
 
     def spider_views(self) -> Views:
-        """Each spider's nearest flies and its rivals for each of them."""
+        """Describe each spider's nearest flies, and the other spiders that compete for each of them."""
         distance, fly = self.prey(FLIES_SEEN)
         exists = (distance < FAR).float()
         target = pick(self.flies, fly)
@@ -108,7 +110,7 @@ class Board:
         return Views(batch_first(rows), batch_first(frame.slots(len(MOVES))))
 
     def _rivals(self, fly: Tensor, own_distance: Tensor, target: Tensor, frame: Frame) -> list[Tensor]:
-        """For each fly that a spider sees: its rank among the hunters, and where the best others are."""
+        """Describe, for each fly that a spider sees, its rank by distance to the fly and the nearest other spiders."""
         distances, hunters = self._hunters()
         distances, hunters = pick(distances, fly), pick(hunters, fly)  # [hunter, fly seen, spider, batch]
         me = torch.arange(self.spiders.shape[1], device=fly.device)[:, None]
@@ -119,14 +121,14 @@ class Board:
             if place + 1 >= len(hunters):
                 columns += [torch.zeros_like(columns[0])] * 5
                 continue
-            # From its own rank on, the list of hunters skips the spider itself.
-            rival, distance = (x[place].where(ahead[place], x[place + 1]) for x in (hunters, distances))
+            # Skip the spider itself: from its own rank on, take the next hunter in the list.
+            rival, distance = (ranked[place].where(ahead[place], ranked[place + 1]) for ranked in (hunters, distances))
             columns += map(squash, frame.turn(*(pick(self.spiders, rival) - target)))
             columns += [distance / 8, squash(distance - own_distance), squash(distance - pick(closest, rival))]
         return columns
 
     def _first_step(self, fly: Tensor, frame: Frame) -> list[Tensor]:
-        """The way round the walls to each fly. On an open grid the offset says it all."""
+        """Return the first step of the shortest path to each fly. It is zero without walls, as the offset suffices."""
         if not self.has_walls:
             return [torch.zeros_like(fly, dtype=torch.float)] * 2
         control = self.routes.gather(0, fly) & (2**CONTROL_BITS - 1)
@@ -141,7 +143,10 @@ class Board:
         return [side for step in steps for side in frame.turn_sides(*step)]
 
     def _place(self, positions: Tensor, frame: Frame) -> list[Tensor]:
-        """The position among walls and terrain, which no mirror preserves. Zero on a plain grid."""
+        """Return the absolute position and the frame's orientation, or zeros on a grid without walls or terrain.
+
+        Walls and terrain break the grid's symmetry, so relative features are not enough there.
+        """
         if not (self.has_walls or self.terrain):
             return [torch.zeros_like(frame.swap)] * 5
         return [*(positions / 8), frame.flip_rows, frame.flip_columns, frame.swap]

@@ -1,4 +1,4 @@
-"""A grid with walls as lookup tables: moves, shortest paths and the room around each cell."""
+"""A grid with walls as lookup tables: moves, shortest paths and the free space around each cell."""
 
 from collections.abc import Sequence
 
@@ -19,7 +19,7 @@ CONTROL_BITS = 3
 
 
 class Maze(Tables):
-    """Cells are numbered row by row."""
+    """Lookup tables for a grid whose cells are numbered row by row."""
 
     def __init__(self, height: int, width: int, walls: Sequence[tuple[int, int]]) -> None:
         check_size(height, width)
@@ -33,7 +33,7 @@ class Maze(Tables):
         is_open = [np.roll(np.pad(free, 1), (-down, -right), (0, 1))[1:-1, 1:-1] & free for down, right in MOVES]
         steps = [down * width + right for down, right in MOVES]
         moves = np.stack([cell + step * ok.ravel() for step, ok in zip(steps, is_open, strict=True)], 1)
-        ends = np.stack([cell.repeat(len(MOVES)), moves.ravel()]).astype(np.int32)  # all that older SciPy's graphs take
+        ends = np.stack([cell.repeat(len(MOVES)), moves.ravel()]).astype(np.int32)  # older SciPy needs int32 indices
         graph = csr_array((np.ones(moves.size), tuple(ends)))
         _require_connected(graph, free)
 
@@ -41,22 +41,22 @@ class Maze(Tables):
         self.moves = torch.from_numpy(moves).int()
         """[cells, moves]: where each move leads."""
         self.landings = (self.moves // width << 16 | self.moves % width).flatten()
-        """[cells * moves]: the same, as row << 16 | column."""
+        """[cells * moves]: where each move leads, packed as row << 16 | column."""
         self.routes = _routes(graph, moves)
         """[goal * cells + start]: the distance << DISTANCE_SHIFT | the first control that minimises it."""
         self.room = torch.from_numpy(_room(moves)).float()
         """[4, cells]: how many steps are open upward, downward, to the left and to the right."""
 
     def number(self, positions: Tensor) -> Tensor:
-        """The cells [...] at `positions` [2, ...]."""
+        """Return the cell numbers [...] of `positions` [2, ...]."""
         return torch.add(positions[1], positions[0], alpha=self.width)
 
     def route(self, goals: Tensor, starts: Tensor) -> Tensor:
-        """`routes` [goals, starts, batch] between cells [goals, batch] and [starts, batch]."""
+        """Look up `routes` [goals, starts, batch] between cells [goals, batch] and [starts, batch]."""
         return lookup(self.routes, (goals * self.cells)[:, None] + starts)
 
     def move(self, cells: Tensor, controls: Tensor) -> Tensor:
-        """Where `controls` lead from `cells`, as in `landings`."""
+        """Return where `controls` lead from `cells`, packed as in `landings`."""
         return lookup(self.landings, torch.add(controls, cells, alpha=len(MOVES)))
 
     def room_at(self, cells: Tensor) -> list[Tensor]:

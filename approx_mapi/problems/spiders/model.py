@@ -1,7 +1,7 @@
 """Spiders and flies as an exact model that never builds its transition matrix.
 
-Spiders move for certain and flies move independently, so the expectation over the flies is one
-small matrix product for each fly, after which a Q-factor is a lookup.
+Spiders move deterministically and flies move independently, so the expectation over the flies takes one
+small matrix product for each fly. A Q-factor is then a table lookup.
 """
 
 import torch
@@ -15,9 +15,10 @@ from approx_mapi.simulation.episodes import chunk_size
 
 
 class SpidersModel(Model):
-    """State `f * teams + t` has the flies in their f-th placing and the spiders in their t-th.
+    """The exact model. State `f * teams + t` has the flies in their f-th configuration and the spiders in their t-th.
 
-    Placings count through the free cells, last mover fastest; a fly has one more place, dead.
+    A configuration's number has one digit for each spider or fly: the index of its free cell, with the last digit
+    changing fastest. A fly's digit has one extra value, which means dead.
     """
 
     def __init__(self, problem: Spiders) -> None:
@@ -31,12 +32,12 @@ class SpidersModel(Model):
         self.team_cells = _digits(torch.arange(self.teams), free, problem.spiders)  # [teams, spiders]
         strides = free ** torch.arange(problem.spiders - 1, -1, -1)
         self.team_moves = (self.moves[self.team_cells] * strides[:, None]).transpose(0, 1).flatten(1)
-        """[spiders, teams * controls]: each spider's share of the team's next placing."""
+        """[spiders, teams * controls]: each spider's additive term in the number of the next configuration."""
         self.tolls = torch.from_numpy(problem.tolls.exact)[problem.maze.free.flatten()]  # [free, controls]
         self.team_tolls: Tensor | list[Tensor] = (
             self.tolls[self.team_cells].transpose(0, 1).flatten(1) if self.tolls.any() else []
         )
-        """[spiders, teams * controls], or nothing where travel is free."""
+        """[spiders, teams * controls]: each spider's travel cost. It is empty if travel is free."""
         self.least_cost = 1.0
         self.occupied = torch.zeros(free + 1, self.teams, dtype=torch.bool).scatter(0, self.team_cells.T, True)
         self.flight = torch.zeros(free + 1, free + 1, dtype=torch.float64)
@@ -79,7 +80,7 @@ class SpidersModel(Model):
 
     def greedy(self, values: Tensor) -> tuple[Tensor, Tensor]:
         least, choices = self._minimised(values, choose=True)
-        # A spider's choice is filed under the cells that those before it have moved to.
+        # Each spider's choice is indexed by the state in which the earlier spiders have already moved.
         rows, controls = torch.arange(len(self)), []
         for power, choice in reversed(list(enumerate(choices))):
             controls.append(choice[rows].long())
@@ -88,7 +89,7 @@ class SpidersModel(Model):
         return torch.stack(controls, 1), least
 
     def _minimised(self, values: Tensor, choose: bool) -> tuple[Tensor, list[Tensor]]:
-        """The minimum over joint controls splits into one over each spider's, from the last spider to the first."""
+        """Minimise over joint controls by nested minimisations over each spider's control, last spider first."""
         table, choices = self._after_moving(values), []
         for power in range(self.problem.spiders):
             table = table.view(-1, self.free, self.free**power)
@@ -103,7 +104,7 @@ class SpidersModel(Model):
         return table.flatten(), choices
 
     def _travel(self, rows: Tensor, controls: Tensor) -> Tensor | int:
-        """What the spiders pay [n] for their moves."""
+        """Return the spiders' total travel cost [n]."""
         if len(self.team_tolls) == 0:
             return 0
         first_move = rows % self.teams * self.moves.shape[1]
@@ -111,15 +112,15 @@ class SpidersModel(Model):
         return ~self.terminal[rows] * paid
 
     def _moved(self, rows: Tensor, controls: Tensor) -> Tensor:
-        """The states [n] that the spiders' moves alone lead to."""
+        """Return the states [n] after the spiders have moved, but before the flies move."""
         team = rows % self.teams
         moved, first_move = rows - team, team * self.moves.shape[1]
-        for spider, shares in enumerate(self.team_moves):
-            moved += shares.index_select(0, first_move + controls[:, spider])
+        for spider, terms in enumerate(self.team_moves):
+            moved += terms.index_select(0, first_move + controls[:, spider])
         return moved
 
     def _expected(self, values: Tensor) -> Tensor:
-        """The mean of `values` over the flies' moves and captures; zero where none lives."""
+        """Return the expectation of `values` over the flies' moves and captures. It is zero if all flies are dead."""
         for fly in range(self.problem.flies):
             values = values.view((self.free + 1) ** fly, self.free + 1, -1, self.teams)
             values = self.flight @ torch.where(self.occupied[:, None], values[:, -1:], values).flatten(2)
@@ -128,6 +129,7 @@ class SpidersModel(Model):
         return values
 
     def _after_moving(self, values: Tensor) -> Tensor:
+        """Return the Q-factors without travel costs, indexed by the state after the spiders have moved."""
         table = self._expected(values).mul_(self.discount)
         table[: -self.teams] += 1
         return table
@@ -139,7 +141,7 @@ def _digits(numbers: Tensor, base: int, count: int) -> Tensor:
 
 @recipe_of.register
 def _recipe(problem: Spiders) -> Recipe | None:
-    """None for a problem whose rules may have been changed."""
+    """Return the specialised model's recipe, or None for a subclass or under `maximize`, where the rules may differ."""
     if type(problem) is not Spiders or problem.maximize:
         return None
     return Recipe(lambda: SpidersModel(problem), 200 + 32 * problem.spiders)

@@ -24,7 +24,7 @@ if TYPE_CHECKING:
 
 class SpidersState(NamedTuple):
     spiders: Tensor  # [batch, spiders, 2]: row and column
-    flies: Tensor  # [batch, flies, 2]; meaningless where dead
+    flies: Tensor  # [batch, flies, 2]; meaningless for dead flies
     alive: Tensor  # [batch, flies]
 
 
@@ -85,7 +85,7 @@ class Spiders(Problem):
         """Each spider takes a shortest path to the nearest live fly."""
         spiders, flies, alive = self._cells(state)
         index = torch.arange(self.flies, dtype=torch.int32, device=self.device)[:, None]
-        # One integer ranks a fly by life, distance and index, and carries the control in its low bits.
+        # One integer orders the flies (live ones first, then by distance and index), with the control in its low bits.
         handicap = ((1 - alive) * FAR << DISTANCE_SHIFT) + (index << CONTROL_BITS)
         best = (self.maze.route(flies, spiders) + handicap[:, None]).amin(0)
         return batch_first(best & (2**CONTROL_BITS - 1))
@@ -104,7 +104,7 @@ class Spiders(Problem):
         return Entities(self._board(state).fly_rows(), state.alive)
 
     def agent_order(self, state: SpidersState) -> Tensor:
-        """The spiders nearest to a fly choose first."""
+        """Order the spiders so that those nearest to a fly choose first."""
         return batch_first(self._board(state).prey(1)[0][0]).argsort(dim=1, stable=True)
 
     def state_count(self) -> int:
@@ -128,10 +128,10 @@ class Spiders(Problem):
         axes.scatter(flies[:, 1], flies[:, 0], area, "tab:red", marker="*", linewidths=0)
 
     def _escaped(self, flies: Tensor, spiders: Tensor) -> Tensor:
-        """1 where a fly [flies, batch] lands in a cell without a spider [spiders, batch], else 0."""
+        """Return 1 where a fly [flies, batch] lands in a cell without a spider [spiders, batch], else 0."""
         if self.flies * self.spiders < 8 * self.maze.cells:
             return (flies ^ spiders[:, None]).amin(0).clamp(max=1)
-        flies, spiders = ((it >> 16).long() * self.width + (it & 0xFFFF) for it in (flies.T, spiders.T))
+        flies, spiders = ((landing >> 16).long() * self.width + (landing & 0xFFFF) for landing in (flies.T, spiders.T))
         empty = flies.new_ones(flies.shape[0], self.maze.cells, dtype=torch.uint8)
         return empty.scatter_(1, spiders, 0).gather(1, flies).T.int()
 
@@ -139,7 +139,7 @@ class Spiders(Problem):
         return {"tolls": batch_first(torch.stack([side for step in self.tolls.around(cells) for side in step]))}
 
     def _cells(self, state: SpidersState) -> tuple[Tensor, Tensor, Tensor]:
-        """Spiders' cells, flies' cells (0 if dead) and life as integers, each [count, batch]."""
+        """Return the spiders' cells, the flies' cells (0 if dead) and `alive`, as integers [count, batch]."""
         alive = batch_last(state.alive).int()
         spiders, flies = (self.maze.number(batch_last(places).int()) for places in (state.spiders, state.flies))
         return spiders, flies * alive, alive

@@ -1,4 +1,4 @@
-"""What the spiders pay to travel, as lookup tables."""
+"""The spiders' travel costs, as lookup tables."""
 
 from collections.abc import Sequence
 
@@ -15,7 +15,7 @@ STEPS_SEEN = 3
 
 
 class Tolls(Tables):
-    """To enter a cell costs `travel_cost`, or what `terrain` says of it."""
+    """The cost of entering each cell: its `terrain` cost if it has one, and otherwise `travel_cost`."""
 
     def __init__(self, maze: Maze, travel_cost: float, terrain: Sequence[tuple[int, int, float]]) -> None:
         entry, named = torch.full(maze.free.shape, travel_cost, dtype=torch.float64), dict[tuple[int, int], float]()
@@ -33,19 +33,19 @@ class Tolls(Tables):
         moves = maze.moves.long()
         costs = entry.flatten()[moves] * (moves != torch.arange(maze.cells)[:, None])
         self.exact = costs.numpy()
-        """[cells, moves], in float64, which not every device has."""
+        """[cells, moves]: the costs in float64, kept in NumPy because not every device supports float64."""
         self.entry, self.costs = entry.float(), costs.float().flatten()
-        """[height, width] and [cells * moves]"""
+        """The cost of entering each cell [height, width], and of each move [cells * moves]."""
         steps = [costs]
         while len(steps) < STEPS_SEEN:
             steps.append(steps[-1][:, 1:].mean(1)[moves])
         self.outlook = torch.stack(steps)[..., 1:].log1p().float().transpose(1, 2).contiguous()
-        """[STEPS_SEEN, 4, cells]: what a step up, down, left or right costs, and on average the steps after it."""
+        """[STEPS_SEEN, 4, cells]: log1p of the cost of a step in each direction, and of the mean of each later step."""
 
     def paid(self, cells: Tensor, controls: Tensor) -> Tensor:
-        """The team's cost [batch] of `controls` from `cells`, both [spiders, batch]."""
+        """Return the team's cost [batch] of taking `controls` from `cells`, both [spiders, batch]."""
         return lookup(self.costs, torch.add(controls, cells, alpha=len(MOVES))).sum(0)
 
     def around(self, cells: Tensor) -> list[list[Tensor]]:
-        """The `outlook` of `cells`, step by step and side by side."""
+        """Return the `outlook` of `cells` as nested lists, indexed by step and then by direction."""
         return [[lookup(side, cells) for side in step] for step in self.outlook]

@@ -1,4 +1,4 @@
-"""A structure that cracks."""
+"""Inspection and repair of a structure whose components crack."""
 
 from approx_mapi.problems.structure.problem import Structure, StructureState
 

@@ -1,4 +1,4 @@
-"""How cracks grow and are found: tables from the fatigue model, or the user's own."""
+"""Probability tables for crack growth and detection, from the fatigue model or from the user."""
 
 import base64
 import io
@@ -16,15 +16,17 @@ from approx_mapi.errors import MapiError, describe
 STAGES = 30
 MAX_BYTES = 2**26
 _MAX_PACKED = MAX_TEXT_BYTES * 3 // 4
-"""Leaves a run's config.yaml room for the other settings."""
+"""The size limit of packed tables, which leaves room for the other settings in a run's config.yaml."""
 
-_BINS, _CRACKS = 30, 1_000_000
+_BINS = 30
+_CRACKS = 1_000_000
 _LEAST_DEPTH, _FAILED_DEPTH = 1e-4, 20.0
 _EXPONENT = 3.5
+"""The exponent m of Paris's law."""
 
 
 class Cracks(NamedTuple):
-    """The last bin of crack sizes is "failed"."""
+    """Probability tables over bins of crack size. The last bin is "failed"."""
 
     transition: np.ndarray  # [ages, bins, bins]
     start: np.ndarray  # [bins]
@@ -33,14 +35,14 @@ class Cracks(NamedTuple):
 
 @cache
 def fatigue_tables() -> Cracks:
-    """Count how a million cracks pass from bin to bin under Paris's law."""
+    """Estimate the tables by counting the bin transitions of a million cracks simulated under Paris's law."""
     random, power = np.random.default_rng(0), 1 - _EXPONENT / 2
     edges = np.geomspace(_LEAST_DEPTH, _FAILED_DEPTH, _BINS - 1)
     counts = np.zeros((STAGES, _BINS, _BINS))
-    for _ in range(_CRACKS // (size := 20_000)):  # a part at a time stays in the cache
+    for _ in range(_CRACKS // (size := 20_000)):  # in chunks that fit in the CPU cache
         depth, stress = random.exponential(size=size), random.normal(70, 10, size)
         yearly = power * random.lognormal(-35.2, 0.5, size) * (np.sqrt(np.pi) * stress) ** _EXPONENT * 1e6
-        # The law is linear in depth ** power, so every year follows from the start at once.
+        # Under the law, depth ** power is linear in time, so every year's depth follows directly from the initial one.
         bracket = (depth**power + np.arange(STAGES + 1)[:, None] * yearly).astype(np.float32).clip(min=1e-9)
         place = (np.log(bracket) / power - float(np.log(edges[0]))) / float(np.log(edges[1] / edges[0]))
         bins = (place + 1).clip(0, _BINS - 1).astype(np.int16)
@@ -53,7 +55,7 @@ def fatigue_tables() -> Cracks:
 
 
 def packed(tables: Path | Mapping[str, Any]) -> dict[str, str]:
-    """A file's tables, or arrays by name, as short plain data, so that settings hold them and not a path."""
+    """Compress tables from a file or a mapping into base64 text, so that settings store the data and not a path."""
     if isinstance(tables, Path):
         cracks = _read(read_bytes(tables, MAX_BYTES), f"problem.tables: {tables}")
     elif set(tables) == {"npz"}:
@@ -85,7 +87,7 @@ def _read(data: bytes, source: str) -> Cracks:
                 raise ValueError(f"it unpacks to over {MAX_BYTES:,} bytes")
         with np.load(io.BytesIO(data), allow_pickle=False) as file:
             arrays = {name: file[name] if name in Cracks._fields else None for name in file.files}
-    except Exception as error:  # a zip file of arrays can be wrong in any number of ways
+    except Exception as error:  # a malformed archive can raise many kinds of exception
         raise MapiError(f"{source} is not an .npz file of numbers, as numpy.savez writes ({describe(error)})") from None
     return _checked(arrays, source)
 
@@ -93,7 +95,7 @@ def _read(data: bytes, source: str) -> Cracks:
 def _checked(arrays: Mapping[str, Any], source: str) -> Cracks:
     if missing := [name for name in Cracks._fields if name not in arrays]:
         raise MapiError(f"{source} lacks {' and '.join(missing)}; it holds {', '.join(arrays) or 'nothing'}")
-    transition, start, detection = (_chances(arrays[name], f"{source}: {name}") for name in Cracks._fields)
+    transition, start, detection = (_probabilities(arrays[name], f"{source}: {name}") for name in Cracks._fields)
     if transition.ndim != 3 or not 2 <= transition.shape[1] == transition.shape[2]:
         raise MapiError(f"{source}: transition must be [ages, bins, bins] with 2 bins or more, got {transition.shape}")
     if len(transition) < STAGES:
@@ -110,11 +112,11 @@ def _checked(arrays: Mapping[str, Any], source: str) -> Cracks:
     return Cracks(transition[:STAGES], start, detection)
 
 
-def _chances(values: Any, name: str) -> np.ndarray:
+def _probabilities(values: Any, name: str) -> np.ndarray:
     try:
-        chances = np.asarray(values).astype(np.float64, casting="same_kind")
+        probabilities = np.asarray(values).astype(np.float64, casting="same_kind")
     except (TypeError, ValueError):
         raise MapiError(f"{name} must be a rectangular array of real numbers") from None
-    if not ((chances >= 0) & (chances <= 1 + 1e-6)).all():
+    if not ((probabilities >= 0) & (probabilities <= 1 + 1e-6)).all():
         raise MapiError(f"{name} must hold probabilities from 0 to 1, and no NaN")
-    return chances.clip(max=1).astype(np.float32)
+    return probabilities.clip(max=1).astype(np.float32)

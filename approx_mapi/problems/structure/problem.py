@@ -28,6 +28,7 @@ WAIT, INSPECT, REPAIR = range(3)
 INSPECTION_COST, REPAIR_COST, FAILURE_COST = 1.0, 20.0, 10_000.0
 CAMPAIGN_COST, CAMPAIGN_INSPECTION_COST = 5.0, 0.2
 UNDETECTABLE = 1e-5
+"""Detection probabilities below this count as zero."""
 
 
 class StructureState(NamedTuple):
@@ -39,9 +40,9 @@ class StructureState(NamedTuple):
 
 @dataclass(eq=False)
 class Structure(Problem):
-    """Each component's agent waits, inspects or repairs. The system stands while `needed` components do.
+    """Each component's agent waits, inspects or repairs. The system works while at least `needed` components do.
 
-    With `campaign`, a stage with any work has a fixed cost, and inspections are cheap. The base policy
+    With `campaign`, any inspection or repair in a stage incurs a fixed cost, and inspections are cheap. The base policy
     inspects `inspected` components every `interval` stages. `tables` names an .npz file, or holds its arrays.
     """
 
@@ -65,7 +66,7 @@ class Structure(Problem):
         self.transition = transition.flatten(0, 1)
         """[ages * bins, bins]"""
         self.likelihoods = torch.stack([torch.ones_like(self.start), 1 - self.detection, self.detection])
-        """[3, bins]: of no inspection, of one that finds nothing, and of a detection."""
+        """[3, bins]: the likelihoods of no inspection, of an inspection that finds nothing, and of a detection."""
         self.control_counts, self.noise_size = (3,) * self.components, self.components
 
     def initial(self, batch: int) -> StructureState:
@@ -111,7 +112,7 @@ class Structure(Problem):
         require("stage", (state.stage >= 0) & (state.stage <= STAGES), f"is outside 0 to {STAGES}")
 
     def draw(self, state: StructureState, axes: "Axes") -> None:
-        """A column for each component: its belief, with the largest cracks on top, and a mark where one was found."""
+        """Draw each component's belief as a column, with the largest cracks on top, and mark detected cracks."""
         bins, found = len(self.start), state.detected.nonzero()[:, 0].numpy()
         shades = state.beliefs.T.clamp(min=1e-6).log10().numpy()
         axes.imshow(shades, cmap="Reds", vmin=-6, vmax=0, origin="lower", aspect="auto", interpolation="nearest")
@@ -122,15 +123,15 @@ class Structure(Problem):
         axes.set_ylim(-0.5, 1.08 * bins)
 
     def _aged(self, state: StructureState) -> Tensor:
-        """Each belief times the matrix of its age, as a weighted sum of rows: no matrix is copied."""
+        """Multiply each belief by the transition matrix of its age, as a weighted sum of rows to avoid copying it."""
         bins, ages = len(self.start), state.ages.clamp(max=STAGES - 1).int()
         rows = ages.reshape(-1, 1) * bins + torch.arange(bins, dtype=torch.int32, device=self.device)
         weights = state.beliefs.reshape(-1, bins)
         return embedding_bag(rows, self.transition, mode="sum", per_sample_weights=weights).view(state.beliefs.shape)
 
     def _risk(self, before: Tensor, after: Tensor) -> Tensor:
-        """What failure costs [batch] in a stage that changes each component's chance of it [batch, components]."""
+        """Return the failure cost [batch], given failure probabilities [batch, components] before and after a stage."""
         old, new = failure_chance(torch.cat([before, after]), self.components - self.needed).view(2, len(before))
-        # The rule jumps where the chance falls, so rounding alone must not make it fall.
+        # The cost is discontinuous where the probability falls, so a fall caused only by rounding must not count.
         fell = (new < old) & (after < before).any(1)
         return FAILURE_COST * new.where(fell, (new - old).clamp(min=0))

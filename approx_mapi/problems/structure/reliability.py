@@ -1,21 +1,21 @@
-"""The chance that too many of a system's independent components have failed."""
+"""The probability that too many of a system's independent components have failed."""
 
 import torch
 from torch import Tensor
 from torch.nn.functional import pad, threshold
 
 _NEGLIGIBLE = 1e-18
-"""Smaller chances count as none, because their products would be subnormal numbers, which are very slow."""
+"""Smaller probabilities count as zero, because their products would be subnormal numbers, which are very slow."""
 
 
 def failure_chance(failed: Tensor, spare: int) -> Tensor:
-    """The chance [batch] of more than `spare` failures, from each component's chance [batch, components].
+    """Return the probability [batch] of more than `spare` failures, given each component's [batch, components].
 
-    Groups of components merge in pairs, by convolving the distributions of their failures. Nothing is
-    subtracted on the way, so a tiny chance keeps its digits in float32.
+    Groups of components are merged in pairs, by convolving the distributions of their failure counts. The merging
+    involves no subtraction, so tiny probabilities stay accurate in float32.
     """
     failed = failed.T.contiguous()
-    counts = torch.stack([1 - failed, failed])  # [failures, groups, batch]; spare + 1 stands for any more
+    counts = torch.stack([1 - failed, failed])  # [failures, groups, batch]; index spare + 1 means that many or more
     while counts.shape[1] > 1:
         counts = threshold(counts, _NEGLIGIBLE, 0)
         terms, half = len(counts), counts.shape[1] // 2
