@@ -1,7 +1,7 @@
-"""Jumanji's Connector: 10 agents on a grid of 10x10 each draw a path to their target, and no two paths may cross.
+"""Jumanji's Connector: 10 agents on a 10x10 grid each draw a path to their target, and no two paths may cross.
 
-An episode is won when all arrive. It needs `pip install '.[jax]' jumanji`. This trains for 5 minutes, scores the greedy
-rule, the network and lookahead in Jumanji's own loop, and draws an episode of the first two:
+An episode is won when all agents arrive. This script needs `pip install '.[jax]' jumanji`. It trains for 5 minutes,
+scores the greedy rule, the network and lookahead in Jumanji's own loop, and draws an episode of the first two:
 
     python examples/connector.py
 """
@@ -24,7 +24,7 @@ MOVES = np.array([(0, 0), (-1, 0), (0, 1), (1, 0), (0, -1)])
 HEAD, TARGET = 2, 3
 """Agent k's head and target are marked on the grid by these numbers plus 3 k, and its path by 1 plus 3 k."""
 REACH, FAR = 12, 30
-"""Paths are searched for so many steps, and longer ones count as this long."""
+"""Shortest paths are searched for up to REACH steps. Longer ones count as FAR steps."""
 
 
 def connector() -> jumanji.Environment:
@@ -32,7 +32,7 @@ def connector() -> jumanji.Environment:
 
 
 def heads_and_targets(observation: Any) -> tuple[jax.Array, jax.Array]:
-    """The cells [agents, 2] of both in one world. An agent that has arrived covers its target."""
+    """Return the agents' head and target cells, each [agents, 2]. After an agent arrives, the two are the same."""
     marks = jnp.array([[HEAD], [TARGET]]) + 3 * jnp.arange(len(observation.action_mask))
     is_there = observation.grid.ravel() == marks[..., None]
     heads, targets = jnp.stack(jnp.divmod(is_there.argmax(2), len(observation.grid)), 2)
@@ -41,25 +41,25 @@ def heads_and_targets(observation: Any) -> tuple[jax.Array, jax.Array]:
 
 @jax.jit
 def greedy(observation: Any) -> jax.Array:
-    """In one world, each agent takes the allowed move that ends nearest to its target, and stays only if it must."""
+    """Move each agent to the allowed cell nearest to its target. An agent stays only if it cannot move."""
     heads, targets = heads_and_targets(observation)
     distances = jnp.abs(heads[:, None] + MOVES - targets[:, None]).sum(2).at[:, 0].set(FAR)
     return jnp.where(observation.action_mask, distances, FAR + 1).argmin(1)
 
 
 def things(observation: Any) -> dict[str, Things]:
-    """For each agent's moves: how far they lead from a shortest path, and how much the others need that cell."""
+    """Describe each agent and its moves: each move's detour from a shortest path, and the others' need for its cell."""
     (heads, targets), is_free = heads_and_targets(observation), observation.grid == 0
     is_open, agent = (heads != targets).any(1), jnp.arange(len(heads))
 
-    def spread(_: int, steps: jax.Array) -> jax.Array:
-        edged = jnp.pad(steps, ((0, 0), (1, 1), (1, 1)), constant_values=FAR)
-        beside = jnp.stack([edged[:, 2:, 1:-1], edged[:, :-2, 1:-1], edged[:, 1:-1, 2:], edged[:, 1:-1, :-2]])
+    def relax(_: int, steps: jax.Array) -> jax.Array:
+        padded = jnp.pad(steps, ((0, 0), (1, 1), (1, 1)), constant_values=FAR)
+        beside = jnp.stack([padded[:, 2:, 1:-1], padded[:, :-2, 1:-1], padded[:, 1:-1, 2:], padded[:, 1:-1, :-2]])
         return jnp.where(is_free, jnp.minimum(steps, beside.min(0) + 1), steps)
 
     def steps_from(cells: jax.Array) -> jax.Array:
         unknown = jnp.full((len(agent), *is_free.shape), FAR, jnp.int8)
-        return jax.lax.fori_loop(0, REACH, spread, unknown.at[agent, *cells.T].set(0))
+        return jax.lax.fori_loop(0, REACH, relax, unknown.at[agent, *cells.T].set(0))
 
     to_target, from_head = steps_from(targets), steps_from(heads)
     after = agent[:, None], *jnp.moveaxis((heads[:, None] + MOVES[1:]).clip(0, len(is_free) - 1), 2, 0)
@@ -83,7 +83,7 @@ def is_won(timestep: Any) -> jax.Array:
 
 
 def episodes(act: Callable[[Any, Any], Any], seeds: range) -> list[list[Any]]:
-    """The timesteps of each seed's episode. `act` takes a state and its observation."""
+    """Return the timesteps of each seed's episode. `act` takes a state and its observation."""
     env, played = connector(), []
     reset, step = jax.jit(env.reset), jax.jit(env.step)
     for seed in seeds:
@@ -96,7 +96,7 @@ def episodes(act: Callable[[Any, Any], Any], seeds: range) -> list[list[Any]]:
 
 
 def picture(grid: np.ndarray) -> np.ndarray:
-    """Pixels [height, width, 3]. A path is pale, a head is full, and a target is a frame."""
+    """Return an image [height, width, 3] of the grid. Paths are pale, heads are solid, and targets are outlined."""
     colours = colormaps["tab10"]((grid - 1) // 3 % 10)[..., None, None, :3]
     ink = np.zeros((4, 24, 24, 1))
     ink[1, 2:-2, 2:-2], ink[HEAD:, 2:-2, 2:-2], ink[TARGET, 7:-7, 7:-7] = 0.35, 1, 0
@@ -129,8 +129,8 @@ def main(minutes: float = 5, count: int = 100) -> None:
         wins[name] = np.array([is_won(episode[-1]) for episode in played[name]])
         interval = 1.96 * wins[name].std() / count**0.5
         print(f"{name} wins {wins[name].mean():.1%} ± {interval:.1%}, in {1000 * seconds:.1f} ms a stage")
-    telling = (wins["network"] & ~wins["greedy"]).argmax()
-    draw([played["greedy"][telling], played["network"][telling]], "connector.gif")
+    shown_seed = (wins["network"] & ~wins["greedy"]).argmax()
+    draw([played["greedy"][shown_seed], played["network"][shown_seed]], "connector.gif")
 
 
 if __name__ == "__main__":

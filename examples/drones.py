@@ -1,4 +1,4 @@
-"""Drones answer calls. Places are in metres, a control names a call, and the state does not show who is fast."""
+"""Drones answer calls. Positions are in metres, a control selects a call, and the state omits the drones' speeds."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ SIDE, CALLS = 5000.0, 8
 class Sky(NamedTuple):
     drones: Tensor  # [batch, drones, 2]
     calls: Tensor  # [batch, CALLS, 2]
-    urgency: Tensor  # [batch, CALLS]: what a stage of waiting costs
+    urgency: Tensor  # [batch, CALLS]: the cost of each stage of waiting
     answered: Tensor  # [batch, CALLS], bool
 
 
@@ -31,13 +31,13 @@ class Drones(Problem):
 
     def step(self, state: Sky, controls: Tensor, noise: Tensor) -> tuple[Sky, Tensor]:
         goal = state.calls.gather(1, (controls - 1).clamp(min=0)[..., None].expand(-1, -1, 2))
-        way = (goal - state.drones) * (controls > 0)[..., None]
-        drones = state.drones + way * (self.speeds / way.norm(dim=2).clamp(min=1)).clamp(max=1)[..., None]
+        offset = (goal - state.drones) * (controls > 0)[..., None]
+        drones = state.drones + offset * (self.speeds / offset.norm(dim=2).clamp(min=1)).clamp(max=1)[..., None]
         answered = state.answered | ((drones[:, :, None] - state.calls[:, None]).norm(dim=3) < 100).any(1)
-        luck = noise.reshape(-1, CALLS, 4)
-        new = answered & (luck[..., 0] < 0.12)
-        calls = torch.where(new[..., None], SIDE * luck[..., 1:3], state.calls)
-        urgency = torch.where(new, 1 + 4.0 * (luck[..., 3] < 0.25), state.urgency)
+        draws = noise.reshape(-1, CALLS, 4)
+        new = answered & (draws[..., 0] < 0.12)
+        calls = torch.where(new[..., None], SIDE * draws[..., 1:3], state.calls)
+        urgency = torch.where(new, 1 + 4.0 * (draws[..., 3] < 0.25), state.urgency)
         return Sky(drones, calls, urgency, answered & ~new), (state.urgency * ~state.answered).sum(1)
 
     def allowed(self, state: Sky) -> Tensor:

@@ -19,7 +19,7 @@ class Job:
     family: int
     weight: float
     due: float
-    operations: list[tuple[int, float]]  # those that remain, as (kind, mean hours)
+    operations: list[tuple[int, float]]  # the remaining operations, as (kind, mean hours)
 
 
 @dataclass
@@ -40,6 +40,7 @@ class Shop:
 
 
 def hours(machine: Machine, job: Job) -> float:
+    """Return the expected duration of the job's next operation on `machine`, including any set-up."""
     kind, mean = job.operations[0]
     return mean / machine.speed[kind] + 1.5 * (machine.family != job.family)
 
@@ -49,13 +50,13 @@ def work(job: Job) -> float:
 
 
 def speeds(machine: int) -> list[float]:
-    """A machine is fast at its own kind of operation, and slower at two others."""
+    """Return a machine's speed for each kind of operation: fast at its own kind, slower at two others, else 0."""
     by_offset = {0: 1.2, 1 + machine // KINDS % 2: 0.8, 4: 0.5}
     return [by_offset.get((kind - machine) % KINDS, 0.0) for kind in range(KINDS)]
 
 
 def attributes(shop: Shop, job: Job) -> dict[str, float]:
-    """What a dispatching rule would ask about a job that the asking machine can do."""
+    """Return the attributes that a dispatching rule would use, for a job that the asking machine can do."""
     machine = shop.machines[shop.asking]
     return {
         "weight": job.weight,
@@ -90,7 +91,7 @@ class JobShop(approx_mapi.Simulator):
         return not (shop.to_come or shop.waiting or any(machine.job for machine in shop.machines))
 
     def base_policy(self, shop: Shop) -> list[int]:
-        """First in, first out."""
+        """Start jobs first in, first out."""
         return [0]
 
     def arrive(self, shop: Shop, rng: np.random.Generator) -> None:
@@ -100,12 +101,12 @@ class JobShop(approx_mapi.Simulator):
         shop.to_come -= 1
 
     def fitting(self, shop: Shop) -> list[int]:
-        """The places in the queue of the jobs that the asking machine can do."""
+        """Return the queue positions of the jobs that the asking machine can do."""
         speed = shop.machines[shop.asking].speed
         return [place for place, job in enumerate(shop.waiting) if speed[job.operations[0][0]]]
 
     def advance(self, shop: Shop, rng: np.random.Generator) -> float:
-        """Run until a free machine has a choice, and return the tardiness on the way."""
+        """Simulate until a free machine has a job to choose, and return the weighted tardiness incurred meanwhile."""
         cost = 0.0
         while not self.terminal(shop):
             for number, machine in enumerate(shop.machines):
@@ -115,11 +116,11 @@ class JobShop(approx_mapi.Simulator):
             busy = [machine for machine in shop.machines if machine.job]
             first = min(busy, key=lambda machine: machine.free_at, default=None)
             arrival = shop.now - math.log(1 - rng.random()) / (0.1 * self.machines) if shop.to_come else math.inf
-            then = min(arrival, first.free_at if first else math.inf)
+            next_event = min(arrival, first.free_at if first else math.inf)
             jobs = shop.waiting + [machine.job for machine in busy]
-            cost += sum(job.weight * max(0, then - max(job.due, shop.now)) for job in jobs)
-            shop.now = then
-            if then == arrival:
+            cost += sum(job.weight * max(0, next_event - max(job.due, shop.now)) for job in jobs)
+            shop.now = next_event
+            if next_event == arrival:
                 self.arrive(shop, rng)
             else:
                 job, first.job = first.job, None
@@ -134,7 +135,7 @@ class JobShop(approx_mapi.Simulator):
         return shop, self.advance(shop, rng)
 
     def best_place(self, shop: Shop) -> int:
-        """A practitioner's rule, tuned on this shop: apparent tardiness cost, with set-ups and the machine's fit."""
+        """Return the queue position picked by a tuned rule: apparent tardiness cost, with set-ups and machine speed."""
         machine = shop.machines[shop.asking]
 
         def priority(place: int) -> float:
@@ -149,7 +150,7 @@ class JobShop(approx_mapi.Simulator):
         return [self.fitting(shop).index(self.best_place(shop))]
 
     def draw(self, shop: Shop, axes) -> None:
-        """The hours that each machine has left, above the waiting jobs by slack and work. Colours are families."""
+        """Draw each machine's remaining hours, and below them the waiting jobs by slack and work. Colour is family."""
         for row, machine in enumerate(shop.machines):
             left = machine.free_at - shop.now if machine.job else 0
             axes.barh(row + 1, max(left, 0.3), color=f"C{machine.family}" if machine.job else "0.8")

@@ -1,4 +1,4 @@
-"""Traffic lights on a grid. Each sees its own queues and those that it feeds; the direction of the rush is hidden.
+"""Traffic lights on a grid. Each observes its own and its downstream queues. The rush direction is hidden.
 
 approx-mapi train --problem.name=examples/lights.py:problem --minutes=3 --out runs/lights
 python examples/lights.py  # scores the two rules, and draws them into lights.gif
@@ -15,15 +15,15 @@ from PIL import Image
 import approx_mapi
 
 MOVES = [(1, 0), (-1, 0), (0, 1), (0, -1)]  # south, north, east, west; phase 0 serves the first two
-ROOM = 20  # cars on a link
-FLOW = 4  # cars through a green in a step
-TURNING = 0.2  # the share of cars that turn
+ROOM = 20  # the capacity of a link, in cars
+FLOW = 4  # the cars that pass a green light in one step
+TURNING = 0.2  # the fraction of cars that turn
 STEPS = 100
 SEEN, PHASES = spaces.Box(0, np.inf, (15,), np.float32), spaces.Discrete(2)
 
 
 class Lights(ParallelEnv):
-    """A light's reward is minus the cars that wait at it."""
+    """Each light's reward is minus the number of cars waiting at it."""
 
     metadata: ClassVar[dict[str, Any]] = {"name": "lights", "render_modes": ["rgb_array"]}
     render_mode = "rgb_array"
@@ -47,7 +47,7 @@ class Lights(ParallelEnv):
         return PHASES
 
     def ahead(self) -> np.ndarray:
-        """The queues [lights, directions] that each light feeds."""
+        """Return the downstream queues [lights, directions] that each light feeds."""
         return np.vstack([self.queues, np.zeros(4, int)])[self.next, range(4)]
 
     def observations(self) -> dict[str, np.ndarray]:
@@ -66,7 +66,7 @@ class Lights(ParallelEnv):
         return self.observations(), {agent: {} for agent in self.agents}
 
     def passed_on(self, leaving: np.ndarray) -> np.ndarray:
-        """The cars [lights, directions] that reach each light from those `leaving` its neighbours."""
+        """Return the cars [lights, directions] that reach each light, given those `leaving` its neighbours."""
         lights = len(leaving)
         draws, cars = self.rng.random((lights, 4, FLOW)), np.arange(FLOW) < leaving[..., None]
         left, right = (cars & (draws < TURNING / 2)).sum(2), (cars & (draws > 1 - TURNING / 2)).sum(2)
@@ -76,7 +76,7 @@ class Lights(ParallelEnv):
         return coming[:lights]
 
     def entering(self) -> np.ndarray:
-        """The cars [lights, directions] that come from outside the grid."""
+        """Sample the cars [lights, directions] that arrive from outside the grid."""
         if self.rng.random() < 0.02:
             self.rush = self.rng.integers(4)
         rates = 0.9 * np.where(np.arange(4) == self.rush, 2.0, 0.8)
@@ -98,24 +98,25 @@ class Lights(ParallelEnv):
         return self.observations(), rewards, dict.fromkeys(agents, False), dict.fromkeys(agents, is_over), infos
 
     def render(self) -> np.ndarray:
-        """Pixels [height, width, 3]. Each queue is a bar before its light, green or red."""
-        side = 4 * ROOM  # of a light's tile; a car takes two pixels
+        """Return an image [height, width, 3]. Each queue is a green or red bar in front of its light."""
+        side = 4 * ROOM  # the side of one light's tile; a car takes two pixels
         middle, size = side // 2, self.size
         tiles = np.full((len(self.queues), side, side, 3), 255, np.uint8)
         tiles[:, middle - 5 : middle + 5] = tiles[:, :, middle - 5 : middle + 5] = 225
         for tile, queues, phase in zip(tiles, self.queues, self.phase, strict=True):
-            for direction, turns in enumerate((0, 2, -1, 1)):  # in each turned view, the cars come from the top
+            for direction, turns in enumerate((0, 2, -1, 1)):  # in each rotated view, the cars come from the top
                 lane = np.rot90(tile, turns)[middle - 6 :: -1, middle - 5 : middle]
                 lane[: 1 + 2 * queues[direction]] = (40, 160, 70) if direction // 2 == phase else (210, 50, 40)
         return np.vstack([np.hstack(row) for row in tiles.reshape(size, size, side, side, 3)])
 
 
 def fixed_time(seen: np.ndarray) -> int:
+    """Switch the phase every four steps. `seen[14]` is the position in the eight-step cycle."""
     return int(seen[14] >= 4)
 
 
 def max_pressure(seen: np.ndarray) -> int:
-    """A practitioner's rule, tuned on this grid: it has hysteresis, and holds a green that is in good use."""
+    """Apply a max-pressure rule tuned on this grid. It has hysteresis, and keeps a green that serves enough cars."""
     pressure, phase = (seen[:4] - 0.25 * seen[4:8]).reshape(2, 2).sum(1), int(seen[12])
     served = np.minimum(np.minimum(seen[:4], FLOW), (ROOM - seen[4:8]).clip(min=0)).reshape(2, 2).sum(1)
     return 1 - phase if served[phase] < 3 and pressure[1 - phase] > pressure[phase] + 2 else phase
@@ -126,7 +127,7 @@ def problem(size: int = 4) -> approx_mapi.Environment:
 
 
 def film(rule: Callable[[np.ndarray], int]) -> list[np.ndarray]:
-    """The frames of one episode."""
+    """Return the frames of one episode under `rule`."""
     env, frames = Lights(), []
     observations, _ = env.reset(seed=0)
     while env.agents:

@@ -1,4 +1,4 @@
-"""Four rooms in a row, each with a heater that can also cool: real controls, and an optimum in closed form.
+"""Four rooms in a row, each with a heater that can also cool: continuous controls, with a closed-form optimum.
 
 approx-mapi train --problem.name=examples/linear_quadratic.py:Rooms --minutes=2 --out runs/rooms
 """
@@ -14,7 +14,7 @@ from approx_mapi import Problem
 ROOMS = 4
 NEIGHBOURS = np.eye(ROOMS, k=1) + np.eye(ROOMS, k=-1)
 A = 0.7 * np.eye(ROOMS) + 0.2 * NEIGHBOURS  # heat spreads
-B = np.eye(ROOMS) + 0.3 * NEIGHBOURS  # a heater warms the next rooms too
+B = np.eye(ROOMS) + 0.3 * NEIGHBOURS  # a heater also warms the adjacent rooms
 EFFORT = 0.5
 DRAUGHT = 0.5  # the noise is uniform within plus or minus this
 BASE_GAIN = 0.1
@@ -42,12 +42,12 @@ class Rooms(Problem):
         return Temperatures(error), (state.error**2 + EFFORT * controls**2).sum(1)
 
     def base_policy(self, state):
-        """A timid thermostat in each room."""
+        """Apply a weak proportional thermostat in each room."""
         return (-BASE_GAIN * state.error).clamp(-2, 2)
 
 
 def riccati_cost():
-    """The least expected cost from the start states. The best controls stay inside their ranges."""
+    """Return the optimal expected cost from the start states. The optimal controls stay inside their ranges."""
     root = Rooms.discount**0.5
     cost_to_go = linalg.solve_discrete_are(root * A, root * B, np.eye(ROOMS), EFFORT * np.eye(ROOMS))
     start_variance, noise_variance = 2**2 / 3, DRAUGHT**2 / 3

@@ -27,23 +27,23 @@ BEST_LEVELS = {  # by demand, penalty and lead time; found by simulating the lev
 
 class Inventory(NamedTuple):
     stock: torch.Tensor  # [batch]
-    orders: torch.Tensor  # [batch, lead_time - 1]: under way, the next to arrive first
+    orders: torch.Tensor  # [batch, lead_time - 1]: outstanding orders, the next to arrive first
 
 
 @dataclass(eq=False)
 class LostSales(Problem):
-    """Order, then meet the demand from stock. A unit left over costs 1, and a unit not sold costs `penalty`."""
+    """Order, then meet the demand from stock. A unit left over costs 1, and a unit of lost demand costs `penalty`."""
 
     lead_time: PositiveInt = 4
     penalty: PositiveFloat = 9
     demand: Literal["poisson", "geometric"] = "poisson"
-    level: NonNegativeInt | None = None  # the base policy orders up to it; by default the best known
+    level: NonNegativeInt | None = None  # the base policy's order-up-to level; by default the best known
 
     average = True
     noise_size = 1
 
     def __post_init__(self):
-        # An optimal policy keeps within these two bounds.
+        # An optimal policy never exceeds these bounds on the order and on the inventory position.
         fractile = self.penalty / (self.penalty + 1)
         self.largest_order = int(self.demand_over(1).ppf(fractile))
         self.largest_position = int(self.demand_over(self.lead_time + 1).ppf(fractile))
@@ -58,7 +58,7 @@ class LostSales(Problem):
         return stats.nbinom(stages, 1 / (MEAN_DEMAND + 1))
 
     def position(self, state):
-        """The units in stock and under way."""
+        """Return the inventory position: the units in stock and on order."""
         return state.stock + state.orders.sum(1)
 
     def initial(self, batch):

@@ -1,4 +1,4 @@
-"""Machines that wear, and too few crews to mend them all: a constraint that couples the agents.
+"""Machines wear out, and there are too few crews to repair them all: a constraint that couples the agents.
 
 approx-mapi train --problem.name=examples/maintenance.py:Maintenance --minutes=1 --out runs/maintenance
 
@@ -21,12 +21,12 @@ MENDING_COST = 1.0
 
 class Plant(NamedTuple):
     wear: torch.Tensor  # [batch, machines]
-    output: torch.Tensor  # [batch, machines]: what a sound machine makes in a stage
+    output: torch.Tensor  # [batch, machines]: what a machine without wear produces in a stage
 
 
 @dataclass(eq=False)
 class Maintenance(Problem):
-    """Control 1 sends a crew, which makes a machine new. A worn machine makes less, and a broken one nothing."""
+    """Control 1 sends a crew, which resets a machine's wear. The cost is the output lost to wear, plus the repairs."""
 
     machines: PositiveInt = 5
     crews: PositiveInt = 2
@@ -50,7 +50,7 @@ class Maintenance(Problem):
         return controls.sum(1) <= self.crews
 
     def base_policy(self, state):
-        """Mend the worst first."""
+        """Repair the most worn machines first."""
         rank = state.wear.argsort(dim=1, descending=True, stable=True).argsort(1)
         return ((rank < self.crews) & (state.wear > 0)).long()
 

@@ -1,4 +1,4 @@
-"""Guards walk the corridors of a museum. The state holds nodes of a graph, and not which rooms matter most."""
+"""Guards walk the corridors of a museum. The state holds graph nodes, and omits which rooms matter most."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class Museum(NamedTuple):
 
 
 class Patrol(Problem):
-    """Control k goes through a room's k-th door. A room with fewer doors fills up with staying."""
+    """Control k goes through a room's k-th door. In a room with fewer than three doors, the spare controls stay put."""
 
     control_counts = (3, 3, 3)
     noise_size = ROOMS
@@ -42,6 +42,6 @@ class Patrol(Problem):
         return Museum(guards, unseen, alarm), (self.worth * (0.1 * unseen + 3 * alarm)).sum(1)
 
     def base_policy(self, state: Museum) -> Tensor:
-        """Each guard goes next door to an alarm, or else to the room that has waited longest."""
+        """Move each guard to an adjacent room with an alarm, or else to the one unvisited for the longest time."""
         urgency, rooms = state.unseen + 100 * state.alarm, self.doors[state.guards]
         return urgency.gather(1, rooms.flatten(1)).view_as(rooms).argmax(2)

@@ -1,4 +1,4 @@
-"""mpe2's simple_spread with `save`, `restore`, a heuristic and features written by hand."""
+"""mpe2's simple_spread with custom `save` and `restore` functions, a heuristic and custom features."""
 
 from collections.abc import Callable
 from typing import Any
@@ -37,7 +37,7 @@ def nearest_landmark(observations: np.ndarray) -> np.ndarray:
 
 
 def features(observations: np.ndarray) -> np.ndarray:
-    """For each agent: its landmarks and its teammates, nearest first, and how far those are from these."""
+    """Return each agent's features, nearest first: landmark and teammate offsets, velocities, landmark distances."""
     agent, position, velocity = (np.arange(AGENTS)[:, None], observations[:, POSITION], observations[:, VELOCITY])
     offsets, apart = observations[:, LANDMARKS].reshape(AGENTS, AGENTS, 2), position - position[:, None]
     distance = np.linalg.norm(offsets, axis=2)
@@ -64,7 +64,7 @@ def simulator() -> EnvSimulator:
 
 
 def play(problem: approx_mapi.Batched, policy: Callable[[Any], torch.Tensor], episodes: int) -> torch.Tensor:
-    """The costs [episodes] of `policy` in environments of their own, which are never saved into or restored."""
+    """Return the costs [episodes] of `policy` in separate environments, whose state is never restored."""
     adapter: Any = problem.simulator
     envs = [simple_spread_v4.parallel_env(N=AGENTS, max_cycles=STAGES) for _ in range(episodes)]
     observations = [env.reset(seed=10_000 + index)[0] for index, env in enumerate(envs)]

@@ -20,7 +20,7 @@ class Forest(NamedTuple):
 class Wildfire(Problem):
     size: int = 8
     crews: int = 3
-    spread: float = 0.05  # the chance that a fire lights a tree beside it
+    spread: float = 0.05  # the probability that a burning cell ignites an adjacent tree
 
     discount = 0.95
     moves = torch.tensor([[0, 0], [-1, 0], [1, 0], [0, -1], [0, 1]])
@@ -36,8 +36,8 @@ class Wildfire(Problem):
     def step(self, state: Forest, controls: Tensor, noise: Tensor) -> tuple[Forest, Tensor]:
         crews = (state.crews + self.moves[controls]).clamp(0, self.size - 1)
         fire = state.fire.flatten(1).scatter(1, crews[..., 0] * self.size + crews[..., 1], False).view_as(state.fire)
-        edged = pad(fire.float(), (1, 1, 1, 1))
-        beside = edged[:, :-2, 1:-1] + edged[:, 2:, 1:-1] + edged[:, 1:-1, :-2] + edged[:, 1:-1, 2:]
+        padded = pad(fire.float(), (1, 1, 1, 1))
+        beside = padded[:, :-2, 1:-1] + padded[:, 2:, 1:-1] + padded[:, 1:-1, :-2] + padded[:, 1:-1, 2:]
         lit = state.trees & (noise.reshape(fire.shape) < self.spread * beside)
         return Forest(crews, fire | lit, state.trees & ~lit), state.fire.sum((1, 2)).float()
 

@@ -1,4 +1,4 @@
-"""Mechanics repair bicycles. The state is ordinary objects, and chance comes from `random`.
+"""Mechanics repair bicycles. The state consists of ordinary Python objects, and the noise comes from `random`.
 
 approx-mapi train --problem.name=examples/workshop.py:Workshop --minutes=2 --out runs/workshop
 """
@@ -16,7 +16,7 @@ class Fault(Enum):
     GEARS = 3
 
 
-WORK = {Fault.TYRE: 1, Fault.BRAKES: 2, Fault.GEARS: 4}  # stages, with the right tools on the bench
+WORK = {Fault.TYRE: 1, Fault.BRAKES: 2, Fault.GEARS: 4}  # the stages that a repair takes with the right tools
 ARRIVAL = {Fault.TYRE: 0.4, Fault.BRAKES: 0.3, Fault.GEARS: 0.15}
 RETOOLING = 2
 
@@ -40,7 +40,7 @@ class Shop:
 
 
 class Workshop(approx_mapi.Simulator):
-    """A waiting bicycle costs 1 a stage, and 2 once it has waited for five."""
+    """A waiting bicycle costs 1 a stage, and 2 once it has waited for more than five stages."""
 
     control_counts = (4, 4, 4)  # 0 waits; otherwise, take the oldest bicycle with that fault
     discount = 0.95
@@ -50,7 +50,7 @@ class Workshop(approx_mapi.Simulator):
 
     def step(self, shop, controls, rng):
         for mechanic, control in zip(shop.mechanics, controls, strict=True):
-            bicycle = next((it for it in shop.yard if it.fault.value == control), None)
+            bicycle = next((waiting for waiting in shop.yard if waiting.fault.value == control), None)
             if bicycle and not mechanic.busy:
                 shop.yard.remove(bicycle)
                 mechanic.busy = WORK[bicycle.fault] + RETOOLING * (mechanic.tools != bicycle.fault)
@@ -63,5 +63,5 @@ class Workshop(approx_mapi.Simulator):
         return shop, cost
 
     def base_policy(self, shop):
-        """First come, first served."""
-        return [shop.yard.pop(0).fault.value if shop.yard and not it.busy else 0 for it in shop.mechanics]
+        """Repair bicycles first come, first served."""
+        return [shop.yard.pop(0).fault.value if shop.yard and not mechanic.busy else 0 for mechanic in shop.mechanics]

@@ -1,4 +1,4 @@
-"""For `make test-lowest`: `pins` prints the lowest versions that the project declares, and `run` does its main job."""
+"""For `make test-lowest`: `pins` prints the lowest declared dependency versions, and `run` is a smoke test."""
 
 import re
 import sys
@@ -11,14 +11,14 @@ ROOT = Path(__file__).parent.parent
 
 def pins() -> None:
     project = tomllib.loads((ROOT / "pyproject.toml").read_text())["project"]
-    extras = (it for extra in project["optional-dependencies"].values() for it in extra)
+    extras = (requirement for extra in project["optional-dependencies"].values() for requirement in extra)
     for requirement in (*project["dependencies"], *extras):
         if floor := re.match(r"([\w-]+)>=([\d.]+)", requirement):
             print(f"{floor[1]}=={floor[2]}")
 
 
 def run() -> None:
-    """Train, resume, evaluate, draw, export and solve, and go through each adapter."""
+    """Train, resume, evaluate, render, export and solve, and exercise the Python, Gymnasium and PettingZoo adapters."""
     import approx_mapi
     from approx_mapi import exact
     from approx_mapi.gymnasium import GymSimulator
