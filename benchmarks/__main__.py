@@ -1,4 +1,4 @@
-"""Measure approx-mapi. Each part can run alone, and adds to one file of results."""
+"""Benchmark approx-mapi. Each part can run alone, and adds its results to one shared file."""
 
 import argparse
 import importlib
@@ -16,7 +16,7 @@ from approx_mapi.runtime.hardware import has_fast_bf16
 from benchmarks import contest
 from benchmarks.study import Study
 
-# A function, by name so that a part needs only its own libraries, and its arguments.
+# Each part's function and its arguments. Functions are imported by name, so that a part needs only its own libraries.
 PARTS: dict[str, tuple[Any, ...]] = {
     "presets": ("contest.ours", contest.PRESETS),
     "derived": ("contest.ours", contest.DERIVED),
@@ -58,7 +58,7 @@ ON_REQUEST: dict[str, tuple[Any, ...]] = {
     "adapters": ("adapters.stepping",),
     "gpu": ("gpu.compare",),
 }
-"""These do not depend on the learner, or need a GPU."""
+"""Parts that run only when named, because they either do not depend on the learner or need a GPU."""
 _ON_ALL_CORES = "simulation", "rates", "played", "cores", "busy", "ceiling", "race"
 
 
@@ -78,8 +78,8 @@ def main() -> None:
     parser.add_argument("--tables", type=Path, help="for structure: an .npz file in place of its own tables")
     parser.add_argument("--out", type=Path, help="default: runs/benchmark-full or runs/benchmark-short")
     arguments, known = parser.parse_args(), PARTS | ON_REQUEST
-    if strangers := set(arguments.parts) - set(known):
-        parser.error(f"unknown part {strangers.pop()}")
+    if unknown_parts := set(arguments.parts) - set(known):
+        parser.error(f"unknown part {unknown_parts.pop()}")
 
     folder = arguments.out or Path("runs") / f"benchmark-{'full' if arguments.full else 'short'}"
     study = Study(folder, 1.0 if arguments.full else 0.05, arguments.seed, arguments.tables)

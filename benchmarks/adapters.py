@@ -1,4 +1,4 @@
-"""How fast batched simulators step through their adapters, against their own batched calls."""
+"""Compare the stepping speed of batched simulators through their adapters and through their own batched calls."""
 
 import time
 from collections.abc import Callable
@@ -14,8 +14,9 @@ from benchmarks.study import Study
 from benchmarks.suite import setups
 from benchmarks.suite.worlds.base import Worlds
 
-_TURNS, _STAGES = 15, 5
-"""Each turn begins new episodes, of which few end within so many stages."""
+_REPEATS = 15
+_STAGES = 5
+"""The stages timed in each repeat. A repeat starts new episodes, and few of them end this soon."""
 _CASES: dict[str, tuple[Callable[[], Worlds], int]] = {
     "vector_cart": (setups.vector_cart, 64),
     "vmas_balance": (setups.vmas_balance, 256),
@@ -26,7 +27,7 @@ _CASES: dict[str, tuple[Callable[[], Worlds], int]] = {
 
 
 def _seconds(step: Callable[[], Any]) -> float:
-    step()  # this one also waits for the work that JAX has only queued
+    step()  # an untimed step, which also waits for work that JAX has queued
     started = time.perf_counter()
     for _ in range(_STAGES):
         step()
@@ -50,10 +51,10 @@ def _adapted(problem: Any, count: int) -> float:
 
 
 def stepping(study: Study) -> None:
-    """Microseconds for a step of the whole batch, in the suite's plain loop and through the adapter, by turns."""
+    """Record the microseconds for a step of the whole batch, alternating between the suite's loop and the adapter."""
     for name, (make_worlds, count) in _CASES.items():
         worlds = make_worlds()
         problem = worlds.problem()
-        turns = [(_bare(worlds, count), _adapted(problem, count)) for _ in range(_TURNS)]
-        bare, adapted = (1e6 * median(times) for times in zip(*turns, strict=True))
+        timings = [(_bare(worlds, count), _adapted(problem, count)) for _ in range(_REPEATS)]
+        bare, adapted = (1e6 * median(times) for times in zip(*timings, strict=True))
         study.record(f"adapters/{name}", {"worlds": count, "bare": bare, "adapted": adapted, "ratio": bare / adapted})

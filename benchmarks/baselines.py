@@ -1,6 +1,6 @@
 """Stable-Baselines3's PPO, DQN and SAC under a budget in seconds.
 
-The settings are those of RL Baselines3 Zoo (DLR-RM/rl-baselines3-zoo, hyperparams/), or else the library's defaults.
+The hyperparameters are from RL Baselines3 Zoo (DLR-RM/rl-baselines3-zoo, hyperparams/), or else the library's defaults.
 """
 
 import copy
@@ -17,12 +17,12 @@ from stable_baselines3.common.env_util import make_vec_env
 from approx_mapi.adapters.environments.protocols import protocol_of
 
 Actor = Callable[[Any, Any], Any]
-"""From an observation and its info to an action."""
+"""Maps an observation and its info to an action."""
 _WIDE = {"net_arch": [256, 256]}
 _UNTUNED = {"PPO": (1_000_000, 8, {"n_steps": 256})}
-"""The default of 2,048 steps to an update, over eight environments."""
+"""For environments not in ZOO: the default of 2,048 steps for each update, split over eight environments."""
 
-# By environment and method: the steps that its schedules span, the environments side by side, and the rest.
+# By environment and method: the total steps, the number of parallel environments, and the other hyperparameters.
 # fmt: off
 ZOO: dict[str, dict[str, tuple[int, int, dict[str, Any]]]] = {
     "CartPole-v1": {
@@ -48,7 +48,7 @@ ZOO: dict[str, dict[str, tuple[int, int, dict[str, Any]]]] = {
 
 
 class OneAgent(gymnasium.Env):
-    """A team with whole actions as one agent, which sees all observations and takes all actions."""
+    """Wraps a team with discrete actions as one agent, which sees all observations and takes all actions."""
 
     def __init__(self, env: Any) -> None:
         self.env, self.protocol = env, protocol_of(env)
@@ -74,10 +74,10 @@ def methods(name: str) -> list[str]:
 def train(
     name: str, method: str, make_env: Callable[[], Any], seconds: float, seed: int, note: Callable[..., None]
 ) -> Actor:
-    """Until the Zoo's steps or the `seconds` are spent. `note` is handed the steps, and a way to freeze the policy."""
-    end, (steps, side_by_side, settings) = time.perf_counter() + seconds, ZOO.get(name, _UNTUNED)[method]
+    """Train until the Zoo's steps or the `seconds` run out. `note` receives the step count and a snapshot function."""
+    end, (steps, parallel_envs, settings) = time.perf_counter() + seconds, ZOO.get(name, _UNTUNED)[method]
     team = None if name in ZOO else OneAgent(make_env())
-    envs = make_vec_env(lambda: OneAgent(make_env()) if team else make_env(), side_by_side, seed)
+    envs = make_vec_env(lambda: OneAgent(make_env()) if team else make_env(), parallel_envs, seed)
     model = getattr(sb3, method)("MlpPolicy", envs, seed=seed, device="cpu", **copy.deepcopy(settings))
 
     def frozen() -> Actor:
@@ -90,9 +90,9 @@ def train(
 
         return act
 
-    def goes_on(*_: Any) -> bool:
+    def should_continue(*_: Any) -> bool:
         note(model.num_timesteps, frozen)
         return time.perf_counter() < end
 
-    model.learn(steps, callback=goes_on)
+    model.learn(steps, callback=should_continue)
     return frozen()

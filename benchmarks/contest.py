@@ -1,4 +1,4 @@
-"""We and MAPPO on the same problems, with the cost of each on the same fresh episodes."""
+"""Train approx-mapi and MAPPO on the same problems, and compare their costs on the same fresh episodes."""
 
 import json
 import time
@@ -22,7 +22,7 @@ RIVAL_MINUTES = 5
 class Entry(NamedTuple):
     preset: str | None
     episodes: int
-    """Behind a final cost. A point on a curve has a tenth of them."""
+    """The number of episodes for the final cost. Each point on a learning curve uses a tenth as many."""
     minutes: float
     changes: dict[str, Any]
 
@@ -54,7 +54,7 @@ def built(study: Study, name: str, minutes: float) -> tuple[Problem, Settings]:
 
 
 class Contest:
-    """A problem whose simulator counts its steps, with snapshots of a learner at growing intervals."""
+    """One training run. For problems that MAPPO also runs, it counts simulator steps and snapshots the policy."""
 
     def __init__(self, study: Study, name: str, minutes: float) -> None:
         self.study, self.entry, self.has_curve = study, ENTRIES[name], name in RIVALLED
@@ -77,11 +77,11 @@ class Contest:
             self.snapshots.append((*self.latest, frozen(policy)))
 
     def result(self, final: NetworkPolicy) -> dict[str, Any]:
-        """`curve` has seconds, simulator steps and cost, on episodes that all contestants share."""
+        """Evaluate `final`. The result's `curve` lists (seconds, simulator steps, cost), on episodes shared by all."""
         result = self.study.cost(self.problem, final, self.entry.episodes)
         if self.has_curve:
-            points = [*(it for it in self.snapshots if it[0] < self.latest[0]), (*self.latest, final)]
-            costs = (self.study.cost(self.problem, it[2], self.entry.episodes // 10)["cost"] for it in points)
+            points = [*(snapshot for snapshot in self.snapshots if snapshot[0] < self.latest[0]), (*self.latest, final)]
+            costs = (self.study.cost(self.problem, point[2], self.entry.episodes // 10)["cost"] for point in points)
             result["curve"] = [(*point[:2], cost) for point, cost in zip(points, costs, strict=True)]
         return result
 
@@ -93,7 +93,11 @@ def ours(study: Study, names: Sequence[str]) -> None:
         given = contest.problem
         settings.pop("problem")
         approx_mapi.train(
-            given, folder, on_iteration=lambda it, note=contest.note: note(it.policy), quiet=True, **settings
+            given,
+            folder,
+            on_iteration=lambda iteration, note=contest.note: note(iteration.policy),
+            quiet=True,
+            **settings,
         )
         took = {"minutes": study.scale * minutes, "seconds": time.perf_counter() - contest.started, "run": folder.name}
         study.record(f"ours/{name}", contest.result(approx_mapi.load(folder / "best.ckpt", problem=given)) | took)

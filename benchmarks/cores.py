@@ -1,4 +1,4 @@
-"""What a second core gives a run, also while another program wants it. For Linux, which can pin a process."""
+"""Measure what a run gains from a second core, also while another program competes for it. This needs Linux."""
 
 import multiprocessing
 import os
@@ -24,17 +24,17 @@ _PROBLEMS: dict[str, tuple[Any, int]] = {
     "structure 50": (lambda: Structure(50, 48, False, 6, 30), 400),
     "workshop": (Workshop, 100),
 }
-"""With the episodes behind a cost."""
+"""Each problem's factory, and the number of episodes that its cost is measured on."""
 _BURSTS, _BURST_SECONDS = 9, 1.5
 
 
-def _minute(study: Study, name: str) -> dict[str, Any]:
+def _train_one_minute(study: Study, name: str) -> dict[str, Any]:
     (make, episodes), totals, first = _PROBLEMS[name], Counter[str](), list[float]()
     started = time.perf_counter()
 
     def count(iteration: Iteration) -> None:
         first.append(time.perf_counter() - started)
-        totals.update({it: iteration.metrics[f"states/{it}"] for it in ("improved", "sampled")})
+        totals.update({kind: iteration.metrics[f"states/{kind}"] for kind in ("improved", "sampled")})
 
     folder, problem = study.new_folder(name), make()
     summary = approx_mapi.train(problem, folder, minutes=study.scale, seed=study.seed, on_iteration=count, quiet=True)
@@ -58,8 +58,8 @@ def _spin(core: int, delay: float) -> None:
         pass
 
 
-def _apart(study: Study, name: str, count: int, busy_from: float | None = None) -> dict[str, Any]:
-    """A minute in a new process, on `count` cores. Another program spins on the last from `busy_from` seconds."""
+def _train_in_new_process(study: Study, name: str, count: int, busy_from: float | None = None) -> dict[str, Any]:
+    """Train for a minute on `count` cores. A busy loop occupies the last core after `busy_from` seconds, if given."""
     cores = set(sorted(os.sched_getaffinity(0))[:count])
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
         pool.submit(_pin, cores).result()
@@ -67,28 +67,31 @@ def _apart(study: Study, name: str, count: int, busy_from: float | None = None) 
         if busy_from is not None:
             spinner.start()
         try:
-            return pool.submit(_minute, study, name).result()
+            return pool.submit(_train_one_minute, study, name).result()
         finally:
             if spinner.is_alive():
                 spinner.kill()
 
 
 def medians(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
-    return {key: _median([it.get(key) for it in runs]) for key in runs[0] if key != "curve"} | {"runs": runs}
+    return {key: _median([run.get(key) for run in runs]) for key in runs[0] if key != "curve"} | {"runs": runs}
 
 
 def _median(figures: list[Any]) -> Any:
-    """None, which stands for never, counts as the largest."""
-    return sorted(figures, key=lambda it: (it is None, it))[len(figures) // 2]
+    """Return the median, counting None (a goal that was never reached) as the largest value."""
+    return sorted(figures, key=lambda figure: (figure is None, figure))[len(figures) // 2]
 
 
 def minutes(study: Study, names: Sequence[str]) -> None:
-    """What a minute gives. The conditions take turns, because a shared machine's speed drifts."""
+    """Record what a minute of training achieves. The conditions alternate, because a shared machine's speed drifts."""
     for name in names:
         conditions: dict[str, tuple[Any, ...]] = {"1": (1,), "2": (2,)}
         if name == "spiders":
             conditions |= {f"busy from {delay}": (2, delay * study.scale) for delay in (0, 10)}
-        rows = [[_apart(seeded, name, *it) for it in conditions.values()] for seeded in study.seeds()]
+        rows = [
+            [_train_in_new_process(seeded, name, *arguments) for arguments in conditions.values()]
+            for seeded in study.seeds()
+        ]
         for condition, runs in zip(conditions, zip(*rows, strict=True), strict=True):
             study.record(f"cores/{name}/{condition}", medians(runs))
 
@@ -102,14 +105,14 @@ def _episodes_a_second() -> float:
 
 
 def ceiling(study: Study) -> None:
-    """What the machine gives two programs that never meet, against one alone. Its cores may share their circuits."""
+    """Record the throughput of two independent processes relative to one. The two cores may share hardware."""
     with ExitStack() as stack:
         pools = [stack.enter_context(ProcessPoolExecutor(1, multiprocessing.get_context("spawn"))) for _ in range(2)]
         for pool, core in zip(pools, sorted(os.sched_getaffinity(0)), strict=False):
             pool.submit(_pin, {core}).result()
 
         def rate(count: int) -> float:
-            return sum(it.result() for it in [pool.submit(_episodes_a_second) for pool in pools[:count]])
+            return sum(future.result() for future in [pool.submit(_episodes_a_second) for pool in pools[:count]])
 
         ratios = [rate(2) / rate(1) for _ in range(_BURSTS + 1)][1:]
     study.record("cores/ceiling", {"ratio": _median(ratios), "runs": ratios})

@@ -1,4 +1,4 @@
-"""A team's problem in plain JAX, with JaxMARL's interface: drones cover targets that drift in the wind."""
+"""A team problem in plain JAX, with JaxMARL's interface: drones cover targets that drift in the wind."""
 
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -44,14 +44,14 @@ class Coverage:
     step = step_env
 
     def _observations(self, field: Field) -> dict[str, Any]:
-        """The offsets to the targets and then to the other drones, each nearest first."""
+        """Return each drone's offsets to the targets and then to the other drones, both nearest first."""
         targets, drones = (_nearest_first(places - field.drones[:, None]) for places in (field.targets, field.drones))
         rows = jnp.concatenate([targets, drones[:, 1:]], 1).reshape(len(self.agents), -1)
         return dict(zip(self.agents, rows, strict=True))
 
 
 def _nearest_first(offsets: Any) -> Any:
-    """`offsets` [drones, n, 2], sorted by their length. To rank so few by comparing all pairs is far faster."""
+    """Sort `offsets` [drones, n, 2] by length. For such a small n, comparing all pairs is far faster than a sort."""
     lengths, places = jnp.square(offsets).sum(2), jnp.arange(offsets.shape[1])
     one, other = lengths[:, :, None], lengths[:, None]
     ranks = ((other < one) | ((other == one) & (places < places[:, None]))).sum(2)

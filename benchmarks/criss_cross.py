@@ -12,7 +12,7 @@ from approx_mapi.runtime.intervals import interval
 from benchmarks.study import FRESH, Study
 
 _LONGEST = 90
-"""The policy is tabulated for queues shorter than this. A longer one grows on, and gets the control of the longest."""
+"""The policy is tabulated for queues shorter than this. A longer queue gets the control of the longest tabulated."""
 _RUNS, _EVENTS = 20, 30_000_000
 
 
@@ -41,7 +41,7 @@ def _mean_jobs(serves_first: np.ndarray, rates: np.ndarray, events: int, seed: i
 @torch.no_grad()
 def long_run_cost(study: Study, problem: Queues, policy: Policy) -> dict[str, Any]:
     jobs = torch.cartesian_prod(*3 * [torch.arange(_LONGEST)])
-    served = torch.cat([problem.classes[0, policy(problem.state_from(jobs=it))[:, 0]] for it in jobs.split(8192)])
+    served = torch.cat([problem.classes[0, policy(problem.state_from(jobs=chunk))[:, 0]] for chunk in jobs.split(8192)])
     table, events = (served == 0).view(3 * [_LONGEST]).numpy(), study.episodes(_EVENTS)
     rates = np.array([problem.arrivals[0], problem.arrivals[2], *problem.services], dtype=float)
     means = torch.tensor([_mean_jobs(table, rates, events, FRESH + run) for run in range(_RUNS)])

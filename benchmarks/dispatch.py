@@ -20,7 +20,7 @@ class City(NamedTuple):
 
 
 class Dispatch(Problem):
-    """Each open request costs 1 a stage. One that finds no free slot is lost."""
+    """Each open request costs 1 a stage. A new request is lost if no slot is free."""
 
     control_counts, noise_size, discount = (5,) * COURIERS, 4 * ARRIVALS, 0.95
 
@@ -35,11 +35,11 @@ class Dispatch(Problem):
     def initial(self, batch: int) -> City:
         couriers, requests = torch.randint(SIDE, (batch, COURIERS + SLOTS, 2)).split([COURIERS, SLOTS], 1)
         fields = couriers, requests, torch.zeros(batch, SLOTS, dtype=torch.long), torch.rand(batch, SLOTS) < 0.4
-        return City(*(self.xp.asarray(it.contiguous()) for it in fields))
+        return City(*(self.xp.asarray(field.contiguous()) for field in fields))
 
     def step(self, state: City, controls: Any, noise: Any) -> tuple[City, Any]:
         xp, couriers = self.xp, (state.couriers + self.moves[controls]).clip(0, SIDE - 1)
-        here, there = (it[..., 0] * SIDE + it[..., 1] for it in (couriers, state.requests))
+        here, there = (cells[..., 0] * SIDE + cells[..., 1] for cells in (couriers, state.requests))
         waiting = state.open & (here[:, :, None] != there[:, None]).all(1)
         requests, age = state.requests, (state.age + 1) * waiting
         for first in range(0, self.noise_size, 4):
@@ -51,12 +51,12 @@ class Dispatch(Problem):
         return City(couriers, requests, age, waiting), state.open.sum(1)
 
     def base_policy(self, state: City) -> Any:
-        """Head for the nearest open request, first along the column."""
+        """Head for the nearest open request, moving vertically first."""
         xp = self.xp
         down, right = (state.requests[:, None, :, axis] - state.couriers[:, :, None, axis] for axis in range(2))
         move = xp.where(down != 0, 1 + (down > 0), (3 + (right > 0)) * (right != 0))
         distance = abs(down) + abs(right) + 2 * SIDE * ~state.open[:, None]
-        # One number ranks the requests by distance and slot, and carries the move along.
+        # One integer orders the requests by distance and slot, and encodes the move in its remainder modulo 5.
         return xp.amin((distance * SLOTS + xp.arange(SLOTS)) * 5 + move, 2) % 5 * state.open.any(1)[:, None]
 
 

@@ -1,4 +1,4 @@
-"""The engine against its limits: a numba kernel, and a bare loop over a plain-Python simulator."""
+"""Compare the engine's speed with two upper bounds: a numba kernel, and a bare loop over a plain-Python simulator."""
 
 import pickle
 import time
@@ -26,7 +26,7 @@ _ROUNDS = 8
 
 @numba.njit(parallel=True)
 def kernel(spiders: np.ndarray, flies: np.ndarray, side: int) -> int:
-    """Plays base-policy episodes on an open square grid, in place. Returns their stages."""
+    """Run base-policy episodes on a square grid without walls, in place. Return the total number of stages."""
     stages = 0
     for episode in numba.prange(len(spiders)):
         team, swarm, alive = spiders[episode], flies[episode], flies.shape[1]
@@ -62,12 +62,12 @@ def _live_stages_per_second(problem: Problem, episodes: int) -> float:
 
 
 def _medians(names: Sequence[str], rounds: Sequence[Sequence[float]]) -> dict[str, float]:
-    """The median of each figure over `rounds`, without the first, which warms up."""
+    """Return the median of each measurement over `rounds`, skipping the first round as a warm-up."""
     return dict(zip(names, np.median(rounds[1:], 0).tolist(), strict=True))
 
 
 def simulation(study: Study) -> None:
-    """The three take turns, because a shared machine's speed drifts."""
+    """Record stages a second for numba, eager and compiled code, alternating because a machine's speed drifts."""
     problem, episodes, rounds = Spiders(), 1_000_000, []
     fast = compiled(problem)
     for _ in range(_ROUNDS):
@@ -75,13 +75,13 @@ def simulation(study: Study) -> None:
         started = time.perf_counter()
         stages = kernel(*starts, problem.height)
         numba_rate = stages / (time.perf_counter() - started)
-        rounds.append((numba_rate, *(_live_stages_per_second(it, episodes) for it in (problem, fast))))
+        rounds.append((numba_rate, *(_live_stages_per_second(variant, episodes) for variant in (problem, fast))))
     rates = _medians(("numba", "eager", "compiled"), rounds)
     study.record("simulation", rates | {"numba_mean_cost": stages / episodes})
 
 
 def step_rates(study: Study, simulator: approx_mapi.Simulator | None = None) -> None:
-    """`step` calls a second: in a bare loop of unpickle and step, and in a sweep, value network included."""
+    """Record `step` calls a second in a bare unpickle-and-step loop, and in a sweep including the value network."""
     simulator, folder, states = simulator or Workshop(), study.new_folder("rates"), 2048
     threads, simulator.workers = torch.get_num_threads(), 1
     small = {
@@ -98,7 +98,7 @@ def step_rates(study: Study, simulator: approx_mapi.Simulator | None = None) -> 
             state, _ = problem.step(state, problem.base_policy(state), torch.rand(states, 2))
     controls, estimator = problem.base_policy(state), Estimator(problem, policy, 0, policy.cost_to_go, 2)
     pickles, rng = (
-        [pickle.dumps(problem._batcher.caller.copier.load(it)) for it in state.values.pickles],
+        [pickle.dumps(problem._batcher.caller.copier.load(stored)) for stored in state.values.pickles],
         np.random.default_rng(0),
     )
 
@@ -113,9 +113,12 @@ def step_rates(study: Study, simulator: approx_mapi.Simulator | None = None) -> 
         return estimator.draws * sweep(estimator.at(state), controls, problem.allowed(state)).computed
 
     work = {"bare": bare, "one_worker": lambda: swept(1), "two_workers": lambda: swept(2)}
-    measured = [{name: _rate(it) for name, it in work.items()} for _ in range(2 * _ROUNDS)]
+    measured = [{name: _rate(run) for name, run in work.items()} for _ in range(2 * _ROUNDS)]
     torch.set_num_threads(threads)
-    rounds = [(*it.values(), it["one_worker"] / it["bare"], it["two_workers"] / it["one_worker"]) for it in measured]
+    rounds = [
+        (*rates.values(), rates["one_worker"] / rates["bare"], rates["two_workers"] / rates["one_worker"])
+        for rates in measured
+    ]
     study.record("rates", _medians((*work, "one_worker_to_bare", "two_workers_to_one"), rounds))
 
 

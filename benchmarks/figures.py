@@ -1,4 +1,4 @@
-"""Cost against wall time and against simulator steps."""
+"""Plot cost against wall time and against simulator steps."""
 
 from collections.abc import Sequence
 
@@ -11,13 +11,13 @@ _METHODS = {"ours": ("approx-mapi", "tab:blue"), "mappo": ("MAPPO", "tab:orange"
 
 
 def time_to_match(curve: Sequence[Sequence[float]], goal: float) -> float | None:
-    """The seconds of the first point from which all costs are at most `goal`."""
+    """Return the seconds of the first point from which all costs are at most `goal`, or None if there is none."""
     above = max((place for place, point in enumerate(curve) if point[2] > goal), default=-1)
     return curve[above + 1][0] if above + 1 < len(curve) else None
 
 
 def curves(study: Study) -> None:
-    """Draws curves.png, and records when we matched MAPPO's final cost."""
+    """Draw curves.png, and record when approx-mapi matched MAPPO's final cost."""
     results = study.results
     names = [name for name in RIVALLED if all(f"{method}/{name}" in results for method in _METHODS)]
     figure = Figure((2.4 * len(names), 5), dpi=100, layout="constrained")
@@ -28,7 +28,7 @@ def curves(study: Study) -> None:
         least = min(point[2] for curve in runs.values() for point in curve)
         for axis, (axes, label) in enumerate(zip(column, ("seconds", "simulator steps"), strict=True)):
             for method, (legend, colour) in _METHODS.items():
-                along, costs = ([point[it] for point in runs[method]] for it in (axis, 2))
+                along, costs = ([point[coordinate] for point in runs[method]] for coordinate in (axis, 2))
                 axes.plot(along, costs, ".-", color=colour, linewidth=1, label=legend)
             axes.set(xscale="log", xlabel=label, ylim=(least - 0.02 * (base - least), least + 0.4 * (base - least)))
             axes.tick_params(which="minor", labelbottom=False)

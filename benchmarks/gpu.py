@@ -1,4 +1,4 @@
-"""A minute of training on a GPU, beside a minute on one core and on the other cores of the same machine."""
+"""Compare a minute of training on a GPU, on one core, and on all the cores that the GPU run leaves free."""
 
 import json
 import os
@@ -23,13 +23,13 @@ PROBLEMS: dict[str, tuple[Callable[[], approx_mapi.Problem], int]] = {
     "structure-1000": (lambda: Structure(1000, 950, interval=22, inspected=500), 2000),
     "coverage": (lambda: import_module("benchmarks.coverage").problem(), 20_000),
 }
-"""Each problem, and the episodes behind its costs."""
+"""Each problem's factory, and the number of episodes that its costs are measured on."""
 _GPU_CORES = 2
-"""One launches the kernels, and the other serves the driver's threads."""
+"""The cores reserved for a GPU run: one launches the kernels, and the other runs the driver's threads."""
 
 
 def compare(study: Study) -> None:
-    """The runs on one core go first and side by side, so that busy neighbours do not flatter the GPU."""
+    """Run the comparison. The one-core runs go first, so that busy cores do not slow them and flatter the GPU."""
     cores = sorted(os.sched_getaffinity(0))
     if not torch.cuda.is_available() or len(cores) <= _GPU_CORES:
         raise SystemExit(f"the part gpu needs a CUDA device and more than {_GPU_CORES} cores")
@@ -38,19 +38,21 @@ def compare(study: Study) -> None:
     if not has_jax:
         print("  coverage is left out, since it needs the extra jax")
 
-    spread = cores[:: len(cores) // len(names)]
-    jobs = {(name, "one core"): ("cpu", [core]) for name, core in zip(names, spread, strict=False)}
-    runs = _side_by_side(study, jobs)
+    spaced_cores = cores[:: len(cores) // len(names)]
+    jobs = {(name, "one core"): ("cpu", [core]) for name, core in zip(names, spaced_cores, strict=False)}
+    runs = _train_in_parallel(study, jobs)
     for name in names:
         jobs = {(name, "gpu"): ("cuda", cores[:_GPU_CORES]), (name, "other cores"): ("cpu", cores[_GPU_CORES:])}
-        runs |= _side_by_side(study, jobs)
+        runs |= _train_in_parallel(study, jobs)
     for name in names:
         own = {place: folder for (problem, place), folder in runs.items() if problem == name}
         study.record(f"gpu/{name}", {"gpu_name": torch.cuda.get_device_name()} | _results(name, own))
 
 
-def _side_by_side(study: Study, jobs: dict[tuple[str, str], tuple[str, Sequence[int]]]) -> dict[tuple[str, str], Path]:
-    """Train for each problem and place, on its device and its cores, in a process of its own. Gives the folders."""
+def _train_in_parallel(
+    study: Study, jobs: dict[tuple[str, str], tuple[str, Sequence[int]]]
+) -> dict[tuple[str, str], Path]:
+    """Train each (problem, place) job in its own process, on its device and cores. Return the run folders."""
     folders, processes = {}, []
     for (name, place), (device, cores) in jobs.items():
         folders[name, place] = folder = study.new_folder(f"{name}-{place.replace(' ', '-')}")
@@ -61,13 +63,13 @@ def _side_by_side(study: Study, jobs: dict[tuple[str, str], tuple[str, Sequence[
             preexec_fn=lambda cores=cores: os.sched_setaffinity(0, cores),
         )
         processes.append(process)
-    if any([process.wait() for process in processes]):  # noqa: C419 (none may be left running)
+    if any([process.wait() for process in processes]):  # noqa: C419 (wait for every process)
         raise SystemExit("a run has failed")
     return folders
 
 
 def _results(name: str, folders: dict[str, Path]) -> dict[str, Any]:
-    """Each run's speed, and the costs of all their policies on the same fresh episodes."""
+    """Return each run's speed, and the costs of all their policies on the same fresh episodes."""
     make, episodes = PROBLEMS[name]
     problem = make().to("cuda")
     policies = {"base": problem.base_policy}

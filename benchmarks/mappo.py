@@ -1,4 +1,4 @@
-"""MAPPO on TorchRL's clipped loss, with our simulator, features, networks, optimisers and precision."""
+"""MAPPO with TorchRL's clipped loss, and approx-mapi's simulator, features, networks, optimisers and precision."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -39,13 +39,13 @@ class Tuning:
     epochs: int = 1
     minibatches: int = 16
     states: int = 4096
-    """In each update."""
+    """The number of states collected for each update."""
     trace: float = 0.8
     discount: float = 1.0
 
 
 class _Experience(NamedTuple):
-    """Of all parallel episodes, stage after stage."""
+    """The data for one update: all parallel episodes, concatenated stage by stage."""
 
     inputs: PolicyInput
     controls: Tensor
@@ -56,7 +56,7 @@ class _Experience(NamedTuple):
 
 
 def _clipped_loss(entropy: float) -> ClipPPOLoss:
-    """Of scores that are computed outside it."""
+    """Return TorchRL's PPO loss for a policy whose scores are computed outside the loss module."""
     actor = ProbabilisticTensorDictSequential(
         TensorDictModule(nn.Identity(), ["scores"], ["logits"]),
         ProbabilisticTensorDictModule(
@@ -71,7 +71,7 @@ def _clipped_loss(entropy: float) -> ClipPPOLoss:
 
 
 def _untrained(problem: Problem, settings: Settings, tuning: Tuning, ranks: Ranks) -> NetworkPolicy:
-    """With the same scales of features and costs as ours, from the base policy's episodes."""
+    """Return a new policy whose feature and cost scales are calibrated on base-policy episodes, as in approx-mapi."""
     policy, cap, probed, *_ = prepare(problem, settings, None, ranks, Budget(settings))
     policy.autocast, policy.cost_offset = ranks.autocast, 0.0
     visits = sample(problem, problem.base_policy, tuning.states // STAGES, cap, tuning.states)
@@ -86,7 +86,7 @@ def _untrained(problem: Problem, settings: Settings, tuning: Tuning, ranks: Rank
 def _play(policy: NetworkPolicy, state: State, tuning: Tuning) -> tuple[_Experience, State]:
     problem, parallel = policy.problem, batch_size(state)
     states, records, fresh = [], [], start_states(problem, parallel)
-    if not can_end(problem):  # as with us, a faded episode gives way to a new one
+    if not can_end(problem):  # as in approx-mapi, restart at a rate set by the discount
         state = select(torch.rand(parallel) > (1 - (1 - problem.discount) / 1.5) ** STAGES, fresh, state)
     for _ in range(STAGES):
         inputs = policy.features.for_policy(state)
@@ -102,9 +102,11 @@ def _play(policy: NetworkPolicy, state: State, tuning: Tuning) -> tuple[_Experie
     value_inputs = policy.value_inputs(concatenate([*states, state]))
     with policy.autocast():
         values = -policy.value_network(value_inputs)
-    by_episode = (x.view(STAGES, parallel).T[..., None] for x in (values[:-parallel], values[parallel:], -cost, done))
+    by_episode = (
+        tensor.view(STAGES, parallel).T[..., None] for tensor in (values[:-parallel], values[parallel:], -cost, done)
+    )
     estimates = generalized_advantage_estimate(tuning.discount * problem.discount, tuning.trace, *by_episode)
-    gains, returns = (x[..., 0].T.flatten() for x in estimates)
+    gains, returns = (estimate[..., 0].T.flatten() for estimate in estimates)
     gains = (gains - gains.mean()) / (gains.std() + 1e-8)
     return _Experience(inputs, controls, log_probs, gains, value_inputs, returns), state
 
@@ -128,7 +130,9 @@ def train(
     with noise.seeded("mappo", settings.seed):
         policy, state = _untrained(problem, settings, tuning, ranks), start_states(problem, tuning.states // STAGES)
         actor, critic = policy.policy_network, policy.value_network
-        fitters = [Fitter(it, ranks, tuning.states // tuning.minibatches, decay=0.0) for it in (actor, critic)]
+        fitters = [
+            Fitter(network, ranks, tuning.states // tuning.minibatches, decay=0.0) for network in (actor, critic)
+        ]
         while (spent := budget.spent / budget.seconds) < 1:
             seen, state = _play(policy, state, tuning)
             for fitter, loss in zip(fitters, (actor_loss, critic_loss), strict=True):

@@ -1,4 +1,4 @@
-"""We and Stable-Baselines3 on other people's environments, with the return of each on the same fresh episodes."""
+"""Train approx-mapi and Stable-Baselines3 on third-party environments, and compare returns on the same episodes."""
 
 import time
 from collections.abc import Callable, Sequence
@@ -23,7 +23,7 @@ class Entry(NamedTuple):
     make_env: Callable[[], Any]
     minutes: float
     episodes: int
-    """Behind a final return. A point on a curve has the first third of them."""
+    """The number of episodes for the final return. Each point on a learning curve uses the first third of them."""
 
 
 ENTRIES = {
@@ -38,7 +38,7 @@ _HEADLINE = "LunarLander-v3"
 
 
 def returns(env: Any, act: baselines.Actor, episodes: int) -> torch.Tensor:
-    """In the environment's own loop."""
+    """Return the returns [episodes] of `act`, measured in the environment's own loop."""
     totals = torch.zeros(episodes, dtype=torch.float64)
     for episode in range(episodes):
         (observation, info), is_over = env.reset(seed=10_000 + episode), False
@@ -64,10 +64,14 @@ class Curve:
             self.due = 1.4 * self.latest[0]
 
     def result(self, final: baselines.Actor) -> dict[str, Any]:
-        """`curve` has seconds, steps and return."""
+        """Evaluate `final`. The result's `curve` lists (seconds, steps, return)."""
         env, few = self.entry.make_env(), self.episodes // 3
         totals = returns(env, final, self.episodes)
-        curve = [(*it[:2], float(returns(env, it[2], few).mean())) for it in self.points if it[0] < self.latest[0]]
+        curve = [
+            (*point[:2], float(returns(env, point[2], few).mean()))
+            for point in self.points
+            if point[0] < self.latest[0]
+        ]
         curve.append((*self.latest, float(totals[:few].mean())))
         return {"episodes": self.episodes, "return": float(totals.mean()), "ci95": interval(totals), "curve": curve}
 
@@ -85,14 +89,14 @@ def _ours(study: Study, entry: Entry) -> dict[str, Any]:
 def contest(study: Study, names: Sequence[str]) -> None:
     for name in names:
         entry = ENTRIES[name]
-        runs = [_ours(it, entry) for it in study.seeds(SEEDS if name == _HEADLINE else 1)]
-        results = {"approx-mapi": middle(runs, lambda it: it["return"])}
+        runs = [_ours(seeded, entry) for seeded in study.seeds(SEEDS if name == _HEADLINE else 1)]
+        results = {"approx-mapi": middle(runs, lambda run: run["return"])}
         for method in baselines.methods(name):
             curve, seconds = Curve(study, entry), 60 * study.scale * entry.minutes
             results[method] = curve.result(
                 baselines.train(name, method, entry.make_env, seconds, study.seed, curve.note)
             )
-            costs = [(*it[:2], -it[2]) for it in results["approx-mapi"]["curve"]]
+            costs = [(*point[:2], -point[2]) for point in results["approx-mapi"]["curve"]]
             results[method]["matched_after"] = time_to_match(costs, -results[method]["curve"][-1][2])
         for method, result in results.items():
             study.record(f"model-free/{name}/{method}", result)
@@ -100,16 +104,18 @@ def contest(study: Study, names: Sequence[str]) -> None:
 
 
 def _draw(study: Study) -> None:
-    """Draws returns.png: the return against seconds and against steps."""
+    """Draw returns.png: the return against seconds and against steps."""
     runs = {
-        tuple(key.split("/")[1:]): it["curve"] for key, it in study.results.items() if key.startswith("model-free/")
+        tuple(key.split("/")[1:]): result["curve"]
+        for key, result in study.results.items()
+        if key.startswith("model-free/")
     }
     names, methods = ([*dict.fromkeys(key[part] for key in runs)] for part in (0, 1))
     figure = Figure((2.4 * len(names), 5), dpi=100, layout="constrained")
     grid, lines = figure.subplots(2, len(names), squeeze=False), {}
     for (name, method), curve in runs.items():
         for axis, label in enumerate(("seconds", "steps")):
-            axes, (along, values) = grid[axis, names.index(name)], ([it[k] for it in curve] for k in (axis, 2))
+            axes, (along, values) = grid[axis, names.index(name)], ([point[k] for point in curve] for k in (axis, 2))
             (lines[method],) = axes.plot(along, values, ".-", color=f"C{methods.index(method)}", linewidth=1)
             axes.set(xscale="log", xlabel=label, title=name * (axis == 0))
             axes.tick_params(which="minor", labelbottom=False)

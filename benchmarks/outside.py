@@ -1,4 +1,4 @@
-"""Simulators that were not written for this library, with nothing set but the minutes."""
+"""Benchmarks on simulators that were not written for this library, with default settings except the minutes."""
 
 import gymnasium
 import torch
@@ -27,7 +27,7 @@ def taxi(study: Study) -> None:
 
 
 def carried_over(study: Study) -> None:
-    """The shipped checkpoints, as they are, in the `lbforaging` package and on a team four times as large."""
+    """Evaluate the shipped checkpoints without retraining: in `lbforaging` itself, and on four times the spiders."""
     policy = approx_mapi.load(SHIPPED / "foraging.ckpt")
     for name, player in (("base", policy.problem.base_policy), ("network", policy.act)):
         returns = real_foraging.returns(policy.problem, player, study.episodes(500))

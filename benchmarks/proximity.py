@@ -1,4 +1,4 @@
-"""What online rollout loses, and how many turns it saves, when only near agents wait for each other."""
+"""Measure how much quality online rollout loses, and how many turns it saves, if only nearby agents take turns."""
 
 import time
 
@@ -18,10 +18,10 @@ SAMPLES, JUDGING_SAMPLES, STAGES = 4, 64, 60
 
 
 def measure(count: int = 64) -> dict[str, dict[str, float]]:
-    """One decision at each of `count` states of 64 spiders and 32 flies on 40x40.
+    """Measure one decision at each of `count` states, with 64 spiders and 32 flies on a 40x40 grid.
 
-    Its `gain` is how far it lowers the base policy's Q-factor, judged on fresh noise, and its `loss` is how much
-    less that is than when all spiders take turns.
+    `gain` is how much the decision lowers the base policy's Q-factor, estimated with fresh noise. `loss` is how much
+    smaller that gain is than when all spiders take turns.
     """
     problem, results = Spiders(40, 40, 64, 32), {}
     with noise.seeded("proximity"):
@@ -53,7 +53,7 @@ def measure(count: int = 64) -> dict[str, dict[str, float]]:
 
 
 def play(episodes: int = 16) -> dict[str, Result]:
-    """Whole episodes, in which small losses add up. Differences are from the rollout in which all take turns."""
+    """Evaluate whole episodes, where small losses add up. Differences are relative to the fully sequential rollout."""
     problem = Spiders(40, 40, 64, 32)
     rollouts = {_name(radius): Rollout(problem, samples=SAMPLES, truncate=STAGES, radius=radius) for radius in RADII}
     return evaluate(problem, {**rollouts, "base": problem.base_policy}, episodes)

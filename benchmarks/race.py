@@ -1,4 +1,4 @@
-"""How soon a run reaches MAPPO's recorded cost: this version on two cores, and an earlier one on one."""
+"""Measure the time to reach MAPPO's recorded cost: this version on two cores, and an earlier version on one."""
 
 import io
 import json
@@ -17,9 +17,9 @@ from benchmarks.study import FRESH, RECORDED, Study
 
 _ROOT = Path(__file__).parents[1]
 _EARLIER = "dbca8da"
-"""The last release that had one process."""
+"""The version to race against, which trains in a single process."""
 _STOPS = {"spiders": 22, "dispatch": 25, "repair, derived": 60}
-"""The seconds after which a run of the usual minutes is stopped on two cores. On one, it gets twice as long."""
+"""The seconds after which a run with the usual budget is stopped on two cores. On one core it gets twice as long."""
 
 
 def _earlier_tree(study: Study) -> Path:
@@ -30,7 +30,7 @@ def _earlier_tree(study: Study) -> Path:
 
 
 def _run(study: Study, name: str, goal: float, tree: Path, count: int) -> dict[str, Any]:
-    """With the code in `tree`, on `count` cores."""
+    """Time one run of the code in `tree` on `count` cores."""
     entry, folder = ENTRIES[name], study.new_folder("race")
     settings = entry.changes | {"seed": study.seed, "minutes": study.scale * entry.minutes}
     (config := folder / "problem.yaml").write_text(documents.dump({"problem": settings.pop("problem", {})}))
@@ -45,10 +45,10 @@ def _run(study: Study, name: str, goal: float, tree: Path, count: int) -> dict[s
 
 
 def race(study: Study) -> None:
-    """The versions take turns, because a shared machine's speed drifts."""
+    """Race the two versions, alternating between them because a shared machine's speed drifts."""
     racers, recorded = {"race": (_ROOT, 2), "earlier": (_earlier_tree(study), 1)}, json.loads(RECORDED.read_text())
     for name in _STOPS:
         goal = recorded[f"mappo/{name}"]["cost"]
-        rows = [[_run(seeded, name, goal, *it) for it in racers.values()] for seeded in study.seeds()]
+        rows = [[_run(seeded, name, goal, *arguments) for arguments in racers.values()] for seeded in study.seeds()]
         for racer, runs in zip(racers, zip(*rows, strict=True), strict=True):
             study.record(f"cores/{name}/{racer}", {"goal": goal} | medians(runs))

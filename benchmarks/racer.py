@@ -1,4 +1,4 @@
-"""One run towards a cost, as a script. It keeps to the public interface, so that an earlier version can run it too."""
+"""A script that times one run to a goal cost. It uses only the public interface, so an earlier version can run it."""
 
 import copy
 import json
@@ -13,7 +13,7 @@ import approx_mapi
 def seconds_to_reach(
     goal: float, stop: float, source: str | None, folder: str, settings: dict[str, Any], episodes: dict[str, int]
 ) -> dict[str, Any]:
-    """When the iterates' cost on fresh `episodes` fell to `goal` and stayed there, in a run that ends after `stop`."""
+    """Train for `stop` seconds. Return when the cost on fresh `episodes` fell to `goal` for good, and the curve."""
     train, iterates, curve = approx_mapi.train, [], []
 
     def note(iteration: Any) -> None:

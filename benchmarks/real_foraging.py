@@ -1,4 +1,4 @@
-"""A foraging policy playing in the `lbforaging` package itself."""
+"""Run a foraging policy in the `lbforaging` package itself."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -36,7 +36,7 @@ def state_of(problem: Foraging, envs: Sequence[ForagingEnv]) -> Any:
 
 
 def returns(problem: Foraging, policy: Policy, episodes: int) -> torch.Tensor:
-    """The team's return [episodes]."""
+    """Return the team's returns [episodes] under `policy`."""
     envs, totals = [started(problem, 10_000 + seed) for seed in range(episodes)], torch.zeros(episodes)
     while running := [index for index, env in enumerate(envs) if not env.game_over]:
         controls = policy(state_of(problem, [envs[index] for index in running]))

@@ -1,4 +1,4 @@
-"""How much of the time goes to the engine and not to a plain-Python simulator."""
+"""Measure the engine's overhead relative to the time spent in a plain-Python simulator."""
 
 import json
 import time
@@ -13,11 +13,11 @@ from benchmarks.suite.cases.bins import Bins
 from benchmarks.suite.cases.job_shop import JobShop
 from benchmarks.suite.cases.workshop import Workshop
 
-_TURNS = 3
+_REPEATS = 3
 
 
 def _bare_seconds(simulator: Any, rule: Any, episodes: int, stages: int) -> float:
-    """Of one stage in the loop that a user would write."""
+    """Return the seconds for one stage in the plain loop that a user would write."""
     played, started = 0, time.perf_counter()
     for episode in range(episodes):
         rng, total = np.random.default_rng(episode), 0.0
@@ -31,7 +31,7 @@ def _bare_seconds(simulator: Any, rule: Any, episodes: int, stages: int) -> floa
 
 
 def evaluation(study: Study) -> None:
-    """Microseconds for a stage of a plain rule, in a bare loop and in `evaluate`. They take turns."""
+    """Record the microseconds for a stage of a simple rule, alternating between a bare loop and `evaluate`."""
     shop, bins, workshop = JobShop(), Bins(), Workshop()
     cases = {
         "job_shop": (shop, lambda state: [shop.best_place(state)], 300, 10_000),
@@ -40,7 +40,7 @@ def evaluation(study: Study) -> None:
     }
     for name, (simulator, rule, episodes, stages) in cases.items():
         bare, ours = [], []
-        for _ in range(_TURNS):
+        for _ in range(_REPEATS):
             bare.append(1e6 * _bare_seconds(simulator, rule, episodes, stages))
             result = approx_mapi.evaluate(simulator, {"rule": rule}, episodes, quiet=True)["rule"]
             ours.append(1e6 / result["decisions_per_second"])
@@ -49,7 +49,7 @@ def evaluation(study: Study) -> None:
 
 
 def played(study: Study) -> None:
-    """The stages that a minute of the job shop learns from, on one core and on two."""
+    """Record how many stages a minute of training on the job shop plays, on one core and on two."""
     for workers in (1, 2):
         counts: list[float] = []
         settings = {"improvement": {"q_factors": "learned"}, "workers": workers}

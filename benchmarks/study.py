@@ -17,9 +17,9 @@ from approx_mapi.contract.problem import Policy
 from approx_mapi.learning.policy import NetworkPolicy
 
 FRESH = 2026
-"""A seed of episodes that no training run has seen."""
+"""The seed of the evaluation episodes, which no training run has seen."""
 SEEDS = 3
-"""Behind a headline figure."""
+"""The number of training seeds for a headline result."""
 SHIPPED = Path(__file__).parents[1] / "checkpoints"
 RECORDED = Path(__file__).with_name("results.json")
 
@@ -28,10 +28,10 @@ RECORDED = Path(__file__).with_name("results.json")
 class Study:
     folder: Path
     scale: float
-    """The share of each budget, and of each count of episodes, to use."""
+    """The fraction of each time budget and of each episode count to use."""
     seed: int
     tables: Path | None = None
-    """Of the problem `structure`."""
+    """An .npz file of tables for the `structure` problem."""
 
     @property
     def path(self) -> Path:
@@ -39,12 +39,14 @@ class Study:
 
     @property
     def results(self) -> dict[str, Any]:
-        """Read afresh, so that parts may run side by side."""
+        """The results so far. They are reread on every access, so that parts can run in parallel."""
         return json.loads(self.path.read_text()) if self.path.exists() else {}
 
     def record(self, name: str, result: dict[str, Any]) -> None:
         result = json.loads(json.dumps(result), parse_float=lambda text: float(f"{float(text):.6g}"))
-        lines = (f"{json.dumps(key)}: {json.dumps(it)}" for key, it in sorted((self.results | {name: result}).items()))
+        lines = (
+            f"{json.dumps(key)}: {json.dumps(entry)}" for key, entry in sorted((self.results | {name: result}).items())
+        )
         write_atomically(self.path, ("{\n" + ",\n".join(lines) + "\n}\n").encode())
         print(" ", name, {key: value for key, value in result.items() if key not in ("curve", "runs")}, flush=True)
 
@@ -59,7 +61,7 @@ class Study:
         return Path(tempfile.mkdtemp(prefix=f"{name.replace('/', '-')}-", dir=self.folder))
 
     def train(self, given: Any, minutes: float, **settings: Any) -> tuple[NetworkPolicy, dict[str, Any]]:
-        """The best policy of a run, and what the run took."""
+        """Train, and return the run's best policy and its time and memory use."""
         folder, started = self.new_folder(type(given).__name__), time.perf_counter()
         approx_mapi.train(given, folder, minutes=self.scale * minutes, quiet=True, **{"seed": self.seed} | settings)
         took = {"minutes": self.scale * minutes, "seconds": time.perf_counter() - started, "run": folder.name}
@@ -76,19 +78,19 @@ class Study:
 
 
 def frozen(policy: NetworkPolicy) -> NetworkPolicy:
-    """A policy that acts as this one does now, while it learns on."""
+    """Return a snapshot of `policy` whose actions further training does not change."""
     snapshot = copy.copy(policy)
     snapshot.policy_network = copy.deepcopy(policy.policy_network)
     return snapshot
 
 
 def middle(runs: Sequence[dict[str, Any]], figure: Callable[[dict[str, Any]], float]) -> dict[str, Any]:
-    """The run with the median `figure`, and that figure of each seed."""
-    return sorted(runs, key=figure)[len(runs) // 2] | {"seeds": [figure(it) for it in runs]}
+    """Return the run with the median `figure`, with every run's figure added under "seeds"."""
+    return sorted(runs, key=figure)[len(runs) // 2] | {"seeds": [figure(run) for run in runs]}
 
 
 def seconds_of(work: Callable[[], object], repeats: int = 5) -> float:
-    """The median time of `work`, after one call to warm up."""
+    """Return the median seconds of `work`, after one warm-up call."""
     times = []
     for _ in range(repeats + 1):
         started = time.perf_counter()

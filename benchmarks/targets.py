@@ -1,4 +1,4 @@
-"""Our costs beside an optimum, online rollout or a published figure. Nothing is set but the minutes."""
+"""Compare trained costs with optima, online rollout or published results. Only the minutes are set."""
 
 import json
 import time
@@ -29,7 +29,8 @@ from examples.maintenance import BROKEN, Maintenance
 from examples.patrol import Patrol
 from examples.wildfire import Wildfire
 
-# By components: those needed, the minutes, the episodes, and the base policy without and with a campaign cost.
+# By number of components: the number needed, the training minutes, the evaluation episodes, and the base policy's
+# (interval, inspected) without and with a campaign cost.
 _STRUCTURES = {
     3: (2, 2, 40_000, (10, 2), (15, 3)),
     5: (4, 2, 30_000, (10, 5), (10, 5)),
@@ -46,8 +47,8 @@ _HEADLINE_MINUTES = 3
 def _trained(
     study: Study, problem: Any, minutes: float, measure: Callable[[NetworkPolicy], dict[str, Any]], is_headline: bool
 ) -> dict[str, Any]:
-    trained = (it.train(problem, minutes) for it in study.seeds(SEEDS if is_headline else 1))
-    return middle([{"network": measure(policy)} | took for policy, took in trained], lambda it: it["network"]["cost"])
+    trained = (seeded.train(problem, minutes) for seeded in study.seeds(SEEDS if is_headline else 1))
+    return middle([{"network": measure(policy)} | took for policy, took in trained], lambda run: run["network"]["cost"])
 
 
 def structures(study: Study, sizes: Sequence[int]) -> None:
@@ -62,10 +63,12 @@ def structures(study: Study, sizes: Sequence[int]) -> None:
 
 
 def thousand_components(study: Study) -> None:
-    """The base policy is the best of a search over its interval and the components that it inspects."""
+    """Train on 1,000 components, from the best base policy in a grid search over `interval` and `inspected`."""
     rules = [(gap, count) for gap in (8, 11, 14, 16, 18, 20, 22, 24) for count in (150, 300, 500, 700, 1000)]
     problems = [Structure(**_THOUSAND, interval=gap, inspected=count, tables=study.tables) for gap, count in rules]
-    costs = [approx_mapi.evaluate(it, {"it": it.base_policy}, 32, quiet=True)["it"]["cost"] for it in problems]
+    costs = [
+        approx_mapi.evaluate(problem, {"it": problem.base_policy}, 32, quiet=True)["it"]["cost"] for problem in problems
+    ]
     best = costs.index(min(costs))
     policy, took = study.train(problems[best], 10)
     search = {"rules": rules, "rule_costs": costs, "best_rule": rules[best], "own_tables": study.tables is None}
@@ -73,7 +76,7 @@ def thousand_components(study: Study) -> None:
 
 
 def _average_cost(study: Study, policy: NetworkPolicy) -> dict[str, Any]:
-    """The value network serves as a control variate, which narrows the interval and adds no bias."""
+    """Estimate the average cost. The value network is a control variate, which narrows the interval without bias."""
     episodes = study.episodes(600)
     with noise.seeded(FRESH):
         costs = score_episodes(Estimator(policy.problem, policy, 0, policy.cost_to_go, 16), episodes, 500).costs
@@ -100,7 +103,7 @@ def queues(study: Study) -> None:
 
 
 def examples(study: Study) -> None:
-    """Problems that say nothing of their state, against online rollout on the same episodes."""
+    """Train on examples that do not describe their state, and compare with online rollout on the same episodes."""
     for problem, cut in ((Wildfire(), {}), (Patrol(), {"truncate": 25, "terminal": "steady"}), (Drones(), {})):
         policy, took = study.train(problem, 2)
         rollout = approx_mapi.Rollout(problem, **{"samples": 10} | cut)
@@ -110,7 +113,7 @@ def examples(study: Study) -> None:
 
 
 def _beside_the_optimum(study: Study, problem: Any) -> dict[str, Any]:
-    """Exact costs: the policy is evaluated at every state."""
+    """Train, evaluate the policy exactly at every state, and compare its cost with the base and optimal costs."""
     (policy, took), model = study.train(problem, 1), exact.model_of(problem)
     base, optimal = (exact.solve(problem)[name] for name in ("base", "optimal"))
     cost = model.mean(exact.evaluate_policy(model, policy(model.all_states())))
@@ -140,7 +143,7 @@ def travel_costs(study: Study) -> None:
 
 
 def exact_costs(study: Study) -> None:
-    """Every instance that an independent solver has solved. The largest take many minutes each."""
+    """Check `exact.solve` against an independent solver's recorded costs. The largest instances take many minutes."""
     for number, line in enumerate(_EXACT_COSTS.read_text().splitlines()):
         instance = json.loads(line)
         expected, started = {name: instance.pop(name) for name in ("base", "optimal")}, time.perf_counter()

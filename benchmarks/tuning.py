@@ -1,4 +1,4 @@
-"""MAPPO's settings on each preset: a search with short trials, then a few long ones. Two trials run at a time."""
+"""Tune MAPPO on each preset: a search with short trials, then a few long ones. Two trials run at a time."""
 
 from collections.abc import Sequence
 from concurrent.futures import ProcessPoolExecutor
@@ -23,10 +23,10 @@ STEPS: list[list[dict[str, Any]]] = [
     [{"entropy": 0.002}, {"entropy": 0.04}],
     [{"trace": 0.5}, {"minibatches": 4}],
 ]
-"""Each step tries its changes on the best settings so far."""
+"""The steps of the search. Each step tries its changes on the best settings so far."""
 
 
-def _warm_up() -> None:
+def _use_one_thread() -> None:
     torch.set_num_threads(1)
 
 
@@ -40,7 +40,7 @@ def _best(
     study: Study, name: str, preset: str, seconds: float, best: mappo.Tuning, steps: Sequence[list[dict[str, Any]]]
 ) -> mappo.Tuning:
     costs: dict[mappo.Tuning, float] = {}
-    with ProcessPoolExecutor(2, get_context("spawn"), _warm_up) as pool:
+    with ProcessPoolExecutor(2, get_context("spawn"), _use_one_thread) as pool:
         for step in steps:
             tried = [replace(best, **change) for change in step]
             for tuning, result in zip(tried, pool.map(partial(_scored, study, preset, seconds), tried), strict=True):
@@ -57,7 +57,7 @@ def search(study: Study) -> None:
 
 
 def refine(study: Study) -> None:
-    """Short trials favour large, noisy steps and biased advantages, with which a long run levels off early."""
+    """Retune with long trials. Short ones favour noisy steps and biased advantages, which make a long run plateau."""
     for preset in SHORT_SECONDS:
         found = mappo.Tuning(**study.results.get(f"searched/{preset}", {}))
         steps: list[list[dict[str, Any]]] = [

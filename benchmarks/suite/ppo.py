@@ -1,6 +1,6 @@
-"""Plain PPO (Schulman et al., 2017), with one set of settings for every row.
+"""Plain PPO (Schulman et al., 2017), with the same hyperparameters for every problem in the suite.
 
-The agents share their weights and see their own number. Each learns from its own reward where the problem gives one.
+The agents share their weights and observe their own index. Each learns from its own reward if the problem gives one.
 """
 
 import time
@@ -19,9 +19,9 @@ LARGEST_DISCOUNT, GAE_LAMBDA = 0.99, 0.9
 CLIP, ENTROPY_BONUS = 0.2, 0.01
 EPOCHS, MINIBATCHES = 4, 4
 STEPS_AN_UPDATE, STAGES_AN_UPDATE = 2048, 32
-"""A rollout has at least so many steps over all its worlds, and so many stages, if the time allows."""
+"""If time allows, a rollout has about this many steps over all worlds, and at least this many stages."""
 UPDATES, FEWEST_STAGES = 60, 8
-"""In a slow environment, rollouts are cut short so that the time buys about this many updates."""
+"""In a slow environment, rollouts shrink to as few as FEWEST_STAGES, so that about UPDATES updates fit in the time."""
 
 
 class Moments:
@@ -49,7 +49,7 @@ def _network(inputs: int, outputs: int) -> nn.Sequential:
 
 
 class ActorCritic(nn.Module):
-    """Listed options are scored one by one, and the critic sees their mean."""
+    """The policy and value networks. With listed options, the actor scores each one and the critic sees their mean."""
 
     def __init__(self, example: Inputs) -> None:
         super().__init__()
@@ -61,7 +61,7 @@ class ActorCritic(nn.Module):
         self.log_deviation = nn.Parameter(torch.tensor(-0.5))
 
     def read(self, inputs: Inputs, learns_scales: bool = False) -> tuple[Tensor, Tensor]:
-        """The standardised features with each agent's identity, and the allowed controls."""
+        """Return the standardised features, with each agent's one-hot identity appended, and the action mask."""
         features = torch.tensor(inputs.features, dtype=torch.float32)
         allowed = torch.ones(*features.shape[:2], 1, dtype=torch.bool) if self.is_real else torch.tensor(inputs.allowed)
         if learns_scales:
@@ -89,12 +89,12 @@ class ActorCritic(nn.Module):
 
     @torch.no_grad()
     def controls(self, inputs: Inputs) -> np.ndarray:
-        """The likeliest controls [worlds, agents], by which the policy is scored."""
+        """Return the most probable controls [worlds, agents], which are used to score the policy."""
         return self.within_bounds(self.distribution(*self.read(inputs)).mode)
 
 
 class Rollout(NamedTuple):
-    """Each field is [stages, worlds, agents, ...]; the last three may have one column for the whole team."""
+    """Collected experience. Each field is [stages, worlds, agents, ...]; the last three may have one team column."""
 
     features: Tensor
     allowed: Tensor
@@ -108,22 +108,22 @@ class Rollout(NamedTuple):
 def advantages(
     rewards: Tensor, values: Tensor, terminated: Tensor, truncated: Tensor, discount: float, trace: float
 ) -> Tensor:
-    """Generalised advantage estimates [stages, ...]. The `values` have one stage more.
+    """Return generalised advantage estimates [stages, ...]. `values` has one extra stage, for bootstrapping.
 
-    A truncated episode's last state is gone, so the value of the state before it stands in.
+    A truncated episode's final state is not kept, so it bootstraps from the value of the state before it.
     """
     following = values[1:].where(~truncated, values[:-1]) * ~terminated
-    found = rewards + discount * following - values[:-1]
-    goes_on = ~(terminated | truncated)
-    for stage in reversed(range(len(found) - 1)):
-        found[stage] += discount * trace * goes_on[stage] * found[stage + 1]
-    return found
+    estimates = rewards + discount * following - values[:-1]
+    continues = ~(terminated | truncated)
+    for stage in reversed(range(len(estimates) - 1)):
+        estimates[stage] += discount * trace * continues[stage] * estimates[stage + 1]
+    return estimates
 
 
 class Learner:
     def __init__(self, worlds: Worlds, seed: int) -> None:
         torch.manual_seed(seed)
-        self.worlds, self.rng = worlds, np.random.default_rng([seed, 1])  # a stream that no episode's seed gives
+        self.worlds, self.rng = worlds, np.random.default_rng([seed, 1])  # a stream distinct from every episode's
         worlds.reset(self.rng.integers(2**31, size=worlds.trained_at_once).tolist())
         self.networks = ActorCritic(worlds.inputs())
         self.optimiser = torch.optim.Adam(self.networks.parameters(), LEARNING_RATE, eps=1e-5, fused=True)
@@ -134,8 +134,8 @@ class Learner:
     @torch.no_grad()
     def play(self, seconds: float) -> Rollout:
         worlds, networks, end = self.worlds, self.networks, time.perf_counter() + seconds
-        most, stages = max(STAGES_AN_UPDATE, STEPS_AN_UPDATE // worlds.trained_at_once), []
-        while len(stages) < FEWEST_STAGES or (len(stages) < most and time.perf_counter() < end):
+        max_stages, stages = max(STAGES_AN_UPDATE, STEPS_AN_UPDATE // worlds.trained_at_once), []
+        while len(stages) < FEWEST_STAGES or (len(stages) < max_stages and time.perf_counter() < end):
             features, allowed = networks.read(worlds.inputs(), learns_scales=True)
             distribution = networks.distribution(features, allowed)
             controls = distribution.sample()
@@ -149,7 +149,7 @@ class Learner:
         return Rollout(*(torch.stack(field) for field in zip(*stages, strict=True)))
 
     def scaled_rewards(self, rollout: Rollout) -> Tensor:
-        """The rewards over the deviation of their discounted sums, so that one learning rate suits every problem."""
+        """Divide rewards by the standard deviation of discounted returns, so one learning rate suits every problem."""
         sums = []
         for rewards, ended in zip(rollout.rewards, rollout.terminated | rollout.truncated, strict=True):
             sums.append(self.discount * self.returns + rewards)
@@ -163,10 +163,10 @@ class Learner:
             last = networks.value(*networks.read(self.worlds.inputs()))
             values = torch.cat([networks.value(rollout.features, rollout.allowed), last[None]])
         rewards = self.scaled_rewards(rollout)
-        gains = advantages(rewards, values, rollout.terminated, rollout.truncated, self.discount, GAE_LAMBDA)
-        targets = gains + values[:-1]
-        gains = (gains - gains.mean()) / (gains.std() + 1e-8)
-        fields = rollout.features, rollout.allowed, rollout.controls, rollout.log_chances, gains, targets
+        advantage = advantages(rewards, values, rollout.terminated, rollout.truncated, self.discount, GAE_LAMBDA)
+        targets = advantage + values[:-1]
+        advantage = (advantage - advantage.mean()) / (advantage.std() + 1e-8)
+        fields = rollout.features, rollout.allowed, rollout.controls, rollout.log_chances, advantage, targets
         samples = [field.flatten(0, 2) for field in fields]
 
         self.optimiser.param_groups[0]["lr"] = learning_rate
@@ -189,7 +189,7 @@ class Learner:
 
 
 def train(worlds: Worlds, seconds: float, seed: int) -> Learner:
-    """The time includes making the worlds. The learning rate falls to zero over it."""
+    """Train for `seconds`, including the time to reset the worlds. The learning rate decays linearly to zero."""
     end = time.perf_counter() + seconds
     learner = Learner(worlds, seed)
     while (left := end - time.perf_counter()) > 0:

@@ -1,1 +1,1 @@
-"""The problems of the suite, written as their users would. Their rules are fixed, so that figures compare."""
+"""The suite's problems, written as a user would write them. Their rules are fixed, so that results stay comparable."""

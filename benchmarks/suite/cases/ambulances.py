@@ -1,4 +1,4 @@
-"""Ambulances wait at stations on a road network. Written as an analyst would: networkx, dates and strings."""
+"""Ambulances wait at stations on a road network. Written in an analyst's style, with networkx, dates and strings."""
 
 from dataclasses import dataclass, field
 from datetime import datetime, timedelta
@@ -47,7 +47,7 @@ class Town:
 
 
 class Ambulances(approx_mapi.Simulator):
-    """A free ambulance moves to the station that its control names. The cost is the minutes that callers wait."""
+    """A free ambulance moves to the station that its control selects. The main cost is callers' minutes of waiting."""
 
     control_counts = (len(STATIONS),) * 3
     discount = 0.95
@@ -80,5 +80,5 @@ class Ambulances(approx_mapi.Simulator):
         return town, cost
 
     def base_policy(self, town: Town) -> list[int]:
-        """Each returns to its own station."""
+        """Send each ambulance back to its home station."""
         return [STATIONS.index(home) for home in HOMES.values()]

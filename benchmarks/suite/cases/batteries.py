@@ -1,4 +1,4 @@
-"""20 unlike batteries behind one feeder trade on a year of hourly prices, 48 hours at a time."""
+"""20 heterogeneous batteries behind one feeder trade on a year of hourly prices, in episodes of 48 hours."""
 
 from collections.abc import Container
 from typing import Any
@@ -16,7 +16,7 @@ Site = dict[str, Any]
 
 
 def make_year() -> pd.DataFrame:
-    """Prices in EUR/MWh, and the site's load in kW."""
+    """Generate a year of hourly prices in EUR/MWh, and of the site's load in kW."""
     rng, times = np.random.default_rng(0), pd.date_range("2025-01-01", periods=HOURS_A_YEAR, freq="h")
     season = np.cos(2 * np.pi * times.dayofyear.values / 365)
 
@@ -35,10 +35,10 @@ def make_year() -> pd.DataFrame:
 
 
 class Batteries(approx_mapi.Simulator):
-    """A control is a battery's share of its full power, and charges it where it is positive."""
+    """A control is a fraction of a battery's full power. Positive values charge it, and negative ones discharge it."""
 
     horizon = 48
-    salvage = 0.07  # EUR for each kWh that is left
+    salvage = 0.07  # EUR for each kWh left at the horizon
 
     def __init__(self, count: int = 20, months: Container[int] = EARLIER_MONTHS) -> None:
         rng = np.random.default_rng(1)
@@ -60,7 +60,7 @@ class Batteries(approx_mapi.Simulator):
         return self.site(day, self.kwh * [rng.random() for _ in self.kwh])
 
     def trade(self, site: Site, controls: list[float]) -> tuple[Site, np.ndarray]:
-        """The next state, and each battery's cost."""
+        """Return the next state and each battery's cost."""
         charge, efficiency = site["charge"], self.efficiency
         power = np.clip(np.array(controls) * self.kw, -charge * efficiency, (self.kwh - charge) / efficiency)
         up, down = power.clip(min=0), (-power).clip(min=0)
@@ -77,12 +77,12 @@ class Batteries(approx_mapi.Simulator):
         return -self.salvage * float(site["charge"].sum())
 
     def base_policy(self, site: Site) -> list[float]:
-        """A timer: charge at night, and discharge in the evening."""
+        """Follow a timer: charge at night, and discharge in the evening."""
         hour = site["time"].hour
         return [0.3 if hour < 6 else -0.3 if 17 <= hour < 22 else 0.0] * self.count
 
     def forecast(self, site: Site, hours: int) -> np.ndarray:
-        """Price and load [hours, 2]: the mean daily profile of two weeks, plus a residual that decays."""
+        """Forecast price and load [hours, 2] as the last two weeks' mean daily profile plus a decaying residual."""
         past, ahead = self.year.loc[: site["time"]].tail(14 * 24), np.arange(hours)
         usual = past.groupby(past.index.hour).mean().to_numpy()[(site["time"].hour + ahead) % 24]
         residual = np.array([site["prices"][-1], site["load"]]) - usual[0]
@@ -91,7 +91,7 @@ class Batteries(approx_mapi.Simulator):
         return forecast
 
     def predictive_control(self, site: Site, stage: int) -> list[float]:
-        """The first hour of a linear program in each battery's charging, discharging and charge over a day."""
+        """Apply model predictive control: plan up to a day ahead with a linear program, and return its first hour."""
         hours, count = min(24, self.horizon - stage), self.count
         size = hours * count
         price, load = self.forecast(site, hours).T
@@ -114,7 +114,7 @@ class Batteries(approx_mapi.Simulator):
 
 
 class MeteredBatteries(Batteries):
-    """The same, with a cost for each battery."""
+    """`Batteries` with a separate cost for each battery."""
 
     def step(self, site: Site, controls: list[float], rng: np.random.Generator) -> tuple[Site, np.ndarray]:
         return self.trade(site, controls)

@@ -29,5 +29,5 @@ class Bins(approx_mapi.Simulator):
         return state, cost
 
     def base_policy(self, state: dict[str, Any]) -> list[int]:
-        """The emptiest bin."""
+        """Choose the emptiest bin."""
         return [state["bins"].index(min(state["bins"]))]

@@ -1,4 +1,4 @@
-"""Own rewards that mislead: for ten days, 12 commuters take a road that fills up, or each their own train."""
+"""Individual rewards that mislead: on each of ten days, 12 commuters choose between a congestible road and a train."""
 
 from typing import Any, ClassVar
 
@@ -11,7 +11,7 @@ FARE, CHOICE = spaces.Box(0.5, 1.5, (1,), np.float32), spaces.Discrete(2)
 
 
 class Commuters(ParallelEnv):
-    """Each sees today's cost of their own train. Action 1 drives, which costs the share of those who drive."""
+    """Each commuter observes its own train fare for today. Action 1 drives, at a cost of the fraction who drive."""
 
     metadata: ClassVar[dict[str, Any]] = {"name": "commuters"}
 
@@ -47,5 +47,8 @@ class Commuters(ParallelEnv):
 
 
 def best_threshold(fare: np.ndarray) -> int:
-    """Driving above the fare t costs p (11 p + 1) / 12 + (t^2 - 1/4) / 2 with p = 3/2 - t, which is least at t = 1."""
+    """Drive if the fare is above 1, which is the optimal threshold.
+
+    With threshold t and p = 3/2 - t, the mean cost is p (11 p + 1) / 12 + (t^2 - 1/4) / 2, which is least at t = 1.
+    """
     return int(fare[0] > 1)

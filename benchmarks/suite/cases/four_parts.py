@@ -1,4 +1,4 @@
-"""A system that needs 2 of its 4 unlike parts, on beliefs. The figures are those of prateekbhustali/imprl."""
+"""A 2-out-of-4 system of heterogeneous parts, on its belief state. The parameters are from prateekbhustali/imprl."""
 
 from typing import NamedTuple
 
@@ -8,7 +8,7 @@ from torch import Tensor
 from approx_mapi import Problem
 
 DECAY = ((0.18, 0.13), (0.28, 0.22), (0.21, 0.15), (0.28, 0.22))
-"""For each part, the chances of going from sound to damaged, and from damaged to failed."""
+"""For each part, the probabilities of going from sound to damaged, and from damaged to failed."""
 ACCURACY, RELIABILITY = (0.8, 0.85, 0.9, 0.9), (0.95, 0.9, 0.98, 1.0)
 REPAIR_COSTS, INSPECTION_COSTS = torch.tensor([50.0, 30, 80, 90]), torch.tensor([5.0, 3, 8, 4])
 VISIT_COST, FAILURE_COST = 4, 750
@@ -34,7 +34,7 @@ def through(beliefs: Tensor, tables: Tensor) -> Tensor:
 
 
 def chance_of_failure(failed: Tensor) -> Tensor:
-    """The chance [batch] that at most one part works, from each part's chance [batch, 4] of having failed."""
+    """Return the probability [batch] that at most one part works, given the failure probabilities [batch, 4]."""
     one_works = torch.where(torch.eye(4, dtype=torch.bool), 1 - failed[:, None], failed[:, None]).prod(2).sum(1)
     return failed.prod(1) + one_works
 

@@ -1,4 +1,4 @@
-"""Two environments whose observation is not enough to act well."""
+"""Two partially observable environments, in which a policy needs memory to act well."""
 
 from typing import Any
 
@@ -8,7 +8,7 @@ from gymnasium import spaces
 
 
 class Pumps(gymnasium.Env):
-    """Three pumps wear out unseen, and each has a noisy sensor. A worn pump costs 1 a day, and a new one 5."""
+    """Three pumps with hidden wear, each with a noisy sensor. A worn pump costs 1 a day, and a replacement costs 5."""
 
     observation_space, action_space = spaces.Box(-np.inf, np.inf, (3,), np.float32), spaces.MultiBinary(3)
 

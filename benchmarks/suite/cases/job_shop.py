@@ -1,4 +1,4 @@
-"""The job shop of the examples, with two ways to say what a control is."""
+"""The job shop from examples/job_shop.py, with two ways to define its controls."""
 
 import numpy as np
 
@@ -10,14 +10,14 @@ from examples.job_shop import Shop
 class ListedJobShop(job_shop.JobShop):
     """Control k starts the k-th of the `options`."""
 
-    draw = approx_mapi.Simulator.draw  # so that a run spends none of its time on pictures
+    draw = approx_mapi.Simulator.draw  # so that a run spends no time on rendering
 
     def controls_for(self, shop: Shop, place: int) -> list[int]:
         return [self.fitting(shop).index(place)]
 
 
 class JobShop(ListedJobShop):
-    """Control k starts `waiting[k]`, under an invented cap. Beside `control_counts`, the `options` do not count."""
+    """Control k starts `waiting[k]`, up to an arbitrary cap. `options` is ignored because `control_counts` is set."""
 
     most, control_counts = 48, (48,)
 
@@ -32,7 +32,7 @@ class JobShop(ListedJobShop):
         return [[place in fitting for place in range(self.most)]]
 
     def base_policy(self, shop: Shop) -> list[int]:
-        """First in, first out."""
+        """Start jobs first in, first out."""
         return self.fitting(shop)[:1] or [0]
 
     def controls_for(self, shop: Shop, place: int) -> list[int]:

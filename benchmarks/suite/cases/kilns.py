@@ -1,4 +1,4 @@
-"""A slow plant: relining a kiln pays back over hundreds of stages."""
+"""A plant with slow dynamics: relining a kiln pays back over hundreds of stages."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -30,7 +30,7 @@ class Kilns(Problem):
         return (state.wear >= self.worn_out).long()
 
     def exact_cost(self, limits: Sequence[int]) -> float:
-        """The average cost of relining each kiln at its limit, by renewal reward. The best limits are 3, 5 and 7."""
+        """Return the average cost of relining at the wear `limits`, by renewal reward. The best are 3, 5 and 7."""
         total = 0.0
         for limit, chance in zip(limits, self.chances.tolist(), strict=True):
             cycle_cost = limit * (limit - 1) / 2 / chance + limit + self.price

@@ -1,4 +1,4 @@
-"""A trap for one agent at a time: a beam moves only if two take hold of it, and taking hold alone is wasted."""
+"""A trap for agent-by-agent improvement: a beam moves only if two agents lift it, and lifting alone is wasted."""
 
 from typing import NamedTuple
 
@@ -14,7 +14,7 @@ class Yard(NamedTuple):
 
 
 class Lifters(Problem):
-    """Control 0 rests, 1 carries a sack, and 2 takes hold of a beam."""
+    """Control 0 rests, 1 carries a sack, and 2 lifts a beam."""
 
     control_counts, noise_size, discount = (3,) * 3, 2, 0.9
 

@@ -1,4 +1,4 @@
-"""Pickers in an orchard, as a Mesa model. The model is the state: a step takes microseconds, and a copy far longer."""
+"""Pickers in an orchard. The state is a Mesa model, which takes far longer to copy than to step."""
 
 import mesa
 import numpy as np
@@ -21,7 +21,7 @@ class Picker(mesa.Agent):
 
 
 class Fruit(mesa.Agent):
-    """It lies where it fell until a picker comes."""
+    """A fruit that stays on its cell until a picker collects it."""
 
 
 class Orchard(mesa.Model):

@@ -1,4 +1,4 @@
-"""Environments that others published, made as their own READMEs make them. Each imports only its own package."""
+"""Third-party environments, created as their READMEs show. Each function imports only the package that it needs."""
 
 import random
 from typing import Any
@@ -53,14 +53,14 @@ def pursuit() -> Any:
 
 
 def hanabi() -> Any:
-    """Its agents take turns."""
+    """Return an AEC environment, in which the agents take turns."""
     from pettingzoo.classic import hanabi_v5
 
     return hanabi_v5.env()
 
 
 def sysadmin() -> gymnasium.Env:
-    """It raises if an action reboots more than one computer."""
+    """Return SysAdmin, whose `step` raises an error if an action reboots more than one computer."""
     import pyRDDLGym
 
     return pyRDDLGym.make("SysAdmin_MDP_ippc2011", "1")
@@ -71,12 +71,12 @@ def reboots_at_most_one(observation: dict[str, bool], action: dict[str, int]) ->
 
 
 def reboot(computer: int | None, observation: dict[str, bool]) -> dict[str, int]:
-    """The action that reboots the computer at this place in the observation, or none."""
+    """Return the action that reboots the computer with this index in the observation, or no computer if None."""
     return {name.replace("running", "reboot"): int(place == computer) for place, name in enumerate(observation)}
 
 
 def random_reboot(observation: dict[str, bool]) -> dict[str, int]:
-    """Half of the time, reboot a computer at random."""
+    """Reboot a random computer with probability one half."""
     return reboot(random.randrange(len(observation)) if random.random() < 0.5 else None, observation)
 
 
@@ -91,7 +91,7 @@ def vmas_balance(worlds: int = 256) -> Any:
 
 
 def gymnax_breakout() -> tuple[Any, Any]:
-    """The environment and its parameters."""
+    """Return the environment and its parameters."""
     import gymnax
 
     return gymnax.make("Breakout-MinAtar")
@@ -104,7 +104,7 @@ def jaxmarl_spread() -> Any:
 
 
 def jaxmarl_smax() -> Any:
-    """Three marines against three that a heuristic leads. Destroying them earns 1, and the win 1 more."""
+    """Return a battle of three marines against three scripted ones. Destroying them earns 1, and winning 1 more."""
     import jaxmarl
     from jaxmarl.environments.smax import map_name_to_scenario
 

@@ -12,7 +12,7 @@ PRICES, RATES = (2.0, 5.0, 9.0), (3.0, 1.5, 0.8)
 
 
 class Shop(gymnasium.Env):
-    """Three benches serve orders of three kinds. Each hour, choose for each kind whether to take its orders."""
+    """Three benches serve orders of three kinds. Each hour, the action chooses which kinds of order to accept."""
 
     action_space = spaces.MultiBinary(3)
     observation_space = spaces.Box(0, np.inf, (3,), np.float32)

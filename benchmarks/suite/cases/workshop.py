@@ -1,4 +1,4 @@
-"""Machines with set-up times serve a queue of jobs. Written as plain Python comes: objects, lists and `random`."""
+"""Machines with set-up times serve a queue of jobs. Written in plain Python, with objects, lists and `random`."""
 
 import random
 from dataclasses import dataclass, field
@@ -62,6 +62,6 @@ class Workshop(approx_mapi.Simulator):
         return shop, cost
 
     def base_policy(self, shop: Shop) -> list[int]:
-        """The earliest due date first."""
+        """Start the jobs with the earliest due dates first."""
         jobs = sorted(shop.queue, key=lambda job: job.due)
         return [jobs.pop(0).kind + 1 if machine.busy == 0 and jobs else 0 for machine in shop.machines]

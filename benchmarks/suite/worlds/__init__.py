@@ -1,1 +1,1 @@
-"""The loops of the problems themselves, behind one interface. None of them goes through the library."""
+"""Each problem's own simulation loop, behind one interface. None of the loops steps through the library."""

@@ -1,4 +1,4 @@
-"""What the scoring loop and PPO need of a problem: some live episodes that advance side by side."""
+"""The interface that scoring and PPO use: a batch of worlds, each running one episode of a problem."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
@@ -9,44 +9,44 @@ import numpy as np
 
 
 class Outcome(NamedTuple):
-    """What one stage brought in each world."""
+    """The result of one stage in each world."""
 
-    scores: np.ndarray  # [worlds]: the stage's part of the figure that the row reports, a cost or a return
-    rewards: np.ndarray  # [worlds, agents], or [worlds, 1] where the team has one: what PPO maximises
+    scores: np.ndarray  # [worlds]: this stage's contribution to the reported cost or return
+    rewards: np.ndarray  # [worlds, agents], or [worlds, 1] for a team reward: what PPO maximises
     terminated: np.ndarray  # [worlds]
     truncated: np.ndarray  # [worlds]
 
 
 class Inputs(NamedTuple):
-    """What PPO sees. Each number of an action counts as an agent."""
+    """PPO's observations. Each component of an action counts as an agent."""
 
     features: np.ndarray  # [worlds, agents, features], or [worlds, agents, controls, features] for listed options
-    allowed: np.ndarray | None  # [worlds, agents, controls], or None for real controls from -1 to 1
+    allowed: np.ndarray | None  # [worlds, agents, controls], or None for continuous controls from -1 to 1
 
 
 @dataclass(frozen=True)
 class Encoding:
-    """How PPO meets one world. The arrays are those of `Inputs`, without the first axis."""
+    """Converts one world's observations and actions for PPO. The arrays lack the first axis of `Inputs`."""
 
     inputs: Callable[[Any], Inputs]
     action: Callable[[np.ndarray, Any], Any]
-    """From the controls [agents] and the observation to what the problem's `step` takes."""
+    """Maps the controls [agents] and the observation to the action that the problem's `step` takes."""
 
 
 class Worlds(ABC):
-    """An action here is whatever `step` takes for all the worlds together."""
+    """A batch of running episodes. `actions` is whatever `step` takes for all the worlds together."""
 
     discount: float = 1.0
     counted_stages: range | None = None
     """For a long-run average: the stages, after a warm-up, whose mean is the score."""
     scored_at_once: int | None = None
-    """By default, all episodes are scored side by side."""
+    """The number of episodes to score in parallel; by default all of them."""
     trained_at_once: int = 256
-    """The number of worlds that PPO plays."""
+    """The number of worlds that PPO runs in parallel."""
 
     @abstractmethod
     def problem(self) -> Any:
-        """What `approx_mapi.train` is given."""
+        """Return the problem to pass to `approx_mapi.train`."""
 
     @abstractmethod
     def reset(self, seeds: Sequence[int]) -> None:
@@ -58,34 +58,34 @@ class Worlds(ABC):
 
     @abstractmethod
     def step(self, actions: Any) -> Outcome:
-        """What it reports of a world whose episode ended at an earlier stage means nothing."""
+        """Advance every world by one stage. The outcome is meaningless for a world whose episode has already ended."""
 
     @abstractmethod
     def start_actions(self) -> Any:
-        """Those of the policy that training starts from: the heuristic, or else random ones."""
+        """Return the actions of the policy that training starts from: the heuristic, or else a random policy."""
 
     @abstractmethod
     def policy_actions(self, policy: Any) -> Any:
-        """Those of a policy that the library trained."""
+        """Return the actions of a policy that the library trained."""
 
     @abstractmethod
     def inputs(self) -> Inputs: ...
 
     @abstractmethod
     def actions_for(self, controls: np.ndarray) -> Any:
-        """The actions that PPO's controls [worlds, agents] stand for."""
+        """Convert PPO's controls [worlds, agents] to actions."""
 
     def rule_actions(self) -> Any:
-        """Those of the reference rule, for the rows whose reference is played."""
+        """Return the actions of the reference rule, for problems whose reference score comes from running a rule."""
         raise ValueError(f"{type(self).__name__} has no reference rule")
 
     def environment(self) -> Any:
-        """What `policy.reset` is given at the start of an episode."""
+        """Return the argument for `policy.reset` at the start of an episode."""
         return None
 
 
 def stage_limit(discount: float, horizon: int | None, counted_stages: range | None) -> float:
-    """Where episodes are cut: a discounted one ends when later stages weigh less than a thousandth."""
+    """Return the stage at which episodes are cut. An endless discounted one is cut when its weight falls to 0.001."""
     if counted_stages:
         return counted_stages.stop
     if horizon is not None:

@@ -1,4 +1,4 @@
-"""The worlds of environments that hold a batch of episodes: a Gymnasium `VectorEnv`, and VMAS."""
+"""Worlds for environments that hold a batch of episodes: a Gymnasium `VectorEnv`, and VMAS."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from benchmarks.suite.worlds.base import Inputs, Outcome, Worlds, all_allowed
 
 
 class BatchWorlds(Worlds):
-    """`make_env` takes the number of worlds, and has a default for it."""
+    """Worlds held by one batched environment. `make_env` takes the number of worlds as an optional argument."""
 
     def __init__(self, make_env: Callable[..., Any]) -> None:
         self.make_env = make_env
@@ -35,7 +35,7 @@ class VectorWorlds(BatchWorlds):
         self.observations, self.infos = self.env.reset(seed=seeds[0])
 
     def restart(self, ended: np.ndarray, rng: np.random.Generator) -> None:
-        """The environment restarts those worlds by itself, in a step that ignores the action and earns nothing."""
+        """Do nothing: the environment autoresets in its next step, which ignores the action and gives no reward."""
 
     def step(self, actions: np.ndarray) -> Outcome:
         self.observations, rewards, terminated, truncated, self.infos = self.env.step(actions)
@@ -55,7 +55,7 @@ class VectorWorlds(BatchWorlds):
 
 
 class VmasWorlds(BatchWorlds):
-    """Like agents with forces from -1 to 1. The team earns the mean of their rewards."""
+    """Homogeneous VMAS agents with forces from -1 to 1. The team's reward is the mean of their rewards."""
 
     scored_at_once = 256
 

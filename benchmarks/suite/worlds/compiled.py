@@ -1,4 +1,4 @@
-"""The worlds of environments written in JAX: gymnax, Jumanji and JaxMARL."""
+"""Worlds for environments written in JAX: gymnax, Jumanji and JaxMARL."""
 
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -13,7 +13,7 @@ from benchmarks.suite.worlds.base import Inputs, Outcome, Worlds, all_allowed
 
 
 class JaxWorlds(Worlds):
-    """Subclasses describe one world, as a pair of its state and its observation. This class maps that over a batch."""
+    """Vectorises a JAX environment. Subclasses define one world, as a pair of its state and its observation."""
 
     def __init__(self, make_env: Callable[[], Any], **keywords: Any) -> None:
         self.make_env, self.keywords, self.made = make_env, keywords, make_env()
@@ -37,7 +37,7 @@ class JaxWorlds(Worlds):
         self._starts_used = self.count
 
     def restart(self, ended: np.ndarray, rng: np.random.Generator) -> None:
-        # Making a start can cost far more than a step, so they are made in bulk and each is used once.
+        # A reset can cost far more than a step, so start states are generated in bulk and each is used once.
         if self._starts_used + ended.sum() > self.count:
             self._starts, self._starts_used = self._begin_all(_keys(self._next_key(), self.count)), 0
         places = self._starts_used + (ended.cumsum() - 1).clip(min=0)
@@ -69,7 +69,7 @@ def _replaced(worlds: Any, ended: jax.Array, starts: Any, places: jax.Array) -> 
 
 
 class GymnaxWorlds(JaxWorlds):
-    """One discrete action. `step_env` is the step that does not reset by itself."""
+    """A gymnax environment with one discrete action. It is stepped with `step_env`, which does not autoreset."""
 
     def _begin(self, key: jax.Array) -> tuple[Any, Any]:
         env, parameters = self.made
@@ -92,7 +92,7 @@ class GymnaxWorlds(JaxWorlds):
 
 
 class JumanjiWorlds(JaxWorlds):
-    """A team with an `action_mask`, scored by the share of episodes that it wins. The functions take one world."""
+    """A Jumanji team with an `action_mask`, scored by its win rate. The given functions each take a single world."""
 
     def __init__(
         self,
@@ -127,7 +127,7 @@ class JumanjiWorlds(JaxWorlds):
 
 
 class JaxMarlWorlds(JaxWorlds):
-    """Like agents with one discrete action each. Here an observation comes with the agents' masks."""
+    """Homogeneous JaxMARL agents, each with one discrete action. An observation is paired with the action masks."""
 
     def __init__(self, make_env: Callable[[], Any], is_masked: bool = False) -> None:
         super().__init__(make_env)

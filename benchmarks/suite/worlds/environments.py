@@ -1,4 +1,4 @@
-"""The worlds of Gymnasium and PettingZoo environments, each of which holds one episode."""
+"""Worlds for Gymnasium and PettingZoo environments, each of which holds one episode."""
 
 import random
 from abc import abstractmethod
@@ -14,12 +14,12 @@ from benchmarks.suite.worlds import spaces
 from benchmarks.suite.worlds.base import Encoding, Inputs, Outcome, Worlds, stacked
 
 Heuristic = Callable[[Any], Any]
-"""From an observation to an action; in PettingZoo, those of one agent."""
+"""Maps an observation to an action. In PettingZoo, both belong to a single agent."""
 
 
 @dataclass
 class Live:
-    """An environment, and what it returned last."""
+    """An environment, with its latest observation and info."""
 
     env: Any
     observation: Any = None
@@ -27,7 +27,7 @@ class Live:
 
 
 class EnvironmentWorlds(Worlds):
-    """The actions are a list with one for each environment. The `keywords` are those of `approx_mapi.Environment`."""
+    """One environment for each world, so `actions` is a list. `keywords` are passed to `approx_mapi.Environment`."""
 
     scored_at_once = 1  # a policy with memory follows one episode at a time
     trained_at_once = 16
@@ -47,7 +47,7 @@ class EnvironmentWorlds(Worlds):
 
     @abstractmethod
     def _advance(self, live: Live, action: Any) -> tuple[float, Sequence[float], bool, bool]:
-        """The fields of an `Outcome`, for one environment."""
+        """Step one environment, and return the fields of its `Outcome`."""
 
     @abstractmethod
     def _random_action(self, live: Live) -> Any: ...
@@ -107,7 +107,7 @@ def _sample(space: Any) -> Any:
 
 
 class GymnasiumWorlds(EnvironmentWorlds):
-    """A list of rewards counts as its sum."""
+    """Gymnasium environments. If the reward is a list, the score is its sum."""
 
     def _begin(self, live: Live, seed: int) -> None:
         live.observation, live.info = live.env.reset(seed=seed)
@@ -124,7 +124,7 @@ class GymnasiumWorlds(EnvironmentWorlds):
 
 
 class ParallelWorlds(EnvironmentWorlds):
-    """A team earns the mean of its agents' rewards, and its agents all leave at one stage."""
+    """PettingZoo parallel environments whose agents all finish at the same stage. The score is their mean reward."""
 
     def _begin(self, live: Live, seed: int) -> None:
         live.observation, live.info = live.env.reset(seed=seed)

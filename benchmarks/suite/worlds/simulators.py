@@ -1,4 +1,4 @@
-"""The worlds of a plain-Python `Simulator`. Each hands its one state from `step` to `step`."""
+"""Worlds for a plain-Python `Simulator`. Each world passes its state from one `step` to the next without copying."""
 
 import random
 from collections.abc import Callable, Sequence
@@ -20,7 +20,7 @@ class Episode:
 
 
 class SimulatorWorlds(Worlds):
-    """The actions are a list of controls for each episode that is still running. The encoding is given an `Episode`."""
+    """Episodes of a `Simulator`. `actions` has the controls of each running one. `encoding` takes an `Episode`."""
 
     trained_at_once = 16
 
@@ -39,7 +39,7 @@ class SimulatorWorlds(Worlds):
         return self.simulator
 
     def reset(self, seeds: Sequence[int]) -> None:
-        random.seed(seeds[0])  # some simulators draw from here, and not from their `rng`
+        random.seed(seeds[0])  # some simulators draw from `random` and not from their `rng`
         self.episodes = [self._started(np.random.default_rng(seed)) for seed in seeds]
 
     def restart(self, ended: np.ndarray, rng: np.random.Generator) -> None:
@@ -79,7 +79,7 @@ class SimulatorWorlds(Worlds):
         return [episode for episode in self.episodes if not episode.has_ended]
 
     def _advance(self, episode: Episode, controls: Sequence[Any]) -> tuple[np.ndarray, bool]:
-        """The team's cost or each agent's, and whether the problem itself ended the episode."""
+        """Step one episode. Return the team's or each agent's cost, and whether it terminated (was not just cut)."""
         simulator = self.simulator
         episode.state, costs = simulator.step(episode.state, controls, episode.rng)
         episode.stage += 1

@@ -1,4 +1,4 @@
-"""PPO's encodings of the environments whose spaces say all that it needs."""
+"""PPO encodings that are derived from an environment's observation and action spaces."""
 
 from typing import Any
 
@@ -17,31 +17,31 @@ def _allowed(counts: Any) -> np.ndarray:
 
 
 def of_gymnasium(env: Any) -> Encoding:
-    """Each number of the action sees the whole observation. In a `Tuple` of agents, each sees its own."""
-    seen, taken = env.observation_space, env.action_space
+    """Give each action component the whole observation, or with a `Tuple` of agents give each agent its own."""
+    observation_space, actions = env.observation_space, env.action_space
 
     def for_each(observation: Any, agents: int) -> np.ndarray:
-        return np.tile(spaces.flatten(seen, observation), (agents, 1))
+        return np.tile(spaces.flatten(observation_space, observation), (agents, 1))
 
-    if isinstance(taken, spaces.Discrete):
-        return Encoding(lambda observation: all_allowed(for_each(observation, 1), taken.n), only_control)
-    if isinstance(taken, spaces.Box):
+    if isinstance(actions, spaces.Discrete):
+        return Encoding(lambda observation: all_allowed(for_each(observation, 1), actions.n), only_control)
+    if isinstance(actions, spaces.Box):
         return Encoding(
-            lambda observation: Inputs(for_each(observation, taken.low.size), None),
-            lambda controls, _: (taken.low + (taken.high - taken.low) * (controls + 1) / 2).astype(taken.dtype),
+            lambda observation: Inputs(for_each(observation, actions.low.size), None),
+            lambda controls, _: (actions.low + (actions.high - actions.low) * (controls + 1) / 2).astype(actions.dtype),
         )
-    if isinstance(taken, spaces.Tuple):
-        own = _allowed([space.n for space in taken])
-        return Encoding(lambda observation: Inputs(np.stack(observation), own), lambda controls, _: tuple(controls))
-    allowed = _allowed([2] * taken.n if isinstance(taken, spaces.MultiBinary) else taken.nvec)
+    if isinstance(actions, spaces.Tuple):
+        mask = _allowed([space.n for space in actions])
+        return Encoding(lambda observation: Inputs(np.stack(observation), mask), lambda controls, _: tuple(controls))
+    allowed = _allowed([2] * actions.n if isinstance(actions, spaces.MultiBinary) else actions.nvec)
     return Encoding(
         lambda observation: Inputs(for_each(observation, len(allowed)), allowed),
-        lambda controls, _: controls.astype(taken.dtype),
+        lambda controls, _: controls.astype(actions.dtype),
     )
 
 
 def of_parallel(env: Any) -> Encoding:
-    """Each agent sees its own observation, padded to the longest, and has one discrete action."""
+    """Give each agent its own observation, padded to the longest, and one discrete action."""
     agents = env.possible_agents
     longest = max(spaces.flatdim(env.observation_space(agent)) for agent in agents)
     allowed = _allowed([env.action_space(agent).n for agent in agents])

@@ -1,4 +1,4 @@
-"""The worlds of a batched `Problem` that has no terminal states, no terminal cost and no mask."""
+"""Worlds for a batched `Problem` that has no terminal states, no terminal cost and no action mask."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -12,7 +12,7 @@ from benchmarks.suite.worlds.base import Inputs, Outcome, Worlds, all_allowed, s
 
 
 class TensorWorlds(Worlds):
-    """PPO sees all the numbers of the state in one row."""
+    """A batch of states of a `Problem`. PPO observes the whole state, flattened into one row."""
 
     def __init__(self, problem: Problem, counted_stages: range | None = None) -> None:
         self.model, self.discount, self.counted_stages = problem, problem.discount, counted_stages
@@ -29,7 +29,7 @@ class TensorWorlds(Worlds):
             self.state = self.model.initial(self.count)
 
     def restart(self, ended: np.ndarray, rng: np.random.Generator) -> None:
-        self.reset(rng.integers(2**31, size=self.count).tolist())  # all the worlds end at one stage
+        self.reset(rng.integers(2**31, size=self.count).tolist())  # all worlds end at the same stage
 
     def step(self, actions: Tensor) -> Outcome:
         noise = torch.rand(self.count, self.model.noise_size, generator=self.generator)
