@@ -1,1 +1,1 @@
-"""From the things that a state consists of to the rows that the networks see. Nothing here knows a problem."""
+"""Derive the networks' input rows from the things in a state. No code here is specific to a problem."""

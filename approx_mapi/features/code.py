@@ -1,4 +1,4 @@
-"""A guess as the `things` method that says the same, for the user to paste and correct."""
+"""Write guessed kinds as the source of an equivalent `things` method, for the user to paste and correct."""
 
 from collections.abc import Collection, Mapping
 
@@ -7,21 +7,21 @@ from approx_mapi.features.terms import ALL, Guess, Index, Term
 
 
 def as_code(guesses: Mapping[str, Guess], types: Mapping[str, Leaf], library: str, fixed: Collection[str] = ()) -> str:
-    """`fixed` are the kinds that are always as many, and that a simulator therefore gives as tuples."""
+    """Return the method's source. `fixed` names the kinds of constant size, which a simulator returns as tuples."""
     writer = _OneState(types, fixed) if library == "python" else _Batch(types, library)
-    kinds = [it for name, guess in guesses.items() for it in writer.kinds(name, guess)]
+    kinds = [kind for name, guess in guesses.items() for kind in writer.kinds(name, guess)]
     lines = [f'        "{name}": {code},' for name, code in dict(kinds).items()]
     imports = {"np.": "import numpy as np", "torch.": "import torch", "Things": "from approx_mapi import Things"}
-    used = [f"    {line}" for word, line in imports.items() if any(word in it for it in lines)]
+    used = [f"    {line}" for word, line in imports.items() if any(word in code_line for code_line in lines)]
     return "\n".join(["def things(self, state):", *used, "", "    return {", *lines, "    }"])
 
 
 def _subscript(index: Index) -> str:
-    def text(it: int | tuple[int | None, ...] | None) -> str:
+    def text(entry: int | tuple[int | None, ...] | None) -> str:
         return (
-            ":".join("" if end is None else str(end) for end in it[: 2 + bool(it[2])])
-            if isinstance(it, tuple)
-            else str(it)
+            ":".join("" if end is None else str(end) for end in entry[: 2 + bool(entry[2])])
+            if isinstance(entry, tuple)
+            else str(entry)
         )
 
     return f"[{', '.join(map(text, index))}]"
@@ -33,21 +33,26 @@ def _number(level: float) -> str:
 
 def _call(guess: Guess, at: str, masks: str, attributes: Mapping[str, str]) -> str:
     parts = [f"at={at}"] * bool(at) + [f"present={masks}"] * bool(masks) + ["agents=True"] * guess.agents
-    return f"Things{'.on_grid' * guess.is_grid}({', '.join([*parts, *(f'{k}={it}' for k, it in attributes.items())])})"
+    return f"Things{'.on_grid' * guess.is_grid}({', '.join([*parts, *(f'{k}={v}' for k, v in attributes.items())])})"
 
 
 class _Batch:
+    """A code writer for problems whose states are batches of arrays."""
+
     def __init__(self, types: Mapping[str, Leaf], library: str) -> None:
         self.types, self.library = types, library
 
     def kinds(self, name: str, guess: Guess) -> list[tuple[str, str]]:
         axes = list(map(self._term, guess.at))
         at = f"{self.library}.stack([{', '.join(axes)}], -1)" if len(axes) > 1 or guess.on_line else "".join(axes)
-        masks = " & ".join(f"({it})" if len(guess.masks) > 1 else it for it in map(self._term, guess.masks))
-        return [(name, _call(guess, at, masks, {key: self._term(it) for key, it in guess.attributes.items()}))]
+        masks = " & ".join(f"({test})" if len(guess.masks) > 1 else test for test in map(self._term, guess.masks))
+        return [(name, _call(guess, at, masks, {key: self._term(term) for key, term in guess.attributes.items()}))]
 
     def _term(self, term: Term) -> str:
-        parts = [self.types[it.field].source + (_subscript([ALL, *it.index]) if it.index else "") for it in term.parts]
+        parts = [
+            self.types[part.field].source + (_subscript([ALL, *part.index]) if part.index else "")
+            for part in term.parts
+        ]
         library, is_torch = self.library, self.library == "torch"
         code = f"{library}.concatenate([{', '.join(parts)}], 1)" if term.more else parts[0]
         forms = {
@@ -63,19 +68,21 @@ class _Batch:
 
 
 class _OneState:
+    """A code writer for Python simulators, whose `things` method takes a single state."""
+
     def __init__(self, types: Mapping[str, Leaf], fixed: Collection[str]) -> None:
         self.types, self.fixed = types, fixed
 
     def kinds(self, name: str, guess: Guess) -> list[tuple[str, str]]:
-        """What no expression reaches is given whole, to be read as a state is."""
-        masks = [it for it in guess.masks if not self.types[it.field].role]
-        terms = {key: it for key, it in guess.attributes.items() if not self.types[it.field].role}
-        if not all(self._is_exact(it) for it in (*guess.at, *masks)):
-            terms |= {f"at_{axis}": it for axis, it in enumerate(guess.at)} | {
-                f"used_{k}": it for k, it in enumerate(masks)
+        """Return (name, code) pairs. A value with no exact expression is passed inside its container."""
+        masks = [mask for mask in guess.masks if not self.types[mask.field].role]
+        terms = {key: term for key, term in guess.attributes.items() if not self.types[term.field].role}
+        if not all(self._is_exact(term) for term in (*guess.at, *masks)):
+            terms |= {f"at_{axis}": term for axis, term in enumerate(guess.at)} | {
+                f"used_{k}": mask for k, mask in enumerate(masks)
             }
             guess, masks = guess.model_copy(update={"at": []}), []
-        attributes, whole = {}, []
+        attributes, containers = {}, []
         for key, term in terms.items():
             leaf = self.types[term.field]
             if self._is_exact(term):
@@ -83,36 +90,36 @@ class _OneState:
             elif leaf.rows and (code := f"[{leaf.source} for it in {leaf.rows}]") not in attributes.values():
                 attributes[key] = code
             elif not leaf.rows:
-                whole += [
+                containers += [
                     (source, f"Things(value=({source},))")
-                    for source in (self.types[it.field].source for it in term.parts)
+                    for source in (self.types[part.field].source for part in term.parts)
                 ]
-        if not (attributes or guess.at or whole) and (leaf := self.types[guess.masks[0].field]).rows:
+        if not (attributes or guess.at or containers) and (leaf := self.types[guess.masks[0].field]).rows:
             attributes["value"] = f"list({leaf.rows})"
-        elif not (attributes or guess.at or whole):
-            whole = [(leaf.source, f"Things(value=({leaf.source},))")]
+        elif not (attributes or guess.at or containers):
+            containers = [(leaf.source, f"Things(value=({leaf.source},))")]
         axes = list(map(self._term, guess.at))
         at = f"list(zip({', '.join(axes)}))" if len(axes) > 1 or guess.on_line else "".join(axes)
         tests = list(map(self._term, masks))
         present = f"list(map(all, zip({', '.join(tests)})))" if len(tests) > 1 else "".join(tests)
         own = [(name, _call(guess, at, present, attributes))] if attributes or at else []
-        return own + [(source.replace('"', "'").replace("\\", ""), code) for source, code in whole]
+        return own + [(source.replace('"', "'").replace("\\", ""), code) for source, code in containers]
 
     def _is_exact(self, term: Term) -> bool:
-        return all(self.types[it.field].is_exact for it in term.parts)
+        return all(self.types[part.field].is_exact for part in term.parts)
 
     def _term(self, term: Term, is_fixed: bool = False) -> str:
         parts, leaf = list(map(self._part, term.parts)), self.types[term.field]
-        code = f"[{', '.join(f'*{it}' for it in parts)}]" if term.more else parts[0]
+        code = f"[{', '.join(f'*{part}' for part in parts)}]" if term.more else parts[0]
         level = repr(leaf.labels[int(term.level)]) if leaf.labels and "level" in term.form else _number(term.level)
-        it = "str(getattr(it, 'name', it))" if leaf.labels else "it"
+        compared = "str(getattr(it, 'name', it))" if leaf.labels else "it"
         tests = {
             "~{}": "not it",
             "finite": "it is not None and it == it",
             "whole": "int(it) if it is not None and it - it == 0 else -1",
         }
         tests |= {form: f"it is not None and {form.format('it')}" for form in ("{} > 0", "{} >= 0")}
-        tests |= {form: form.format(it).replace("level", level) for form in ("{} == level", "{} != level")}
+        tests |= {form: form.format(compared).replace("level", level) for form in ("{} == level", "{} != level")}
         if term.form in tests:
             return f"[{tests[term.form]} for it in {code}]"
         forms = {

@@ -1,4 +1,4 @@
-"""How the engine reads a problem, for its author."""
+"""Describe to a problem's author how the library reads its state."""
 
 from dataclasses import dataclass, field
 
@@ -10,19 +10,19 @@ from approx_mapi.features.probing import probe
 from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.runtime import noise
 
-_SECONDS = 5
+_PROBE_SECONDS = 5
 
 
 @dataclass(frozen=True)
 class Description:
-    """What `check` found. Printed, it is what the command prints."""
+    """The result of `check`. Converting it to a string gives the text that the command prints."""
 
     notes: list[str] = field(default_factory=list)
-    """What the engine found out about the controls and the agents."""
+    """What was inferred about the controls and the agents."""
     unseen: dict[str, str] = field(default_factory=dict)
-    """The parts of the state that the networks do not see, or not always, each with the reason."""
+    """The parts of the state that are always or sometimes hidden from the networks, each with the reason."""
     things: str | None = None
-    """The `things` method that says how the state is read, unless the problem has `things` or `features`."""
+    """The guessed `things` method as source code, or None if the problem defines `things` or `features`."""
 
     def __str__(self) -> str:
         unseen = [f"  {name} {reason}" for name, reason in self.unseen.items()]
@@ -36,19 +36,19 @@ def describe(problem: Problem) -> Description:
         unseen = dict(reader_of(problem).unseen()) if traits_of(problem).keeps_time else {}
         return Description(reader_of(problem).description(), unseen)
     with noise.seeded(0, "probe"):
-        schema = infer_schema(problem, probe(problem, _SECONDS))
+        schema = infer_schema(problem, probe(problem, _PROBE_SECONDS))
     if schema.guesses is None:
         return Description(
             [*_notes(schema), "The networks see what `things` lists."], dict(reader_of(problem).unseen())
         )
     types, unseen = reader_of(problem).leaf_types(), dict(reader_of(problem).unseen())
-    shown = [(it, [mask for mask in it.masks if not types[mask.field].role]) for it in schema.guesses.values()]
+    shown = [(guess, [mask for mask in guess.masks if not types[mask.field].role]) for guess in schema.guesses.values()]
     for guess, masks in shown:
-        # A term of several kinds is seen on each side of a flag, or without it.
-        for term in (it for it in (*guess.at, *guess.attributes.values()) if masks and it.form != "numbers"):
+        # A term that several kinds share is not hidden: it is seen on both sides of a flag, or without the mask.
+        for term in (term for term in (*guess.at, *guess.attributes.values()) if masks and term.form != "numbers"):
             if sum(term in other.terms for other, _ in shown) == 1:
                 unseen[term.field] = "is hidden in unused slots, since it changed nothing there"
-    fixed = [it.name for it in schema.kinds if not (it.agents or it.placed or it.masked or it.is_grid)]
+    fixed = [kind.name for kind in schema.kinds if not (kind.agents or kind.placed or kind.masked or kind.is_grid)]
     return Description(_notes(schema), unseen, as_code(schema.guesses, types, traits_of(problem).library, fixed))
 
 

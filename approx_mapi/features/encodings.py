@@ -1,4 +1,4 @@
-"""Attributes in forms that networks can use: centred before they lose digits, gaps flagged, dates taken apart."""
+"""Encode attributes for the networks: centre large values before rounding, flag missing ones, and split up dates."""
 
 import math
 from collections.abc import Iterator, Mapping
@@ -12,39 +12,39 @@ from approx_mapi.contract.things import Leaf, Things
 from approx_mapi.runtime.constants import constant
 
 MOST_CATEGORIES = 65
-"""Labels with more codes are read by their bits."""
+"""Labels with more codes than this are binary encoded instead of one-hot encoded."""
 _DAY, _YEAR = 86_400, 31_556_952
-_MOST_OF_A_YEAR = 0.9 * _YEAR
-"""From less, a network would learn nothing of the other seasons, and meet them as inputs that it has never seen."""
-_STAGES_OF_RECORDS = 300
+_MIN_SEASONAL_SPAN = 0.9 * _YEAR
+"""Dates that span less get no season feature, since the other seasons would be inputs unseen in training."""
+_RECORD_SPREAD_STAGES = 300
 _UNIX_TIMES = 0.6e9, 4.2e9
-"""1989 to 2103. Numbers that all lie here get an hour and a weekday too."""
-_EXACT = 2**20
-"""The steps in a range that single precision tells apart with digits to spare."""
-_DIGITS = 1024
-_REFERENCES = 3
-_GAPS = "nan", "inf", "-inf"
-_TICKING = 0.25
-"""A clock advances in at least this share of the stages. Several decisions may share a moment."""
-_IN_STEP = 0.3
-"""A correlation. A low bar costs a spare column at worst, and a bad base policy leaves due dates far behind."""
-_CLOSE = 0.5
-"""A difference tells something if it varies less than this share of what the number itself does."""
+"""The years 1989 to 2103. An attribute whose values all lie in this range is treated as a timestamp."""
+_FLOAT32_STEPS = 2**20
+"""The number of steps in a range that float32 resolves with digits to spare."""
+_LAST_DIGITS_MODULUS = 1024
+_MAX_DATE_PAIRS = 3
+_NON_FINITE = "nan", "inf", "-inf"
+_MIN_CLOCK_RATE = 0.25
+"""A clock advances in more than this fraction of stages. It may pause, since decisions can be simultaneous."""
+_MIN_CLOCK_CORRELATION = 0.3
+"""The bound is low because a false match only adds a column, and a bad base policy lets due dates lag far behind."""
+_MAX_STD_RATIO = 0.5
+"""A difference is kept if its standard deviation is below this fraction of the attribute's own."""
 
 
 class Encoding(BaseModel):
-    """One attribute that the networks see, in terms of one that the things have."""
+    """How one input attribute of the networks is computed from the raw attribute `of`."""
 
     of: str
     view: Literal["plain", "bounded", "nan", "inf", "-inf", "sine", "cosine", "weekday", "digits", "bit"] = "plain"
     scale: float = 1
     sentinel: int | float | None = None
-    """A value far from all others, which stands for none."""
+    """An outlier that marks a missing value, such as -999999."""
     minus: tuple[str, str] | Literal["least"] | None = None
-    """The kind and the attribute to take off, or this attribute's least value in the state."""
+    """What to subtract: another attribute, as (kind, name), or this attribute's minimum within the state."""
     origin: list[int] | list[float] = []
     fills: tuple[float, float, float] | None = None
-    """What stands for NaN, infinity and minus infinity."""
+    """The replacements for NaN, infinity and minus infinity."""
     codes: int = 0
 
     def values(self, kind: Things, things: Mapping[str, Things]) -> Tensor:
@@ -67,36 +67,40 @@ class Encoding(BaseModel):
         return values.long() if self.codes else values
 
     def _viewed(self, values: Tensor) -> Tensor:
-        if self.view in _GAPS:
+        if self.view in _NON_FINITE:
             return values.isnan() if self.view == "nan" else values == float(self.view)
         if self.view in ("sine", "cosine"):
             angle = (values.double() % self.scale * (2 * math.pi / self.scale)).float()
             return angle.sin() if self.view == "sine" else angle.cos()
         if self.view in ("weekday", "bit"):
             return (values.double() / self.scale).floor() % (7 if self.view == "weekday" else 2)
-        if self.view == "bounded":  # a later date must not be far outside all that training saw
+        if self.view == "bounded":  # keeps later dates close to the range seen in training
             return (values / self.scale).float().atan()
-        return values % _DIGITS if self.view == "digits" else values
+        return values % _LAST_DIGITS_MODULUS if self.view == "digits" else values
 
 
 Encodings = dict[str, dict[str, Encoding]]
-"""By kind and by their own name. A kind that needs none has no entry."""
+"""Encodings by kind, then by encoded attribute name. A kind that needs none has no entry."""
 
 
 def encoded(things: Mapping[str, Things], encodings: Encodings) -> Mapping[str, Things]:
     changed = dict(things)
     for name in encodings.keys() & things.keys():
         kind = things[name]
-        attributes = {key: it.values(kind, things) for key, it in encodings[name].items()}
+        attributes = {key: encoding.values(kind, things) for key, encoding in encodings[name].items()}
         changed[name] = Things(attributes.pop("at", kind.at), kind.present, kind.agents)
         changed[name].attributes, changed[name].is_grid = attributes, kind.is_grid
     return changed
 
 
 def survey(things: Mapping[str, Things], later: Mapping[str, Things]) -> Encodings:
-    """The encodings that sampled `things`, and the same a stage `later`, call for."""
+    """Choose encodings from sampled `things` and their values one stage `later`."""
     encodings = {name: _Survey(name, things, later).encodings() for name in things}
-    return {name: kind for name, kind in encodings.items() if any(it != Encoding(of=key) for key, it in kind.items())}
+    return {
+        name: kind
+        for name, kind in encodings.items()
+        if any(encoding != Encoding(of=key) for key, encoding in kind.items())
+    }
 
 
 class _Survey:
@@ -104,15 +108,15 @@ class _Survey:
         self.name, self.kind, self.things, self.later = name, things[name], things, later
 
     def encodings(self) -> dict[str, Encoding]:
-        """What says most comes first, since other things see only the first few columns of a thing."""
+        """Return the kind's encodings, most informative first, since other things see only a thing's first columns."""
         names = [*(["at"] if self.kind.at is not None else []), *self.kind.attributes]
-        found = sorted((it for name in names for it in self._of(name)), key=lambda it: it[0])
+        found = sorted((ranked for name in names for ranked in self._of(name)), key=lambda ranked: ranked[0])
         encodings: dict[str, Encoding] = {}
         flags = list[Tensor]()
         for _, suffix, encoding in found:
             values = self._sampled(encoding)
-            if encoding.view in _GAPS and any(
-                it.shape == values.shape and (it == values).float().std() == 0 for it in flags
+            if encoding.view in _NON_FINITE and any(
+                flag.shape == values.shape and (flag == values).float().std() == 0 for flag in flags
             ):
                 continue
             flags += [values] if values.dtype == torch.bool else []
@@ -120,7 +124,7 @@ class _Survey:
         return encodings
 
     def _of(self, name: str) -> Iterator[tuple[int, str, Encoding]]:
-        """The encodings of an attribute, each with its rank and a suffix for its name."""
+        """Yield (rank, name suffix, encoding) for each encoding of an attribute. Lower ranks come first in a row."""
         leaf, plain = self.kind._leaves.get(name), Encoding(of=name)
         if (values := self._sampled(plain)).dtype == torch.bool or not len(values):
             yield 0, "", plain if leaf is None else plain.model_copy(update={"fills": (-1, 2, -2)})
@@ -129,9 +133,9 @@ class _Survey:
             plain.sentinel = _sentinel(values)
             values = self._sampled(plain)
         gaps = [
-            it
-            for it in _GAPS
-            if values.is_floating_point() and plain.model_copy(update={"view": it})._viewed(values).any()
+            gap
+            for gap in _NON_FINITE
+            if values.is_floating_point() and plain.model_copy(update={"view": gap})._viewed(values).any()
         ]
         yield from ((0, gap, plain.model_copy(update={"view": gap})) for gap in gaps)
         if leaf and leaf.codes:
@@ -142,19 +146,22 @@ class _Survey:
         is_time = name != "at" and not is_constant and _is_time(values, leaf)
         is_wide = values.shape[1] > 1 or self.kind.is_grid
         if name != "at" and not is_constant and not is_wide:
-            yield from ((-1, f"less {it.minus}", self._fitted(it, leaf)) for it in self._differences(plain, is_time))
+            yield from (
+                (-1, f"less {difference.minus}", self._fitted(difference, leaf))
+                for difference in self._differences(plain, is_time)
+            )
         if not is_time:
             yield 3 * (is_constant and leaf is not None), "", self._fitted(plain, leaf)
             if (
                 not is_constant
-                and known.max() - known.min() > _EXACT
+                and known.max() - known.min() > _FLOAT32_STEPS
                 and values.dtype != torch.float32
                 and name != "at"
             ):
                 yield 3, "last digits", self._fitted(plain.model_copy(update={"view": "digits"}), leaf)
             return
         periods = [_DAY, _DAY / 2][: 1 + (self._raw(name).dim() == 1)] * bool((known % _DAY != known[0] % _DAY).any())
-        for period in periods + [_YEAR] * bool(known.max() - known.min() > _MOST_OF_A_YEAR):
+        for period in periods + [_YEAR] * bool(known.max() - known.min() > _MIN_SEASONAL_SPAN):
             for view in ("sine", "cosine"):
                 yield (
                     1,
@@ -168,14 +175,14 @@ class _Survey:
         yield 3, "", plain.model_copy(update=bounded)
 
     def _picks_records(self, name: str, dates: Tensor) -> bool:
-        """Whether the team's date differs far more among episodes than it moves in one.
+        """Return whether a team-level date varies far more between episodes than within one.
 
-        A network that saw such a date would learn the records by heart, and be lost at any later one.
+        Such a date is a position in recorded data. A network would memorise the records and fail on later dates.
         """
         if (now := self._raw(name)).dim() != 1:
             return False
         step = (self.later[self.name].attributes[name] - now).double().nan_to_num(0, 0, 0).abs().mean()
-        return bool(dates.std() > _STAGES_OF_RECORDS * step)
+        return bool(dates.std() > _RECORD_SPREAD_STAGES * step)
 
     def _of_label(self, name: str, leaf: Leaf) -> Iterator[tuple[int, str, Encoding]]:
         other = (leaf.codes - 1,) * 3
@@ -186,9 +193,9 @@ class _Survey:
                 yield 3, f"bit {bit}", Encoding(of=name, view="bit", scale=2**bit, fills=(0, 0, 0))
 
     def _differences(self, plain: Encoding, is_time: bool) -> list[Encoding]:
-        """From the other dates, and from clocks and large counters that it keeps close to."""
+        """Return encodings that subtract a reference: another date, or a clock or counter that the attribute tracks."""
         own, found = self._raw(plain.of), []
-        spread, is_large = _spread(self._sampled(plain)), is_time or _is_large(self._sampled(plain))
+        own_std, is_large = _finite_std(self._sampled(plain)), is_time or _is_large(self._sampled(plain))
         references: list[tuple[str, str] | Literal["least"]] = ["least"] if is_large and own.dim() == 2 else []
         paced = list[tuple[str, str]]()
         for name, kind in self.things.items():
@@ -196,10 +203,10 @@ class _Survey:
                 is_beside = other.dim() == 1 or (name == self.name and other.shape == own.shape)
                 leaf = kind._leaves.get(key)
                 if (name, key) == (self.name, plain.of) and own.dim() == 1:
-                    break  # a pair of the team's values needs one difference
+                    break  # each pair of team-level values needs only one difference
                 if is_beside and other is not own and other.dtype != torch.bool and not (leaf and leaf.codes):
                     steps = self.later[name].attributes[key] - other if other.dim() == 1 else -other.new_ones(1)
-                    is_clock = bool((steps >= 0).all() and (steps > 0).float().mean() > _TICKING)
+                    is_clock = bool((steps >= 0).all() and (steps > 0).float().mean() > _MIN_CLOCK_RATE)
                     if _is_time(other, leaf) if is_time else is_large or is_clock:
                         references.append((name, key))
                     if is_clock and self._keeps_pace(plain, other):
@@ -208,26 +215,26 @@ class _Survey:
             difference = plain.model_copy(update={"minus": minus})
             if (
                 0
-                < (varies := _spread(self._sampled(difference)))
-                < (math.inf if is_time or minus in paced else _CLOSE * spread)
+                < (std := _finite_std(self._sampled(difference)))
+                < (math.inf if is_time or minus in paced else _MAX_STD_RATIO * own_std)
             ):
                 found.append(
-                    (minus == "least" or self.things[minus[0]].attributes[minus[1]].dim() > 1, varies, difference)
+                    (minus == "least" or self.things[minus[0]].attributes[minus[1]].dim() > 1, std, difference)
                 )
-        found.sort(key=lambda it: it[:2])
-        return [it for *_, it in found if it.minus != "least" or found[0][0]][: _REFERENCES if is_time else 1]
+        found.sort(key=lambda ranked: ranked[:2])
+        return [diff for *_, diff in found if diff.minus != "least" or found[0][0]][: _MAX_DATE_PAIRS if is_time else 1]
 
     def _keeps_pace(self, plain: Encoding, clock: Tensor) -> bool:
-        """Whether the things' values rise with the `clock` [batch], as due dates do, however late they are met."""
+        """Return whether the things' values rise with `clock` [batch], as due dates do even when they are missed."""
         values = plain.values(self.kind, self.things).double()
         if values.dim() != 2:
             return False
         pairs = torch.stack([values, clock.double()[:, None].expand_as(values)])
         is_known = pairs.isfinite().all(0) & (True if self.kind.present is None else self.kind.present.bool())
-        return int(is_known.sum()) > 2 and float(pairs[:, is_known].corrcoef()[0, 1]) > _IN_STEP
+        return int(is_known.sum()) > 2 and float(pairs[:, is_known].corrcoef()[0, 1]) > _MIN_CLOCK_CORRELATION
 
     def _fitted(self, encoding: Encoding, leaf: Leaf | None) -> Encoding:
-        """With an origin if its values are large, and with fills if a simulator might leave a gap in them."""
+        """Return `encoding` with an origin if its values are large, and with fills if they may be non-finite."""
         values = self._sampled(encoding)
         if (
             _is_large(values)
@@ -248,19 +255,19 @@ class _Survey:
         known = values[values.isfinite()].float() if values.isfinite().any() else values.new_zeros(1)
         low, high = float(known.min()), float(known.max())
         beyond = (high - low) or 1.0
-        # What no sample showed has no flag, so it lies outside the range.
-        usual = (
+        # If no sample was non-finite, there is no flag column, so the fills must lie outside the sampled range.
+        fills = (
             (float(known.median()), high, low)
             if len(known) < values.numel()
             else (low - beyond / 2, high + beyond, low - beyond)
         )
-        return encoding.model_copy(update={"fills": usual})
+        return encoding.model_copy(update={"fills": fills})
 
     def _raw(self, name: str) -> Tensor:
         return self.kind.at if name == "at" else self.kind.attributes[name]
 
     def _sampled(self, encoding: Encoding) -> Tensor:
-        """[samples, numbers], of the things that are present."""
+        """Return the encoded values [samples, numbers] of the things that are present."""
         values = encoding.values(self.kind, self.things)
         if values.dim() == 1:
             return values[:, None]
@@ -268,15 +275,17 @@ class _Survey:
         return values.flatten(0, 1) if self.kind.present is None else values[self.kind.present.bool()]
 
 
-def _spread(values: Tensor) -> float:
+def _finite_std(values: Tensor) -> float:
     known = values[values.isfinite()].double()
     return float(known.std()) if len(known) > 1 else 0.0
 
 
 def _is_large(values: Tensor) -> bool:
-    """Whether single precision would blur what changes."""
+    """Return whether the values are so large that float32 would blur their variation."""
     known = values.double().nan_to_num(0, 0, 0).abs()
-    return bool(known.numel()) and float(known.max()) > min(_EXACT, 1000 * _spread(values) or _EXACT)
+    return bool(known.numel()) and float(known.max()) > min(
+        _FLOAT32_STEPS, 1000 * _finite_std(values) or _FLOAT32_STEPS
+    )
 
 
 def _is_time(values: Tensor, leaf: Leaf | None) -> bool:
@@ -286,7 +295,7 @@ def _is_time(values: Tensor, leaf: Leaf | None) -> bool:
 
 
 def _sentinel(values: Tensor) -> int | float | None:
-    """The least or the greatest value, if it lies a thousand times as far from the others as those do apart."""
+    """Return the minimum or maximum if its distance from the other values exceeds 1,000 times their range."""
     levels = values[values.isfinite()].unique().tolist() if values.shape[1] == 1 else []
     for end, near, far in ((0, 1, -1), (-1, -2, 0)) if len(levels) > 2 else ():
         if abs(levels[end] - levels[near]) > 1000 * abs(levels[near] - levels[far]):

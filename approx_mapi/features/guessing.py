@@ -1,7 +1,7 @@
-"""Work out what a state consists of from how its numbers behave. No name has a say in it.
+"""Guess the things in a state from how its numbers behave. Field names play no part in the guess.
 
-A wrong guess loses nothing: every number is an attribute or a place of some kind, and a mask hides only what an
-experiment has shown to change nothing.
+A wrong guess loses no information: every number becomes an attribute or a position of some kind, and a mask hides only
+values that are constant or that an experiment has shown to have no effect.
 """
 
 import keyword
@@ -20,13 +20,13 @@ from approx_mapi.features.series import MOST_COLUMNS, Series, Tables
 from approx_mapi.features.terms import ALL, Guess, Term
 
 _TEAM = "team"
-_MOST_HALVES = 3
-_LONG = 64
-"""A vector of more flags than this is one value, such as a code, and not as many things."""
+_MAX_SPLIT_LEVELS = 3
+_LONG_ONE_HOT = 64
+"""A one-hot vector longer than this is read as a single value rather than as that many things."""
 
 
 def guess(problem: Problem, sample: Probe) -> dict[str, Guess]:
-    """Kinds of things that between them hold every leaf."""
+    """Return guessed kinds of things that together cover every leaf."""
     experiment = Experiment(problem, sample)
     with torch.device("cpu"):
         return _Guesser(experiment).guesses
@@ -55,25 +55,27 @@ class _Guesser:
         self.order = {name: place for place, name in enumerate(self.leaves)}
         self.guesses: dict[str, Guess] = {}
         self.owned = self.tables.agents_series()
-        whole = [it for it in self.tables.others if it.value(self.leaves).dim() > 2]
-        listed = [Series(it, experiment, self.types) for it in self.tables.others if it not in whole]
-        # The rows of a table that stays whole may be nodes, so its first column stands in for it.
+        unsplit = [term for term in self.tables.others if term.value(self.leaves).dim() > 2]
+        listed = [Series(term, experiment, self.types) for term in self.tables.others if term not in unsplit]
+        # The rows of an unsplit table may be graph nodes, so its first column represents it in the search.
         self.stand_ins = {
             Series(
-                Term(field=it.field, index=[ALL, *[0] * (self.leaves[it.field].dim() - 2)]), experiment, self.types
-            ): it
-            for it in whole
+                Term(field=term.field, index=[ALL, *[0] * (self.leaves[term.field].dim() - 2)]), experiment, self.types
+            ): term
+            for term in unsplit
         }
         self.places = places = find_places(self.tables, self.owned, [*listed, *self.stand_ins])
         grids = dict(places.grids or self._boards(places))
-        self.kinds = [_Kind(places.agents, agents=True)] * bool(places.agents) + [_Kind(it) for it in places.others]
+        self.kinds = [_Kind(places.agents, agents=True)] * bool(places.agents) + [
+            _Kind(place) for place in places.others
+        ]
         if rows := places.node_rows:
             first = int(places.agents[0].levels[-1] == rows.size)
             self.kinds.append(_Kind(series=[rows], at=[rows.term.shaped("numbers", first)]))
         loose = [
-            it
-            for it in self._in_order(places.rest)
-            if it.term.field not in grids and it is not rows and not self._housed(it)
+            series
+            for series in self._in_order(places.rest)
+            if series.term.field not in grids and series is not rows and not self._housed(series)
         ]
         for kind in self.kinds:
             self._add_kind(kind)
@@ -81,22 +83,24 @@ class _Guesser:
             self._add(
                 "grid",
                 Guess(is_grid=True),
-                [Term(field=k, form="{}" if it == 1 else "{}.movedim(1, 3)") for k, it in grids.items()],
+                [Term(field=name, form="{}" if axis == 1 else "{}.movedim(1, 3)") for name, axis in grids.items()],
             )
         self._add_loose(loose)
         self._add_bare_lists()
 
     def _in_order(self, series: Sequence[Series]) -> list[Series]:
-        return sorted(series, key=lambda it: (self.order[it.term.field], [*it.addresses[:1], ("", ())][0][1]))
+        return sorted(
+            series, key=lambda column: (self.order[column.term.field], [*column.addresses[:1], ("", ())][0][1])
+        )
 
     def _boards(self, places: Places) -> Iterator[tuple[str, int]]:
-        """Where nothing has coordinates, square leaves of one size are taken for a grid."""
+        """If the agents have no position, yield the square leaves of one size as the fields of a grid."""
         squares = {
-            k: it.shape[1]
-            for k, it in self.leaves.items()
-            if it.dim() == 3 and not self.types[k].kind and 4 <= it.shape[1] == it.shape[2] != self.team
+            name: leaf.shape[1]
+            for name, leaf in self.leaves.items()
+            if leaf.dim() == 3 and not self.types[name].kind and 4 <= leaf.shape[1] == leaf.shape[2] != self.team
         }
-        taken = {it.term.field for it in self.owned if self.team > 1}
+        taken = {series.term.field for series in self.owned if self.team > 1}
         if not places.agents:
             yield from (
                 (name, 1)
@@ -105,7 +109,7 @@ class _Guesser:
             )
 
     def _housed(self, series: Series) -> bool:
-        """Give a series to the kind that it is most likely about, or to a new one. False if it is a lone value."""
+        """Assign a series to the most likely kind, or to a new one. Return False if it belongs to no kind."""
 
         def closeness(kind: _Kind) -> tuple[bool, bool, float, int]:
             first = kind.members[0]
@@ -121,18 +125,18 @@ class _Guesser:
                 -distance,
             )
 
-        homes = [it for it in self.kinds if it.members[0].home == series.home]
-        if series.leaf.kind and not any(it.members[0].leaf.kind == series.leaf.kind for it in homes):
-            homes = [it for it in homes if it.agents and series in self.owned]  # another list is other things
+        homes = [kind for kind in self.kinds if kind.members[0].home == series.home]
+        if series.leaf.kind and not any(kind.members[0].leaf.kind == series.leaf.kind for kind in homes):
+            homes = [kind for kind in homes if kind.agents and series in self.owned]  # another list holds other things
         is_teams = series.home == (self.team, "") and self.team > 1
-        is_code = series.size > _LONG and len(series.levels) == 2 and bool((series.before.sum(1) == 1).all())
+        is_code = series.size > _LONG_ONE_HOT and len(series.levels) == 2 and bool((series.before.sum(1) == 1).all())
         if series.size == 1 and not series.slots and not (homes and series.leaf.kind) and series not in self.stand_ins:
             return False
         if not homes:
             if (series.is_cut and not is_teams) or is_code:
                 return False
-            others = any(it.agents for it in self.kinds) or (
-                series not in self.owned and any(it.leaf.kind not in ("", series.leaf.kind) for it in self.owned)
+            others = any(kind.agents for kind in self.kinds) or (
+                series not in self.owned and any(owned.leaf.kind not in ("", series.leaf.kind) for owned in self.owned)
             )
             self.kinds.append(_Kind(series=[series], agents=is_teams and not others))
         else:
@@ -153,24 +157,26 @@ class _Guesser:
         guess = Guess(at=at, on_line=is_line, agents=kind.agents, masks=[first.slots] if first.slots else [])
         name = first.leaf.kind or ("agents" if kind.agents and not kind.place else first.term.field)
         terms, seen = self._terms(kind.series), list[Series]()
-        # A second place in the same row may be a goal, so the first one's things hold it too.
+        # A second position in the same row may be a goal, so it also becomes an attribute of this kind.
         later = self.kinds[self.kinds.index(kind) + 1 :] if kind.place else []
         goals = [
-            it
-            for it in later
-            if it.place
-            and (it.place[0].home, it.place[0].leaf.kind) == (first.home, first.leaf.kind)
-            and not self._are_for_anyone(it)
+            other
+            for other in later
+            if other.place
+            and (other.place[0].home, other.place[0].leaf.kind) == (first.home, first.leaf.kind)
+            and not self._are_for_anyone(other)
         ]
         if not (kind.agents or kind.at) and first.size > 1 and (found := self._mask(kind)):
             mask, seen = found
             guess.masks.append(mask)
-            terms = self._terms([it for it in kind.series if it.term != mask.shaped("{}") or len(it.levels) > 2])
+            terms = self._terms(
+                [series for series in kind.series if series.term != mask.shaped("{}") or len(series.levels) > 2]
+            )
         terms += [
             term
-            for it in goals
+            for goal in goals
             if kind.agents or len(guess.masks) == bool(first.slots)
-            for term in self._merged(it.place)
+            for term in self._merged(goal.place)
         ]
         if kind.place and not (kind.agents or first.slots or self._are_alike(kind)):
             terms.append(first.term.shaped("numbers"))
@@ -180,21 +186,25 @@ class _Guesser:
             self._add(name, Guess(masks=guess.masks[:-1]), self._terms(seen))
 
     def _terms(self, series: Sequence[Series]) -> list[Term]:
-        """A term for each series, but one for a whole table of real numbers."""
+        """Return one term per series, but merge adjacent continuous columns of a table into a single term."""
         fields = defaultdict(list)
-        for it in series:
-            fields[it.term.field].append(it)
+        for column in series:
+            fields[column.term.field].append(column)
         terms = []
         for name, columns in fields.items():
-            is_real = len(columns) > 1 and not any(it.is_whole for it in columns) and not self.types[name].is_time
-            whole = self._merged(columns) if is_real else []
-            terms += whole if len(whole) == 1 else [self.stand_ins.get(it, it.term) for it in columns]
+            is_real = (
+                len(columns) > 1 and not any(column.is_whole for column in columns) and not self.types[name].is_time
+            )
+            merged = self._merged(columns) if is_real else []
+            terms += merged if len(merged) == 1 else [self.stand_ins.get(column, column.term) for column in columns]
         return terms
 
     def _merged(self, series: Sequence[Series]) -> list[Term]:
-        """One term [batch, n, k] if the series are neighbouring columns of one table."""
-        terms = [it.term for it in series]
-        if len(terms) < 2 or any(it.more or len(it.index) != 2 or not isinstance(it.index[1], int) for it in terms):
+        """Return a single term [batch, n, k] if the series are adjacent columns of one table, or else one term each."""
+        terms = [column.term for column in series]
+        if len(terms) < 2 or any(
+            term.more or len(term.index) != 2 or not isinstance(term.index[1], int) for term in terms
+        ):
             return terms
         name, (rows, first) = terms[0].field, terms[0].index
         assert isinstance(first, int)
@@ -205,46 +215,49 @@ class _Guesser:
         return [Term(field=name, index=index[: 0 if index == [ALL, ALL] else 1 if index[1] == ALL else 2])]
 
     def _masks(self, kind: _Kind) -> Iterator[tuple[Series, Term]]:
-        """Whatever might say which of these slots are in use, flags first."""
+        """Yield (series, mask) for each term that might mark the slots in use, trying two-valued series first."""
         for series in sorted(
-            (it for it in kind.members if not it.leaf.role and it not in self.stand_ins),
-            key=lambda it: len(it.levels) > 2,
+            (member for member in kind.members if not member.leaf.role and member not in self.stand_ins),
+            key=lambda member: len(member.levels) > 2,
         ):
-            term, levels, usual = series.term, series.levels.tolist(), float(series.values.mode().values)
+            term, levels, mode = series.term, series.levels.tolist(), float(series.values.mode().values)
             masks = [term.shaped("finite")]
             if term.value(self.leaves).dtype == torch.bool:
                 masks = [term, term.shaped("~{}")]
             elif series in kind.place and series.leaf.codes:
                 masks += [
-                    term.shaped("{} != level", it) for it in levels if series.leaf.labels[int(it) :][:1] == ("None",)
+                    term.shaped("{} != level", level)
+                    for level in levels
+                    if series.leaf.labels[int(level) :][:1] == ("None",)
                 ]
             elif series not in kind.place and (len(levels) == 2 or series.leaf.codes):
-                masks += [term.shaped("{} != level", it) for it in levels[:_MOST_HALVES]]
+                masks += [term.shaped("{} != level", level) for level in levels[:_MAX_SPLIT_LEVELS]]
             elif levels[0] in (0, -1) and series not in kind.place:
                 masks.append(term.shaped("{} > 0" if levels[0] == 0 else "{} >= 0"))
-            elif usual in (levels[0], levels[-1]) and self._is_nowhere(series, usual):
-                masks.append(term.shaped("{} >= 0") if usual == -1 else term.shaped("{} != level", usual))
+            elif mode in (levels[0], levels[-1]) and self._is_nowhere(series, mode):
+                masks.append(term.shaped("{} >= 0") if mode == -1 else term.shaped("{} != level", mode))
             for mask in masks:
                 flags = mask.value(self.leaves)
                 if 0.02 < flags[series.used].float().mean() < 0.98 and (flags != flags[:1]).any():
                     yield series, mask
 
     def _is_nowhere(self, series: Series, value: float) -> bool:
-        return all(not it.levels[0] <= value <= it.levels[-1] for it in self.places.agents)
+        """Return whether `value` lies outside the range of every axis of the agents' position."""
+        return all(not axis.levels[0] <= value <= axis.levels[-1] for axis in self.places.agents)
 
     def _mask(self, kind: _Kind) -> tuple[Term, list[Series]] | None:
-        """The mask that hides these things' place, or else most of them; and the series that it does not hide."""
+        """Return a mask that hides the kind's position (or most series, if it has none), and the series left."""
         for flag, mask in self._masks(kind):
-            others = [it for it in kind.members if it is not flag and not it.leaf.role]
-            if kind.place and not all(self._hides(mask, it) for it in kind.place):
+            others = [member for member in kind.members if member is not flag and not member.leaf.role]
+            if kind.place and not all(self._hides(mask, axis) for axis in kind.place):
                 continue
-            seen = [it for it in others if it not in kind.place and not self._hides(mask, it)]
+            seen = [series for series in others if series not in kind.place and not self._hides(mask, series)]
             if kind.place or len(seen) < len(others) / 2:
                 return mask, seen
         return None
 
     def _hides(self, mask: Term, series: Series) -> bool:
-        """Whether the series has no say in the cost, or in what comes next, where `mask` does not hold."""
+        """Return whether the series has no effect on the cost or the next state where `mask` is false."""
         term = self.stand_ins.get(series, series.term)
         values, unused = term.value(self.leaves), ~mask.value(self.leaves) & series.used
         hidden = values[unused].double().nan_to_num(torch.pi)
@@ -254,48 +267,52 @@ class _Guesser:
         shuffled = values[torch.randperm(len(values))].roll(1, 1).where(unused, values)
         if not (outcome := self.experiment.tampered([(term, shuffled)])):
             return False
-        (following, costs), (expected, usual) = outcome, self.experiment.tampered([]) or outcome
-        still = ~mask.value(expected).view(unused.shape)
-        term.write(following, term.value(expected).where(still, term.value(following)))
-        return bool(agree(costs, usual).all()) and all(agree(following[it], expected[it]).all() for it in expected)
+        (following, costs), (expected, expected_costs) = outcome, self.experiment.tampered([]) or outcome
+        still_unused = ~mask.value(expected).view(unused.shape)
+        term.write(following, term.value(expected).where(still_unused, term.value(following)))
+        return bool(agree(costs, expected_costs).all()) and all(
+            agree(following[name], expected[name]).all() for name in expected
+        )
 
     def _are_alike(self, kind: _Kind) -> bool:
-        """Whether things cost the same in any order. A control that names one tells its row anyway."""
+        """Return whether the things need no row index: their order leaves the cost unchanged, or controls name them."""
         size = kind.members[0].size
         if (
             size == 1
             or 0 <= self.experiment.problem.max_controls - size <= 2
-            or not any(it.before.diff(dim=0).any() for it in kind.place)
+            or not any(axis.before.diff(dim=0).any() for axis in kind.place)
         ):
             return True
-        terms = [self.stand_ins.get(it, it.term) for it in kind.members]
-        usual = self.experiment.tampered([], is_calm=True)
-        other = self.experiment.tampered([(it, it.value(self.leaves).roll(1, 1)) for it in terms], is_calm=True)
-        return bool(usual and other and agree(usual[1], other[1]).all())
+        terms = [self.stand_ins.get(member, member.term) for member in kind.members]
+        original = self.experiment.tampered([], is_calm=True)
+        rolled = self.experiment.tampered([(term, term.value(self.leaves).roll(1, 1)) for term in terms], is_calm=True)
+        return bool(original and rolled and agree(original[1], rolled[1]).all())
 
     def _are_for_anyone(self, kind: _Kind) -> bool:
-        """Whether controls were seen to change these things, and do the same to them in any order."""
-        if not any(it.affected.any() for it in kind.members):
+        """Return whether controls affect these things regardless of their order, so that none belongs to one agent."""
+        if not any(member.affected.any() for member in kind.members):
             return False
-        terms = [self.stand_ins.get(it, it.term) for it in kind.members]
-        usual = self.experiment.tampered([], is_calm=True)
-        other = self.experiment.tampered([(it, it.value(self.leaves).roll(1, 1)) for it in terms], is_calm=True)
-        if not (usual and other):
+        terms = [self.stand_ins.get(member, member.term) for member in kind.members]
+        original = self.experiment.tampered([], is_calm=True)
+        rolled = self.experiment.tampered([(term, term.value(self.leaves).roll(1, 1)) for term in terms], is_calm=True)
+        if not (original and rolled):
             return False
         for term in terms:
-            term.write(other[0], term.value(other[0]).roll(-1, 1))
-        return bool(agree(usual[1], other[1]).all()) and all(agree(it, other[0][k]).all() for k, it in usual[0].items())
+            term.write(rolled[0], term.value(rolled[0]).roll(-1, 1))
+        return bool(agree(original[1], rolled[1]).all()) and all(
+            agree(leaf, rolled[0][name]).all() for name, leaf in original[0].items()
+        )
 
     def _parts(self, kind: _Kind, guess: Guess) -> list[Guess]:
-        """Where no experiment can show what a flag hides, the things on each side of it are a kind of their own."""
+        """If states cannot be tampered with to test a flag as a mask, split the kind into one per value of the flag."""
         flags = [
-            it
-            for it in kind.series
-            if 1 < len(it.levels) <= (_MOST_HALVES if it.leaf.codes else 2) and it.affected.any()
+            series
+            for series in kind.series
+            if 1 < len(series.levels) <= (_MAX_SPLIT_LEVELS if series.leaf.codes else 2) and series.affected.any()
         ]
         if not kind.place or kind.agents or not flags or self.experiment.tampered([]):
             return [guess]
-        flag = max(flags, key=lambda it: int(it.affected.sum()) / int(it.changed.sum().clamp(min=1)))
+        flag = max(flags, key=lambda series: int(series.affected.sum()) / int(series.changed.sum().clamp(min=1)))
         levels = flag.levels.tolist()
         parts = [guess.copied() for _ in levels]
         for part, level in zip(parts[1:], levels[1:], strict=True):
@@ -304,8 +321,10 @@ class _Guesser:
         return parts
 
     def _add_loose(self, series: Sequence[Series]) -> None:
-        """A few lone values are the team's. Of many, those of each leaf are one wide value."""
-        addresses = sorted((it for one in series for it in one.addresses), key=self.tables.place.__getitem__)
+        """Add the values that belong to no kind: as team-level values, or as one wide thing if a leaf has many."""
+        addresses = sorted(
+            (address for loose in series for address in loose.addresses), key=self.tables.place.__getitem__
+        )
         fields = defaultdict(list)
         for address in addresses:
             fields[address[0]].append(address)
@@ -319,21 +338,21 @@ class _Guesser:
             self._add(_TEAM, Guess(), values)
 
     def _add_bare_lists(self) -> None:
-        """A list whose items hold nothing still has a length."""
-        used = {term.field for it in self.guesses.values() for term in it.masks}
-        for name in (k for k, it in self.types.items() if it.role == "present" and k not in used):
+        """Add a kind for each list whose items have no attributes, since its length is still informative."""
+        used = {term.field for guess in self.guesses.values() for term in guess.masks}
+        for name in (name for name, leaf in self.types.items() if leaf.role == "present" and name not in used):
             self._add(self.types[name].kind, Guess(masks=[Term(field=name)]), [])
 
     def _add(self, name: str, guess: Guess, terms: Sequence[Term]) -> None:
         for term in terms:
             own = term.field.removeprefix(self.types[term.field].kind) if term.form != "numbers" else "row"
-            columns = "".join(f" {it}" for it in term.index if isinstance(it, int))
-            guess.attributes[_free(own + columns, [*guess.attributes, "at", "present", "agents"])] = term
-        self.guesses[_free(name, list(self.guesses))] = guess
+            columns = "".join(f" {entry}" for entry in term.index if isinstance(entry, int))
+            guess.attributes[_unused_identifier(own + columns, [*guess.attributes, "at", "present", "agents"])] = term
+        self.guesses[_unused_identifier(name, list(self.guesses))] = guess
 
 
-def _free(text: str, taken: Sequence[str]) -> str:
-    """An identifier like `text`."""
+def _unused_identifier(text: str, taken: Sequence[str]) -> str:
+    """Return a valid identifier that resembles `text` and is not in `taken`."""
     name = re.sub(r"^(?=\d)|^$", "value", re.sub(r"[^0-9A-Za-z]+", "_", text).strip("_"))
     while name in taken or keyword.iskeyword(name):
         name += "_"

@@ -1,4 +1,4 @@
-"""Sampled stages, from which the engine finds out what kind of problem it has, and experiments on them."""
+"""Sample stages of a problem and run experiments on them, to infer the problem's structure."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -21,15 +21,18 @@ from approx_mapi.runtime import clock
 from approx_mapi.simulation.episodes import chunk_size, start_states
 
 _EPISODES = (4, 28, 224)
-"""The first episodes are few, so that a slow simulator gets somewhere before a deadline."""
-_STAGES, _REPLAY_COST = 32, 4
+"""The sizes of successive batches of episodes. The first is small, so that a slow simulator advances in time."""
+_STAGES = 32
+_REPLAY_COST = 4
 _FEW_STAGES, _EXPERIMENT_STAGES, _PYTHON_EXPERIMENT_STAGES = 64, 2048, 1024
 _JITTER = 0.15
-"""How far a random real control strays, as a share of its range."""
+"""The standard deviation of a random change to a continuous control, as a fraction of its range."""
 
 
 class Probe(NamedTuple):
-    states: State  # none of them has ended
+    """A batch of sampled transitions."""
+
+    states: State  # all non-terminal
     controls: Tensor  # [stages, agents]
     following: State
     costs: Tensor  # [stages]
@@ -45,9 +48,9 @@ def probe(
     stages: int = _STAGES,
     starts: State | None = None,
 ) -> Probe:
-    """Stages under the base policy, disturbed more in some episodes than in others. Stops early after `seconds`.
+    """Sample stages under the base policy, with a rate of random controls that differs among the episodes.
 
-    The last and largest group of episodes begins at `starts`, if those are given.
+    Sampling stops early after `seconds`. The last and largest batch of episodes begins at `starts`, if given.
     """
     records, traits = list[Probe](), traits_of(problem)
     fewest = episodes[0] if traits.can_branch else min(episodes[0], stepper_of(problem).at_once)
@@ -56,20 +59,23 @@ def probe(
         most = chunk_size(problem) // 8
     else:
         most, starts = stepper_of(problem).at_once // 2, None
-        # An experiment on a simulator's stage plays its episode again.
+        # Without branching, each experiment on a simulator's stage replays its episode, so sample for less time.
         seconds /= 1 if traits.keeps_time else _REPLAY_COST
-        if most <= fewest:  # all groups would be as small, and longer episodes show more
+        if most <= fewest:  # all batches would be equally small, so play one batch for longer
             episodes, stages, starts = episodes[:1], stages * len(episodes), running
     with suppress(clock.OutOfTime), clock.deadline(seconds):
         for count in episodes:
             _play(problem, min(count, max(fewest, most)), stages, records, starts if count == episodes[-1] else None)
     return Probe(
-        *(torch.cat(it) if isinstance(it[0], Tensor) else concatenate(it) for it in zip(*records, strict=True))
+        *(
+            torch.cat(field) if isinstance(field[0], Tensor) else concatenate(field)
+            for field in zip(*records, strict=True)
+        )
     )
 
 
 def live_starts(problem: Problem, count: int) -> State:
-    """So many start states that have not ended, each drawn anew."""
+    """Return `count` freshly drawn non-terminal start states."""
     found = [_live_among(problem, count)]
     while (missing := count - sum(map(batch_size, found))) > 0:
         found.append(_live_among(problem, missing))
@@ -85,11 +91,11 @@ def _live_among(problem: Problem, count: int) -> State:
 
 
 def _play(problem: Problem, episodes: int, stages: int, records: list[Probe], starts: State | None = None) -> State:
-    """Add so many stages to the `records`. Returns the states at which the episodes then stand."""
+    """Play `stages` stages of each episode, append them to `records`, and return the states reached."""
     device, is_live = problem.device, not traits_of(problem).can_branch
 
     def remembered(state: State) -> State:
-        """Reading a state later would mean opening a copy of it, or playing its episode again."""
+        """Read the state now, since reading it later would mean unpickling a copy or replaying its episode."""
         reader_of(problem).read_ahead(state)
         return stepper_of(problem).remembered(state) if is_live else state
 
@@ -121,13 +127,13 @@ def typed(problem: Problem, controls: Tensor) -> Tensor:
 
 
 def disturbed(problem: Problem, state: State, controls: Tensor, chance: Tensor | float) -> Tensor:
-    """`controls` [batch, agents], each of which gives way to a random one with `chance`."""
+    """Return `controls` [batch, agents] with each one replaced by a random control with probability `chance`."""
     deviates = torch.rand(controls.shape, device=controls.device) < chance
     return deviated(problem, state, controls, deviates)
 
 
 def deviated(problem: Problem, state: State, controls: Tensor, deviates: Tensor) -> Tensor:
-    """`controls`, with random ones where `deviates` [batch, agents], as far as the problem permits."""
+    """Return `controls` with random ones where `deviates` [batch, agents] is set, as far as the constraints allow."""
     if problem.control_ranges is None:
         others = random_controls(problem.allowed(state))
     else:
@@ -139,8 +145,8 @@ def deviated(problem: Problem, state: State, controls: Tensor, deviates: Tensor)
 def outcome_of(
     problem: Problem, state: State, leaves: Mapping[str, Tensor], controls: Tensor, draws: Tensor
 ) -> tuple[Mapping[str, Tensor], Tensor] | None:
-    """The next leaves and the costs, from `state` with other `leaves`. None if the problem will not have that."""
-    with suppress(Exception):  # the user's code may refuse such a state in any way
+    """Step `state` with its `leaves` replaced. Return the next leaves and the costs, or None if that is rejected."""
+    with suppress(Exception):  # the user's code may raise any exception on a tampered state
         if (state := reader_of(problem).with_leaves(state, leaves)) is None:
             return None
         if problem.defines("feasible") and not problem.feasible(state, controls).all():
@@ -153,12 +159,12 @@ def outcome_of(
 
 
 def agree(one: Tensor, other: Tensor) -> Tensor:
-    """Where two tensors are equal but for rounding."""
+    """Return where two tensors are equal up to rounding."""
     return torch.isclose(one, other, 1e-4, 1e-6, equal_nan=True) if one.is_floating_point() else one == other
 
 
 class Experiment:
-    """Sampled stages, played again with other controls, other noise or other numbers. Its leaves are on the CPU."""
+    """Sampled stages that are replayed with other controls, noise or state values. The leaves are kept on the CPU."""
 
     def __init__(self, problem: Problem, sample: Probe) -> None:
         most = _PYTHON_EXPERIMENT_STAGES if traits_of(problem).library == "python" else _EXPERIMENT_STAGES
@@ -172,57 +178,61 @@ class Experiment:
         )
         others = disturbed(problem, self.state, self.controls, min(max(1.5 / problem.team_size, 0.1), 0.6))
         self.deviates = (others != self.controls).cpu()
-        """[rows, agents]"""
+        """Where [rows, agents] the alternative controls differ from the sampled ones."""
         steered = advance(problem, self.state, others, self.noise)[0]
         shaken = advance(problem, self.state, self.controls, torch.rand_like(self.noise))[0]
-        leaves = [reader_of(problem).leaves(it) for it in (self.state, take(sample.following, rows), steered, shaken)]
-        self.leaves = [{name: _padded(it, [one[name] for one in leaves]) for name, it in own.items()} for own in leaves]
-        """Before the stage, after it, after it with other controls where `deviates`, and with other noise."""
+        leaves = [
+            reader_of(problem).leaves(states) for states in (self.state, take(sample.following, rows), steered, shaken)
+        ]
+        self.leaves = [
+            {name: _padded(leaf, [variant[name] for variant in leaves]) for name, leaf in own.items()} for own in leaves
+        ]
+        """The leaves before the stage, after it, after it with the alternative controls, and with fresh noise."""
         self._untouched: dict[bool, tuple[dict[str, Tensor], Tensor] | None] = {}
 
     def tampered(
         self, changes: Sequence[tuple[Term, Tensor]], is_calm: bool = False
     ) -> tuple[dict[str, Tensor], Tensor] | None:
-        """The next leaves and the costs if terms had other values, or None if the problem will not have that.
+        """Replay the stages with `changes` to some terms. Return the next leaves and the costs, or None if rejected.
 
-        If `is_calm`, all numbers of a stage's noise are the same, since each thing may have one of its own.
+        If `is_calm`, all entries of a stage's noise are equal, so that things with separate noise can be permuted.
         """
         if not changes and is_calm in self._untouched:
             return self._untouched[is_calm]
-        leaves, device = {name: it.clone() for name, it in self.leaves[0].items()}, self.problem.device
+        leaves, device = {name: leaf.clone() for name, leaf in self.leaves[0].items()}, self.problem.device
         for term, values in changes:
             term.write(leaves, values)
         draws = self.noise[:, :1].expand_as(self.noise).contiguous() if is_calm else self.noise
         with device:
             outcome = outcome_of(
-                self.problem, self.state, {k: it.to(device) for k, it in leaves.items()}, self.controls, draws
+                self.problem, self.state, {name: leaf.to(device) for name, leaf in leaves.items()}, self.controls, draws
             )
-        found = outcome and ({k: it.to("cpu", copy=True) for k, it in outcome[0].items()}, outcome[1].cpu())
+        found = outcome and ({name: leaf.to("cpu", copy=True) for name, leaf in outcome[0].items()}, outcome[1].cpu())
         return found if changes else self._untouched.setdefault(is_calm, found)
 
 
 def _padded(leaf: Tensor, others: Sequence[Tensor]) -> Tensor:
-    """On the CPU, and with as many things as the longest of the `others`."""
-    missing = max(it.shape[1] for it in others) - leaf.shape[1] if leaf.dim() > 1 else 0
+    """Return `leaf` on the CPU, zero-padded to as many things as the longest of `others` has."""
+    missing = max(other.shape[1] for other in others) - leaf.shape[1] if leaf.dim() > 1 else 0
     return torch.cat([leaf, leaf.new_zeros(len(leaf), missing, *leaf.shape[2:])], 1).cpu() if missing else leaf.cpu()
 
 
 def agents_are_alike(problem: Problem, sample: Probe, terms: Sequence[Term] | None = None) -> bool:
-    """Whether agents that swap all that the state says of them, which is in `terms`, also swap their fates."""
+    """Return whether permuting the agents' controls and state values (`terms`) merely permutes the outcome."""
     if problem.team_size == 1:
         return True
     state, controls = some_stages(sample)
     leaves = reader_of(problem).leaves(state)
     if terms is None:
-        terms = [Term(field=name) for name, it in leaves.items() if it.shape[1:2] == (problem.team_size,)]
+        terms = [Term(field=name) for name, leaf in leaves.items() if leaf.shape[1:2] == (problem.team_size,)]
 
     def swapped(leaves: Mapping[str, Tensor]) -> dict[str, Tensor]:
-        copies = {name: it.clone() for name, it in leaves.items()}
+        copies = {name: leaf.clone() for name, leaf in leaves.items()}
         for term in terms:
             term.shaped("{}").write(copies, term.shaped("{}").value(leaves).roll(1, 1))
         return copies
 
-    # Each agent may have noise of its own, so all of it is the same.
+    # Each agent may read its own noise entry, so all entries are made equal.
     draws = torch.rand(len(controls), 1, device=problem.device).repeat(1, problem.noise_size)
     before = outcome_of(problem, state, leaves, controls, draws)
     after = before and outcome_of(problem, state, swapped(leaves), controls.roll(1, 1), draws)
@@ -233,37 +243,37 @@ def agents_are_alike(problem: Problem, sample: Probe, terms: Sequence[Term] | No
 
 
 class SharedCost(BaseModel):
-    """What a stage costs, once for the whole team, unless all agents take the control `idle`."""
+    """A fixed cost that the team pays once per stage unless all agents take the control `idle`."""
 
     idle: int
     cost: float
 
 
 def shared_cost(problem: Problem, sample: Probe) -> SharedCost | None:
-    """Such a cost shows where two agents who leave the idle team together pay less than they do one by one."""
+    """Detect a fixed cost: two agents who leave an idle team together add less cost than the two do separately."""
     if problem.control_ranges or problem.defines("feasible") or problem.team_size < 2:
         return None
-    if traits_of(problem).keeps_time and not traits_of(problem).can_branch:  # its stages cannot be played again
+    if traits_of(problem).keeps_time and not traits_of(problem).can_branch:  # stages cannot be replayed
         return None
     state = take(some_stages(sample)[0], slice(-_FEW_STAGES, None))
     allowed, draws = problem.allowed(state), torch.rand(batch_size(state), problem.noise_size, device=problem.device)
-    places = torch.rand(allowed.shape[:2], device=allowed.device).argsort(1)
+    order = torch.rand(allowed.shape[:2], device=allowed.device).argsort(1)
     for idle in {0, problem.max_controls - 1, int(problem.base_policy(state).flatten().long().mode().values)}:
         if not allowed[..., idle].all():
             continue
         others = allowed & (torch.arange(allowed.shape[2], device=allowed.device) != idle)
         controls = random_controls(others | ~others.any(2, keepdim=True) & allowed)
-        acting = places < 0, places == 0, places == 1, places <= 1
-        none, one, other, both = (advance(problem, state, controls.where(it, idle), draws)[1] for it in acting)
+        acting = order < 0, order == 0, order == 1, order <= 1
+        none, one, other, both = (advance(problem, state, controls.where(acts, idle), draws)[1] for acts in acting)
         saved = (one + other - both - none).float()[(controls.where(acting[-1], idle) != idle).sum(1) == 2]
-        usual = float(saved.median()) if len(saved) >= 8 else 0.0
-        if usual > 1e-3 * float(both.abs().mean()) and ((saved - usual).abs() < usual / 4).float().mean() > 0.7:
-            return SharedCost(idle=idle, cost=usual)
+        saving = float(saved.median()) if len(saved) >= 8 else 0.0
+        if saving > 1e-3 * float(both.abs().mean()) and ((saved - saving).abs() < saving / 4).float().mean() > 0.7:
+            return SharedCost(idle=idle, cost=saving)
     return None
 
 
 def is_random(problem: Problem, sample: Probe) -> bool:
-    """Whether any of the sampled stages comes out otherwise with other noise."""
+    """Return whether fresh noise changes the outcome of any stage in a subsample."""
     rows = torch.arange(0, len(sample.controls), 8, device=problem.device)
     draws = torch.rand(len(rows), problem.noise_size, device=problem.device)
     following, costs = advance(problem, take(sample.states, rows), sample.controls[rows], draws)
@@ -275,6 +285,6 @@ def is_random(problem: Problem, sample: Probe) -> bool:
 
 
 def some_stages(sample: Probe) -> tuple[State, Tensor]:
-    """Enough states and controls for an experiment, at a small share of what the sample cost."""
+    """Return the states and controls of every eighth stage, which are enough for a cheap experiment."""
     rows = torch.arange(0, len(sample.controls), 8, device=sample.controls.device)
     return take(sample.states, rows), sample.controls[rows]

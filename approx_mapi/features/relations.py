@@ -1,4 +1,4 @@
-"""What things see of each other. Every function returns columns [features, ..., batch]."""
+"""Features that relate things to each other. Feature columns have the shape [features, ..., batch]."""
 
 from collections.abc import Iterator, Sequence
 
@@ -11,12 +11,12 @@ from approx_mapi.features.space import FAR, nearest, pick, squash
 
 _RIVALS = 2
 _KERNEL_COLUMNS = 8
-"""How many of a thing's columns enter the kernel sums."""
-_SUMMED = 32
-_RANKED = 8
-_FLAT = 64
+"""The number of a thing's leading columns that enter the kernel sums."""
+_SUMMARY_COLUMNS = 32
+_RANKED_COLUMNS = 8
+_MAX_FLAT_SIZE = 64
 _EXTREMES = 3
-_MATCHES = 8
+_MAX_MATCHES = 8
 
 
 def steps(entities: EntitySets, ticks: Tensor) -> Tensor:
@@ -24,11 +24,12 @@ def steps(entities: EntitySets, ticks: Tensor) -> Tensor:
 
 
 def exists(ticks: Tensor) -> Tensor:
+    """Return 1 where `ticks` is a real distance, and 0 where it marks an absent thing."""
     return (FAR - ticks).clamp_(0, 1).float()
 
 
 def own(entities: EntitySets, group: EntitySet) -> Tensor:
-    """[features, n, batch]: a thing's attributes and position."""
+    """Return each thing's attributes and position features as [features, n, batch]."""
     return (
         group.columns if group.at is None else torch.cat([group.columns, entities.geometry.position_features(group.at)])
     )
@@ -37,7 +38,7 @@ def own(entities: EntitySets, group: EntitySet) -> Tensor:
 def relative_view(
     entities: EntitySets, origins: Tensor, group: EntitySet, ticks: Tensor, index: Tensor
 ) -> list[Tensor]:
-    """Columns [features, k, a, batch] on the things that `index` [k, a, batch] names, seen from `origins`."""
+    """Return columns [features, k, a, batch] for the things at `index` [k, a, batch], relative to `origins`."""
     assert group.at is not None
     distance = steps(entities, ticks)[None]
     columns = [distance / 8, squash(distance), pick(group.brief, index)]
@@ -47,7 +48,7 @@ def relative_view(
 
 
 def masked(columns: list[Tensor], ticks: Tensor) -> Tensor:
-    """Columns [features, k, ...] as [features * k, ...], zero where the k-th thing does not exist."""
+    """Flatten columns [features, k, ...] to [features * k, ...], with a presence flag, and zeros for absent things."""
     there = exists(ticks)[None]
     return torch.cat([there, *columns]).mul_(there).flatten(0, 1)
 
@@ -55,7 +56,10 @@ def masked(columns: list[Tensor], ticks: Tensor) -> Tensor:
 def neighbours(
     entities: EntitySets, group: EntitySet, other: EntitySet, count: int, extra: Tensor | None = None
 ) -> Tensor:
-    """[features, n, batch]: the nearest of `other`, each with its `extra` [features, n of other, batch]."""
+    """Describe each thing's nearest `other` things as [features, n, batch].
+
+    `extra` [features, n of other, batch] holds further columns for each neighbour.
+    """
     assert group.at is not None
     count = min(count, other.kind.size - (other is group))
     if count == 0:
@@ -66,15 +70,15 @@ def neighbours(
 
 
 def elsewhere(entities: EntitySets, relation: Relation, agents: Tensor, ticks: Tensor) -> Tensor:
-    """[1, ...]: how much farther `agents` [k, a, batch] are from their nearest other thing than `ticks`."""
+    """Return [1, ...]: the distance from `agents` [k, a, batch] to their nearest other thing, minus `ticks`."""
     first, second = pick(relation.choices[0], agents)
-    # Where this thing is the nearest, the other is the second.
+    # If this thing is the agent's nearest, the nearest other thing is the second nearest.
     other = first + (second - first) * (1 - (ticks - first).clamp_(max=1))
     return squash(steps(entities, other.clamp_(max=FAR) - ticks))[None]
 
 
 def nearest_agents(entities: EntitySets, relation: Relation) -> Tensor:
-    """[features, things, batch]: each thing's nearest agents, and whether they have better things to do."""
+    """Describe each thing's nearest agents, and whether they have a nearer thing, as [features, things, batch]."""
     assert relation.group.at is not None
     ticks, agents = relation.nearest_agents
     columns = relative_view(entities, relation.group.at[:, None], entities.agents, ticks, agents)
@@ -84,25 +88,25 @@ def nearest_agents(entities: EntitySets, relation: Relation) -> Tensor:
 
 
 def competition(entities: EntitySets, relation: Relation, ticks: Tensor, index: Tensor) -> list[Tensor]:
-    """Columns [features, k, agents, batch]: an agent's rank at the things that `index` names, and its best rivals."""
+    """Return columns [features, k, agents, batch]: an agent's distance rank and rivals at each indexed thing."""
     assert relation.group.at is not None
-    rival_ticks, rivals = (pick(it, index) for it in relation.nearest_agents)  # [nearest, k, agents, batch]
+    rival_ticks, rivals = (pick(values, index) for values in relation.nearest_agents)  # [nearest, k, agents, batch]
     me = torch.arange(ticks.shape[1], device=index.device)[:, None]
     ahead = (rival_ticks < ticks) | ((rival_ticks == ticks) & (rivals < me))
     lead = squash(steps(entities, ticks - relation.choices[0][0]))
     columns = [torch.stack([ahead.sum(0) / 2, ahead[0].float(), lead])]
     places = pick(relation.group.at, index)
     for rank in range(min(_RIVALS, len(ahead) - 1)):
-        # From its own rank on, the list skips the agent itself.
-        far, rival = (it[rank].where(ahead[rank], it[rank + 1]) for it in (rival_ticks, rivals))
-        seen = relative_view(entities, places, entities.agents, far, rival)
-        seen += [squash(steps(entities, far - ticks))[None], elsewhere(entities, relation, rival, far)]
-        columns.append(torch.cat(seen) * exists(far))
+        # Skip the agent itself: from its own rank on, take the next entry.
+        distance, rival = (values[rank].where(ahead[rank], values[rank + 1]) for values in (rival_ticks, rivals))
+        seen = relative_view(entities, places, entities.agents, distance, rival)
+        seen += [squash(steps(entities, distance - ticks))[None], elsewhere(entities, relation, rival, distance)]
+        columns.append(torch.cat(seen) * exists(distance))
     return columns
 
 
 def surroundings(entities: EntitySets, group: EntitySet) -> Tensor:
-    """[features, n, batch]: for things in fixed places, the sums of their neighbours' columns, near and far."""
+    """Return [features, n, batch]: short- and long-range sums of neighbours' columns, for stationary things."""
     assert group.at is not None
     distance = steps(entities, entities.geometry.distance(group.at[..., :1], group.at[..., :1]))[..., 0]
     weights = torch.stack([(distance + 1) ** -3, 0.6**distance]) * distance.clamp(max=1)
@@ -110,16 +114,16 @@ def surroundings(entities: EntitySets, group: EntitySet) -> Tensor:
 
 
 def kernels(entities: EntitySets, ticks: Tensor) -> Tensor:
-    """Three measures of nearness [batch, agents, 3, controls, things], of `ticks` [things, controls, agents, batch]."""
+    """Map `ticks` [things, controls, agents, batch] to three nearness weights [batch, agents, 3, controls, things]."""
     distance = steps(entities, ticks).permute(3, 2, 1, 0).contiguous()
     here, near = (1 - distance).clamp_(min=0), (distance + 1).square_().reciprocal_()
     return torch.stack([here, near, (distance * -0.25).clamp_(min=-30).exp_()], 2)
 
 
 def grid_kernels(entities: EntitySets, cells: EntitySet, after: Tensor) -> Tensor:
-    """The `kernels` of a grid's cells from the whole places `after` [axes, controls, agents, batch].
+    """Return the `kernels` of a grid's cells, seen from the integer places `after` [axes, controls, agents, batch].
 
-    Those of each place that occurs are computed once, and looked up.
+    The kernels are computed once for each distinct place and then looked up.
     """
     assert cells.at is not None
     geometry = entities.geometry
@@ -131,14 +135,14 @@ def grid_kernels(entities: EntitySets, cells: EntitySet, after: Tensor) -> Tenso
 
 
 def kernel_sums(relation: Relation, weights: Tensor, index: Tensor | None, counts: Tensor | None) -> Tensor:
-    """[features, controls, agents, batch]: the things' columns, summed by nearness to where each control leads.
+    """Sum the things' columns, weighted by nearness to where each control leads: [features, controls, agents, batch].
 
-    `weights` are the `kernels` of all things, or of those that `index` [things, agents, batch] names, where `counts`
-    is 1 there. Things count once for all, and once more for their nearest agent.
+    `weights` are the `kernels` of all things, or of those selected by `index` [things, agents, batch], which `counts`
+    masks with 0 or 1. Each sum is taken twice: over all things, and over those whose nearest agent is this one.
     """
     group, (_, agents, _, controls, things) = relation.group, weights.shape
     own = torch.cat([group.mask[None], group.columns[:_KERNEL_COLUMNS].clamp(min=0)]), relation.nearest_agents[1][:1]
-    worth, closest = (it[:, :, None] if index is None else pick(it, index) for it in own)
+    worth, closest = (values[:, :, None] if index is None else pick(values, index) for values in own)
     if counts is not None:
         worth = worth * counts
     worth, me = worth.permute(3, 2, 1, 0), torch.arange(agents, device=weights.device)[:, None, None]
@@ -148,10 +152,10 @@ def kernel_sums(relation: Relation, weights: Tensor, index: Tensor | None, count
 
 
 def patch(entities: EntitySets, cells: EntitySet, radius: int) -> Tensor:
-    """[features, agents, batch]: a grid's own fields around each agent."""
+    """Return the grid's unblurred fields in a square around each agent, as [features, agents, batch]."""
     assert entities.agents.at is not None
     (height, width), geometry = entities.grids[cells.kind.name], entities.geometry
-    fields = cells.columns[: min(len(cells.columns) // 3, _RANKED)].unflatten(1, (height, width))
+    fields = cells.columns[: min(len(cells.columns) // 3, _RANKED_COLUMNS)].unflatten(1, (height, width))
     edged = torch.nn.functional.pad(fields, (0, 0, *[radius] * 4)).flatten(1, 2)
     row, column = (entities.agents.at * geometry.space.unit + geometry.low).long()
     corner = row.clamp(0, height - 1) * (width + 2 * radius) + column.clamp(0, width - 1)
@@ -160,9 +164,9 @@ def patch(entities: EntitySets, cells: EntitySet, radius: int) -> Tensor:
 
 
 def ranks(group: EntitySet) -> Tensor:
-    """[features, n, batch]: in each column, how many others are below and above, and the earlier ones' sum."""
-    columns = group.columns[: min(_RANKED, len(group.columns) - _name_columns(group))]
-    if group.kind.size > _FLAT and group.kind.name != OPTIONS:
+    """Return [features, n, batch]: per column, how many things are lower and higher, and the sum over earlier rows."""
+    columns = group.columns[: min(_RANKED_COLUMNS, len(group.columns) - _one_hot_index_width(group))]
+    if group.kind.size > _MAX_FLAT_SIZE and group.kind.name != OPTIONS:
         above = columns.argsort(dim=1, descending=True, stable=True).argsort(dim=1).float()
         below = columns.shape[1] - 1 - above
     else:
@@ -174,7 +178,7 @@ def ranks(group: EntitySet) -> Tensor:
     return squash(torch.cat([below, above, columns.cumsum(1) - columns]))
 
 
-def _name_columns(group: EntitySet) -> int:
+def _one_hot_index_width(group: EntitySet) -> int:
     return (
         min(group.kind.size, len(group.columns))
         if group.kind.distinct and not group.kind.masked and group.kind.size <= group.kind.named_rows
@@ -183,19 +187,25 @@ def _name_columns(group: EntitySet) -> int:
 
 
 def is_listed(entities: EntitySets, group: EntitySet) -> bool:
-    """Whether the things are so few that the summary lists them. A described team may change its size."""
-    kind, numbers = group.kind, sum(len(it.low) for it in group.kind.attributes)
+    """Return whether the summary lists every thing of this small, fixed-size group.
+
+    With user-defined `things`, the agents are never listed, since the policy may be used with another team size.
+    """
+    kind, numbers = group.kind, sum(len(attribute.low) for attribute in group.kind.attributes)
     is_steady = not kind.masked and (entities.schema.guesses is not None or (not kind.agents and kind.distinct))
-    return group.at is None and is_steady and (0 < kind.size * numbers <= _FLAT or kind.is_wide)
+    return group.at is None and is_steady and (0 < kind.size * numbers <= _MAX_FLAT_SIZE or kind.is_wide)
 
 
 def summary(entities: EntitySets, groups: Sequence[EntitySet]) -> Tensor:
-    """[features, batch]: the team's values, and each of the `groups` as a whole."""
+    """Return the team-level values and an aggregate of each of the `groups`, as [features, batch]."""
     columns = [entities.team]
     for group in groups:
-        values = group.columns[: len(group.columns) - _name_columns(group)]
+        values = group.columns[: len(group.columns) - _one_hot_index_width(group)]
         count = group.mask.sum(0, keepdim=True)
-        columns += [values[:_SUMMED].sum(1) / count.clamp(min=1)] + [count / 4, squash(count)] * group.kind.masked
+        columns += [values[:_SUMMARY_COLUMNS].sum(1) / count.clamp(min=1)] + [
+            count / 4,
+            squash(count),
+        ] * group.kind.masked
         if is_listed(entities, group):
             columns.append(values.flatten(0, 1))
         elif group.at is None and not (group.kind.agents or group.kind.is_nested or entities.schema.is_brief):
@@ -204,7 +214,7 @@ def summary(entities: EntitySets, groups: Sequence[EntitySet]) -> Tensor:
 
 
 def _extremes(group: EntitySet) -> list[Tensor]:
-    """For each category of the first attribute that has some: its count, and the least and greatest of the others."""
+    """Group things by their first categorical attribute. Return each group's count and its other scalars' extremes."""
     categories, values, first = group.mask[None], [], 0
     for attribute in group.kind.attributes:
         width = len(attribute.low)
@@ -217,7 +227,7 @@ def _extremes(group: EntitySet) -> list[Tensor]:
     columns = [counts / 4, squash(counts)]
     if not values:
         return columns
-    # [things, values * categories, batch], in 256ths of each attribute's spread
+    # Quantise to 1/256 of each attribute's scale, so that `nearest` can rank [things, values * categories, batch].
     ticks = (torch.stack(values[:3], 1) * 256 + FAR // 2).clamp_(0, FAR - 1).int()[:, :, None]
     outside = ((1 - categories) * FAR).int().transpose(0, 1)[:, None]
     least = nearest((ticks + outside).flatten(1, 2), _EXTREMES)[0]
@@ -227,9 +237,9 @@ def _extremes(group: EntitySet) -> list[Tensor]:
 
 
 def matches(entities: EntitySets, group: EntitySet) -> list[Tensor]:
-    """Columns [1, n, batch]: what each category of a thing picks from a row that the team points to.
+    """Return columns [1, n, batch] that match each thing's categories against the rows that the team points to.
 
-    That is the entry of a vector with as many numbers as the category has levels, or a flag for an equal category.
+    A category selects one entry from a vector with an entry per level, or is tested for equality with a category.
     """
     return [
         (group.columns[flags] * columns[other, None]).sum(0, keepdim=True)
@@ -237,11 +247,11 @@ def matches(entities: EntitySets, group: EntitySet) -> list[Tensor]:
         for kind, columns in entities.pointed
         for other, _ in _vectors(kind)
         if is_category and flags.stop - flags.start == other.stop - other.start
-    ][:_MATCHES]
+    ][:_MAX_MATCHES]
 
 
 def _vectors(kind: Kind) -> Iterator[tuple[slice, bool]]:
-    """The columns of each attribute that is a vector, and of each one's flags that is a category, with which it is."""
+    """Yield (columns, is_category) for each vector attribute and for the one-hot flags of each categorical one."""
     first = 0
     for attribute in () if kind.placed else kind.attributes:
         width = len(attribute.low)

@@ -1,4 +1,4 @@
-"""A memory for any problem whose `things` or `features` show only a part of its state."""
+"""Add a memory to any problem whose `things` or `features` show only part of its state."""
 
 import copy
 from collections.abc import Callable, Mapping
@@ -31,13 +31,13 @@ _FIELD, _ATTRIBUTE, _AGENTS = "episode_memory", "(memory)", "(agents)"
 
 
 def with_memory(problem: Problem) -> Problem:
-    """`problem` with states that remember their episode."""
+    """Return `problem` with states that carry a memory of their episode."""
     reader = reader_of(problem)
     return problem if reader.remembers else reader.with_memory() or Remembering(problem)
 
 
 class _Recalling(NamedTuple):
-    """A state with its memory, where the state is not the inner problem's own record, as in an export."""
+    """A state and its memory, for a state that is not of the inner problem's record type, as in an export."""
 
     stage: Tensor
     original: State
@@ -45,9 +45,9 @@ class _Recalling(NamedTuple):
 
 
 class Remembering(SameTeam):
-    """The state gains a field [batch, numbers] with what is shown now, followed by what a `Memory` recalls of that.
+    """A problem whose state has an extra field [batch, numbers]: the current observation, then a `Memory` of the past.
 
-    Its things and features are the inner problem's, and each row also has its own past. The state itself stays hidden.
+    It has the inner problem's things and features, with each row extended by its history. The full state stays hidden.
     """
 
     def __init__(self, inner: Problem) -> None:
@@ -63,20 +63,20 @@ class Remembering(SameTeam):
         self.memory = Memory(1, sum(shape.numel() for shape in self.shapes.values()), outputs).to(self.device)
 
     def extend(self, state: State, last: tuple[State, Tensor] | None = None) -> State:
-        """The inner problem's `state`, as the one that followed the `last` state and its controls, if any."""
+        """Add the memory field to an inner `state`. `last` is the previous state and its controls, if any."""
         return self.record(*state, self._remembered(state, None if last is None else self.trace(*last)))
 
     def recalling(self, state: State, trace: Tensor | None) -> State:
-        """Any `state` that the inner problem can answer for, after the `trace` [batch, numbers] of its episode."""
+        """Attach a memory to any `state` that the inner problem accepts, given its `trace` [batch, numbers]."""
         return _Recalling(state.stage, state, self._remembered(state, trace))
 
     def trace(self, state: State, controls: Tensor) -> Tensor:
-        """What the next state is told [batch, numbers] once `controls` have been taken at `state`."""
+        """Return the trace [batch, numbers] that is passed to the next state after taking `controls` at `state`."""
         now, recalled = self._held(state)
         return self.memory.trace(recalled, now[:, None], taken_by(self, controls).flatten(1)[:, None])
 
     def _remembered(self, state: State, trace: Tensor | None) -> Tensor:
-        """The added field. Without a `trace`, the episode begins."""
+        """Compute the memory field. Without a `trace`, `state` is the first of its episode."""
         shown = shown_by(self.inner, state)
         now = torch.cat([shown[name].flatten(1) for name in self.shapes], 1)
         trace = now.new_zeros(len(now), self.memory.trace_size) if trace is None else trace
@@ -94,11 +94,11 @@ class Remembering(SameTeam):
         return self.extend(following, (state, controls)), cost
 
     def things(self, state: State) -> Mapping[str, Things]:
-        things, (seen, done) = dict(super().things(state)), self._past(state)
-        if done.shape[2]:
+        things, (seen, taken) = dict(super().things(state)), self._past(state)
+        if taken.shape[2]:
             agents = next((name for name, kind in things.items() if kind.agents), _AGENTS)
             things.setdefault(agents, Things(agents=True))
-            seen[agents] = torch.cat([seen[agents], done], 2) if agents in seen else done
+            seen[agents] = torch.cat([seen[agents], taken], 2) if agents in seen else taken
         if WHOLE in seen:
             things[WHOLE] = Things()
         for name in things.keys() & seen.keys():
@@ -111,37 +111,38 @@ class Remembering(SameTeam):
         features = super().features(state)
         if not self.defines("features"):
             return features
-        (seen, done), rows = self._past(state), features.rows if isinstance(features, Views) else features
+        (seen, taken), rows = self._past(state), features.rows if isinstance(features, Views) else features
         if rows.dim() == 2:
-            done = done.flatten(1)
-        elif rows.dim() == 4:  # each control's row tells how often that one was taken
-            done = done.unflatten(2, (-1, rows.shape[2])).transpose(2, 3)
-        rows = torch.cat([rows.float(), seen[FEATURES], done], -1)
+            taken = taken.flatten(1)
+        elif rows.dim() == 4:  # each control's row gets the history of that control
+            taken = taken.unflatten(2, (-1, rows.shape[2])).transpose(2, 3)
+        rows = torch.cat([rows.float(), seen[FEATURES], taken], -1)
         return features._replace(rows=rows) if isinstance(features, Views) else rows
 
     def value_features(self, state: State) -> Tensor | Entities:
-        """The cost-to-go of a policy with a memory depends on that memory, which the problem's own ones lack."""
+        """Use the default value features: the cost-to-go depends on the memory, which the problem's own ones lack."""
         return Problem.value_features(self, state)
 
     def defines(self, method: str) -> bool:
         return method != "value_features" and super().defines(method)
 
     def state_from(self, /, **fields: Any) -> State:
-        """States that come without a memory begin their episodes."""
+        """Build states from `fields`. States without a memory field are treated as the first of their episodes."""
         held, state = fields.pop(_FIELD, None), self.inner.state_from(**fields)
         if held is None:
             return self.extend(state)
         return checked_state(self.record(*state, checked_field(_FIELD, held, self.example()[-1]).to(self.device)))
 
     def _held(self, state: State) -> tuple[Tensor, Tensor]:
+        """Split the memory field into the current observation and the recalled past."""
         return state[-1][:, : self.memory.columns], state[-1][:, self.memory.columns :]
 
     def _past(self, state: State) -> tuple[dict[str, Tensor], Tensor]:
-        """The past of all that is shown, each [batch, ..., numbers], and of the controls [batch, agents, numbers]."""
-        seen, done = (part[:, 0].transpose(1, 2) for part in self.memory.parts(self._held(state)[1][:, None]))
+        """Return the history of each observation [batch, ..., numbers] and the controls [batch, agents, numbers]."""
+        seen, taken = (part[:, 0].transpose(1, 2) for part in self.memory.parts(self._held(state)[1][:, None]))
         parts = zip(self.shapes.items(), seen.split([shape.numel() for shape in self.shapes.values()], 1), strict=True)
-        done = done.unflatten(1, (self.team_size, self.memory.outputs // self.team_size))
-        return {name: _by_rate(part.unflatten(1, shape)) for (name, shape), part in parts}, _by_rate(done)
+        taken = taken.unflatten(1, (self.team_size, self.memory.outputs // self.team_size))
+        return {name: _by_rate(part.unflatten(1, shape)) for (name, shape), part in parts}, _by_rate(taken)
 
     def _around(self, inner: Problem) -> "Remembering":
         return self if inner is self.inner else Remembering(inner)
@@ -173,7 +174,7 @@ class Remembering(SameTeam):
 
 
 def _by_rate(past: Tensor) -> Tensor:
-    """[..., numbers, 4] as [..., 4 * numbers], with the changes first."""
+    """Flatten [..., numbers, 4] to [..., 4 * numbers], with the last stage's entries before the running means."""
     return past.transpose(-1, -2).flatten(-2)
 
 
@@ -213,10 +214,10 @@ class _RememberingReader(ExtendedReader):
 
 
 class _RememberingStepper(Stepper):
-    """It has no player, since that would skip the stages that are to be remembered."""
+    """A stepper that updates the memory. It offers no `player`, which would skip the stages to be remembered."""
 
     def __init__(self, problem: Remembering, inner: Stepper) -> None:
-        problem.example()  # which must not be a world
+        problem.example()  # cache the example now, so that it is not taken from a live world
         super().__init__(altered(problem, inner=inner.problem, noise_size=inner.problem.noise_size))
         self.inner, self.at_once, self.owner = inner, inner.at_once, problem
 

@@ -1,4 +1,4 @@
-"""The rows that the networks see: derived from a problem's things, or the problem's own features."""
+"""Build the networks' input rows, either from a problem's things or from its own features."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -17,11 +17,12 @@ from approx_mapi.features.space import FAR, Geometry, named, pick, squash
 from approx_mapi.runtime.seeding import draws_nothing, redirected
 from approx_mapi.runtime.tape import is_traced
 
-_SEEN = 4
+_NEAREST_THINGS = 4
 _NEIGHBOURS = 2
 _FEW_CONTROLS = 8
-_LARGE_TEAM, _KERNEL_NEIGHBOURS = 128, 8
-"""In a team larger than the first, only so many of the nearest things enter an agent's kernel sums."""
+_LARGE_TEAM = 128
+_KERNEL_NEIGHBOURS = 8
+"""In a team of more than `_LARGE_TEAM` agents, an agent's kernel sums cover only this many nearest things."""
 
 
 class PolicyInput(NamedTuple):
@@ -33,7 +34,7 @@ class PolicyInput(NamedTuple):
     context: tuple[Entities, ...] = ()  # everything else, so that no part of the state is hidden
 
     def with_width(self, controls: int) -> "PolicyInput":
-        """Cut or filled to so many controls, where lists of options vary in length."""
+        """Return this input truncated or padded to `controls` controls. Lists of options vary in length."""
         if self.options is None or controls == self.allowed.shape[2]:
             return self
         allowed, options = with_width(self.allowed, controls), with_width(self.options, controls)
@@ -41,17 +42,17 @@ class PolicyInput(NamedTuple):
         return self._replace(slots=slots, allowed=allowed, options=options)
 
     def of_agents(self, narrowed: Callable[[Tensor], Tensor]) -> "PolicyInput":
-        """With `narrowed` applied to all that has an axis for the agents."""
-        return PolicyInput(*(None if it is None else narrowed(it) for it in self[:-1]), self.context)  # type: ignore[arg-type, call-arg]
+        """Return this input with `narrowed` applied to every field that has an agent axis."""
+        return PolicyInput(*(None if field is None else narrowed(field) for field in self[:-1]), self.context)  # type: ignore[arg-type, call-arg]
 
 
 class ValueInput(NamedTuple):
-    major: tuple[Entities, ...]  # sets that get the whole network
-    minor: tuple[Entities, ...] = ()  # sets that get one narrow layer
+    major: tuple[Entities, ...]  # sets that pass through the full network
+    minor: tuple[Entities, ...] = ()  # sets that pass through one narrow layer
 
 
 class Features:
-    """A problem's states as inputs of the networks. Without a `schema`, both get the problem's own features."""
+    """The map from states to network inputs. Without a `schema`, both networks get the problem's own features."""
 
     def __init__(self, problem: Problem, schema: FeatureSchema | None = None) -> None:
         self.problem, self.schema, self.own_value = problem, schema, schema is None or schema.own_value
@@ -59,7 +60,7 @@ class Features:
 
     @property
     def controls_are_alike(self) -> bool:
-        """Whether a control's number means nothing beside the thing that it names or the node that it leads to."""
+        """Whether a control matters only through the thing it picks or the node it leads to, and not by its index."""
         if (schema := self.schema) is None:
             return False
         space = schema.space
@@ -79,13 +80,15 @@ class Features:
                 features = torch.cat([features.float()[:, None].expand(-1, problem.team_size, -1), identity], 2)
             return PolicyInput(self._timed(state, features), slots, allowed)
         entities = self._entity_sets(state, with_options=True)
-        with redirected():  # a base policy may draw to break ties
+        with redirected():  # a base policy may break ties at random
             base = self.scaled(problem.base_policy(state)) if self.schema.sees_base else None
         rows, options = _PolicyRows(entities, base, allowed.shape[2], self.controls_are_alike).built()
-        groups = [it for it in (entities.agents, *entities.others) if not relations.is_listed(entities, it)]
+        groups = [group for group in (entities.agents, *entities.others) if not relations.is_listed(entities, group)]
         groups = [] if self.schema.is_brief else groups
         context = tuple(
-            _entities(it, relations.own(entities, it)) for it in groups if it.kind.attributes or it.kind.placed
+            _entities(group, relations.own(entities, group))
+            for group in groups
+            if group.kind.attributes or group.kind.placed
         )
         options = None if options is None else options.permute(3, 2, 1, 0)
         return PolicyInput(rows.transpose(0, 2), slots, allowed, options, base, context)
@@ -101,14 +104,17 @@ class Features:
         return ValueInput((Entities(self._timed(state, features.rows), features.present),))
 
     def read_for_value(self, state: State) -> State:
-        """Fields that settle `for_value`. Objects, which cannot be compared, give way to their leaves if those do."""
-        tensors = [it for it in state if isinstance(it, Tensor)]
+        """Return the fields that determine `for_value`, so that equal states can be detected.
+
+        Python objects cannot be compared, so their leaves replace them if the features derive from the leaves alone.
+        """
+        tensors = [field for field in state if isinstance(field, Tensor)]
         if len(tensors) == len(state) or self.own_value or self.schema is None or self.schema.guesses is None:
             return state
-        return (*tensors, *(it for it in reader_of(self.problem).leaves(state).values() if it.numel()))
+        return (*tensors, *(leaf for leaf in reader_of(self.problem).leaves(state).values() if leaf.numel()))
 
     def scaled(self, controls: Tensor) -> Tensor:
-        """Controls [batch, agents] as the policy network has them: real ones run from -1 to 1."""
+        """Convert controls [batch, agents] to the policy network's scale, on which continuous ones span -1 to 1."""
         if self.problem.control_ranges is None:
             return controls.long()
         low, high = bounds(self.problem)
@@ -120,13 +126,14 @@ class Features:
         return EntitySets(self.schema, self._geometry, things, self.problem.team_size, self._clock(state))
 
     def _clock(self, state: State) -> Tensor:
-        """[0 or 2, batch]: under a horizon, how much time is left, and how near the end is."""
+        """Return the fraction of the horizon left and the nearness of its end as [2, batch], or [0, batch] if none."""
         if (horizon := self.problem.horizon) is None:
             return torch.zeros(0, batch_size(state), dtype=torch.float32, device=self.problem.device)
         left = (horizon - state.stage).float()
         return torch.stack([left / horizon, 1 / (left.clamp(min=0) + 1)])
 
     def _timed(self, state: State, rows: Tensor) -> Tensor:
+        """Append the `_clock` features to each row."""
         if self.problem.horizon is None:
             return rows.float()
         clock = self._clock(state).T.reshape(-1, *[1] * (rows.dim() - 2), 2)
@@ -138,16 +145,21 @@ def _entities(group: EntitySet, rows: Tensor) -> Entities:
 
 
 def _for_each(values: Tensor, group: EntitySet) -> Tensor:
-    """[features, batch] as [features, n, batch]."""
+    """Broadcast `values` [features, batch] to [features, n, batch]."""
     return values[:, None].expand(-1, group.columns.shape[1], -1)
 
 
 def _value_rows(entities: EntitySets) -> ValueInput:
-    """The cost comes from the things that the agents deal with, so those get the richest rows."""
-    agents, targets, major, minor = entities.agents, {id(it.group): it for it in entities.targets}, [], []
-    counts = [squash(it.mask.sum(0, keepdim=True)) for it in entities.others if it.kind.masked]
+    """Build the value network's input. The things that the agents act on cause the cost, so they get most detail."""
+    agents, targets, major, minor = (
+        entities.agents,
+        {id(relation.group): relation for relation in entities.targets},
+        [],
+        [],
+    )
+    counts = [squash(group.mask.sum(0, keepdim=True)) for group in entities.others if group.kind.masked]
     team = torch.cat([entities.team[:8], *counts])
-    placed = [it for it in entities.others if it.at is not None and not it.kind.is_grid]
+    placed = [group for group in entities.others if group.at is not None and not group.kind.is_grid]
     for group in entities.others:
         rows, relation = [relations.own(entities, group)], targets.get(id(group))
         is_minor = entities.schema.is_brief or group.kind.is_grid or (group.kind.is_nested and group.at is None)
@@ -167,7 +179,7 @@ def _value_rows(entities: EntitySets) -> ValueInput:
                 if fixed
                 else relations.neighbours(entities, group, group, _NEIGHBOURS, extra)
             )
-            rows += [relations.neighbours(entities, group, it, 1) for it in placed if it is not group]
+            rows += [relations.neighbours(entities, group, other, 1) for other in placed if other is not group]
         major.append(_entities(group, torch.cat([*rows, _for_each(team, group)])))
     rows = [relations.own(entities, agents)]
     is_major = not relations.is_listed(entities, agents) and (not major or bool(agents.kind.attributes))
@@ -188,17 +200,17 @@ def _value_rows(entities: EntitySets) -> ValueInput:
         rows.append(relations.neighbours(entities, agents, agents, _NEIGHBOURS))
     if agents.at is not None or agents.kind.attributes:
         (major if is_major else minor).append(_entities(agents, torch.cat([*rows, _for_each(team, agents)])))
-    # Without the means of the agents, a row depends on one agent alone where they move independently.
+    # Leaving out the agents' means keeps each row dependent on at most one agent, if the agents move independently.
     summed_up = entities.others if is_major and agents.at is None else [agents, *entities.others]
     if len(whole := relations.summary(entities, summed_up)) or not major:
         whole = (whole if len(whole) else whole.new_zeros(1, whole.shape[1])).T[:, None]
-        is_major = not major or any(it.at is None for it in entities.others) or len(entities.team) > 8
+        is_major = not major or any(group.at is None for group in entities.others) or len(entities.team) > 8
         (major if is_major else minor).append(Entities(whole, whole.new_ones(whole.shape[:2], dtype=torch.bool)))
     return ValueInput(tuple(major), tuple(minor))
 
 
 class _PolicyRows:
-    """Collects each agent's row [features, agents, batch] and its controls' [features, controls, agents, batch]."""
+    """A builder of agent rows [features, agents, batch] and control rows [features, controls, agents, batch]."""
 
     def __init__(self, entities: EntitySets, base: Tensor | None, controls: int, controls_are_alike: bool) -> None:
         self.entities, self.controls, agents = entities, controls, entities.agents
@@ -209,7 +221,7 @@ class _PolicyRows:
         self.options: list[Tensor] = []
         self.index = torch.arange(agents.columns.shape[1], device=agents.columns.device)[:, None].expand_as(agents.mask)
         self.chosen = None
-        """[controls, agents, batch]: the base policy's choice."""
+        """The base policy's controls, one-hot encoded as [controls, agents, batch]."""
         if base is not None and not entities.schema.controls:
             self.rows.append(base.T[None].float())
         elif base is not None:
@@ -235,13 +247,13 @@ class _PolicyRows:
     def _add_ranks(self) -> None:
         agents = self.entities.agents
         self.rows.append(relations.ranks(agents))
-        if not agents.kind.distinct:  # agents that are alike in all else must still be able to part
+        if not agents.kind.distinct:  # the index breaks the symmetry between otherwise identical agents
             self.rows.append(squash(self.index.float())[None])
         if self.chosen is not None and not self.controls_are_alike and self.controls <= _FEW_CONTROLS:
             self.rows += self._same_choice_counts()
 
     def _same_choice_counts(self) -> list[Tensor]:
-        """How many earlier and later agents the base policy gives each control: each [controls, agents, batch]."""
+        """Count the earlier and the later agents that have each base control, as two [controls, agents, batch]."""
         assert self.chosen is not None
         so_far = self.chosen.cumsum(1)
         return [squash(so_far - self.chosen), squash(so_far[:, -1:] - so_far)]
@@ -278,8 +290,8 @@ class _PolicyRows:
         assert origins is not None and group.at is not None
         if group.kind.is_grid:
             self.rows.append(relations.patch(entities, group, 2))
-        elif not (group.kind.fixed and after is not None):  # else the sums say more than the nearest
-            ticks, index = relation.seen(min(_SEEN, group.kind.size))
+        elif not (group.kind.fixed and after is not None):  # otherwise the kernel sums are more informative
+            ticks, index = relation.seen(min(_NEAREST_THINGS, group.kind.size))
             columns = relations.relative_view(entities, origins[:, None], group, ticks, index)
             if entities.geometry.space.has_axes:
                 columns.append(pick(entities.geometry.position_features(group.at), index))
@@ -287,19 +299,19 @@ class _PolicyRows:
             if after is not None:
                 self._add_approach(self._ticks_after(group, after, index), ticks)
         kernel_sums = self._kernel_sums(relation, after)
-        usual = kernel_sums.mean(1, keepdim=True)
-        self.rows.append(usual[:, 0])
+        mean = kernel_sums.mean(1, keepdim=True)
+        self.rows.append(mean[:, 0])
         if after is not None:
-            self.options.append(kernel_sums - usual)
+            self.options.append(kernel_sums - mean)
 
     def _kernel_sums(self, relation: Relation, after: Tensor | None) -> Tensor:
         entities, group = self.entities, relation.group
         if self.index.shape[0] > _LARGE_TEAM:
             ticks, near = relation.seen(_KERNEL_NEIGHBOURS)
-            then = ticks[:, None] if after is None else self._ticks_after(group, after, near)
-            then = then.maximum((ticks[:, None] >= FAR).int() * FAR)
+            ticks_after = ticks[:, None] if after is None else self._ticks_after(group, after, near)
+            ticks_after = ticks_after.maximum((ticks[:, None] >= FAR).int() * FAR)
             return relations.kernel_sums(
-                relation, relations.kernels(entities, then), near, relations.exists(then[:, 0])
+                relation, relations.kernels(entities, ticks_after), near, relations.exists(ticks_after[:, 0])
             )
         if after is None:
             weights = relations.kernels(entities, relation.ticks[:, None])
@@ -310,23 +322,26 @@ class _PolicyRows:
         return relations.kernel_sums(relation, weights, None, None)
 
     def _ticks_after(self, group: EntitySet, after: Tensor, index: Tensor | None) -> Tensor:
-        """[things, controls, agents, batch]: how far each control leaves an agent from each thing, or from those that
-        `index` [things, agents, batch] names.
+        """Return the distances [things, controls, agents, batch] to each thing after each control.
+
+        If `index` [things, agents, batch] is given, only the things that it selects are included.
         """
         assert group.at is not None
         places = group.at[:, :, None] if index is None else pick(group.at, index)
         return self.entities.geometry.between(places[:, :, None], after[:, None])
 
-    def _add_approach(self, then: Tensor, ticks: Tensor) -> None:
-        """How much nearer, and how near, each control brings the things that are `ticks` [k, agents, batch] away."""
-        change, distance = (relations.steps(self.entities, it) for it in (then - ticks[:, None], then))
-        there = relations.exists(ticks)[:, None]
-        self.options += [change.clamp(-2, 2) * there, there / (1 + distance)]
+    def _add_approach(self, ticks_after: Tensor, ticks: Tensor) -> None:
+        """Add each control's change in distance, and resulting nearness, to things `ticks` [k, agents, batch] away."""
+        change, distance = (
+            relations.steps(self.entities, length) for length in (ticks_after - ticks[:, None], ticks_after)
+        )
+        exists = relations.exists(ticks)[:, None]
+        self.options += [change.clamp(-2, 2) * exists, exists / (1 + distance)]
 
     def _add_listed(self, listed: EntitySet) -> None:
-        """Each option with its place in its agent's list. The agent sees their count and their means."""
+        """Add each option's attributes and list position to its row, and their count and means to its agent's row."""
         agents, batch = self.index.shape
-        # Each agent's list is a set of its own.
+        # Fold the agents into the batch axis, so that each agent's list is a separate set.
         group = listed._replace(
             columns=listed.columns.reshape(len(listed.columns), self.controls, agents * batch),
             present=listed.mask.reshape(self.controls, agents * batch),
@@ -339,8 +354,9 @@ class _PolicyRows:
         self.rows.append(means.unflatten(1, (agents, batch)))
 
     def _add_named(self, naming: Naming) -> None:
+        """Add the features of the thing that each control names to that control's row."""
         entities, name, shift = self.entities, naming.kind, naming.shift
-        group = next(it for it in (*entities.others, entities.agents) if it.kind.name == name)
+        group = next(group for group in (*entities.others, entities.agents) if group.kind.name == name)
         things, agents = group.columns.shape[1], self.index.shape[0]
         own = torch.cat(
             [
@@ -351,7 +367,7 @@ class _PolicyRows:
             ]
         )
         columns = [own[:, :, None].expand(-1, -1, agents, -1)]
-        if relation := next((it for it in entities.targets if it.group is group), None):
+        if relation := next((target for target in entities.targets if target.group is group), None):
             assert entities.agents.at is not None
             index = torch.arange(things, device=own.device)[:, None, None].expand_as(relation.ticks)
             seen = relations.relative_view(entities, entities.agents.at[:, None], group, relation.ticks, index)
@@ -359,7 +375,7 @@ class _PolicyRows:
             columns.append(torch.cat(seen) * relations.exists(relation.ticks))
             if not group.kind.fixed and not group.kind.is_grid:
                 columns.append(relations.neighbours(entities, group, group, 1)[:, :, None].expand(-1, -1, agents, -1))
-        # The controls that name nothing are told apart by their place before or after those that do.
+        # Controls that name no thing are identified by their position before or after those that do.
         control = torch.arange(self.controls, device=own.device)
         end = self.controls if naming.is_list else shift + things
         spare = torch.stack([control == 0, control < shift, control == end, control >= end]).float()

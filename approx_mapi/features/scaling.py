@@ -1,4 +1,4 @@
-"""Attributes as columns that start near 0 and vary by about 1. Tensors are batch-last."""
+"""Scale attributes to columns that start near 0 and vary by about 1. Tensors are batch-last."""
 
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
@@ -15,21 +15,22 @@ _LOG_GAIN = 20
 
 
 class _Layout(NamedTuple):
-    """Columns are made in three groups: scaled numbers, their logarithms, and flags for their levels."""
+    """The layout of the columns, which are built in three groups: scaled numbers, logarithms, and one-hot flags."""
 
     logged: tuple[int, ...]
-    """The number behind each logarithm."""
+    """The input number that each logarithm is computed from."""
     flagged: tuple[int, ...]
+    """The input number that each flag is computed from."""
     levels: tuple[int, ...]
-    """The number behind each flag, and the level that it stands for."""
+    """The level that each flag tests for."""
     order: tuple[int, ...]
-    """Brings the columns of each attribute together."""
+    """The permutation that groups the columns by attribute. It is empty if they are already in order."""
 
 
 def scaled(attributes: Sequence[Attribute], numbers: Mapping[str, Tensor], present: Tensor | None = None) -> Tensor:
-    """The `numbers` [batch, n, k] of all `attributes` as [columns, n, batch], in a few operations however many.
+    """Scale the `numbers` [batch, n, k] of `attributes` to [columns, n, batch], in a few batched operations.
 
-    What things hold that are not `present` [batch, n] counts as 0, since a NaN would outlast any mask.
+    The numbers of things that are not `present` [batch, n] are read as 0, since a NaN would survive a later mask.
     """
     for attribute in attributes:
         if (found := numbers[attribute.name].shape[2]) != len(attribute.low):
@@ -37,9 +38,13 @@ def scaled(attributes: Sequence[Attribute], numbers: Mapping[str, Tensor], prese
     parts = [numbers[attribute.name].transpose(0, 2).float() for attribute in attributes]
     raw = torch.cat(parts) if len(parts) > 1 else parts[0].contiguous()
     raw = raw if present is None else raw.where(present.bool().T, 0)
-    scales = tuple(tuple(x for each in attributes for x in getattr(each, name)) for name in ("low", "spread"))
+    scales = tuple(
+        tuple(number for attribute in attributes for number in getattr(attribute, name)) for name in ("low", "spread")
+    )
     low, spread = constant(scales, torch.float32, raw.device)[..., None, None]
-    layout = _layout(tuple((len(each.low), each.heavy, each.levels, each.step) for each in attributes))
+    layout = _layout(
+        tuple((len(attribute.low), attribute.heavy, attribute.levels, attribute.step) for attribute in attributes)
+    )
 
     def picked(columns: Tensor, index: tuple[int, ...]) -> Tensor:
         return columns.index_select(0, constant(index, torch.long, raw.device))
@@ -57,7 +62,7 @@ def scaled(attributes: Sequence[Attribute], numbers: Mapping[str, Tensor], prese
 
 @lru_cache(maxsize=1024)
 def _layout(forms: tuple[tuple[int, bool, int, int], ...]) -> _Layout:
-    """For attributes with so many numbers, with or without a logarithm, and with so many levels so far apart."""
+    """Return the layout for attributes described as (width, has a logarithm, number of levels, level spacing)."""
     count = sum(width for width, *_ in forms)
     logarithms = sum(width for width, is_heavy, *_ in forms if is_heavy)
     logged, flagged, levels, order, first = list[int](), list[int](), list[int](), list[int](), 0

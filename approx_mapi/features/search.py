@@ -1,4 +1,4 @@
-"""The nearest things in a large plane, without a look at every pair. Tensors are batch-last."""
+"""Find the nearest things in a large plane by a cell grid instead of all pairs. Tensors are batch-last."""
 
 import math
 from collections.abc import Callable
@@ -12,11 +12,11 @@ from approx_mapi.features.space import FAR, INDEX_BITS, least, lookup
 _WORTH_PAIRS = 2**13
 
 Distance = Callable[[Any, Tensor], Tensor]
-"""Ticks [...] between places [2, ...] that broadcast. No less than the ticks along either axis alone."""
+"""A distance in ticks [...] between broadcastable places [2, ...]. It must be at least that along either axis alone."""
 
 
 def is_worth_searching(things: Tensor, origins: Tensor) -> bool:
-    """A search has to look at its own results, for which a GPU would wait and which a compiler cannot do."""
+    """Return whether to use `search`. It branches on tensor values, which stalls a GPU and cannot be compiled."""
     is_eager = things.device.type == "cpu" and not torch.compiler.is_compiling()
     return is_eager and len(things) == 2 and things.shape[1] * origins.shape[1] > _WORTH_PAIRS
 
@@ -29,12 +29,13 @@ def search(
     count: int,
     distance: Distance,
 ) -> tuple[Tensor, Tensor]:
-    """The ticks to the `count` nearest of `things` [2, n, batch] from `origins` [2, a, batch], and their indices.
+    """Find the `count` nearest `things` [2, n, batch] to each of the `origins` [2, a, batch].
 
-    Both are [count, a, batch], and ties go to the lower index. The ticks are at least FAR where too few things are
-    `present` [n, batch], or an origin is not `asking` [a, batch]. If `origins` is `things`, none finds itself.
+    Return their distances in ticks and their indices, both [count, a, batch]. Ties go to the lower index. Distances are
+    at least FAR if too few things are `present` [n, batch], or if `asking` [a, batch] is 0 for the origin. If `origins`
+    is `things`, no thing finds itself.
 
-    Each origin looks at the 3x3 cells around it. Only one that might have missed a thing looks at them all.
+    Each origin scans the 3x3 cells around it, and falls back to all things only if it might have missed one.
     """
     skipped, (_, size, batch), shape = int(origins is things), things.shape, origins.shape[1:]
     wanted = count + skipped
@@ -46,7 +47,7 @@ def search(
         index = lookup(cells.index, entries)
         ticks = distance([lookup(axis, entries) for axis in cells.places], origin[:, None, rows])
         is_void = is_void | ((index ^ own[rows]) - 1) >> 31 if skipped else is_void
-        # `least` needs keys that differ.
+        # `least` needs distinct keys, so each invalid entry gets its own.
         voids = torch.arange(FAR << INDEX_BITS, (FAR << INDEX_BITS) + len(index), dtype=torch.int32)[:, None]
         return least(index.add_(ticks, alpha=2**INDEX_BITS).maximum(is_void & voids), count)
 
@@ -62,7 +63,7 @@ def search(
 
 
 class _Cells:
-    """The things of all states in one list, sorted by state, and then by the square cell in which they are."""
+    """The things of all states in one list, sorted by state and then by the square cell that contains them."""
 
     def __init__(self, things: Tensor, present: Tensor | None, origins: Tensor, within_reach: float) -> None:
         (_, size, batch), everything = things.shape, torch.cat([things, origins], 1).flatten(1)
@@ -74,20 +75,20 @@ class _Cells:
         self.rows, self.columns = (int(length // self.side) + 3 for length in extent)
         usual = 3 * self.side**2 * density
         self.longest = math.ceil(usual + 3 * usual**0.5)
-        """How many things of three cells in a row an origin looks at."""
+        """The most things that an origin scans in one row of three cells."""
 
         places, total = things.reshape(2, -1), batch * self.rows * self.columns
         cell = self._cell(places, torch.arange(batch).repeat(size))[0]
         cell = cell if present is None else cell.where(present.flatten().bool(), total)
-        # The last run may reach past the end.
+        # Pad the list, since the last run may read past its end.
         order = torch.nn.functional.pad(cell.argsort(stable=True), (0, max(size, self.longest)))
         self.places, self.index = places.index_select(1, order), (order // batch).int()
         self.starts = torch.nn.functional.pad(cell.bincount(minlength=total + 1).cumsum(0), (1, 0)).int()
 
     def around(self, origins: Tensor, state: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The entries [candidates, origins] near `origins` [2, origins], and which of them are void.
+        """Return the list entries [candidates, origins] near `origins` [2, origins], and a mask of the invalid ones.
 
-        Also how far [origins] any other thing is at least, along one axis.
+        The third result [origins] is a lower bound on the distance, along one axis, to any thing that was not scanned.
         """
         cell, inside = self._cell(origins, state)
         left = cell + (torch.arange(-1, 2) * self.columns - 1)[:, None]
@@ -98,17 +99,17 @@ class _Cells:
         return entries.flatten(0, 1), is_void.flatten(0, 1), margin + (0 if origins.is_floating_point() else 1)
 
     def everywhere(self, state: Tensor) -> tuple[Tensor, Tensor]:
-        """All entries [candidates, origins] of each origin's `state` [origins], and which of them are void."""
-        first, last = (lookup(self.starts, it * self.rows * self.columns) for it in (state, state + 1))
+        """Return all list entries [candidates, origins] of each origin's `state` [origins], and the invalid mask."""
+        first, last = (lookup(self.starts, bound * self.rows * self.columns) for bound in (state, state + 1))
         return self._runs(first, last, max(int((last - first).max()), 1))
 
     def _runs(self, first: Tensor, last: Tensor, length: int) -> tuple[Tensor, Tensor]:
         entries = first + torch.arange(length, dtype=torch.int32).view(-1, *[1] * first.dim())
-        # All bits are set past the end of a run.
+        # The mask has all bits set past the end of a run, and is 0 within it.
         return entries, (last - 1 - entries) >> 31
 
     def _cell(self, places: Tensor, state: Tensor) -> tuple[Tensor, Tensor]:
-        """The cells [n] of `places` [2, n], and where in them [2, n] they lie."""
+        """Return the cell indices [n] of `places` [2, n], and the offsets [2, n] within those cells."""
         offsets = places - self.low
         row, column = corner = (offsets / self.side).long()
         return (state * self.rows + row + 1) * self.columns + column + 1, offsets - (corner * self.side).to(offsets)

@@ -1,4 +1,4 @@
-"""A state's numbers as series, each of which says one thing about n things, however the leaves pack them."""
+"""Split a state's numbers into series, however the leaves pack them. A series is one quantity for each of n things."""
 
 from collections import defaultdict
 from collections.abc import Iterator, Mapping, Sequence
@@ -14,36 +14,42 @@ from approx_mapi.features.probing import Experiment
 from approx_mapi.features.terms import ALL, Address, Term
 
 MOST_COLUMNS = 16
-"""A table with more, such as one of beliefs, stays whole."""
-_MOST_NUMBERS = 8192
-"""Of a leaf whose numbers are told apart."""
-_LEAST_RESPONSE = 0.1
-"""The share of an agent's other controls that must change a number, for it to be the agent's own."""
-_FEWEST_CHANGES = 5
-_SCALES = 1000
-"""Numbers whose ranges are this many times apart say different things."""
-_INTEGRAL = 0.8
-"""The correlation from which one number counts as the speed of another."""
+"""A table with more columns than this, such as a table of beliefs, is not split into series."""
+_MAX_LEAF_NUMBERS = 8192
+"""A leaf with more numbers than this is not analysed number by number."""
+_MIN_RESPONSE_RATE = 0.1
+"""An agent owns a number only if at least this fraction of its control changes affect that number."""
+_MIN_CHANGES = 5
+_MAX_RANGE_RATIO = 1000
+"""Numbers whose joint range is this many times their narrowest range are different quantities."""
+_MIN_SPEED_CORRELATION = 0.8
+"""A number counts as the speed of another if its correlation with the other's change exceeds this."""
 
 
 class Series:
-    """The values [rows, n] of a term in an experiment."""
+    """The values [rows, n] of a term before and after the stages of an experiment.
+
+    `steered` is the outcome with other controls and `shaken` with other noise. `is_cut` marks a piece of a longer
+    vector.
+    """
 
     def __init__(self, term: Term, experiment: Experiment, types: Mapping[str, Leaf], is_cut: bool = False) -> None:
         self.term, self.leaf, self.experiment, self.is_cut = term, types[term.field], experiment, is_cut
         self.addresses: Sequence[Address] = ()
-        self.before, self.after, self.steered, self.shaken = (term.value(it).double() for it in experiment.leaves)
-        masks = [name for name, it in types.items() if it.role == "present" and it.kind == self.leaf.kind]
+        self.before, self.after, self.steered, self.shaken = (
+            term.value(leaves).double() for leaves in experiment.leaves
+        )
+        masks = [name for name, leaf in types.items() if leaf.role == "present" and leaf.kind == self.leaf.kind]
         self.slots = Term(field=masks[0]) if masks else None
-        """The mask of its list, if that varies in length."""
+        """The presence mask of the series' list, if that list varies in length."""
         self.used = experiment.leaves[0][masks[0]] if masks else torch.ones_like(self.before, dtype=torch.bool)
         self.size = self.before.shape[1]
         self.home = self.size, self.leaf.kind if masks else ""
-        """Series with the same home may be about the same things."""
+        """The size and the variable-length list, if any. Series with the same home may describe the same things."""
 
     @cached_property
     def values(self) -> Tensor:
-        """Those that exist and are finite."""
+        """The finite values of the things that are present."""
         values = self.before[self.used & self.before.isfinite()]
         return values if len(values) else values.new_zeros(1)
 
@@ -61,12 +67,12 @@ class Series:
 
     @cached_property
     def changed(self) -> Tensor:
-        """[rows, n]: by the stage."""
+        """Where [rows, n] the stage changed the value."""
         return differs(self.before, self.after) & self.used
 
     @cached_property
     def affected(self) -> Tensor:
-        """[rows, n]: by other controls."""
+        """Where [rows, n] other controls led to another value."""
         return differs(self.after, self.steered) & self.used
 
 
@@ -75,11 +81,11 @@ def differs(one: Tensor, other: Tensor) -> Tensor:
 
 
 class _Statistics(NamedTuple):
-    """How one number behaves."""
+    """Summary statistics of one number over the sampled stages."""
 
     codes: int
     levels: int
-    """1 if it is constant, 2 for a flag, 3 for other whole numbers and 4 for the rest."""
+    """1 for a constant, 2 for a two-valued flag, 3 for other integers, and 4 for anything else."""
     low: float
     high: float
     changes: float
@@ -88,8 +94,8 @@ class _Statistics(NamedTuple):
     def is_like(self, other: "_Statistics") -> bool:
         shared = min(self.high, other.high) - max(self.low, other.low)
         overlaps = shared >= 0.4 * (max(self.high, other.high) - min(self.low, other.low))
-        in_step = max(self.step, other.step) <= 2.5 * min(self.step, other.step) or 0 in (self.step, other.step)
-        return self[:2] == other[:2] and overlaps and in_step and _are_near(self.changes, other.changes)
+        steps_match = max(self.step, other.step) <= 2.5 * min(self.step, other.step) or 0 in (self.step, other.step)
+        return self[:2] == other[:2] and overlaps and steps_match and _are_near(self.changes, other.changes)
 
 
 def _are_near(one: float, other: float) -> bool:
@@ -97,30 +103,32 @@ def _are_near(one: float, other: float) -> bool:
 
 
 class Tables:
-    """The leaves of fixed size as tables, each a list of columns of addresses, and whose each number is."""
+    """The fixed-size leaves as tables, each a list of columns of addresses, and the agent that owns each number."""
 
     def __init__(self, experiment: Experiment, types: Mapping[str, Leaf]) -> None:
         self.experiment, self.types, self.leaves = experiment, types, experiment.leaves[0]
-        varying = {it.kind for it in types.values() if it.role == "present"}
-        shapes = {name: it.shape[1:] for name, it in self.leaves.items() if it.shape[1:].numel()}
-        is_plain = {name: len(it) < 2 or (len(it) == 2 and min(it) <= MOST_COLUMNS) for name, it in shapes.items()}
+        varying = {leaf_type.kind for leaf_type in types.values() if leaf_type.role == "present"}
+        shapes = {name: leaf.shape[1:] for name, leaf in self.leaves.items() if leaf.shape[1:].numel()}
+        is_plain = {
+            name: len(shape) < 2 or (len(shape) == 2 and min(shape) <= MOST_COLUMNS) for name, shape in shapes.items()
+        }
         fixed = [
-            k
-            for k, it in shapes.items()
-            if is_plain[k] and types[k].kind not in varying and it.numel() <= _MOST_NUMBERS
+            name
+            for name, shape in shapes.items()
+            if is_plain[name] and types[name].kind not in varying and shape.numel() <= _MAX_LEAF_NUMBERS
         ]
         self.addresses = [(name, index) for name in fixed for index in product(*map(range, shapes[name]))]
         self.place = {address: place for place, address in enumerate(self.addresses)}
         blank = torch.zeros(len(experiment.deviates), 0)
         numbers = [
-            torch.cat([blank, *(it[name][..., None].flatten(1).double() for name in fixed)], 1)
-            for it in experiment.leaves[:3]
+            torch.cat([blank, *(leaves[name][..., None].flatten(1).double() for name in fixed)], 1)
+            for leaves in experiment.leaves[:3]
         ]
         self.statistics = _statistics(numbers[0], numbers[1], [types[name].codes for name, _ in self.addresses])
         self.owners, self.speeds = _owners(numbers[0], numbers[1], numbers[2], experiment.deviates)
         self.tables: dict[str, list[list[Address]]] = defaultdict(list)
         self.others: list[Term] = []
-        """The series of lists that vary in length, and leaves that stay whole."""
+        """The series of variable-length lists, and the leaves that are not split."""
         for name, shape in shapes.items():
             if name in fixed and not shape:
                 self.tables[""] = [[*next(iter(self.tables[""]), ()), (name, ())]]
@@ -132,15 +140,15 @@ class Tables:
                 self.others.append(Term(field=name))
 
     def _columns(self, name: str) -> list[list[Address]]:
-        """A table's things lie along the axis on which the agents do, or else along which its numbers are alike."""
+        """Split a leaf into columns. Things lie along the agents' axis, or else the axis whose numbers behave alike."""
         shape = self.leaves[name].shape[1:]
         if len(shape) == 1:
             return [[(name, (row,)) for row in range(shape[0])]]
         rows: list[list[Address]] = [[(name, (row, column)) for column in range(shape[1])] for row in range(shape[0])]
-        columns = [list(it) for it in zip(*rows, strict=True)]
+        columns = [list(column) for column in zip(*rows, strict=True)]
 
         def merit(table: list[list[Address]]) -> float:
-            owners = max(len({self.owner(it) for it in column} - {-1}) for column in table)
+            owners = max(len({self.owner(address) for address in column} - {-1}) for column in table)
             pairs = [self.are_alike(*pair) for column in table for pair in pairwise(column)]
             return 2 * (owners > 1) + sum(pairs) / max(len(pairs), 1) + 0.15 * (len(table) <= 3 < len(table[0]))
 
@@ -160,21 +168,23 @@ class Tables:
         return series
 
     def agents_series(self) -> list[Series]:
-        """Those in which each agent has a number that its own control decides."""
+        """Return the series that have one number per agent, each determined by that agent's control."""
         found, team = [], self.experiment.deviates.shape[1]
         for column in (column for table in self.tables.values() for column in table):
             own = defaultdict(list)
             for address in column:
                 own[self.owner(address)].append(address)
             if len(counts := {len(own[agent]) for agent in range(team)}) == 1 and counts.pop() <= MOST_COLUMNS:
-                found += [self.series(it) for it in zip(*(own[agent] for agent in range(team)), strict=True)]
+                found += [
+                    self.series(addresses) for addresses in zip(*(own[agent] for agent in range(team)), strict=True)
+                ]
         return found
 
     def is_speed(self, series: Series) -> bool:
         return self.place[series.addresses[0]] in self.speeds
 
     def series_without(self, taken: Sequence[Series]) -> Iterator[Series]:
-        """All other series. A column that is unlike itself, or that held some of those `taken`, is cut up."""
+        """Yield the series of all numbers not in `taken`. Mixed or partly taken columns are split."""
         gone = {address for series in taken for address in series.addresses}
         sizes = [len(table[0]) for name, table in self.tables.items() if name] + [self.experiment.deviates.shape[1]]
         for name, table in self.tables.items():
@@ -183,34 +193,39 @@ class Tables:
                 left = [address for address in column if address not in gone]
                 if len(table) > 1 or self.types[column[0][0]].kind:
                     parts = (
-                        [it for row, it in enumerate(column) if (row in rows) == side and it not in gone]
+                        [address for row, address in enumerate(column) if (row in rows) == side and address not in gone]
                         for side in (1, 0)
                     )
-                    yield from (self.series(it) for it in parts if it)
+                    yield from (self.series(part) for part in parts if part)
                 elif (
                     name
                     and not rows
                     and (
                         (sizes.count(len(column)) > 1 and self._share_a_scale(column))
-                        or all(self.are_alike(*it) for it in pairwise(column))
+                        or all(self.are_alike(*pair) for pair in pairwise(column))
                     )
                 ):
                     yield self.series(column)
                 else:
-                    yield from (self.series(it, is_cut=True) for it in self._runs(left))
+                    yield from (self.series(run, is_cut=True) for run in self._runs(left))
 
     def _share_a_scale(self, addresses: Sequence[Address]) -> bool:
-        statistics = [self.statistics[self.place[it]] for it in addresses]
-        narrowest = min((it.high - it.low for it in statistics if it.high > it.low), default=torch.inf)
-        return max(it.high for it in statistics) - min(it.low for it in statistics) < _SCALES * narrowest
+        statistics = [self.statistics[self.place[address]] for address in addresses]
+        narrowest = min((stats.high - stats.low for stats in statistics if stats.high > stats.low), default=torch.inf)
+        return (
+            max(stats.high for stats in statistics) - min(stats.low for stats in statistics)
+            < _MAX_RANGE_RATIO * narrowest
+        )
 
     def _runs(self, addresses: list[Address]) -> Iterator[list[Address]]:
-        """Cut a vector into blocks, in each of which a few unlike numbers follow each other again and again."""
+        """Split a vector into blocks that repeat a short record of fields, and yield each field of each block."""
         while addresses:
             period, length = 1, 1
             for tried in range(1, min(MOST_COLUMNS // 2, len(addresses) // 2) + 1):
                 unlike = (
-                    k for k, it in enumerate(zip(addresses, addresses[tried:], strict=False)) if not self.are_alike(*it)
+                    k
+                    for k, pair in enumerate(zip(addresses, addresses[tried:], strict=False))
+                    if not self.are_alike(*pair)
                 )
                 repeats = 1 + next(unlike, len(addresses) - tried) // tried
                 if repeats > 1 + (tried > 3) and repeats * tried > length:
@@ -220,35 +235,37 @@ class Tables:
 
 
 def _statistics(before: Tensor, after: Tensor, codes: list[int]) -> list[_Statistics]:
-    """Of each column of [rows, numbers]."""
-    before, after = (it.nan_to_num(0, 0, 0) for it in (before, after))
+    """Return the statistics of each column of `before` and `after` [rows, numbers]."""
+    before, after = (values.nan_to_num(0, 0, 0) for values in (before, after))
     low, high, steps = before.amin(0), before.amax(0), (after - before).abs()
     is_flag = ((before == low) | (before == high)).all(0)
     levels = torch.where(is_flag, 1 + (low < high), 4 - (before == before.round()).all(0).long())
     step = steps.where(steps > 0, torch.nan).nanmedian(0).values.nan_to_num()
-    columns = (it.tolist() for it in (levels, low, high, (steps > 0).double().mean(0), step))
-    return [_Statistics(*it) for it in zip(codes, *columns, strict=True)]
+    columns = (statistic.tolist() for statistic in (levels, low, high, (steps > 0).double().mean(0), step))
+    return [_Statistics(*fields) for fields in zip(codes, *columns, strict=True)]
 
 
 def _owners(before: Tensor, after: Tensor, steered: Tensor, deviates: Tensor) -> tuple[list[int], set[int]]:
-    """For each column of [rows, numbers], the agent whose control decides it, or -1; and the columns that are speeds.
+    """Return the agent that controls each column of [rows, numbers], or -1, and the set of columns that are speeds.
 
-    What an agent's speed moves is that agent's too.
+    A number that is moved by an agent's speed also belongs to that agent.
     """
     affected, deviates = differs(after, steered).float(), deviates.float()
     both, owners = (affected.T @ deviates).max(1)
     chance = deviates.mean(0)[owners]
-    is_owned = (both >= _FEWEST_CHANGES) & (both >= affected.sum(0) * (1 + chance) / 2)
-    is_owned &= both >= _LEAST_RESPONSE * deviates.sum(0)[owners]
+    is_owned = (both >= _MIN_CHANGES) & (both >= affected.sum(0) * (1 + chance) / 2)
+    is_owned &= both >= _MIN_RESPONSE_RATE * deviates.sum(0)[owners]
     owners, own = owners.where(is_owned, -1), is_owned.nonzero()[:, 0]
-    if not 0 < len(own) <= _MOST_NUMBERS // 8:
+    if not 0 < len(own) <= _MAX_LEAF_NUMBERS // 8:
         return owners.tolist(), set()
 
-    def standard(columns: Tensor) -> Tensor:
+    def standardised(columns: Tensor) -> Tensor:
         return torch.nn.functional.normalize(columns.nan_to_num(0, 0, 0) - columns.nan_to_num(0, 0, 0).mean(0), dim=0)
 
-    moves = standard(after - before).T
-    correlation = (moves @ standard(before[:, own])).maximum(moves @ standard(after[:, own]))
+    moves = standardised(after - before).T
+    correlation = (moves @ standardised(before[:, own])).maximum(moves @ standardised(after[:, own]))
     strength, speed = correlation.index_put((own, torch.arange(len(own))), correlation.new_zeros(())).max(1)
-    is_moved = (strength > _INTEGRAL) & ((after - before).nan_to_num().abs().mean(0) < before.nan_to_num().std(0) / 2)
+    is_moved = (strength > _MIN_SPEED_CORRELATION) & (
+        (after - before).nan_to_num().abs().mean(0) < before.nan_to_num().std(0) / 2
+    )
     return owners[own[speed]].where(is_moved, owners).tolist(), set(own[speed][is_moved].tolist())

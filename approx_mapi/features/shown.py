@@ -1,4 +1,4 @@
-"""What a problem shows of its states, and its controls, as numbers that keep their meaning from stage to stage."""
+"""Turn a problem's observations and controls into numbers whose meaning is the same at every stage."""
 
 from collections.abc import Mapping
 
@@ -15,9 +15,10 @@ FEATURES, WHOLE = "(features)", "(whole)"
 
 
 def shown_by(problem: Problem, state: State) -> dict[str, Tensor]:
-    """[batch, ..., numbers] for the problem's `FEATURES`, for each kind of its things, and for the `WHOLE` team.
+    """Return observations [batch, ..., numbers], keyed by `FEATURES`, by kind, and by `WHOLE` for team-level values.
 
-    Where things come and go, a row is not the same thing at the next stage. Their count and means join the `WHOLE`.
+    If things come and go, a row may hold another thing at the next stage, so only their count and means are kept, under
+    `WHOLE`.
     """
     shown = _of_things(problem.things(state)) if problem.defines("things") else {}
     if problem.defines("features"):
@@ -27,7 +28,7 @@ def shown_by(problem: Problem, state: State) -> dict[str, Tensor]:
 
 
 def taken_by(problem: Problem, controls: Tensor) -> Tensor:
-    """[batch, agents, numbers]: a real control, or a flag for each whole one. An option's number says nothing."""
+    """Encode controls as [batch, agents, numbers]: continuous ones as is, discrete ones one-hot, options not at all."""
     if problem.control_ranges is not None:
         return controls[..., None].float()
     count = 0 if problem.defines("options") else problem.max_controls
@@ -51,7 +52,7 @@ def _of_things(things: Mapping[str, Things]) -> dict[str, Tensor]:
 
 
 def _numbers(kind: Things, name: str, values: Tensor) -> Tensor:
-    """Labels become flags, since a mean of their codes would say nothing. A gap would spoil all later means."""
+    """Make values safe to average over time: one-hot encode labels, and zero the non-finite values."""
     if (leaf := kind._leaves.get(name)) and 0 < leaf.codes <= MOST_CATEGORIES:
         values = (values[..., None] == torch.arange(leaf.codes, device=values.device)).flatten(-2)
     return values.float().nan_to_num(0, 0, 0)

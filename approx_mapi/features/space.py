@@ -1,6 +1,7 @@
-"""Where things are: coordinates, or the nodes of a graph that the agents' moves have shown.
+"""The space that things are in: coordinates, or the nodes of a graph inferred from the agents' moves.
 
-Tensors here are batch-last, which vectorises well on a CPU. Places are [axes, n, batch], counted in steps.
+Tensors here are batch-last, which vectorises well on a CPU. A place is a position measured in typical steps, and places
+have the shape [axes, n, batch]. Distances are integers, in units called ticks.
 """
 
 import math
@@ -17,31 +18,31 @@ from approx_mapi.contract.devices import Tables
 from approx_mapi.runtime.constants import constant
 
 FAR = 1 << 14
-"""More ticks than any distance has."""
+"""A tick count above any real distance. It marks absent things."""
 INDEX_BITS = 14
-_MOST_NODES = 2048
-_NAMED_NODES = 48
-"""Up to this many nodes each get a feature of their own."""
+_MAX_NODES = 2048
+_MAX_ONE_HOT_NODES = 48
 
 
 class Space(BaseModel):
-    """What sampling has shown of the world, as plain data."""
+    """The layout of the world as inferred from samples, stored as plain data."""
 
     has_axes: bool
     """False if places are node numbers."""
     whole: bool
+    """Whether positions are integer cells or nodes. Distances are then Manhattan or path lengths, not Euclidean."""
     low: list[float]
     high: list[float]
     unit: float
     """The length of a typical step."""
     names: int = 0
-    """How many nodes the networks tell apart."""
+    """The number of nodes that the networks distinguish."""
     moves: list[list[float]] | None = None
-    """[controls, axes], if each control moves an agent in the same way everywhere."""
+    """Each control's displacement [controls, axes], if it is the same everywhere."""
     destinations: list[list[int]] | None = None
-    """[cells, controls], if it depends on the cell."""
+    """The cell that each control leads to [cells, controls], if the move depends on the cell."""
     links: list[list[int]] | None = None
-    """The graph along which distances run, unless they are straight."""
+    """The edges of the graph along which distances are measured, or None if they follow from the coordinates."""
 
     @property
     def sides(self) -> list[int]:
@@ -49,7 +50,7 @@ class Space(BaseModel):
 
     @classmethod
     def survey(cls, places: Tensor, has_axes: bool, steps: tuple[Tensor, Tensor, Tensor] | None, controls: int) -> Self:
-        """From all `places` [n, axes] seen, and agents' `steps`: from [k, axes], the control [k], and to [k, axes]."""
+        """Infer a space from `places` [n, axes] and agents' `steps`: (from [k, axes], control [k], to [k, axes])."""
         low, high = places.amin(0) * has_axes, places.amax(0)
         extent = float((high - low).max()) or 1.0
         whole = bool((places == places.round()).all()) and (extent <= 200 or not has_axes)
@@ -65,10 +66,10 @@ class Space(BaseModel):
     def _learn_moves(self, places: Tensor, origins: Tensor, taken: Tensor, ends: Tensor, controls: int) -> None:
         if self.has_axes and controls:
             self.moves = _moves((ends - origins) / self.unit, taken, controls, self.whole)
-        if not self.whole or math.prod(self.sides) > _MOST_NODES:
+        if not self.whole or math.prod(self.sides) > _MAX_NODES:
             return
         geometry, cells = Geometry(self), math.prod(self.sides)
-        seen, origins, ends = (geometry.cell(geometry.placed(it[None]))[:, 0].long() for it in (places, origins, ends))
+        seen, origins, ends = (geometry.cell(geometry.placed(at[None]))[:, 0].long() for at in (places, origins, ends))
         if self.moves is not None:
             self._learn_walls(geometry, seen.bincount(minlength=cells))
             return
@@ -78,7 +79,7 @@ class Space(BaseModel):
             self.links = torch.stack([origins, ends], 1)[moved].unique(dim=0).tolist()
 
     def _learn_walls(self, geometry: "Geometry", visits: Tensor) -> None:
-        """Where most cells are crowded, one on which nothing ever stood is a wall."""
+        """Treat cells that were never occupied as walls, provided that the other cells were occupied often."""
         if visits.all() or visits.float().quantile(0.5) < 30 or visits[visits > 0].float().quantile(0.02) < 4:
             return
         cells = torch.arange(len(visits), device=visits.device)
@@ -90,7 +91,7 @@ class Space(BaseModel):
 
 
 def _moves(steps: Tensor, taken: Tensor, controls: int, whole: bool) -> list[list[float]] | None:
-    """Each control's usual step [controls, axes], if that explains most of the `steps` [k, axes] that were made."""
+    """Return each control's mean step [controls, axes], or None if those explain too little of `steps` [k, axes]."""
     moved = steps.any(1)
     counts = torch.stack([taken.bincount(minlength=controls), taken[moved].bincount(minlength=controls)])
     moves = steps.new_zeros(controls, steps.shape[1]).index_add(0, taken, steps) / counts[1].clamp(min=1)[:, None]
@@ -100,7 +101,7 @@ def _moves(steps: Tensor, taken: Tensor, controls: int, whole: bool) -> list[lis
 
 
 def _destinations(origins: Tensor, taken: Tensor, ends: Tensor, cells: int, controls: int) -> list[list[int]] | None:
-    """Where each control usually leads from each cell, if that explains most moves."""
+    """Return where each control usually leads from each cell, or None if that table explains too few moves."""
     moved, pairs = origins != ends, origins * controls + taken
     triples, counts = (pairs * cells + ends)[moved].unique(return_counts=True)
     best = origins.new_zeros(cells * controls).scatter_reduce(
@@ -113,7 +114,7 @@ def _destinations(origins: Tensor, taken: Tensor, ends: Tensor, cells: int, cont
 
 
 class Geometry(Tables):
-    """A `Space` as tensors. Distances are whole ticks, so that one integer can hold a distance and an index."""
+    """A `Space` as tensors. Distances are integer ticks, so that a distance and an index pack into one integer."""
 
     def __init__(self, space: Space) -> None:
         self.space, self.ticks = space, 1 if space.whole else 32
@@ -128,28 +129,28 @@ class Geometry(Tables):
         return self.moves is not None or self.destinations is not None
 
     def placed(self, at: Tensor) -> Tensor:
-        """Coordinates [batch, n, axes] or node numbers [batch, n] as places."""
+        """Convert coordinates [batch, n, axes] or node numbers [batch, n] to places [axes, n, batch]."""
         places = (at if at.dim() == 3 else at[..., None]).transpose(0, 2)
         return (places.to(torch.float32, memory_format=torch.contiguous_format) - self.low) / self.space.unit
 
     def cell(self, places: Tensor) -> Tensor:
-        """The numbers [...] of the cells at `places` [axes, ...]."""
+        """Return the flat cell indices [...] of `places` [axes, ...]."""
         number: Tensor | int = 0
         for axis, side in zip(places, self.space.sides, strict=True):
             number = number * side + axis.int().clamp(0, side - 1)
         return torch.as_tensor(number, device=places.device) if isinstance(number, int) else number
 
     def coordinates(self, cells: Tensor) -> Tensor:
-        """The inverse of `cell`."""
+        """Return the places [axes, ...] of flat cell indices [...]. This is the inverse of `cell`."""
         sides = self.space.sides
         return torch.stack([cells // math.prod(sides[axis + 1 :]) % side for axis, side in enumerate(sides)]).float()
 
     def distance(self, one: Tensor, other: Tensor) -> Tensor:
-        """Ticks [p, q, batch] between places [axes, p, batch] and [axes, q, batch]."""
+        """Return the pairwise distances in ticks [p, q, batch] between places [axes, p, batch] and [axes, q, batch]."""
         return self.between(one[:, :, None], other[:, None])
 
     def between(self, one: Any, other: Tensor) -> Tensor:
-        """Ticks [...] between places [axes, ...] that broadcast."""
+        """Return the elementwise distances in ticks [...] between broadcastable places [axes, ...]."""
         if self.paths is not None:
             return lookup(self.paths, self.cell(one) * math.prod(self.space.sides) + self.cell(other))
         if self.space.whole:
@@ -162,17 +163,17 @@ class Geometry(Tables):
         return (total if self.space.whole else total.sqrt_().mul_(self.ticks)).clamp_(max=FAR - 1).int()
 
     def after(self, places: Tensor) -> Tensor:
-        """Where each control leads [axes, controls, n, batch]."""
+        """Return the place [axes, controls, n, batch] that each control leads to."""
         if self.destinations is not None:
             return self.coordinates(self.destinations[:, self.cell(places).long()])
         assert self.moves is not None
         return (places[:, None] + self.moves).clamp(min=0).minimum(self.extent[:, None])
 
     def position_features(self, places: Tensor) -> Tensor:
-        """Features [k, n, batch] of places as such: the room toward each edge, or which node it is."""
+        """Return absolute position features [k, n, batch]: the distance to each boundary, or the node's identity."""
         if self.space.has_axes:
             return squash(torch.cat([places, self.extent - places]))
-        return named(places[0].long(), self.space.names, _NAMED_NODES)
+        return named(places[0].long(), self.space.names, _MAX_ONE_HOT_NODES)
 
 
 def _table(numbers: list[float] | list[list[float]]) -> Tensor:
@@ -180,6 +181,7 @@ def _table(numbers: list[float] | list[list[float]]) -> Tensor:
 
 
 def _paths(links: list[list[int]], cells: int) -> Tensor:
+    """Return the flattened table of shortest path lengths. Unreachable pairs get the longest length plus one."""
     ends = np.array(links, dtype=np.int32).reshape(-1, 2).T
     distance = shortest_path(
         csr_array((np.ones(len(links)), tuple(ends)), (cells, cells)), directed=False, unweighted=True
@@ -189,12 +191,12 @@ def _paths(links: list[list[int]], cells: int) -> Tensor:
 
 
 def named(index: Tensor, count: int, most: int) -> Tensor:
-    """Features [k, ...] that tell `count` indices apart: one for each, or their bits if there are over `most`."""
-    if not torch.compiler.is_compiling() and 0 < count <= most:  # far faster than to compare
+    """Encode indices below `count` as features [k, ...]: one-hot, or mainly as bits if `count` exceeds `most`."""
+    if not torch.compiler.is_compiling() and 0 < count <= most:  # a scatter is much faster than a comparison
         blank = index.new_zeros(count, *index.shape, dtype=torch.float32)
         return blank.scatter_(0, (index[None] % count).long(), 1)
     if count <= most:
-        cycle = index.new_full((), max(count, 1))  # ONNX cannot take a remainder by the length of an axis
+        cycle = index.new_full((), max(count, 1))  # ONNX cannot take a remainder by an axis length
         return (index % cycle == _along_first(torch.arange(count, device=index.device), index)).float()
     powers = constant(tuple(2**bit for bit in range((count - 1).bit_length())), torch.long, index.device)
     return torch.cat([index // _along_first(powers, index) % 2, index[None] % count / count]).float()
@@ -205,16 +207,16 @@ def _along_first(values: Tensor, like: Tensor) -> Tensor:
 
 
 def lookup(table: Tensor, index: Tensor) -> Tensor:
-    """`table[index]` for a flat table, several times faster in eager mode."""
+    """Return `table[index]` for a flat table, by a route that is faster in eager mode."""
     if torch.compiler.is_compiling():
-        return table[index.long()]  # ONNX has no other index type
+        return table[index.long()]  # ONNX needs int64 indices
     return table.index_select(0, index.reshape(-1)).view(index.shape)
 
 
 def nearest(ticks: Tensor, count: int) -> tuple[Tensor, Tensor]:
-    """The `count` least of `ticks` [n, a, batch] along the first axis, and their indices, each [count, a, batch].
+    """Return the `count` smallest of `ticks` [n, a, batch] along axis 0 and their indices, each [count, a, batch].
 
-    Ties go to the lower index. Ticks are below 4 * FAR, and those past the n-th are at least FAR.
+    Ties go to the lower index. The input must be below 4 * FAR. If `count` exceeds n, the extra ticks are at least FAR.
     """
     index = torch.arange(ticks.shape[0], dtype=torch.int32, device=ticks.device)[:, None, None]
     keys = least((ticks << INDEX_BITS).add_(index), count)
@@ -222,25 +224,25 @@ def nearest(ticks: Tensor, count: int) -> tuple[Tensor, Tensor]:
 
 
 def least(keys: Tensor, count: int) -> Tensor:
-    """The `count` least [count, ...] of `keys` [n, ...], each of which holds ticks above an index."""
-    found, is_known = [keys.amin(0)], isinstance(keys.shape[0], int)  # an export serves lists of any length
-    for _ in range((min(count, keys.shape[0]) if is_known else count) - 1):
-        # Keys up to the last one found wrap round to huge values.
+    """Return the `count` smallest [count, ...] of distinct `keys` [n, ...], each `(ticks << INDEX_BITS) + index`."""
+    found, is_static = [keys.amin(0)], isinstance(keys.shape[0], int)  # in an export, n is symbolic
+    for _ in range((min(count, keys.shape[0]) if is_static else count) - 1):
+        # The keys found so far wrap around to huge values, so the minimum is the next key.
         found.append((keys - (found[-1] + 1)).bitwise_and_(2**30 - 1).amin(0) + found[-1] + 1)
     found += [torch.full_like(found[0], FAR << INDEX_BITS)] * (count - len(found))
-    if is_known:
+    if is_static:
         return torch.stack(found)
     exists = torch.arange(count, device=keys.device) < keys.shape[0]
     return torch.stack(found).where(_along_first(exists, found[0]), FAR << INDEX_BITS)
 
 
 def pick(values: Tensor, index: Tensor) -> Tensor:
-    """The entries of `values` [..., n, batch] that `index` [k, a, batch] names, as [..., k, a, batch]."""
+    """Gather from `values` [..., n, batch] at `index` [k, a, batch], giving [..., k, a, batch]."""
     flat = index.flatten(0, -2).expand(*values.shape[:-2], -1, -1)
     return values.gather(-2, flat).unflatten(-2, index.shape[:-1])
 
 
 def squash(offset: Tensor) -> Tensor:
-    """Offsets on (-1, 1), with most of the range spent on the near ones."""
+    """Map offsets into (-1, 1), with the finest resolution near zero."""
     offset = offset if offset.is_floating_point() else offset.float()
     return offset / offset.abs().add_(4)

@@ -1,4 +1,4 @@
-"""Things in terms of a state's leaves, as plain data."""
+"""Plain-data expressions that compute things from a state's leaves."""
 
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise
@@ -12,34 +12,36 @@ from approx_mapi.contract.things import Leaf, Things
 
 Leaves = Mapping[str, Tensor]
 Address = tuple[str, tuple[int, ...]]
-"""One number of a state: its leaf, and its index there."""
+"""The location of one number in a state: the name of its leaf and its index in that leaf."""
 Index = list[int | tuple[int | None, int | None, int | None] | None]
-"""A subscript after the batch axis, whose triples are slices."""
+"""A subscript that follows the batch axis. A triple stands for a slice."""
 ALL = (None, None, None)
 
 Form = Literal[
     "{}", "~{}", "{} > 0", "{} >= 0", "{} == level", "{} != level", "finite", "whole", "numbers",
     "{}.movedim(1, 3)", "({} >= 0).all(2)", "{}[:, None]",
 ]  # fmt: skip
-"""The last but one occurs only in checkpoints of format 2."""
+"""An operation on a term's values. `({} >= 0).all(2)` occurs only in checkpoints of format 2."""
 _FORMS: dict[str, Callable[[Tensor, float], Tensor]] = {
-    "{}": lambda it, level: it,
-    "~{}": lambda it, level: ~it,
-    "{} > 0": lambda it, level: it > 0,
-    "{} >= 0": lambda it, level: it >= 0,
-    "{} == level": lambda it, level: it == level,
-    "{} != level": lambda it, level: it != level,
-    "finite": lambda it, level: it.isfinite(),
-    "whole": lambda it, level: it.nan_to_num(-1, -1, -1).long(),
-    "numbers": lambda it, level: (torch.arange(it.shape[1], device=it.device) + int(level)).expand(it.shape[0], -1),
-    "{}.movedim(1, 3)": lambda it, level: it.movedim(1, 3),
-    "({} >= 0).all(2)": lambda it, level: (it >= 0).all(2),
-    "{}[:, None]": lambda it, level: it[:, None],
+    "{}": lambda values, level: values,
+    "~{}": lambda values, level: ~values,
+    "{} > 0": lambda values, level: values > 0,
+    "{} >= 0": lambda values, level: values >= 0,
+    "{} == level": lambda values, level: values == level,
+    "{} != level": lambda values, level: values != level,
+    "finite": lambda values, level: values.isfinite(),
+    "whole": lambda values, level: values.nan_to_num(-1, -1, -1).long(),
+    "numbers": lambda values, level: (torch.arange(values.shape[1], device=values.device) + int(level)).expand(
+        values.shape[0], -1
+    ),
+    "{}.movedim(1, 3)": lambda values, level: values.movedim(1, 3),
+    "({} >= 0).all(2)": lambda values, level: (values >= 0).all(2),
+    "{}[:, None]": lambda values, level: values[:, None],
 }
 
 
 class Term(BaseModel, frozen=True):
-    """A part of a leaf, followed along the things' axis by `more` parts, in a simple `form`."""
+    """A slice of a leaf, concatenated with `more` slices along the things' axis and then transformed by `form`."""
 
     field: str
     index: Index = []
@@ -49,18 +51,22 @@ class Term(BaseModel, frozen=True):
 
     @classmethod
     def of(cls, addresses: Sequence[Address], leaves: Leaves) -> "Term":
-        """The term [batch, n] of these numbers: one slice if they lie evenly in one leaf."""
+        """Return the term [batch, n] for `addresses`. It is a single slice if they are evenly spaced in one leaf."""
         field, first = addresses[0]
         steps = {tuple(b - a for a, b in zip(one[1], two[1], strict=False)) for one, two in pairwise(addresses)}
         step = steps.pop() if steps else (1, *[0] * (len(first) - 1))
         if not first and len(addresses) == 1:
             return cls(field=field, index=[None])
-        if steps or any(it != field for it, _ in addresses) or sorted(it > 0 for it in step if it) != [True]:
+        if (
+            steps
+            or any(name != field for name, _ in addresses)
+            or sorted(stride > 0 for stride in step if stride) != [True]
+        ):
             return cls.of(addresses[:1], leaves).model_copy(
-                update={"more": [cls.of([it], leaves) for it in addresses[1:]]}
+                update={"more": [cls.of([address], leaves) for address in addresses[1:]]}
             )
         index: Index = list(first)
-        axis = next(axis for axis, it in enumerate(step) if it)
+        axis = next(axis for axis, stride in enumerate(step) if stride)
         end = addresses[-1][1][axis] + 1
         is_open = end + step[axis] > leaves[field].shape[1 + axis]
         index[axis] = (first[axis] or None, None if is_open else end, step[axis] if step[axis] > 1 else None)
@@ -74,29 +80,31 @@ class Term(BaseModel, frozen=True):
         return [self, *self.more]
 
     def view(self, leaves: Leaves) -> Tensor:
-        """The first part, in the leaf's own memory."""
+        """Return the first part as a view that shares memory with its leaf."""
         if not self.index:
             return leaves[self.field]
-        return leaves[self.field][(slice(None), *(slice(*it) if isinstance(it, tuple) else it for it in self.index))]
+        return leaves[self.field][
+            (slice(None), *(slice(*entry) if isinstance(entry, tuple) else entry for entry in self.index))
+        ]
 
     def value(self, leaves: Leaves) -> Tensor:
-        joined = torch.cat([it.view(leaves) for it in self.parts], 1) if self.more else self.view(leaves)
+        joined = torch.cat([part.view(leaves) for part in self.parts], 1) if self.more else self.view(leaves)
         return _FORMS[self.form](joined, self.level)
 
     def write(self, leaves: Leaves, values: Tensor) -> None:
-        """Put `values` [batch, n, ...] in this term's place."""
-        views = [it.view(leaves) for it in self.parts]
-        for view, part in zip(views, values.split([it.shape[1] for it in views], 1), strict=True):
+        """Write `values` [batch, n, ...] in place into the parts of `leaves` that this term reads."""
+        views = [part.view(leaves) for part in self.parts]
+        for view, part in zip(views, values.split([view.shape[1] for view in views], 1), strict=True):
             view.copy_(part)
 
 
 class Guess(BaseModel):
-    """One kind of thing."""
+    """A guessed kind of thing, whose position, masks and attributes are terms."""
 
     at: list[Term] = []
-    """One term for all axes, or one for each."""
+    """The position: one term for all axes, or one term per axis."""
     on_line: bool = False
-    """Whether the one term of `at` is a coordinate, and not a node."""
+    """Whether the single term in `at` is a coordinate rather than a node number."""
     masks: list[Term] = []
     """A thing is present where all of these hold."""
     agents: bool = False
@@ -118,9 +126,9 @@ class Guess(BaseModel):
         return Things(at, present, self.agents, **attributes)
 
     def typed(self, things: Things, types: Mapping[str, Leaf]) -> Things:
-        """`things`, knowing what their attributes stand for."""
+        """Attach the leaf type of each attribute to `things`, and return `things`."""
         terms = self.attributes | ({"at": self.at[0]} if self.at else {})
-        things._leaves = {name: types[it.field] for name, it in terms.items() if it.form != "numbers"}
+        things._leaves = {name: types[term.field] for name, term in terms.items() if term.form != "numbers"}
         return things
 
     def copied(self) -> Self:
