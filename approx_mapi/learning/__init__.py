@@ -1,1 +1,1 @@
-"""Approximate policy iteration: networks, fitting, the loop and its checkpoints."""
+"""Approximate policy iteration: the networks, their fitting and the training loop. Start with `learner.py`."""

@@ -1,8 +1,8 @@
-"""Credit from each agent's own cost, while the objective stays the team's.
+"""Credit assignment from each agent's own cost, while the objective remains the team's cost.
 
-An agent's control moves its own cost-to-go, which is measured without the others' noise, and the others', which is
-measured with it. The second effect counts as far as fresh episodes confirm it. So the team is not left selfish where
-own costs mislead, and is spared the noise where they do not.
+An agent's control affects its own cost-to-go, which is measured without the other agents' noise, and their cost-to-go,
+which is measured with it. The second effect is weighted by how well fresh episodes confirm it. So agents do not stay
+selfish where own costs mislead, and they avoid the extra noise where own costs are a good guide.
 """
 
 import torch
@@ -14,12 +14,12 @@ from approx_mapi.learning.kernels import fp32
 from approx_mapi.learning.networks import for_each_agent, scale_of
 from approx_mapi.learning.terms import ADVANTAGE_SCALE, TermNetwork
 
-_FORGETTING = 0.05
-"""The weight of the latest round in the evidence."""
+_SMOOTHING = 0.05
+"""The weight of the latest round in the moving averages in `evidence`."""
 
 
 class OwnCostNetwork(TermNetwork):
-    """Each agent's own cost-to-go, and what each of its controls adds to that."""
+    """Predicts each agent's own cost-to-go, and the advantage of each of its controls for that cost."""
 
     offset: Tensor
     scale: Tensor
@@ -37,22 +37,22 @@ class OwnCostNetwork(TermNetwork):
         self.register_buffer("evidence", torch.zeros(2))
 
     def take_scale(self, costs: Tensor) -> None:
-        """From some rough costs-to-go [batch, agents]."""
+        """Set the output normalisation from rough costs-to-go [batch, agents]."""
         self.offset.fill_(costs.mean())
         self.scale.fill_(scale_of(costs))
 
     def values_and_terms(self, inputs: PolicyInput) -> tuple[Tensor, Tensor]:
-        """Costs-to-go [batch, agents], and terms [batch, agents, controls] whose differences are advantages."""
+        """Return costs-to-go [batch, agents], and terms [batch, agents, controls] whose differences are advantages."""
         hidden, terms = self.hidden_and_terms(inputs)
         values = for_each_agent(fp32(self.value_output, hidden), inputs)[..., 0]
         return self.offset + self.scale * values, ADVANTAGE_SCALE * self.scale * terms
 
     def weigh(self, predicted: Tensor, found: Tensor) -> None:
-        """Take in how the effects on the others [batch] were `predicted`, and `found` in stages not yet fitted to."""
+        """Update `evidence` with the `predicted` effects on other agents [batch] and those `found` in fresh data."""
         predicted = predicted - predicted.mean()
-        self.evidence.lerp_(torch.stack([(predicted * found).mean(), predicted.square().mean()]), _FORGETTING)
+        self.evidence.lerp_(torch.stack([(predicted * found).mean(), predicted.square().mean()]), _SMOOTHING)
 
     @property
     def trust(self) -> Tensor:
-        """The weight of those predictions: the slope of what was found on them, between 0 and 1."""
+        """The weight of the predicted effects on others: the regression slope of found on predicted, within [0, 1]."""
         return (self.evidence[0] / self.evidence[1].clamp(min=1e-30)).clamp(0, 1)

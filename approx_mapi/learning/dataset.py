@@ -16,12 +16,12 @@ from approx_mapi.runtime.archive import read_archive, tensors_of, write_archive
 
 _KIND, _FORMAT = "dataset", 1
 TIE_BREAK = 0.05
-"""What the rollout control adds to its score, so that equal Q-factors do not make a policy waver."""
+"""The bonus on the rollout control's score, so that the policy does not oscillate between equal Q-factors."""
 
 
 @dataclass(frozen=True)
 class Dataset:
-    """States with their rollout controls and the Q-factors behind them."""
+    """States with their rollout controls and the Q-factors from which those were chosen."""
 
     states: State
     previous: Tensor
@@ -31,31 +31,31 @@ class Dataset:
     q_factors: Tensor
     """[states, agents, controls], given the predecessors' rollout controls; inf where not tried."""
     candidates: Tensor | None = None
-    """[states, agents, controls]: the real controls that the Q-factors belong to."""
+    """[states, agents, controls]: the continuous controls at which the Q-factors were computed."""
     gain_of_acting: Tensor | None = None
-    """[states], where agents share a fixed cost: how much less the Q-factor of `previous` is than that of idling."""
+    """[states], if the agents share a fixed cost: the Q-factor of idling minus that of `previous`."""
 
     def __len__(self) -> int:
         return len(self.controls)
 
     @property
     def advantages(self) -> Tensor:
-        """[states, agents, controls]: each Q-factor less its agent's least; 0 where not allowed."""
+        """[states, agents, controls]: each Q-factor minus its agent's minimum; 0 where there is no Q-factor."""
         return (self.q_factors - self.q_factors.amin(2, keepdim=True)).where(~self.q_factors.isinf(), 0)
 
     @property
     def changed(self) -> float:
-        """The share of controls that improvement changed."""
+        """The fraction of controls that the improvement step changed."""
         return float((self.controls != self.previous).float().mean())
 
     def soft_controls(self, temperature: float) -> Tensor:
-        """[states, agents, controls]: a softmax of the advantages, which prefers the rollout control in a tie."""
-        own = (
+        """Return a softmax [states, agents, controls] of the negated advantages. Ties favour the rollout control."""
+        candidates = (
             torch.arange(self.q_factors.shape[2], device=self.controls.device)
             if self.candidates is None
             else self.candidates
         )
-        bonus = TIE_BREAK * (own == self.controls[..., None])
+        bonus = TIE_BREAK * (candidates == self.controls[..., None])
         return (
             (bonus - self.advantages / (temperature or 1.0)).masked_fill(self.q_factors.isinf(), -torch.inf).softmax(2)
         )
@@ -80,7 +80,7 @@ class Dataset:
 
 
 def latest(dataset: Dataset, most_bytes: int) -> Dataset:
-    """The last states of `dataset`, as many as fit in `most_bytes`."""
+    """Return as many of the last states of `dataset` as fit in `most_bytes`, and at least one."""
     tensors = {name: value for name, value in vars(dataset).items() if isinstance(value, Tensor)}
     size = sum(field.nbytes for field in (*dataset.states, *tensors.values()) if isinstance(field, Tensor))
     if size <= most_bytes:

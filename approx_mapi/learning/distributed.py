@@ -1,4 +1,4 @@
-"""Ranks on several devices or machines. A launcher or Lightning Fabric starts each as the same program."""
+"""Ranks on several devices or machines. A launcher or Lightning Fabric starts each as a copy of the same program."""
 
 import logging
 import os
@@ -16,12 +16,12 @@ from approx_mapi.learning.ranks import Ranks
 
 _SHELLS = ("interactive", "bash", "sh", "zsh", "fish", "csh", "tcsh", "ksh")
 _FIRST_SPECIAL_STEP = 0xFFFFFFF0
-"""SLURM numbers the shell of an allocation and a batch script from here."""
+"""SLURM's step ids for an allocation's shell and for a batch script start here."""
 _LOST_PEER = re.compile(r"(closed|reset) by (remote )?peer|broken pipe|remote process exited", re.IGNORECASE)
 
 
 def is_leader() -> bool:
-    """Whether this is rank 0. The launcher's variables tell before the processes have met."""
+    """Return whether this is rank 0. This reads the launcher's variables, so it works before the rendezvous."""
     names = ["SLURM_PROCID"] if _started_by_srun() else []
     if int(os.environ.get("WORLD_SIZE", "1")) > 1:
         names += ["RANK", "LOCAL_RANK"]
@@ -29,7 +29,7 @@ def is_leader() -> bool:
 
 
 def _started_by_srun() -> bool:
-    """A shell in an allocation has SLURM's variables too, but is only one of its tasks."""
+    """Return whether srun started this process as one of several tasks. A shell has SLURM's variables too."""
     is_task = (
         int(os.environ.get("SLURM_NTASKS", "1")) > 1
         and 0 <= int(os.environ.get("SLURM_STEP_ID", "-1")) < _FIRST_SPECIAL_STEP
@@ -43,7 +43,7 @@ def _started_by_srun() -> bool:
 
 
 def launched_layout() -> tuple[int, int] | None:
-    """Processes on each machine, and machines, if torchrun or SLURM has started them."""
+    """Return (processes per machine, machines) if torchrun or SLURM started the processes, and otherwise None."""
     if "LOCAL_WORLD_SIZE" in os.environ:
         local = int(os.environ["LOCAL_WORLD_SIZE"])
         return local, int(os.environ["WORLD_SIZE"]) // local
@@ -70,16 +70,16 @@ class DistributedRanks(Ranks):
             raise MapiError(
                 f"devices: {devices} were asked for, but torch sees {torch.cuda.device_count()} CUDA devices"
             )
-        from lightning.fabric import Fabric  # takes seconds
+        from lightning.fabric import Fabric  # imported late, because that takes seconds
         from lightning.fabric.plugins.environments import LightningEnvironment
         from lightning.fabric.strategies import DDPStrategy
 
         from approx_mapi.learning.rendezvous import PATIENCE, OnOneMachine
 
-        if launched and _started_by_srun():  # Lightning insists on this, which `srun -n` does not set
+        if launched and _started_by_srun():  # Lightning requires this variable, which `srun -n` does not set
             os.environ["SLURM_NTASKS_PER_NODE"] = str(devices)
-        for chatty in ("lightning.fabric", "lightning.pytorch"):
-            logging.getLogger(chatty).setLevel(logging.WARNING)
+        for logger_name in ("lightning.fabric", "lightning.pytorch"):
+            logging.getLogger(logger_name).setLevel(logging.WARNING)
         self._fabric = fabric = Fabric(
             accelerator=self.device.type,
             devices=[self.device.index] if self.device.index is not None and devices == 1 else devices,
@@ -92,24 +92,25 @@ class DistributedRanks(Ranks):
 
     def _sum(self, values: Tensor) -> Tensor:
         total = values.to(self.device, copy=True)
-        with _together():
-            distributed.all_reduce(total)  # Fabric's own would wait at a barrier first
+        with _collective_errors():
+            distributed.all_reduce(total)  # Fabric's all_reduce would wait at a barrier first
         return total
 
     def _broadcast(self, value: Any) -> Any:
-        with _together():
+        with _collective_errors():
             distributed.broadcast_object_list(box := [value], 0)
         return box[0]
 
     def _gather(self, value: Any) -> list[Any]:
         values = [value] * self.size if self.rank == 0 else None
-        with _together():
+        with _collective_errors():
             distributed.gather_object(value, values, 0)
         return values or []
 
 
 @contextmanager
-def _together() -> Iterator[None]:
+def _collective_errors() -> Iterator[None]:
+    """Turn the failure of a collective operation into a `MapiError`."""
     try:
         yield
     except RuntimeError as error:

@@ -17,16 +17,16 @@ from approx_mapi.runtime import clock, noise
 from approx_mapi.simulation.episodes import fading_stage, in_chunks, start_states
 
 SAMPLED_HORIZONS = 1.5
-"""An endless discounted episode is sampled for so many times 1 / (1 - discount) stages, on average."""
+"""An endless discounted episode is sampled for this many times 1 / (1 - discount) stages, on average."""
 
 
 class Visits(NamedTuple):
-    """The states of many episodes, stage after stage."""
+    """The states visited by a batch of episodes, ordered by stage."""
 
     states: State
-    controls: Tensor  # [visits, agents]: the policy's own, even where an agent explored
-    successor: Tensor  # [visits]: the visit that those controls led to, or -1
-    episode: Tensor  # [visits]: its place among the parallel episodes
+    controls: Tensor  # [visits, agents]: the policy's controls, even where an agent explored
+    successor: Tensor  # [visits]: the index of the visit that those controls led to, or -1
+    episode: Tensor  # [visits]: the episode's index in the batch
     stages: list[slice]  # the visits of each stage
 
 
@@ -34,9 +34,9 @@ class Visits(NamedTuple):
 def visit(
     problem: Problem, policy: Policy, starts: State, keys: Tensor, limits: Tensor, most: float = math.inf
 ) -> tuple[Visits, Tensor]:
-    """Follow `policy` from `starts`, each for at most its `limits` stages, until there are `most` visits.
+    """Follow `policy` from `starts`, for at most `limits` [episodes] stages, until there are `most` visits.
 
-    Also returns which episodes [episodes] had not ended by then.
+    Return the visits, and a mask [episodes] of the episodes that had not ended by then.
     """
     device, state, total = problem.device, starts, 0
     episode = torch.arange(len(keys), device=device)
@@ -65,7 +65,7 @@ def visit(
 
 
 def sample(problem: Problem, policy: Policy, episodes: int, cap: int, most: float) -> Visits:
-    """Visits from fresh episodes. Endless discounted ones stop at random, so early stages weigh most."""
+    """Sample visits from new episodes. Endless discounted episodes stop at random, so early stages weigh most."""
     device = problem.device
     limits = torch.full((episodes,), float(cap), device=device)
     if fading_stage(problem) < torch.inf:
@@ -78,15 +78,15 @@ def sample(problem: Problem, policy: Policy, episodes: int, cap: int, most: floa
 def traced_costs(
     one_step: Estimator, visits: Visits, trace: float, values: Tensor | None = None, is_relative: bool = False
 ) -> tuple[Tensor, Tensor]:
-    """Lambda-returns [visits] of the policy, and the mean temporal difference [], which `is_relative` leaves out.
+    """Return the policy's lambda-returns [visits], with lambda = `trace`, and the mean temporal difference [].
 
-    Each temporal difference is averaged over the estimator's samples, so the luck of the one
-    successor that the episode happened to reach stays out of the targets.
+    Each temporal difference is averaged over the estimator's samples, so the targets do not inherit the noise of the
+    one successor that the episode reached. With `is_relative`, the mean is subtracted from each difference.
     """
     problem, value = one_step.problem, one_step.terminal_value
     assert value is not None
     values = in_chunks(problem, value, visits.states) if values is None else values
-    errors = _without_shared_luck(one_step.of(visits.states, visits.controls) - values, one_step.sharing)
+    errors = _without_common_noise(one_step.of(visits.states, visits.controls) - values, one_step.sharing)
     mean = errors.mean()
     errors = torch.cat([errors - mean * is_relative, errors.new_zeros(1)])  # successor -1 reads this zero
     for stage in reversed(visits.stages):
@@ -94,15 +94,15 @@ def traced_costs(
     return values + errors[:-1], mean
 
 
-def _without_shared_luck(errors: Tensor, sharing: int) -> Tensor:
-    """`errors` [visits], of which so many in a row met the same noise, less what the others tell of that noise.
+def _without_common_noise(errors: Tensor, sharing: int) -> Tensor:
+    """Reduce the variance of `errors` [visits], in which each `sharing` consecutive ones used common random numbers.
 
-    This is a control variate, whose weight is fitted: it is 0 where noise that is bad for one state says nothing of
-    the next.
+    The mean of the other errors in a group is a control variate. Its coefficient is fitted, so it is 0 if the noise
+    affects different states in unrelated ways.
     """
     if sharing == 1 or (count := len(errors) // sharing * sharing) < 4 * sharing:
         return errors
-    own = (errors[:count] - errors[:count].mean()).view(-1, sharing)
-    others = (own.sum(1, keepdim=True) - own) / (sharing - 1)
-    weight = ((own * others).sum() / others.square().sum().clamp(min=1e-30)).clamp(0, 1)
-    return torch.cat([errors[:count] - weight * others.flatten(), errors[count:]])
+    centred = (errors[:count] - errors[:count].mean()).view(-1, sharing)
+    others = (centred.sum(1, keepdim=True) - centred) / (sharing - 1)
+    coefficient = ((centred * others).sum() / others.square().sum().clamp(min=1e-30)).clamp(0, 1)
+    return torch.cat([errors[:count] - coefficient * others.flatten(), errors[count:]])

@@ -1,4 +1,4 @@
-"""How played episodes stray from their policy."""
+"""Exploration in the episodes from which Q-factors are learned."""
 
 from functools import partial
 
@@ -13,20 +13,20 @@ from approx_mapi.features.probing import typed
 from approx_mapi.features.rows import PolicyInput
 from approx_mapi.learning.policy import NetworkPolicy
 
-_OCTAVES, _REAL_OCTAVES = (-2.5, 1.5), (-1.0, 1.0)
-"""Some episodes keep close to the policy and others stray far, so that no one rate has to be right."""
+_LOG2_RATE_RANGE, _CONTINUOUS_LOG2_RATE_RANGE = (-2.5, 1.5), (-1.0, 1.0)
+"""The episodes' exploration rates span these powers of 2 times the setting, so that no single rate has to be right."""
 _PERSISTENT_SHARE, _PERSISTENCE = 0.3, 0.9
-"""Of the episodes, in which a deviation goes on for another stage with that chance."""
-_SOFTNESS = 1.5
-"""The temperature at which whole controls are drawn from the policy's scores."""
+"""In this fraction of the episodes, a deviation continues for another stage with this probability."""
+_TEMPERATURE = 1.5
+"""The softmax temperature at which discrete controls are sampled from the policy's scores."""
 
 
 def drawn_controls(
-    problem: Problem, policy: NetworkPolicy, state: State, inputs: PolicyInput, softness: float = _SOFTNESS
+    problem: Problem, policy: NetworkPolicy, state: State, inputs: PolicyInput, softness: float = _TEMPERATURE
 ) -> tuple[Tensor, Tensor]:
-    """The policy's own whole controls [batch, agents], and a draw from the softmax of its scores.
+    """Return the policy's discrete controls [batch, agents], and a sample from the softmax of its scores.
 
-    Such draws try most often what comes closest to the best, where data are needed most.
+    Softmax sampling mostly tries the controls that score close to the best, where data are needed most.
     """
     scores = policy.policy_network.scores(inputs)
     own = feasible_choice(problem, state, scores, partial(problem.base_policy, state))
@@ -36,35 +36,37 @@ def drawn_controls(
 
 
 def _relative_spreads(scores: Tensor, allowed: Tensor) -> Tensor:
-    """[agents]: the range of each agent's `scores` [batch, agents, controls] over the team's mean, up to 1.
+    """Return [agents]: the mean range of each agent's `scores` [batch, agents, controls] over the team's, at most 1.
 
-    A signal is worth little until others heed it. At the team's temperature it would be noise, and they never would.
+    This scales the agent's temperature. An agent that sends signals has close scores until others respond to them. At
+    the team's temperature its signals would be noise, and the others would never learn to respond.
     """
     ranges = (scores.amax(2, keepdim=True) - scores).where(allowed, 0).amax(2)
     has_choice = allowed.sum(2) > 1
-    spreads = ranges.sum(0) / has_choice.sum(0).clamp(min=1)
-    usual = ranges.sum() / has_choice.sum().clamp(min=1)
-    return (spreads / usual).nan_to_num(1).clamp(max=1)
+    agent_means = ranges.sum(0) / has_choice.sum(0).clamp(min=1)
+    team_mean = ranges.sum() / has_choice.sum().clamp(min=1)
+    return (agent_means / team_mean).nan_to_num(1).clamp(max=1)
 
 
 class Explorer:
-    """For `count` episodes. Whole controls become random at the rate `exploration`; real ones stray by that share.
+    """The behaviour policy of `count` parallel episodes.
 
-    If it `searches`, some deviations persist. That finds gains which show only after many steps in one direction, but
-    blurs which step made a difference.
+    `exploration` sets how often a discrete control is random, or the standard deviation of a continuous control's noise
+    as a fraction of its range. With `searches`, some deviations persist. That finds gains which appear only after many
+    steps in one direction, but makes it harder to tell which step mattered.
     """
 
     def __init__(self, problem: Problem, count: int, exploration: float, searches: bool = False) -> None:
         self.problem, device = problem, problem.device
         places = (torch.arange(count, device=device)[:, None] + 0.5) / count
-        lowest, highest = _OCTAVES if problem.control_ranges is None else _REAL_OCTAVES
+        lowest, highest = _LOG2_RATE_RANGE if problem.control_ranges is None else _CONTINUOUS_LOG2_RATE_RANGE
         self.rates = exploration * 2 ** (lowest + (highest - lowest) * places)
         self.persistence = _PERSISTENCE * (torch.rand(count, 1, 1, device=device) < _PERSISTENT_SHARE * searches)
-        self.softness = _SOFTNESS * bool(exploration)
+        self.softness = _TEMPERATURE * bool(exploration)
         self.draws = torch.rand(count, problem.team_size, 1 + problem.max_controls, device=device)
 
     def __call__(self, policy: Policy, state: State, inputs: PolicyInput) -> tuple[Tensor, Tensor]:
-        """The policy's own controls [batch, agents], and those to take. `inputs` are the network's at `state`."""
+        """Return the policy's controls [batch, agents] and the controls to take. `inputs` are `state`'s features."""
         problem = self.problem
         if not isinstance(policy, NetworkPolicy):
             return (own := typed(problem, policy(state))), self._strayed(state, own)
@@ -74,8 +76,9 @@ class Explorer:
         return own, self._strayed(state, drawn)
 
     def _strayed(self, state: State, controls: Tensor) -> Tensor:
+        """Return `controls` with random deviations that keep them feasible."""
         problem, allowed = self.problem, self.problem.allowed(state)
-        if (missing := 1 + allowed.shape[2] - self.draws.shape[2]) > 0:  # a longer list of options than ever
+        if (missing := 1 + allowed.shape[2] - self.draws.shape[2]) > 0:  # the longest list of options so far
             self.draws = torch.cat([self.draws, torch.rand(*allowed.shape[:2], missing, device=allowed.device)], 2)
         fresh = torch.rand_like(self.draws)
         self.draws = draws = self.draws.where(torch.rand_like(fresh[..., :1]) < self.persistence, fresh)

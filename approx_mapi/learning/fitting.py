@@ -1,4 +1,4 @@
-"""Gradient descent on the two networks."""
+"""Minibatch gradient descent on a network, with parameter averaging across ranks."""
 
 import math
 from collections.abc import Callable
@@ -12,13 +12,13 @@ from approx_mapi.learning.ranks import Later, Ranks
 from approx_mapi.runtime import clock
 from approx_mapi.runtime.seeding import draws_nothing
 
-_GRADIENT_NORM = 5.0
-"""Rare, costly outcomes would else wreck the optimisers' moments."""
-_MOST_EPOCHS, _HELD_OUT, _MOST_HELD_OUT = 30, 10, 4096
-_LEAST_PROGRESS, _COOLING = 0.999, 0.7
-"""A fit to convergence goes on while the held-out loss falls below this share, each time at a lower rate."""
-_GROWING_STEPS = 200
-"""In these a network still has to grow, so its weights do not decay."""
+_MAX_GRADIENT_NORM = 5.0
+"""Gradients are clipped, because rare, costly outcomes would otherwise corrupt the optimisers' moments."""
+_MAX_EPOCHS, _HELD_OUT_ONE_IN, _MAX_HELD_OUT = 30, 10, 4096
+_REQUIRED_LOSS_RATIO, _LR_DECAY = 0.999, 0.7
+"""`converge` goes on while the held-out loss falls below this ratio to its best, and decays the rate each epoch."""
+_STEPS_WITHOUT_DECAY = 200
+"""There is no weight decay in the first steps, while the weights still have to grow."""
 
 
 class Fitter:
@@ -32,9 +32,9 @@ class Fitter:
         self._averaging: Later[None] | None = None
 
     def fit(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
-        """Descend on `loss_of(rows)` over `count` rows, until the ranks have seen `examples`. Returns the mean loss.
+        """Minimise `loss_of(rows)` over `count` rows until the ranks have seen `examples`. Return the mean loss.
 
-        Each rank descends alone, and works on with its own network until `synchronise` gives it the mean of all.
+        Each rank takes its steps independently, and keeps its own parameters until `synchronise` averages them.
         """
         self.synchronise()
         device, steps = self.ranks.device, math.ceil(examples / self.batch)
@@ -55,30 +55,30 @@ class Fitter:
         for parameter in self.parameters:
             parameter.grad = None
         loss.backward()
-        nn.utils.clip_grad_norm_(self.parameters, _GRADIENT_NORM, foreach=True)
-        muon.step(rate, self.decay * (adam.steps >= _GROWING_STEPS))
+        nn.utils.clip_grad_norm_(self.parameters, _MAX_GRADIENT_NORM, foreach=True)
+        muon.step(rate, self.decay * (adam.steps >= _STEPS_WITHOUT_DECAY))
         adam.step(rate)
         return loss.detach()
 
     def synchronise(self) -> None:
-        """Take the mean of the ranks' last fits. The later this comes, the less one waits for another."""
+        """Finish averaging the last fit across ranks. The later this is called, the less the ranks wait."""
         averaging, self._averaging = self._averaging, None
         if averaging:
             averaging()
 
     def converge(self, loss_of: Callable[[Tensor], Tensor], count: int, examples: int, rate: float) -> float:
-        """Fit, `examples` at a time, until the loss on held-out rows stops falling. Returns that loss."""
+        """Fit in epochs of `examples` until the loss on held-out rows stops falling, and return that loss."""
         order = torch.randperm(count, device=self.ranks.device)
-        split, least = min(count // _HELD_OUT, _MOST_HELD_OUT), math.inf
-        held_out, kept = order[: min(split + 1, _MOST_HELD_OUT)], order[split:]  # neither is ever empty
-        for _ in range(_MOST_EPOCHS):
-            self.fit(lambda rows: loss_of(kept[rows]), len(kept), examples, rate)
+        split, best = min(count // _HELD_OUT_ONE_IN, _MAX_HELD_OUT), math.inf
+        held_out, training = order[: min(split + 1, _MAX_HELD_OUT)], order[split:]  # neither is ever empty
+        for _ in range(_MAX_EPOCHS):
+            self.fit(lambda rows: loss_of(training[rows]), len(training), examples, rate)
             self.synchronise()
             with torch.no_grad():
                 loss = float(self.ranks.mean(loss_of(held_out)))
-            if not loss < _LEAST_PROGRESS * least:
+            if not loss < _REQUIRED_LOSS_RATIO * best:
                 break
-            least, rate = loss, _COOLING * rate
+            best, rate = loss, _LR_DECAY * rate
         return loss
 
     def state_dict(self) -> list[dict[str, Any]]:

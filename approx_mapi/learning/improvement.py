@@ -1,4 +1,4 @@
-"""Agent-by-agent improvement at sampled states."""
+"""Agent-by-agent policy improvement at sampled states."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -19,22 +19,23 @@ from approx_mapi.rollout.sweep import QFactors, sweep
 from approx_mapi.rollout.turns import best_start, sweep_in_order
 
 POINTS = 3
-"""The real controls that an agent tries: its own, and one to each side."""
+"""The number of values that a continuous control is tried at: the current one, and one on each side."""
 _LARGE_TEAM = 8
-"""In a larger team, one agent at a time is too slow a way out of a bad joint control."""
+"""In a larger team, changing one agent at a time is too slow to escape a bad joint control."""
 _FEW_CONTROLS = 4
-"""The better start tries each control for the whole team, which costs no more than a sweep of as many agents."""
+"""`best_start` tries each control on the whole team, so it is used only with at most this many controls."""
 _PILOT_PARTS = 8
+"""Joint moves are first tried on one in this many states."""
 _WORTH_JOINING, _CLEAR_GAIN = 0.15, 0.05
-"""As shares of the mean advantage: what joint moves must gain on average, and what one must gain to be taken."""
+"""Fractions of the mean advantage: the mean gain that justifies joint moves, and the gain needed to accept one."""
 
 
 class Improved(NamedTuple):
     dataset: Dataset
     weights: Tensor
-    """[states, agents, controls]: one over each Q-factor's chance to be computed, and 0 where it was not."""
+    """[states, agents, controls]: the inverse probability that each Q-factor was computed; 0 where it was not."""
     q_factors: int
-    """How many were computed."""
+    """The number of Q-factors computed."""
 
     @property
     def mean_advantage(self) -> float:
@@ -42,7 +43,7 @@ class Improved(NamedTuple):
 
 
 class Counting:
-    """An estimator's Q-factors at rows of `states`, and how many were asked for."""
+    """Provides an estimator's Q-factors at rows of `states`, and counts how many are computed."""
 
     def __init__(self, estimator: Estimator, states: State) -> None:
         self.estimator, self.states, self.count = estimator, states, 0
@@ -57,10 +58,10 @@ class Counting:
         return q_factors
 
     def for_sweep(self, chosen: Tensor | slice) -> tuple[QFactors, bool]:
-        """Q-factors for a sweep, and whether each call of them draws fresh noise.
+        """Return the Q-factor function for a sweep, and whether each call of it draws new noise.
 
-        On one draw for all turns, earlier agents would choose with foresight of it. Later ones would then be trained
-        for teammates who know the future.
+        If all turns shared one draw, earlier agents would in effect choose knowing the noise. Later agents would then
+        be trained to work with teammates who know the future.
         """
         problem = self.estimator.problem
         if self.estimator.redraws and problem.control_ranges is None and not problem.defines("feasible"):
@@ -78,10 +79,11 @@ def improve(
     shared_cost: SharedCost | None = None,
     chances: Tensor | None = None,
 ) -> Improved:
-    """Improve `controls` [states, agents] for so many `agents`, drawn at each state.
+    """Improve `controls` [states, agents] by one sweep over `agents` agents, drawn at random at each state.
 
-    A real control moves by at most `spread` times its range. The agents take a `shared_cost` as paid, and only
-    the team as a whole weighs it. With `chances` [states, agents, controls], controls are tried only so often.
+    A continuous control moves by at most `spread` times its range. Single agents treat a `shared_cost` as already paid,
+    and it counts only in the team's decision whether to act. `chances` [states, agents, controls] are the probabilities
+    with which the controls are tried.
     """
     problem, parts, weights, counting = estimator.problem, [], [], Counting(estimator, states)
     require_choice(problem, states)
@@ -89,14 +91,14 @@ def improve(
     for part in slices(len(controls), estimator.states_at_once(agents * problem.max_controls)):
         chunk, previous = take(states, part), controls[part]
         if shared_cost:
-            parts.append(_swept_past(shared_cost, counting, part, previous, agents))
+            parts.append(_swept_as_if_paid(shared_cost, counting, part, previous, agents))
             continue
         (q_factors, is_fresh), tried = counting.for_sweep(part), None
         start = _start(problem, q_factors, chunk, previous) if estimator.has_states else previous
         if chances is not None:
-            own_chances = chances[part].scatter(2, start[..., None], 1)  # a sweep always values its start
-            tried = torch.rand_like(own_chances) < own_chances
-            weights.append(1 / own_chances)
+            part_chances = chances[part].scatter(2, start[..., None], 1)  # a sweep always tries its start
+            tried = torch.rand_like(part_chances) < part_chances
+            weights.append(1 / part_chances)
         parts.append(
             replace(_swept(problem, q_factors, is_fresh, chunk, start, agents, spread, tried), previous=previous)
         )
@@ -106,14 +108,14 @@ def improve(
         if weights
         else torch.ones_like(dataset.q_factors, dtype=torch.float32)
     )
-    # Where only some agents were swept, most pairs would gain what one of the two gains alone.
+    # If only some agents were swept, most of a pair's gain would be what one of the two can gain alone.
     if problem.control_ranges is None and 1 < problem.team_size == agents and not shared_cost:
         dataset, weight = _with_joint_moves(counting, dataset, weight, agents)
     return Improved(dataset, weight * ~dataset.q_factors.isinf(), counting.count)
 
 
 def _start(problem: Problem, q_factors: QFactors, state: State, previous: Tensor) -> Tensor:
-    """The controls [states, agents] from which to sweep."""
+    """Return the controls [states, agents] from which the sweep starts."""
     is_large = problem.team_size > _LARGE_TEAM and problem.max_controls <= _FEW_CONTROLS
     if not is_large or problem.control_ranges is not None:
         return previous
@@ -122,39 +124,41 @@ def _start(problem: Problem, q_factors: QFactors, state: State, previous: Tensor
 
 
 def _with_joint_moves(counting: Counting, swept: Dataset, weights: Tensor, agents: int) -> tuple[Dataset, Tensor]:
-    """Where a joint move beats the sweep's result, sweep again from there, which settles who takes part.
+    """Where a move by two agents beats the sweep's result, sweep again from there to settle which agents take part.
 
-    A few states go first, and the others follow only if those gained enough. The second sweep tries every control.
+    A pilot batch of states goes first, and the rest follow only if it gained enough. The second sweep tries every
+    control.
     """
-    problem, count, usual = counting.estimator.problem, len(swept), float(swept.advantages.mean())
-    controls, q_factors, first = (
+    problem, count, mean_advantage = counting.estimator.problem, len(swept), float(swept.advantages.mean())
+    controls, q_factors, pilot_size = (
         swept.controls.clone(),
         swept.q_factors.clone(),
         max(count // _PILOT_PARTS, min(count, 8)),
     )
     size = counting.estimator.states_at_once(agents * problem.max_controls)
-    for start in (0, *range(first, count, size)):
-        part = slice(start, start + size if start else first)
+    for start in (0, *range(pilot_size, count, size)):
+        part = slice(start, start + size if start else pilot_size)
 
         def q_factors_at(rows: Tensor, start: int = start) -> QFactors:
             return counting.at(start + rows)
 
         proposal, gains = better_jointly(problem, q_factors_at, take(swept.states, part), controls[part], agents)
-        if not start and float(gains.mean()) <= _WORTH_JOINING * usual:
+        if not start and float(gains.mean()) <= _WORTH_JOINING * mean_advantage:
             return swept, weights
-        if len(rows := (gains > _CLEAR_GAIN * usual).nonzero()[:, 0]):
+        if len(rows := (gains > _CLEAR_GAIN * mean_advantage).nonzero()[:, 0]):
             state = take(swept.states, start + rows)
-            again = _swept(problem, *counting.for_sweep(start + rows), state, proposal[rows], agents)
+            second_sweep = _swept(problem, *counting.for_sweep(start + rows), state, proposal[rows], agents)
             weights = weights.index_fill(0, start + rows, 1)
-            controls[start + rows] = again.controls
-            q_factors[start + rows] = with_width(again.q_factors, q_factors.shape[2], torch.inf).to(q_factors)
+            controls[start + rows] = second_sweep.controls
+            q_factors[start + rows] = with_width(second_sweep.q_factors, q_factors.shape[2], torch.inf).to(q_factors)
     return replace(swept, controls=controls, q_factors=q_factors), weights
 
 
-def _swept_past(shared: SharedCost, counting: Counting, part: slice, previous: Tensor, agents: int) -> Dataset:
-    """No agent gains enough alone to pay for all, so a sweep that counted the cost would never leave the idle team.
+def _swept_as_if_paid(shared: SharedCost, counting: Counting, part: slice, previous: Tensor, agents: int) -> Dataset:
+    """Sweep as if the `shared` cost were already paid, then keep the result only where it is no worse than idling.
 
-    Joint moves do not replace this, since it may take more than a pair of agents to repay the cost.
+    No single agent gains enough to cover the cost, so a sweep that counted it would never leave the all-idle control.
+    Joint moves are no substitute, since it may take more than two agents to repay the cost.
     """
     problem, state = counting.estimator.problem, take(counting.states, part)
     q_factors, is_fresh = counting.for_sweep(part)
@@ -168,7 +172,7 @@ def _swept_past(shared: SharedCost, counting: Counting, part: slice, previous: T
         problem.allowed(state)[..., shared.idle],
     )
     idle = previous.masked_fill(may_idle, shared.idle)
-    # One call, so that all three meet the same noise.
+    # A single call, so that the three joint controls are compared with common random numbers.
     paid, before, after = as_if_paid(rows.repeat(3), torch.cat([idle, previous, swept.controls])).view(3, -1)
     idling = paid - shared.cost * (idle == shared.idle).all(1)
     return replace(
@@ -186,6 +190,7 @@ def _swept(
     spread: float = 0,
     tried: Tensor | None = None,
 ) -> Dataset:
+    """Run one sweep from `previous`. The mask `tried` [states, agents, controls] restricts the discrete controls."""
     device = previous.device
     feasible, order, groups = feasibility(problem, state), None, [[place] for place in range(agents)]
     if agents < problem.team_size:

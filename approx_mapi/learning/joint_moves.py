@@ -1,4 +1,4 @@
-"""Changes of two agents' controls at once, for gains that neither finds alone. Their count is linear in the team."""
+"""Moves by two agents at once, for gains that neither finds alone. The number of trials is linear in the team size."""
 
 from collections.abc import Callable
 
@@ -11,36 +11,39 @@ from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.states import State
 from approx_mapi.rollout.sweep import QFactors
 
-_PAIRS_AN_AGENT = 2
+_PAIRS_PER_AGENT = 2
 
 
 def better_jointly(
     problem: Problem, q_factors_at: Callable[[Tensor], QFactors], state: State, controls: Tensor, agents: int
 ) -> tuple[Tensor, Tensor]:
-    """Joint controls [batch, agents] to put in place of `controls`, and what they gain [batch], which may be 0.
+    """Return joint controls [batch, agents] to replace `controls`, and their gains [batch], which may be 0 or less.
 
-    The trials are random pairs, as many as suit a sweep of so many `agents`. The best of noisy trials looks better
-    than it is, so its gain is measured on other noise. `q_factors_at` takes rows of `state`.
+    The trials are random pairs, in proportion to the number of `agents` swept. The best of several noisy trials looks
+    better than it is, so its gain is measured again on new noise. `q_factors_at` takes row indices of `state`.
     """
-    everyone = torch.arange(len(controls), device=controls.device)
-    trials = torch.cat([controls[:, None], _pairs(problem.allowed(state), controls, _PAIRS_AN_AGENT * agents)], 1)
+    all_rows = torch.arange(len(controls), device=controls.device)
+    trials = torch.cat([controls[:, None], _pairs(problem.allowed(state), controls, _PAIRS_PER_AGENT * agents)], 1)
     is_joint = (trials != controls[:, None]).sum(2) > 1
     is_joint[:, 0] = True
     rows, places = is_joint.nonzero().unbind(1)
     if feasible := feasibility(problem, state):
-        fits = feasible(rows, trials[rows, places])
-        rows, places = rows[fits], places[fits]
-    found = q_factors_at(everyone)(rows, trials[rows, places])
-    best = found.new_full(trials.shape[:2], torch.inf).index_put((rows, places), found).argmin(1)
-    proposal, gains, rows = trials[everyone, best], found.new_zeros(len(controls)), best.nonzero()[:, 0]
+        is_feasible = feasible(rows, trials[rows, places])
+        rows, places = rows[is_feasible], places[is_feasible]
+    q_factors = q_factors_at(all_rows)(rows, trials[rows, places])
+    best = q_factors.new_full(trials.shape[:2], torch.inf).index_put((rows, places), q_factors).argmin(1)
+    proposal, gains, rows = trials[all_rows, best], q_factors.new_zeros(len(controls)), best.nonzero()[:, 0]
     if len(rows):
-        again, own = q_factors_at(rows), everyone[: len(rows)]
-        gains[rows] = again(own, controls[rows]) - again(own, proposal[rows])
+        fresh_q_factors, local_rows = q_factors_at(rows), all_rows[: len(rows)]
+        gains[rows] = fresh_q_factors(local_rows, controls[rows]) - fresh_q_factors(local_rows, proposal[rows])
     return proposal, gains
 
 
 def _pairs(allowed: Tensor, controls: Tensor, count: int) -> Tensor:
-    """[batch, count, agents]: two agents take other controls, and in every other trial the same one if they may."""
+    """Return trials [batch, count, agents] in which two random agents change their controls.
+
+    In every second trial both take the same control, if one is allowed for both.
+    """
     (batch, team, size), device = allowed.shape, allowed.device
     first = torch.randint(team, (batch, count, 1), device=device)
     pair = torch.cat([first, (first + torch.randint(1, team, first.shape, device=device)) % team], 2)

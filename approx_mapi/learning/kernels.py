@@ -1,4 +1,4 @@
-"""Faster ways to the numbers of the networks' layers, on a CPU."""
+"""Fast CPU paths for the networks' layers. They compute the same functions as the plain layers."""
 
 import math
 from collections.abc import Callable, Iterable
@@ -13,16 +13,16 @@ from approx_mapi.contract.states import slices
 from approx_mapi.runtime.hardware import has_fast_bf16
 
 _CPU_BLOCK = 8192
-"""Rows whose activations stay in a CPU's cache."""
+"""The number of rows whose activations fit in a CPU's cache."""
 _COLUMN_BLOCK = 4096
-"""The same where they are summed, which takes a second buffer."""
-_WORTH_PICKING = 0.55
-"""Rows that are stored by feature are dear to pick. Where more than this share is present, all are encoded."""
+"""The block size for column-major sums, which need a second buffer."""
+_MAX_PICKED_FRACTION = 0.55
+"""Column-major rows are expensive to pick out. If more than this fraction is present, all rows are encoded."""
 _FUSED_BF16 = has_fast_bf16(torch.device("cpu"))
 _FEW_ROWS = 512
-"""Below this, setting oneDNN up costs more than it saves."""
-_LEAST_ROWS, _ROW_BITS = 64, 3
-"""oneDNN generates a kernel for each new number of rows, which takes as long as many uses of it."""
+"""With fewer rows, setting up oneDNN costs more than it saves."""
+_MIN_ROWS, _ROW_BITS = 64, 3
+"""Row counts are rounded up to this multiple and this many leading bits: oneDNN compiles a kernel for each count."""
 
 
 class Affine(NamedTuple):
@@ -37,7 +37,7 @@ class Affine(NamedTuple):
 
 @cache
 def fused_layer() -> Callable[..., Tensor] | None:
-    """oneDNN's linear layer with a ReLU. It is private to torch, so it is tried before it is trusted."""
+    """Return oneDNN's fused linear layer and ReLU, or None. It is a private torch API, so it is tested first."""
     ones = torch.ones(2, 2, dtype=torch.float32, device="cpu")
     try:
         layer = torch.ops.mkldnn._linear_pointwise
@@ -55,13 +55,14 @@ def is_eager_cpu_inference(device: torch.device) -> bool:
 
 
 def is_by_column(rows: Tensor) -> bool:
-    """Whether `rows` [..., features] are many, stored by feature, and can pass the layers in fp32 as they lie."""
+    """Return whether `rows` [..., features] suit the column-major path: many, column-major, in fp32 CPU inference."""
     if not is_eager_cpu_inference(rows.device) or torch.is_autocast_enabled("cpu"):
         return False
     return rows.stride(-1) > 1 and rows.shape[:-1].numel() >= _FEW_ROWS
 
 
 def in_blocks(function: Callable[[slice], Tensor], batch: int, rows_each: int, device: torch.device) -> Tensor:
+    """Apply `function` to slices of the batch and concatenate. In CPU inference, each slice fits in the cache."""
     if not is_eager_cpu_inference(device):
         return function(slice(None))
     parts = [function(part) for part in slices(batch, max(1, _CPU_BLOCK // max(rows_each, 1)))]
@@ -69,46 +70,48 @@ def in_blocks(function: Callable[[slice], Tensor], batch: int, rows_each: int, d
 
 
 def fp32(layer: nn.Linear, hidden: Tensor) -> Tensor:
-    """Outputs are compared with each other, which takes more digits than bf16 has."""
+    """Apply an output layer in fp32, because comparing its outputs needs more precision than bf16 has."""
     is_lowered = torch.is_autocast_enabled(hidden.device.type)
     with torch.autocast(hidden.device.type, enabled=False) if is_lowered else nullcontext():
         hidden = hidden.float() if is_lowered else hidden
-        return linear(layer, hidden) if is_by_column(hidden) else _as_stored(layer, hidden)
+        return linear(layer, hidden) if is_by_column(hidden) else _in_memory_order(layer, hidden)
 
 
 def linear(layer: Any, rows: Tensor) -> Tensor:
-    """`layer(rows)`."""
+    """Return `layer(rows)`, by the fastest path."""
     return _through([layer], rows, relu=False)
 
 
 def activated(layers: Iterable[Any], rows: Tensor) -> Tensor:
-    """`rows` [..., features] through each layer and a ReLU."""
+    """Pass `rows` [..., features] through each layer, followed by a ReLU."""
     return _through(list(layers), rows, relu=True)
 
 
 def smoothly(layers: Iterable[Any], hidden: Tensor) -> Tensor:
-    """The same with SiLU."""
+    """Pass `hidden` [..., features] through each layer, followed by a SiLU."""
     for layer in layers:
         hidden = nn.functional.silu(linear(layer, hidden))
     return hidden
 
 
 def summed(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) -> Tensor:
-    """The sum [batch, width] of `encode` over the `rows` [batch, n, features] that are `present` [batch, n]."""
-    # A CPU gains from skipping absent rows. A GPU would have to wait for their number.
+    """Return the sum [batch, width] of `encode` over the `rows` [batch, n, features] that are `present` [batch, n]."""
+    # A CPU gains from skipping absent rows. A GPU would have to synchronise with the host to count them.
     if rows.device.type != "cpu" or torch.compiler.is_compiling():
         return (encode(rows.where(present[..., None], 0)) * present[..., None]).sum(1)
-    (batch, size), share = present.shape, int(present.count_nonzero()) / max(present.numel(), 1)
-    picks = share <= _WORTH_PICKING or rows.stride(2) == 1 or torch.is_grad_enabled()
+    (batch, size), fraction = present.shape, int(present.count_nonzero()) / max(present.numel(), 1)
+    picks = fraction <= _MAX_PICKED_FRACTION or rows.stride(2) == 1 or torch.is_grad_enabled()
     if not picks and is_by_column(rows) and (total := _summed_by_column(encode, rows, present)).sum().isfinite():
-        return total  # a NaN may come from an absent row, which only a sum by row leaves out
-    encoded = math.ceil(share * size) if picks else size
+        return total  # if not finite, the cause may be an absent row, which only the row-wise sum skips
+    encoded = math.ceil(fraction * size) if picks else size
     return in_blocks(lambda part: _summed_by_row(encode, rows[part], present[part], picks), batch, encoded, rows.device)
 
 
 def _summed_by_column(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) -> Tensor:
     batch, weights = len(present), present.T.to(torch.float32, memory_format=torch.contiguous_format)
-    blocks = zip(*(it.split(max(1, _COLUMN_BLOCK // batch), -2) for it in (rows.transpose(0, 2), weights)), strict=True)
+    blocks = zip(
+        *(tensor.split(max(1, _COLUMN_BLOCK // batch), -2) for tensor in (rows.transpose(0, 2), weights)), strict=True
+    )
     terms = ((encode(columns.flatten(1).T).T, mask.flatten()) for columns, mask in blocks)
     total = Tensor.mul_(*next(terms))
     for hidden, mask in terms:
@@ -135,27 +138,30 @@ def _summed_by_row(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Te
 
 
 def _through(layers: list[Any], rows: Tensor, relu: bool) -> Tensor:
+    """Pass `rows` through `layers` by the fastest path for their device, layout, count and precision."""
     if rows.device.type != "cpu" or torch.compiler.is_compiling() or not layers:
         return _plainly(layers, rows, relu)
     if is_by_column(rows):
-        return _as_stored(lambda it: _by_column(layers, it, relu), rows)
+        return _in_memory_order(lambda ordered: _by_column(layers, ordered, relu), rows)
     count, bf16 = rows.shape[:-1].numel(), torch.is_autocast_enabled("cpu")
     if count < _FEW_ROWS and not bf16:
         return _plainly(layers, rows, relu)
     if torch.is_grad_enabled():
-        if bf16 and count < 2 * _FEW_ROWS:  # too few to repay the casts
+        if bf16 and count < 2 * _FEW_ROWS:  # too few rows to repay the casts
             with torch.autocast("cpu", enabled=False):
                 return _plainly(layers, rows.float(), relu)
         if not bf16 or rows.dim() > 2:
             return _plainly(layers, rows, relu)
-        return _plainly(layers, nn.functional.pad(rows, (0, 0, 0, _rounded(count) - count)), relu)[:count]
+        return _plainly(layers, nn.functional.pad(rows, (0, 0, 0, _padded_count(count) - count)), relu)[:count]
     if fused_layer() is None or (bf16 and not _FUSED_BF16):
         return _plainly(layers, rows, relu)
-    return _as_stored(lambda it: _fused(layers, it, relu, torch.bfloat16 if bf16 else torch.float32), rows)
+    return _in_memory_order(
+        lambda ordered: _fused(layers, ordered, relu, torch.bfloat16 if bf16 else torch.float32), rows
+    )
 
 
-def _as_stored(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
-    """`function` of each of `rows` [..., features], in the order of their memory: to transpose them costs far more."""
+def _in_memory_order(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
+    """Apply `function` to `rows` [..., features] with the leading axes in memory order, which avoids a slow copy."""
     if rows.dim() == 2 or not is_eager_cpu_inference(rows.device) or rows.is_contiguous():
         return function(rows)
     order = sorted(range(rows.dim() - 1), key=rows.stride, reverse=True)
@@ -173,7 +179,7 @@ def _by_column(layers: list[Any], rows: Tensor, relu: bool) -> Tensor:
 def _fused(layers: list[Any], rows: Tensor, relu: bool, dtype: torch.dtype) -> Tensor:
     fused, count = fused_layer(), rows.shape[:-1].numel()
     assert fused is not None
-    hidden = _padded(rows, _rounded(count), dtype)
+    hidden = _padded(rows, _padded_count(count), dtype)
     for layer in layers:
         weight, bias = layer.weight.to(dtype), None if layer.bias is None else layer.bias.to(dtype)
         if hidden.is_contiguous():
@@ -191,14 +197,14 @@ def _plainly(layers: list[Any], hidden: Tensor, relu: bool) -> Tensor:
     return hidden if len(shape) == 1 else hidden.unflatten(0, shape)
 
 
-def _rounded(count: int) -> int:
-    """The next of a few numbers of rows."""
-    step = max(1 << max(count.bit_length() - _ROW_BITS, 0), _LEAST_ROWS)
+def _padded_count(count: int) -> int:
+    """Round `count` up to one of a small set of row counts."""
+    step = max(1 << max(count.bit_length() - _ROW_BITS, 0), _MIN_ROWS)
     return max(-(-count // step), 1) * step
 
 
 def _padded(rows: Tensor, length: int, dtype: torch.dtype) -> Tensor:
-    """`rows` [..., features] and then zeros, as [length, features]. Columns that were stored together stay so."""
+    """Return `rows` [..., features] zero-padded to [length, features], keeping their row- or column-major layout."""
     count, features = rows.shape[:-1].numel(), rows.shape[-1]
     if count == length and rows.is_contiguous():
         return rows.view(length, features).to(dtype)

@@ -1,4 +1,9 @@
-"""Approximate multiagent policy iteration. `Learner._round` is the algorithm."""
+"""Approximate multiagent policy iteration. `Learner._round` is the algorithm.
+
+A round improves the policy at sampled states, fits the policy network to the result, and evaluates the new policy. An
+iteration is several rounds followed by scoring. A `Source` does the evaluation and supplies the Q-factors, either by
+simulation (`simulated.py`) or from a Q-network (`played.py`).
+"""
 
 import math
 import time
@@ -35,24 +40,24 @@ from approx_mapi.runtime import noise
 from approx_mapi.runtime.archive import tensors_of
 from approx_mapi.simulation.long_run import LongRun
 
-_ROUNDS_FOR_A_REPLAY = 6
-"""The replayed targets grow by a round's in so many, since those of the first policies are soon stale."""
-_STEADY_ROUNDS = 50
-"""After so many, the learning rate falls as one over the root of their number."""
-_LAST_SPREAD, _SPREAD_TO_ANNEAL = 0.03, 0.07
-"""How far a real control's trials reach, as shares of its range: wide at first, and exact at the end."""
-_IMITATION_STEPS, _IMITATION_RATES = 32, (1, 0.6, 0.3, 0.1)
-"""So many gradient steps at each of these shares of the learning rate."""
-_RESCALED_ROUNDS = 48
-"""Weights cannot be averaged across a change of scales, so the policy network's change only in the first rounds."""
-_WATCHED_STATES = 256
-"""Enough for the metric of agreement."""
+_REPLAY_GROWTH_ROUNDS = 6
+"""The rounds it takes the target buffer to grow by one round of data. Early targets soon become stale."""
+_LR_DECAY_ROUNDS = 50
+"""The learning rate is divided by sqrt(1 + rounds so far / this)."""
+_FINAL_TRIAL_RADIUS, _ANNEALED_TRIAL_RADIUS = 0.03, 0.07
+"""How far a continuous control's trials reach, as a fraction of its range: a fixed part and one that anneals to 0."""
+_IMITATION_STEPS, _IMITATION_LR_FACTORS = 32, (1, 0.6, 0.3, 0.1)
+"""Imitation of the base policy takes this many gradient steps at each of these learning-rate factors."""
+_LAST_RESCALING_ROUND = 48
+"""The policy network is not rescaled after this round, because weights cannot be averaged across a rescaling."""
+_AGREEMENT_STATES = 256
+"""The number of states on which `improvement/agreement` is measured."""
 _SOURCES: dict[str, type[Source[Any]]] = {"simulated": SimulatedSource, "learned": PlayedSource}
 
 
 @dataclass(frozen=True)
 class Iteration:
-    """What one iteration did, in all its rounds. `policy` is the live one, which later iterations change."""
+    """The result of one iteration, over all its rounds. `policy` is not a copy, so later iterations change it."""
 
     number: int
     policy: NetworkPolicy
@@ -60,31 +65,37 @@ class Iteration:
     score: Score
     metrics: dict[str, float]
     costs: Tensor
-    """[episodes]: the costs behind the score."""
+    """[episodes]: the costs of the scoring episodes."""
 
 
 @dataclass(frozen=True)
 class Position:
-    """Where the learner stands between two iterations, beside its networks."""
+    """The learner's state between rounds or iterations, apart from its networks and optimisers."""
 
     number: int
+    """The number of the latest iteration."""
     last_round: int
+    """The index of the latest round within that iteration."""
     rounds: int
-    """Of all iterations."""
+    """The number of rounds so far, over all iterations."""
     samples: Any
-    """What the source of Q-factors hands from one round to the next."""
+    """The data that the source of Q-factors passes from one round to the next."""
     replay: tuple[tuple[Targets, Examples], ...]
+    """The policy targets of the most recent rounds."""
     base: ScoredEpisodes
     is_new: bool
     """Whether the current policy is still the base policy."""
     latest: Tensor | None = None
-    """The parameters from which fitting goes on. Between iterations, the policy network holds their running average."""
+    """The policy parameters that fitting resumes from. Between iterations, the network holds their running average."""
     own: Tensor | None = None
-    """The parameters that sampled `samples`: this rank's, before they were averaged with the others'."""
+    """This rank's policy parameters before they were averaged across ranks. `samples` were collected with these."""
 
 
 class Learner:
-    """Get a `Position` from `start` or `restore`, and hand it to `iterate`, which returns the next."""
+    """The training loop. Get a `Position` from `start` or `restore` and pass it to `iterate`, which returns the next.
+
+    `cap` is the maximum length of an episode. `pilot` is a long run of the base policy, for far horizons.
+    """
 
     def __init__(self, policy: NetworkPolicy, ranks: Ranks, cap: int, pilot: LongRun | None = None) -> None:
         self.policy, self.settings, self.ranks = policy, policy.settings, ranks
@@ -97,15 +108,15 @@ class Learner:
         self.problem = self.source.problem
 
     def _round(self, at: Position, now: Round) -> tuple[Dataset, Position]:
-        """One round of optimistic policy iteration: improve, fit the policy, then sample and fit its values."""
-        rate = now.annealing * self.sizes.learning_rate / math.sqrt(1 + now.earlier / _STEADY_ROUNDS)
+        """Run one round of optimistic policy iteration: improve, fit the policy, then sample and fit its values."""
+        rate = now.annealing * self.sizes.learning_rate / math.sqrt(1 + now.earlier / _LR_DECAY_ROUNDS)
         with self.log.phase("improve", now.iteration, now.place):
             policy = self.problem.base_policy if at.is_new else self.policy
             sweep = self.source.to_improve(policy, at.samples)
             improved = self._improve(sweep, at.is_new, now.annealing)
         with self.log.phase("fit_policy", now.iteration, now.place):
-            kept = min(self.settings.fitting.replay, 1 + now.earlier // _ROUNDS_FOR_A_REPLAY)
-            replay = (*at.replay, self._targets(improved, sweep.inputs, at.is_new, now))[-kept:]
+            replay_rounds = min(self.settings.fitting.replay, 1 + now.earlier // _REPLAY_GROWTH_ROUNDS)
+            replay = (*at.replay, self._targets(improved, sweep.inputs, at.is_new, now))[-replay_rounds:]
             if self._rescales(now):
                 self.policy_fitter.synchronise()
                 follow_inputs(self.policy.policy_network, sweep.inputs, self.ranks)
@@ -114,19 +125,19 @@ class Learner:
         return improved.dataset, Position(now.iteration, now.place, now.earlier + 1, samples, replay, at.base, False)
 
     def iterate(self, at: Position, annealing: Iterable[float] | None = None) -> tuple[Iteration, Position]:
-        """One iteration: a round for each factor of the learning rate in `annealing`, and a score of their average."""
-        number, log, parameters, improved = at.number + 1, self.log, self.policy_fitter.parameters, []
+        """Run one round for each learning-rate factor in `annealing`, then score the averaged policy weights."""
+        number, log, parameters, parts = at.number + 1, self.log, self.policy_fitter.parameters, []
         average = self._exchanged(at.latest)
         started, waited = time.perf_counter(), self.ranks.seconds_waited
-        for place, factor in enumerate(annealing or [1.0] * self.sizes.rounds):
-            now = Round(number, place, at.rounds, factor)
+        for place, lr_factor in enumerate(annealing or [1.0] * self.sizes.rounds):
+            now = Round(number, place, at.rounds, lr_factor)
             with self.speed.round(now.earlier, is_usual=not at.is_new):
                 dataset, at = self._round(at, now)
-            improved.append(dataset)
-            own = as_vector(parameters)
+            parts.append(dataset)
+            own_parameters = as_vector(parameters)
             self.policy_fitter.synchronise()
             averaging.add_round(average, parameters, 0 if self._rescales(now) else now.earlier)
-        at = replace(at, latest=self._exchanged(average), own=own)
+        at = replace(at, latest=self._exchanged(average), own=own_parameters)
         self.source.fitter.synchronise()
         with log.phase("score", number):
             played = self._scored(self.policy, at.samples)
@@ -134,11 +145,15 @@ class Learner:
             log.record({"cost/iterate": score.cost})
         if self.ranks.size > 1:
             log.record({"ranks/waiting": (self.ranks.seconds_waited - waited) / (time.perf_counter() - started)})
-        dataset, costs = self._of_all_ranks(datasets.joined(improved)), played.penalised(self.policy.problem, at.base)
+        dataset, costs = self._of_all_ranks(datasets.joined(parts)), played.penalised(self.policy.problem, at.base)
         return Iteration(number, self.policy, dataset, score, log.collected(), costs), at
 
     def start(self, probed: State | None) -> Position:
-        """Evaluate the first policy: the base policy, or without `probed` states to take scales from, the network."""
+        """Evaluate the first policy and return the first position.
+
+        A new run passes `probed`, sample states for calibrating the networks, and starts from the base policy. A warm
+        start passes None and starts from the policy network.
+        """
         policy: Policy = self.policy if probed is None else self.problem.base_policy
         self.speed.start()
         with self.log.phase("evaluate", 0):
@@ -154,7 +169,7 @@ class Learner:
         return Position(0, 0, 0, samples, (), base, is_new)
 
     def state_dict(self, at: Position) -> dict[str, Any]:
-        """All but the weights that the next iteration depends on. Every rank must call this; rank 0 gets it whole."""
+        """Return the state to resume from, without weights. All ranks must call this; only rank 0 gets all of it."""
         stored = at.replay if self.source.stores_samples else ()
         replay = [[tensors_of(targets.states), *targets[1:]] for targets, _ in stored]
         return self.source.state_dict(at.samples) | {
@@ -169,7 +184,7 @@ class Learner:
         }
 
     def restore(self, state: Mapping[str, Any]) -> Position:
-        """The position that `state_dict` described. The networks must have their weights already."""
+        """Return the position saved by `state_dict`. The networks' weights must already be loaded."""
         self.policy_fitter.load_state_dict(state["optimisers"]["policy"])
         self.source.fitter.load_state_dict(state["optimisers"]["value"])
         number, ranks, replay = state["number"], self.ranks, []
@@ -179,27 +194,29 @@ class Learner:
         self._exchanged(state["latest"])
         for fields, *parts in state["replay"][ranks.rank] if len(state["replay"]) == ranks.size else ():
             if (states := reader_of(self.problem).restored(fields)) is not None:
-                targets = Targets(states, *(it.to(ranks.device) for it in parts))
+                targets = Targets(states, *(tensor.to(ranks.device) for tensor in parts))
                 replay.append((targets, policy_targets.examples_of(self.policy, targets)))
         base = ScoredEpisodes(*state["base"]) if "base" in state else self._base_scored(samples)
         self.log.collected()
         return Position(number, round_, state["rounds"], samples, tuple(replay), base, False, self._exchanged(averaged))
 
     def _rescales(self, now: Round) -> bool:
-        return self.source.rescales(now) and now.earlier <= _RESCALED_ROUNDS
+        return self.source.rescales(now) and now.earlier <= _LAST_RESCALING_ROUND
 
     def _exchanged(self, parameters: Tensor | None) -> Tensor:
+        """Load `parameters` into the policy network, if given, and return its previous ones."""
         return averaging.exchanged(self.policy_fitter.parameters, parameters)
 
     def _improve(self, sweep: SweepInput, is_new: bool, annealing: float) -> Improved:
+        """Run the agent-by-agent sweep at the sampled states, and log its metrics."""
         (estimator, states, controls, inputs), policy, agents = sweep, self.policy, self.sizes.agents
-        spread, chances = _LAST_SPREAD + _SPREAD_TO_ANNEAL * annealing, None
+        radius, chances = _FINAL_TRIAL_RADIUS + _ANNEALED_TRIAL_RADIUS * annealing, None
         if policy.shared_cost and not is_new:
             with torch.no_grad():
                 controls = policy.controls_from(states, inputs, is_gated=False)
         if self.settings.improvement.selective and not is_new:
             chances = policy_targets.chances_of_trial(policy, inputs, controls)
-        improved = improve(estimator, states, controls, agents, spread, policy.shared_cost, chances)
+        improved = improve(estimator, states, controls, agents, radius, policy.shared_cost, chances)
         self.log.record(
             {
                 "improvement/changed": improved.dataset.changed * self.problem.team_size / agents,
@@ -211,39 +228,39 @@ class Learner:
         return improved
 
     def _targets(self, improved: Improved, inputs: PolicyInput, is_new: bool, now: Round) -> tuple[Targets, Examples]:
-        """The scores of a blank network say nothing, so its targets go all the way."""
+        """Build this round's policy targets. A new network that cannot see the base policy takes a full step."""
         (dataset, weights, _), settings = improved, self.settings.improvement
         assert settings.step is not None
-        warmth = min((now.earlier + 1) / (settings.warm_up or 1), 1) ** 2
-        step = 1.0 if is_new and not self._sees_base else warmth * settings.step
+        warm_up_factor = min((now.earlier + 1) / (settings.warm_up or 1), 1) ** 2
+        step = 1.0 if is_new and not self._sees_base else warm_up_factor * settings.step
         scale = self.sizes.temperature * improved.mean_advantage or 1.0
         return policy_targets.targets_of(self.policy, dataset, inputs, step, scale, weights)
 
     def _imitate(self, demonstrated: SweepInput) -> None:
         """Fit the policy network to the base policy's controls."""
         examples = policy_targets.imitation_of(self.policy, demonstrated.inputs, demonstrated.controls)
-        for annealing in _IMITATION_RATES:
+        for lr_factor in _IMITATION_LR_FACTORS:
             self.policy_fitter.fit(
                 lambda rows: policy_targets.loss(self.policy, rows_of(examples, rows), 0),
                 len(examples.scores),
                 _IMITATION_STEPS * self.sizes.policy_batch,
-                annealing * self.sizes.learning_rate,
+                lr_factor * self.sizes.learning_rate,
             )
         self.policy_fitter.synchronise()
 
     def _of_all_ranks(self, own: Dataset) -> Dataset:
-        """Where one program stands for all ranks, it gets all their states, unless those are Python objects."""
+        """Gather the workers' datasets on rank 0, unless ranks are separate programs or states are Python objects."""
         if self.ranks.size == 1 or self.ranks.are_programs or not reader_of(self.problem).is_restorable:
             return own
         others = self.ranks.gathered(self.ranks.rank and replace(own, states=tensors_of(own.states)))[1:]
         return datasets.joined(
-            [own, *(replace(it, states=reader_of(self.problem).restored(it.states)) for it in others if it)]
+            [own, *(replace(other, states=reader_of(self.problem).restored(other.states)) for other in others if other)]
         )
 
     def _fit_policy(self, replayed: list[Examples], rate: float, annealing: float, is_new: bool) -> None:
-        everything, latest = joined(replayed), rows_of(replayed[-1], slice(_WATCHED_STATES))
+        everything, latest = joined(replayed), rows_of(replayed[-1], slice(_AGREEMENT_STATES))
         count = self.sizes.policy_epochs * self.sizes.improved
-        if is_new:  # a network that does not see the base policy has that to learn as well
+        if is_new:  # a network that cannot see the base controls must learn the base policy as well
             count *= FIRST_FITS if self._sees_base else 2 * FIRST_FITS
         loss = self.policy_fitter.fit(
             lambda rows: policy_targets.loss(self.policy, rows_of(everything, rows), annealing),
@@ -264,11 +281,12 @@ class Learner:
         return self._scored(self.policy.problem.base_policy, samples)
 
     def _scored(self, policy: Policy, samples: Any) -> ScoredEpisodes:
-        """The scoring episodes of all ranks."""
+        """Run this rank's part of the scoring episodes, and return those of all ranks."""
         with noise.seeded(self.settings.seed, "score", self.ranks.rank):
             own = self.source.score_episodes(policy, self.ranks.even_share(self.sizes.episodes), samples)
         return concatenate(self.ranks.everyones(own))
 
     @property
     def _sees_base(self) -> bool:
+        """Whether the base policy's controls are an input of the policy network."""
         return bool((schema := self.policy.features.schema) and schema.sees_base)

@@ -1,4 +1,4 @@
-"""The phases of an iteration: their seeds, their times and what they measure."""
+"""The seeds, timings and metrics of the phases of an iteration."""
 
 import math
 import time
@@ -11,8 +11,8 @@ from approx_mapi.errors import MapiError
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.runtime import noise
 
-_TOTALS, _ADDED = ("seconds/", "states/"), ("states/", "throughput/")
-"""Metrics that add up over the rounds, and over the ranks."""
+_SUMMED_OVER_ROUNDS = ("seconds/", "states/")
+_SUMMED_OVER_RANKS = ("states/", "throughput/")
 
 
 class Log:
@@ -20,12 +20,12 @@ class Log:
         self._ranks, self._seed = ranks, seed
         self._records: defaultdict[str, list[float]] = defaultdict(list)
         self.seconds: dict[str, float] = {}
-        """Of each phase in all, also where the time ran out in it."""
+        """The total time of each phase, including a phase that the deadline interrupted."""
         self.played: dict[str, int] = {}
 
     @contextmanager
     def phase(self, name: str, iteration: int, round_: int = 0) -> Iterator[None]:
-        """Each phase has a seed of its own, so no generator state needs saving."""
+        """Time a phase and seed it. Each phase has its own seed, so checkpoints need no generator state."""
         self._place, self._started = f"iteration {iteration}, phase {name}", time.perf_counter()
         try:
             with noise.seeded(self._seed, iteration, round_, self._ranks.rank, name):
@@ -35,11 +35,11 @@ class Log:
         self._records[f"seconds/{name}"].append(self.elapsed())
 
     def elapsed(self) -> float:
-        """The seconds of this phase so far."""
+        """Return the seconds since the current phase began."""
         return time.perf_counter() - self._started
 
     def record(self, metrics: Mapping[str, float]) -> None:
-        """One that is not finite stops the run."""
+        """Record `metrics`, and raise a `MapiError` if one is not finite."""
         for name, number in metrics.items():
             if not math.isfinite(number):
                 raise MapiError(
@@ -52,11 +52,16 @@ class Log:
         self.played[name] = self.played.get(name, 0) + number
 
     def collected(self) -> dict[str, float]:
-        """Since this was last called: the total of each time and count of states, and the mean of each metric."""
-        own = {name: (sum if name.startswith(_TOTALS) else fmean)(it) for name, it in self._records.items()}
+        """Return the metrics since the last call, aggregated over rounds and ranks. All ranks must call this."""
+        own = {
+            name: (sum if name.startswith(_SUMMED_OVER_ROUNDS) else fmean)(values)
+            for name, values in self._records.items()
+        }
         all_ranks = self._ranks.gathered(own) or [own]
         metrics = {
-            name: (sum if name.startswith(_ADDED) else fmean)(it.get(name, number) for it in all_ranks)
+            name: (sum if name.startswith(_SUMMED_OVER_RANKS) else fmean)(
+                other.get(name, number) for other in all_ranks
+            )
             for name, number in own.items()
         }
         self._records.clear()

@@ -17,21 +17,21 @@ from approx_mapi.runtime.seeding import draws_nothing
 from approx_mapi.runtime.tape import is_traced
 
 FORBIDDEN = -1e9
-"""The score of a control that is not allowed."""
+"""The score that masks a control that is not allowed."""
 WIDTH = 64
 _MINOR_WIDTH = 32
 _BASE_LEAD = 2.0
-"""How far an untrained network prefers the base policy's control."""
-_LEAST_SPREAD = 0.1
-"""Of a feature's span, so that a rare flag is not blown up."""
+"""The initial bonus on the score of the base policy's control."""
+_MIN_STD = 0.1
+"""The floor on a feature's standard deviation, as a fraction of its range, so that a rare flag is not magnified."""
 _SMALL_SET, _SMALL_EXPONENT, _LARGE_EXPONENT = 16, 0.5, 0.75
-"""A sum is divided by a power of its set's size. The terms of a large set are more alike, and add up faster."""
+"""A pooled sum is divided by a power of the set's size. A large set's terms are more alike, so its power is higher."""
 _MOSTLY_ALLOWED = 0.4
-"""Where a larger share of the options is allowed, picking those out costs more than scoring all."""
-_FARTHEST_MEAN = 100
-"""In spreads of its feature. One that is farther from zero must be taken off before a product blurs the digits."""
-_LEAST_SCALE = 0.05
-"""Of the costs' size, where the first policy's hardly vary."""
+"""If more than this fraction of the options is allowed, selecting them costs more than scoring all."""
+_MAX_FOLDED_MEAN = 100
+"""In standard deviations. A larger mean must be subtracted before the matrix product, or precision is lost."""
+_MIN_SCALE = 0.05
+"""The floor on the output scale, as a fraction of the mean absolute cost, for costs that hardly vary."""
 
 
 class Encoder(nn.Module):
@@ -50,23 +50,23 @@ class Encoder(nn.Module):
 
     @torch.no_grad()
     def calibrate(self, rows: Tensor) -> None:
-        """Take each feature's scale from `rows` [n, features]."""
+        """Set each feature's normalisation from `rows` [n, features]."""
         if len(rows) == 0:
             return
         span = rows.amax(0) - rows.amin(0)
         varies = span > 1e-6 * rows.abs().amax(0)
         self.mean.copy_(rows.mean(0).where(varies, rows[0]))
-        self.gain.copy_(torch.where(varies, 1 / rows.std(0, correction=0).maximum(_LEAST_SPREAD * span), 1))
-        # A feature that is constant here may vary on another instance, where it should do no harm.
+        self.gain.copy_(torch.where(varies, 1 / rows.std(0, correction=0).maximum(_MIN_STD * span), 1))
+        # A feature that is constant here may vary on another problem instance, so it starts with zero weights.
         self.get_parameter("layers.0.weight").mul_(varies)
 
     def standardised(self, rows: Tensor) -> Tensor:
         return (rows - self.mean).mul_(self.gain)
 
     def folded(self, rows: Tensor) -> tuple[list[Any], Tensor]:
-        """The layers and their input. For many `rows`, it is cheaper to standardise the first weights."""
+        """Return the layers and their input. For many column-major `rows`, standardisation is folded into layer 0."""
         first, *others = layers = list[Any](self.layers)
-        if not is_by_column(rows) or (self.mean * self.gain).norm(torch.inf) > _FARTHEST_MEAN:
+        if not is_by_column(rows) or (self.mean * self.gain).norm(torch.inf) > _MAX_FOLDED_MEAN:
             return layers, self.standardised(rows)
         weight = first.weight * self.gain
         return [Affine(weight, first.bias - weight @ self.mean), *others], rows
@@ -75,7 +75,7 @@ class Encoder(nn.Module):
         return (smoothly if self.is_smooth else activated)(*self.folded(rows))
 
     def summed(self, entities: Entities) -> Tensor:
-        """[batch, width], of those that are present."""
+        """Return the sum [batch, width] of the encodings of the entities that are present."""
         if not is_by_column(entities.rows):
             return summed(self, *entities)
         layers, rows = self.folded(entities.rows)
@@ -83,7 +83,7 @@ class Encoder(nn.Module):
 
 
 class Pool(nn.Module):
-    """A set of any size as one vector: each entity is encoded, and they are added up."""
+    """Sum pooling: encodes each entity of a set of any size, and adds the encodings up."""
 
     share: Tensor
 
@@ -98,14 +98,15 @@ class Pool(nn.Module):
         self.take_share(entities, exponent)
 
     def take_share(self, entities: Entities, exponent: float) -> None:
+        """Set the factor on the sum to the mean size of the sets, raised to the power `-exponent`."""
         self.share.fill_(entities.present.sum(1).float().mean().clamp(min=1) ** -exponent)
 
     def forward(self, entities: Entities) -> Tensor:
-        """[batch, out]"""
+        """Return the pooled vector [batch, out]."""
         return self._projected(self.encoder.summed(entities) * self.share)
 
     def each(self, entities: Entities) -> Tensor:
-        """The terms [batch, n, out] of that sum."""
+        """Return each entity's term [batch, n, out] of the pooled vector."""
         hidden = self.encoder(entities.rows)
         return self._projected(hidden.mul_((entities.present[..., None] * self.share).to(hidden.dtype)))
 
@@ -114,14 +115,14 @@ class Pool(nn.Module):
 
 
 def _pools(examples: Sequence[Entities], width: int, depth: int, out: int) -> list[Pool]:
-    return [Pool(it, width, depth, out) for it in examples]
+    return [Pool(example, width, depth, out) for example in examples]
 
 
 class PolicyNetwork(nn.Module):
-    """One head for each agent, all with the same weights. It scores each control, or gives a real one.
+    """One head per agent, with shared weights. A head scores each discrete control, or outputs a continuous one.
 
-    With `has_gate`, the scores have one more row, the team's: its control 0 is to stay idle, and 1 to act.
-    Agents that follow each other may share a row of features. Their slots then differ, and there are so many `outputs`.
+    With `has_gate`, the scores have an extra row for the team, in which control 0 is to stay idle and 1 is to act.
+    Consecutive agents may share a row of features. They then read different slots of the row's `outputs` outputs.
     """
 
     def __init__(
@@ -158,7 +159,7 @@ class PolicyNetwork(nn.Module):
             pool.take_share(entities, 1.0)  # type: ignore[operator]
 
     def encoders_with_rows(self, inputs: PolicyInput) -> Iterator[tuple[Encoder, Tensor]]:
-        """Each encoder, with the rows [n, features] of `inputs` that it reads."""
+        """Yield each encoder with the rows [n, features] of `inputs` that it reads."""
         yield self.encoder, inputs.rows[inputs.allowed] if self.per_control else inputs.rows.flatten(0, 1)
         for pool, entities in zip(self.context, inputs.context, strict=True):
             yield pool.encoder, entities.rows[entities.present]  # type: ignore[misc]
@@ -166,7 +167,7 @@ class PolicyNetwork(nn.Module):
             yield self.option_scorer.encoder, inputs.options[inputs.allowed]
 
     def forward(self, inputs: PolicyInput, controls: Tensor) -> Tensor:
-        """Scores [batch, agents, controls]. Sequential heads see the `controls` of their predecessors."""
+        """Return scores [batch, agents, controls]. Sequential heads see the `controls` of their predecessors."""
         hidden = self._hidden(inputs)
         if self.sequential:
             hidden = for_each_agent(hidden, inputs)
@@ -177,7 +178,7 @@ class PolicyNetwork(nn.Module):
 
     @draws_nothing
     def scores(self, inputs: PolicyInput) -> Tensor:
-        """Scores [batch, agents, controls]. Sequential heads take it that their predecessors choose their best."""
+        """Return scores [batch, agents, controls]. Sequential heads assume that their predecessors act greedily."""
         batch, rows_each = inputs.rows.shape[0], inputs.rows.shape[1:-1].numel()
         return in_blocks(lambda part: self._in_turn(rows_of(inputs, part)), batch, rows_each, inputs.rows.device)
 
@@ -188,7 +189,7 @@ class PolicyNetwork(nn.Module):
         hidden = for_each_agent(hidden, inputs)
         scores, inbox = [], hidden.new_zeros(hidden.shape[0], 1, hidden.shape[-1], dtype=torch.float)
         for agent in range(hidden.shape[1]):
-            own, own_inputs = hidden[:, agent : agent + 1], inputs.of_agents(lambda it, i=agent: it[:, i : i + 1])  # type: ignore[misc]
+            own, own_inputs = hidden[:, agent : agent + 1], inputs.of_agents(lambda rows, i=agent: rows[:, i : i + 1])  # type: ignore[misc]
             scores.append(self._scores(self._heard(own, inbox / max(agent, 1) ** 0.5), own_inputs))
             inbox = inbox + self._message(own, own_inputs.slots, scores[-1].argmax(2))
         return torch.cat(scores, 1)
@@ -202,7 +203,7 @@ class PolicyNetwork(nn.Module):
         return activated(others, (hidden + context[:, None].to(hidden.dtype)).relu_())  # type: ignore[index]
 
     def _message(self, hidden: Tensor, slots: Tensor, controls: Tensor) -> Tensor:
-        """What each agent tells its successors about its control [batch, agents, width]."""
+        """Return each agent's message [batch, agents, width] about its control to the agents after it."""
         if self.per_control:
             index = controls[..., None, None].expand(-1, -1, 1, hidden.shape[-1])
             return hidden.gather(2, index)[:, :, 0].float()
@@ -217,7 +218,7 @@ class PolicyNetwork(nn.Module):
         return scores if self.gate is None else torch.cat([scores, self.gate(hidden, scores.shape[2])], 1)
 
     def _unmasked(self, hidden: Tensor, inputs: PolicyInput) -> Tensor:
-        """Scores [batch, agents, controls] that mean nothing where a control is not allowed."""
+        """Return scores [batch, agents, controls] before the action mask is applied."""
         parts = []
         if self.output is not None:
             outputs = for_each_agent(fp32(self.output, hidden), inputs)
@@ -231,12 +232,13 @@ class PolicyNetwork(nn.Module):
 
 
 def for_each_agent(rows: Tensor, inputs: PolicyInput) -> Tensor:
-    each = inputs.slots.shape[1] // rows.shape[1]
-    return rows if each == 1 else rows[:, :, None].expand(-1, -1, each, -1).flatten(1, 2)
+    """Repeat each of `rows` [batch, rows, width] for the agents that share it."""
+    repeats = inputs.slots.shape[1] // rows.shape[1]
+    return rows if repeats == 1 else rows[:, :, None].expand(-1, -1, repeats, -1).flatten(1, 2)
 
 
 class Gate(nn.Module):
-    """Whether what all agents would gain by acting is worth the cost that they share."""
+    """Decides whether the agents' total gain from acting is worth the fixed cost that they share."""
 
     def __init__(self, width: int) -> None:
         super().__init__()
@@ -245,13 +247,13 @@ class Gate(nn.Module):
         nn.init.constant_(self.output.bias, 0.1)
 
     def forward(self, hidden: Tensor, controls: int) -> Tensor:
-        """Scores [batch, 1, controls] from the agents' `hidden` [batch, agents, width]."""
+        """Return the team's scores [batch, 1, controls] from the agents' `hidden` [batch, agents, width]."""
         gains = fp32(self.output, activated([self.layer], hidden)).sum(1, keepdim=True) * hidden.shape[1] ** -0.5
         return nn.functional.pad(torch.cat([-gains, gains], 2) / 2, (0, controls - 2), value=FORBIDDEN)
 
 
 class OptionScorer(nn.Module):
-    """Scores each control from its own row and its agent's, with the same weights for all."""
+    """Scores each control from its own features and its agent's hidden layer, with shared weights."""
 
     def __init__(self, features: int, width: int) -> None:
         super().__init__()
@@ -262,7 +264,7 @@ class OptionScorer(nn.Module):
         nn.init.zeros_(self.output.weight)
 
     def forward(self, hidden: Tensor, options: Tensor, allowed: Tensor) -> Tensor:
-        """Scores [batch, agents, controls]. Lists are padded to the longest, so a CPU does best to skip the padding."""
+        """Return scores [batch, agents, controls]. Option lists are padded, and a CPU gains by skipping the padding."""
         situation = linear(self.from_agent, hidden)
         if options.device.type != "cpu" or is_traced() or allowed.float().mean() > _MOSTLY_ALLOWED:
             return self._scored(options, situation[:, :, None])
@@ -278,12 +280,12 @@ class OptionScorer(nn.Module):
 
 
 def scale_of(costs: Tensor) -> float:
-    """The unit in which a network gives such `costs`."""
-    return max(float(costs.std(correction=0)), _LEAST_SCALE * float(costs.abs().mean())) or 1.0
+    """Return the output scale for a network that predicts `costs`."""
+    return max(float(costs.std(correction=0)), _MIN_SCALE * float(costs.abs().mean())) or 1.0
 
 
 class ValueNetwork(nn.Module):
-    """Encodes each entity, adds them up, and reads the cost-to-go off the sum."""
+    """Encodes each entity, sums the encodings, and predicts the cost-to-go from the sum."""
 
     offset: Tensor
     scale: Tensor
@@ -291,7 +293,7 @@ class ValueNetwork(nn.Module):
     def __init__(self, example: ValueInput, settings: NetworkSettings, is_derived: bool = False) -> None:
         super().__init__()
         width, depth = settings.value_width or WIDTH, settings.depth - 1
-        # A problem's own features are one set, whose sum is scaled by the size that it has now.
+        # A problem's own features form one set, whose sum is normalised by its current size.
         self.encoder = None if is_derived else Encoder(example.major[0].rows.shape[-1], width, depth)
         pools = (
             _pools(example.major, width, depth, width) + _pools(example.minor, min(_MINOR_WIDTH, width), 1, width)
@@ -310,13 +312,13 @@ class ValueNetwork(nn.Module):
                 nn.Linear(_MINOR_WIDTH, 1, bias=False),
             )
             nn.init.zeros_(self.quadratic_output.weight)
-            for encoder in (it for it in self.modules() if isinstance(it, Encoder)):
+            for encoder in (module for module in self.modules() if isinstance(module, Encoder)):
                 encoder.is_smooth = True
         self.register_buffer("offset", torch.zeros(()))
         self.register_buffer("scale", torch.ones(()))
 
     def calibrate(self, inputs: ValueInput, costs: Tensor) -> None:
-        """Take the scale of the features from `inputs`, and that of the output from `costs` [batch]."""
+        """Set the input normalisation from `inputs`, and the output normalisation from `costs` [batch]."""
         if self.encoder is not None:
             self.encoder.calibrate(inputs.major[0].rows[inputs.major[0].present])
         for pool, entities in zip(self.pools, inputs.major + inputs.minor, strict=False):
@@ -327,8 +329,8 @@ class ValueNetwork(nn.Module):
 
     @draws_nothing
     def forward(self, inputs: ValueInput) -> Tensor:
-        """Cost-to-go [batch]."""
-        present, rows_each = inputs.major[0].present, 2  # pooled and hidden; the sets have blocks of their own
+        """Return the cost-to-go [batch]."""
+        present, rows_each = inputs.major[0].present, 2  # the pooled and hidden rows; sets are split separately
         return in_blocks(lambda part: self._value(rows_of(inputs, part)), present.shape[0], rows_each, present.device)
 
     def _value(self, inputs: ValueInput) -> Tensor:
@@ -340,7 +342,7 @@ class ValueNetwork(nn.Module):
         return self.read_off(pooled)
 
     def contributions(self, inputs: ValueInput, agents: int) -> tuple[Tensor, Tensor]:
-        """The terms of the pooled sum: [batch, agents, width] of sets with a row for each agent, and [batch, width]."""
+        """Split the pooled sum into per-agent terms [batch, agents, width] and the rest [batch, width]."""
         batch, width = len(inputs.major[0].rows), self.combine.in_features
         own, rest = [], [self.offset.new_zeros(batch, width)]
         for pool, entities in zip(self.pools, inputs.major + inputs.minor, strict=True):
@@ -352,7 +354,7 @@ class ValueNetwork(nn.Module):
         return sum(own[1:], own[0]), sum(rest[1:], rest[0])
 
     def read_off(self, pooled: Tensor) -> Tensor:
-        """The cost-to-go [batch] that belongs to the `pooled` sum [batch, width]."""
+        """Return the cost-to-go [batch] for the `pooled` sum [batch, width]."""
         if self.quadratic is not None:
             smooth = fp32(self.output, pooled + smoothly([self.combine], pooled))
             square = fp32(self.quadratic_output, linear(self.quadratic, pooled).square())

@@ -1,4 +1,4 @@
-"""The problem as training sees it."""
+"""The modified problem that training optimises."""
 
 from torch import Tensor
 
@@ -12,12 +12,12 @@ from approx_mapi.simulation.compiling import compiled
 
 
 def for_training(problem: Problem, policy: NetworkPolicy) -> Problem:
-    """`problem` under the training discount, and less the policy's `cost_offset` at each stage."""
+    """Return `problem` with the training discount, and with the policy's `cost_offset` subtracted at each stage."""
 
     def step(state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
         following, cost = problem.step(state, controls, draws)
-        each = policy.cost_offset / cost.shape[1:].numel()
-        return following, cost - (-each if problem.maximize else each)
+        per_agent = policy.cost_offset / cost.shape[1:].numel()
+        return following, cost - (-per_agent if problem.maximize else per_agent)
 
     offset = {"step": step} if policy.cost_offset or not can_end(problem) else {}
     trained = altered(
@@ -27,7 +27,7 @@ def for_training(problem: Problem, policy: NetworkPolicy) -> Problem:
 
 
 def bootstrapped(problem: Problem, policy: NetworkPolicy) -> Problem:
-    """The networks cannot see a time limit coming, so a stage that meets one pays for the rest of the task."""
+    """Return `problem` with the bootstrapped cost-to-go added at a time limit, which the networks cannot foresee."""
 
     def step(state: State, controls: Tensor, draws: Tensor) -> tuple[State, Tensor]:
         following, payoff = problem.step(state, controls, draws)

@@ -1,6 +1,6 @@
-"""Muon and Adam, whose states are stored as torch's optimisers store theirs.
+"""Muon and Adam, with state dicts in the format of torch's optimisers.
 
-Those are not used: making one imports torch's compiler, which takes seconds of a run, and its Muon always computes
+torch's own are not used. Creating one imports torch's compiler, which takes seconds, and torch's Muon always computes
 in bf16, which many CPUs only emulate.
 """
 
@@ -14,7 +14,7 @@ from approx_mapi.learning.vectors import as_vector, shaped_like
 
 # The coefficients of the Newton-Schulz iteration, as in torch.optim.Muon.
 _LINEAR, _CUBIC, _QUINTIC = 3.4445, -4.775, 2.0315
-_STEPS = 5
+_NEWTON_SCHULZ_STEPS = 5
 
 MOMENTUM = 0.9
 BETAS = 0.9, 0.99
@@ -22,11 +22,11 @@ _EPSILON = 1e-8
 
 
 class Muon:
-    """Nesterov momentum whose update is made nearly orthogonal, and sized as Adam's would be."""
+    """Nesterov momentum with an approximately orthogonalised update, scaled to the size of Adam's."""
 
     def __init__(self, matrices: Iterable[Tensor]) -> None:
         self.matrices = list(matrices)
-        self.momenta = [torch.zeros_like(it) for it in self.matrices]
+        self.momenta = [torch.zeros_like(matrix) for matrix in self.matrices]
 
     @torch.no_grad()
     def step(self, rate: float, decay: float) -> None:
@@ -37,7 +37,7 @@ class Muon:
             matrix.sub_(_orthogonalised(direction), alpha=0.2 * rate * max(matrix.shape) ** 0.5)
 
     def state_dict(self) -> dict[str, Any]:
-        return {"state": {index: {"momentum": it} for index, it in enumerate(self.momenta)}}
+        return {"state": {index: {"momentum": momentum} for index, momentum in enumerate(self.momenta)}}
 
     def load_state_dict(self, stored: Mapping[str, Any]) -> None:
         for index, state in stored["state"].items():
@@ -45,7 +45,7 @@ class Muon:
 
 
 class Adam:
-    """Its moments are one vector each, so that a step takes few operations."""
+    """Adam with each moment stored as one flat vector, so that a step takes few operations."""
 
     def __init__(self, parameters: Iterable[Tensor]) -> None:
         self.parameters, self.steps = list(parameters), 0
@@ -63,7 +63,9 @@ class Adam:
 
     def state_dict(self) -> dict[str, Any]:
         moments = enumerate(zip(*self._moments(), strict=True))
-        return {"state": {k: {"step": self.steps, "exp_avg": it[0], "exp_avg_sq": it[1]} for k, it in moments}}
+        return {
+            "state": {index: {"step": self.steps, "exp_avg": pair[0], "exp_avg_sq": pair[1]} for index, pair in moments}
+        }
 
     def load_state_dict(self, stored: Mapping[str, Any]) -> None:
         means, squares = self._moments()
@@ -73,7 +75,7 @@ class Adam:
             squares[index].copy_(state["exp_avg_sq"])
 
     def _moments(self) -> tuple[list[Tensor], list[Tensor]]:
-        """Views of both, by parameter."""
+        """Return per-parameter views of the first and second moments."""
         return shaped_like(self.mean, self.parameters), shaped_like(self.square, self.parameters)
 
 
@@ -87,7 +89,7 @@ def _orthogonalised(matrix: Tensor) -> Tensor:
     matrix = matrix / matrix.norm().clamp(min=1e-7)
     # The rows of dead units decay into denormal numbers, on which a CPU is very slow.
     matrix = torch.nn.functional.hardshrink(matrix, 1e-9)
-    for _ in range(_STEPS):
+    for _ in range(_NEWTON_SCHULZ_STEPS):
         gram = matrix @ matrix.T
         matrix = matrix.addmm(gram.addmm(gram, gram, beta=_CUBIC, alpha=_QUINTIC), matrix, beta=_LINEAR)
     return matrix

@@ -1,4 +1,4 @@
-"""Episodes that run side by side and carry on from one round to the next, so that every batch is full."""
+"""Parallel episodes that continue from one round to the next, so that every batch is full."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -16,20 +16,20 @@ from approx_mapi.runtime import clock
 from approx_mapi.simulation.episodes import in_chunks, start_states
 
 STAGES = 8
-"""How far the episodes move in one walk, unless the problem is slow to forget its start."""
-_DEVIATING = 0.1
-"""The share of a large team that explores at once."""
-_OPPOSING = 0.5
-"""Of the rate of exploration: how often a team with a shared cost takes its gate's other side."""
+"""The length of a segment (one call of `walk`), unless the problem is slow to forget its start state."""
+_EXPLORING_FRACTION = 0.1
+"""The fraction of a large team that explores at once."""
+_GATE_FLIPS = 0.5
+"""How often a team with a shared cost does the opposite of its gate's decision, relative to the exploration rate."""
 
 
 class ParallelEpisodes(NamedTuple):
     states: State  # none of them has ended
-    restarts: int  # how many new episodes the next walk is likely to need
+    restarts: int  # an estimate of how many new episodes the next segment needs
 
 
 def resized(parallel: ParallelEpisodes, count: int) -> ParallelEpisodes:
-    """So many episodes: the last are dropped, or the first are repeated."""
+    """Return `count` episodes, by dropping the last ones or repeating the first ones."""
     if count == (present := batch_size(parallel.states)):
         return parallel
     rows = torch.arange(count, device=parallel.states[0].device) % present
@@ -37,7 +37,7 @@ def resized(parallel: ParallelEpisodes, count: int) -> ParallelEpisodes:
 
 
 def episodes_at(visits: Visits, count: int) -> ParallelEpisodes:
-    """Episodes that go on from random `visits`."""
+    """Return `count` episodes that continue from randomly chosen `visits`."""
     rows = torch.randint(len(visits.controls), (count,), device=visits.controls.device)
     return ParallelEpisodes(take(visits.states, rows), count)
 
@@ -53,11 +53,12 @@ def walk(
     length: int = STAGES,
     splitting: float = 0.0,
 ) -> tuple[Visits, ParallelEpisodes]:
-    """Follow `policy` in each episode, and start a new one where one ends.
+    """Sample a segment: follow `policy` for `length` stages in each episode, and restart the episodes that end.
 
-    `exploration` may be a column [episodes, 1]. At each stage, an episode is given up with the chance `quitting`.
-    The share `splitting` of those that are over take the state of another episode, and not a start.
-    `opposite` gives a joint control for the whole team to explore. Without it, no stage waits for the device.
+    `exploration` is a probability per stage, or a column [episodes, 1] of them. At each stage, an episode is abandoned
+    with probability `quitting`. A fraction `splitting` of the restarts copy another episode's state instead of a start
+    state. `opposite` returns a joint control for the whole team to explore; without it, no stage synchronises with the
+    GPU.
     """
     device, state, count = problem.device, parallel.states, batch_size(parallel.states)
     starts = _restart_states(problem, parallel)
@@ -68,11 +69,11 @@ def walk(
         own = typed(problem, in_chunks(problem, policy, state))
         chance: Tensor | float = exploration
         if not has_own_base_policy(problem) and not isinstance(exploration, Tensor):
-            # With no heuristic to show the way, a policy that walks in circles would never find it.
+            # Without a heuristic, a policy that loops would never find the goal, so a repeated state always explores.
             hashes.append(_hashes(problem, state))
             chance = torch.where((torch.stack(hashes) == hashes[-1]).sum(0)[:, None] > 1, 1.0, exploration)
         taken = _explore(problem, state, own, chance)
-        if opposite and len(rows := (torch.rand(count, 1, device=device) < _OPPOSING * exploration).nonzero()[:, 0]):
+        if opposite and len(rows := (torch.rand(count, 1, device=device) < _GATE_FLIPS * exploration).nonzero()[:, 0]):
             taken[rows] = opposite(take(state, rows), own[rows])
         following, _ = advance(problem, state, taken, torch.rand(problem.noise_size, count, device=device).T)
         over = ended(problem, following) | (torch.rand(count, device=device) < quitting)
@@ -91,26 +92,26 @@ def walk(
 
 
 def _hashes(problem: Problem, state: State) -> Tensor:
-    """Numbers [batch] that tell states apart, whatever their stage."""
-    fields = [it[..., None].flatten(1) for it in reader_of(problem).leaves(state).values()]
+    """Return a hash [batch] of each state that ignores its stage."""
+    fields = [leaf[..., None].flatten(1) for leaf in reader_of(problem).leaves(state).values()]
     numbers = torch.cat(
-        [state[0].new_zeros(len(state[0]), 0).double(), *(it.double().nan_to_num(0, 1, -1) for it in fields)], 1
+        [state[0].new_zeros(len(state[0]), 0).double(), *(field.double().nan_to_num(0, 1, -1) for field in fields)], 1
     )
     return (numbers * torch.arange(1, numbers.shape[1] + 1, device=numbers.device).double().sin()).sum(1)
 
 
 def _explore(problem: Problem, state: State, controls: Tensor, chance: Tensor | float) -> Tensor:
-    """One agent deviates, because those are the successors that a sweep asks the value network about."""
+    """Let one random agent deviate with probability `chance`, since a sweep needs the values of such successors."""
     device, column = problem.device, (len(controls), 1)
     deviates = torch.arange(problem.team_size, device=device) == torch.randint(problem.team_size, column, device=device)
     explores = torch.rand(column, device=device) < chance
-    # In a large team, one agent's deviation would be lost among the others' fates.
-    deviates |= torch.rand(controls.shape, device=device) < _DEVIATING - 1 / problem.team_size
+    # In a large team, the effect of a single deviation would be lost in the other agents' noise.
+    deviates |= torch.rand(controls.shape, device=device) < _EXPLORING_FRACTION - 1 / problem.team_size
     return deviated(problem, state, controls, deviates & explores)
 
 
 def _restart_states(problem: Problem, parallel: ParallelEpisodes) -> State:
-    """Start states for one walk. If all that are drawn are terminal, the episodes' own states stand in."""
+    """Draw the start states for one segment. If all of them are terminal, return the episodes' current states."""
     starts = start_states(problem, parallel.restarts + parallel.restarts // 8 + 16)
     live = (~ended(problem, starts)).nonzero()[:, 0]
     return take(starts, live) if len(live) else parallel.states

@@ -1,4 +1,4 @@
-"""Policy evaluation from played episodes: a Q-network is fitted to them, and no state is stepped twice."""
+"""Model-free policy evaluation: a Q-network is fitted to played episodes, and no state is stepped twice."""
 
 import math
 from collections.abc import Mapping
@@ -31,27 +31,27 @@ from approx_mapi.simulation import collector
 from approx_mapi.simulation.long_run import LongRun
 
 _TRACED_STAGES = 48
-"""How far the returns of replayed stages reach."""
-_RATE = 0.75
-"""The Q-network's learning rate, over the policy network's. Its targets are far noisier."""
-_LAST_EXPLORATION = 0.25
-"""Its share that is left at the end of a run."""
-_ROUNDS_FOR_RESCALING = 4
-_FIRST_SIGNALS = 100
-"""Stages with an unusual cost, or that end an episode."""
+"""The number of consecutive replayed stages that a lambda-return can span."""
+_LR_FACTOR = 0.75
+"""The Q-network's learning rate relative to the policy network's. It is lower because the targets are far noisier."""
+_FINAL_EXPLORATION = 0.25
+"""The fraction of the exploration rate that remains at the end of a run."""
+_RESCALING_INTERVAL = 4
+_SPARSE_UNTIL_SIGNALS = 100
+"""Costs count as sparse until this many signals are seen: stages that have an unusual cost or end an episode."""
 _BONUS = 2.0
-"""Of the values' scale, for a whole horizon of states that were never met."""
-_SPARSE_RATE = 0.15
-"""In place of `_RATE`. Steps do not shrink with the gradient, and their jitter would bury the first rewards."""
+"""The novelty bonus summed over a whole horizon of unvisited states, in units of the value network's scale."""
+_SPARSE_LR_FACTOR = 0.15
+"""The factor while costs are sparse. Steps do not shrink with the gradient, so their noise would hide rare rewards."""
 _SPARSE_EXPLORATION = 1.5
-"""How much more the episodes stray until then."""
+"""While costs are sparse, the exploration rate is raised by this multiple of itself."""
 
 
 class Played(NamedTuple):
-    """What a round hands to the next."""
+    """The data that one round passes to the next."""
 
     running: State
-    """Where the episodes stand."""
+    """The current states of the running episodes."""
     states: State
     """Replayed states, at which the policy is improved next."""
     controls: Tensor
@@ -75,7 +75,7 @@ class PlayedSource(Source[Played]):
         super().__init__(policy, ranks, cap, log, pilot)
         self.scored, self.stepper = stepper_of(policy.problem), stepper_of(policy.problem)
         self.problem = self.stepper.problem = for_training(self.stepper.problem, policy)
-        # Its batches are too small to repay the casts.
+        # The Q-network's batches are too small to repay the casts to bf16.
         if self.settings.precision == "auto" and ranks.device.type == "cpu":
             ranks.use_fp32()
         with noise.seeded(self.settings.seed, "advantages"), ranks.device:
@@ -84,7 +84,7 @@ class PlayedSource(Source[Played]):
         self.fitter = Fitter(self.network, ranks, self.sizes.value_batch, self.sizes.weight_decay)
         wanted = math.ceil(ranks.share(self.sizes.sampled) / self.sizes.stages)
         self.segments = math.ceil(wanted / self.stepper.side_by_side)
-        """Of a round."""
+        """The number of segments played in a round. A segment is `sizes.stages` stages of all parallel episodes."""
         self.side_by_side = math.ceil(wanted / self.segments)
         stagger = self.settings.evaluation.stagger or 0
         self.quitting = Quitting(self.side_by_side, self.quitting_chance, stagger, ranks.device)
@@ -132,8 +132,8 @@ class PlayedSource(Source[Played]):
         return Played(running, states, examples.own, examples.for_policy)
 
     def rescales(self, now: Round) -> bool:
-        """Until costs differ, the values are the novelty bonus, which is measured in those very scales."""
-        return self._has_signals and now.earlier % _ROUNDS_FOR_RESCALING == 0
+        """Rescale periodically, but not while costs are sparse: the novelty bonus is defined in the current scales."""
+        return self._has_signals and now.earlier % _RESCALING_INTERVAL == 0
 
     def score_episodes(self, policy: Policy, episodes: int, at: Played) -> ScoredEpisodes:
         outcome = collector.episodes(self.scored, policy, episodes, self.scored_stages)
@@ -145,7 +145,7 @@ class PlayedSource(Source[Played]):
         return {"advantages": self.network.advantage.state_dict(), "credit": credit and credit.state_dict()}
 
     def restore(self, state: Mapping[str, Any], number: int, round_: int) -> Played:
-        """Running episodes cannot be stored, so new ones fill the replay buffer."""
+        """Load the networks and refill the replay buffer with new episodes, since running ones cannot be saved."""
         self.network.advantage.load_state_dict(state["advantages"])
         if credit := self.network.credit:
             credit.load_state_dict(state["credit"])
@@ -157,7 +157,7 @@ class PlayedSource(Source[Played]):
         return Played(running, states, examples.own, examples.for_policy)
 
     def _follow(self, examples: _Examples, returns: _Returns) -> None:
-        """Move the Q-network's scales towards those of the states and costs that the policy now meets."""
+        """Move the Q-network's normalisation towards the states and returns of the current policy."""
         network = self.network
         follow_values(network.value, examples.for_value, returns.team, self.ranks)
         follow_inputs(network.advantage, examples.for_policy, self.ranks)
@@ -165,9 +165,10 @@ class PlayedSource(Source[Played]):
             follow_own_costs(network.credit, examples.for_policy, returns.own, self.ranks)
 
     def _play(self, policy: Policy, running: State, annealing: float) -> State:
-        if not self.stepper.is_live(running):  # scoring has taken the only world
+        """Add one round's segments to the replay buffer, and return the states that the episodes have reached."""
+        if not self.stepper.is_live(running):  # scoring has reused the only environment instance
             running = live_starts(self.problem, self.side_by_side)
-        exploration = self.sizes.exploration * (_LAST_EXPLORATION + (1 - _LAST_EXPLORATION) * annealing)
+        exploration = self.sizes.exploration * (_FINAL_EXPLORATION + (1 - _FINAL_EXPLORATION) * annealing)
         exploration *= 1 + _SPARSE_EXPLORATION * self._sparsity
         searches = self._sparsity > 0 or (annealing == 1 and not has_own_base_policy(self.problem))
         for _ in range(self.segments):
@@ -181,14 +182,14 @@ class PlayedSource(Source[Played]):
 
     @property
     def _sparsity(self) -> float:
-        """1 while all stages have cost the same and no episode has ended, falling to 0 as that changes."""
-        signals = sum(self.log.played.get(it, 0) for it in ("unusual_costs", "endings"))
-        return max(0.0, 1 - signals / _FIRST_SIGNALS)
+        """1 while all stages have cost the same and no episode has ended. It falls to 0 as such signals arrive."""
+        signals = sum(self.log.played.get(name, 0) for name in ("unusual_costs", "endings"))
+        return max(0.0, 1 - signals / _SPARSE_UNTIL_SIGNALS)
 
     def _bonus(self, inputs: PolicyInput, fresh: int) -> Tensor:
-        """A reward [batch] for states that were seldom met, on the scale of the costs. The first `fresh` ones are new.
+        """Return a novelty reward [batch] on the scale of the costs. The first `fresh` rows count as new visits.
 
-        Its mean is zero, or else an agent would shun a goal that ends the episode, and with it the rewards.
+        The reward has zero mean. Otherwise an agent would avoid a goal that ends the episode, and the rewards with it.
         """
         rows = self.network.advantage.encoder.standardised(inputs.rows)
         self.novelty.visit(rows[:fresh])
@@ -196,19 +197,19 @@ class PlayedSource(Source[Played]):
         return _BONUS * self.network.value.scale / horizon * (novelty - novelty.mean())
 
     def _rough_costs(self, played: Transitions) -> Tensor:
-        """Costs-to-go [rows, agents] that set the networks' scales: as played, and then as if the mean cost went on."""
+        """Return rough costs-to-go [taken, agents] for calibration: the played costs, continued at their mean."""
         discount, taken = self.problem.discount, played.is_taken
-        ending = float((played.successor[taken] < 0).float().mean())
-        left = min(1 / max(1 - discount * (1 - ending), 1e-9), self.cap)
-        costs = played.own_costs.where(taken[:, None], played.own_costs[taken].mean(0) * left)
+        ending_rate = float((played.successor[taken] < 0).float().mean())
+        stages_left = min(1 / max(1 - discount * (1 - ending_rate), 1e-9), self.cap)
+        costs = played.own_costs.where(taken[:, None], played.own_costs[taken].mean(0) * stages_left)
         return _traced(costs, played.successor, discount)[taken]
 
     @torch.no_grad()
     def _evaluate(self, played: Transitions, is_own: bool) -> tuple[_Examples, _Returns, State]:
-        """The taken controls with their states, and lambda-returns of their Q-factors.
+        """Return the training examples of the played stages, the lambda-returns of their Q-factors, and their states.
 
-        The policy that is evaluated is the one that played if `is_own`, and else the network. Each temporal
-        difference is that of the control that was taken, so exploration and older policies need not cut a trace.
+        With `is_own`, the evaluated policy is the one that played, and otherwise the current policy network. Each
+        temporal difference is that of the control taken, so exploration and older policies need not cut the trace.
         """
         policy, rows = self.policy, played.is_taken.nonzero()[:, 0]
         inputs, states = played.taken_inputs, take(played.states, rows)
@@ -224,7 +225,7 @@ class PlayedSource(Source[Played]):
             own_values, terms = credit.values_and_terms(played.for_policy)
             gains = self.network.own_advantages(terms[rows], examples.controls, own)
             own_returns = self._returns(played, played.own_costs[rows], own_values, gains)
-            costs = costs - gains.sum(1)  # the team's networks are left with the rest
+            costs = costs - gains.sum(1)  # the team's networks fit only the remainder
         returns = self._returns(played, costs, values, excess)
         error = (returns - values[rows] - excess).double().square().mean().sqrt()
         self.log.record({"value/error_on_fresh_states": float(error)})
@@ -235,7 +236,7 @@ class PlayedSource(Source[Played]):
         return examples, _Returns(returns, own_returns), states
 
     def _returns(self, played: Transitions, costs: Tensor, values: Tensor, excess: Tensor) -> Tensor:
-        """Lambda-returns [taken, ...], from the taken controls' `costs` and `excess`, and all rows' `values`."""
+        """Return lambda-returns [taken, ...] from the taken controls' `costs` and `excess`, and all rows' `values`."""
         rows, discount = played.is_taken.nonzero()[:, 0], self.problem.discount
         q_factors, following = values[rows] + excess, torch.cat([values, torch.zeros_like(values[:1])])
         errors = costs + discount * following[played.successor[rows]] - q_factors
@@ -255,16 +256,16 @@ class PlayedSource(Source[Played]):
             return loss + (errors / network.credit.scale).square().mean()
 
         count = self.sizes.sampled * self.sizes.value_epochs
-        rate *= _RATE + self._sparsity * (_SPARSE_RATE - _RATE)
+        rate *= _LR_FACTOR + self._sparsity * (_SPARSE_LR_FACTOR - _LR_FACTOR)
         self.log.record({"loss/value": self.fitter.fit(loss_of, len(returns.team), count, rate)})
 
 
 def _traced(terms: Tensor, successor: Tensor, decay: float) -> Tensor:
-    """Each row's term [rows, ...], plus those of its successors, weighted by powers of `decay`."""
+    """Return each row's term [rows, ...] plus those of all its successors, weighted by powers of `decay`."""
     sums, successor = (
         torch.cat([terms, torch.zeros_like(terms[:1])]),
         torch.cat([successor, successor.new_full((1,), -1)]),
     )
-    while (successor >= 0).any():  # each pass doubles the reach
+    while (successor >= 0).any():  # each pass doubles the number of stages summed
         sums, successor, decay = sums + decay * sums[successor], successor[successor], decay**2
     return sums[:-1]

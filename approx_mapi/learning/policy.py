@@ -1,4 +1,4 @@
-"""A trained policy: the two networks together with their problem."""
+"""A trained policy: the policy and value networks, together with their problem."""
 
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import AbstractContextManager, nullcontext
@@ -30,8 +30,8 @@ from approx_mapi.simulation.episodes import in_chunks
 from approx_mapi.simulation.repeats import once_each
 
 _HUGE_TEAM, _BIAS = 128, 0.3
-"""In a larger team each agent has a fixed bias for each control, so that like agents do not all change at once."""
-_CPU_NUMBERS = 2**21
+"""In a larger team each agent's scores get fixed biases up to this size, so similar agents do not switch together."""
+_FEATURES_PER_CHUNK = 2**21
 
 
 def _pieces(state: State, most: int) -> Iterator[State]:
@@ -44,20 +44,21 @@ def _pieces(state: State, most: int) -> Iterator[State]:
 
 
 def _biases(scores: Tensor) -> Tensor:
-    """Small fixed biases [agents, controls], so that like agents change their controls a few at a time."""
+    """Return small fixed biases [agents, controls], so that similar agents change their controls a few at a time."""
     agent, control = (torch.arange(size, dtype=torch.float64, device=scores.device) for size in scores.shape[1:])
     return (_BIAS * (2 * (agent[:, None] * (control + 2.5).sqrt()).frac() - 1)).float()
 
 
 class NetworkPolicy:
-    """Use `act`, `value`, `decide` and `explain` on states from outside. Calling the policy itself skips their checks.
+    """A policy network and its value network.
 
-    Without a `schema`, the networks see the problem's own features. The value network leaves out `cost_offset`, the
-    part of a stage's cost that nothing changes.
+    Use `act`, `value`, `decide` and `explain` on your own states: calling the policy directly skips their checks.
+    Without a `schema`, the networks see the problem's own features. The value network leaves out `cost_offset`, a
+    constant part of every stage's cost.
     """
 
     is_base = False
-    """True if training found nothing better than the base policy, whose controls this one then gives."""
+    """True if training found nothing better than the base policy. This policy then returns the base controls."""
     _decider: Callable[[Any, int | None], Any] | None = None
 
     def __init__(
@@ -69,10 +70,10 @@ class NetworkPolicy:
         self._last: tuple[State, Tensor] | None = None
         """The state and the controls of the latest decision in the user's own loop."""
         self._loop = reader_of(problem)
-        """The reader that follows the episode of that loop."""
+        """The reader that tracks the current episode of the user's own loop."""
         self.features = features = Features(problem, schema)
         self.autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
-        """Lowers the precision of the networks alone, never of the problem's own arithmetic."""
+        """A context that lowers the precision of the networks only, never of the problem's own arithmetic."""
         if problem.control_ranges is not None and settings.network.heads == "sequential":
             raise MapiError("network.heads: real controls need independent heads")
         if problem.defines("options") and (settings.network.heads == "sequential" or schema is None):
@@ -81,9 +82,9 @@ class NetworkPolicy:
         example = state_on(problem.example(), problem.device)
         inputs = features.for_policy(example), features.for_value(example)
         self.example_inputs = inputs[0]
-        # Features outgrow the state many times over, and a CPU is fastest on what its cache holds.
-        numbers = _CPU_NUMBERS * batch_scale(problem)
-        self._at_once = [max(4, numbers // sum(leaf.numel() for leaf in leaves(it))) for it in inputs]
+        # Features are many times larger than states, and a CPU is fastest on chunks that fit in its cache.
+        numbers = _FEATURES_PER_CHUNK * batch_scale(problem)
+        self._at_once = [max(4, numbers // sum(leaf.numel() for leaf in leaves(tree))) for tree in inputs]
         with problem.device, standard_torch():
             self.policy_network = PolicyNetwork(
                 inputs[0],
@@ -95,18 +96,18 @@ class NetworkPolicy:
             self.value_network = ValueNetwork(inputs[1], settings.network, not features.own_value)
 
     def _on(self, device: torch.device) -> "NetworkPolicy":
-        """This policy with its problem on `device`: itself if it is there already, and else a copy."""
+        """Return this policy on `device`: itself if its problem is already there, and otherwise a copy."""
         if device == self.problem.device:
             return self
         problem = self.problem.to(device)
-        with noise.seeded("move"):  # new networks draw their weights
+        with noise.seeded("move"):  # initialising the networks must not consume the caller's random numbers
             moved = NetworkPolicy(problem, self.settings, self.features.schema, self.cost_offset)
         moved.load_weights(self.weights())
         moved.is_base = self.is_base
         return moved
 
     def act(self, state: State) -> Tensor:
-        """Deterministic, permitted controls [batch, agents]."""
+        """Return deterministic, allowed controls [batch, agents]."""
         state = self._checked(state)
         if batch_size(state) == 0:
             return typed(self.problem, torch.zeros(0, self.problem.team_size, device=self.problem.device))
@@ -114,16 +115,16 @@ class NetworkPolicy:
         return in_chunks(self.problem, self, state)
 
     def value(self, state: State) -> Tensor:
-        """The value network's estimate [batch] of this policy's cost-to-go."""
+        """Return the value network's estimate [batch] of this policy's cost-to-go."""
         state = self._checked(state)
         if batch_size(state) == 0:
             return torch.zeros(0, device=self.problem.device)
         return in_chunks(self.problem, self.cost_to_go, state).where(~ended(self.problem, state), 0)
 
     def decide(self, state: Any, *, stage: int | None = None) -> list[Any]:
-        """One control for each agent, at one state as the user's own code holds it.
+        """Return one control for each agent, at a single state in the form that your own code uses.
 
-        `stage` is for a problem with a horizon whose state does not tell it.
+        Pass `stage` if the problem has a horizon and its state does not include the stage.
         """
         self._decider = self._decider or reader_of(self.problem).decider(self)
         if self._decider and (controls := self._decider(state, stage)) is not None:
@@ -132,11 +133,14 @@ class NetworkPolicy:
         return as_list(self.problem, self._next(state)[0])
 
     def action(self, observation: Any, info: Any = None) -> Any:
-        """An action of an `Environment`'s own space. `info` may hold a mask. For PettingZoo all three are dicts."""
+        """Return an action in an `Environment`'s action space.
+
+        `info` may hold an action mask. For PettingZoo, the observation, the info and the action are dicts by agent.
+        """
         return self._loop.action(self._next, observation, info)
 
     def reset(self, env: Any = None) -> None:
-        """Start an episode. A memory and a heuristic's state are cleared, and `make_base_policy` gets its `env`."""
+        """Start an episode: clear the policy's memory and the heuristic's state. `make_base_policy` receives `env`."""
         self._last = None
         self._loop.begin(env)
 
@@ -148,16 +152,16 @@ class NetworkPolicy:
     def explain(
         self, state: Any, *, stage: int | None = None, samples: int | None = None, seed: int = 0
     ) -> list[Choice]:
-        """For each agent at one state: the base control, the learned one, and the Q-factors with their errors."""
+        """Return each agent's base control, learned control, and Q-factors with their errors, at a single state."""
         return explain_state(
             self.problem, self, reader_of(self.problem).batch_of_one(state, stage), samples, seed, self.true_value
         )
 
     @property
     def true_value(self) -> Value | None:
-        """`cost_to_go`, if that estimates this policy's cost under the problem's own discount."""
-        is_own = self.settings.evaluation.discount in (None, self.problem.discount) and not self.is_base
-        return self.cost_to_go if is_own else None
+        """`cost_to_go` if it estimates this policy's cost under the problem's own discount, and otherwise None."""
+        is_valid = self.settings.evaluation.discount in (None, self.problem.discount) and not self.is_base
+        return self.cost_to_go if is_valid else None
 
     @from_any_device
     @torch.no_grad()
@@ -169,7 +173,7 @@ class NetworkPolicy:
 
     @torch.no_grad()
     def proposal(self, state: State) -> Tensor:
-        """The controls [batch, agents] if the team acts, whether or not that is worth its shared cost."""
+        """Return the controls [batch, agents] that the team takes if it acts, whether or not the gate would let it."""
         return torch.cat([self._controls(part, is_gated=False) for part in _pieces(state, self._at_once[0])])
 
     def policy_inputs(self, state: State) -> PolicyInput:
@@ -184,7 +188,7 @@ class NetworkPolicy:
         return self.controls_from(state, self.features.for_policy(state), is_gated)
 
     def controls_from(self, state: State, inputs: PolicyInput, is_gated: bool = True) -> Tensor:
-        """The network's controls [batch, agents], where its `inputs` are at hand."""
+        """Return the network's controls [batch, agents], given the `inputs` already computed for `state`."""
         problem = self.problem
         base = partial(problem.base_policy, state)
         with self.autocast():
@@ -203,7 +207,7 @@ class NetworkPolicy:
 
     @from_any_device
     def cost_to_go(self, state: State) -> Tensor:
-        """[batch], under the discount that it was trained with."""
+        """Return the cost-to-go [batch] under the training discount, including `cost_offset`."""
         value = self.relative_cost(state)
         if not self.cost_offset:
             return value
@@ -213,13 +217,14 @@ class NetworkPolicy:
 
     @torch.no_grad()
     def relative_cost(self, state: State) -> Tensor:
+        """Return the cost-to-go [batch] without `cost_offset`. Duplicate states may be evaluated only once."""
         return once_each(self.values_of_each, state, self.features.read_for_value)
 
-    cost_above_rent = relative_cost  # earlier releases offered this name
+    cost_above_rent = relative_cost  # an alias for backward compatibility
 
     @torch.no_grad()
     def values_of_each(self, state: State) -> Tensor:
-        """The same, with no search for equal states."""
+        """Return `relative_cost` without searching for duplicate states."""
         values = []
         for part in _pieces(state, self._at_once[1]):
             inputs = self.features.for_value(part)
@@ -231,7 +236,7 @@ class NetworkPolicy:
         return {"policy": self.policy_network.state_dict(), "value": self.value_network.state_dict()}
 
     def load_weights(self, weights: Mapping[str, Mapping[str, Tensor]]) -> None:
-        """Take over saved weights, or say which shape stands in the way."""
+        """Load saved weights, or raise a `MapiError` that names the layer or shape that does not match."""
         for name, own in self.weights().items():
             if set(own) != set(weights[name]):
                 raise MapiError(f"the saved {name} network has other layers: check network.depth and network.heads")

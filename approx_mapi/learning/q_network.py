@@ -1,4 +1,4 @@
-"""Learned Q-factors: the value network, plus a network for what other controls than the policy's own add to it."""
+"""Learned Q-factors: the value network plus an advantage network, which is zero at the policy's own controls."""
 
 from dataclasses import dataclass, field
 
@@ -19,7 +19,7 @@ from approx_mapi.rollout.sweep import QFactors
 
 
 class AdvantageNetwork(TermNetwork):
-    """A term for each agent's control, and a joint term. Only its differences between joint controls mean anything."""
+    """A term for each agent's control, plus a joint term. Only differences between joint controls are meaningful."""
 
     def __init__(
         self, example: PolicyInput, settings: NetworkSettings, controls_are_alike: bool, is_real: bool, outputs: int
@@ -37,7 +37,7 @@ class AdvantageNetwork(TermNetwork):
             nn.init.zeros_(self.joint_output.weight)
 
     def encoded(self, inputs: PolicyInput) -> tuple[Tensor, ...]:
-        """All that does not depend on the joint control, each [batch, ...]."""
+        """Return the tensors [batch, ...] that do not depend on the joint control, for use in `rated`."""
         hidden, terms = self.hidden_and_terms(inputs)
         if not self.is_joint:
             return (terms,)
@@ -47,7 +47,7 @@ class AdvantageNetwork(TermNetwork):
         return *parts, self.option_scorer.encoder.standardised(inputs.options)
 
     def rated(self, encoded: tuple[Tensor, ...], controls: Tensor) -> Tensor:
-        """[batch], for `controls` [batch, agents]. Real ones run from -1 to 1."""
+        """Return the output [batch] for `controls` [batch, agents]. Continuous controls are scaled to [-1, 1]."""
         total, chosen = self.at(encoded[0], controls).sum(1), controls[..., None]
         if not self.is_joint:
             return total
@@ -68,12 +68,12 @@ class AdvantageNetwork(TermNetwork):
 
 
 def _at(rows: Tensor, controls: Tensor) -> Tensor:
-    """Of `rows` [batch, agents, controls, features], those of `controls` [batch, agents]."""
+    """Select from `rows` [batch, agents, controls, features] the row of each of `controls` [batch, agents]."""
     return rows.gather(2, controls[..., None, None].expand(-1, -1, 1, rows.shape[-1]))[:, :, 0]
 
 
 class QNetwork(nn.Module):
-    """At the policy's own controls the Q-factor is the value network's, which so stays the policy's cost-to-go."""
+    """Q = value + advantage. The advantage of the policy's own controls is 0, so the value remains its cost-to-go."""
 
     def __init__(self, policy: NetworkPolicy, example: PolicyInput) -> None:
         super().__init__()
@@ -82,19 +82,19 @@ class QNetwork(nn.Module):
         shape = policy.settings.network, policy.features.controls_are_alike, is_real, reader_of(policy.problem).outputs
         self.advantage = AdvantageNetwork(example, *shape)
         self.credit = OwnCostNetwork(example, *shape) if policy.settings.improvement.own_costs else None
-        """With this, `advantage` is left with each control's effect on the other agents."""
+        """The network of own costs. If there is one, `advantage` learns only a control's effect on the other agents."""
 
     def forward(self, for_value: ValueInput, inputs: PolicyInput, controls: Tensor, own: Tensor) -> Tensor:
-        """Q-factors [batch] of `controls`, where the policy takes its `own`."""
+        """Return the Q-factors [batch] of `controls`, where `own` are the policy's controls."""
         return self.value(for_value) + self.excess(inputs, controls, own)
 
     def excess(self, inputs: PolicyInput, controls: Tensor, own: Tensor) -> Tensor:
-        """How much more [batch] the `controls` cost than the policy's `own`."""
+        """Return the advantage [batch]: how much more `controls` cost than the policy's controls `own`."""
         encoded = self.advantage.encoded(inputs)
         return self.rated(encoded, controls) - self.rated(encoded, own)
 
     def own_advantages(self, terms: Tensor, controls: Tensor, own: Tensor) -> Tensor:
-        """[batch, agents]: what `controls` add to each agent's own cost, where the policy takes its `own`."""
+        """Return [batch, agents]: what `controls` add to each agent's own cost, relative to the policy's `own`."""
         return self.advantage.at(terms, self.scaled(controls)) - self.advantage.at(terms, self.scaled(own))
 
     def rated(self, encoded: tuple[Tensor, ...], controls: Tensor) -> Tensor:
@@ -103,7 +103,7 @@ class QNetwork(nn.Module):
 
 @dataclass(frozen=True)
 class LearnedEstimator(Estimator):
-    """Q-factors from the networks alone, with no step of the simulator, at the states that `inputs` were read from."""
+    """Q-factors from the networks alone, without simulation, at the states whose features are `inputs`."""
 
     inputs: PolicyInput = field(kw_only=True)
     q_network: QNetwork = field(kw_only=True)
@@ -111,7 +111,7 @@ class LearnedEstimator(Estimator):
 
     @torch.no_grad()
     def among(self, states: State, chosen: Tensor | slice) -> QFactors:
-        """They leave out what all controls at a state have in common."""
+        """Return the Q-factor function of the `chosen` rows, up to a constant for each state."""
         network, inputs = self.q_network, rows_of(self.inputs, chosen)
         credit = network.credit
         trust = 1.0 if credit is None else float(credit.trust)

@@ -1,4 +1,4 @@
-"""The processes of one run. Each works on its share of the states, and they average their networks after each fit."""
+"""The processes (ranks) of one run. Each works on its part of the states, and they average networks after each fit."""
 
 import math
 import time
@@ -16,45 +16,45 @@ from approx_mapi.runtime.hardware import has_fast_bf16, resolve_device
 
 T = TypeVar("T")
 Later = Callable[[], T]
-"""An exchange that is under way. A call waits for its result."""
+"""A collective operation in progress. Calling it waits for the result."""
 
 
 class Ranks:
-    """One process alone. A subclass adds others, by the three exchanges at the end."""
+    """A single process. Subclasses add more by overriding `_sum`, `_broadcast` and `_gather`."""
 
     are_programs = False
-    """Whether each rank is a copy of the user's program, which must end as rank 0 does."""
+    """Whether each rank runs its own copy of the user's program, which must finish in the same way as rank 0's."""
 
     def __init__(self, settings: Settings) -> None:
         self.rank, self.size, self.device = 0, 1, resolve_device(settings.device)
         self._bf16 = has_fast_bf16(self.device) if settings.precision == "auto" else settings.precision == "bf16"
         self.scale = 1.0
-        """Of this rank's share of a round, which follows its speed."""
+        """The factor on this rank's part of a round, which adapts to its speed."""
         self.seconds_waited = 0.0
 
     def assemble(self) -> int:
-        """Wait for the others, and return how many ranks there are."""
+        """Wait for the other ranks to start, and return the number of ranks."""
         return self.size
 
     def dismiss(self) -> None:
-        """Training is over, and rank 0 needs no others."""
+        """Release the other ranks when training is over."""
 
     def watching_the_problem(self) -> AbstractContextManager[None]:
-        """For the user's callback, which may change the problem."""
+        """Return the context in which to run the user's callback, which may change the problem."""
         return nullcontext()
 
     def use_fp32(self) -> None:
         self._bf16 = False
 
     def autocast(self) -> AbstractContextManager[Any]:
-        """Lowers the precision of a network's arithmetic, if the run's `precision` says so."""
+        """Return a context that runs networks in bf16, if the run uses that precision."""
         return torch.autocast(self.device.type, torch.bfloat16) if self._bf16 else nullcontext()
 
     def even_share(self, total: int) -> int:
         return -(-total // self.size)
 
     def share(self, total: int) -> int:
-        """This rank's part of `total` states, at its present speed."""
+        """Return this rank's part of `total` states, scaled for its current speed."""
         return math.ceil(self.even_share(total) * self.scale)
 
     def mean(self, values: Tensor) -> Tensor:
@@ -69,7 +69,10 @@ class Ranks:
         return self.mean(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
 
     def average_in_place_later(self, tensors: Sequence[Tensor]) -> Later[None]:
-        """Each rank weighs as much as its share. Until the call, `tensors` stay its own, and must not change."""
+        """Start averaging `tensors` across ranks, weighted by `scale`.
+
+        The returned function writes the average into them. Until it is called, they must not change.
+        """
         if self.size == 1:
             return lambda: None
         mean = self.mean_later(self.scale * as_vector([*tensors, tensors[0].new_ones(1)]))
@@ -81,12 +84,12 @@ class Ranks:
         return take_over
 
     def barrier(self) -> None:
-        """Wait until every rank has come this far."""
+        """Wait until every rank has reached this point."""
         self.average(0.0)
 
-    # Values travel with their tensors on the CPU: a pickled GPU tensor would land on its sender's device.
+    # Tensors are sent on the CPU, because a pickled GPU tensor would be unpickled onto its sender's device.
     def leaders(self, value: T) -> T:
-        """Rank 0's `value`."""
+        """Broadcast: return rank 0's `value` on every rank."""
         return self.leaders_later(value)()
 
     def leaders_later(self, value: T) -> Later[T]:
@@ -96,12 +99,12 @@ class Ranks:
         return self._exchange(lambda: self._broadcast(sent))
 
     def gathered(self, value: T) -> list[T]:
-        """On rank 0, each rank's `value`. The others get an empty list."""
+        """Gather: return every rank's `value` on rank 0, and an empty list on the others."""
         sent = moved(value, "cpu")
         return [sent] if self.size == 1 else self._exchange(lambda: self._gather(sent))()
 
     def everyones(self, value: T) -> list[T]:
-        """Each rank's `value`."""
+        """All-gather: return every rank's `value` on every rank."""
         return self.leaders(self.gathered(value))
 
     def _exchange(self, exchange: Callable[[], T]) -> Later[T]:
@@ -114,7 +117,7 @@ class Ranks:
         return result
 
     def _begin(self, exchange: Callable[[], T]) -> Later[T]:
-        """Exchanges happen in the order in which they begin: here at once, and in a subclass beside the work."""
+        """Start a collective. They run in the order started: at once here, and in the background in some subclasses."""
         result = exchange()
         return lambda: result
 

@@ -1,4 +1,4 @@
-"""How the processes of a run on several devices meet. Importing this takes seconds."""
+"""The rendezvous of the processes of a multi-device run. Importing this module takes seconds."""
 
 import atexit
 import os
@@ -9,13 +9,13 @@ from lightning.fabric.strategies import DDPStrategy
 from torch import distributed
 
 PATIENCE = timedelta(days=7)
-"""The other ranks wait while rank 0 evaluates, however long that takes. One that has died is noticed at once."""
-_MEETING_TIME = timedelta(minutes=30)
+"""The timeout of collectives. It is long because ranks wait while rank 0 evaluates. A dead rank is noticed at once."""
+_RENDEZVOUS_TIMEOUT = timedelta(minutes=30)
 _LOOPBACK = "127.0.0.1"
 
 
 class OnOneMachine(DDPStrategy):
-    """By default, torch's store listens on every interface, and its backends on that of the host's name."""
+    """DDP on the loopback interface only. By default, torch's store and backends listen on external interfaces."""
 
     def setup_environment(self) -> None:
         if not distributed.is_initialized():
@@ -27,7 +27,7 @@ class OnOneMachine(DDPStrategy):
         self.accelerator.setup_device(self.root_device)
         port, rank, size = self.cluster_environment.main_port, self.local_rank, self.num_processes
         listener = socket.create_server((_LOOPBACK, port)).detach() if rank == 0 else None
-        store = distributed.TCPStore(_LOOPBACK, port, size, rank == 0, _MEETING_TIME, master_listen_fd=listener)
+        store = distributed.TCPStore(_LOOPBACK, port, size, rank == 0, _RENDEZVOUS_TIMEOUT, master_listen_fd=listener)
         for _, interface in socket.if_nameindex():
             if interface in ("lo", "lo0"):
                 os.environ.setdefault("GLOO_SOCKET_IFNAME", interface)
@@ -41,5 +41,5 @@ class OnOneMachine(DDPStrategy):
             timeout=PATIENCE,
             device_id=self.root_device if is_gpu else None,
         )
-        if is_gpu:  # NCCL warns of a group that is left open
+        if is_gpu:  # NCCL warns about a process group that is left open
             atexit.register(lambda: distributed.is_initialized() and distributed.destroy_process_group())

@@ -1,6 +1,6 @@
-"""New scales for a network's inputs and output that leave its function as it is.
+"""Update a network's input and output normalisation, and adjust its weights so that its function is unchanged.
 
-Values that look far ahead take many rounds to grow to their size, and the states move with the policy meanwhile.
+Values over a long horizon take many rounds to reach their full size, and the state distribution shifts with the policy.
 """
 
 from collections.abc import Sequence
@@ -13,17 +13,17 @@ from approx_mapi.learning.credit import OwnCostNetwork
 from approx_mapi.learning.networks import Encoder, PolicyNetwork, ValueNetwork
 from approx_mapi.learning.ranks import Ranks
 
-_MOST_CHANGE = 1.5
-"""At a time, as a factor, so that one unusual sample does little harm."""
+_MAX_CHANGE = 1.5
+"""The largest factor by which a scale changes in one update, so that one unusual sample does little harm."""
 
 
 @torch.no_grad()
 def _follow(encoder: Encoder, rows: Tensor, ranks: Ranks) -> None:
-    """Move the encoder's scales towards those of `rows` [n, features]."""
+    """Move the encoder's normalisation towards the statistics of `rows` [n, features]."""
     rows = rows.float() if len(rows) else encoder.mean[None]
     span = rows.amax(0) - rows.amin(0)
-    mean, spread = ranks.mean(torch.stack([rows.mean(0), rows.std(0, correction=0).maximum(span / 10)]))
-    change = (spread * encoder.gain).clamp(1 / _MOST_CHANGE, _MOST_CHANGE).where(spread > 1e-6 * mean.abs(), 1)
+    mean, std = ranks.mean(torch.stack([rows.mean(0), rows.std(0, correction=0).maximum(span / 10)]))
+    change = (std * encoder.gain).clamp(1 / _MAX_CHANGE, _MAX_CHANGE).where(std > 1e-6 * mean.abs(), 1)
     layer = encoder.layers[0]
     assert isinstance(layer, nn.Linear)
     layer.bias.add_(layer.weight @ ((mean - encoder.mean) * encoder.gain))
@@ -34,8 +34,8 @@ def _follow(encoder: Encoder, rows: Tensor, ranks: Ranks) -> None:
 
 @torch.no_grad()
 def follow_values(network: ValueNetwork, inputs: ValueInput, costs: Tensor, ranks: Ranks) -> None:
-    """Move the scales towards those of `inputs` and their `costs` [batch]."""
-    encoders = [it.encoder for it in network.pools] if network.encoder is None else [network.encoder]
+    """Move the normalisation towards the statistics of `inputs` and their `costs` [batch]."""
+    encoders = [pool.encoder for pool in network.pools] if network.encoder is None else [network.encoder]
     for encoder, entities in zip(encoders, inputs.major + inputs.minor, strict=True):
         _follow(encoder, entities.rows[entities.present], ranks)  # type: ignore[arg-type]
     quadratic = [] if network.quadratic is None else [network.quadratic_output]
@@ -44,14 +44,14 @@ def follow_values(network: ValueNetwork, inputs: ValueInput, costs: Tensor, rank
 
 @torch.no_grad()
 def follow_inputs(network: PolicyNetwork, inputs: PolicyInput, ranks: Ranks) -> None:
-    """Move the scales towards those of `inputs`."""
+    """Move the input normalisation towards the statistics of `inputs`."""
     for encoder, rows in network.encoders_with_rows(inputs):
         _follow(encoder, rows, ranks)
 
 
 @torch.no_grad()
 def follow_own_costs(network: OwnCostNetwork, inputs: PolicyInput, costs: Tensor, ranks: Ranks) -> None:
-    """Move the scales towards those of `inputs` and their `costs` [batch, agents]."""
+    """Move the normalisation towards the statistics of `inputs` and their `costs` [batch, agents]."""
     follow_inputs(network, inputs, ranks)
     terms = [network.output, network.option_scorer and network.option_scorer.output]
     _follow_output(network, costs, network.value_output, [layer for layer in terms if layer], ranks)
@@ -60,9 +60,9 @@ def follow_own_costs(network: OwnCostNetwork, inputs: PolicyInput, costs: Tensor
 def _follow_output(
     network: ValueNetwork | OwnCostNetwork, costs: Tensor, last: nn.Linear, others: Sequence[nn.Linear], ranks: Ranks
 ) -> None:
-    """The network's `offset` is added to its `last` layer. Its `scale` multiplies that one and the `others`."""
-    mean, spread = ranks.mean(torch.stack([costs.mean(), costs.std(correction=0)]))
-    change = (spread / network.scale).clamp(1 / _MOST_CHANGE, _MOST_CHANGE).where(spread > 0, 1)
+    """Update `offset`, which is added to the `last` layer, and `scale`, which multiplies `last` and the `others`."""
+    mean, std = ranks.mean(torch.stack([costs.mean(), costs.std(correction=0)]))
+    change = (std / network.scale).clamp(1 / _MAX_CHANGE, _MAX_CHANGE).where(std > 0, 1)
     network.scale.mul_(change)
     for layer in (last, *others):
         for parameter in layer.parameters():

@@ -1,4 +1,4 @@
-"""Score iterates on a fixed set of episodes, precisely enough to tell close ones apart."""
+"""Score iterates on a fixed set of episodes, precisely enough to distinguish close ones."""
 
 import math
 from typing import NamedTuple
@@ -16,7 +16,7 @@ from approx_mapi.runtime.intervals import interval
 from approx_mapi.simulation.episodes import in_chunks, simulate, start_states
 
 _SCORED_WEIGHT = 0.02
-"""Once discounting leaves less than this, the value network stands in for the rest of an episode."""
+"""When the discount weight falls below this, the value network replaces the rest of an episode."""
 
 
 class Score(NamedTuple):
@@ -32,7 +32,7 @@ class ScoredEpisodes(NamedTuple):
     unfinished: Tensor  # [episodes]
 
     def penalised(self, problem: Problem, base: "ScoredEpisodes") -> Tensor:
-        """The costs [episodes]. Without a discount, one that was cut also pays for the base policy's worst."""
+        """Return the costs [episodes], with the `truncation_penalty` added to those of unfinished episodes."""
         return self.costs + self.unfinished * truncation_penalty(problem, base.costs)
 
     def score(self, problem: Problem, base: "ScoredEpisodes") -> Score:
@@ -41,21 +41,22 @@ class ScoredEpisodes(NamedTuple):
 
 
 def truncation_penalty(problem: Problem, base_costs: Tensor) -> float:
-    """What walking in circles is taken to cost after the cut."""
+    """Return the assumed remaining cost of a truncated episode: the base policy's worst, or 0 with a discount."""
     return max(float(base_costs.max()), 0.0) if problem.discount == 1 else 0.0
 
 
 def scored_stages(problem: Problem, cap: int) -> int:
+    """Return the maximum length of a scoring episode."""
     if problem.average or (can_end(problem) and problem.discount == 1) or problem.horizon is not None:
         return cap
     return min(cap, math.ceil(math.log(_SCORED_WEIGHT) / math.log(problem.discount)))
 
 
 def score_episodes(one_step: Estimator, episodes: int, stages: int, starts: State | None = None) -> ScoredEpisodes:
-    """The estimator's policy on the episodes that the current seed gives, or from `starts`.
+    """Score the estimator's policy on the episodes that the current seed gives, or on episodes from `starts`.
 
-    Where there is noise, its value function serves as a control variate: it takes each episode's luck out of its
-    cost, and leaves the mean as it is however wrong it may be.
+    In a stochastic problem, the value function is a control variate: it reduces the variance of each episode's cost,
+    and leaves the mean unbiased however inaccurate it is.
     """
     problem, policy, value = one_step.problem, one_step.policy, one_step.terminal_value
     starts = start_states(problem, episodes) if starts is None else starts

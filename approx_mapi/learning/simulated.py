@@ -1,4 +1,4 @@
-"""Policy evaluation with a simulator that branches: a value network, and Q-factors from steps that lead to it."""
+"""Policy evaluation with a simulator that can branch: fit a value network, and simulate Q-factors that end on it."""
 
 import math
 from collections.abc import Mapping
@@ -34,15 +34,18 @@ from approx_mapi.simulation.episodes import simulate, start_states
 from approx_mapi.simulation.long_run import LongRun
 
 _SHARING, _FEW_SAMPLES = 8, 2
-"""With few samples, so many states meet the same noise, which lets each discount its luck by that of the others."""
-_EXPLORING_SHARES = 2.0, 0.0, 0.5, 0.06
-"""Of the rate of exploration, by episode. A machine that is renewed at random every few stages never gets old."""
-_ROUNDS_FOR_A_REPLAY = 3
-"""The replayed states grow by a round's in so many, since the first policies' costs are soon stale."""
+"""With at most `_FEW_SAMPLES` samples, groups of `_SHARING` states use common random numbers, for a control variate."""
+_EXPLORATION_FACTORS = 2.0, 0.0, 0.5, 0.06
+"""Per-episode factors on the exploration rate, for relative values.
+
+Some episodes must explore little or not at all: a machine that is renewed at random every few stages never gets old.
+"""
+_REPLAY_GROWTH_ROUNDS = 3
+"""The rounds it takes the value buffer to grow by one round of data. Early targets soon become stale."""
 
 
 class Evaluated(NamedTuple):
-    """States with the cost-to-go that the value network is fitted to."""
+    """States with their cost-to-go targets for the value network."""
 
     states: State
     inputs: ValueInput
@@ -50,22 +53,22 @@ class Evaluated(NamedTuple):
 
 
 class Sampled(NamedTuple):
-    """What a round hands to the next."""
+    """The data that one round passes to the next."""
 
     visits: Visits
     """The current policy's latest states, at which it is improved next."""
     parallel: ParallelEpisodes
     walked_from: ParallelEpisodes
-    """Where the walk to `visits` began."""
+    """The episodes at the start of the segment `visits`, from which a resumed run samples it again."""
     earlier: tuple[Evaluated, ...] = ()
-    """What the next fit of the value network sees beside its own states."""
+    """The replay buffer: earlier rounds' data for the next fit of the value network."""
 
 
 class SimulatedSource(Source[Sampled]):
     def __init__(self, policy: NetworkPolicy, ranks: Ranks, cap: int, log: Log, pilot: LongRun | None) -> None:
         super().__init__(policy, ranks, cap, log, pilot)
         self.problem = bootstrapped(for_training(policy.problem, policy), policy)
-        if self._is_far and self.settings.precision == "auto":  # its values are large beside their differences
+        if self._is_far and self.settings.precision == "auto":  # values are large relative to their differences
             self.ranks.use_fp32()
         decay = 0.0 if self._is_far else self.sizes.weight_decay
         self.count = SampleCount(self.sizes.samples)
@@ -77,7 +80,7 @@ class SimulatedSource(Source[Sampled]):
 
     @property
     def _is_relative(self) -> bool:
-        """Whether the value network leaves the mean cost of a stage out, which it would take very long to add up."""
+        """Whether values are relative: they omit the mean stage cost, which bootstrapping is slow to accumulate."""
         problem = self.policy.problem
         return not can_end(problem) and (problem.average or self._is_far)
 
@@ -93,7 +96,7 @@ class SimulatedSource(Source[Sampled]):
             if fit == 0 and probed is not None:
                 self.calibrate(concatenate([probed, visits.states]), costs)
             self._fit_value(inputs, costs, self.sizes.sampled, rate)
-        # Before it judges other controls, the value network must have seen where they lead.
+        # The value network must be trained on the successors of exploratory controls before a sweep relies on it.
         for _ in range(FIRST_FITS):
             visits, parallel = self._walk(policy, walked_from := parallel)
             self._fit_value(*self._evaluate(policy, visits, trace), self.sizes.sampled, rate)
@@ -120,17 +123,17 @@ class SimulatedSource(Source[Sampled]):
         with self.log.phase("evaluate", now.iteration, now.place):
             latest = Evaluated(visits.states, *self._evaluate(self.policy, visits, self.sizes.trace))
         with self.log.phase("fit_value", now.iteration, now.place):
-            self._fit_value(*joined([it[1:] for it in (*at.earlier, latest)]), self.sizes.sampled, rate)
-        kept = min(self.sizes.value_replay - 1, (now.earlier + 1) // _ROUNDS_FOR_A_REPLAY)
+            self._fit_value(*joined([evaluated[1:] for evaluated in (*at.earlier, latest)]), self.sizes.sampled, rate)
+        kept = min(self.sizes.value_replay - 1, (now.earlier + 1) // _REPLAY_GROWTH_ROUNDS)
         return Sampled(visits, parallel, walked_from, (latest, *at.earlier)[:kept])
 
     def score_episodes(self, policy: Policy, episodes: int, at: Sampled) -> ScoredEpisodes:
-        """A long-run average is scored where the policy has led the sampled episodes."""
+        """Run this rank's scoring episodes. For a long-run average, they start where the sampled episodes now are."""
         problem, starts = self.policy.problem, None
         if problem.average:
             starts = take(at.parallel.states, slice(episodes))
             episodes = batch_size(starts)
-            if self._is_far:  # the value network's errors would bias so short an episode, and no interval would show it
+            if self._is_far:  # value errors would bias such short episodes, and the interval would not show it
                 keys = noise.new_keys(episodes, problem.device)
                 outcome = simulate(altered(problem, discount=1.0), policy, starts, keys, self.scored_stages)
                 return ScoredEpisodes((outcome.costs / outcome.stages).double().cpu(), outcome.truncated.cpu())
@@ -142,7 +145,7 @@ class SimulatedSource(Source[Sampled]):
         if not self.stores_samples:
             return counts | {"lanes": [], "value_replay": []}
         parallel = {"states": tensors_of(at.walked_from.states), "restarts": at.walked_from.restarts}
-        earlier = [[tensors_of(it.states), it.costs.cpu()] for it in at.earlier]
+        earlier = [[tensors_of(evaluated.states), evaluated.costs.cpu()] for evaluated in at.earlier]
         return counts | {"lanes": self.ranks.gathered(parallel), "value_replay": self.ranks.gathered(earlier)}
 
     def restore(self, state: Mapping[str, Any], number: int, round_: int) -> Sampled:
@@ -150,7 +153,7 @@ class SimulatedSource(Source[Sampled]):
         if counts := state.get("sample_counts"):
             self.count = SampleCount(*counts[ranks.rank % len(counts)])
         saved = state["lanes"][ranks.rank] if len(state["lanes"]) == ranks.size else None
-        # The seed is the last round's, so the walk gives that round's states again.
+        # This phase has the last round's seed, so it samples that round's states again.
         with self.log.phase("sample", number, round_):
             if not saved or (states := reader_of(self.problem).restored(saved["states"])) is None:
                 visits, parallel = self._episodes(self.policy)
@@ -166,34 +169,34 @@ class SimulatedSource(Source[Sampled]):
         opposite = self._opposite if self.policy.shared_cost else None
         exploration: Any = self.sizes.exploration
         if self._is_relative:
-            shares = constant(_EXPLORING_SHARES, torch.float32, self.ranks.device)
-            exploration *= shares[torch.arange(batch_size(parallel.states), device=shares.device) % len(shares), None]
+            scales = constant(_EXPLORATION_FACTORS, torch.float32, self.ranks.device)
+            exploration *= scales[torch.arange(batch_size(parallel.states), device=scales.device) % len(scales), None]
         quitting, splitting = self.quitting_chance, self.settings.evaluation.splitting or 0.0
         return walk(self.problem, policy, parallel, exploration, quitting, opposite, self.sizes.stages, splitting)
 
     def _opposite(self, state: State, controls: Tensor) -> Tensor:
-        """The idle team where `controls` act, and the acting one where they do not."""
+        """Return the idle joint control where `controls` act, and the policy's proposal to act where they idle."""
         assert self.policy.shared_cost is not None
         idle = self.policy.shared_cost.idle
         idling = controls.masked_fill(self.problem.allowed(state)[..., idle], idle)
         return self.policy.proposal(state).where((controls == idling).all(1, keepdim=True), idling)
 
     def _episodes(self, policy: Policy) -> tuple[Visits, ParallelEpisodes]:
-        """Whole episodes, whose costs need no value network, and parallel ones that start among their states."""
-        if self.pilot and self._is_relative:  # whole episodes would be too long, and the pilot's have settled
+        """Sample whole episodes, whose costs need no value network, and start parallel episodes from their states."""
+        if self.pilot and self._is_relative:  # whole episodes would be too long, so sample one segment
             count = self._episode_count
             rows = torch.arange(count, device=self.ranks.device) % batch_size(self.pilot.states)
             starts = take(self.pilot.states, rows) if self.policy.problem.average else start_states(self.problem, count)
             return self._walk(policy, ParallelEpisodes(starts, count))
         wanted = self.ranks.share(self.sizes.sampled * min(self.sizes.rounds, 2))
         episodes = min(16, 2 + wanted // 64)
-        for _ in range(2):  # the first few tell how long they are
+        for _ in range(2):  # the first pass measures the episodes' length
             visits = sample(self.problem, policy, episodes, self.short_cap, 2 * wanted)
             episodes = math.ceil(episodes * wanted / len(visits.controls))
         return visits, episodes_at(visits, self._episode_count)
 
     def _evaluate(self, policy: Policy, visits: Visits, trace: float) -> tuple[ValueInput, Tensor]:
-        """The value network's inputs at the `visits`, and the policy's cost-to-go [visits] there."""
+        """Return the value network's inputs at `visits`, and targets [visits] for the policy's cost-to-go there."""
         problem, value = self.problem, self.policy.relative_cost
         inputs = self.policy.value_inputs(visits.states)
         self.fitter.synchronise()
@@ -205,15 +208,15 @@ class SimulatedSource(Source[Sampled]):
         else:
             sharing = _SHARING if self.count.samples <= _FEW_SAMPLES else 1
             one_step = Estimator(problem, policy, 0, value, self.count.samples, sharing=sharing)
-            costs, excess = traced_costs(one_step, visits, trace, values, self._is_relative)
+            costs, mean_td_error = traced_costs(one_step, visits, trace, values, self._is_relative)
             if self._is_relative:
-                self.policy.cost_offset += self.ranks.average(float(excess))[0]
+                self.policy.cost_offset += self.ranks.average(float(mean_td_error))[0]
         self.log.record({"value/error_on_fresh_states": float((costs - values).double().square().mean().sqrt())})
         return inputs, costs
 
     def _fit_value(self, inputs: ValueInput, costs: Tensor, examples: int, rate: float) -> None:
         network = self.policy.value_network
-        if self._is_far:  # the values grow as they look further ahead
+        if self._is_far:  # the values keep growing as bootstrapping reaches further ahead
             follow_values(network, inputs, costs, self.ranks)
 
         def loss_of(rows: Tensor) -> Tensor:

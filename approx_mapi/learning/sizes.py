@@ -1,4 +1,4 @@
-"""The sizes of one round, from settings in which none is left open."""
+"""The sizes and hyperparameters of one round, read from fully resolved settings."""
 
 import math
 from typing import Any, NamedTuple, Self
@@ -8,10 +8,10 @@ from approx_mapi.config.settings import Settings
 
 class Sizes(NamedTuple):
     rounds: int
-    improved: int
-    sampled: int
-    agents: int
-    samples: int
+    improved: int  # states per round
+    sampled: int  # states per round
+    agents: int  # improved at each state
+    samples: int  # per Q-factor
     policy_batch: int
     value_batch: int
     policy_epochs: int
@@ -19,9 +19,9 @@ class Sizes(NamedTuple):
     value_replay: int
     learning_rate: float
     weight_decay: float
-    episodes: int
-    stages: int
-    trace: float
+    episodes: int  # for scoring
+    stages: int  # per sampled segment
+    trace: float  # the lambda of the returns
     exploration: float
     temperature: float
 

@@ -1,4 +1,4 @@
-"""Networks that give each agent's control a term of a Q-factor."""
+"""The base class of the networks that give each agent's control an additive term of a Q-factor."""
 
 from torch import Tensor, nn
 
@@ -7,11 +7,11 @@ from approx_mapi.features.rows import PolicyInput
 from approx_mapi.learning.networks import PolicyNetwork
 
 ADVANTAGE_SCALE = 0.05
-"""Of the values' scale. Controls differ far less in their costs than states do, and large steps would learn noise."""
+"""The terms' scale relative to the values'. Costs vary far less by control than by state; large steps fit noise."""
 
 
 class TermNetwork(PolicyNetwork):
-    """Shaped like the policy network. Its terms start at zero, and only their differences mean anything."""
+    """A network shaped like the policy network. Its terms start at zero, and only their differences are meaningful."""
 
     def __init__(
         self, example: PolicyInput, settings: NetworkSettings, controls_are_alike: bool, is_real: bool, outputs: int
@@ -25,10 +25,10 @@ class TermNetwork(PolicyNetwork):
             nn.init.zeros_(parameter)
 
     def hidden_and_terms(self, inputs: PolicyInput) -> tuple[Tensor, Tensor]:
-        """The last hidden layer, and terms [batch, agents, controls]. A real control's is a slope."""
+        """Return the last hidden layer and the terms [batch, agents, controls]. A continuous control's is a slope."""
         hidden = self._hidden(inputs := inputs._replace(base=None))
         return hidden, self._unmasked(hidden, inputs)
 
     def at(self, terms: Tensor, controls: Tensor) -> Tensor:
-        """The terms [batch, agents] of `controls` [batch, agents]. Real ones run from -1 to 1."""
+        """Return the terms [batch, agents] of `controls` [batch, agents]. Continuous controls are scaled to [-1, 1]."""
         return terms[..., 0] * controls if self.is_real else terms.gather(2, controls[..., None])[..., 0]

@@ -1,4 +1,4 @@
-"""Stages of episodes that are played once, side by side, and the buffer that keeps them for replay."""
+"""Transitions from parallel episodes in which each state is stepped once, and their replay buffer."""
 
 from collections import deque
 from collections.abc import Callable, Sequence
@@ -18,25 +18,26 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime import clock
 
 _REPLAY_BYTES = 2**28
-_KEPT_SHARE = 0.6
-"""Of all that was played. The first policies went where later ones do not, and their costs dwarf those that matter."""
-_STAGES_A_SPARE_START = 8
+_KEPT_FRACTION = 0.6
+"""The fraction of all play that is kept. Early policies visit irrelevant states, whose costs dwarf the later ones."""
+_TRANSITIONS_PER_SPARE_START = 8
 
 Acting = Callable[[State, PolicyInput], tuple[Tensor, Tensor]]
-"""Gives a policy's own controls [batch, agents], and those to take."""
+"""A behaviour policy. It returns the policy's own controls [batch, agents] and the controls to take."""
 
 
 class Quitting:
-    """Which of `count` episodes are given up: each by `chance`, and the first ones at stages spread over `stagger`.
+    """Decides which of `count` parallel episodes to abandon.
 
-    Episodes of like length that begin together would stay in step, and each round would see only one of their phases.
+    Each is abandoned with probability `chance` per stage, and the first episodes are cut at stages spread over
+    `stagger`. Otherwise episodes of similar length would stay in step, and each round would see only one phase of them.
     """
 
     def __init__(self, count: int, chance: float, stagger: int, device: torch.device) -> None:
         self.chance, self.stages_left = chance, torch.arange(count, device=device).flip(0) * stagger // count
 
     def __call__(self, has_ended: Tensor) -> Tensor:
-        """Which episodes [count] are over after this stage."""
+        """Return a mask [count] of the episodes that have ended or are abandoned after this stage."""
         is_over = has_ended | (self.stages_left == 1)
         if self.chance:
             is_over |= torch.rand(len(is_over), device=is_over.device) < self.chance
@@ -45,7 +46,7 @@ class Quitting:
 
 
 class _Starts:
-    """New episodes. A model draws at least `batch` start states at a time, and keeps the spare ones."""
+    """A supply of start states. For a model, it draws at least `batch` at a time and keeps the spare ones."""
 
     def __init__(self, stepper: Stepper, batch: int) -> None:
         self.problem, self.batch = stepper.problem, batch if stepper.is_model else 0
@@ -61,23 +62,23 @@ class _Starts:
 
 
 class Transitions(NamedTuple):
-    """Played stages, and the states at which play stopped short of an episode's end, where no control is taken."""
+    """Played stages, plus a row without a control for each state where play stopped before the episode's end."""
 
     states: State
-    controls: Tensor  # [rows, agents]: those that were taken
-    own: Tensor  # [rows, agents]: those of the policy that played
+    controls: Tensor  # [rows, agents]: the controls taken, including exploration
+    own: Tensor  # [rows, agents]: the policy's controls without exploration
     own_costs: Tensor  # [rows, agents]
-    successor: Tensor  # [rows]: the row that followed; -1 at an episode's end, and where nothing was taken
+    successor: Tensor  # [rows]: the next row; -1 at an episode's end, and where no control was taken
     is_taken: Tensor  # [rows]
-    world: Tensor  # [rows]: which of those that run side by side
+    world: Tensor  # [rows]: the index among the parallel environments
     is_paused: Tensor  # [rows]: whether the next segment begins with this state
     for_value: ValueInput
     for_policy: PolicyInput
-    """Where nothing was taken, these mean something only under `improvement.own_costs`."""
+    """In rows where no control was taken, these are placeholders unless `improvement.own_costs` is set."""
 
     @property
     def costs(self) -> Tensor:
-        """[rows]: the team's."""
+        """[rows]: the team's total cost."""
         return self.own_costs.sum(1)
 
     @property
@@ -89,14 +90,14 @@ class Transitions(NamedTuple):
 def play(
     stepper: Stepper, networks: NetworkPolicy, act: Acting, state: State, stages: int, quits: Quitting
 ) -> tuple[Transitions, State]:
-    """Carry on the episodes that are at `state`, and start a new one for each that ends or is given up.
+    """Play a segment of `stages` stages from `state`, and restart the episodes that end or are abandoned.
 
-    Each state is read here, once, into the rows that the `networks` see.
+    Return the transitions and the states reached. The inputs of the `networks` are computed here, once per state.
     """
     problem, count = stepper.problem, batch_size(state)
     device, extra = problem.device, stages * count
     played, for_policy, stopped, successors = [], [], [], []
-    starts = _Starts(stepper, stages * count // _STAGES_A_SPARE_START)
+    starts = _Starts(stepper, stages * count // _TRANSITIONS_PER_SPARE_START)
     worlds, paused = [torch.arange(extra, device=device) % count], [torch.zeros(extra, dtype=torch.bool, device=device)]
     for stage in range(1, stages + 1):
         clock.tick()
@@ -111,9 +112,9 @@ def play(
         is_over = quits(has_ended)
         state, successor = following, torch.arange(stage * count, (stage + 1) * count, device=device)
         if stage == stages or is_over.any():
-            goes_on = ~has_ended | reader_of(problem).truncated(following)
-            rows = (goes_on & (is_over | (stage == stages))).nonzero()[:, 0]
-            successor = successor.masked_fill(~goes_on, -1)
+            continues = ~has_ended | reader_of(problem).truncated(following)
+            rows = (continues & (is_over | (stage == stages))).nonzero()[:, 0]
+            successor = successor.masked_fill(~continues, -1)
             successor[rows] = torch.arange(extra, extra := extra + len(rows), device=device)
             stopped.append(stepper.remembered(take(following, rows)))
             worlds.append(rows)
@@ -126,7 +127,9 @@ def play(
         successors.append(successor)
     states, *columns = zip(*played, strict=True)
     spare = extra - stages * count
-    controls, own, costs = (torch.cat([*it, it[0][:1].expand(spare, *it[0].shape[1:])]) for it in columns)
+    controls, own, costs = (
+        torch.cat([*column, column[0][:1].expand(spare, *column[0].shape[1:])]) for column in columns
+    )
     successor = torch.cat([*successors, successor.new_full((spare,), -1)])
     visited = concatenate([*states, *stopped])
     is_taken = (torch.arange(extra, device=device) < stages * count) & ~stepper.is_waiting(visited)
@@ -142,15 +145,15 @@ def play(
 
 def joined(segments: Sequence[Transitions]) -> Transitions:
     first, successors = 0, []
-    for it in segments:
-        successors.append((it.successor + first).where(it.successor >= 0, -1))
-        first += len(it.is_taken)
+    for segment in segments:
+        successors.append((segment.successor + first).where(segment.successor >= 0, -1))
+        first += len(segment.is_taken)
     rest = inputs.joined([segment._replace(states=None) for segment in segments])
     return rest._replace(states=concatenate([segment.states for segment in segments]), successor=torch.cat(successors))
 
 
 def regrouped(segments: Sequence[Transitions]) -> list[Transitions]:
-    """Consecutive `segments` as so many others, each of which follows a few of the worlds through all the stages."""
+    """Regroup consecutive `segments` into equally many, each following a few environments through all the stages."""
     whole, first, forwarded = joined(segments), 0, []
     for segment in segments:
         rows = first + torch.arange(len(segment.world), device=segment.world.device)
@@ -168,9 +171,9 @@ def regrouped(segments: Sequence[Transitions]) -> list[Transitions]:
 
 
 class Replay:
-    """The latest segments of play, from `least` to `most`, and no more than fit in a fixed amount of memory.
+    """A replay buffer of the latest segments, between `least` and `most` of them, within a fixed memory limit.
 
-    Each `span` consecutive ones are regrouped, so that a trace can run through all of their stages.
+    Every `span` consecutive segments are regrouped, so that a lambda-return can run through all their stages.
     """
 
     def __init__(self, least: int, most: int, span: int) -> None:
@@ -185,12 +188,12 @@ class Replay:
             self.bytes += sum(map(_bytes_of, older))
         self.recent.append(segment)
         self.added += 1
-        kept = min(max(self.least, _KEPT_SHARE * self.added), self.most) - len(self.recent)
+        kept = min(max(self.least, _KEPT_FRACTION * self.added), self.most) - len(self.recent)
         while self.segments and (len(self.segments) > kept or self.bytes > _REPLAY_BYTES):
             self.bytes -= _bytes_of(self.segments.popleft())
 
     def sample(self, count: int) -> Transitions:
-        """The latest segment, and others at random."""
+        """Return the latest segment, followed by up to `count - 1` random earlier ones."""
         *earlier, latest = *self.segments, *self.recent
         chosen = torch.randperm(len(earlier), device="cpu")[: count - 1].tolist()
         return joined([latest, *(earlier[place] for place in chosen)])

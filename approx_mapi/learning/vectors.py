@@ -1,4 +1,4 @@
-"""Many tensors as one vector, so that arithmetic on them, or sending them, is one operation."""
+"""Flatten many tensors into one vector, so that arithmetic or communication on them is a single operation."""
 
 from collections.abc import Iterable, Sequence
 
@@ -7,12 +7,12 @@ from torch import Tensor
 
 
 def as_vector(tensors: Iterable[Tensor]) -> Tensor:
-    return torch.cat([it.detach().flatten() for it in tensors])
+    return torch.cat([tensor.detach().flatten() for tensor in tensors])
 
 
 def shaped_like(vector: Tensor, tensors: Sequence[Tensor]) -> list[Tensor]:
-    """Views of `vector`, one for each of the `tensors` that it stands for."""
-    parts = vector.split([it.numel() for it in tensors])
+    """Split `vector` into views with the shapes of `tensors`."""
+    parts = vector.split([tensor.numel() for tensor in tensors])
     return [part.view_as(tensor) for part, tensor in zip(parts, tensors, strict=True)]
 
 
