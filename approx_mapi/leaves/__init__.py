@@ -1,1 +1,1 @@
-"""The one walk from any state to named, typed leaves. Worker processes import this, so it imports no torch."""
+"""Flattens any state into named, typed leaves. Worker processes import this package, so it imports no torch."""

@@ -1,4 +1,4 @@
-"""Where a leaf lies in a state: its name, and the Python expression that reaches it."""
+"""The path from a state to one of its leaves, as a name and as a Python expression."""
 
 import keyword
 from functools import lru_cache
@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 class Step(NamedTuple):
     how: str
-    """`attribute`, `key`, `label`, `index` or `entry` into a record, with `?` if some states lack the field; `item`,
-    or `value` of a dict, into a list; `option` or `given` into one of several sorts; `fact` to what is said of these.
+    """The type of access. Into a record: `attribute`, `key`, `label`, `index` or `entry`, with `?` appended if some
+    states lack the field. Into a list: `item`, or `value` for a dict. Into a union: `option`, or `given` if the only
+    alternative is None. `fact` leads to a derived column, such as a count or a presence flag.
     """
     name: str = ""
 
@@ -18,7 +19,7 @@ Path = tuple[Step, ...]
 
 @lru_cache(maxsize=4096)
 def name_of(path: Path) -> str:
-    """Such as `fleet[*].place`. No two paths of a schema have the same name."""
+    """Return the path's name, such as `fleet[*].place`. Names are unique within a schema."""
     name = "".join(map(_text, path))
     return name[1:] if name[:1] == "." else f"state{name}"
 
@@ -33,8 +34,11 @@ def _text(step: Step) -> str:
 
 
 def source_of(path: Path, root: str) -> tuple[str, bool]:
-    """Code for the value at `path` below `root`, and True; or else for the nearest value that holds it, and False."""
-    code, unless, is_exact = root, [], True
+    """Return code for the value at `path` below `root`, and whether that code is exact.
+
+    If no expression reaches the value, the code gives the nearest value that contains it.
+    """
+    code, none_checks, is_exact = root, [], True
     for place, (how, name) in enumerate(path):
         if how == "attribute" and name.isidentifier() and not keyword.iskeyword(name):
             code += f".{name}"
@@ -45,19 +49,19 @@ def source_of(path: Path, root: str) -> tuple[str, bool]:
         elif how in ("index", "entry"):
             code += f"[{name if how == 'index' else int(name == 'value')}]"
         elif how == "given":
-            unless.append(f"{code} is None")
+            none_checks.append(f"{code} is None")
         elif (how, name) == ("fact", "is none"):
             code += " is None"
         elif how == "value" and len(path) == place + 1:
             code = f"list({code}.values())"
-        elif any(step.how != "item" for step in path[place:]):  # nested lists of plain values are the leaf itself
+        elif any(step.how != "item" for step in path[place:]):  # nested lists of plain values form a single leaf
             is_exact = False
             break
-    return f"(None if {' or '.join(unless)} else {code})" if unless else code, is_exact
+    return f"(None if {' or '.join(none_checks)} else {code})" if none_checks else code, is_exact
 
 
 def rows_of(path: Path, are_entries: bool) -> str:
-    """Code for the items at `path`, if they are a list that every state has once."""
+    """Return code that iterates over the items at `path`, or "" unless every state has exactly one such list."""
     code, is_exact = source_of(path[:-1], "state")
     if not path or not is_exact or any(step.how in ("item", "value", "given") for step in path[:-1]):
         return ""

@@ -1,4 +1,4 @@
-"""What sort of value a Python object is, and its content as a number, a label, items or attributes."""
+"""Classifies Python values into sorts, and reads their content as a number, a label, items or attributes."""
 
 import dataclasses
 import datetime
@@ -20,14 +20,14 @@ from approx_mapi.contract.simulator import Simulator
 from approx_mapi.runtime.generators import is_generator_type
 
 Sort = Literal["none", "number", "time", "label", "list", "mapping", "object", "tool"]
-"""A tool holds nothing of the state: a random generator, a module, or the simulator itself."""
+"""A `tool` carries no state information: it is a random generator, a module, or the simulator itself."""
 
 CALLABLES = (type, FunctionType, BuiltinFunctionType, MethodType, partial)
 _EPOCH = datetime.datetime(1970, 1, 1)
 
 
 class Fields(dict[str, Any]):
-    """A dict that is a record, whatever its keys and values look like."""
+    """A dict that is always read as a record, whatever its keys and values look like."""
 
 
 @cache
@@ -56,11 +56,10 @@ def _sort_of_type(kind: Any) -> Sort:
 def sort_of(value: Any) -> Sort:
     kind: Any = type(value)
     sort = _sort_of_type(kind)
-    return sort_of(np.asarray(value)[()]) if sort == "list" and _is_boxed(value) else sort
+    return sort_of(np.asarray(value)[()]) if sort == "list" and _is_0d_array(value) else sort
 
 
-def _is_boxed(value: Any) -> bool:
-    """Whether this is an array without axes."""
+def _is_0d_array(value: Any) -> bool:
     return getattr(value, "ndim", None) == 0 and not isinstance(value, np.generic)
 
 
@@ -74,7 +73,7 @@ def label_of(value: Any) -> str:
 
 
 def number_of(value: Any) -> float | int:
-    """A duration in seconds, and a date in seconds since 1970 by its own clock or, if it has a zone, by UTC."""
+    """Return `value` as a number. Durations become seconds, and dates seconds since 1970 (UTC if they have a zone)."""
     if isinstance(value, datetime.datetime):
         return value.timestamp() if value.tzinfo else (value - _EPOCH).total_seconds()
     if isinstance(value, datetime.date):
@@ -83,7 +82,7 @@ def number_of(value: Any) -> float | int:
         return value.total_seconds()
     if isinstance(value, datetime.time):
         return datetime.datetime.combine(_EPOCH, value, datetime.UTC).timestamp()
-    value = np.asarray(value)[()] if _is_boxed(value) else value
+    value = np.asarray(value)[()] if _is_0d_array(value) else value
     if isinstance(value, np.datetime64 | np.timedelta64):
         duration: Any = value - np.datetime64(0, "s") if isinstance(value, np.datetime64) else value
         is_calendar = np.datetime_data(duration.dtype)[0] in "YM"  # months have no fixed length
@@ -92,7 +91,7 @@ def number_of(value: Any) -> float | int:
 
 
 def items_of(value: Any) -> Any:
-    """The items of a list, a set or a dict, in an order that is the same in every process."""
+    """Return the items of a list, a set or a dict, in an order that is the same in every process."""
     if isinstance(value, Mapping):
         return [{"key": key, "value": item} for key, item in value.items()]
     if isinstance(value, Sequence):
@@ -100,7 +99,9 @@ def items_of(value: Any) -> Any:
     if isinstance(value, Set):
         with suppress(TypeError):
             return sorted(value)
-        return sorted(value, key=lambda it: repr(attributes_of(it)) if sort_of(it) == "object" else label_of(it))
+        return sorted(
+            value, key=lambda item: repr(attributes_of(item)) if sort_of(item) == "object" else label_of(item)
+        )
     if isinstance(value, complex | np.complexfloating):
         return value.real, value.imag
     array = np.asarray(value)
@@ -111,13 +112,20 @@ def items_of(value: Any) -> Any:
 
 def _slots(kind: type) -> list[str]:
     declared = (vars(base).get("__slots__", ()) for base in kind.__mro__)
-    return [name for it in declared for name in ([it] if isinstance(it, str) else it) if not name.startswith("__")]
+    return [
+        name
+        for slots in declared
+        for name in ([slots] if isinstance(slots, str) else slots)
+        if not name.startswith("__")
+    ]
 
 
 @cache
 def derived_attributes(kind: Any) -> frozenset[str]:
-    """What a class computes from its other attributes, and keeps once it has been asked."""
-    return frozenset(name for base in kind.__mro__ for name, it in vars(base).items() if type(it) is cached_property)
+    """Return the names of a class's cached properties, which only repeat what its other attributes hold."""
+    return frozenset(
+        name for base in kind.__mro__ for name, attribute in vars(base).items() if type(attribute) is cached_property
+    )
 
 
 def attributes_of(value: Any) -> dict[str, Any]:
@@ -126,4 +134,6 @@ def attributes_of(value: Any) -> dict[str, Any]:
     declared = [field.name for field in dataclasses.fields(value)] if dataclasses.is_dataclass(value) else []
     attributes = {name: getattr(value, name, None) for name in chain(declared, _slots(type(value)))}
     derived = derived_attributes(value.__class__)
-    return attributes | {name: it for name, it in getattr(value, "__dict__", {}).items() if name not in derived}
+    return attributes | {
+        name: attribute for name, attribute in getattr(value, "__dict__", {}).items() if name not in derived
+    }

@@ -1,8 +1,8 @@
-"""A batch of states as columns of numbers, read along their schema one attribute at a time.
+"""Converts a batch of states to columns of numbers by following their schema, one attribute at a time.
 
-Numbers keep their precision, a label becomes its code, and what is missing is NaN. A list of things gives columns
-[batch, n, ...], padded to the longest list. A list within each of those things is a list of its own, whose `owner`
-is that thing's place.
+Numbers keep their precision, a label becomes its integer code, and a missing value becomes NaN. A list of things gives
+columns [batch, n, ...], padded to the longest list. Lists nested in those things are joined into a separate list, whose
+`owner` column holds the index of the containing thing.
 """
 
 import math
@@ -25,12 +25,12 @@ from approx_mapi.leaves.values import derived_attributes, items_of, label_of, nu
 
 Parts = dict[Path, np.ndarray]
 Columns = dict[tuple[str, str], np.ndarray]
-"""By the name of their list, which is empty outside any, and by their own."""
+"""Arrays keyed by (list name, leaf name). The list name is empty for a leaf outside any list."""
 
 HASHES = 2**12
-"""The codes of labels that are too many to list."""
-_COUNTED_LABELS = 16
-_CURE = "let `initial` sometimes give such a state, or describe the state with `things`"
+"""The number of hash buckets for labels that are too many to list."""
+_MAX_COUNTED_LABELS = 16
+_ADVICE = "let `initial` sometimes give such a state, or describe the state with `things`"
 _READERS = {"numbers": "numbers", "label": "label", "record": "_record", "either": "_either"}
 PRESENT, ORDER, OWNER = Step("fact", "present"), Step("fact", "order"), Step("fact", "owner")
 
@@ -38,8 +38,8 @@ PRESENT, ORDER, OWNER = Step("fact", "present"), Step("fact", "order"), Step("fa
 @dataclass(slots=True)
 class Where:
     path: Path
-    rows: np.ndarray  # [values]: each value's row of the batch, in rising order
-    owners: np.ndarray | None  # [values]: the place of the thing that holds it, if it lies in a list
+    rows: np.ndarray  # [values]: each value's row in the batch, in ascending order
+    owners: np.ndarray | None  # [values]: the index of the thing that holds each value; None outside a list
 
     def within(self, step: Step) -> "Where":
         return Where((*self.path, step), self.rows, self.owners)
@@ -50,7 +50,7 @@ class Where:
 
 
 class Walk:
-    """A state that does not fit the schema gives a warning or, if it is from outside and `strict`, an error."""
+    """Reads states by a schema. A mismatch warns; with `strict` (user-supplied states), a structural one raises."""
 
     missing: Any = np.nan
 
@@ -60,14 +60,16 @@ class Walk:
 
     def columns(self, states: Sequence[Any]) -> Columns:
         return {
-            self.key(group, path): it for group, parts in self._groups(states).items() for path, it in parts.items()
+            self.key(group, path): column
+            for group, parts in self._groups(states).items()
+            for path, column in parts.items()
         }
 
     def key(self, group: Path, path: Path) -> tuple[str, str]:
         return name_of(group[:-1]) if group else "", name_of(path)
 
     def leaves(self) -> dict[str, Leaf]:
-        """What each column stands for."""
+        """Return the description of each column, by leaf name."""
         leaves = {}
         for group, parts in self._groups([]).items():
             rows = rows_of(group, any(path[len(group) :][:1] and path[len(group)].how == "entry" for path in parts))
@@ -96,7 +98,7 @@ class Walk:
         return {(): self._read(self.root, states, Where((), np.arange(len(states)), None))} | self.lists
 
     def _read(self, node: Node | None, values: Sequence[Any], where: Where) -> Parts:
-        """The columns [values, ...] of `values`. Those of lists of things go to `lists` instead."""
+        """Return the columns [values, ...] of `values`. Columns of lists of things are stored in `self.lists`."""
         if node is None:
             return {}
         self.nodes[where.path] = node
@@ -109,23 +111,23 @@ class Walk:
         except (ValueError, TypeError):
             array = np.array(())
         if array.dtype.kind not in "biuf" or array.shape != shape:
-            array = np.array([self.one_by_one(it, node, shape[1:], where) for it in values], float).reshape(shape)
+            array = np.array([self.one_by_one(value, node, shape[1:], where) for value in values], float).reshape(shape)
         if array.dtype.kind == "f" and np.count_nonzero(np.isfinite(array)) < array.size:
             if not node["gaps"]:
                 self.warn(where, "was a finite number in all sampled states, and is None, NaN or infinite")
             return {where.path: array.astype(float)}
         typed = array.astype(node["dtype"], copy=False)
-        # What was whole in the samples may not stay so.
+        # A leaf that was an integer in all samples may be fractional here.
         return {where.path: typed if typed is array or (typed == array).all() else array.astype(float)}
 
     def one_by_one(self, value: Any, node: Node, shape: tuple[int, ...], where: Where) -> Any:
-        """The slow way, for dates, fractions, huge integers and surprises."""
+        """Convert one value. This is the slow path, for dates, fractions, huge integers and unexpected types."""
         sort, expected = sort_of(value), "list" if shape else "time" if node["is_time"] else "number"
         if sort == expected and not shape:
             return number_of(value) - node.get("origin", 0)
         if sort == expected:
             self._require_length(len(value), shape[0], where)
-            return [self.one_by_one(it, node, shape[1:], where) for it in items_of(value)]
+            return [self.one_by_one(item, node, shape[1:], where) for item in items_of(value)]
         if sort != "none":
             self.object_to(where, f"was a {expected} in all sampled states, and is a {type(value).__name__}")
         return np.full(shape, self.missing) if shape else self.missing
@@ -139,7 +141,7 @@ class Walk:
         if labels == ["None"] and codes.any():
             self.warn(where, "was None in all sampled states, so the networks see only that it is set")
         elif (codes == other).any():
-            new = f" {texts[codes.argmax()]!r}" * self.strict  # else there could be a warning for each
+            new = f" {texts[codes.argmax()]!r}" * self.strict  # omitted, or each label would warn
             self.warn(where, f"has a value{new} that no sampled state had, and the networks see all those as one")
         return {where.path: codes}
 
@@ -147,10 +149,10 @@ class Walk:
         by, optional, parts = node["by"], node["optional"], Parts()
         if by == "label":
             values = [
-                {label_of(key): it for key, it in value.items()} if hasattr(value, "items") else value
+                {label_of(key): item for key, item in value.items()} if hasattr(value, "items") else value
                 for value in values
             ]
-        # A defaultdict would make up what is missing.
+        # Convert to plain dicts, because a defaultdict would create the missing keys.
         is_guarded = self.strict and by == "key" and set(map(type, values)) != {dict}
         for name, field in node["fields"].items():
             get: Callable[[Any], Any] = (
@@ -162,7 +164,7 @@ class Walk:
             except (AttributeError, LookupError, TypeError, ValueError):
                 column = [_or_none(get, value) for value in values]
                 if name not in optional:
-                    others = "".join(f", and has {it!r}" for it in self._unknown(node, values)[:1])
+                    others = "".join(f", and has {extra!r}" for extra in self._unknown(node, values)[:1])
                     self.object_to(where, f"lacks {name!r}, which all sampled states had{others}")
             parts |= self._read(field, column, inner)
         if unknown := self._unknown(node, values if self.strict else _largest(values, by)):
@@ -170,23 +172,23 @@ class Walk:
         return parts
 
     def _unknown(self, node: Node, values: Sequence[Any]) -> list[str]:
-        """The fields of `values` that the schema does not know of."""
+        """Return the names of the fields of `values` that are not in the schema."""
         if node["names"] is None:
             return []
         known = set(node["names"])
-        names: Iterable[Any] = chain.from_iterable(it for it in values if hasattr(it, "keys"))
+        names: Iterable[Any] = chain.from_iterable(value for value in values if hasattr(value, "keys"))
         if node["by"] == "attribute":
             with suppress(TypeError):
                 if known.issuperset(chain.from_iterable(map(vars, values))):
                     return []
             names = (
-                it
-                for one in values
-                for it in getattr(one, "__dict__", ())
-                if it not in derived_attributes(one.__class__)
+                name
+                for value in values
+                for name in getattr(value, "__dict__", ())
+                if name not in derived_attributes(value.__class__)
             )
         elif node["by"] == "index":
-            names = range(max((len(it) for it in values if hasattr(it, "__len__")), default=0))
+            names = range(max((len(value) for value in values if hasattr(value, "__len__")), default=0))
         return [str(name) for name in names if name not in known and str(name) not in known]
 
     def sort_of(self, value: Any) -> str:
@@ -200,7 +202,7 @@ class Walk:
         parts: Parts = {}
         for sort, option in options.items():
             chosen = (is_chosen := np.array([own == sort for own in sorts], bool)).nonzero()[0]
-            if sort != next(it for it in options if it != "none"):  # which the other flags tell
+            if sort != next(candidate for candidate in options if candidate != "none"):  # the first sort needs no flag
                 parts[(*where.path, Step("fact", f"is {sort}"))] = is_chosen
             owners = None if where.owners is None else where.owners[chosen]
             within = Where((*where.path, Step(how, sort)), where.rows[chosen], owners)
@@ -211,12 +213,12 @@ class Walk:
     def _list(self, node: Node, values: Sequence[Any], where: Where) -> Parts:
         length, lists, item = node["length"], values, node["item"]
         if set(map(type, values)) != {list}:
-            lists = [self._items(node, it, where) for it in values]
+            lists = [self._items(node, value, where) for value in values]
         counts = np.fromiter(map(len, lists), np.int64, len(lists))
         if length is not None and (counts != length).any():
             self._require_length(max(counts.max(), length), length, where)
             self.object_to(where, f"had {length} items in all sampled states, and now has fewer")
-            lists, counts = [[*it, *[None] * (length - len(it))] for it in lists], np.full_like(counts, length)
+            lists, counts = [[*row, *[None] * (length - len(row))] for row in lists], np.full_like(counts, length)
         if not node.get("seen", True) and counts.any():
             self.warn(where, "was empty in all sampled states, so the networks see only its length")
         rows = where.rows.repeat(counts)
@@ -227,7 +229,7 @@ class Walk:
         path = (*where.path, Step("value" if "keys" in node and item.get("by") != "entry" else "item"))
         items = self._read(item, list(chain.from_iterable(lists)), Where(path, rows, places))
         if length is not None and (where.owners is not None or not _holds_records(item)):
-            return {path: it.reshape(len(values), length, *it.shape[1:]) for path, it in items.items()}
+            return {path: column.reshape(len(values), length, *column.shape[1:]) for path, column in items.items()}
         summary, width = {}, length or max(1, longest)
         if length is None:
             starts = counts.cumsum() - counts
@@ -238,7 +240,7 @@ class Walk:
             if node.get("ordered", True):
                 items[(*path, ORDER)] = (np.arange(len(rows)) - starts.repeat(counts)).astype(np.float32)
         slots = slots if self.batch == 1 else rows * width + places
-        self.lists[path] = {path: _scattered(it, slots, (self.batch, width), 0) for path, it in items.items()}
+        self.lists[path] = {path: _scattered(column, slots, (self.batch, width), 0) for path, column in items.items()}
         return summary
 
     def _items(self, node: Node, value: Any, where: Where) -> Any:
@@ -248,7 +250,7 @@ class Walk:
         if "keys" not in node or not hasattr(value, "keys"):
             return items_of(value)
         is_entry = node["item"].get("by") == "entry"
-        labelled = {label_of(key): {"key": key, "value": it} if is_entry else it for key, it in value.items()}
+        labelled = {label_of(key): {"key": key, "value": item} if is_entry else item for key, item in value.items()}
         if lacking := [key for key in node["keys"] if key not in labelled]:
             self.object_to(where, f"lacks {lacking[0]!r}, which all sampled states had")
         items = [labelled.pop(key, None) for key in node["keys"]]
@@ -257,7 +259,7 @@ class Walk:
         return items
 
     def _summary(self, items: Parts, depth: int, starts: np.ndarray, counts: np.ndarray, path: Path) -> Parts:
-        """What a thing's own row says of a list that it holds."""
+        """Return the columns that summarise a nested list in its owner's row: the count, first item and totals."""
         summary: Parts = {(*path, Step("fact", "count")): counts.astype(np.float32)}
         filled = counts.nonzero()[0]
         for inner, column in items.items():
@@ -270,8 +272,8 @@ class Walk:
         return summary
 
     def summands(self, node: Node, column: np.ndarray) -> np.ndarray | None:
-        """Numbers add up, and a few labels are counted."""
-        if "labels" in node and 0 < len(node["labels"] or ()) <= _COUNTED_LABELS:
+        """Return the terms of a list's total: numbers, or one-hot labels if those are few. Otherwise return None."""
+        if "labels" in node and 0 < len(node["labels"] or ()) <= _MAX_COUNTED_LABELS:
             return (column[..., None] == np.arange(len(node["labels"]))).astype(float)
         if "labels" in node or node.get("is_time"):
             return None
@@ -279,32 +281,33 @@ class Walk:
 
     def _require_length(self, found: int, expected: int, where: Where) -> None:
         if found != expected:
-            raise MapiError(f"{where} had {expected} items in all sampled states, and now has {found}: {_CURE}")
+            raise MapiError(f"{where} had {expected} items in all sampled states, and now has {found}: {_ADVICE}")
 
     def object_to(self, where: Where, what: str) -> None:
+        """Report a mismatch with the schema: raise if `strict`, and otherwise warn."""
         if self.strict:
             raise MapiError(f"{where} {what}")
         self.warn(where, what)
 
     def warn(self, where: Where, what: str) -> None:
-        warnings.warn(f"{where} {what}: {_CURE}", stacklevel=1)
+        warnings.warn(f"{where} {what}: {_ADVICE}", stacklevel=1)
 
 
 def joined(batches: Sequence[Columns]) -> Columns:
-    """One batch from several, whose lists are padded to the longest."""
-    return {key: (_padded if key[0] else np.concatenate)([it[key] for it in batches]) for key in batches[0]}
+    """Concatenate batches, padding their lists to the longest."""
+    return {key: (_padded if key[0] else np.concatenate)([batch[key] for batch in batches]) for key in batches[0]}
 
 
 def _padded(arrays: Sequence[np.ndarray]) -> np.ndarray:
-    shape = (sum(map(len, arrays)), max(it.shape[1] for it in arrays), *arrays[0].shape[2:])
-    stacked, start = np.zeros(shape, np.result_type(*{it.dtype for it in arrays})), 0
+    shape = (sum(map(len, arrays)), max(array.shape[1] for array in arrays), *arrays[0].shape[2:])
+    stacked, start = np.zeros(shape, np.result_type(*{array.dtype for array in arrays})), 0
     for array in arrays:
         stacked[start : (start := start + len(array)), : array.shape[1]] = array
     return stacked
 
 
 def _largest(values: Sequence[Any], by: str) -> list[Any]:
-    """The value with the most fields, which is where one would be new."""
+    """Return a list of just the value with the most fields, which is the likeliest to have a new one."""
     try:
         sizes = list(map(len, map(vars, values) if by == "attribute" else values))
     except TypeError:
@@ -316,15 +319,15 @@ def _holds_records(node: Node | None) -> bool:
     return node is not None and (node["is"] == "record" or any(map(_holds_records, node.get("options", {}).values())))
 
 
-def _scattered(column: np.ndarray, slots: np.ndarray, shape: tuple[int, ...], filling: float) -> np.ndarray:
-    """[*shape, ...], with `column` at the flat `slots`, which rise, and `filling` elsewhere."""
+def _scattered(column: np.ndarray, slots: np.ndarray, shape: tuple[int, ...], fill_value: float) -> np.ndarray:
+    """Return an array [*shape, ...] with `column` at the ascending flat indices `slots`, and `fill_value` elsewhere."""
     if len(slots) == (size := math.prod(shape)):
-        spread = column.astype(float, copy=False) if filling else column
+        scattered = column.astype(float, copy=False) if fill_value else column
     else:
-        spread = np.empty((size, *column.shape[1:]), float if filling else column.dtype)
-        spread.fill(filling)
-        spread[slots] = column
-    return spread.reshape(shape + column.shape[1:])
+        scattered = np.empty((size, *column.shape[1:]), float if fill_value else column.dtype)
+        scattered.fill(fill_value)
+        scattered[slots] = column
+    return scattered.reshape(shape + column.shape[1:])
 
 
 def _or_none(get: Callable[[Any], Any], value: Any) -> Any:

@@ -1,1 +1,1 @@
-"""What only the files of earlier releases need."""
+"""Code that is needed only to read the files of earlier releases."""

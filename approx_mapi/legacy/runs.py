@@ -1,16 +1,17 @@
-"""Checkpoints of earlier releases, with the keys and the settings that have been added since."""
+"""Fills in the keys and settings that checkpoints of earlier releases lack."""
 
 from typing import Any
 
 from approx_mapi.config.settings import Settings
 
 _FORMER_STAGES = 8
+"""The value of `evaluation.stages` for a checkpoint that lacks the setting."""
 
 
 def upgraded_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
-    if content["format"] == 1:  # it had no derived features, and no adapter had a schema
+    if content["format"] == 1:  # format 1 has no derived features and no adapter schema
         content = content | {"reading": None, "layout": None, "rent": 0.0, "is_base": False}
-    if content["format"] == 2 and content["reading"]:  # a kind had one mask at most
+    if content["format"] == 2 and content["reading"]:  # format 2 stores at most one mask for each kind of thing
         for guess in (content["reading"].get("guesses") or {}).values():
             guess["masks"] = [guess["present"]] if guess.get("present") else []
     if learner := content["learner"]:
@@ -23,7 +24,10 @@ def upgraded_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
 
 
 def implied_settings(saved: Settings, discount: float) -> dict[str, Any]:
-    """What a run did before there was a setting for it, and so goes on doing. `discount` is the problem's."""
+    """Return values for the settings that `saved` lacks, so that a resumed run keeps its behaviour.
+
+    `discount` is the problem's discount factor.
+    """
     implied: dict[str, Any] = {}
     if saved.evaluation.discount is None:
         implied["evaluation.discount"] = discount

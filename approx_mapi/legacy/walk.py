@@ -1,4 +1,4 @@
-"""The walk as checkpoints of format 2 need it: their names for the leaves, and 0 for what is missing."""
+"""Reads states for checkpoints of format 2, with that format's leaf names and with 0 for missing values."""
 
 import datetime
 from collections.abc import Sequence
@@ -11,11 +11,13 @@ from approx_mapi.leaves.schema import Node, Rules, infer
 from approx_mapi.leaves.values import number_of
 from approx_mapi.leaves.walk import PRESENT, Parts, Walk, Where
 
-_MOST_CODES, _HASH_BITS = 11, 8
+_MAX_CODES = 11
+"""A leaf with more labels than this is one-hot encoded."""
+_HASH_BITS = 8
 
 
 def upgraded_state_schema(state_schema: dict[str, Any], example: Any) -> dict[str, Any]:
-    """A state schema of format 2. That had none for a state of numbers, so the view of an `example` supplies one."""
+    """Upgrade a state schema of format 2. That format has no node for a numeric state, so infer one from `example`."""
     state, things = upgraded(state_schema["state"]), upgraded(state_schema["things"])
     if state_schema["numbers"]:
         state = infer([example if isinstance(example, dict) else np.array(example, float)], Rules()).root
@@ -23,17 +25,19 @@ def upgraded_state_schema(state_schema: dict[str, Any], example: Any) -> dict[st
 
 
 def upgraded(node: Node | None) -> Node | None:
-    """A node of format 2, with the keys that have been added since."""
+    """Return a node of format 2 with the keys that the current format requires."""
     if node is None:
         return None
     node = node | {"item": upgraded(node.get("item")), "is_time": False, "gaps": False}
     for part in {"fields", "options"} & set(node):
-        node[part] = {name: upgraded(it) for name, it in node[part].items()}
+        node[part] = {name: upgraded(child) for name, child in node[part].items()}
     if fields := node.get("fields"):
         has_all = node["by"] != "attribute" and node["known"] == len(fields)
         node["names"] = list(fields) if has_all else None
         node["optional"] = [
-            k for k, it in fields.items() if "none" in it.get("options", ()) or "None" in (it.get("labels") or ())
+            name
+            for name, field in fields.items()
+            if "none" in field.get("options", ()) or "None" in (field.get("labels") or ())
         ]
     return node
 
@@ -85,11 +89,13 @@ class Format2Walk(Walk):
         return number_of(value) if self.sort_of(value) == "number" else super().one_by_one(value, node, shape, where)
 
     def label(self, node: Node, values: Sequence[Any], where: Where) -> Parts:
-        (codes,) = super().label(node, [None if self.sort_of(it) == "none" else it for it in values], where).values()
+        (codes,) = (
+            super().label(node, [None if self.sort_of(value) == "none" else value for value in values], where).values()
+        )
         if node["labels"] is None:
             return {where.path: (codes[:, None] >> np.arange(_HASH_BITS)) % 2 == 1}
         count = len(node["labels"])
-        return {where.path: codes if count <= _MOST_CODES else codes[:, None] == np.arange(count + 1)}
+        return {where.path: codes if count <= _MAX_CODES else codes[:, None] == np.arange(count + 1)}
 
     def summands(self, node: Node, column: np.ndarray) -> np.ndarray:
         return column.astype(np.float32)

@@ -1,1 +1,1 @@
-"""A plain-Python `Simulator` as a `Problem`."""
+"""Adapts a plain-Python `Simulator` to the batched `Problem` interface."""

@@ -34,16 +34,16 @@ from approx_mapi.runtime.signatures import takes_stage
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_DEAR_SECONDS, _DEAR_STEPS = 2e-3, 20
-"""A copy that takes longer than both is dear. At 0.2 ms, on a Mesa model, branching gave a cost of 31 and play 34."""
+_EXPENSIVE_COPY_SECONDS, _EXPENSIVE_COPY_STEPS = 2e-3, 20
+"""If copying a state takes longer than both limits, a timed run learns its Q-factors instead of branching."""
 _DERIVED_FIELDS = {"done", "objects", "allowed", "base", "features"}
 
 
 class Batched(Adapter):
-    """A `Simulator` as a `Problem`. It calls a method only for the states at which the engine needs it."""
+    """A `Simulator` as a `Problem`. It calls a method only for the states at which the engine needs the result."""
 
     _is_live = False
-    """Whether its states are worlds, which a step takes away. Only a stepper has such a copy of the problem."""
+    """Whether states are live worlds, which a step consumes. Only a stepper holds such a copy of the problem."""
 
     def __init__(self, simulator: Simulator) -> None:
         if not isinstance(simulator, Simulator):
@@ -89,7 +89,7 @@ class Batched(Adapter):
         return state.done
 
     def terminal_cost(self, state: State) -> Tensor:
-        """Under a horizon, the simulator is asked only about the states that have reached it."""
+        """Return the terminal costs. With a horizon, the simulator is called only for states that have reached it."""
         cost = super().terminal_cost(state).float()
         due = (state.stage >= (self.horizon or 0)).nonzero()[:, 0]
         if not (self.defines("terminal_cost") and len(due)):
@@ -120,7 +120,7 @@ class Batched(Adapter):
             return super().things(state)
         state_schema, columns, kinds = self._batcher.state_schema, self._ask("things", state), dict[str, Things]()
         for name, leaf in self._batcher.leaves("things").items():
-            kind = next((it for it in state_schema["kinds"] if leaf.rows == f"state[{it!r}]"), leaf.kind)
+            kind = next((known for known in state_schema["kinds"] if leaf.rows == f"state[{known!r}]"), leaf.kind)
             role, attribute = (
                 state_schema["kinds"].get(kind),
                 name.removeprefix(leaf.kind).replace("[*]", "").strip(". "),
@@ -138,15 +138,15 @@ class Batched(Adapter):
         return kinds
 
     def features(self, state: State) -> Tensor:
-        """The simulator's own. Else its numbers, with each list of things summed."""
+        """Return the simulator's own features, or else the state's numbers, with each variable-length list summed."""
         if self.defines("features"):
             return self._ask("features", state)
         if isinstance(state.values, Tensor):
             return self._tensor(self.simulator._flat(_array(state.values))).float()
         types = self._reader().leaf_types()
         leaves = {name: leaf.float().nan_to_num(0, 0, 0) for name, leaf in self._reader().leaves(state).items()}
-        varying = {it.kind for it in types.values() if it.role == "present"}
-        parts = [it.sum(1) if types[name].kind in varying else it for name, it in leaves.items()]
+        varying = {leaf.kind for leaf in types.values() if leaf.role == "present"}
+        parts = [column.sum(1) if types[name].kind in varying else column for name, column in leaves.items()]
         return torch.cat([part[..., None].flatten(1) for part in parts], 1)
 
     def draw(self, state: State, axes: "Axes") -> None:
@@ -158,7 +158,7 @@ class Batched(Adapter):
         return self.simulator.defines(method)
 
     def state_from(self, /, **fields: Any) -> State:
-        """From a list `values` of the simulator's own states and, under a horizon, their `stage`."""
+        """Build a batch from a list `values` of the simulator's own states and, with a horizon, their `stage`."""
         if set(fields) - _DERIVED_FIELDS - {"stage"} != {"values"}:
             raise MapiError(f"a simulator's state has the fields values and stage; got {', '.join(fields) or 'none'}")
         values, stage = fields["values"], fields.get("stage")
@@ -178,21 +178,21 @@ class Batched(Adapter):
         return self._made(stage.to(self.device), "adopt", rows)[0]
 
     def _pickles(self, values: Any) -> np.ndarray:
-        """Of states from outside."""
+        """Pickle user-supplied states."""
         caller = self._batcher.caller
         with blaming("reading the state"):
-            values = values if isinstance(values, Tensor) else [self.simulator._adopted(it) for it in values]
+            values = values if isinstance(values, Tensor) else [self.simulator._adopted(value) for value in values]
             own = values if caller.shape is None else self._with_own_types(values)
-            return np.array([caller.copier.dumps(it) for it in own], object)
+            return np.array([caller.copier.dumps(state) for state in own], object)
 
     def _with_own_types(self, values: Any) -> list[Any]:
-        """States of numbers, in the types of the simulator's own unless they are in those already."""
+        """Convert numeric states to the types that the simulator uses, unless they already have them."""
         like = self._example_object()
         numbers: Any = _array(checked_field("values", values, self.example().values)) if len(values) else []
         is_kept = not isinstance(values, Tensor) and not isinstance(like, np.ndarray)
         return [
-            it if is_kept and type(it) is type(like) else _typed(row, like)
-            for it, row in zip(values, numbers, strict=True)
+            value if is_kept and type(value) is type(like) else _typed(row, like)
+            for value, row in zip(values, numbers, strict=True)
         ]
 
     def _example_object(self) -> Any:
@@ -203,7 +203,7 @@ class Batched(Adapter):
             return state.values
         if np.array_equal(state.objects.known.get("numbers"), _array(state.values), equal_nan=True):
             return state.objects
-        return self.state_from(values=state.values, stage=state.stage).objects  # the numbers have been replaced
+        return self.state_from(values=state.values, stage=state.stage).objects  # `values` was replaced: rebuild
 
     @property
     def _traits(self) -> Traits:
@@ -228,7 +228,7 @@ class Batched(Adapter):
         return PlainPolicy(function, self._ask, is_staged)
 
     def _plain_function(self, policy: Policy) -> Callable[[Any], Any] | None:
-        """The function of one state that `policy` stands for, if there is one."""
+        """Return the single-state function behind `policy`, or None if there is none."""
         if isinstance(policy, PlainPolicy):
             return None if policy.takes_stage else policy.function
         is_base = getattr(policy, "__func__", None) is Batched.base_policy and self.defines("base_policy")
@@ -239,6 +239,7 @@ class Batched(Adapter):
             compare_with_plain_loop(self._batcher.caller, seconds, is_thorough=True)
 
     def _on(self, simulator: Simulator, state_schema: Any) -> "Batched":
+        """Return a copy of this problem that wraps `simulator` and reads states by `state_schema`."""
         changed = altered(self, simulator=simulator, _batcher=Batcher(simulator, state_schema))
         notes(changed).example, changed.noise_size = None, 0 if simulator.deterministic else 2
         return changed
@@ -256,7 +257,7 @@ class Batched(Adapter):
             return self, f"the state cannot be copied ({self._why_uncopyable})"
         if is_timed and self.simulator._copier() is None and self._batcher.caller.shape is None:
             copying, stepping = self._batcher.trial.copying, self._batcher.trial.stepping
-            if copying > max(_DEAR_SECONDS, _DEAR_STEPS * stepping):
+            if copying > max(_EXPENSIVE_COPY_SECONDS, _EXPENSIVE_COPY_STEPS * stepping):
                 reason = f"a copy of the state costs {copying / stepping:.0f} steps"
                 return self._on(Replayed(self.given), self._batcher.caller.state_schema), reason
         return self, None
@@ -266,8 +267,8 @@ class Batched(Adapter):
             return ReplayedStepper(self)
         if not self._batcher.steps_in_place:
             return Stepper(self)
-        self.example()  # which must not be a world
-        # A step that is marked deterministic may yet draw, and would then meet the same noise at every stage.
+        self.example()  # cache the example now, so that it is not a live world
+        # Keep the noise: a step marked deterministic may still draw, and would then get the same seed at every stage.
         return LiveStepper(altered(self, _is_live=True, noise_size=2), self._batcher.live)
 
     def _of_worlds(self, stage: Tensor, worlds: list[Any]) -> State:
@@ -288,7 +289,7 @@ class Batched(Adapter):
         return NumbersState(stage, torch.tensor(answers["numbers"], device=stage.device), done, objects), answers
 
     def _ask(self, question: Any, state: State, controls: Tensor | None = None) -> Any:
-        """What a method says of `state`, as a tensor or a dict of them. It may have been asked ahead."""
+        """Return the answer to `question` at `state`, as a tensor or a dict of tensors. Reuse a prefetched answer."""
         if isinstance(state, Answered):
             return state.answers[question]
         batcher = self._batcher
@@ -313,23 +314,24 @@ class Batched(Adapter):
             objects.asked.add(question)
         if not isinstance(answer, dict):
             return self._tensor(answer.copy())
-        # The places at the end of a list that no state fills are left off.
-        masks = {it.kind: answer[it.kind, name] for name, it in leaves.items() if it.role == "present"}
-        ends = {kind: np.s_[:, : 1 + it.any(0).nonzero()[0].max(initial=0)] for kind, it in masks.items()}
-        return {name: self._tensor(answer[it.kind, name][ends.get(it.kind, ...)]) for name, it in leaves.items()}
+        # Trim the trailing list slots that are padding in every state.
+        masks = {leaf.kind: answer[leaf.kind, name] for name, leaf in leaves.items() if leaf.role == "present"}
+        ends = {kind: np.s_[:, : 1 + mask.any(0).nonzero()[0].max(initial=0)] for kind, mask in masks.items()}
+        return {name: self._tensor(answer[leaf.kind, name][ends.get(leaf.kind, ...)]) for name, leaf in leaves.items()}
 
     def _stages(self, states: np.ndarray) -> Any:
-        """The stages of states from outside, if they matter and the states tell."""
+        """Return the stages of user-supplied states: zeros without a horizon, and otherwise read from the states."""
         if self.horizon is None:
             return [0] * len(states)
         batcher = self._batcher
-        if None not in (stages := [self.simulator._stage_of(batcher.caller.copier.load(it)) for it in states]):
+        if None not in (stages := [self.simulator._stage_of(batcher.caller.copier.load(state)) for state in states]):
             return stages
         if not batcher.state_schema or (counted := trials.stages_of(batcher.caller, states, batcher.counters)) is None:
             raise MapiError("stage: a problem with a horizon needs each state's stage")
         return counted
 
     def _last(self, stage: Tensor) -> np.ndarray:
+        """Return which stages [batch] have reached the horizon."""
         return _array(stage >= self.horizon) if self.horizon is not None else np.zeros(len(stage), bool)
 
     def _tensor(self, array: np.ndarray) -> Tensor:
@@ -345,7 +347,7 @@ def _array(tensor: Tensor) -> np.ndarray:
 
 
 def _typed(numbers: Any, like: Any) -> Any:
-    """`numbers` in the containers of `like`, and in its types as far as those can hold them."""
+    """Convert `numbers` to the containers of `like`, and to its element types wherever that loses nothing."""
     if isinstance(like, list | tuple):
         return getattr(type(like), "_make", type(like))(_typed(*pair) for pair in zip(numbers, like, strict=True))
     with suppress(ValueError, OverflowError):

@@ -21,28 +21,29 @@ from approx_mapi.errors import MapiError
 from approx_mapi.runtime import generators, seeding
 
 _SLOW_SECONDS = 3e-4
-"""A step that takes this long is worth a pickle of its result, so that it is never made twice."""
-_DOUBTED_STEPS = 256
+"""If a step takes longer than this, its result is always pickled, so that the step never has to be recomputed."""
+_DETERMINISM_CHECKS = 256
+"""`require_determinism` checks this many steps at first, and one in 64 after that."""
 _COMPARISON_SECONDS = 0.5
 
 
 class Batcher:
-    """Copies of a problem share one batcher. `state_schema` is that of a checkpoint."""
+    """Runs a simulator's methods on batches. Copies of a problem share one. `state_schema` comes from a checkpoint."""
 
     def __init__(self, simulator: Simulator, state_schema: Any = None) -> None:
         self.simulator, self.stored, self.dispatcher = simulator, state_schema, Dispatcher()
         self.draws: defaultdict[Any, frozenset[str]] = defaultdict(frozenset, initial=generators.KINDS - {"held"})
-        """The generators that each method has been seen to use."""
+        """The kinds of random generator that each method has been seen to use."""
         self.asked: dict[str, set[str]] = {}
-        """What was wanted of the latest starts, of the latest successors, and of those in a sweep."""
+        """The questions asked about the latest states of each origin (start, step, sweep...), to prefetch next time."""
         self._asked_live: set[str] = set()
-        self.doubts, self.repeats = _DOUBTED_STEPS, True
+        self.doubts, self.repeats = _DETERMINISM_CHECKS, True
         self._quickest = math.inf
         self.counters: dict[Any, Any] = {}
         self._leaves: dict[str, dict[str, Leaf]] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """Another process examines the simulator for itself."""
+        """Pickle no trial results: another process examines the simulator itself."""
         return Batcher, (self.simulator, self.stored)
 
     @cached_property
@@ -69,10 +70,10 @@ class Batcher:
 
     @property
     def steps_in_place(self) -> bool:
-        """Whether episodes are best played on the simulator's own objects, which stay in this process."""
+        """Whether episodes should be played on live states in this process, rather than on copies."""
         if self.simulator._copier() is not None or self.caller.refills or not self.repeats:
             return False
-        if self.simulator.deterministic and self.trial.kinds:  # a fault, which only copies can show
+        if self.simulator.deterministic and self.trial.kinds:  # a wrong claim, which only copies can expose
             return False
         return self._workers == 1 or (self.simulator.workers is None and self.trial.stepping < _SLOW_SECONDS)
 
@@ -87,26 +88,28 @@ class Batcher:
         return self.caller.state_schema
 
     def has_state_schema(self, state_schema: Any) -> bool:
-        """Whether `state_schema` is in use already. This plays no episodes."""
+        """Return whether `state_schema` is already in use, without playing any episodes."""
         return state_schema == (self.caller.state_schema if "caller" in vars(self) else self.stored)
 
     def leaves(self, part: str) -> dict[str, Leaf]:
-        """What the columns of the `state`, the `things` or the `options` stand for."""
+        """Return the description of each column of `part`, which is `state`, `things` or `options`."""
         if part == "options" and part not in self._leaves and self.state_schema:
             self._leaves[part] = options.leaves_of(self.caller.walk(part))
         if part not in self._leaves:
             ignored = {"state": self.state_schema.get("ignored", ())}.get(part, ())
-            self._leaves[part] = {k: it for k, it in self.caller.walk(part).leaves().items() if k not in ignored}
+            self._leaves[part] = {
+                name: leaf for name, leaf in self.caller.walk(part).leaves().items() if name not in ignored
+            }
         return self._leaves[part]
 
     def run(self, method: Any, rows: Rows, ahead: frozenset[str] = frozenset()) -> Rows:
-        """`rows` hold either `states` or, for the live caller, `worlds`."""
+        """Run `method` on `rows`, which hold pickled `states` or live `worlds`. Retry after an unseeded draw."""
         workers, count = self._workers, len(rows["done"])
-        if not (self.caller and self.repeats):  # each worker would draw the same from its copy of a generator
+        if not (self.caller and self.repeats):  # workers would draw identical noise from copies of a generator
             workers = 1
         while True:
             kinds, seeded = self.draws[method], rows
-            if "seeds" not in rows:  # a random base policy draws as the default one does
+            if "seeds" not in rows:  # a random base policy is seeded from the same stream as the default one
                 seeded = rows | {"seeds": _seeds(count) if kinds else np.zeros(count, np.int64)}
             try:
                 if "worlds" in rows:
@@ -118,30 +121,30 @@ class Batcher:
                 self.draws[method] |= news.args[0]
 
     def _once_each(self, job: Job, rows: Rows, workers: int) -> Rows:
-        """A step that draws nothing gives the same for each sample."""
+        """Run a deterministic step only once for consecutive identical rows, such as the samples of a Q-factor."""
         new = ~_repeats(rows["states"]) | ~_repeats(rows["controls"]) | ~_repeats(rows["last"])
         if new.all():
             return self.dispatcher.run(self.caller, job, rows, workers)
         return taken(self.dispatcher.run(self.caller, job, taken(rows, new), workers), new.cumsum() - 1)
 
     def make(self, method: str, rows: Rows) -> tuple[Objects, Rows]:
-        """New states, and all that was found out about them."""
+        """Create states by `initial`, `step` or `adopt`. Return them with all results, including prefetched answers."""
         is_numbers = self.caller.shape is not None
         swept = method == "step" and 3 * _repeats(rows["states"]).sum() > len(rows["done"])
         use = "sweep" if swept else method
         ahead = frozenset(self.asked.get(use, {"states"})) | ({"numbers"} if is_numbers else set())
-        if method == "adopt":  # what is asked of these has to know that they are from outside
+        if method == "adopt":  # prefetch no more: other questions need the `outside` flag, which is set below
             ahead &= {"numbers"}
         if not (swept and self.repeats) or self._is_slow():
             ahead |= {"states"}
         answers, self.asked[use] = self.run(method, rows, ahead), set()
-        known = {name: it for name, it in answers.items() if name != "cost"}
+        known = {name: answer for name, answer in answers.items() if name != "cost"}
         known |= {"outside": np.ones(len(rows["done"]), bool)} if method == "adopt" else {}
         return Objects(known, self, self.asked[use], None if "states" in known else rows, self._replay), answers
 
     def make_live(self, method: str, rows: Rows) -> tuple[Objects, Rows]:
-        """The same, where states are worlds."""
-        if method != "initial":  # new worlds join the others, so the same is asked of them
+        """Create states as `make` does, but as live worlds."""
+        if method != "initial":  # new episodes join the running ones, so they must prefetch the same answers
             self._asked_live, self.asked["live"] = self.asked.get("live", set()) - {"states"}, set()
         count, ahead = len(rows["done"]), self._asked_live | ({"numbers"} if self.caller.shape is not None else set())
         rows = rows | ({} if "seeds" in rows else {"seeds": _seeds(count) if method == "initial" else np.zeros(count)})
@@ -150,7 +153,7 @@ class Batcher:
         return Objects(known, self, self.asked.setdefault("live", set())), answers
 
     def _is_slow(self) -> bool:
-        """By the quickest steps so far: a pause of the machine must not pass for their cost."""
+        """Return whether steps are slow, judged by the fastest timing so far so that a machine stall does not count."""
         latest = [seconds for kind, seconds in self.dispatcher.seconds.items() if kind and kind[0] == "step"]
         self._quickest = min([self._quickest, *latest])
         return _SLOW_SECONDS < self._quickest < math.inf
@@ -159,7 +162,7 @@ class Batcher:
         return self.run("step", origin, frozenset({"states"}))["states"] if len(origin["done"]) else origin["states"]
 
     def require_determinism(self, rows: Rows) -> None:
-        """Try other noise on a simulator that draws random numbers and is marked deterministic."""
+        """Raise if a simulator that is marked deterministic, but draws random numbers, depends on the seed."""
         count = len(rows["done"])
         tried, self.doubts = int(min(count, max(self.doubts, count / 64))), max(0, self.doubts - count)
         if tried:
@@ -173,7 +176,7 @@ class Batcher:
 
 
 def seeds_of(noise: Tensor) -> Tensor:
-    """The seeds [...] of the steps that meet `noise` [..., 2]."""
+    """Return the step seeds [...] that `noise` [..., 2] encodes."""
     digits = (noise * 2**24).long()
     return digits[..., 0] * 2**24 + digits[..., 1] if noise.shape[-1] else digits.sum(-1)
 
@@ -183,6 +186,6 @@ def _seeds(count: int) -> np.ndarray:
 
 
 def _repeats(array: np.ndarray) -> np.ndarray:
-    """Which rows equal the one before."""
+    """Return a mask of the rows that equal the previous row."""
     same = array[1:] == array[:-1]
     return np.concatenate([[False], same.all(tuple(range(1, same.ndim)))])

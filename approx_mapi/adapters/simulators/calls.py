@@ -1,4 +1,4 @@
-"""Calls of a simulator's methods on rows of a batch, in this process or in a worker. Imports no torch."""
+"""Calls a simulator's methods on the rows of a batch, in this process or in a worker. Imports no torch."""
 
 import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -28,49 +28,51 @@ from approx_mapi.runtime import clock, generators
 from approx_mapi.runtime.memory import no_collection
 
 Rows = dict[Any, Any]
-"""Arrays [rows, ...] by name, and `Columns` of them. The `states` are pickles."""
+"""A batch as named arrays [rows, ...] or nested `Columns`. The entry `states` holds pickles."""
 
 QUESTIONS = ("numbers", "leaves", "things", "features", "options", "allowed", "base_policy")
-"""What may be asked of a new state while it is at hand, with those last that may well change it."""
-_MOST_ROWS = 256
-"""Of one run: their objects stay in the processor's cache."""
-_RUN_SECONDS = 0.05
+"""The queries that can be prefetched while a new state is unpickled. Those that may mutate the state come last."""
+_MAX_CHUNK_ROWS = 256
+"""Rows are processed in chunks of at most this size, so that their objects stay in the CPU cache."""
+_CHUNK_SECONDS = 0.05
 
 
 class Job(NamedTuple):
     method: str | Callable[[Any], Any]
-    """`initial`, `step`, `adopt`, a question about the states, or a user's policy."""
+    """`initial`, `step`, `adopt` (take in user-supplied states), a question about the states, or a user's policy."""
     seeded: frozenset[str] = frozenset()
-    """The generators that the method is known to use. Seeding the others would only cost time."""
+    """The kinds of random generator that the method is known to use. Seeding the others would only cost time."""
     ahead: frozenset[str] = frozenset()
-    """What to find out about new states straight away: `QUESTIONS`, and `states` to keep the objects."""
+    """What to prefetch for new states: any of `QUESTIONS`, and `states` to keep their pickles."""
 
 
 class Unseeded(BaseException):
-    """A method drew from generators that were not seeded, so its job must be done again. They are `args[0]`."""
+    """A method drew from unseeded generators, so its job must be rerun. `args[0]` holds their kinds."""
 
 
 @dataclass
 class Caller:
+    """Runs jobs on a simulator, one state at a time, with seeded random generators."""
+
     simulator: Simulator
     copier: Copier
     held: list[Any] = field(default_factory=list)
-    """The simulator's own generators."""
+    """The random generators that the simulator holds."""
     shape: tuple[int, ...] | None = None
-    """Of a state, if that is a fixed number of numbers. Its methods may then take it for a float64 array."""
+    """The shape of a state, if states are fixed-shape numbers. Methods may then treat a state as a float64 array."""
     starts_as_array: bool = False
     refills: bool = False
-    """Whether `step` returns objects that a later step writes to, so that each state must be copied at once."""
+    """Whether `step` returns objects that a later step overwrites, so that each state must be copied immediately."""
     state_schema: Mapping[str, Any] | None = None
 
-    def run(self, job: Job, rows: Rows, seconds: float = _RUN_SECONDS) -> Rows:
-        """The answers for `rows`, of which each is expected to take `seconds`."""
+    def run(self, job: Job, rows: Rows, seconds: float = _CHUNK_SECONDS) -> Rows:
+        """Run `job` on `rows` in chunks, and return the results. `seconds` is the expected time per row."""
         count, start, parts = len(rows["seeds"]), 0, []
         with generators.borrowed(self.held), blaming(type(self.simulator).__name__):
             while start < count:
                 clock.tick()
-                size, began = int(min(_MOST_ROWS, 1 + _RUN_SECONDS / (seconds + 1e-9))), time.perf_counter()
-                # Most copies die within their run, and the collector would visit each many times before that.
+                size, began = int(min(_MAX_CHUNK_ROWS, 1 + _CHUNK_SECONDS / (seconds + 1e-9))), time.perf_counter()
+                # Most copies are freed within their chunk, so garbage collection would only waste time on them.
                 with no_collection():
                     parts.append(self._run(job, taken(rows, slice(start, start + size))))
                     mesa_models.release()
@@ -78,12 +80,12 @@ class Caller:
         return joined(parts)
 
     def walk(self, part: str, strict: bool = False) -> walk.Walk:
-        """The walk over the `state`, the `things` or one of the `options`."""
+        """Return the `Walk` that reads `part`: the `state`, the `things` or one of the `options`."""
         assert self.state_schema is not None
         return (walk.Walk if "format" in self.state_schema else Format2Walk)(self.state_schema[part], strict)
 
     def with_spawning(self, kinds: frozenset[str]) -> frozenset[str]:
-        """Numbers have a generator of their own for each seed, so that their runs repeat from version to version."""
+        """Add `spawn` (a new generator per seed) for numeric states, so that runs reproduce across versions."""
         return kinds | {"spawn"} if self.shape is not None and "numpy" in kinds else kinds
 
     def opened(self, pickled: bytes) -> Any:
@@ -94,9 +96,10 @@ class Caller:
         return np.array(state, np.float64) if self.starts_as_array else state
 
     def call(self, method: Callable[..., Any], state: Any, *arguments: Any, seed: np.ndarray | None = None) -> Any:
-        """`method` on the state as it is, or with the same noise on a float64 array if it takes its numbers for one.
+        """Call `method` on `state`. If a numeric state's type lacks an operation, retry on a float64 array.
 
-        Only an operation that the state's type lacks shows that. An array would hide a division by zero, say.
+        The retry uses the same `seed`. Other errors are not retried, because an array would hide a division by zero,
+        for example.
         """
         if self.shape is None:
             return method(state, *arguments)
@@ -121,12 +124,12 @@ class Caller:
         before, rngs = is_watched and generators.positions(), generators.seeding(rows["seeds"], kinds)
         states: Sequence[Any] = ()
         answers: Rows = {}
-        if job.method == "initial":  # which may hand out the same object each time
+        if job.method == "initial":  # copied, since `initial` may return the same object each time
             states = [self.copier.copy(self.initial(rng)) for rng in rngs]
         elif job.method == "step":
             states, answers["cost"] = self._steps(rows, kinds)
-        else:  # a state is opened after the seeding, which its own generators take part in
-            opened = (self.opened(it) for _, it in zip(rngs, rows["states"], strict=True))
+        else:  # unpickle each state after seeding, because unpickling reseeds the state's own generators
+            opened = (self.opened(handle) for _, handle in zip(rngs, rows["states"], strict=True))
             if job.method == "adopt":
                 states = list(opened)
             else:
@@ -164,19 +167,20 @@ class Caller:
         return states, cost_rows(costs)
 
     def _describe(self, job: Job, states: Sequence[Any], rows: Rows) -> Rows:
+        """Return the `done` flags of new states, and everything that `job.ahead` asks to prefetch."""
         answers: Rows = {"done": np.zeros(len(states), bool)}
         if "states" in job.ahead:
             answers["states"] = np.array([self.copier.dumps(state) for state in states], object)
         if self.simulator.defines("terminal"):
-            answers["done"] = np.array([bool(self.call(self.simulator.terminal, it)) for it in states])
+            answers["done"] = np.array([bool(self.call(self.simulator.terminal, state)) for state in states])
         ended = {"done": answers["done"] | rows["last"]}
-        for question in (it for it in QUESTIONS if it in job.ahead):
+        for question in (name for name in QUESTIONS if name in job.ahead):
             if question == "allowed" and "options" in answers:
                 answers[question] = answers["options"][options.KIND, options.PRESENT].sum(1)
                 continue
             before = question not in ("leaves", "numbers") and generators.positions()
             answer = self._ask(question, states, ended)
-            if not (before and generators.moved(before)):  # a random answer needs seeds of its own
+            if not (before and generators.moved(before)):  # a random answer needs its own seed
                 answers[question] = answer
         return answers
 
@@ -189,7 +193,7 @@ class Caller:
         if question == "things":
             kinds = (self.state_schema or {})["kinds"]
             return self.walk("things", strict).columns(
-                [things_as_rows(self.call(simulator.things, it), kinds) for it in states]
+                [things_as_rows(self.call(simulator.things, state), kinds) for state in states]
             )
         if simulator._lists_options and question in ("options", "allowed"):
             lists = [self.options(state, has_ended) for state, has_ended in zip(states, rows["done"], strict=True)]
@@ -200,8 +204,8 @@ class Caller:
             )
         method = getattr(simulator, question) if isinstance(question, str) else question
         name = question if isinstance(question, str) else "base_policy"
-        arguments = [[it] for it in rows["controls"].tolist()] if "controls" in rows else [[]] * len(rows["done"])
-        skipped = rows["done"] & (name not in ("features", "terminal_cost"))  # nothing is decided there
+        arguments = [[row] for row in rows["controls"].tolist()] if "controls" in rows else [[]] * len(rows["done"])
+        skipped = rows["done"] & (name not in ("features", "terminal_cost"))  # terminal states need no decision
         answers = [
             idle(simulator, name) if skip else kept(self.call(method, state, *extra))
             for state, extra, skip in zip(states, arguments, skipped.tolist(), strict=True)
@@ -216,11 +220,11 @@ class Caller:
 
 
 def taken(rows: Rows, index: slice | np.ndarray) -> Rows:
-    return {name: taken(it, index) if isinstance(it, dict) else it[index] for name, it in rows.items()}
+    return {name: taken(column, index) if isinstance(column, dict) else column[index] for name, column in rows.items()}
 
 
 def joined(parts: Sequence[Rows]) -> Rows:
-    """What all `parts` hold, one after another."""
+    """Concatenate the entries that all `parts` have in common."""
     if len(parts) == 1:
         return parts[0]
     common = {name: [part[name] for part in parts] for name in parts[0] if all(name in part for part in parts)}
@@ -230,6 +234,6 @@ def joined(parts: Sequence[Rows]) -> Rows:
 def _joined_column(parts: list[Any]) -> Any:
     if isinstance(parts[0], dict):
         return walk.joined(parts)
-    if len({part.ndim for part in parts}) > 1:  # only costs can be the team's in one part, and by agent in another
+    if len({part.ndim for part in parts}) > 1:  # only costs: the team's in one part, and per agent in another
         return cost_rows([cost for part in parts for cost in part])
     return np.concatenate(parts)

@@ -1,4 +1,4 @@
-"""Copies of a simulator's states, as pickles that mean the same in every worker. They never reach a file."""
+"""Copies a simulator's states as pickles that mean the same in every worker. They are never written to a file."""
 
 import copy
 import io
@@ -32,16 +32,21 @@ _GENERATORS: dict[type, str] = {
     random.Random: "<random>",
     random.SystemRandom: "<random>",
 }
-_DEEPEST_RECURSION = 10_000
-"""For states whose objects link to each other. Much more would overflow the C stack."""
-_GUARDING_SHARE = 0.02
+_MAX_RECURSION = 10_000
+"""The recursion limit for states with long chains of linked objects. Much more would overflow the C stack."""
+_CHECK_TIME_FRACTION = 0.02
+"""The fraction of the time that `Copier.require_unchanged` may take."""
 _LIBRARIES = (
     *(sysconfig.get_path(name) for name in ("stdlib", "platstdlib", "purelib", "platlib")),
     *site.getsitepackages(),
     site.getusersitepackages(),
 )
-_EVERYONES: dict[str, Any] = {"<rng>": generators.RNG, "<random>": generators.PYTHON, "<np.random>": generators.LEGACY}
-"""The generators, and every user's class met so far, for pickles that pass from one simulator to another."""
+_GLOBAL_TABLE: dict[str, Any] = {
+    "<rng>": generators.RNG,
+    "<random>": generators.PYTHON,
+    "<np.random>": generators.LEGACY,
+}
+"""The global generators and every user class or function seen so far, for pickles that pass between simulators."""
 
 
 class Uncopyable(MapiError):
@@ -55,11 +60,11 @@ class Uncopyable(MapiError):
 
 class _Table(dict[str, Any]):
     def __missing__(self, name: str) -> Any:
-        return self.setdefault(name, _EVERYONES[name]) if name[0] != "<" else _EVERYONES[name]
+        return self.setdefault(name, _GLOBAL_TABLE[name]) if name[0] != "<" else _GLOBAL_TABLE[name]
 
 
 class Template:
-    """The attributes that objects of one class mostly have. A pickle holds only those that differ."""
+    """The usual attribute values of one class's objects. A pickle stores only the attributes that differ from them."""
 
     def __init__(self, kind: type, attributes: dict[str, Any]) -> None:
         self.kind, self.attributes = kind, attributes
@@ -71,7 +76,7 @@ class Template:
 
     @staticmethod
     def fits(it: Any) -> bool:
-        """Whether an object is no more than its attributes."""
+        """Return whether an object can be rebuilt from its `__dict__` alone."""
         kind: Any = type(it)
         if _is_ezpickle(kind):
             return True
@@ -82,11 +87,12 @@ class Template:
 
 
 class Copier:
-    """Pickles states, but only names what is in `table`: the user's classes, and objects that all states share.
+    """Pickles states, storing only a name for each entry of `table`: the user's classes and all shared objects.
 
-    So classes from a notebook or a function need no import. A generator in a state draws the engine's
-    noise: a copy of its own would tell each rollout the future. `handles` are the ids of entries that cannot be
-    pickled, such as windows, and that workers do without. No step may change the entries that are `watched`.
+    Classes defined in a notebook or a function therefore need not be importable. A generator in a state is replaced or
+    reseeded by the engine, because an exact copy would reveal the future noise to each rollout. `handles` are the ids
+    of entries that cannot be pickled, such as windows, which become None in workers. `watched` names the entries that
+    no step may change.
     """
 
     def __init__(
@@ -97,18 +103,20 @@ class Copier:
         learns: bool = True,
     ) -> None:
         self.table, self.handles, self.watched = _Table(table, fill=_fill), handles, list(watched)
-        self.names = {id(it): name for name, it in self.table.items() if it is not None}
-        self.templates = {it.kind: it for it in table.values() if isinstance(it, Template)}
+        self.names = {id(entry): name for name, entry in self.table.items() if entry is not None}
+        self.templates = {entry.kind: entry for entry in table.values() if isinstance(entry, Template)}
         self.learns = learns
-        """A worker's does not: a name that it added would mean nothing elsewhere."""
+        """Whether new classes and functions join the table. False in a worker, whose names no other process knows."""
         self.met: set[str] = set()
-        """The entries that states have referred to, with `<generator>` if they held one."""
+        """The names of the entries that states have referred to, plus `<generator>` if a state held a generator."""
         self._learned: list[Any] = []
         self._contents: dict[str, bytes] = {}
         self._next_guard = 0.0
         self._shares_containers = not _CONTAINERS.isdisjoint(map(type, table.values()))
         lookups: dict[str, Any] = {"persistent_load": self.table.__getitem__, "find_class": cache(self._global)}
-        self._loader = type("Loader", (pickle.Unpickler,), {name: staticmethod(it) for name, it in lookups.items()})
+        self._loader = type(
+            "Loader", (pickle.Unpickler,), {name: staticmethod(lookup) for name, lookup in lookups.items()}
+        )
 
     def __reduce__(self) -> tuple[Any, ...]:
         def portable(it: Any) -> Any:
@@ -116,11 +124,11 @@ class Copier:
                 return Template(it.kind, {name: portable(value) for name, value in it.attributes.items()})
             return None if id(it) in self.handles else it
 
-        table = {name: portable(it) for name, it in self.table.items() if name != "fill"}
+        table = {name: portable(entry) for name, entry in self.table.items() if name != "fill"}
         return Copier, (table, (), self.watched, False)
 
     def dumps(self, state: Any, aliases: Mapping[int, str] | None = None, with_generators: bool = False) -> bytes:
-        """`aliases` give the ids of further objects that stand for entries of the table."""
+        """Pickle `state`. `aliases` maps the ids of further objects to the table entries that replace them."""
         file, names = io.BytesIO(), self.names | dict(aliases) if aliases else self.names
         try:
             dumper = _SharingDumper if self._shares_containers or aliases else _Dumper
@@ -128,9 +136,9 @@ class Copier:
         except (pickle.PicklingError, TypeError, AttributeError, ValueError, RecursionError) as error:
             if not isinstance(error, RecursionError) and not isinstance(error.__cause__, RecursionError):
                 raise Uncopyable(describe(error), "keep files, locks and running generators out of it") from None
-            if (limit := sys.getrecursionlimit()) >= _DEEPEST_RECURSION:
+            if (limit := sys.getrecursionlimit()) >= _MAX_RECURSION:
                 raise Uncopyable("its objects are linked too deeply", "let them refer to each other by index") from None
-            sys.setrecursionlimit(_DEEPEST_RECURSION)
+            sys.setrecursionlimit(_MAX_RECURSION)
             try:
                 return self.dumps(state, aliases, with_generators)
             finally:
@@ -149,12 +157,12 @@ class Copier:
         return self.load(self.dumps(state))
 
     def content(self, name: str) -> bytes:
-        """What a shared object holds now."""
-        it = self.table[name]
-        return self.dumps(attributes_of(it) if sort_of(it) in ("object", "label") else copy.copy(it))
+        """Return a pickle of the current contents of the shared object `name`."""
+        entry = self.table[name]
+        return self.dumps(attributes_of(entry) if sort_of(entry) in ("object", "label") else copy.copy(entry))
 
     def require_unchanged(self) -> None:
-        """Now and then, see that no step has changed what all states share."""
+        """Raise if a step has changed a watched shared object. Most calls skip the check, to bound its cost."""
         if (began := time.perf_counter()) < self._next_guard:
             return
         for name in self.watched:
@@ -163,19 +171,19 @@ class Copier:
                     f"a step changed '{name.partition('.')[2]}', which all states share since trial episodes left it "
                     "as it was: make it anew at the start of each episode"
                 )
-        self._next_guard = began + (time.perf_counter() - began) / _GUARDING_SHARE
+        self._next_guard = began + (time.perf_counter() - began) / _CHECK_TIME_FRACTION
 
     def learn(self, definition: Any) -> str:
-        """Add a class or a function to the table."""
+        """Add a class or a function to the table, and return its name."""
         name = self.names[id(definition)] = name_of(definition)
         self.table.setdefault(name, definition)
-        self._learned.append(definition)  # so that nothing else comes to have its id
-        _EVERYONES[name] = definition
+        self._learned.append(definition)  # kept alive, so that its id is not reused
+        _GLOBAL_TABLE[name] = definition
         return name
 
 
 class _Dumper(cloudpickle.Pickler):
-    """A closure is pickled along with the state, so that its copy acts on the copy."""
+    """A pickler for states. Closures are pickled by value, so that a copied closure acts on the copied state."""
 
     dispatch_table = dict(cloudpickle.Pickler.dispatch_table)  # noqa: RUF012
 
@@ -183,20 +191,20 @@ class _Dumper(cloudpickle.Pickler):
         super().__init__(file, pickle.HIGHEST_PROTOCOL)
         self.copier, self.names, self.with_generators = copier, names, with_generators
         self.ordinary: set[type] = set()
-        """The classes met so far whose objects need no help."""
+        """The classes seen so far whose objects need no special handling."""
 
-    def _name(self, it: Any) -> str | None:
-        if (name := self.names.get(id(it))) is not None:
+    def _name(self, obj: Any) -> str | None:
+        if (name := self.names.get(id(obj))) is not None:
             self.copier.met.add(name)
             return name
-        if (kind := type(it)) in _GENERATORS and not self.with_generators:
+        if (kind := type(obj)) in _GENERATORS and not self.with_generators:
             self.copier.met.add("<generator>")
             return _GENERATORS[kind]
-        is_definition = isinstance(it, type) or (kind is FunctionType and _found(it))
-        return self.copier.learn(it) if is_definition and self.copier.learns and is_users(it.__module__) else None
+        is_definition = isinstance(obj, type) or (kind is FunctionType and _is_importable(obj))
+        return self.copier.learn(obj) if is_definition and self.copier.learns and is_users(obj.__module__) else None
 
     def reducer_override(self, it: Any) -> Any:
-        """pickle asks this of all objects but numbers, strings and the built-in containers."""
+        """Reduce table entries and special objects. pickle skips this for numbers, strings and built-in containers."""
         kind: Any = type(it)
         if kind in self.ordinary and id(it) not in self.names:
             return NotImplemented
@@ -216,28 +224,28 @@ class _Dumper(cloudpickle.Pickler):
             self.copier.met.add("<generator>")
             make, arguments = (_blank, (kind,)) if isinstance(it, random.Random) else it.__reduce__()[:2]
             return make, arguments, dict(getattr(it, "__dict__", {})), None, None, generators.reseed
-        if isinstance(it, random.Random):  # its own pickle leaves the attributes out
+        if isinstance(it, random.Random):  # its default pickle omits the instance attributes
             return _blank, (kind, random.Random.getstate(it)), vars(it), None, None, _fill
-        if kind.__name__ == "Tensor":  # its own pickle is a whole archive
+        if kind.__name__ == "Tensor":  # its default pickle is a whole torch archive
             with suppress(TypeError, RuntimeError):
                 return sys.modules["torch"].from_numpy, (it.numpy(),)
         return (Template(kind, {}), (), vars(it), None, None, _fill) if _is_ezpickle(kind) else NotImplemented
 
 
 class _SharingDumper(_Dumper):
-    """For a table that holds lists or dicts. To look at every value takes several times as long."""
+    """A dumper for tables that hold built-in containers. It inspects every value, which takes several times as long."""
 
     def persistent_id(self, it: Any) -> str | None:
         return self._name(it) if type(it) in _CONTAINERS else None
 
 
 def _entry(name: str) -> Any:
-    """Stands in a pickle for a look into the table of the `Copier` that loads it."""
+    """Mark a table lookup in a pickle. The `Copier` that loads the pickle replaces this function with the lookup."""
     raise pickle.UnpicklingError(f"only a Copier knows what {name} is")
 
 
 def holds_sets(pickles: Iterable[bytes]) -> bool:
-    """The copy of a set may have another order."""
+    """Return whether any pickle contains a set, whose copy may iterate in another order."""
     return any(code.name in ("EMPTY_SET", "FROZENSET") for one in pickles for code, _, _ in pickletools.genops(one))
 
 
@@ -248,7 +256,7 @@ def _is_special(kind: type) -> bool:
 
 
 def _is_ezpickle(kind: type) -> bool:
-    """Gymnasium's `EzPickle` would build a fresh object from the arguments of this one."""
+    """Return whether `kind` uses Gymnasium's `EzPickle`, whose pickle keeps only the constructor's arguments."""
     return any(base.__name__ == "EzPickle" for base in kind.__mro__)
 
 
@@ -263,8 +271,8 @@ def _fill(empty: Any, attributes: dict[str, Any]) -> None:
     vars(empty).update(attributes)
 
 
-def _found(definition: Any) -> bool:
-    """Whether its module holds it under its name."""
+def _is_importable(definition: Any) -> bool:
+    """Return whether a class or function can be looked up in its module by its qualified name."""
     holder: Any = sys.modules.get(getattr(definition, "__module__", ""))
     for part in getattr(definition, "__qualname__", "?").split("."):
         holder = getattr(holder, part, None)
@@ -272,8 +280,8 @@ def _found(definition: Any) -> bool:
 
 
 def name_of(definition: Any) -> str:
-    """The same name for a class whose file was loaded twice, by an import and by a config."""
-    if not _found(definition):
+    """Return a table name for a class or function. It is the same whether an import or a config loaded the file."""
+    if not _is_importable(definition):
         return f"{definition.__qualname__}@{id(definition)}"
     file = getattr(sys.modules[definition.__module__], "__file__", None)
     return f"{definition.__qualname__}@{Path(file).resolve() if file else definition.__module__}"
@@ -281,7 +289,7 @@ def name_of(definition: Any) -> str:
 
 @cache
 def is_users(module: str | None) -> bool:
-    """Whether a module is neither Python's, nor installed, nor this package."""
+    """Return whether a module is the user's: not in the standard library, an installed package or this package."""
     if module is None or module.partition(".")[0] in ("approx_mapi", *sys.builtin_module_names):
         return False
     file = getattr(sys.modules.get(module), "__file__", None)
@@ -291,28 +299,39 @@ def is_users(module: str | None) -> bool:
 
 
 def generators_of(simulator: Any) -> list[Any]:
-    """The generators that a simulator or its class holds, also within other objects, such as SciPy's distributions."""
-    holders = [simulator.__getstate__() or {}, *(vars(it) for it in type(simulator).__mro__ if is_users(it.__module__))]
-    found = {id(it): it for _, it in contents("", holders, 6, True) if generators.is_generator_type(type(it))}
-    ours = {id(it) for it in (generators.RNG, generators.PYTHON, generators.LEGACY)}
-    return [it for key, it in found.items() if key not in ours and not isinstance(it, random.SystemRandom)]
+    """Return the generators that a simulator or its class holds, even inside objects such as SciPy's distributions."""
+    holders = [
+        simulator.__getstate__() or {},
+        *(vars(kind) for kind in type(simulator).__mro__ if is_users(kind.__module__)),
+    ]
+    found = {id(held): held for _, held in contents("", holders, 6, True) if generators.is_generator_type(type(held))}
+    global_ids = {id(generator) for generator in (generators.RNG, generators.PYTHON, generators.LEGACY)}
+    return [
+        generator
+        for key, generator in found.items()
+        if key not in global_ids and not isinstance(generator, random.SystemRandom)
+    ]
 
 
 def surroundings(simulator: Any) -> dict[str, Any]:
-    """What states may refer to, by name: the simulator, the classes of its modules, and objects known by identity."""
+    """Return a `Copier` table: the simulator, its modules' classes, and the user's objects that compare by identity."""
     table, holders, known = {"simulator": simulator}, _holders(simulator), {id(simulator)}
     for index, holder in enumerate(holders):
-        for path, it in contents(str(index), vars(holder), depth=3):
-            if id(it) not in known and (type(it) is object or _is_known_by_identity(it)):
-                table[path] = it
-                known.add(id(it))
+        for path, held in contents(str(index), vars(holder), depth=3):
+            if id(held) not in known and (type(held) is object or _is_known_by_identity(held)):
+                table[path] = held
+                known.add(id(held))
     for module in (holder for holder in holders if isinstance(holder, ModuleType)):
-        table |= {name_of(it): it for it in vars(module).values() if isinstance(it, type) and is_users(it.__module__)}
+        table |= {
+            name_of(kind): kind
+            for kind in vars(module).values()
+            if isinstance(kind, type) and is_users(kind.__module__)
+        }
     return table
 
 
 def belongings(simulator: Any) -> frozenset[int]:
-    """The ids of what the simulator, its classes and their modules hold. A step must not be given those to change."""
+    """Return the ids of the objects held by the simulator, its classes and their modules. No step may mutate these."""
     return frozenset(id(held) for holder in _holders(simulator) for _, held in contents("", vars(holder), depth=3))
 
 
@@ -321,16 +340,16 @@ def _holders(simulator: Any) -> list[Any]:
     return [simulator, *kinds, *(sys.modules[kind.__module__] for kind in kinds if kind.__module__ in sys.modules)]
 
 
-def _is_known_by_identity(it: Any) -> bool:
-    kind = type(it)
+def _is_known_by_identity(value: Any) -> bool:
+    kind = type(value)
     compare: Callable[..., bool] = kind.__eq__
-    return compare is object.__eq__ and is_users(kind.__module__) and not isinstance(it, type | Enum)
+    return compare is object.__eq__ and is_users(kind.__module__) and not isinstance(value, type | Enum)
 
 
 def contents(
     path: str, it: Any, depth: int, opens: bool = False, met: set[int] | None = None
 ) -> Iterator[tuple[str, Any]]:
-    """What containers hold, down to `depth`. If it `opens` them, also what objects and bound methods do."""
+    """Yield (path, value) for a value and its items, down to `depth`. `opens` also enters objects and bound methods."""
     met = set() if met is None else met
     if type(it) in _ATOMS or id(it) in met:
         return

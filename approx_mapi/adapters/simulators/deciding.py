@@ -1,4 +1,4 @@
-"""A trained policy at one state of the user's, without the machinery that serves batches."""
+"""A fast path that evaluates a trained policy at a single state, without the overhead of batching."""
 
 import threading
 from collections.abc import Mapping
@@ -18,17 +18,17 @@ from approx_mapi.runtime.memory import no_collection
 from approx_mapi.runtime.tape import Tape, Unrecordable
 
 Arrays = dict[Key, np.ndarray]
-_MOST_TAPES = 64
-_FEWEST_ROWS = 16
-_WATCHED = 64
-"""So many first decisions, and then one in so many, show whether a method draws. To see that is dear."""
+_MAX_TAPES = 64
+_MIN_PADDED_ROWS = 16
+_DRAW_CHECK_PERIOD = 64
+"""Checking for random draws is expensive, so it is done for this many first decisions, and then once per period."""
 
 
 class Decider:
-    """Asks the simulator all at once, and replays a tape of the features and the network.
+    """Queries the simulator in one pass, and replays a tape (recorded tensor operations) of the features and network.
 
-    Lists are padded to a power of two, so that a few tapes serve all states. It answers None where the general way
-    is needed: for `feasible`, for a method that draws, and for what that way refuses with a better message.
+    Lists are padded to a power of two, so that a few tapes cover all states. A call returns None if the batched path is
+    needed: for `feasible`, for a method that draws random numbers, and for bad input, which that path reports better.
     """
 
     def __init__(self, policy: Any) -> None:
@@ -38,7 +38,7 @@ class Decider:
         self.example, self.lock, self.count = self.problem._example_object(), threading.Lock(), 0
         self.tapes: dict[tuple[Any, ...], Tape | None] = {}
         naming = policy.features.schema and policy.features.schema.naming
-        self.pads = not naming or naming.is_list  # else a control may lie past the last row, wherever that is
+        self.pads = not naming or naming.is_list  # padding would move the controls that lie past the last row
         self.leaves = {name: self.batcher.leaves(PARTS[name]) for name in self.questions if name in PARTS}
         self.listed = {
             (question, name)
@@ -46,22 +46,22 @@ class Decider:
             for name, leaf in leaves.items()
             if any(other.role == "present" and other.kind == leaf.kind for other in leaves.values())
         }
-        """The arrays whose second axis is a list of varying length."""
+        """The keys of the arrays whose second axis is a list of varying length."""
         self.sizing = [key for key in self.listed if self.leaves[key[0]][key[1]].role == "present"]
         self.sizing += [("features", "")] * ("features" in self.questions)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """A copy of a tape would not share its memory as the tape does, so a copied policy starts anew."""
+        """Pickle as None, so that a copied policy records new tapes. A copied tape's buffers would not share memory."""
         return type(None), ()
 
     def __call__(self, state: Any, stage: int | None) -> np.ndarray | None:
-        """The controls [agents]."""
+        """Return the controls [agents], or None if the batched path is needed."""
         problem, is_base = self.problem, self.policy.is_base
         questions = ["allowed"] * ("allowed" in self.questions) + ["base_policy"] if is_base else self.questions
         is_answered = all(name == "leaves" or problem.defines(name) for name in questions)
         if not (self.is_usable and is_answered) or any(self.batcher.draws[name] for name in questions):
             return None
-        with no_collection():  # the copies die at once, and the collector would visit them first
+        with no_collection():  # the copies are short-lived, so garbage collection would only waste time
             arrays = None if isinstance(state, BatchedState | NumbersState) else self._asked(state, stage, questions)
         if arrays is None or ("allowed" in questions and not arrays["allowed", ""].any(2).all()):
             return None
@@ -75,6 +75,7 @@ class Decider:
             return controls.numpy()[0].copy()
 
     def _asked(self, state: Any, stage: int | None, questions: list[str]) -> Arrays | None:
+        """Return the stage and the answers to `questions` as batches of one, or None if the batched path is needed."""
         problem, caller = self.problem, self.batcher.caller
         if type(state) is not type(self.example) and caller.shape is None and caller.simulator._copier() is None:
             trials.require_like(state, self.example)
@@ -84,7 +85,7 @@ class Decider:
             return None
         arrays: Arrays = {STAGE: stages.astype(np.int64)}
         self.count += 1
-        is_watched = self.count <= _WATCHED or self.count % _WATCHED == 0
+        is_watched = self.count <= _DRAW_CHECK_PERIOD or self.count % _DRAW_CHECK_PERIOD == 0
         with (
             generators.borrowed(caller.held) if is_watched else nullcontext(),
             blaming(type(caller.simulator).__name__),
@@ -94,9 +95,11 @@ class Decider:
             rows = {"done": (stages >= (problem.horizon or np.inf)) | has_ended, "outside": True}
             for question in questions:
                 answer = caller._ask(question, [caller.opened(pickles[0]) if copy is None else copy], rows)
-                copy = copy if question == "leaves" else None  # a method of the user's may have changed it
+                copy = copy if question == "leaves" else None  # a user's method may have mutated the copy
                 if question in PARTS:
-                    arrays |= {(question, name): answer[it.kind, name] for name, it in self.leaves[question].items()}
+                    arrays |= {
+                        (question, name): answer[leaf.kind, name] for name, leaf in self.leaves[question].items()
+                    }
                 else:
                     arrays[question, ""] = answer
             if before and generators.moved(before):
@@ -104,9 +107,9 @@ class Decider:
         return arrays if self.is_usable else None
 
     def _replayed(self, arrays: Arrays) -> tuple[Any, Tensor | None]:
-        """What `_network` gives."""
-        if (form := self._form(arrays)) not in self.tapes and len(self.tapes) < _MOST_TAPES:
-            tape = self._recorded(arrays)  # which may end the padding
+        """Return the result of `_network`, from a tape if possible."""
+        if (form := self._form(arrays)) not in self.tapes and len(self.tapes) < _MAX_TAPES:
+            tape = self._recorded(arrays)  # recording may turn padding off, which changes the form
             self.tapes[form := self._form(arrays)] = tape
         if (tape := self.tapes.get(form)) is None:
             return self._network({key: torch.from_numpy(array) for key, array in arrays.items()})
@@ -115,15 +118,15 @@ class Decider:
         return tape.replay()
 
     def _form(self, arrays: Arrays) -> tuple[Any, ...]:
-        """The types of the arrays and the lengths of the lists. All other shapes are fixed."""
+        """Return the key of a tape: the arrays' dtypes and the padded list lengths. All other shapes are fixed."""
         lengths = (self._shape(key, arrays[key].shape) for key in self.sizing)
         return *[array.dtype for array in arrays.values()], *lengths
 
     def _shape(self, key: Key, shape: tuple[int, ...]) -> tuple[int, ...]:
-        """A padded list always has a spare row, so that each recording shows whether such rows matter."""
+        """Return the padded shape. It always has a spare row, so each recording tests whether padding matters."""
         if not (self.pads and key in self.listed):
             return shape
-        return 1, max(_FEWEST_ROWS, 1 << shape[1].bit_length()), *shape[2:]
+        return 1, max(_MIN_PADDED_ROWS, 1 << shape[1].bit_length()), *shape[2:]
 
     def _recorded(self, arrays: Arrays) -> Tape | None:
         padded = {key: np.empty(self._shape(key, array.shape), array.dtype) for key, array in arrays.items()}
@@ -142,7 +145,10 @@ class Decider:
 
     @torch.no_grad()
     def _network(self, tensors: Mapping[Key, Tensor]) -> tuple[Any, Tensor | None]:
-        """The network's inputs, and its controls unless it pools sets: it then picks their rows by their values."""
+        """Return the network's inputs and controls.
+
+        The controls are None if the network pools sets: it then selects rows by value, which a tape cannot record.
+        """
         inputs = self.policy.features.for_policy(state := Answered.of(tensors))
         return inputs, None if inputs.context else self.policy.controls_from(state, inputs)
 
@@ -156,7 +162,7 @@ def _fill(buffer: np.ndarray, array: np.ndarray) -> None:
 
 
 def _are_alike(one: Any, other: Any) -> bool:
-    """Whether two inputs of the network agree. A few features, such as ranks in a long list, count absent rows."""
+    """Return whether two network inputs agree. Padding changes a few features, such as ranks in a long list."""
     pairs = [(one.rows, other.rows)]
     if one.options is not None:
         pairs.append((one.options[one.allowed], other.options[one.allowed]))

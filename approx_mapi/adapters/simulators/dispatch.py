@@ -1,4 +1,4 @@
-"""Worker processes for a simulator's calls, used where the measured cost of the calls repays them."""
+"""Sends a simulator's calls to worker processes when their measured cost outweighs the overhead."""
 
 import io
 import math
@@ -25,24 +25,25 @@ from approx_mapi.errors import MapiError, describe
 from approx_mapi.runtime import clock
 
 _START_SECONDS = 1.0
-"""Unless the simulator asks for workers, they start after this much work that they could have shared."""
+"""Unless the simulator sets `workers`, the workers start only after this much parallelisable work."""
 _TRIP_SECONDS = 0.002
+"""The assumed overhead of a round trip to a worker."""
 _PIECE_SECONDS = 0.2
-"""The longest that a worker goes on with work that was called off."""
+"""The longest expected time of a piece of work. It bounds how long a worker continues after a cancellation."""
 _SHORTEST_PIECE = 4 * _TRIP_SECONDS
 _IDLE_SECONDS = 300
-_PROVED_ROWS = 4
+_CHECKED_ROWS = 4
 
 _LOCK = threading.Lock()
 _POOLS: dict[int, Any] = {}
 _OPENED: dict[bytes, Caller] = {}
-"""In a worker: the latest callers, by their digests."""
+"""In a worker, the latest unpickled caller, keyed by the digest of its pickle."""
 _ALLOWED: ContextVar[int | None] = ContextVar("allowed", default=None)
 
 
 @contextmanager
 def dispatching(workers: int) -> Iterator[None]:
-    """Set the workers of all simulators, for a run that has shared out the cores itself."""
+    """Override the worker count of all simulators, for a run that has already divided the cores among its processes."""
     token = _ALLOWED.set(workers)
     try:
         yield
@@ -55,14 +56,14 @@ def allowed_workers() -> int | None:
 
 
 class Dispatcher:
-    """Does jobs here or in workers, with the same results."""
+    """Runs jobs in this process or in workers, with the same results."""
 
     def __init__(self) -> None:
         self.seconds: dict[Any, float] = {}
-        """For each kind of job, what a row has lately taken."""
+        """The most recently measured time per row, for each kind of job."""
         self._shareable, self._packing, self._digest = 0.0, 0.0, b""
         self._ways = [True, False]
-        """What has not failed yet: to send the user's modules, and to have workers import them."""
+        """The values of `with_modules` that have not failed: send the user's modules, or let workers import them."""
         self._proved: set[bool] = set()
 
     def run(self, caller: Caller, job: Job, rows: Rows, workers: int) -> Rows:
@@ -85,13 +86,16 @@ class Dispatcher:
         return bool(caller.simulator.workers) or self._shareable > _START_SECONDS
 
     def _try_workers(self, caller: Caller, job: Job, rows: Rows, workers: int) -> Rows | None:
-        """None if the simulator does not work there. A fault of its own shows here first, with its traceback."""
+        """Run the job in workers, or warn and return None if the simulator does not work there.
+
+        After a `MapiError` the job is rerun in this process, so that a bug in the simulator raises with its traceback.
+        """
         while self._ways:
             try:
                 if job.method == "step" and self._ways[0] not in self._proved:
                     self._prove(caller, job, rows, workers)
                 return self._send(caller, job, rows, workers)
-            except KeyboardInterrupt:  # which the workers ignore, even if a step of theirs never ends
+            except KeyboardInterrupt:  # workers ignore SIGINT, and their step may never end, so kill them
                 _pool(workers).shutdown(wait=False, kill_workers=True)
                 del _POOLS[workers]
                 raise
@@ -108,24 +112,24 @@ class Dispatcher:
         return None
 
     def _prove(self, caller: Caller, job: Job, rows: Rows, workers: int) -> None:
-        """The same rows must meet the same noise twice in the workers, if they do here."""
-        count, job = min(len(rows["seeds"]), _PROVED_ROWS), job._replace(ahead=frozenset({"states"}))
+        """Check that seeding works in the workers: repeated rows must give equal results there if they do locally."""
+        count, job = min(len(rows["seeds"]), _CHECKED_ROWS), job._replace(ahead=frozenset({"states"}))
         twice = taken(rows, np.tile(np.arange(count), 2 * workers))
         self.seconds.setdefault((job.method, job.ahead), _TRIP_SECONDS)
-        for name, there in self._send(caller, job, twice, workers).items():
-            if name == "states" and holds_sets(there):  # whose order differs between processes
+        for name, remote in self._send(caller, job, twice, workers).items():
+            if name == "states" and holds_sets(remote):  # set order differs between processes
                 continue
-            if (there[:count] != there[count : 2 * count]).any():
-                here = caller.run(job, taken(twice, slice(2 * count)))[name]
-                if (here[:count] == here[count:]).all():
+            if (remote[:count] != remote[count : 2 * count]).any():
+                local = caller.run(job, taken(twice, slice(2 * count)))[name]
+                if (local[:count] == local[count:]).all():
                     raise RuntimeError("its noise cannot be seeded there")
         self._proved.add(self._ways[0])
 
     def _send(self, caller: Caller, job: Job, rows: Rows, workers: int) -> Rows:
         began = time.perf_counter()
-        parcel = _packed(caller, self._ways[0])  # afresh each time, since the simulator may have been changed
+        parcel = _packed(caller, self._ways[0])  # packed for every job, since the simulator may have changed
         took = time.perf_counter() - began
-        self._packing = min(took, self._packing or took) if self._digest else 0.0  # the first time is slow
+        self._packing = min(took, self._packing or took) if self._digest else 0.0  # the slow first packing is ignored
         digest, count, kind = blake2b(parcel).digest(), len(rows["seeds"]), (job.method, job.ahead)
         known, self._digest, seconds = digest == self._digest, digest, self.seconds[kind]
         pieces = list(_pieces(count, seconds, workers))
@@ -144,20 +148,24 @@ class Dispatcher:
                 else:
                     results[index] = future.result()
             clock.tick()
-        self.seconds[kind] = sum(results[k][1] * (it.stop - it.start) for k, it in enumerate(pieces)) / count
+        self.seconds[kind] = sum(results[i][1] * (piece.stop - piece.start) for i, piece in enumerate(pieces)) / count
         return joined([results[index][0] for index in range(len(pieces))])
 
 
 def _pieces(count: int, seconds: float, workers: int) -> Iterator[slice]:
-    """Of `count` rows that take `seconds` each. They shrink, so that all workers end together (guided scheduling)."""
-    start, each = 0, seconds + 1e-9
-    least = min(_SHORTEST_PIECE / each, count / workers)
+    """Yield slices of `count` rows that take `seconds` each.
+
+    The slices shrink, so that all workers finish together (guided scheduling).
+    """
+    start, row_seconds = 0, seconds + 1e-9
+    min_size = min(_SHORTEST_PIECE / row_seconds, count / workers)
     while start < count:
-        size = math.ceil(max(min((count - start) / (2 * workers), _PIECE_SECONDS / each), least))
+        size = math.ceil(max(min((count - start) / (2 * workers), _PIECE_SECONDS / row_seconds), min_size))
         yield slice(start, start := min(start + size, count))
 
 
 def _timed(caller: Caller, job: Job, rows: Rows, expected: float) -> tuple[Rows, float]:
+    """Run the job, and return its results and the measured seconds per row."""
     began = time.perf_counter()
     answers = caller.run(job, rows, expected)
     return answers, (time.perf_counter() - began) / len(rows["seeds"])
@@ -184,12 +192,12 @@ def _packed(caller: Caller, with_modules: bool) -> bytes:
 
 
 def _work(digest: bytes, parcel: Any, job: Job, rows: Rows, seconds: float) -> tuple[Rows, float] | None:
-    """In a worker. None asks for the parcel."""
+    """Run a job in a worker. Return None if the caller is not cached, to request its pickle in `parcel`."""
     if digest not in _OPENED:
         if not parcel:
             return None
         sys.path[:], packed = parcel
-        _OPENED.clear()  # its classes are about to take on their new attributes
+        _OPENED.clear()  # unpickling overwrites the attributes of the cached caller's classes
         unpickler = pickle.Unpickler(io.BytesIO(packed))
         unpickler.load()
         _OPENED[digest] = unpickler.load()

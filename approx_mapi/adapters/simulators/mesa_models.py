@@ -1,7 +1,7 @@
 """Frees finished Mesa models. Imports no torch.
 
-From Mesa 3.0 until its fix (github.com/mesa/mesa/issues/3179), the table `Agent._ids` keeps every model alive, and a
-run makes millions. No other class's table is touched.
+In some versions of Mesa 3 (github.com/mesa/mesa/issues/3179), the table `Agent._ids` keeps every model alive, and a
+run creates millions of models. Only that table is modified.
 """
 
 import gc
@@ -10,26 +10,28 @@ import weakref
 from dataclasses import dataclass
 from typing import Any
 
-_YOUNG_MODELS, _OLD_MODELS = 200, 2000
-"""So many new models are worth a collection of the young objects, and so many that outlive those a full one."""
+_YOUNG_MODELS = 200
+"""This many new models trigger a garbage collection of the young generations."""
+_OLD_MODELS = 2000
+"""This many survivors of those collections trigger a full collection."""
 
 
 @dataclass
 class _Lengths:
-    """Of the table."""
+    """The length of the table when it was first seen, and after the latest collections."""
 
     at_first: int
-    """These entries may be the user's, and stay."""
+    """The entries that existed at first may be the user's, and are never dropped."""
     after_young_collection: int
     after_full_collection: int
 
 
 _lengths: dict[int, _Lengths] = {}
-"""By the table's id."""
+"""The recorded lengths, keyed by the table's id."""
 
 
 def release() -> None:
-    """Drop the new entries whose models nothing else refers to, so that nothing could look them up."""
+    """Drop the new entries whose models nothing else refers to. No code could look those up again."""
     table = getattr(getattr(sys.modules.get("mesa"), "Agent", None), "_ids", None)
     if not isinstance(table, dict):
         return

@@ -1,4 +1,4 @@
-"""The field of a batch that holds a simulator's objects."""
+"""The batched state types of a simulator, and the field that holds its Python objects."""
 
 from collections.abc import Callable, Sequence
 from functools import cached_property
@@ -13,10 +13,10 @@ from approx_mapi.errors import MapiError
 
 
 class Objects(Opaque):
-    """Some states, as pickles or as live worlds, and what the simulator has said of them.
+    """A batch of states, as pickles or live worlds, with the simulator's cached answers about them in `known`.
 
-    Most successors in a sweep are only looked at, and pickling one costs more than making it. Those keep
-    the step that made them as `origin`, and `replay` makes them again if they are wanted after all.
+    Most successors in a sweep are only evaluated, and pickling one costs more than computing it. Such states keep only
+    the inputs of their step, as `origin`, and `replay` recomputes them if they are needed after all.
     """
 
     def __init__(
@@ -29,9 +29,9 @@ class Objects(Opaque):
     ) -> None:
         self.known, self.origin, self.replay = known, origin, replay
         self.owner = owner
-        """Whose answers `known` holds. Another simulator or schema may answer otherwise."""
+        """The batcher whose answers `known` holds. Another simulator or schema may give different answers."""
         self.asked = asked
-        """What the engine has wanted of these states or of rows taken from them. It will want it of the next."""
+        """The questions asked about these states or any slice of them. They are prefetched for the next batch."""
 
     @property
     def can_be_opened(self) -> bool:
@@ -65,17 +65,21 @@ class Objects(Opaque):
         if all(part.owner is last.owner and part.origin is None for part in parts):
             return type(self)(joined([part.known for part in parts]), last.owner, last.asked)
         known = [
-            {"states": it.pickles} | (it.known if it.owner is last.owner else {"done": it.known["done"]})
-            for it in parts
+            {"states": part.pickles} | (part.known if part.owner is last.owner else {"done": part.known["done"]})
+            for part in parts
         ]
         return type(self)(joined(known), last.owner, last.asked)
 
     @cached_property
     def nbytes(self) -> int:
-        """Of the answers, and of the pickles or those that these states came from."""
+        """The size of the cached answers plus the pickles, or the predecessors' pickles if these states have none."""
         pickles: Any = self.known.get("states", (self.origin or {}).get("states", ()))
-        answers = (it for one in self.known.values() for it in (one.values() if isinstance(one, dict) else [one]))
-        return sum(map(len, pickles)) + sum(it.nbytes for it in answers)
+        arrays = (
+            array
+            for answer in self.known.values()
+            for array in (answer.values() if isinstance(answer, dict) else [answer])
+        )
+        return sum(map(len, pickles)) + sum(array.nbytes for array in arrays)
 
 
 class BatchedState(NamedTuple):
@@ -85,7 +89,7 @@ class BatchedState(NamedTuple):
 
 
 class NumbersState(NamedTuple):
-    """States that are a fixed number of numbers. Their `objects` keep the types that the simulator gave those."""
+    """A batch of states that are fixed-shape numbers. `objects` holds them in the simulator's original types."""
 
     stage: Tensor  # [batch]
     values: Tensor  # [batch, ...], float64

@@ -1,4 +1,4 @@
-"""A simulator whose agents each choose one of a list of `options`, of any length. Imports no torch."""
+"""Supports simulators whose agents each choose from a variable-length list of `options`. Imports no torch."""
 
 from collections.abc import Sequence
 from itertools import chain
@@ -17,11 +17,11 @@ from approx_mapi.runtime.copies import altered
 KIND, PRESENT = "options", "(present)"
 _LISTS = list, tuple, range, np.ndarray
 _USUAL_LENGTH = 16
-"""Stands in for `control_counts` where the engine sizes its batches. It caps nothing."""
+"""A nominal control count, used to size batches. It does not limit the number of options."""
 
 
 def with_options(simulator: Any) -> Simulator:
-    """`simulator`, or a copy that knows the size of its team if its controls are options."""
+    """Return `simulator`, or, if its controls are options, a copy whose `control_counts` give the team size."""
     has_controls = getattr(simulator, "control_counts", None) is not None or simulator.control_ranges is not None
     if has_controls or not callable(getattr(simulator, "options", None)):
         return simulator
@@ -33,7 +33,7 @@ def with_options(simulator: Any) -> Simulator:
 
 
 def checked_lists(answer: Any, agents: int | None = None) -> list[list[Any]]:
-    """What `options` has returned."""
+    """Validate the result of `options`, and return it as one list for each agent."""
     is_team = isinstance(answer, _LISTS) and len(answer) == (agents or len(answer) or 1)
     if is_team and all(isinstance(own, _LISTS) for own in answer):
         return [list(own) for own in answer]
@@ -42,17 +42,17 @@ def checked_lists(answer: Any, agents: int | None = None) -> list[list[Any]]:
 
 
 def counts_of(lists: Sequence[Sequence[Sequence[Any]]]) -> np.ndarray:
-    """[states, agents]"""
+    """Return the number of options [states, agents]."""
     return np.array([list(map(len, of_state)) for of_state in lists], np.int64)
 
 
 def as_mask(counts: np.ndarray) -> np.ndarray:
-    """[states, agents, controls]. An agent without an option has control 0."""
+    """Return the action mask [states, agents, controls]. An agent with no options may take control 0."""
     return np.arange(counts.max(initial=1)) < counts.clip(min=1)[..., None]
 
 
 def columns_of(walk: Walk, lists: Sequence[Sequence[Sequence[Any]]]) -> Columns:
-    """The leaves [states, controls, agents, ...] of all options. A list within an option is seen as its summary."""
+    """Return the leaves [states, controls, agents, ...] of all options. An option's lists of things are omitted."""
     counts = counts_of(lists)
     present = np.arange(counts.max(initial=1)) < counts[..., None]
     columns = {(KIND, PRESENT): present.swapaxes(1, 2)}
@@ -65,6 +65,6 @@ def columns_of(walk: Walk, lists: Sequence[Sequence[Sequence[Any]]]) -> Columns:
 
 
 def leaves_of(walk: Walk) -> dict[str, Leaf]:
-    """What those columns stand for."""
+    """Return the description of each column that `columns_of` gives."""
     own = {name: leaf._replace(kind=KIND) for name, leaf in walk.leaves().items() if not leaf.kind}
     return own | {PRESENT: Leaf("", kind=KIND, role="present")}

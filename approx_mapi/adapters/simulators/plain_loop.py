@@ -1,4 +1,4 @@
-"""A plain loop over a simulator's own methods, against which the engine's episodes are held."""
+"""Checks the engine's episodes against a plain loop over the simulator's own methods."""
 
 import math
 import pickle
@@ -21,13 +21,14 @@ from approx_mapi.leaves.walk import Walk
 from approx_mapi.runtime import clock, generators
 
 _EPISODES, _STAGES = 64, 24
-_MANY_EPISODES, _MANY_STAGES = 8, 60
-_EVIDENCE = 4.5
-"""Standard errors between two means, beyond which they differ."""
+"""The size of the comparison of mean costs."""
+_THOROUGH_EPISODES, _THOROUGH_STAGES = 8, 60
+_Z_THRESHOLD = 4.5
+"""Two means count as different if they are more than this many standard errors apart."""
 
 
 class Stage(NamedTuple):
-    """How an episode came to a state."""
+    """One state of an episode, with the seed, controls and cost of the step that led to it."""
 
     seed: np.ndarray  # [1]
     controls: Any
@@ -37,7 +38,7 @@ class Stage(NamedTuple):
 
 
 def plain_loop(caller: Caller, episode: Sequence[Stage]) -> Iterator[tuple[Any, float, bool]]:
-    """The states, costs and ends that the same seeds and controls give if one state is handed on and never copied."""
+    """Replay the episode's seeds and controls on one state that is never copied. Yield each (state, cost, done)."""
     simulator, state, cost = caller.simulator, None, 0.0
     for seed, controls, *_ in episode:
         clock.tick()
@@ -54,13 +55,13 @@ def plain_loop(caller: Caller, episode: Sequence[Stage]) -> Iterator[tuple[Any, 
 
 
 def _start(caller: Caller, seed: np.ndarray) -> Any:
-    """A start state that `step` may write to: a copy, if `initial` hands out objects that are the user's."""
+    """Return a start state that `step` may mutate. It is a copy if two calls of `initial` share mutable objects."""
     other, state = (caller.initial(rng) for rng in generators.seeding(seed.repeat(2)))
-    return caller.copier.copy(state) if _parts(caller, state).keys() & _parts(caller, other).keys() else state
+    return caller.copier.copy(state) if _mutables(caller, state).keys() & _mutables(caller, other).keys() else state
 
 
-def _parts(caller: Caller, state: Any) -> dict[int, Any]:
-    """The objects within `state` that a step could change, by their ids."""
+def _mutables(caller: Caller, state: Any) -> dict[int, Any]:
+    """Return the objects within `state` that a step could mutate, keyed by id."""
     found: dict[int, Any] = {}
 
     class Collector(pickle.Pickler):
@@ -71,7 +72,7 @@ def _parts(caller: Caller, state: Any) -> dict[int, Any]:
                 found[id(it)] = it
             return 0 if isinstance(it, np.ndarray) else None
 
-    with suppress(Exception):  # what has been met by then will do
+    with suppress(Exception):  # if pickling fails, the objects found so far are enough
         Collector(type("Nowhere", (), {"write": len})()).dump(state)
     return found
 
@@ -89,16 +90,17 @@ def _episodes(stages: Sequence[Rows]) -> list[list[Stage]]:
 
 
 def compare_with_plain_loop(caller: Caller, seconds: float, is_thorough: bool = False) -> bool:
-    """Hold the engine's episodes against the plain loop for about `seconds`, and name what differs.
+    """Compare the engine's episodes with the plain loop for about `seconds`, and raise if they differ.
 
-    Returns whether the simulator repeats itself on the same noise, which only one of numbers need not.
+    Return whether the simulator is reproducible for fixed seeds. If it is not, warn for numeric states and raise for
+    all others.
     """
     name, end = type(caller.simulator).__name__, time.perf_counter() + seconds
-    stages = trials.briefly(caller, seconds / 2, *((_MANY_EPISODES, _MANY_STAGES) if is_thorough else ()))
+    stages = trials.briefly(caller, seconds / 2, *((_THOROUGH_EPISODES, _THOROUGH_STAGES) if is_thorough else ()))
     if not (fault := _first_difference(caller, stages)):
         return True
     again = list(trials.play(caller, len(stages[0]["done"]), len(stages) - 1))
-    costs = [np.concatenate([rows.get("cost", ()) for rows in it]) for it in (stages, again)]
+    costs = [np.concatenate([rows.get("cost", ()) for rows in play]) for play in (stages, again)]
     if costs[0].shape != costs[1].shape or not np.allclose(costs[0], costs[1], equal_nan=True):
         complaint = (
             f"{name} does not repeat itself on the same noise: draw from rng, random or np.random, "
@@ -113,7 +115,7 @@ def compare_with_plain_loop(caller: Caller, seconds: float, is_thorough: bool = 
             f"{name} does not play in the engine as in a plain loop: {fault}. The engine copies states and plays many "
             "episodes in turn, so keep all that changes in the state, and do not rely on `is` or `id` across stages"
         )
-    # A copy of a set may have another order, and one of a generator has other noise. Then only the means compare.
+    # A copied set may change its order, and a copied generator is reseeded, so only mean costs can be compared.
     _compare_means(caller, max(end - time.perf_counter(), 0))
     return True
 
@@ -135,7 +137,10 @@ def _first_difference(caller: Caller, stages: Sequence[Rows]) -> str | None:
 
 
 def _differing_leaf(caller: Caller, state: Any, pickled: bytes, number: int) -> str | None:
-    """Leaves may differ without harm, as serial numbers do. They only show where a difference in cost began."""
+    """Describe the first leaf that differs, to help locate a later difference in cost.
+
+    A differing leaf is no error in itself: serial numbers differ, for example.
+    """
     if caller.copier.dumps(state) != pickled and _copies_exactly(caller, [pickled]):
         both = [state, caller.copier.load(pickled)]
         for (_, name), column in Walk(infer(both, Rules()).root).columns(both).items():
@@ -145,8 +150,8 @@ def _differing_leaf(caller: Caller, state: Any, pickled: bytes, number: int) -> 
 
 
 def _compare_means(caller: Caller, seconds: float) -> None:
-    """Both play the same controls where those do not depend on the state; else each follows the base policy."""
-    simulator, ours, plain = caller.simulator, list[float](), list[float]()
+    """Warn if the base policy's mean cost differs significantly between the engine and a plain loop."""
+    simulator, engine, plain = caller.simulator, list[float](), list[float]()
     if not simulator.defines("base_policy"):
         return
     with suppress(clock.OutOfTime), clock.deadline(seconds):
@@ -160,13 +165,13 @@ def _compare_means(caller: Caller, seconds: float) -> None:
                         controls = np.ravel(simulator.base_policy(caller.copier.copy(state))).tolist()
                         state, cost = state_and_cost(simulator.step(state, controls, rng), simulator)
                         total += cost
-            ours.append(sum(it.cost for it in episode))
+            engine.append(sum(stage.cost for stage in episode))
             plain.append(total)
-    if len(ours) >= _EPISODES // 4:
-        error = math.sqrt((np.var(ours, ddof=1) + np.var(plain, ddof=1)) / len(ours))
-        if abs(np.mean(ours) - np.mean(plain)) > _EVIDENCE * error + 1e-5 * abs(np.mean(plain)):
+    if len(engine) >= _EPISODES // 4:
+        error = math.sqrt((np.var(engine, ddof=1) + np.var(plain, ddof=1)) / len(engine))
+        if abs(np.mean(engine) - np.mean(plain)) > _Z_THRESHOLD * error + 1e-5 * abs(np.mean(plain)):
             warnings.warn(
                 f"{type(simulator).__name__}'s base policy costs {np.mean(plain):.4g} over {_STAGES} stages of a plain "
-                f"loop, and {np.mean(ours):.4g} in the engine, which copies states and reseeds their generators",
+                f"loop, and {np.mean(engine):.4g} in the engine, which copies states and reseeds their generators",
                 stacklevel=1,
             )

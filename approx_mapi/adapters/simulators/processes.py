@@ -1,4 +1,4 @@
-"""What all worker processes need: the user's objects as bytes, and a life that ends with the parent's. No torch."""
+"""Helpers for all worker processes: pickling the user's objects, and exiting with the parent. Imports no torch."""
 
 import gc
 import io
@@ -27,19 +27,21 @@ _LOCK = threading.Lock()
 
 
 class Packer(cloudpickle.Pickler):
-    """Notes the user's classes that it packs, since a worker may make states of any of them."""
+    """A pickler that records the user's classes and functions, since a worker may build states from any of them."""
 
     def __init__(self, file: io.BytesIO) -> None:
         super().__init__(file)
         self.definitions: list[Any] = []
 
     def reducer_override(self, it: Any) -> Any:
-        for name in ("PYTHON", "LEGACY", "RNG"):  # an imported function, or one of SciPy's distributions, holds these
+        # An imported function or a SciPy distribution may hold a global generator. Refer to it instead of copying it.
+        for name in ("PYTHON", "LEGACY", "RNG"):
             if it is getattr(generators, name):
                 return getattr, (generators, name)
         if isinstance(it, type | FunctionType) and is_users(it.__module__):
             self.definitions.append(it)
-        elif isinstance(it, type(_users_modules)) and is_users(it.__module__):  # pickle would import a cached function
+        # pickle stores an `lru_cache` function by reference, and the worker would have to import it.
+        elif isinstance(it, type(_users_modules)) and is_users(it.__module__):
             return _cached, (it.__wrapped__, it.cache_parameters())
         return super().reducer_override(it)
 
@@ -49,18 +51,23 @@ def _cached(function: Any, parameters: dict[str, Any]) -> Any:
 
 
 @lru_cache(1)
-def _users_modules(loaded: int) -> list[ModuleType]:
+def _users_modules(module_count: int) -> list[ModuleType]:
+    """Return the user's imported modules. `module_count` is only the cache key."""
     modules = list(sys.modules.items())
-    return [it for name, it in modules if isinstance(it, ModuleType) and it.__name__ == name and is_users(name)]
+    return [
+        module
+        for name, module in modules
+        if isinstance(module, ModuleType) and module.__name__ == name and is_users(name)
+    ]
 
 
 @contextmanager
 def packing(with_modules: bool) -> Iterator[None]:
-    """`with_modules`, the user's code is packed as it is now in memory, where a worker's import would read the file."""
+    """If `with_modules`, pickle the user's modules as they are in memory. An import would reread the files."""
     with _LOCK:
         registered = cloudpickle.list_registry_pickle_by_value()
         modules = _users_modules(len(sys.modules)) if with_modules else []
-        modules = [it for it in modules if it.__name__ not in registered and it.__name__ in sys.modules]
+        modules = [module for module in modules if module.__name__ not in registered and module.__name__ in sys.modules]
         try:
             for module in modules:
                 cloudpickle.register_pickle_by_value(module)
@@ -77,34 +84,34 @@ def packed(it: object, with_modules: bool) -> bytes:
 
 
 def follow(parent: int) -> None:
-    """Set up a worker, which leaves signals to its parent and ends with it."""
+    """Set up a worker to ignore SIGINT and SIGTERM, and to exit when its parent does."""
     for number in (signal.SIGINT, signal.SIGTERM):
-        signal.signal(number, lambda *_: None)  # programs that the worker starts would inherit SIG_IGN
+        signal.signal(number, lambda *_: None)  # not SIG_IGN, which the worker's subprocesses would inherit
 
     def watch() -> None:
         while os.getppid() == parent:
             time.sleep(0.5)
         os._exit(1)
 
-    if os.getppid() == parent:  # on Windows a launcher may stand between them
+    if os.getppid() == parent:  # on Windows the direct parent may be a launcher
         threading.Thread(target=watch, name=__name__, daemon=True).start()
 
 
 def serve(parent: int, connection: Connection, function: str, *arguments: Any) -> None:
-    """A worker's whole life: `module:function` of the connection and the arguments. A fault goes to the parent."""
+    """Run a worker: call `function` ("module:name") with the connection and `arguments`. Send errors to the parent."""
     follow(parent)
-    warnings.simplefilter("ignore")  # the parent meets the same
+    warnings.simplefilter("ignore")  # the parent process shows the same warnings
     module, _, name = function.partition(":")
     try:
         getattr(_imported(module), name)(connection, *arguments)
     except BaseException as error:
         with suppress(OSError):
             connection.send_bytes(_portable(error))
-    os._exit(0)  # the user's threads must not keep it alive
+    os._exit(0)  # the user's threads must not keep the worker alive
 
 
 def _imported(module: str) -> ModuleType:
-    """Collections would take a fifth of the time, and find nothing."""
+    """Import `module` with garbage collection off, since collections would slow the import and free nothing."""
     gc.disable()
     try:
         return import_module(module)
@@ -114,6 +121,7 @@ def _imported(module: str) -> ModuleType:
 
 
 def _portable(error: BaseException) -> bytes:
+    """Pickle `error`, or a RuntimeError with its message if it does not survive a round trip."""
     with suppress(Exception):
         pickle.loads(data := pickle.dumps(error))
         return data

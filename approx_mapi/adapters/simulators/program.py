@@ -1,4 +1,4 @@
-"""A `Simulator`'s policy as tensor operations from what it reads of a state to controls, for export."""
+"""A `Simulator`'s policy as pure tensor operations from the simulator's answers to controls, for export."""
 
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
@@ -16,6 +16,7 @@ from approx_mapi.runtime import noise
 from approx_mapi.runtime.tape import Tape, Unrecordable
 
 _BATCH, _ROWS = 7, 11
+"""The batch size and the list length of the example inputs."""
 _MEMORY = "memory", ""
 _NAMES = {"base_policy": "base_controls"}
 _FACTS = {
@@ -30,14 +31,14 @@ class _Input(NamedTuple):
     name: str
     example: Tensor
     axes: dict[int, str]
-    """Beside the batch, the axes of any length, each with the name of its list."""
+    """The dynamic axes other than the batch axis, each with the name of its list."""
     meaning: str
 
 
 class AnswersToControls:
-    """There is an input for each leaf and for each other answer of the simulator's that the network asks for.
+    """The exported program. It has an input for each leaf and each other simulator answer that the network reads.
 
-    A memory is the last input and the last output, and zeros at an episode's start.
+    If the policy has a memory, that is the last input and the last output. It is all zeros at the start of an episode.
     """
 
     def __init__(self, policy: Any) -> None:
@@ -53,7 +54,7 @@ class AnswersToControls:
         if schema is None and not problem.defines("features"):
             raise MapiError("a policy that sees a simulator's state as one flat row cannot be exported: train it anew")
         questions = questions_of(problem, schema)
-        if self.remembers:  # the memory follows all that the simulator shows
+        if self.remembers:  # the memory tracks both `things` and `features`
             questions += [name for name in ("things", "features") if problem.defines(name) and name not in questions]
         self.all_inputs = list(self._inputs(questions))
         self.inputs: dict[str, _Input] = {}
@@ -84,15 +85,15 @@ class AnswersToControls:
                     shape[1], axis = problem.team_size, 2
                 if leaf.kind in lists:
                     shape[axis] = _ROWS
-                # A number that was whole in all samples need not stay so.
-                is_kept = column.dtype == torch.bool or (leaf.codes and not column.is_floating_point())
-                example = torch.zeros(shape, dtype=column.dtype if is_kept else torch.float64)
-                axes, shown = {axis: leaf.kind} if leaf.kind in lists else {}, _shown(question, name)
+                # A leaf that was an integer in all samples may be fractional later, so numbers are float64.
+                keeps_dtype = column.dtype == torch.bool or (leaf.codes and not column.is_floating_point())
+                example = torch.zeros(shape, dtype=column.dtype if keeps_dtype else torch.float64)
+                axes, shown = {axis: leaf.kind} if leaf.kind in lists else {}, _input_name(question, name)
                 yield _Input((question, name), shown, example, axes, _meaning(leaf, column.dtype))
         yield _Input(STAGE, "stage", torch.zeros(_BATCH, dtype=torch.long), {}, "the stages played so far")
 
     def _that_matter(self) -> list[_Input]:
-        """The user should not have to supply leaves that the network never sees."""
+        """Return the inputs that the network reads, so that the user need not supply the others."""
         arrays = {given.key: given.example[:1].numpy() for given in self.all_inputs}
         with suppress(Unrecordable):
             read = Tape(self._all_that_is_read, arrays).inputs
@@ -120,12 +121,14 @@ class AnswersToControls:
 
 
 def _answered(tensors: Mapping[Key, Tensor]) -> Answered:
-    """A user gives options as [batch, agents, options], and the engine holds them the other way round."""
-    return Answered.of({key: it.transpose(1, 2) if key[0] == "options" else it for key, it in tensors.items()})
+    """Wrap the inputs, transposing options from the user's [batch, agents, options] to [batch, options, agents]."""
+    return Answered.of(
+        {key: tensor.transpose(1, 2) if key[0] == "options" else tensor for key, tensor in tensors.items()}
+    )
 
 
-def _shown(question: str, name: str) -> str:
-    """An option is walked as a state is, so its leaves have a state's names."""
+def _input_name(question: str, name: str) -> str:
+    """Return a leaf's input name. An option's leaves are named like a state's, so they get the prefix `options[*]`."""
     if question != "options":
         return name
     if name == options.PRESENT:
@@ -134,7 +137,7 @@ def _shown(question: str, name: str) -> str:
 
 
 def _meaning(leaf: Leaf, dtype: torch.dtype) -> str:
-    """What a user cannot tell from the leaf's name."""
+    """Describe how a leaf is encoded, as far as its name does not show that."""
     notes = [_FACTS[leaf.role]] if leaf.role else []
     if leaf.labels:
         notes.append(f"the index in {list(leaf.labels)}, or {len(leaf.labels)} for any other")

@@ -1,4 +1,4 @@
-"""How the engine reads a `Simulator`'s states."""
+"""The `Reader` of a `Simulator`'s states."""
 
 from collections.abc import Callable, Iterable, Mapping
 from typing import Any
@@ -20,7 +20,7 @@ from approx_mapi.legacy.walk import upgraded_state_schema
 
 
 class SimulatorReader(Reader):
-    """`problem` is a `Batched`."""
+    """Reads leaves and options from the states of `problem`, which is a `Batched`."""
 
     problem: Any
 
@@ -46,7 +46,7 @@ class SimulatorReader(Reader):
             return None
         columns = {name: column.flatten(1, 2) for name, column in self.problem._ask("options", state).items()}
         things, types = Things(present=columns.pop(options.PRESENT)), self.batcher.leaves("options")
-        # The prefix keeps a field's name from meaning anything, as `at` would.
+        # The prefix keeps a field's name from clashing with a reserved one, such as `at`.
         things.attributes = {f"option {name}": column for name, column in columns.items()}
         things._leaves = {f"option {name}": types[name] for name in columns}
         return things

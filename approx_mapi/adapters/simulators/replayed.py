@@ -1,4 +1,4 @@
-"""A simulator whose states are stepped as they are, because a copy is impossible or dear. Imports no torch."""
+"""Wraps a simulator whose states are impossible or expensive to copy, and steps them in place. Imports no torch."""
 
 import itertools
 from collections import OrderedDict
@@ -15,8 +15,8 @@ from approx_mapi.contract.simulator import Simulator
 from approx_mapi.errors import MapiError
 from approx_mapi.runtime import clock, generators
 
-_KEPT = 384
-"""Objects: those of the running episodes, and of the states that one call makes."""
+_CACHE_SIZE = 384
+"""The number of live objects to cache: enough for the running episodes and the states that one call creates."""
 _STEP_KINDS = generators.KINDS - {"spawn"}
 _QUESTIONS = (
     *("terminal", "terminal_cost", "allowed", "feasible", "base_policy", "base_control"),
@@ -25,9 +25,10 @@ _QUESTIONS = (
 
 
 class Replayed(Simulator):
-    """A state is its episode's history: the seed of the start, and each stage's seed and controls, as float64 bytes.
+    """A simulator whose state is the episode's history: the start seed, then each stage's seed and controls.
 
-    The object of a running episode is at hand. That of an earlier stage is made by playing the episode again.
+    A history is stored as float64 bytes. The live objects of running episodes are cached, and the object of an earlier
+    stage is rebuilt by replaying its episode.
     """
 
     workers, _replays = 1, True
@@ -63,7 +64,7 @@ class Replayed(Simulator):
 
     def _start(self, seed: Any) -> Any:
         start = self.inner.initial(next(generators.seeding(np.array([seed], np.int64))))
-        if any(start is it for it in self._objects.values()):
+        if any(start is live for live in self._objects.values()):
             raise MapiError("initial gives the same object each time, and it cannot be copied: make a new one")
         return start
 
@@ -73,6 +74,7 @@ class Replayed(Simulator):
         return state_and_costs(self.inner.step(live, controls.tolist(), rng), self)
 
     def _object(self, history: bytes) -> Any:
+        """Return the live object for `history`, replaying the episode if it is not cached."""
         if history not in self._objects:
             numbers = np.frombuffer(history)
             if numbers[0] < 0:
@@ -88,7 +90,7 @@ class Replayed(Simulator):
 
     def _keep(self, history: bytes, live: Any) -> None:
         self._objects[history] = live
-        while len(self._objects) > _KEPT:
+        while len(self._objects) > _CACHE_SIZE:
             self._objects.popitem(last=False)
 
     def _on_objects(self, method: Any) -> Any:
@@ -98,16 +100,17 @@ class Replayed(Simulator):
         return Copier({})
 
     def _adopted(self, given: Any) -> bytes:
+        """Cache a user-supplied state under a negative seed, which marks it as impossible to replay."""
         require_like(given, self._object(np.zeros(1).tobytes()))
         self._keep(history := np.array([next(self._outsiders)], float).tobytes(), given)
         return history
 
     def _views(self, states: list[Any]) -> list[Any]:
-        return [self._object(it) for it in states]
+        return [self._object(history) for history in states]
 
 
 def why_uncopyable(simulator: Simulator) -> str | None:
-    """What keeps a start state from being copied, if anything does. Other faults are named later, in their turn."""
+    """Return why a start state cannot be copied, or None if it can. Later checks report other errors."""
     with suppress(Exception), generators.borrowed(generators_of(simulator)):
         try:
             Copier(surroundings(simulator)).dumps(simulator.initial(next(generators.seeding(np.zeros(1, int)))))

@@ -1,4 +1,4 @@
-"""A plain policy's episodes, one world at a time in a loop as bare as the user's own. Imports no torch."""
+"""Plays a single-state policy one world at a time, in a loop as lean as the user's own. Imports no torch."""
 
 import random
 import time
@@ -16,15 +16,15 @@ from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import clock, generators
 from approx_mapi.runtime.memory import no_collection
 
-_KEPT_CONTROLS = 4096
+_MAX_CACHED_CONTROLS = 4096
 
 
 class Irregular(BaseException):
-    """Something happened that only the calls on batches deal with, such as an error or a random policy."""
+    """The fast loop met something that only the batched path handles, such as an error or a random policy."""
 
 
 class Solo:
-    """Plays `policy`, a function of one state. Each stage meets the same noise as it would in a batch."""
+    """Plays `policy`, a function of one state. Each stage gets the same random numbers as it would in a batch."""
 
     def __init__(self, caller: LiveCaller, policy: Callable[[Any], Any]) -> None:
         self.caller, self.simulator = caller, (simulator := caller.simulator)
@@ -33,9 +33,9 @@ class Solo:
         self.functions: tuple[Any, ...] = policy, *optional
         self.exists = idle(simulator, "allowed").tolist()
         self.joint_controls: dict[tuple[Any, ...], list[int]] = {}
-        """Those that have been found to exist."""
+        """A cache of the joint controls that have been checked against `control_counts`."""
         self.countdown = 0
-        """The stages until the next audit."""
+        """The number of stages until the next audit."""
         self.permitted: Callable[[Any, Any], list[Any]] = self._whole_controls
         if simulator.control_ranges is not None:
             self.permitted = self._real_controls
@@ -47,18 +47,19 @@ class Solo:
         return self.caller.trusted.issuperset(filter(None, self.functions))
 
     def play(self, worlds: Sequence[World], seeds: np.ndarray) -> tuple[list[World], np.ndarray, np.ndarray]:
-        """Play a stage for each of `seeds` [worlds, stages], or to the end.
+        """Play one stage for each of `seeds` [worlds, stages], stopping where an episode ends.
 
-        Returns the worlds that follow, the costs [worlds, stages], and the number of stages played [worlds].
+        Return the resulting worlds, the costs [worlds, stages], and the number of stages played [worlds].
         """
         following, costs, stages = [], np.zeros(seeds.shape), np.zeros(len(seeds))
         with generators.borrowed(self.caller.held), blaming(type(self.simulator).__name__):
             before = generators.positions()
             for row, world in enumerate(worlds):
                 try:
-                    with no_collection():  # the collector would visit all waiting worlds again and again
+                    with no_collection():  # garbage collection would traverse all waiting worlds repeatedly
                         later, paid = self._leg(world, seeds[row], is_first=row == 0)
-                except Exception:  # it comes again on copies, unless it came of a changed state or of a list of numbers
+                except Exception:
+                    # The batched path raises it again, unless a mutated state or a list used as an array caused it.
                     raise Irregular from None
                 following.append(later)
                 costs[row, : len(paid)], stages[row] = paid, len(paid)
@@ -101,7 +102,10 @@ class Solo:
         return World(state, world.copier), costs
 
     def _audited(self, is_followed: bool) -> tuple[Any, ...]:
-        """The functions, which must neither change their state nor draw. Some may have been followed long enough."""
+        """Return the functions, wrapped to raise `Irregular` if they mutate or keep their state, or draw noise.
+
+        While a world is followed stage by stage, functions that have had all their initial audits are not wrapped.
+        """
 
         def audited(function: Callable[..., Any]) -> Callable[..., Any]:
             def call(*arguments: Any) -> Any:
@@ -119,7 +123,7 @@ class Solo:
         )
 
     def _whole_controls(self, answer: Any, mask: Any) -> list[int]:
-        """What a policy has answered, as a list that the `mask` allows, if there is one."""
+        """Return a policy's discrete controls as a list. Raise `Irregular` if they are invalid or masked out."""
         try:
             controls = self.joint_controls[tuple(answer)]
         except (KeyError, TypeError):
@@ -138,7 +142,7 @@ class Solo:
         controls = answer[:] if is_plain else self._checked("base_policy", answer)
         if min(controls) < 0 or max(controls) >= len(self.exists[0]) or not all(map(getitem, self.exists, controls)):
             raise Irregular
-        if len(self.joint_controls) < _KEPT_CONTROLS:
+        if len(self.joint_controls) < _MAX_CACHED_CONTROLS:
             self.joint_controls[tuple(controls)] = controls
         return controls
 

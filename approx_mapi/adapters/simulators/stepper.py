@@ -1,4 +1,4 @@
-"""The steppers of a `Simulator`. Their `problem` is a `Batched`."""
+"""The steppers that play a `Simulator`'s episodes. Their `problem` is a `Batched`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -20,19 +20,19 @@ from approx_mapi.contract.stepper import Leg, Player, Stepper, Surprise
 
 @dataclass(frozen=True)
 class PlainPolicy:
-    """A user's `function` of one state, as a policy on batches."""
+    """Wraps a user's `function` of one state as a policy on batches."""
 
     function: Callable[..., Any]
     ask: Callable[[Any, State, Tensor | None], Tensor]
     takes_stage: bool = False
-    """Whether `function` has a second argument, a list that holds the stage."""
+    """Whether `function` takes a second argument: a one-element list that holds the stage."""
 
     def __call__(self, state: State) -> Tensor:
         return self.ask(self.function, state, state.stage[:, None] if self.takes_stage else None)
 
 
 class ReplayedStepper(Stepper):
-    """For states that cannot be copied. An earlier one is had only by playing its episode again."""
+    """A stepper for states that are not copied. An earlier state is recovered by replaying its episode."""
 
     at_once = 64
     problem: Any
@@ -43,7 +43,7 @@ class ReplayedStepper(Stepper):
 
 
 class LiveStepper(Stepper):
-    """Steps the simulator's own objects in place. Only a start state is copied, in case it is the user's."""
+    """Steps the simulator's live objects in place. Start states are copied, since the user may still hold them."""
 
     at_once = 1024
     problem: Any
@@ -67,7 +67,7 @@ class LiveStepper(Stepper):
         return partial(self._leg, solo) if solo.is_trusted else None
 
     def remembered(self, state: State) -> State:
-        """A constraint, and whatever is random, can be asked only of the objects themselves."""
+        """Keep the simulator's answers, and also copies if `feasible`, `base_control` or a random method needs them."""
         is_answered = reader_of(self.problem).read_ahead(state) and not self.problem.defines("feasible")
         return self.problem._without_worlds(state, keeps_copies=not is_answered)
 

@@ -1,4 +1,4 @@
-"""A simulator's own objects, stepped in place as the user's loop would step them. Imports no torch."""
+"""Steps a simulator's live state objects (worlds) in place, as the user's own loop would. Imports no torch."""
 
 import math
 import random
@@ -20,24 +20,24 @@ from approx_mapi.errors import MapiError, blaming
 from approx_mapi.runtime import generators
 
 _FOLLOWED_CALLS = 240
-"""A function is watched at so many calls along the first episodes, which meet every phase of an episode."""
+"""The number of initial audits of a function. They follow one world at every stage, to cover a whole episode."""
 _AUDIT_GAP, _GAP_GROWTH = 251, 1 / 32
-"""Beside those it is watched at gaps that grow with the number of its calls."""
+"""Other audits are `_AUDIT_GAP` calls apart, plus `_GAP_GROWTH` times the number of calls so far."""
 _READERS = ("terminal", "options", "allowed", "base_policy", "feasible", "features", "things")
-_SEEDS = 5
-"""The trial steps take turns with so many."""
+_TRIAL_SEEDS = 5
+"""The trial steps cycle through this many seeds."""
 _GONE = object()
 
 
 class World:
-    """A live state, until a step takes it away."""
+    """A handle on a live state. A step consumes the state and invalidates the handle."""
 
     __slots__ = ("_pickled", "_state", "copier", "position")
 
     def __init__(self, state: Any, copier: Copier, position: Any = None) -> None:
         self._state, self.copier, self._pickled = state, copier, b""
         self.position = position
-        """Where the episode's stream of `random` stands, if it runs on from stage to stage."""
+        """The episode's `random.getstate()`, if that stream continues across stages without reseeding."""
 
     @property
     def state(self) -> Any:
@@ -51,44 +51,46 @@ class World:
         return self._pickled
 
     def handed_on(self) -> Any:
+        """Return the state, and invalidate this handle."""
         state, self._state = self.state, _GONE
         return state
 
 
 class StepTrial(NamedTuple):
-    """What a few steps have shown."""
+    """Measurements from a few trial steps."""
 
     kinds: frozenset[str]
-    """The generators that they drew from."""
+    """The kinds of random generator that the steps drew from."""
     stays_in_step: bool
-    """Whether they drew from `random` alone, and one seed gave equally many draws whatever the state and controls."""
+    """Whether the steps drew only from `random`, and equally often for a given seed whatever the state and controls."""
     stepping: float
-    """The seconds of a step."""
+    """The median time of a step, in seconds."""
     copying: float
-    """The seconds of a copy of a state."""
+    """The median time to copy a state, in seconds."""
     states: list[bytes]
 
 
 def tried_steps(caller: Caller) -> StepTrial:
+    """Time some steps and state copies, and record which random generators the steps use."""
     kinds, positions, stepping, copying, states = frozenset[str](), set[tuple[int, int]](), [], [], []
     stages = briefly(caller)
     with generators.borrowed(caller.held), blaming(type(caller.simulator).__name__):
         for index, (pickled, controls) in enumerate(_transitions(stages)):
-            rng = next(generators.seeding(seed := np.array([index % _SEEDS]), generators.KINDS - {"spawn"}))
+            rng = next(generators.seeding(seed := np.array([index % _TRIAL_SEEDS]), generators.KINDS - {"spawn"}))
             before, started = generators.positions(), time.perf_counter()
             caller.copier.dumps(state := caller.copier.load(pickled))
             copying.append((copied := time.perf_counter()) - started)
             caller.call(caller.simulator.step, state, controls, rng, seed=seed)
             stepping.append(time.perf_counter() - copied)
             kinds |= generators.moved(before)
-            positions.add((index % _SEEDS, random.getstate()[1][-1]))
+            positions.add((index % _TRIAL_SEEDS, random.getstate()[1][-1]))
             states.append(pickled)
     seconds = (float(np.median(stepping)), float(np.median(copying))) if states else (math.inf, 0.0)
-    return StepTrial(kinds, kinds == {"random"} and len(positions) == _SEEDS < len(states) / 2, *seconds, states)
+    return StepTrial(kinds, kinds == {"random"} and len(positions) == _TRIAL_SEEDS < len(states) / 2, *seconds, states)
 
 
 def _transitions(stages: Sequence[Rows]) -> Iterator[tuple[bytes, list[Any]]]:
-    """Each state with the controls that were taken there."""
+    """Yield each pickled state with the controls that were applied there."""
     for before, after in pairwise(stages):
         pickles = dict(zip(before["episode"].tolist(), before["states"], strict=True))
         for row, episode in enumerate(after["episode"].tolist()):
@@ -97,24 +99,27 @@ def _transitions(stages: Sequence[Rows]) -> Iterator[tuple[bytes, list[Any]]]:
 
 @dataclass
 class LiveCaller(Caller):
-    """Its `states` are worlds. A method that is seen to change or to keep its state gets copies from then on."""
+    """A `Caller` whose `states` are worlds.
+
+    Calls are audited now and then. A method that mutates its state or keeps a reference to it gets copies from then on.
+    """
 
     kinds: frozenset[str] = generators.KINDS
-    """The generators that a step is known to use."""
+    """The kinds of random generator that `step` is known to use."""
     runs_on: bool = False
-    """Whether `random` is seeded once for each leg of an episode. Seeding it takes longer than a small step, and
-    policies meet the same noise without that if their steps stay in step.
+    """Whether `random` is seeded once per leg (segment) of an episode instead of at every step. Seeding takes longer
+    than a small step, and policies still get common random numbers if every step draws equally often.
     """
     owned: frozenset[int] = frozenset()
-    """The ids of the user's own objects. A step that returns one, such as a stored start, has it copied."""
+    """The ids of the user's own objects. If `step` returns one, such as a stored start state, it is copied."""
     trusted: set[Any] = field(default_factory=set)
     """The functions that get live states. All others get copies."""
     tried: set[Any] = field(default_factory=set)
-    """The users' policies that have had their one chance of that."""
+    """The user's policies that have already been considered for `trusted`. None gets a second chance."""
     lapses: int = 0
-    """How many functions were seen to change or to keep a live state."""
+    """The number of functions that were caught mutating or keeping a live state."""
     unaudited: Counter[Any] = field(default_factory=Counter)
-    """For each function, the calls that may go by before its next audit."""
+    """For each function, the number of calls left before its next audit."""
     _audits: Counter[Any] = field(default_factory=Counter)
     _calls: Counter[Any] = field(default_factory=Counter)
     _followed: Any = None
@@ -133,7 +138,7 @@ class LiveCaller(Caller):
 
     @property
     def seeded(self) -> frozenset[str]:
-        """The generators that are seeded for each step."""
+        """The kinds of random generator that are seeded for each step."""
         return self.with_spawning(self.kinds - {"random"} if self.runs_on else self.kinds)
 
     @property
@@ -149,11 +154,11 @@ class LiveCaller(Caller):
         return super().call(method, state, *arguments)
 
     def is_followed(self, method: Any) -> bool:
-        """Whether `method` is still watched at each stage of a batch's first world."""
+        """Return whether `method` is still audited at every stage of a batch's first world."""
         return self._audits[method] < _FOLLOWED_CALLS
 
     def audited(self, method: Callable[..., Any], state: Any, *arguments: Any) -> Any:
-        """What `method` says of `state`, which it should neither change nor keep."""
+        """Call `method` on the live `state`, and stop trusting the method if it mutates or keeps the state."""
         before, references = self.copier.dumps(state), sys.getrefcount(state)
         answer = super().call(method, state, *arguments)
         is_kept = sys.getrefcount(state) > references + (answer is state) and not isinstance(state, int | float | tuple)
@@ -170,7 +175,7 @@ class LiveCaller(Caller):
 
     def _run(self, job: Job, rows: Rows) -> Rows:
         answers: Rows = {}
-        if job.method == "initial":  # which may hand out the user's own objects
+        if job.method == "initial":  # copied, since `initial` may return the user's own objects
             starts = (self.copier.copy(self.initial(rng)) for rng in generators.seeding(rows["seeds"]))
             worlds = [World(state, self.copier) for state in starts]
         elif job.method == "step":
@@ -186,7 +191,8 @@ class LiveCaller(Caller):
 
     def _stepped(self, rows: Rows) -> tuple[list[World], np.ndarray]:
         seeds, worlds, costs = rows["seeds"], list(rows["states"]), list[Cost]([0.0] * len(rows["seeds"]))
-        next(generators.seeding(~seeds[:1] % 2**62))  # a step cannot be made again if it draws from another generator
+        # Seed every generator once, because a live step cannot be redone if it draws from an unexpected one.
+        next(generators.seeding(~seeds[:1] % 2**62))
         before, rngs = generators.positions(), generators.seeding(seeds, self.seeded)
         controls = within_ranges(self.simulator, rows["controls"]).tolist()
         for row, (rng, world, done) in enumerate(zip(rngs, rows["states"], rows["done"].tolist(), strict=True)):
