@@ -11,8 +11,8 @@ from approx_mapi.cli import main
 from tests.stand_in import standing_in
 from tests.support import TINY
 
-# Tests run side by side, and threads that wait for a busy core are very slow.
-os.environ["OMP_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"  # numba would reset torch's count
+# Use one thread: tests run in parallel, and threads that compete for a busy core are very slow.
+os.environ["OMP_NUM_THREADS"] = os.environ["NUMBA_NUM_THREADS"] = "1"  # numba would reset torch's thread count
 os.environ.pop("APPROX_MAPI_TRACEBACK", None)
 torch.set_num_threads(1)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
@@ -26,7 +26,7 @@ def seeded():
 
 @pytest.fixture(scope="session")
 def run(tmp_path_factory):
-    """The folder of a finished run of three iterations. Copy it before changing it."""
+    """Return the shared folder of a finished three-iteration run. Copy it before changing it."""
     folder = tmp_path_factory.mktemp("shared") / "run"
     approx_mapi.train("spiders", folder, iterations=3, quiet=True, **TINY)
     return folder
@@ -34,14 +34,14 @@ def run(tmp_path_factory):
 
 @pytest.fixture
 def gpu():
-    """A real GPU where there is one, and else a stand-in."""
+    """Use a real GPU if there is one, and otherwise a mock GPU."""
     with nullcontext() if torch.cuda.is_available() else standing_in():
         yield
 
 
 @pytest.fixture
 def cli(capsys):
-    """Runs a command that must succeed, and returns its output."""
+    """Return a function that runs a command, asserts that it succeeds, and returns its output."""
 
     def call(*words):
         code = main([str(word) for word in words])
@@ -54,12 +54,12 @@ def cli(capsys):
 
 @pytest.fixture
 def refused(capsys):
-    """Runs a command that must fail with one line, and returns that line."""
+    """Return a function that runs a command, asserts that it fails with a one-line error, and returns that line."""
 
     def call(*words):
         code = main([str(word) for word in words])
         captured = capsys.readouterr()
-        message = re.sub(r"\A\r.*\n", "", captured.err)  # on a busy machine, a line of progress comes first
+        message = re.sub(r"\A\r.*\n", "", captured.err)  # on a busy machine, a progress line comes first
         assert (code, captured.out, message.count("\n")) == (2, "", 1), captured
         return message
 

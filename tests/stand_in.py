@@ -1,4 +1,4 @@
-"""A stand-in for a GPU. Values stay on the CPU, are held to CUDA's rules of placement, and transfers are counted."""
+"""A mock GPU. Tensors stay on the CPU, but CUDA's device rules are enforced and transfers are counted."""
 
 import traceback
 from contextlib import contextmanager
@@ -32,7 +32,7 @@ def put_on_gpu(result):
 
 
 class StandIn(TorchFunctionMode):
-    """While `counting`, `reads` and `uploads` collect the lines at which a real GPU would make the host wait."""
+    """The mock GPU. Within `counting()`, `reads` and `uploads` list the source lines where the host would wait."""
 
     def __init__(self):
         super().__init__()
@@ -94,27 +94,27 @@ class StandIn(TorchFunctionMode):
         if not (happens and self._counts):
             return
         stack = traceback.extract_stack()
-        # torch groups gradients by their device in C++, which sees through the stand-in and takes them to the CPU.
+        # Ignore clipping: torch groups gradients by device in C++, which bypasses the mock and moves them to the CPU.
         if not any(frame.name == "clip_grad_norm_" for frame in stack):
-            ours = [frame for frame in stack if "approx_mapi" in Path(frame.filename).parts]
-            transfers.append(f"{Path(ours[-1].filename).name}:{ours[-1].lineno}")
+            package_frames = [frame for frame in stack if "approx_mapi" in Path(frame.filename).parts]
+            transfers.append(f"{Path(package_frames[-1].filename).name}:{package_frames[-1].lineno}")
 
 
 @contextmanager
 def standing_in():
-    answers = {
+    cuda_functions = {
         "is_available": lambda: True,
         "is_initialized": lambda: False,
         "device_count": lambda: 1,
         "is_bf16_supported": lambda **_: False,
         "get_device_properties": lambda _: SimpleNamespace(total_memory=2**33),
     }
-    # Beside another thread, draws come from a private generator of their device, and the stand-in's is the CPU's.
+    # While other threads run, random numbers come from a private generator per device. The mock GPU uses the CPU's.
     private = seeding._Private.on
     generators = mock.patch.object(seeding._Private, "on", lambda self, _: private(self, torch.device("cpu")))
     constants._cached.cache_clear()
     try:
-        with mock.patch.multiple(torch.cuda, **answers), generators, StandIn() as stand_in:
+        with mock.patch.multiple(torch.cuda, **cuda_functions), generators, StandIn() as stand_in:
             yield stand_in
     finally:
         constants._cached.cache_clear()

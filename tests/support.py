@@ -50,7 +50,7 @@ def same_weights(one, other):
 
 
 def random_model(seed, discount=0.9, states=6):
-    """Agents with different control counts, random masks and a random base. With discount 1, state 0 ends it."""
+    """Return a model with random control counts, action masks and base policy. With discount 1, state 0 is terminal."""
     rng = np.random.default_rng(seed)
     counts = rng.integers(2, 4, size=rng.integers(2, 4)).tolist()
     transitions = rng.dirichlet(np.full(states, 0.5), size=(states, *counts))
@@ -64,7 +64,7 @@ def random_model(seed, discount=0.9, states=6):
 
 
 def simulator(start, step, **members):
-    """A simulator of one agent with two controls."""
+    """Build a `Simulator` from `start` and `step`. Unless `members` say otherwise, one agent has two controls."""
     methods = {"initial": lambda self, rng: start(), "step": lambda self, *arguments: step(*arguments)}
     return type("Made", (Simulator,), {"control_counts": (2,), "discount": 0.5, "workers": 1} | methods | members)()
 
@@ -77,9 +77,9 @@ PLAYED |= {"scoring.episodes": 16, "scoring.final_episodes": 100}
 
 
 def slow_but(cases, *quick):
-    """The `cases` of a test, of which `make test` runs only the `quick` ones."""
+    """Return `cases` as test parameters, with all but the `quick` ones marked slow."""
     assert set(quick) <= set(cases)
-    return [it if it in quick else pytest.param(it, marks=pytest.mark.slow) for it in cases]
+    return [case if case in quick else pytest.param(case, marks=pytest.mark.slow) for case in cases]
 
 
 def untrained(problem):

@@ -17,7 +17,7 @@ from tests.support import SMALL_BUDGET
 
 
 class Coins(Simulator):
-    """Toss until heads. Each agent that helps adds 1/4 to its chance of 1/4."""
+    """Toss a coin until it shows heads. The probability is 1/4, plus 1/4 for each agent that takes control 1."""
 
     control_counts = (2, 2)
 
@@ -39,7 +39,7 @@ class Coins(Simulator):
 
 def test_a_plain_simulator_matches_its_closed_form_on_any_number_of_workers():
     problems = Batched(Coins(1)), Batched(Coins(2))
-    alone, shared = (approx_mapi.evaluate(it, {"base": it.base_policy}, 3000)["base"] for it in problems)
+    alone, shared = (approx_mapi.evaluate(problem, {"base": problem.base_policy}, 3000)["base"] for problem in problems)
     assert alone["cost"] == shared["cost"] == pytest.approx(4, abs=2 * alone["ci95"])
 
 
@@ -84,12 +84,14 @@ def test_a_clone_that_does_not_continue_like_its_original_is_caught(save, restor
 @pytest.mark.slow
 def test_rollout_beats_the_base_policy_in_the_real_simple_spread():
     problem = Batched(simple_spread.simulator())
-    base, rollout = (simple_spread.play(problem, it, 4) for it in (problem.base_policy, Rollout(problem, truncate=4)))
+    base, rollout = (
+        simple_spread.play(problem, policy, 4) for policy in (problem.base_policy, Rollout(problem, truncate=4))
+    )
     assert torch.all(rollout < base)
 
 
 @pytest.mark.slow
 def test_a_network_beats_the_base_policy_in_the_real_simple_spread(tmp_path):
     policy, _ = Study(tmp_path, scale=1, seed=0).train(simple_spread.simulator(), minutes=2)
-    base, network = (simple_spread.play(policy.problem, it, 100) for it in (policy.problem.base_policy, policy))
+    base, network = (simple_spread.play(policy.problem, player, 100) for player in (policy.problem.base_policy, policy))
     assert (network - base).mean() + interval(network - base) < 0

@@ -1,4 +1,4 @@
-"""`Environment`: its spaces, its figures against its own loop, and its policy once deployed."""
+"""Tests of `Environment`: its spaces, reported returns against the environment's own loop, and deployed policies."""
 
 import json
 from functools import partial
@@ -24,7 +24,7 @@ NESTED = spaces.Dict(
     gear=spaces.Discrete(3, start=-1), rest=spaces.Tuple([spaces.MultiBinary(2), spaces.Box(0, 1, (1,))])
 )
 SIMULATED = {"improvement.q_factors": "simulated", "evaluation.states": 512, "rounds": 6}
-# The least return to reach, and the best.
+# Each case is (environment factory, minimum return to pass, optimal return).
 CASES = {
     "whole": (partial(Echo, spaces.MultiDiscrete([3, 2], start=[1, 0])), 3.95, 4),
     "real": (partial(Echo, spaces.Box(-1, 2, (2,), np.float64)), 3.5, 4),
@@ -74,8 +74,8 @@ def test_an_exported_policy_takes_the_same_actions(name, trained, tmp_path):
         observation, info = env.reset(seed=seed)
         if name == "masked" and seed:
             observation, *_, info = env.step(1)
-        given = {it: info[it][None] > 0 if it == "action_mask" else part(observation, it) for it in inputs}
-        found = session.run(None, {key: np.stack([it, it]) for key, it in given.items()})
+        given = {key: info[key][None] > 0 if key == "action_mask" else part(observation, key) for key in inputs}
+        found = session.run(None, {key: np.stack([array, array]) for key, array in given.items()})
         for output, values in zip(session.get_outputs(), found, strict=True):
             expected = part(policy.action(observation, info), output.name)
             np.testing.assert_allclose(values[1], expected, atol=1e-5)
@@ -114,7 +114,7 @@ def test_an_episode_is_played_to_its_end_and_a_list_of_rewards_is_summed():
 
 @pytest.mark.slow
 def test_an_id_works_on_the_command_line_and_its_run_resumes(tmp_path, cli, capsys):
-    settings = {key: it for key, it in PLAYED.items() if key != "quiet"} | {"scoring.episodes": 4}
+    settings = {key: value for key, value in PLAYED.items() if key != "quiet"} | {"scoring.episodes": 4}
     shown = cli("train", "CartPole-v1", "--out", tmp_path, *flags(settings | {"scoring.final_episodes": 8}))
     assert "sample" in shown
     assert json.loads(cli("evaluate", tmp_path, "--episodes", 8, "--json"))["policies"]["network"]["reward"] > 100
@@ -127,17 +127,19 @@ def test_an_id_works_on_the_command_line_and_its_run_resumes(tmp_path, cli, caps
 
 
 def test_an_environment_without_rewards_is_told_so(tmp_path):
-    mute = Environment(lambda: gymnasium.wrappers.TransformReward(CASES["whole"][0](), lambda _: 0.0))
-    assert "played stages cost the same" in approx_mapi.train(mute, tmp_path, **PLAYED | {"iterations": 1})["advice"]
+    rewardless = Environment(lambda: gymnasium.wrappers.TransformReward(CASES["whole"][0](), lambda _: 0.0))
+    assert (
+        "played stages cost the same" in approx_mapi.train(rewardless, tmp_path, **PLAYED | {"iterations": 1})["advice"]
+    )
 
 
 def test_rollout_plans_on_copies_and_says_so():
-    with pytest.warns(UserWarning, match="hidden variables") as said:
+    with pytest.warns(UserWarning, match="hidden variables") as caught:
         rollout = Rollout(problem := Environment(Corridor, base_policy=lambda _: 1), samples=1)
         env = Corridor()
         assert rollout.decide((env, *env.reset())) == [2]
         assert approx_mapi.evaluate(problem, {"rollout": rollout}, 2)["rollout"]["reward"] == 13
-    assert len(said) == 1
+    assert len(caught) == 1
 
 
 @pytest.mark.parametrize(
@@ -170,7 +172,7 @@ def test_points_are_found_by_their_ranges_and_give_their_distances():
     rows = torch.cat([torch.cat([places, levels], 2).flatten(1), 100 * torch.rand(500, 1)], 1)
     assert (planes := find_planes(rows, rows)) == [{"firsts": [0, 3, 6], "unit": 1, "is_grid": True}]
     assert torch.equal(
-        Offsets(planes, 10)(rows[:, None])[:, 0, 6:9], torch.stack([torch.pdist(it, 1) for it in places])
+        Offsets(planes, 10)(rows[:, None])[:, 0, 6:9], torch.stack([torch.pdist(points, 1) for points in places])
     )
     unlike = torch.rand(500, 8) * 3.0 ** torch.arange(8)
     assert find_planes(unlike, unlike) == []

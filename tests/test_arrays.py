@@ -1,4 +1,4 @@
-"""Problems in batched NumPy, and what else `as_problem` is given."""
+"""Problems written in batched NumPy, and invalid arguments of `as_problem`."""
 
 from typing import Any, NamedTuple
 
@@ -24,7 +24,7 @@ class InNumPy(Problem):
         return Stock(np.full((batch, 2), 3))
 
     def step(self, state, controls, noise):
-        assert all(type(it) is np.ndarray for it in (state.units, controls, noise))
+        assert all(type(array) is np.ndarray for array in (state.units, controls, noise))
         left = state.units + controls - (noise * 3).astype(int)
         return Stock(left.clip(0, 6)), controls.sum(1) - 6 * left.clip(max=0).sum(1)
 
@@ -58,7 +58,7 @@ def test_numpy_and_torch_give_the_same_costs():
     for given in (InNumPy(), InTorch()):
         problem = as_problem(given)
         policies = {"base": as_policy(given.base_policy, given, problem), "rollout": Rollout(problem, truncate=2)}
-        costs.append([it["cost"] for it in approx_mapi.evaluate(problem, policies, 100).values()])
+        costs.append([result["cost"] for result in approx_mapi.evaluate(problem, policies, 100).values()])
     assert costs[0][0] == costs[1][0] and costs[0][1] == pytest.approx(costs[1][1], rel=0.1)
 
 
@@ -92,7 +92,10 @@ def test_numpy_starts_follow_the_seed_and_leave_the_callers_generator():
 @pytest.mark.parametrize("state", [Stock(np.array([1, 2])), {"units": [1, 2]}, torch.tensor([1, 2])])
 def test_one_state_becomes_a_batch(state):
     assert reader_of(as_problem(InNumPy())).batch_of_one(state).units.tolist() == [[1, 2]]
-    assert [it.tolist() for it in reader_of(FiniteHorizon(InTorch(), 5)).batch_of_one(state, 3)] == [[[1, 2]], [3]]
+    assert [field.tolist() for field in reader_of(FiniteHorizon(InTorch(), 5)).batch_of_one(state, 3)] == [
+        [[1, 2]],
+        [3],
+    ]
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""Environments that step a batch of worlds with one call: Gymnasium's `VectorEnv`, and VMAS."""
+"""Vectorised environments, which step a batch of worlds in one call: Gymnasium's `VectorEnv`, and VMAS."""
 
 import multiprocessing
 import random
@@ -24,7 +24,7 @@ MODES = [mode.value for mode in AutoresetMode]
 
 
 class Fuse(gymnasium.Env):
-    """It shows its age and its length, of 1 to 6 stages. Action 1 earns 1, and the longest fuse is cut by time."""
+    """Episodes last 1 to 6 stages, and those of 6 are truncated. The observation is (age, length). Action 1 earns 1."""
 
     observation_space, action_space = spaces.Box(0, 6, (2,), np.float32), spaces.Discrete(3)
 

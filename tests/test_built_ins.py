@@ -1,4 +1,4 @@
-"""What every built-in problem must do, with each of its optional parts."""
+"""Tests that the built-in problems must pass with their optional parts enabled, and tests of the spiders' terrain."""
 
 import warnings
 
@@ -53,7 +53,7 @@ def test_the_networks_see_terrain_and_nothing_new_without_it():
     plain, paying = Spiders(4, 4, 1, 1), Spiders(4, 4, 1, 1, travel_cost=0.25)
     below, beside = (Spiders(4, 4, 1, 1, terrain=[(*cell, 2)]) for cell in ((1, 0), (0, 1)))
     state = plain.state_from(spiders=[[[0, 0]]], flies=[[[2, 1]]], alive=[[True]])
-    for seen in (lambda it: it.features(state).rows, lambda it: it.value_features(state).rows):
+    for seen in (lambda problem: problem.features(state).rows, lambda problem: problem.value_features(state).rows):
         assert torch.equal(seen(plain), seen(paying)) and not torch.equal(seen(below), seen(beside))
     assert not paying.things(state)["spiders"].attributes
     first_steps = below.things(state)["spiders"].attributes["tolls"][0, 0, :4]

@@ -1,4 +1,4 @@
-"""Coupled constraints, against brute force and closed forms."""
+"""Constraints that couple the agents, checked against brute force and closed forms."""
 
 import itertools
 import re
@@ -21,7 +21,7 @@ class Prices(NamedTuple):
 
 
 class Shop(Problem):
-    """One stage, whose cost is the sum of the agents' prices. `step` refuses infeasible controls."""
+    """A static problem: a stage costs the sum of the chosen controls' prices. `step` asserts that they are feasible."""
 
     discount = 0.5
 

@@ -1,4 +1,4 @@
-"""A run on several cores: workers share it, repeat it, and never train on another problem than the user's."""
+"""Multi-process training: workers share the work, resume reproducibly, and train only on the user's exact problem."""
 
 import gc
 import math
@@ -37,7 +37,7 @@ class Coin(NamedTuple):
 
 
 class Calling(approx_mapi.Problem):
-    """A wrong call of the side costs `price()`."""
+    """Call the side that a coin shows. A wrong call costs `price()`."""
 
     control_counts, noise_size, discount = (2,), 1, 0.5
 
@@ -149,7 +149,7 @@ def test_a_run_gets_the_processes_that_it_can_use(settings, wanted, count, monke
 
 
 class Beside(Ranks):
-    """Rank 0 of two, where the other always gives `theirs`."""
+    """A fake rank 0 of two. The other rank contributes `theirs` to every sum."""
 
     def __init__(self, theirs):
         super().__init__(Settings(device="cpu"))
@@ -161,7 +161,7 @@ class Beside(Ranks):
 
 def follow(ranks, speed, rounds=100):
     follower = SpeedFollower(ranks, 1.0)
-    for _ in range(2):  # a speed counts a round later
+    for _ in range(2):  # a measured speed takes effect one round later
         follower.follow(speed, rounds)
     return ranks
 
@@ -211,8 +211,8 @@ def test_rounds_that_are_decided_ahead_have_the_same_rates_and_end(monkeypatch):
         budget, ranks = Budget(Settings(minutes=1)), Ranks(Settings(device="cpu"))
         while not budget.is_spent:
             is_early = ahead and bool(iterations)
-            shares = run._leaders(ranks, budget.annealing(10, not iterations, is_early), is_early)
-            iterations.append([now.append(now.pop() + 1) or share for share in shares])
+            lr_factors = run._leaders(ranks, budget.annealing(10, not iterations, is_early), is_early)
+            iterations.append([now.append(now.pop() + 1) or factor for factor in lr_factors])
         return iterations
 
     assert rates(ahead=True) == rates(ahead=False) and now[0] == 56
@@ -236,7 +236,10 @@ def test_a_run_leaves_the_garbage_collector_as_it_was():
     ],
 )
 def test_memory_is_the_containers(groups, files, limit, tmp_path):
-    for name, text in {"proc/self/cgroup": groups, **{f"sys/fs/cgroup/{k}": it for k, it in files.items()}}.items():
+    for name, text in {
+        "proc/self/cgroup": groups,
+        **{f"sys/fs/cgroup/{path}": content for path, content in files.items()},
+    }.items():
         (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
         (tmp_path / name).write_text(text)
     assert container_bytes(tmp_path) == limit

@@ -1,4 +1,4 @@
-"""A simulator's policy in the user's own code: single decisions, and exported programs."""
+"""Deploying a simulator's policy in the user's own code: single decisions and exported programs."""
 
 import copy
 import random
@@ -47,7 +47,7 @@ def orders(count):
 
 
 class Mills(Simulator):
-    """Two agents, whose state has a list with labels, gaps and further lists in it."""
+    """Two agents. The state has a list of orders with categorical fields, missing values and nested lists."""
 
     control_counts, horizon, workers, most = (3, 3), 4, 1, 6
 
@@ -109,7 +109,7 @@ class Featured(Mills):
 
 
 class Dials(Simulator):
-    """Real controls, and a state of numbers."""
+    """A simulator with continuous controls, whose state is a flat list of numbers."""
 
     control_ranges, discount, workers = [(0, 1), (-1, 1)], 0.5, 1
 
@@ -127,24 +127,24 @@ CASES = {case.__name__: case for case in (Mills, Listed, Named, Placed, Featured
 
 
 def erratic(simulator, is_brief=False):
-    """A policy with random weights, whose controls depend on all that it sees."""
+    """Return a policy with random weights, so that its controls depend on all of its inputs."""
     problem = as_problem(simulator)
     sample = probe(problem, episodes=(24,), stages=6)
     schema = None if problem.defines("features") else infer_schema(problem, sample)
     for kind in schema.kinds if is_brief and problem.defines("options") else ():
-        kind.is_nested = kind.name == "orders_steps"  # which a brief schema does not see
+        kind.is_nested = kind.name == "orders_steps"  # a brief schema omits nested lists
     policy = NetworkPolicy(problem, Settings(), schema.for_played_episodes() if is_brief else schema)
     for name, weight in policy.policy_network.named_parameters():
         torch.nn.init.normal_(weight, std=0.05 if problem.control_ranges or "weight" not in name else 0.3)
     network, inputs = policy.policy_network, policy.policy_inputs(sample.states)
     network.calibrate(inputs)
-    if network.output is not None and not problem.control_ranges:  # or one control might lead at every state
+    if network.output is not None and not problem.control_ranges:  # centre the scores, or one control may always win
         network.output.bias.data -= network.output(network._hidden(inputs)).flatten(0, -2).mean(0).detach()
     return policy
 
 
 def visits(simulator, count=40):
-    """States and their stages. Most have longer lists than the policy has met."""
+    """Return (state, stage) pairs. Most have longer lists than the states that the policy was built from."""
     random.seed(0)
     simulator = copy.copy(simulator)
     simulator.most = 40
@@ -171,7 +171,8 @@ def test_a_single_decision_is_that_of_a_batch(name):
 @pytest.mark.slow
 def test_features_that_count_absent_rows_are_not_padded():
     policy, states = erratic(Named()), visits(Named())
-    next(kind for kind in policy.features.schema.kinds if kind.name == "orders").size = 100  # ranked by a sort
+    # A kind this large is ranked by a sort, which also counts the absent rows.
+    next(kind for kind in policy.features.schema.kinds if kind.name == "orders").size = 100
     assert [policy.decide(state) for state, _ in states] == batched(policy, states)
     assert not policy._decider.pads
 
@@ -226,7 +227,7 @@ def test_a_tape_follows_writes_in_place_and_refuses_to_branch_on_values():
 
 
 def inputs_of(simulator, state, stage, described):
-    """One state's inputs, from nothing but the names and the descriptions that `export` gives."""
+    """Build one state's program inputs, using only the names and descriptions that `export` returns."""
     if isinstance(simulator, Dials):
         return {"state": state, "base_controls": simulator.base_policy(state)}
 
@@ -261,7 +262,7 @@ def inputs_of(simulator, state, stage, described):
 
 
 def stacked(arrays):
-    """Padded with zeros, and with at least one row in each list."""
+    """Stack `arrays`, zero-padded to a common shape in which every axis has a length of at least 1."""
     shape = reduce(np.maximum, map(np.shape, arrays), 1)
     padded = np.zeros((len(arrays), *shape))
     for row, array in zip(padded[:, None], arrays, strict=True):
@@ -270,7 +271,7 @@ def stacked(arrays):
 
 
 def runner(path):
-    """A function from named arrays to the program's outputs."""
+    """Load an exported program as a function from named arrays to its outputs."""
     if path.suffix == ".onnx":
         return partial(onnxruntime.InferenceSession(path).run, None)
     program = torch.export.load(path).module()
@@ -297,7 +298,9 @@ def test_an_exported_simulators_policy_decides_alike_on_lists_of_any_length(name
 
     def controls(some):
         rows = [inputs_of(simulator, state, stage, described) for state, stage in some]
-        return run({key: stacked([row[key] for row in rows]).astype(it.split()[0]) for key, it in described.items()})[0]
+        return run(
+            {key: stacked([row[key] for row in rows]).astype(spec.split()[0]) for key, spec in described.items()}
+        )[0]
 
     expected = [policy.decide(state, stage=stage) for state, stage in states]
     assert len(set(map(tuple, expected))) > 2
@@ -352,9 +355,9 @@ def test_an_export_names_the_tables_that_it_holds(tmp_path, capsys):
             return state.alive[:, :1] * (self.bonus[:2].sum() + day + TOLLS)
 
     approx_mapi.export(NetworkPolicy(Priced(), Settings()), tmp_path / "policy.pt2")
-    said = capsys.readouterr().err
-    assert all(name in said for name in ("Priced.bonus [3]", "Priced.tariffs.day [3]", "TOLLS [3]"))
-    assert "night" not in said and "unused" not in said
+    stderr = capsys.readouterr().err
+    assert all(name in stderr for name in ("Priced.bonus [3]", "Priced.tariffs.day [3]", "TOLLS [3]"))
+    assert "night" not in stderr and "unused" not in stderr
 
 
 @pytest.mark.slow

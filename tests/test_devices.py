@@ -1,4 +1,4 @@
-"""The hot path makes no tensor on the wrong device."""
+"""The training loop and rollout create every tensor on the problem's device, never on torch's default device."""
 
 import pytest
 import torch

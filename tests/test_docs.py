@@ -1,4 +1,4 @@
-"""The docs' examples run from their own text."""
+"""Run the code examples in the docs, and check the docs' links and table of settings."""
 
 import json
 import re
@@ -82,7 +82,7 @@ def test_the_python_example_of_the_commands_learns(tmp_path, monkeypatch):
 def test_the_examples_of_the_exact_solvers_give_what_they_say(tmp_path, monkeypatch):
     scope = scope_after("docs/exact.md", tmp_path, monkeypatch)
     exact, model = scope["exact"], scope["model"]
-    values = [float(it(model).values[0]) for it in (exact.agent_by_agent_pi, exact.policy_iteration)]
+    values = [float(solver(model).values[0]) for solver in (exact.agent_by_agent_pi, exact.policy_iteration)]
     assert values == pytest.approx([10, 3])
     assert exact.value_iteration(scope["forest"]).policy.tolist() == [[0]] * 3
 

@@ -1,4 +1,4 @@
-"""Edge lists as tools write them by default, and what is said of them."""
+"""Reading edge lists in common tools' default formats, and the messages and errors that result."""
 
 import bz2
 import gzip
@@ -18,12 +18,12 @@ from approx_mapi.problems import Repair
 from approx_mapi.problems.repair.edge_list import read_edges
 
 KITE = [[0, 1, 0, 0], [1, 0, 2, 3], [2, 1, 3, 2], [3, 1, 2, 3]]
-"""Where each control leads, with the edges 1-2, 2-3, 3-4 and 2-4."""
+"""Each control's destination [nodes, controls], counted from 0, in the graph with the edges 1-2, 2-3, 3-4 and 2-4."""
 EDGES = [(1, 2, 5), (2, 3, 1), (3, 4, 2), (2, 4, 7)]
 
 
 def lines(header, row):
-    """`row` for each edge: {0} and {1} are its nodes, {2} its cost, and {i} and {n} count from 0 and 1."""
+    """Return `header` and a `row` per edge. {0} and {1} are its nodes, {2} its cost, {i} its index and {n} is i + 1."""
     return header + "".join(row.format(*edge, i=place, n=place + 1) + "\n" for place, edge in enumerate(EDGES))
 
 
@@ -86,7 +86,9 @@ def test_plain_lists(tool, tmp_path):
 @pytest.mark.parametrize("tool", WEIGHTED)
 def test_a_column_is_ignored_or_is_the_cost(tool, tmp_path):
     content, column = WEIGHTED[tool]
-    free, priced = (Repair(edges=saved(tmp_path, content), edge_cost=it).graph for it in (None, column))
+    free, priced = (
+        Repair(edges=saved(tmp_path, content), edge_cost=cost_column).graph for cost_column in (None, column)
+    )
     assert free.destinations.tolist() == priced.destinations.tolist() == KITE
     assert not free.tolls.any()
     assert priced.tolls.tolist() == [[0, 5, 0, 0], [0, 5, 1, 7], [0, 1, 2, 0], [0, 7, 2, 0]]
@@ -121,7 +123,7 @@ RING = np.roll(np.eye(5), 1, 0) + np.roll(np.eye(5), -1, 0)
         ("1,2\n2,3\n3,NA\n", "line 3: 'NA'"),
         ("source,target\n1,2\n2,\n", "line 3: expected two nodes"),
     ],
-    ids=lambda it: it if isinstance(it, str) and "\n" not in it else "",
+    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
 )
 def test_what_is_not_read_is_named(content, named, tmp_path):
     with pytest.raises(MapiError, match=named):
@@ -155,7 +157,7 @@ def test_costs_may_have_either_decimal_mark(cells, tmp_path):
 def test_robots_pay_for_the_edges_that_they_cross_and_see_the_price():
     priced, free = Repair(3, edges=EDGES), Repair(3, edges=[edge[:2] for edge in EDGES])
     state = priced.state_from(robots=[[0, 1, 1]], beliefs=torch.eye(5)[[0, 0, 2, 0]][None])
-    costs = [float(it.step(state, torch.tensor([[1, 3, 0]]), torch.rand(1, 4))[1]) for it in (free, priced)]
+    costs = [float(problem.step(state, torch.tensor([[1, 3, 0]]), torch.rand(1, 4))[1]) for problem in (free, priced)]
     assert costs == [1, 1 + 5 + 7]
     assert priced.features(state)[0, 1, :, -3].expm1().tolist() == pytest.approx([0, 5, 1, 7])
     approx_mapi.check(priced)

@@ -109,10 +109,10 @@ def test_controls_with_the_same_effect_get_the_same_estimate():
 def test_without_a_compiler_the_problem_runs_eagerly():
     from torch._inductor import config
 
-    # Undoing a monkeypatch would delete these settings, and break every later compilation.
-    lacking = config.patch({"cpp.cxx": (None, "no-such-compiler"), "fx_graph_cache": False})
+    # Not `monkeypatch`: undoing it would delete these settings and break every later compilation.
+    no_compiler = config.patch({"cpp.cxx": (None, "no-such-compiler"), "fx_graph_cache": False})
     problem = StaticGame([[1.0]])
-    with lacking, pytest.warns(UserWarning, match="without torch.compile"):
+    with no_compiler, pytest.warns(UserWarning, match="without torch.compile"):
         assert compiling.compiled(problem) is problem
 
 
@@ -122,5 +122,5 @@ def test_compiled_episodes_equal_eager_ones():
     fast = compiling.compiled(problem)
     state, keys = problem.initial(5000), noise.new_keys(5000, CPU)
     assert fast is not problem
-    assert torch.equal(*(simulate(it, it.base_policy, state, keys, 100).costs for it in (problem, fast)))
+    assert torch.equal(*(simulate(variant, variant.base_policy, state, keys, 100).costs for variant in (problem, fast)))
     assert torch.allclose(fast.value_features(state).rows, problem.value_features(state).rows, atol=1e-5)

@@ -1,4 +1,4 @@
-"""Gymnasium's and PettingZoo's environments as simulators, held against the environments themselves."""
+"""Gymnasium and PettingZoo environments wrapped as simulators, checked against the original environments."""
 
 from typing import ClassVar
 
@@ -40,7 +40,9 @@ def test_a_live_taxi_gives_its_place_and_its_mask_and_stays_as_it_is():
     observation, info = env.reset(seed=1)
     for _ in range(5):
         state = reader_of(problem).batch_of_one(env)
-        assert [int(it) for it in reader_of(problem).leaves(state).values()] == list(env.unwrapped.decode(observation))
+        assert [int(leaf) for leaf in reader_of(problem).leaves(state).values()] == list(
+            env.unwrapped.decode(observation)
+        )
         assert problem.allowed(state)[0, 0].tolist() == info["action_mask"].astype(bool).tolist()
         controls = problem.base_policy(state)
         _, expected = problem.step(state, controls, torch.rand(1, 2))
@@ -52,7 +54,7 @@ def test_a_live_taxi_gives_its_place_and_its_mask_and_stays_as_it_is():
 
 
 class Dice(gymnasium.Env):
-    """Two dice pay what they show, for three rolls. The last face of the second is never allowed."""
+    """For three stages, choose two dice's faces and earn their sum plus noise. The second die's last face is masked."""
 
     action_space, observation_space = spaces.MultiDiscrete([2, 3], start=[1, 1]), spaces.Box(0, 9, (1,))
 
@@ -105,7 +107,7 @@ def test_copies_of_simple_spread_play_the_real_episode_here_and_in_workers(monke
 
 
 class Coins(ParallelEnv):
-    """Five tosses, of which each head costs 1. The second agent has one action."""
+    """Five coin tosses, in which each head costs 1. The second agent's action mask allows only action 1."""
 
     metadata, render_mode, possible_agents, generator = {"name": "coins"}, None, ("a", "b"), "np_random"
 
@@ -185,7 +187,7 @@ def test_a_simulator_of_rewards_as_an_environment_pays_them():
 
 
 class Offers(gymnasium.Env):
-    """Take one of two offers at each row of a table, up to the row `last`."""
+    """Take one of two random offers at each stage. The episode is truncated when `row` reaches `last`."""
 
     action_space, observation_space = spaces.Discrete(2), spaces.Box(0, 1, (2,), np.float32)
 
@@ -227,7 +229,7 @@ def test_an_environment_that_truncates_itself_ends_there():
 
 def test_a_wrong_guess_of_the_horizon_gives_no_wrong_figure():
     class Patient(Offers):
-        """It gives up at once, unless the action is one that chance hardly finds."""
+        """The episode is truncated at once unless the action is 77, which random play rarely finds."""
 
         action_space = spaces.Discrete(999)
 

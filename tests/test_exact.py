@@ -28,7 +28,7 @@ def is_large(row):
 
 
 SOLVED_IN_SECONDS = [row for row in EXACT_ROWS if Spiders(**instance(row)).state_count() < 2_000_000]
-"""The benchmark's part `exact` solves them all."""
+"""The instances that are small enough for a test. The `exact` benchmark also solves the larger ones."""
 
 
 @pytest.mark.parametrize(

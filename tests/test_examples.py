@@ -1,4 +1,4 @@
-"""The examples of real size run as scripts, and train from the command line."""
+"""The full-size examples run as scripts, and train from the command line."""
 
 import re
 import runpy

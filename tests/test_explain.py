@@ -1,4 +1,4 @@
-"""`explain` and `decide` against exact Q-factors and closed forms, and how commands behave at a terminal."""
+"""`explain` and `decide`, checked against exact Q-factors and closed forms, and commands' behaviour in a terminal."""
 
 import json
 import shutil
@@ -26,7 +26,7 @@ class Day(NamedTuple):
 
 
 class Cover(Problem):
-    """It rains on one day in four. Then cover earns agent 0 a reward of 1, and agent 1 one of 3."""
+    """It rains on one day in four. Then control 1 (cover) earns 1 if agent 0 takes it, and 3 if agent 1 does."""
 
     control_counts, noise_size, discount, maximize = (2, 2), 1, 0.5, True
 
@@ -74,12 +74,14 @@ def solved():
 def test_one_states_q_factors_are_the_exact_ones_within_their_errors(solved):
     model, best, problem, policy = solved
     choices = explain_state(problem, policy, take(model.all_states(), slice(2, 3)), 2000)
-    assert [(it["base"], it["learned"]) for it in choices] == list(zip(model.base[2], best.policy[2], strict=True))
+    assert [(choice["base"], choice["learned"]) for choice in choices] == list(
+        zip(model.base[2], best.policy[2], strict=True)
+    )
     for agent, choice in enumerate(choices):
         for control, estimate in choice["q_factors"].items():
             joint = best.policy[2:3].index_fill(1, torch.tensor([agent]), control)
-            right = float(model.q_factors(best.values)(torch.tensor([2]), joint))
-            assert abs(estimate - right) < 4 * choice["errors"][control] < 0.1
+            expected = float(model.q_factors(best.values)(torch.tensor([2]), joint))
+            assert abs(estimate - expected) < 4 * choice["errors"][control] < 0.1
 
 
 def test_the_departures_add_up_to_the_exact_gain(solved):
@@ -87,7 +89,7 @@ def test_the_departures_add_up_to_the_exact_gain(solved):
     explanation = approx_mapi.explain(policy, problem=problem, episodes=1000)
     assert covers(explanation["total"], model.mean(exact.evaluate_policy(model)) - model.mean(best.values))
     for parts in (explanation["kinds"], explanation["agents"]):
-        assert sum(it["gain"] for it in parts) == pytest.approx(explanation["total"]["gain"])
+        assert sum(part["gain"] for part in parts) == pytest.approx(explanation["total"]["gain"])
 
 
 @pytest.mark.parametrize(("average", "stages"), [(False, 2), (True, 1)])
@@ -107,13 +109,15 @@ def test_each_agent_is_credited_with_its_own_gain_and_the_cause_is_named(average
 def test_a_trade_is_explained_without_an_infeasible_step():
     first, _ = explain_state(OneCover(), second, Day(torch.ones(1)), 8)
     assert (first["gain"], list(first["q_factors"]), first["team_gain"]) == (None, [0], pytest.approx(2))
-    assert all(covers(it, 0.5) for it in approx_mapi.explain(second, problem=OneCover(), episodes=512)["agents"])
+    assert all(covers(agent, 0.5) for agent in approx_mapi.explain(second, problem=OneCover(), episodes=512)["agents"])
 
 
 def test_real_controls_and_rewards_are_explained_in_their_own_terms():
     problem = altered(Cover(), control_ranges=[(0, 2)] * 2, average=True)
     _, choice = explain_state(problem, lambda state: 0.75 * when_wet(state), Day(torch.ones(1)), 2)
-    assert choice["q_factors"] == pytest.approx({it: 3 * (it - 0.75) for it in (0, 0.5, 0.75, 1, 1.5, 2)})
+    assert choice["q_factors"] == pytest.approx(
+        {control: 3 * (control - 0.75) for control in (0, 0.5, 0.75, 1, 1.5, 2)}
+    )
     assert choice["gain"] == pytest.approx(2.25)
 
 
@@ -149,10 +153,10 @@ def test_the_commands_decide_as_the_policy_does(cli, refused, tmp_path):
     checkpoint, state = ROOT / "checkpoints" / "spiders-small.ckpt", {"spiders": [[0, 0], [0, 1]]}
     state |= {"flies": [[5, 0], [0, 6]], "alive": [True, True]}
     (tmp_path / "state.json").write_text(json.dumps(state))
-    controls = approx_mapi.load(checkpoint).act({name: [it] for name, it in state.items()})[0].tolist()
+    controls = approx_mapi.load(checkpoint).act({name: [value] for name, value in state.items()})[0].tolist()
     assert json.loads(cli("decide", checkpoint, "--state", tmp_path / "state.json")) == controls
     choices = json.loads(cli("explain", checkpoint, "--state", json.dumps(state), "--samples=2", "--json"))
-    assert [it["learned"] for it in choices] == controls
+    assert [choice["learned"] for choice in choices] == controls
     assert "cost saved" in cli("explain", checkpoint, "--episodes=2", "--out", tmp_path / "a.png")
     assert "flies" in refused("decide", checkpoint, "--state", "{spiders: [[0, 0], [0, 1]]}")
 

@@ -1,4 +1,4 @@
-"""Problems that are slow to forget their start, rare events and joint moves, against closed forms and exact solvers."""
+"""Slowly mixing problems, rare events and joint moves, checked against closed forms and exact solvers."""
 
 from typing import NamedTuple
 
@@ -29,7 +29,7 @@ class Wear(NamedTuple):
 
 
 class Filter(Problem):
-    """A filter costs its dirt at each stage, and `price` to change. The base policy changes it when it is full."""
+    """Each stage costs the filter's dirt level, and a replacement costs `price`. The base policy replaces when full."""
 
     control_counts, noise_size, average = (2,), 1, True
     chance, price, full = 0.04, 300.0, 16
@@ -45,7 +45,7 @@ class Filter(Problem):
         return (state.level[:, None] >= self.full).long()
 
     def cost_of(self, limit):
-        """By the renewal reward theorem."""
+        """Return the average cost of replacing the filter at level `limit`, by the renewal reward theorem."""
         return (limit * (limit - 1) / 2 / self.chance + limit + self.price) / (limit / self.chance + 1)
 
 
@@ -151,13 +151,13 @@ def test_trying_only_some_controls_leaves_their_q_factors_as_they_are():
     estimator = Estimator(problem, problem.base_policy, 3, None, 1)
     some, every = (improve(estimator, state, controls, chances=given).dataset.q_factors for given in (chances, None))
     assert some.isfinite().sum() < 0.5 * every.isfinite().sum()
-    means = [it.where(it.isfinite(), torch.nan).nanmean(0) for it in (some, every)]
+    means = [table.where(table.isfinite(), torch.nan).nanmean(0) for table in (some, every)]
     torch.testing.assert_close(*means, atol=0.1, rtol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("dtype", [torch.long, torch.float32, torch.float64, torch.bool])
 def test_equal_states_are_worked_on_once_and_remembered(dtype, monkeypatch):
-    monkeypatch.setattr(repeats, "_REMEMBERED_BITS", 5)  # so that states share their slots
+    monkeypatch.setattr(repeats, "_REMEMBERED_BITS", 5)  # a small cache, so that states collide
     asked = []
 
     def policy(state):

@@ -1,4 +1,4 @@
-"""The engine's reading of plainly written problems, and the features that follow from it."""
+"""How the structure of a problem's state is inferred, and the features that are derived from that structure."""
 
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -40,7 +40,7 @@ def seen(problem, schema, state):
     features = Features(problem, schema)
     policy, value = features.for_policy(state), features.for_value(state)
     sets = (*policy.context, *value.major, *value.minor)
-    return [policy.rows, *leaves(policy.options), *(it.rows * it.present[..., None] for it in sets)]
+    return [policy.rows, *leaves(policy.options), *(group.rows * group.present[..., None] for group in sets)]
 
 
 def same(one, other):
@@ -55,7 +55,7 @@ class Harbour(NamedTuple):
 
 
 class Boats(Problem):
-    """As many buoys as boats, coordinates in separate fields, and a place that stands for "gone"."""
+    """A state that is hard to infer: as many buoys as boats, x and y in separate fields, and -1 for an absent buoy."""
 
     control_counts, noise_size, discount = (4, 4), 1, 0.9
 
@@ -121,7 +121,8 @@ def test_every_field_reaches_both_networks(name):
             changed = state._replace(stage=state.stage + 1)
         for encode in (features.for_policy, features.for_value):
             one, other = (
-                [it.float() for it in leaves(encode(it)) if it.is_floating_point()] for it in (state, changed)
+                [leaf.float() for leaf in leaves(encode(batch)) if leaf.is_floating_point()]
+                for batch in (state, changed)
             )
             assert not same(one, other), field
 
@@ -227,7 +228,10 @@ def test_amounts_that_keep_changing_are_no_categories():
         def initial(self, batch):
             return super().initial(batch)._replace(orders=torch.randint(9, (batch, 3)))
 
-    levels = [[it.levels for kind in studied(p)[0].kinds for it in kind.attributes] for p in (LostSales(), Kept())]
+    levels = [
+        [attribute.levels for kind in studied(problem)[0].kinds for attribute in kind.attributes]
+        for problem in (LostSales(), Kept())
+    ]
     assert levels == [[0], [9]]
 
 

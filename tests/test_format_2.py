@@ -1,4 +1,4 @@
-"""Runs of format 2, one for each kind of derived feature, must keep their scores and values, and resume."""
+"""Format-2 runs, one for each kind of derived feature, must still give their recorded outputs and resume."""
 
 import json
 import runpy
@@ -46,7 +46,8 @@ def test_a_run_resumes(tmp_path):
     folder = shutil.copytree(FORMAT_2 / "drones", tmp_path / "run")
     assert len(Dataset.load(folder / "dataset.pt")) == 16
     assert approx_mapi.resume(folder, problem=Drones(), iterations=3, quiet=True)["iterations"] == 3
-    assert approx_mapi.load(folder / "last.ckpt", problem=Drones()).settings.fitting.weight_decay == 0  # as it began
+    # The resumed run keeps the setting that it started with.
+    assert approx_mapi.load(folder / "last.ckpt", problem=Drones()).settings.fitting.weight_decay == 0
 
 
 OWN = DATA / "format-2-own"

@@ -1,4 +1,4 @@
-"""Runs of format 3, one for each way in and each kind of objective, must keep their controls and values, and resume."""
+"""Format-3 runs of each problem interface and objective must still give their recorded outputs and resume."""
 
 import json
 import runpy
@@ -31,12 +31,12 @@ def as_ward(stored):
 
 
 def value_of_observation(policy, observation):
-    """No public method takes an observation to its value, so this line follows the internals."""
+    """Return an observation's value. This uses a private method, because no public one takes an observation."""
     return policy.value(policy.problem._observed(observation)).item()
 
 
 def outputs(name, checkpoint):
-    """The controls and the values of a checkpoint on the stored inputs, as plain data."""
+    """Return a checkpoint's controls and values on the stored inputs, as plain data."""
     problem, inputs = PROBLEMS[name](), EXPECTED[name]["inputs"]
     policy = approx_mapi.load(checkpoint, problem=problem)
     if isinstance(problem, approx_mapi.Environment):
@@ -60,7 +60,7 @@ def test_a_checkpoint_gives_what_it_always_gave(name):
     assert torch.load(checkpoint, weights_only=True)["format"] == 3
     found = outputs(name, checkpoint)
     torch.testing.assert_close(found["controls"], EXPECTED[name]["controls"], rtol=0, atol=1e-3)
-    # The values of a long-run average differ by little beside their size, so the relative tolerance is tight.
+    # Under a long-run average, values differ little relative to their magnitude, so the relative tolerance is tight.
     torch.testing.assert_close(found["values"], EXPECTED[name]["values"], rtol=2e-5, atol=1e-3)
 
 
@@ -79,4 +79,4 @@ def test_a_run_resumes_from_its_weights(name, tmp_path):
     assert (summary["iterations"], numbers) == (iterations + 1, [iterations + 1])
     before, after = EXPECTED[name]["values"], outputs(name, folder / "last.ckpt")["values"]
     assert after != before
-    assert np.corrcoef(before, after)[0, 1] > 0.5  # networks that started anew would not agree
+    assert np.corrcoef(before, after)[0, 1] > 0.5  # reinitialised networks would not correlate

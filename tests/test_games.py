@@ -1,4 +1,4 @@
-"""Games on a grid in which it pays to last: the centres of their channels, and episodes that split."""
+"""Grid games and survival games: each channel's centre of mass as a feature, and episode splitting."""
 
 from functools import partial
 from typing import NamedTuple
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the problem has no base_policy")
 
 
 class Sides(gymnasium.Env):
-    """Say whether one mark lies to the left of the other. Training shows them only in some `rows`."""
+    """Guess whether the first of two marks lies to the left of the second. The marks appear only in `rows`."""
 
     action_space, observation_space = spaces.Discrete(2), spaces.Box(0, 1, (6, 12, 2), bool)
 
@@ -39,7 +39,7 @@ class Sides(gymnasium.Env):
 
 
 class Tightrope(gymnasium.Env):
-    """A walker who may fall at every stage."""
+    """Episodes end with probability `falls` per stage, or at stage 6. The last stage pays `prize`, the rest `wage`."""
 
     action_space, observation_space = spaces.Discrete(2), spaces.Discrete(2)
 
@@ -102,7 +102,7 @@ class Ageing(Problem):
 
 @pytest.mark.parametrize("splitting", [0, 0.8])
 def test_episodes_that_split_reach_later_stages(splitting):
-    """A stage leaves an episode at a start with the chance `fresh`, so ages are geometric."""
+    """After each stage, an episode is at a start state with probability `fresh`, so ages are geometric."""
     problem = Ageing()
     parallel = ParallelEpisodes(problem.initial(4000), 8000)
     for _ in range(10):

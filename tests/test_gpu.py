@@ -1,4 +1,4 @@
-"""Every way in works on a GPU: on a real one where there is one, and else on a stand-in."""
+"""Every kind of problem works on a GPU: a real one if there is one, and otherwise the mock in `stand_in.py`."""
 
 import random
 import subprocess
@@ -67,7 +67,7 @@ class Wear(NamedTuple):
 
 
 class Machines(approx_mapi.Problem):
-    """One machine has 3 levels of wear and the other 6, so to swap them puts an index out of range."""
+    """One machine has 3 levels of wear and the other 6, so swapping them can put an index out of range."""
 
     control_counts, noise_size, discount = (2, 2), 2, 0.5
     small, large, worst = torch.arange(3.0), torch.arange(6.0), torch.tensor([2, 5])
@@ -215,7 +215,7 @@ def test_a_gpu_takes_larger_chunks_unless_the_memory_is_given(gpu):
 
 
 def transfers_of_a_round(problem, agents):
-    """The reads and the uploads that one more round adds to an iteration, each by its line."""
+    """Return the GPU reads and uploads that one more round adds to an iteration, counted by source line."""
     sizes = {"improvement.agents": agents, "improvement.states": 32, "evaluation.states": 64}
     settings = overridden(Settings(), sizes | {"device": "cuda", "scoring.episodes": 2, "scoring.stages": 1})
     with standing_in() as stand_in:

@@ -1,4 +1,4 @@
-"""One problem in many spellings is read as the same things, whatever its fields are called."""
+"""The same `Things` are inferred from many layouts of one problem's state, whatever its fields are called."""
 
 import random
 from collections import namedtuple
@@ -31,9 +31,9 @@ def start(batch):
 def stage(town, controls, noise):
     vans = (town.vans + MOVES[controls]).clamp(0, 7)
     waiting = town.open & ~(vans[:, :, None] == town.calls[:, None]).all(3).any(1)
-    luck = noise.reshape(-1, 5, 3)
-    new = ~waiting & (luck[..., 0] < 0.1)
-    calls = town.calls.where(~new[..., None], (8 * luck[..., 1:]).long())
+    draws = noise.reshape(-1, 5, 3)
+    new = ~waiting & (draws[..., 0] < 0.1)
+    calls = town.calls.where(~new[..., None], (8 * draws[..., 1:]).long())
     return Town(vans, calls, ((town.age + 1) * waiting).clamp(max=7), waiting | new), town.open.sum(1).float()
 
 
@@ -47,25 +47,37 @@ def untabled(vans, rows):
 
 SPELLINGS = {
     "natural": (tuple, lambda *fields: Town(*fields)),
-    "table": (lambda it: (it.vans, table(it)), untabled),
-    "turned": (lambda it: (it.vans.mT, table(it).mT), lambda vans, rows: untabled(vans.mT, rows.mT)),
+    "table": (lambda town: (town.vans, table(town)), untabled),
+    "turned": (lambda town: (town.vans.mT, table(town).mT), lambda vans, rows: untabled(vans.mT, rows.mT)),
     "one table": (
-        lambda it: (torch.cat([torch.nn.functional.pad(it.vans, (0, 2)), table(it)], 1),),
+        lambda town: (torch.cat([torch.nn.functional.pad(town.vans, (0, 2)), table(town)], 1),),
         lambda rows: untabled(rows[:, :3, :2], rows[:, 3:]),
     ),
     "shuffled axes": (
-        lambda it: (it.calls[..., 1], it.age, it.vans[..., 0], ~it.open, it.vans[..., 1], it.calls[..., 0]),
-        lambda a, b, c, d, e, f: Town(torch.stack([c, e], 2), torch.stack([f, a], 2), b, ~d),
+        lambda town: (
+            town.calls[..., 1],
+            town.age,
+            town.vans[..., 0],
+            ~town.open,
+            town.vans[..., 1],
+            town.calls[..., 0],
+        ),
+        lambda call_y, age, van_x, closed, van_y, call_x: Town(
+            torch.stack([van_x, van_y], 2), torch.stack([call_x, call_y], 2), age, ~closed
+        ),
     ),
     "flat fields": (
-        lambda it: (torch.cat([field.flatten(1).float() for field in it], 1),),
-        lambda it: Town(
-            it[:, :6].long().view(-1, 3, 2), it[:, 6:16].long().view(-1, 5, 2), it[:, 16:21].long(), it[:, 21:] > 0
+        lambda town: (torch.cat([field.flatten(1).float() for field in town], 1),),
+        lambda flat: Town(
+            flat[:, :6].long().view(-1, 3, 2),
+            flat[:, 6:16].long().view(-1, 5, 2),
+            flat[:, 16:21].long(),
+            flat[:, 21:] > 0,
         ),
     ),
     "flat rows": (
-        lambda it: (torch.cat([table(it).flatten(1), it.vans.flatten(1)], 1).double(),),
-        lambda it: untabled(it[:, 20:].reshape(-1, 3, 2), it[:, :20].reshape(-1, 5, 4)),
+        lambda town: (torch.cat([table(town).flatten(1), town.vans.flatten(1)], 1).double(),),
+        lambda flat: untabled(flat[:, 20:].reshape(-1, 3, 2), flat[:, :20].reshape(-1, 5, 4)),
     ),
 }
 
@@ -75,7 +87,7 @@ def spelt(name, library=torch):
     record = namedtuple("State", ["speed", "stage", "level", "x", "y", "controls"][: len(pack(start(1)))])
 
     def packed(town):
-        return record(*(it if library is torch else it.numpy() for it in pack(town)))
+        return record(*(field if library is torch else field.numpy() for field in pack(town)))
 
     class Spelt(Problem):
         control_counts, noise_size, discount = (5,) * 3, 15, 0.9
@@ -91,10 +103,12 @@ def spelt(name, library=torch):
 
 
 def kinds_of(things):
-    return next(it for it in things.values() if it.agents), [it for it in things.values() if not it.agents]
+    return next(kind for kind in things.values() if kind.agents), [kind for kind in things.values() if not kind.agents]
 
 
-@pytest.mark.parametrize(("name", "library"), [*((it, torch) for it in SPELLINGS), ("flat rows", np), ("turned", np)])
+@pytest.mark.parametrize(
+    ("name", "library"), [*((name, torch) for name in SPELLINGS), ("flat rows", np), ("turned", np)]
+)
 def test_places_and_masks_are_found_however_they_are_packed(name, library):
     given, scope = spelt(name, library), {}
     exec(approx_mapi.check(given).things, scope)
@@ -103,7 +117,7 @@ def test_places_and_masks_are_found_however_they_are_packed(name, library):
     state = take(probe(problem, episodes=(8,)).states, slice(-50, None))
     town, (vans, (calls,)) = SPELLINGS[name][1](*state), kinds_of(problem.things(state))
     assert torch.equal(vans.at.long(), town.vans) and torch.equal(calls.at.long(), town.calls)
-    assert torch.equal(calls.present, town.open) and [it.tolist() for it in calls.attributes.values()] == [
+    assert torch.equal(calls.present, town.open) and [column.tolist() for column in calls.attributes.values()] == [
         town.age.tolist()
     ]
 
@@ -116,7 +130,7 @@ class Call:
 
 
 class Couriers(Simulator):
-    """The calls keep their slots, and have their axes the other way round."""
+    """Served calls stay in the list. A call stores (north, east), whereas a rider stores (east, north)."""
 
     control_counts, discount, workers = (5, 5), 0.9, 1
 
@@ -126,13 +140,13 @@ class Couriers(Simulator):
 
     def step(self, state, controls, rng):
         state["riders"] = [
-            tuple(np.clip(at + MOVES[it].numpy(), 0, 5).tolist())
-            for at, it in zip(state["riders"], controls, strict=True)
+            tuple(np.clip(at + MOVES[control].numpy(), 0, 5).tolist())
+            for at, control in zip(state["riders"], controls, strict=True)
         ]
         for call in state["calls"]:
             if (call.east, call.north) in state["riders"]:
                 call.wanted = "no"
-        return state, sum(it.wanted == "yes" for it in state["calls"])
+        return state, sum(call.wanted == "yes" for call in state["calls"])
 
 
 def pasted(given):
@@ -146,7 +160,7 @@ def test_a_flag_of_objects_parts_them_and_hides_nothing():
     problem = Batched(pasted(Couriers()))
     riders, calls = kinds_of(problem.things(problem.state_from(values=[state])))
     assert riders.at.tolist() == [[[0, 1], [2, 3]]]
-    assert sorted(it.at[it.present].tolist() for it in calls) == [[[2, 1], [3, 0]], [[4, 5]]]
+    assert sorted(kind.at[kind.present].tolist() for kind in calls) == [[[2, 1], [3, 0]], [[4, 5]]]
 
 
 DOORS = {
@@ -161,7 +175,7 @@ DOORS = {
 def test_places_may_be_named_by_strings():
     def step(state, controls, rng):
         room = DOORS[state["robot"]][controls[0]]
-        dirt = {name: (it + random.random()) * (name != room) for name, it in state["dirt"].items()}
+        dirt = {name: (amount + random.random()) * (name != room) for name, amount in state["dirt"].items()}
         return {"robot": room, "dirt": dirt}, sum(dirt.values())
 
     given = simulator(lambda: {"robot": random.choice(list(DOORS)), "dirt": dict.fromkeys(DOORS, 0.0)}, step)
@@ -170,7 +184,7 @@ def test_places_may_be_named_by_strings():
         state = problem.state_from(values=[{"robot": "hall", "dirt": dict.fromkeys(DOORS, 0.0)}])
         codes = dict(zip(DOORS, kinds_of(schema.things(problem, state))[1][0].at[0].tolist(), strict=True))
         assert {name: schema.space.destinations[code] for name, code in codes.items()} == {
-            name: [codes[it] for it in doors] for name, doors in DOORS.items()
+            name: [codes[room] for room in doors] for name, doors in DOORS.items()
         }
 
 
@@ -178,7 +192,7 @@ def test_a_speed_is_no_place_but_what_it_moves_is():
     Sky = namedtuple("Sky", "position speed goals")
 
     class Drifting(Problem):
-        """Its names are the wrong way round."""
+        """The field names are swapped on purpose: `speed` holds the position, and `position` the velocity."""
 
         control_counts, discount = (5,) * 3, 0.9
 

@@ -1,4 +1,4 @@
-"""A run without a memory says when one would help."""
+"""A run whose policy has no memory prints a notice when memory would help."""
 
 import math
 
@@ -47,7 +47,7 @@ def test_a_run_gives_the_notice_and_its_results_stay_the_same(tmp_path, monkeypa
 
 
 class Corridor(gymnasium.Env):
-    """Sutton and Barto's example 13.1. The second of three cells swaps the moves, so one fixed move never gets out."""
+    """Sutton and Barto's example 13.1. Cell 1 reverses the actions, so no constant action reaches the goal."""
 
     action_space, observation_space = gymnasium.spaces.Discrete(2), gymnasium.spaces.Discrete(4)
 

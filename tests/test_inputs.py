@@ -1,4 +1,4 @@
-"""Flags, config files and edge lists: as people write them, and when they are wrong."""
+"""Parsing flags, config files and edge lists: the variants that people write, and the errors for invalid input."""
 
 import json
 import subprocess

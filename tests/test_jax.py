@@ -1,4 +1,4 @@
-"""gymnax, Jumanji and JaxMARL, held against their own loops."""
+"""gymnax, Jumanji and JaxMARL environments, checked against each library's own loop."""
 
 import random
 import re
@@ -32,7 +32,7 @@ class Hand(NamedTuple):
 
 @pytest.fixture(scope="module")
 def cards(jax):
-    """With gymnax's interface. Three times, take the card that is shown or the one face down; both are uniform."""
+    """A gymnax-style game. In each of 3 deals, take the face-up or the face-down card, both uniform on [0, 1]."""
     jnp = jax.numpy
 
     class Cards:
@@ -96,7 +96,7 @@ def test_a_world_steps_the_same_in_a_batch_of_any_size_and_an_ended_one_stays(ga
 
 @pytest.mark.parametrize("source", ["simulated", "learned"])
 def test_the_policy_is_the_best_one_that_sees_no_hidden_card(source, cards, tmp_path):
-    """Of one deal. To see both cards would earn 2/3."""
+    """The game has one deal here. A policy that saw both cards would earn 2/3 rather than 5/8."""
     problem = Environment(lambda: (cards(), 1), base_policy=lambda observation: 0)
     sizes = {"improvement": {"states": 4096, "q_factors": source}, "evaluation": {"states": 8192}, "rounds": 4}
     summary = approx_mapi.train(problem, tmp_path, iterations=4, quiet=True, device="cpu", **sizes)
@@ -133,7 +133,7 @@ def test_an_observation_of_another_shape_is_refused(game, tmp_path):
 
 
 def own_returns(jax, reset, step, act, episodes=256):
-    """Returns in a library's own batched loop. `step` gives the state, what `act` takes, the rewards and the ends."""
+    """Measure returns in a library's own batched loop. `step` returns (state, arguments of `act`, reward, done)."""
     keys = jax.random.split(key := jax.random.PRNGKey(1), episodes)
     (state, seen), step = jax.jit(jax.vmap(reset))(keys), jax.jit(jax.vmap(step))
     totals, running = np.zeros(episodes), np.ones(episodes, bool)
@@ -222,7 +222,7 @@ def test_branches_of_a_jumanji_state_meet_their_own_noise(jax):
 
 @pytest.mark.parametrize("worth", [lambda shown: shown[0], lambda shown: float(shown[0])], ids=["traced", "plain"])
 def test_the_networks_see_the_things_of_an_observation(cards, worth, tmp_path):
-    """The best policy takes the shown card if it is above a half, and earns 5/8 a stage."""
+    """The best policy takes the shown card if it is above 1/2, and earns 5/8 per stage."""
 
     def things(observation):
         return {"table": Things(card=worth(observation))}

@@ -35,14 +35,14 @@ MODULES = {
 
 
 def imported(module):
-    """The package's modules that one imports anywhere: in functions too, and for types alone."""
+    """Yield the package's modules that `module` imports, including function-level and type-only imports."""
     for node in ast.walk(ast.parse(MODULES[module].read_text(encoding="utf-8"))):
         if isinstance(node, ast.Import):
-            yield from (it.name for it in node.names if it.name in MODULES)
+            yield from (alias.name for alias in node.names if alias.name in MODULES)
         elif isinstance(node, ast.ImportFrom):
             assert not node.level, f"{module} has a relative import"
-            names = (f"{node.module}.{it.name}" for it in node.names)
-            yield from ({it if it in MODULES else node.module for it in names} & MODULES.keys())
+            names = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from ({name if name in MODULES else node.module for name in names} & MODULES.keys())
 
 
 def part_of(module):

@@ -186,10 +186,10 @@ def test_adam_carries_on_from_the_state_of_torchs_and_steps_as_that_does():
     theirs = [torch.zeros(shape, requires_grad=True) for shape in ((3, 2), (), (5,))]
     peer = torch.optim.Adam(theirs, 0.1, BETAS)
     for step in range(6):
-        for it in theirs:
-            it.grad = torch.randn_like(it)
+        for weight in theirs:
+            weight.grad = torch.randn_like(weight)
         if step == 2:
-            adam = Adam(ours := [it.detach().clone() for it in theirs])
+            adam = Adam(ours := [weight.detach().clone() for weight in theirs])
             adam.load_state_dict(peer.state_dict())
         if step >= 2:
             for one, other in zip(ours, theirs, strict=True):
@@ -201,7 +201,7 @@ def test_adam_carries_on_from_the_state_of_torchs_and_steps_as_that_does():
 
 def test_shared_luck_is_taken_out_of_the_targets_without_a_bias():
     class Weather(approx_mapi.Problem):
-        """A stage costs its state's number, and 10 times a noise whose mean is 1/2."""
+        """A stage costs the state's level plus 10 times a uniform noise of mean 1/2."""
 
         control_counts, noise_size, discount = (2,), 1, 0.5
 
@@ -214,7 +214,7 @@ def test_shared_luck_is_taken_out_of_the_targets_without_a_bias():
     problem, errors = Weather(), {}
     visits = sample(problem, problem.base_policy, 8000, 1, 8000)
     for sharing in (1, 8):
-        one_step = Estimator(problem, problem.base_policy, 0, lambda it: 0 * it.level, 1, sharing=sharing)
+        one_step = Estimator(problem, problem.base_policy, 0, lambda state: 0 * state.level, 1, sharing=sharing)
         errors[sharing] = traced_costs(one_step, visits, 0)[0] - (visits.states.level + 5)
     assert errors[1].std() == pytest.approx(10 / 12**0.5, rel=0.05)
     assert errors[8].std() < 0.5

@@ -1,4 +1,4 @@
-"""The walk from any state to typed leaves, and on to the networks' input."""
+"""Flattening any Python state into typed leaves, and turning those into the networks' inputs."""
 
 import collections
 import datetime
@@ -50,10 +50,12 @@ class Server:
 
 
 def walked(samples, states=None, strict=False):
-    """Each leaf as a list, with None for NaN."""
+    """Infer a schema from `samples`, and return each leaf of `states` (or `samples`) as a list, with None for NaN."""
     root = json.loads(json.dumps(infer(samples, Rules((2,))).root))
     columns = Walk(root, strict).columns(samples if states is None else states)
-    return {name: json.loads(json.dumps(it.tolist()).replace("NaN", "null")) for (_, name), it in columns.items()}
+    return {
+        name: json.loads(json.dumps(column.tolist()).replace("NaN", "null")) for (_, name), column in columns.items()
+    }
 
 
 def test_lists_of_things_become_columns():
@@ -79,7 +81,7 @@ def test_dicts_sets_grids_and_references():
         node.next = node
         return {
             "stock": {Colour.RED: count, Colour.BLUE: 0.5},
-            "seen": {(it, 0) for it in range(count)},
+            "seen": {(row, 0) for row in range(count)},
             "open": dict.fromkeys(range(count), 0.5),
             "board": [["x", "o"], ["o", "xo"[count % 2]]],
             "crew": {"ann": Job(count), "bo": Job(7)},
@@ -101,7 +103,7 @@ def test_dicts_sets_grids_and_references():
 def test_a_name_has_one_code_as_a_value_and_as_a_key():
     rooms = ["hall", "lab", "yard"]
     found = walked([{"dirt": dict.fromkeys(rooms, 0.5), "robot": room} for room in reversed(rooms)])
-    assert [found["dirt[*].key"][0].index(it) for it in found["robot"]] == [2, 1, 0]
+    assert [found["dirt[*].key"][0].index(code) for code in found["robot"]] == [2, 1, 0]
 
 
 @pytest.mark.parametrize(
@@ -164,24 +166,28 @@ def test_numbers_and_lists_may_outgrow_their_samples():
     assert walked([{"jobs": [Job(1)] * 5}], [{"jobs": [Job(1)] * 6}])["jobs[*] (present)"] == [[True] * 6]
 
 
-# Generated states. A form is a leaf's name, or a container with the forms of what it holds.
+# Property-based tests on generated states. A form is a key of `LEAVES`, or a pair (container, forms of its contents).
+# Each entry of `LEAVES` has a function that draws a value and a function that changes one.
 
 NOON = datetime.datetime(2031, 5, 6, 12)
 LEAVES = {
-    "flag": (lambda: random.random() < 0.5, lambda it: not it),
-    "count": (lambda: random.randrange(7), lambda it: (it + 1) % 7),
-    "real": (lambda: random.gauss(0, 1), lambda it: it + 0.01),
-    "money": (lambda: Decimal(random.randrange(999)) / 100, lambda it: it + Decimal("0.01")),
-    "counter": (lambda: random.randrange(10**13), lambda it: it + 1),
-    "huge": (lambda: 10**20 + random.randrange(50), lambda it: it + 1),
-    "clock": (lambda: 1.9e9 + random.uniform(0, 3e7), lambda it: it + 1),
+    "flag": (lambda: random.random() < 0.5, lambda flag: not flag),
+    "count": (lambda: random.randrange(7), lambda count: (count + 1) % 7),
+    "real": (lambda: random.gauss(0, 1), lambda number: number + 0.01),
+    "money": (lambda: Decimal(random.randrange(999)) / 100, lambda amount: amount + Decimal("0.01")),
+    "counter": (lambda: random.randrange(10**13), lambda count: count + 1),
+    "huge": (lambda: 10**20 + random.randrange(50), lambda count: count + 1),
+    "clock": (lambda: 1.9e9 + random.uniform(0, 3e7), lambda seconds: seconds + 1),
     "date": (
         lambda: NOON + datetime.timedelta(minutes=random.randrange(9999)),
-        lambda it: it + datetime.timedelta(seconds=1),
+        lambda date: date + datetime.timedelta(seconds=1),
     ),
-    "word": (lambda: random.choice("abc"), lambda it: "bca"["abc".index(it)]),
-    "colour": (lambda: random.choice(list(Colour)), lambda it: Colour(3 - it.value)),
-    "maybe": (lambda: random.choice([None, 0.0, math.inf, random.random()]), lambda it: 0.0 if it is None else None),
+    "word": (lambda: random.choice("abc"), lambda word: "bca"["abc".index(word)]),
+    "colour": (lambda: random.choice(list(Colour)), lambda colour: Colour(3 - colour.value)),
+    "maybe": (
+        lambda: random.choice([None, 0.0, math.inf, random.random()]),
+        lambda value: 0.0 if value is None else None,
+    ),
 }
 FORMS = st.recursive(
     st.sampled_from(list(LEAVES)),
@@ -197,7 +203,7 @@ PLAIN_NAMES, LOADED_NAMES = ["p", "q", "r"], ["stage", "y", "present"]
 
 @dataclass
 class Changing:
-    """Changes the leaf that is drawn as number `target`."""
+    """Tells `drawn` to change the leaf with index `target`, in drawing order. `count` is the number drawn so far."""
 
     target: int = -1
     count: int = 0
@@ -209,7 +215,7 @@ def drawn(form, names, changing):
         return LEAVES[form][1](value) if changing.count - 1 == changing.target else value
     container, inner = form
     count = {"list": random.randrange(4), "pair": 2, "optional": random.randrange(2)}.get(container, 1)
-    parts = [drawn(it, names, changing) for it in inner * count]
+    parts = [drawn(inner_form, names, changing) for inner_form in inner * count]
     if container in ("dict", "object"):
         fields = dict(zip(names, parts, strict=False))
         return fields if container == "dict" else SimpleNamespace(**fields)
@@ -229,7 +235,7 @@ def studied(form, names):
 def inputs(problem, features, form, names, seed, changing):
     random.seed(seed)
     state = problem.state_from(values=[{names[0]: drawn(form, names, changing)}])
-    return [[it.tolist() for it in leaves(encode(state))] for encode in (features.for_policy, features.for_value)]
+    return [[leaf.tolist() for leaf in leaves(encode(state))] for encode in (features.for_policy, features.for_value)]
 
 
 @given(FORMS)
@@ -261,7 +267,9 @@ def test_the_printed_things_can_be_pasted_and_lose_no_leaf(form):
     pasted = Batched(problem.simulator)
     features = Features(pasted, infer_schema(pasted, probe(pasted, episodes=(24,), stages=12)))
     usual = inputs(pasted, features, form, LOADED_NAMES, 1, counted := Changing())
-    assert all(inputs(pasted, features, form, LOADED_NAMES, 1, Changing(it)) != usual for it in range(counted.count))
+    assert all(
+        inputs(pasted, features, form, LOADED_NAMES, 1, Changing(leaf)) != usual for leaf in range(counted.count)
+    )
 
 
 def test_a_date_gives_its_hour_its_weekday_and_its_distance_from_the_others():
@@ -277,7 +285,7 @@ def test_a_date_gives_its_hour_its_weekday_and_its_distance_from_the_others():
         for now in (monday, monday + datetime.timedelta(8))
     ]
     things = schema.things(problem, problem.state_from(values=states))
-    team = {name: it.tolist() for name, it in things["team"].attributes.items()}
+    team = {name: column.tolist() for name, column in things["team"].attributes.items()}
     assert (
         team["now (sine 86400)"] == pytest.approx([1, 1]) and team["now (weekday)"][1] == team["now (weekday)"][0] + 1
     )

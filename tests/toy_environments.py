@@ -7,9 +7,9 @@ from pettingzoo import ParallelEnv
 
 
 class Echo(gymnasium.Env):
-    """Each of 4 stages shows a member of `space`, and pays 1 less the mean error of an action that should repeat it.
+    """The action should repeat the observation, a sample of `space`. Each of 4 stages pays 1 minus the mean error.
 
-    It holds a running generator, so it cannot be copied.
+    The environment holds a Python generator, so it cannot be copied.
     """
 
     def __init__(self, space):
@@ -23,13 +23,13 @@ class Echo(gymnasium.Env):
 
     def step(self, action):
         assert self.action_space.contains(action), action
-        wanted, given = (spaces.flatten(self.action_space, it).astype(float) for it in (self.shown, action))
+        wanted, given = (spaces.flatten(self.action_space, value).astype(float) for value in (self.shown, action))
         self.shown = self.observation_space.sample()
         return self.shown, 1 - np.abs(wanted - given).mean(), next(self.stages) == 4, False, {}
 
 
 class Corridor(gymnasium.Env):
-    """Stopping pays 1, and the end of 4 steps pays 10. The best-paid action, 2, is allowed only at the start."""
+    """Action 0 stops and pays 1; the others advance. Cell 4 pays 10. Action 2 pays 3, but is allowed only in cell 0."""
 
     observation_space, action_space = spaces.Discrete(5), spaces.Discrete(3)
 
@@ -46,7 +46,7 @@ class Corridor(gymnasium.Env):
 
 
 class Choir(ParallelEnv):
-    """Each singer is shown a note, and earns 1 less its error in each of 3 stages. The last one leaves after 1."""
+    """For 3 stages, each agent should repeat its note, and earns 1 minus its error. The guest leaves after 1 stage."""
 
     metadata, possible_agents = {}, ["alto", "bass", "guest"]
 
@@ -77,7 +77,7 @@ class Choir(ParallelEnv):
 
 
 def own_returns(env, act, episodes=100):
-    """In the environment's own loop."""
+    """Return each episode's return under `act`, measured in the environment's own reset/step loop."""
     totals = np.zeros(episodes)
     for episode in range(episodes):
         (observation, info), is_over = env.reset(seed=episode), False

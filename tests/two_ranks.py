@@ -1,4 +1,4 @@
-"""Run by test_runs.py: trains on two processes, each of which saves what it ended with."""
+"""A script for test_runs.py: train on two processes, and save each rank's final weights and sampled states."""
 
 import sys
 from pathlib import Path
@@ -12,8 +12,8 @@ folder = Path(sys.argv[1])
 
 
 def save(iteration):
-    held = {"weights": iteration.policy.weights(), "spiders": iteration.dataset.states.spiders}
-    torch.save(held, folder / f"rank{torch.distributed.get_rank()}.pt")
+    saved = {"weights": iteration.policy.weights(), "spiders": iteration.dataset.states.spiders}
+    torch.save(saved, folder / f"rank{torch.distributed.get_rank()}.pt")
 
 
 approx_mapi.train("spiders", folder / "run", iterations=4, devices=2, device="cpu", on_iteration=save, **TINY)
