@@ -1,4 +1,4 @@
-"""A policy that remembers its episode."""
+"""Policies with a memory of their episode (`network.memory`)."""
 
 import threading
 from typing import NamedTuple
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the problem has no base_policy")
 
 
 class Signpost(gymnasium.Env):
-    """The first stage shows left or right, and the fourth pays 1 for turning that way. Guessing earns a half."""
+    """The first stage shows left or right, and turning that way at the fourth earns 1. Guessing earns 0.5."""
 
     observation_space, action_space = spaces.Box(-1, 1, (1,), np.float32), spaces.Discrete(2)
 
@@ -81,13 +81,13 @@ def test_each_observer_recalls_its_last_change_and_running_means(tmp_path):
     before = problem.features(first).rows[:, 1, 0]
     rows = problem.features(problem.step(first, controls, torch.rand(2, 2))[0]).rows[:, 1]
     change, rates = rows[:, 0] - before, torch.tensor([0.5, 0.15, 0.04])
-    seen, done = rows[:, -12:-4:2], rows[:, -4:]  # each of an observer's numbers is followed by its flag
+    seen, done = rows[:, -12:-4:2], rows[:, -4:]  # the stride skips the presence flag after each value
     torch.testing.assert_close(seen, torch.cat([change[:, None], before[:, None] + rates * change[:, None]], 1))
     torch.testing.assert_close(done, 0.2 * torch.cat([torch.ones(1), rates]).expand(2, -1))
 
 
 class Junction(Simulator):
-    """`Signpost` as a simulator, whose state holds the way and whose things do not. A wrong turn costs 1."""
+    """`Signpost` as a simulator: `things` shows the correct way only at the first stage. A wrong turn costs 1."""
 
     control_counts, horizon, workers = (2,), 4, 1
 
@@ -124,7 +124,7 @@ class FeaturedJunction(Junction):
 
 
 class ListedJunction(Junction):
-    """The sign is the one thing of a list that then empties, and the turns are options."""
+    """A `Junction` whose list of signs is empty after the first stage, and whose controls come from `options`."""
 
     control_counts = None
 
@@ -225,7 +225,7 @@ def test_a_simulators_export_carries_the_memory_as_decide_does(make, tmp_path):
 
 
 class Cistern(Simulator):
-    """Two valves hold a level against a hidden wave. Nothing is random, so all episodes of a policy cost the same."""
+    """Two valves hold a level against a hidden sine wave. There is no noise, so a policy's episodes cost the same."""
 
     control_ranges, horizon, workers = ((-1, 1), (-1, 1)), 12, 1
 

@@ -1,4 +1,4 @@
-"""The networks' fast inference against the plain arithmetic that trains them."""
+"""The networks' fast inference path gives the same outputs as the forward pass used in training."""
 
 import pytest
 import torch
@@ -33,7 +33,7 @@ def test_inference_gives_the_values_that_training_sees(batch, entities, batch_la
 def test_of_a_set_that_is_mostly_empty_only_the_present_rows_are_encoded():
     rows, present = value_network_and_inputs(1000, 10, batch_last=True, share=0.2)[1].major[0]
     counts = []
-    total = kernels.summed(lambda it: counts.append(it.shape[:-1].numel()) or it.square(), rows, present)
+    total = kernels.summed(lambda block: counts.append(block.shape[:-1].numel()) or block.square(), rows, present)
     torch.testing.assert_close(total, (rows.square() * present[..., None]).sum(1))
     assert sum(counts) == present.sum()
 

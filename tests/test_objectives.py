@@ -18,7 +18,7 @@ class Level(NamedTuple):
 
 
 class Steady(Problem):
-    """Every stage yields 3, and the horizon 8."""
+    """Every stage costs 3, and the terminal cost is 8."""
 
     control_counts, discount = (2, 2), 0.5
 
@@ -48,7 +48,7 @@ def base_result(problem, episodes=2, **options):
     return evaluate(problem, {"base": problem.base_policy}, episodes, **options)["base"]
 
 
-@pytest.mark.parametrize("wrap", [lambda it: it, Unfolded], ids=["plain", "unfolded"])
+@pytest.mark.parametrize("wrap", [lambda problem: problem, Unfolded], ids=["plain", "unfolded"])
 def test_integer_rewards_are_negated_once(wrap):
     result = base_result(wrap(FiniteHorizon(altered(Steady(), maximize=True), np.int64(2))))
     assert result["reward"] == -result["cost"] == pytest.approx(3 + 1.5 + 2)
@@ -62,7 +62,9 @@ def test_the_table_speaks_of_rewards():
         def step(self, state, controls, noise):
             return state, 3 + controls[:, 0]
 
-    policies = {str(it): lambda state, it=it: torch.full((len(state.level), 2), it) for it in (0, 1)}
+    policies = {
+        str(control): lambda state, control=control: torch.full((len(state.level), 2), control) for control in (0, 1)
+    }
     heading, _, better = of_policies(evaluate(FiniteHorizon(Tips(), 1), policies, 2), 2).splitlines()[1:]
     assert heading.split()[1] == "reward" and better.split()[:5] == ["1", "8.0000", "±", "0.0000", "+1.0000"]
 
@@ -107,7 +109,7 @@ def test_a_policy_whose_cost_grows_for_ever_is_named():
             return Level((state.level + 1) * controls[:, 0]), state.level
 
     with pytest.warns(UserWarning, match="idle still drifts"):
-        assert not evaluate(Backlog(), {"idle": lambda it: torch.ones(len(it.level), 1).long()}, 2)["idle"]["settled"]
+        assert not evaluate(Backlog(), {"idle": lambda s: torch.ones(len(s.level), 1).long()}, 2)["idle"]["settled"]
 
 
 def test_the_default_base_policy_is_uniform_in_the_ranges():

@@ -91,7 +91,7 @@ def test_controls_share_their_noise_and_the_callers_generators_stay(source):
     given.rng, problem = np.random.default_rng(), Batched(given)
     given.models = {"demand": stats.norm()}
     given.models["demand"].random_state = held = np.random.RandomState(0)
-    random.gauss(0, 1), np.random.normal()  # each leaves a spare number behind
+    random.gauss(0, 1), np.random.normal()  # each generator now caches a second normal variate
     before = random.getstate(), str(np.random.get_state()), str(held.get_state())
     state, draws = problem.initial(400), torch.rand(400, 2)
     idle, busy = (problem.step(state, torch.full((400, 1), control), draws)[1] for control in (0, 1))
@@ -130,16 +130,16 @@ class Place(NamedTuple):
 @pytest.mark.parametrize(
     ("start", "move", "size"),
     [
-        (list, lambda it: [*it, 1], len),
-        (lambda: [0], lambda it: it + [1], lambda it: len(it) - 1),  # noqa: RUF005
-        (lambda: Place(0, 0), lambda it: it._replace(x=it.x + 1), lambda it: it.x),
-        (lambda: 0, lambda it: range(99)[it + 1], int),
-        (str, lambda it: it + "a", len),
-        (set, lambda it: it | {len(it)}, len),
+        (list, lambda items: [*items, 1], len),
+        (lambda: [0], lambda items: items + [1], lambda items: len(items) - 1),  # noqa: RUF005
+        (lambda: Place(0, 0), lambda place: place._replace(x=place.x + 1), lambda place: place.x),
+        (lambda: 0, lambda count: range(99)[count + 1], int),
+        (str, lambda text: text + "a", len),
+        (set, lambda members: members | {len(members)}, len),
         (
             lambda: collections.defaultdict(lambda: 0),
-            lambda it: it | {len(it): it[-1]},
-            lambda it: it.pop(-1, 0) + len(it),
+            lambda table: table | {len(table): table[-1]},
+            lambda table: table.pop(-1, 0) + len(table),
         ),
     ],
 )
@@ -157,7 +157,7 @@ def test_serial_numbers_are_no_features_and_dates_keep_their_seconds():
 
     problem = Batched(simulator(lambda: {"serial": next(serials), "now": noon}, step))
     leaves = reader_of(problem).leaves(stepped(problem, problem.initial(1))[0])
-    assert {name: it.tolist() for name, it in leaves.items()} == {
+    assert {name: leaf.tolist() for name, leaf in leaves.items()} == {
         "now": [noon.replace(tzinfo=datetime.UTC).timestamp() + 1]
     }
     assert "serial" in approx_mapi.check(problem).unseen
@@ -191,7 +191,9 @@ def test_things_are_batched_and_padded():
     def things(self, state):
         return {
             "crew": Things(at=[(len(state), 0)], agents=True),
-            "calls": Things(at=[(it, it) for it in state], present=[it != 1 for it in state], sort=["a"] * len(state)),
+            "calls": Things(
+                at=[(call, call) for call in state], present=[call != 1 for call in state], sort=["a"] * len(state)
+            ),
             "team": Things(calls=len(state)),
         }
 
@@ -361,7 +363,7 @@ def test_objects_that_look_alike_are_valued_once(horizon, monkeypatch):
     state = stepped(problem, starts)[0]
     state = concatenate([starts, state, state._replace(stage=state.stage + 5)])
     expected, asked, values_of_each = policy.values_of_each(state), [], policy.values_of_each
-    monkeypatch.setattr(policy, "values_of_each", lambda it: asked.append(len(it.stage)) or values_of_each(it))
+    monkeypatch.setattr(policy, "values_of_each", lambda batch: asked.append(len(batch.stage)) or values_of_each(batch))
     torch.testing.assert_close(policy.relative_cost(state), expected, atol=1e-4, rtol=1e-4)
     assert expected.std() > 0.01 and asked[0] < 600
 

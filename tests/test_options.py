@@ -1,4 +1,4 @@
-"""Controls that pick from lists of any length."""
+"""Controls that choose from variable-length lists of options."""
 
 import random
 from dataclasses import dataclass

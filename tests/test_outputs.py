@@ -1,4 +1,4 @@
-"""Pictures, reports and exported programs."""
+"""Rendered GIFs, reports and exported policies."""
 
 import csv
 import json

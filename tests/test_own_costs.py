@@ -1,4 +1,4 @@
-"""A cost for each agent: the objective is their sum, and learned Q-factors take their credit from them."""
+"""Per-agent costs: the objective is their sum, and learned Q-factors use them for credit assignment."""
 
 from typing import NamedTuple
 
@@ -13,7 +13,7 @@ from tests.support import PLAYED, simulator
 
 
 class Day(NamedTuple):
-    trains: torch.Tensor  # [batch, agents]: what each one's train costs today
+    trains: torch.Tensor  # [batch, agents]: each agent's train fare today
     stage: torch.Tensor
 
 
@@ -44,7 +44,7 @@ class Road(Problem):
 
 
 def threshold(road, folder, **settings):
-    """The price of a train from which the learned policy drives."""
+    """Train on `road`, and return the train fare above which the learned policy drives."""
     approx_mapi.train(road, folder, **PLAYED | {"improvement.q_factors": "learned"} | settings)
     policy, day = approx_mapi.load(folder / "last.ckpt", problem=road), road.initial(2000)
     return 1 - float(policy.act(day).float().mean())
@@ -65,7 +65,7 @@ def test_the_objective_is_the_sum_of_the_agents_costs():
 
 
 def test_where_own_costs_mislead_the_policy_does_not_turn_selfish(tmp_path):
-    # Alone, one would drive from 0.2 on. The team gains from 0.2 + 5 * 0.1.
+    # A selfish agent drives if its train costs over 0.2. The team gains only if it costs over 0.2 + 5 * 0.1.
     assert threshold(Road(6, fare=0.2, harm=0.1, luck=0), tmp_path) == pytest.approx(0.7, abs=0.06)
     assert "improvement.own_costs = True" in (tmp_path / "recipe.txt").read_text()
     approx_mapi.resume(tmp_path, problem=Road(6, fare=0.2, harm=0.1, luck=0), iterations=3, quiet=True)
@@ -84,7 +84,7 @@ def test_own_costs_teach_more_than_their_sum_where_the_others_only_add_noise(tmp
 
 
 class Thermostats(approx_mapi.Simulator):
-    """Each room wants its heater at its own number, and its meter is very noisy."""
+    """Each room has its own target for its heater, and its cost is the squared error plus strong noise."""
 
     horizon, control_ranges, workers = 1, [(-1.0, 1.0)] * 12, 1
 
@@ -118,4 +118,4 @@ def test_a_large_team_of_real_controls_learns_from_its_own_costs(tmp_path):
     assert "improvement.own_costs = True" in (tmp_path / "recipe.txt").read_text()
     policy, states = approx_mapi.load(tmp_path / "last.ckpt", problem=rooms), [rooms.initial(rng) for _ in range(30)]
     errors = [state["wanted"] - policy.decide(state, stage=0) for state in states]
-    assert np.square(errors).mean() < 0.15 * 0.8**2 / 3  # the base policy's is the variance of what is wanted
+    assert np.square(errors).mean() < 0.15 * 0.8**2 / 3  # the base policy's error is the targets' variance

@@ -27,7 +27,7 @@ def test_parallel_episodes_visit_states_as_often_as_whole_episodes_do():
     visits, parallel = walks(problem, 4)
     whole = sample(problem, problem.base_policy, 20_000, 1000, math.inf)
     in_parallel, in_episodes = (
-        it.states.alive.sum(1).bincount(minlength=4) / len(it.controls) for it in (visits, whole)
+        sampled.states.alive.sum(1).bincount(minlength=4) / len(sampled.controls) for sampled in (visits, whole)
     )
     assert in_parallel[0] == 0
     assert in_parallel.tolist() == pytest.approx(in_episodes.tolist(), abs=0.02)

@@ -1,4 +1,4 @@
-"""A simulator costs in the engine what it costs in its author's own loop, or the difference is named."""
+"""A simulator gives the same costs in the engine as in a plain Python loop, or the difference is reported."""
 
 import enum
 import random
@@ -37,13 +37,13 @@ def matched(state):
 @pytest.mark.parametrize(
     ("start", "price", "expected"),
     [
-        ((Health.BROKEN, 3), lambda it: it[0] is Health.BROKEN, 1),
+        ((Health.BROKEN, 3), lambda state: state[0] is Health.BROKEN, 1),
         ((0, 3), matched, 3),
-        ([True, 2, 0.5], lambda it: [type(one) for one in it] == [bool, int, float], 1),
-        (np.array([7, 2], np.uint8), lambda it: it.dtype == np.uint8, 1),
-        ((2**60, 2**60 + 1), lambda it: it[1] - it[0], 1),
-        ({"price": Decimal("2.50")}, lambda it: it["price"], 2.5),
-        ({"price": Fraction(1, 4)}, lambda it: it["price"], 0.25),
+        ([True, 2, 0.5], lambda state: [type(value) for value in state] == [bool, int, float], 1),
+        (np.array([7, 2], np.uint8), lambda state: state.dtype == np.uint8, 1),
+        ((2**60, 2**60 + 1), lambda state: state[1] - state[0], 1),
+        ({"price": Decimal("2.50")}, lambda state: state["price"], 2.5),
+        ({"price": Fraction(1, 4)}, lambda state: state["price"], 0.25),
     ],
 )
 def test_the_users_code_gets_back_the_types_that_it_made(start, price, expected):
@@ -264,7 +264,7 @@ def test_a_renamed_field_is_named_by_load_and_resume(as_objects, tmp_path):
             return simulator(
                 lambda: dict.fromkeys(names, random.random()), lambda s, u, rng: (s, u[0]), base_policy=lambda *_: [1]
             )
-        record = NamedTuple("State", [(it, object) for it in names])
+        record = NamedTuple("State", [(name, object) for name in names])
         members = {"initial": lambda self, batch: record(*np.random.rand(len(names), batch))}
         members |= {
             "step": lambda self, s, u, w: (s, u[:, 0]),
@@ -282,7 +282,7 @@ def test_a_renamed_field_is_named_by_load_and_resume(as_objects, tmp_path):
 
 
 class Errands(approx_mapi.Simulator):
-    """Its state does not tell the stage. Each errand costs 1."""
+    """A simulator whose state does not include the stage. Control 1 costs 1, and control 0 is free."""
 
     control_counts, horizon, workers = (2,), 4, 1
 

@@ -70,7 +70,7 @@ class Kiosk:
 
 
 class Serving(Simulator):
-    """The state holds a running generator. A wrong item costs 1, so the base policy's cost is 4/3."""
+    """The state holds a Python generator, so it cannot be copied. A wrong item costs 1; the base policy costs 4/3."""
 
     control_counts, discount = (3,), 0.5
 
@@ -91,7 +91,7 @@ def test_a_state_that_cannot_be_copied_is_played(tmp_path, capsys):
     base, network = summary["policies"].values()
     assert (base["cost"], network["cost"]) == (pytest.approx(4 / 3, abs=2 * base["ci95"]), 0)
     policy, kiosks = approx_mapi.load(tmp_path / "best.ckpt", problem=Serving()), [Kiosk() for _ in range(9)]
-    assert [policy.decide(it) for it in kiosks] == [[it.order] for it in kiosks]
+    assert [policy.decide(kiosk) for kiosk in kiosks] == [[kiosk.order] for kiosk in kiosks]
     assert approx_mapi.evaluate(Serving(), {"exact": lambda kiosk: [kiosk.order]}, 4)["exact"]["cost"] == 0
     with pytest.raises(MapiError, match="cannot be copied"):
         Rollout(Serving())
@@ -119,7 +119,7 @@ class Walker(NamedTuple):
 
 
 class Walk(Problem):
-    """Each episode has a name of its own, and ends after 20 stages."""
+    """Each episode is identified by a random `name`, and ends after 20 stages."""
 
     control_counts, horizon = (2,), 20
 
@@ -134,7 +134,7 @@ class Walk(Problem):
 
 
 def walks(stagger):
-    """Endless segments of 4 stages in 10 worlds, each with the states that it ends at."""
+    """Yield 4-stage segments of 10 parallel episodes for ever, each with the states at its end."""
     problem, state, quits = Walk(), Walk().initial(10), transitions.Quitting(10, 0, stagger, torch.device("cpu"))
     networks, act = NetworkPolicy(problem, Settings()), partial(Explorer(problem, 10, 0.2), problem.base_policy)
     while True:
@@ -173,7 +173,7 @@ def test_the_replay_buffer_forgets_early_play_and_keeps_to_its_memory(monkeypatc
 
 
 class Dial(gymnasium.Env):
-    """It pays to turn the dial to the sign of the first reading, and the rewards are very noisy."""
+    """The action that matches the sign of the first reading earns 1, and the rewards are very noisy."""
 
     observation_space, action_space = gymnasium.spaces.Box(-1, 1, (4,)), gymnasium.spaces.Discrete(2)
 
@@ -216,7 +216,7 @@ def test_models_that_only_mesa_keeps_are_freed_and_other_tables_stay_whole(monke
         gc.collect(1)
         mesa_models.release()
     assert users() in Agent._ids and next(Agent._ids[live]) == 1
-    assert sum(it() is not None for it in dead) < 2500
+    assert sum(reference() is not None for reference in dead) < 2500
     assert len(Model.ledger) == 9000
 
 
@@ -230,7 +230,7 @@ class Field:
     def __init__(self):
         self.sheep = [Sheep(self, random.randrange(9)) for _ in range(random.randint(2, 4))]
         self.register = dict.fromkeys(self.sheep)
-        self.cells = [[it for it in self.sheep if it.cell == cell] for cell in range(9)]
+        self.cells = [[sheep for sheep in self.sheep if sheep.cell == cell] for cell in range(9)]
         self.queue = random.sample(self.sheep, len(self.sheep))
         self.pens = [self.sheep[:1], self.sheep[1:]]
 
@@ -245,7 +245,7 @@ def test_a_list_that_only_indexes_objects_is_not_read_twice():
 
 @pytest.mark.parametrize(("is_cut_short", "cut", "best"), [(True, 3, 2), (True, 0, 1), (False, 3, 1)])
 def test_the_beginnings_of_episodes_do_not_choose_the_best_iterate(is_cut_short, cut, best):
-    """An early iterate that crashes at once looks cheap beside a later one that is still flying at the cut."""
+    """When scoring truncates episodes, an iterate that fails at once can look cheaper than one that keeps going."""
     progress, policy = Progress(base=Score(300.0, 1.0, 1)), SimpleNamespace(problem=Walk())
     for number, score in enumerate([Score(200.0, 1.0, 0), Score(400.0, 1.0, cut)], 1):
         costs = torch.full((4,), score.cost, dtype=torch.float64)
@@ -270,7 +270,7 @@ def test_a_goal_that_random_play_never_meets_is_found(tmp_path):
 
 
 def test_an_agent_whose_scores_lie_close_does_not_draw_at_random():
-    """The second agent's lead is a hundredth of the first's. At one temperature, its draws would be even."""
+    """The second agent's score gap is 1% of the first's, so a shared temperature would make it sample uniformly."""
     problem, count = Spiders(spiders=2), 4000
     state = problem.initial(count)
     allowed = torch.zeros_like(problem.allowed(state))

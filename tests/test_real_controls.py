@@ -1,4 +1,4 @@
-"""Real controls, against the closed forms of a linear-quadratic problem."""
+"""Continuous controls, against the closed forms of a linear-quadratic problem."""
 
 import numpy as np
 import pytest
@@ -32,7 +32,7 @@ def _seed():
 
 
 def base_q_factor(state):
-    """H and g [batch, 4], where the base policy's Q-factor is u'Hu + 2g'u and a constant."""
+    """Return H [4, 4] and g [batch, 4] such that the base policy's Q-factor is u'Hu + 2g'u plus a constant."""
     closed_loop = 0.9**0.5 * (A - BASE_GAIN * B)
     cost_to_go = linalg.solve_discrete_lyapunov(closed_loop.T, (1 + EFFORT * BASE_GAIN**2) * EYE)
     return EFFORT * EYE + 0.9 * B.T @ cost_to_go @ B, state.error.numpy() @ (0.9 * B.T @ cost_to_go @ A).T
@@ -82,7 +82,7 @@ def test_real_controls_share_a_budget(order):
     grid = torch.cartesian_prod(axis, axis, axis, axis)
     least = q_factor(grid[problem.feasible(None, grid)][None]).min(1)
     controls = Rollout(problem, truncate=6, order=order)(state)
-    base, found = (q_factor(it[:, None])[:, 0] for it in (problem.base_policy(state), controls))
+    base, found = (q_factor(joint[:, None])[:, 0] for joint in (problem.base_policy(state), controls))
     assert problem.feasible(state, controls).all() and (base - found).sum() > 0.85 * (base - least).sum()
 
 

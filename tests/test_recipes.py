@@ -1,4 +1,4 @@
-"""A run's choices follow what they buy."""
+"""A run adapts its sample count to the noise, and its source of Q-factors to the simulator's speed."""
 
 from typing import NamedTuple
 
@@ -20,7 +20,7 @@ class Mood(NamedTuple):
 
 
 class Gamble(Problem):
-    """Each agent's control 1 costs `edge` more, and `spread` times a normal number that no lattice evens out."""
+    """Control 1 costs `edge` plus `spread` times a normal variate, scrambled so that stratification does not help."""
 
     control_counts, noise_size, discount = (2, 2), 1, 0.5
 
@@ -43,7 +43,7 @@ def test_the_winners_curse_is_that_of_two_normal_estimates():
     states = problem.initial(20_000)
     estimator = Estimator(problem, problem.base_policy, 0, None, 1)
     curse, advantage = winners_curse(estimator, states, problem.base_policy(states), slice(None))
-    # A control that chance has picked is behind on other noise half of the time, by the mean of a half-normal number.
+    # With probability 0.5, one draw's best control is worse on another draw, by a half-normal amount of mean 0.798.
     assert curse == pytest.approx(0.399, abs=0.02) and advantage == pytest.approx(0.399, abs=0.02)
 
 

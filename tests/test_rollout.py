@@ -128,7 +128,7 @@ def test_evaluate_reaches_the_online_policies(cli, run):
 
 
 class Seats(StaticGame):
-    """The coordination game, between two agents that stand `nothing` apart."""
+    """A static game whose two agents have positions. The state's field `nothing` is the distance between them."""
 
     def things(self, state):
         return {"players": Things(at=state.nothing[:, None, None] * torch.tensor([[0.0, 0], [0.6, 0.8]]), agents=True)}

@@ -151,10 +151,10 @@ def test_two_tasks_of_srun_make_one_run(launch, tmp_path):
     step = {"NTASKS": 2, "NNODES": 1, "NODEID": 0, "STEP_ID": 0, "JOB_NAME": "approx-mapi", "NODELIST": "127.0.0.1"}
     words, tasks = ("-m", "approx_mapi", "train", "spiders", "--out", tmp_path, "--iterations=2", *flags(TINY)), []
     for task in (0, 1):
-        slurm = {f"SLURM_{name}": str(it) for name, it in (step | {"PROCID": task, "LOCALID": task}).items()}
+        slurm = {f"SLURM_{name}": str(value) for name, value in (step | {"PROCID": task, "LOCALID": task}).items()}
         tasks.append(launch(*words, env=os.environ | slurm | {"MASTER_PORT": str(port)}))
-    errors = [it.communicate(timeout=200)[1] for it in tasks]
-    assert [it.returncode for it in tasks] == [0, 0], errors
+    errors = [process.communicate(timeout=200)[1] for process in tasks]
+    assert [process.returncode for process in tasks] == [0, 0], errors
     assert json.loads((tmp_path / "summary.json").read_text())["processes"] == 2
 
 

@@ -1,4 +1,4 @@
-"""The search for the nearest things against a look at all pairs."""
+"""The nearest-neighbour search, against a brute-force comparison of all pairs."""
 
 import pytest
 import torch
@@ -19,7 +19,7 @@ def test_the_search_finds_what_all_pairs_show(whole, share, layout):
     torch.manual_seed(0)
     things, origins = 60 * torch.rand(2, 300, 3), 70 * torch.rand(2, 200, 3) - 5
     things = things**3 / 3600 if layout == "clustered" else things * torch.tensor([layout != "line", 1])[:, None, None]
-    things, origins = (it.floor() if whole else it for it in (things, origins))
+    things, origins = (points.floor() if whole else points for points in (things, origins))
     present, origins = (torch.rand(300, 3) < share).int(), things if layout == "itself" else origins
     geometry = Geometry(Space(has_axes=True, whole=whole, low=[0, 0], high=[60, 60], unit=1))
     pairs = geometry.distance(things, origins).masked_fill(present[:, None] == 0, FAR)
@@ -42,7 +42,7 @@ def test_a_large_team_sees_the_same_without_pairing_all(is_derived, monkeypatch)
 
     def seen():
         values = features.for_value(state)
-        return [*leaves(features.for_policy(state)), *(it.rows[it.present] for it in values.major + values.minor)]
+        return [*leaves(features.for_policy(state)), *(kind.rows[kind.present] for kind in values.major + values.minor)]
 
     with monkeypatch.context() as patch:
         patch.setattr(entities.EntitySets, "ticks", None)

@@ -1,4 +1,4 @@
-"""Environments and heuristics as they are shipped: other interfaces, state of their own, and few instances."""
+"""Unmodified third-party environments and heuristics: other APIs, internal state, and limits on instances."""
 
 import gc
 import sys
@@ -32,7 +32,7 @@ TINY = {"iterations": 1, "quiet": True, "workers": 1, "improvement.states": 16, 
 
 
 class Offers(gymnasium.Env):
-    """Each of 3 stages shows two offers, and pays the one that is taken."""
+    """Each of 3 stages shows two offers, and the reward is the chosen offer."""
 
     observation_space, action_space = spaces.Box(0, 1, (2,)), spaces.Discrete(2)
 
@@ -54,7 +54,7 @@ class Offers(gymnasium.Env):
 
 
 class Sums(Offers):
-    """It pays the action itself."""
+    """The reward equals the action."""
 
     action_space = spaces.Discrete(4)
 
@@ -162,7 +162,7 @@ class UnlikeChoir(Choir):
         return self.space
 
     def step(self, actions):
-        """PettingZoo's conversion still passes the last action of an agent that has left."""
+        """Drop the actions of agents that have left, which PettingZoo's conversion still passes."""
         return super().step({name: actions[name] for name in self.agents})
 
 
@@ -306,7 +306,7 @@ def test_a_short_budget_makes_few_worlds_that_are_dear():
 
 
 class Twice(gymnasium.Wrapper):
-    """It asks for each action twice."""
+    """A wrapper that steps the inner environment on every second action, so episodes last twice as long."""
 
     def reset(self, **arguments):
         self.waits = True

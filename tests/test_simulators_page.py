@@ -1,4 +1,4 @@
-"""The code of docs/simulators.md and docs/real-size.md runs as it is written, but for the length of its training."""
+"""The code in docs/simulators.md and docs/real-size.md runs as written, apart from a smaller training budget."""
 
 import re
 import sys
@@ -37,4 +37,4 @@ def test_the_code_runs_and_beats_its_base_policy(name, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "page", module)
     monkeypatch.chdir(tmp_path)
     exec(block, vars(module))
-    assert [it["beats_base"] for it in summaries] == [True] * block.count("approx_mapi.train")
+    assert [summary["beats_base"] for summary in summaries] == [True] * block.count("approx_mapi.train")

@@ -1,4 +1,4 @@
-"""Runs size themselves, keep to their time, and never end below the base policy."""
+"""Runs choose their own sizes, keep to their time budget, and never end below the base policy."""
 
 import json
 import runpy
@@ -32,7 +32,7 @@ class Coin(NamedTuple):
 
 
 class Gamble(Problem):
-    """Control 1 usually saves 1, and once in twenty times loses 40. Control 2 saves a sure tenth."""
+    """Control 1 costs 40 with probability 0.05, and -1 otherwise. Control 2 always costs -0.1."""
 
     control_counts, noise_size, discount = (3,), 1, 0.5
     base = 0
@@ -92,7 +92,7 @@ def test_chosen_sizes_are_written_down_given_ones_win_and_the_run_repeats(tmp_pa
 
 def test_a_cost_that_does_not_reward_haste_gets_a_training_discount(tmp_path, run):
     approx_mapi.train(Foraging(6, 6), tmp_path, iterations=1, **QUICK | {"scoring.final_episodes": 2})
-    assert [read_settings(it / "config.yaml").evaluation.discount for it in (tmp_path, run)] == [0.92, 1]
+    assert [read_settings(folder / "config.yaml").evaluation.discount for folder in (tmp_path, run)] == [0.92, 1]
 
 
 def test_a_slow_simulator_is_not_called_after_its_time(tmp_path, monkeypatch):

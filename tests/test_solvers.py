@@ -26,7 +26,7 @@ SOLVERS = [
     exact.multiagent_value_iteration,
     exact.asynchronous_pi,
 ]
-"""With one agent, each of them finds the optimum."""
+"""With a single agent, every one of these solvers finds the optimum."""
 
 
 def arrays(counts, states=5, seed=0):
@@ -67,7 +67,7 @@ def test_each_agents_axis_is_checked(name, order):
 @pytest.mark.parametrize("penalty", [1e9, 1e30])
 @pytest.mark.parametrize("solver", SOLVERS)
 def test_a_huge_penalty_blurs_no_other_state(solver, penalty):
-    """A third control leads to a sixth state, which costs `penalty` for ever. The first policy takes it."""
+    """An added control leads to a sixth state, which costs `penalty` for ever. The initial policy takes it."""
     transitions, costs = arrays((2,))
     wider = np.zeros((6, 3, 6))
     wider[:5, 1:, :5], wider[:, 0, 5], wider[5, :, 5] = transitions, 1, 1
@@ -82,7 +82,7 @@ def test_a_huge_cost_that_one_agent_sheds_hides_no_gain_of_the_next():
 
 
 def from_gymnasium(name, **options):
-    """Its table, with one more state for the end."""
+    """Build a model from a Gymnasium environment's transition table, with an added terminal state."""
     name = max(known for known in gymnasium.registry if known.startswith(f"{name}-v"))
     env = gymnasium.make(name, **options).unwrapped
     states, controls = len(env.P), env.action_space.n
@@ -135,7 +135,7 @@ def test_agents_do_not_settle_in_a_cycle_that_only_both_can_leave(solver):
 @pytest.mark.parametrize("seed", range(2))
 def test_every_solver_keeps_to_the_feasible_controls(seed):
     transitions, costs = arrays((2, 3, 2), seed=seed)
-    feasible = costs > np.median(costs.reshape(5, -1), 1)[:, None, None, None]  # the cheap half is barred
+    feasible = costs > np.median(costs.reshape(5, -1), 1)[:, None, None, None]  # the cheaper half is infeasible
     model = exact.ArrayModel(transitions, costs, (2, 3, 2), 0.6, feasible=feasible)
     best = optimum(transitions, np.where(feasible, costs, np.inf), 0.6)
     for solver in SOLVERS:
@@ -158,7 +158,7 @@ class Broken(NamedTuple):
 
 
 class OneCrew(Problem):
-    """Three broken machines cost 1, 2 and 3 a stage, and one can be mended in each. The base mends the first."""
+    """Three broken machines cost 1, 2 and 3 a stage. One can be repaired per stage; the base policy goes in order."""
 
     control_counts = (2, 2, 2)
 
@@ -190,7 +190,7 @@ def test_solve_honours_a_shared_budget_and_rewards(horizon, base, optimal, maxim
     problem.maximize = maximize
     costs = exact.solve(FiniteHorizon(problem, horizon) if horizon else problem)
     assert (costs["base"], costs["optimal"]) == pytest.approx((base, optimal))
-    assert costs["agent_by_agent"] == pytest.approx(optimal)  # the crew is traded: no agent can take it alone
+    assert costs["agent_by_agent"] == pytest.approx(optimal)  # needs a swap: no agent can take the crew alone
 
 
 @pytest.mark.parametrize("use", [exact.solve, exact.model_of])

@@ -1,4 +1,4 @@
-"""The user's own statistics, held against what their simulators count."""
+"""User-defined episode statistics, checked against counts that the simulators keep."""
 
 import json
 import sys
@@ -21,7 +21,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:the problem has no base_policy")
 
 
 class Counter(Simulator):
-    """It closes at a random stage. Each stage costs the customers who are sent away, which control 0 does."""
+    """A shop that closes at a random stage. Control 0 sends customers away, at a cost of 1 each."""
 
     control_counts = (2,)
 
@@ -68,7 +68,7 @@ class Desk(gymnasium.Env):
     action_space, observation_space = spaces.Discrete(2), spaces.Discrete(1)
 
     def __init__(self):
-        self.info = {}  # which it writes over
+        self.info = {}  # every reset and step reuses this dict
 
     def reset(self, *, seed=None, options=None):
         super().reset(seed=seed)

@@ -1,4 +1,4 @@
-"""Episodes on a simulator's own objects give what episodes on copies give, and copy next to nothing."""
+"""Stepping a simulator's states in place gives the same results as stepping copies, and makes few copies."""
 
 import random
 from dataclasses import dataclass
@@ -22,7 +22,7 @@ class Yard:
 
 
 class Counter(Simulator):
-    """Serving draws a number, so that two policies fall out of step unless each stage is seeded."""
+    """Serving draws an extra random number, so policies get common random numbers only if each stage is seeded."""
 
     control_counts, horizon, discount = (2, 3), 70, 0.98
 
@@ -55,7 +55,7 @@ class Counter(Simulator):
 
 
 class Walk(Simulator):
-    """Each step draws one number from `random`, and costs it."""
+    """Each step draws one number from `random`, and costs that number plus the control."""
 
     control_counts, horizon = (2,), 150
 
@@ -109,7 +109,7 @@ def test_a_policy_on_batches_costs_the_same_in_place_as_on_copies(monkeypatch):
 
 
 def test_plain_policies_and_those_on_batches_meet_the_same_noise_where_it_runs_on():
-    def drawing(state):  # which sends it to the calls on batches
+    def drawing(state):  # a policy that draws random numbers is run on the batched path
         return [int(random.random() < 2)]
 
     results = evaluate(Walk(), {"base": Walk().base_policy, "plain": lambda state: [1], "drawing": drawing}, 200)
@@ -164,7 +164,7 @@ def test_a_generator_that_only_late_steps_use_gives_fresh_numbers():
 
 @pytest.mark.slow
 def test_played_episodes_are_learned_from_without_copies(pickles, tmp_path, monkeypatch):
-    monkeypatch.setattr(worlds, "_FOLLOWED_CALLS", 0)  # which a run of real length would outlast
+    monkeypatch.setattr(worlds, "_FOLLOWED_CALLS", 0)  # skip the first audits, which would dominate a short run
     counts, states = [], []
 
     def note(iteration):

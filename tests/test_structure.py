@@ -33,7 +33,7 @@ def test_the_base_policy_costs_what_the_published_heuristic_does(settings, publi
 
 @pytest.mark.parametrize(("control", "expected"), [(0, 40.24126), (2, 1200)])
 def test_always_waiting_or_repairing_costs_what_it_does_on_the_authors_tables(control, expected):
-    """Two draws of a million cracks put the cost of waiting 1.1% apart, as one standard error."""
+    """The tolerance allows for sampling error: the tables are estimated from a million simulated cracks."""
     problem = Structure(2, 1, discount=1)
     result = approx_mapi.evaluate(problem, {"it": lambda state: torch.full_like(state.ages, control)}, 2)["it"]
     assert result["cost"] == pytest.approx(expected, rel=0.025)
@@ -109,7 +109,7 @@ def test_settings_hold_the_tables_and_not_their_path(tmp_path):
     ],
 )
 def test_bad_tables_are_named(change, cause, tmp_path):
-    np.savez(tmp_path / "bad.npz", **{name: it for name, it in (TABLES | change).items() if it is not None})
+    np.savez(tmp_path / "bad.npz", **{name: table for name, table in (TABLES | change).items() if table is not None})
     with pytest.raises(MapiError, match=f"problem.tables: .*{cause}"):
         Structure(tables=tmp_path / "bad.npz")
 

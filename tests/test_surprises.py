@@ -1,4 +1,4 @@
-"""What users' policies, threads, dtypes, launchers and libraries may not do to a result."""
+"""A user's policies, threads, dtypes, launchers and libraries must not silently change a result."""
 
 import dataclasses
 import os
@@ -138,12 +138,12 @@ def test_the_interval_of_the_gap_closed_covers_it(exact_base):
     """One stage costs 2 under the base policy, 1.5 under the other and 1 at best."""
     problem = FiniteHorizon(Shop(), 1)
     played = {
-        name: play(problem, it, slice(0, 50_000), 0, 1)
-        for name, it in {"base": always(1, 1), "half": always(0, 1)}.items()
+        name: play(problem, policy, slice(0, 50_000), 0, 1)
+        for name, policy in {"base": always(1, 1), "half": always(0, 1)}.items()
     }
     covered = []
     for rows in torch.arange(50_000).view(-1, 100):
-        some = {name: [it._replace(outcome=take(it.outcome, rows))] for name, it in played.items()}
+        some = {name: [episodes._replace(outcome=take(episodes.outcome, rows))] for name, episodes in played.items()}
         half = results_of(problem, some, 1.0, exact_base)["half"]
         covered.append(abs(half["gap_closed"] - 0.5) < half["gap_closed_ci95"])
     assert np.mean(covered) == pytest.approx(0.95, abs=0.03)

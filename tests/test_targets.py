@@ -1,4 +1,4 @@
-"""What the networks are fitted to and scored by, against closed forms."""
+"""The networks' training targets and the scores of iterates, against closed forms."""
 
 from typing import NamedTuple
 
@@ -25,7 +25,7 @@ LIMIT, DISCOUNT = 3, 0.7
 
 
 class Wage(gymnasium.Env):
-    """Each stage pays 1 on average, whatever is done, until a time limit cuts the episode off."""
+    """Each stage has a mean reward of 1, whatever the action, until a time limit truncates the episode."""
 
     observation_space, action_space = spaces.Discrete(2), spaces.Discrete(2)
 
@@ -49,12 +49,12 @@ class TeamWage(ParallelEnv):
 
     def reset(self, seed=None, options=None):
         self.agents, self.wage = ["only"], Wage()
-        return tuple({"only": it} for it in self.wage.reset(seed=seed))
+        return tuple({"only": value} for value in self.wage.reset(seed=seed))
 
     def step(self, actions):
         result = self.wage.step(actions["only"])
         self.agents = [] if result[3] else self.agents
-        return tuple({"only": it} for it in result)
+        return tuple({"only": value} for value in result)
 
 
 @pytest.mark.filterwarnings("ignore:the problem has no base_policy")
@@ -71,7 +71,10 @@ class Nothing(NamedTuple):
 
 
 class Wager(approx_mapi.Problem):
-    """The first agent calls a coin. The second may earn 0.8 by tripling the cost of a wrong call, which loses 0.2."""
+    """The first agent calls a coin. The second may raise: it earns 0.8, but a wrong call then costs 3 instead of 1.
+
+    Raising therefore costs 0.2 on average.
+    """
 
     control_counts, noise_size, discount = (2, 2), 1, 0.5
 
@@ -84,7 +87,7 @@ class Wager(approx_mapi.Problem):
 
 
 def test_an_agent_is_not_trained_for_a_predecessor_who_foresees_the_noise(monkeypatch):
-    """On the same three samples the call would be right twice, and raising would seem to gain 0.13."""
+    """If the agents shared three samples, the call would be right on two, and raising would seem to gain 0.13."""
     monkeypatch.setattr("approx_mapi.learning.improvement._WORTH_JOINING", torch.inf)
     problem = Wager()
     estimator, controls = Estimator(problem, problem.base_policy, 0, None, 3), torch.zeros(4000, 2, dtype=torch.long)
@@ -107,7 +110,7 @@ class Unison(approx_mapi.Problem):
 
 @pytest.mark.parametrize("case", ["joint moves", "a better start"])
 def test_each_control_has_a_mean_weight_of_one_however_seldom_it_is_tried(case):
-    """From (0, 0) the first game gains only jointly, and in the second all agents do best on control 2."""
+    """In the first game only a joint move improves on (0, 0). In the second, all agents must take control 2."""
     if case == "joint moves":
         problem = StaticGame([[1, 1.1, 1.1], [1.1, 1.2, 0.2], [1.1, 1.2, 1.2]], discount=0.5)
     else:

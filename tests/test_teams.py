@@ -1,4 +1,4 @@
-"""Large teams: agents that only the cost couples, and a fixed cost that they share."""
+"""Large teams: agents that are coupled only through the cost, and a fixed cost that they share."""
 
 from typing import NamedTuple
 
@@ -32,7 +32,7 @@ class Street(NamedTuple):
 
 
 class Round(Problem):
-    """A visit gains between -1 and 1, so no house is worth the call-out alone. The base policy never goes."""
+    """A visit gains between -1 and 1, so no single house is worth the fixed `CALL_OUT`. The base visits none."""
 
     control_counts, noise_size, discount = (2,) * HOUSES, HOUSES, 0.3
 
@@ -81,7 +81,7 @@ def test_like_agents_of_a_huge_team_change_their_minds_a_few_at_a_time():
         NetworkPolicy(problem, settings, infer_schema(problem, probe(problem, episodes=(2,), stages=2))),
         [],
     )
-    for lead in (-1, -0.2, 0, 0.2, 1):  # of inspecting over waiting, which is the base control
+    for lead in (-1, -0.2, 0, 0.2, 1):  # the score of inspecting minus that of waiting, the base control
         policy.policy_network.output.bias.data[1] = policy.policy_network.base_lead.data + lead
         shares.append(float(policy.act(problem.initial(1)).float().mean()))
     assert shares == pytest.approx([0, 2 / 9, 1 / 2, 7 / 9, 1], abs=0.05)
@@ -89,8 +89,8 @@ def test_like_agents_of_a_huge_team_change_their_minds_a_few_at_a_time():
 
 def test_a_shared_cost_is_found_and_measured():
     problems = Round(), Structure(10, 9, campaign=True), Structure(10, 9), Drones()
-    found = [shared_cost(it, probe(it)) for it in problems]
-    assert [(it.idle, round(it.cost, 1)) for it in found[:2]] == [(0, CALL_OUT), (0, 5.0)]
+    found = [shared_cost(problem, probe(problem)) for problem in problems]
+    assert [(shared.idle, round(shared.cost, 1)) for shared in found[:2]] == [(0, CALL_OUT), (0, 5.0)]
     assert found[2:] == [None, None]
 
 
@@ -118,4 +118,4 @@ def test_the_larger_a_crowd_the_more_cautiously_it_learns():
         settings = sized(planned(policy, recipe, *measured, processes=1))
         return settings.improvement.step, settings.fitting.value_replay
 
-    assert [chosen(it) for it in (10, 100)] == [(0.5, 1), (0.2, 4)]
+    assert [chosen(components) for components in (10, 100)] == [(0.5, 1), (0.2, 4)]

@@ -1,4 +1,4 @@
-"""Worker processes give the answers of one process, for simulators from anywhere."""
+"""Worker processes give the same results as a single process, wherever the simulator is defined."""
 
 import os
 import random
@@ -52,7 +52,7 @@ def played(simulator, count):
         for _ in range(12):
             state, cost = problem.step(state, problem.base_policy(state), torch.rand(30, 2))
             total = total + cost
-    return total.tolist(), {name: it.tolist() for name, it in reader_of(problem).leaves(state).items()}
+    return total.tolist(), {name: leaf.tolist() for name, leaf in reader_of(problem).leaves(state).items()}
 
 
 def test_workers_give_the_same_states_and_see_a_changed_module(monkeypatch):
@@ -63,7 +63,7 @@ def test_workers_give_the_same_states_and_see_a_changed_module(monkeypatch):
 
 
 def test_workers_do_the_work_without_torch_and_see_a_changed_simulator(monkeypatch):
-    monkeypatch.setattr(dispatch, "_POOLS", {})  # other tests' simulators may have imported torch in theirs
+    monkeypatch.setattr(dispatch, "_POOLS", {})  # workers left by other tests may have imported torch
     parent, probe = os.getpid(), Probe(lambda: 0)
     problem = Batched(probe)
     assert costs(problem) == costs(problem) == [0] * 12
@@ -88,9 +88,9 @@ def test_a_class_first_met_in_a_worker_comes_back():
 @pytest.mark.parametrize("seconds", [0, 1e-6, 1e-3, 5])
 @pytest.mark.parametrize(("count", "workers"), [(2, 2), (7, 3), (5000, 2), (5000, 16)])
 def test_pieces_hold_each_row_once_and_shrink(count, seconds, workers):
-    pieces = [range(count)[it] for it in dispatch._pieces(count, seconds, workers)]
-    sizes = [len(it) for it in pieces]
-    assert [row for it in pieces for row in it] == list(range(count)) and len(pieces) >= workers
+    pieces = [range(count)[rows] for rows in dispatch._pieces(count, seconds, workers)]
+    sizes = [len(piece) for piece in pieces]
+    assert [row for piece in pieces for row in piece] == list(range(count)) and len(pieces) >= workers
     assert sizes == sorted(sizes, reverse=True) and (sizes[0] - 1) * seconds <= dispatch._PIECE_SECONDS
 
 
