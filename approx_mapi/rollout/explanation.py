@@ -1,4 +1,4 @@
-"""Why a policy chooses what it does at one state: Q-factors from simulating it, on common noise."""
+"""Explain a policy's choice at one state by its Q-factors, simulated with common random numbers."""
 
 import math
 import time
@@ -21,9 +21,10 @@ from approx_mapi.runtime.copies import altered
 from approx_mapi.simulation.episodes import chunk_size, simulate
 from approx_mapi.simulation.lengths import episode_cap, settling_stages
 
-_SAMPLES, _SECONDS = 512, 10.0
-_REAL_POINTS = 5
-_WEIGHT_LEFT_TO_THE_VALUE = 0.01
+_SAMPLES = 512
+_SECONDS = 10.0
+_GRID_POINTS = 5
+_BOOTSTRAPPED_WEIGHT = 0.01
 
 
 class Choice(TypedDict):
@@ -33,13 +34,13 @@ class Choice(TypedDict):
     base: float
     learned: float
     q_factors: dict[float, float]
-    """By control, with the other agents at their learned ones. Controls that are not permitted so are left out."""
+    """The Q-factor of each allowed and feasible control, with the other agents at their learned controls."""
     errors: dict[float, float]
     gain: float | None
-    """How much better the learned control is than the base control; None if that is not feasible by itself."""
+    """The learned control's gain over the base control; None if switching only this agent to that is infeasible."""
     gain_error: float | None
     team_gain: float
-    """The same for all agents' controls together."""
+    """The gain of the learned joint control over the base policy's."""
     team_gain_error: float
     samples: int
 
@@ -53,10 +54,10 @@ def explain_state(
     seed: int = 0,
     value: Value | None = None,
 ) -> list[Choice]:
-    """Each agent's choice at `state`, a batch of one. After the first stage, `policy` acts.
+    """Explain each agent's choice at `state`, a batch of one. After the first stage, `policy` acts.
 
-    Without `samples`, there are 512, or as many as fit in about 10 s. `value`, the policy's cost-to-go, stands in
-    for the last hundredth of a discounted cost. Under `average`, Q-factors are relative to the learned controls'.
+    By default there are 512 `samples`, or as many as fit in about 10 s. `value`, the policy's cost-to-go, bootstraps
+    the last 1% of the discount weight. Under `average`, Q-factors are relative to that of the learned controls.
     """
     problem, seed = for_branching(problem), whole_number("seed", seed)
     wanted = _SAMPLES if samples is None else whole_number("samples", samples, 2, MAX_SAMPLES)
@@ -65,7 +66,7 @@ def explain_state(
     with noise.seeded("explanation", seed):
         learned, base = policy(state)[0], problem.base_policy(state)[0]
         agents, tried, joint = _trials(problem, state, learned, base := base.to(learned.dtype))
-        # Each agent's learned control is the same trial, so it is simulated once.
+        # The learned joint control appears among every agent's trials, but is simulated only once.
         distinct, places = torch.cat([learned[None], base[None], joint]).unique(dim=0, return_inverse=True)
         sampler, parts = QSampler(problem, policy, value), []
         for wave in waves(wanted, _SECONDS if samples is None else math.inf):
@@ -98,14 +99,14 @@ def explain_state(
 
 
 def _trials(problem: Problem, state: State, learned: Tensor, base: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    """The permitted ways for one agent to differ from `learned`: who [n], with what [n], and the team [n, agents]."""
+    """Return the permitted one-agent deviations from `learned`: agents [n], controls [n], joint [n, agents]."""
     if problem.control_ranges is None:
         agents, tried = problem.allowed(state)[0].nonzero().T
     else:
         low, high = bounds(problem)
-        grid = low.lerp(high, torch.linspace(0, 1, _REAL_POINTS, device=low.device)[:, None])
+        grid = low.lerp(high, torch.linspace(0, 1, _GRID_POINTS, device=low.device)[:, None])
         tried = torch.cat([grid.to(learned.dtype), learned[None], base[None]]).T.sort(1).values.flatten()
-        agents = torch.arange(problem.team_size, device=low.device).repeat_interleave(_REAL_POINTS + 2)
+        agents = torch.arange(problem.team_size, device=low.device).repeat_interleave(_GRID_POINTS + 2)
     tried = tried.to(learned.dtype)
     joint = learned.repeat(len(agents), 1).scatter(1, agents[:, None], tried[:, None])
     fits = problem.feasible(take(state, torch.zeros_like(agents)), joint)
@@ -113,28 +114,27 @@ def _trials(problem: Problem, state: State, learned: Tensor, base: Tensor) -> tu
 
 
 def _estimates(samples: Tensor) -> list[tuple[float, float]]:
-    """The mean and the standard error of each row of `samples` [n, samples]."""
+    """Return the mean and the standard error of each row of `samples` [n, samples]."""
     return list(zip(samples.mean(1).tolist(), (samples.std(1) / samples.shape[1] ** 0.5).tolist(), strict=True))
 
 
 class QSampler:
-    """Single samples of `policy`'s Q-factors. Those of a long-run average are totals until the state is forgotten."""
+    """Draws single samples of `policy`'s Q-factors. For a long-run average, they are totals over the mixing time."""
 
     def __init__(self, problem: Problem, policy: Policy, value: Value | None = None) -> None:
         self.problem, self.policy, self.value = problem, policy, None
         if problem.average:
             self.problem, self.stages = altered(problem, discount=1.0), settling_stages(problem)
         elif value is not None and problem.discount < 1 and problem.horizon is None:
-            self.value, self.stages = value, math.ceil(math.log(_WEIGHT_LEFT_TO_THE_VALUE, problem.discount))
+            self.value, self.stages = value, math.ceil(math.log(_BOOTSTRAPPED_WEIGHT, problem.discount))
         else:
             self.stages = episode_cap(problem)
 
     def __call__(self, state: State, rows: Tensor, controls: Tensor, keys: Tensor) -> Tensor:
-        """The costs [n] of `controls` [n, agents] at the states `rows` [n], on the noise streams `keys` [n]."""
+        """Return the costs [n] of `controls` [n, agents] at the states `rows` [n], on the noise streams `keys` [n]."""
         problem, costs = self.problem, [torch.zeros(0, dtype=torch.float64, device=keys.device)]
-        salt = noise.salts(
-            self.stages, problem.noise_size, problem.device
-        )  # that of a stage which the rest never meets
+        # The first step uses the noise of a stage that the rest of the episode never reaches.
+        salt = noise.salts(self.stages, problem.noise_size, problem.device)
         for part in slices(len(rows), chunk_size(problem)) if len(rows) else ():
             following, cost = advance(problem, take(state, rows[part]), controls[part], noise.uniform(keys[part], salt))
             rest = simulate(problem, self.policy, following, keys[part], self.stages, self.value).costs
@@ -143,9 +143,9 @@ class QSampler:
 
 
 def waves(total: int, seconds: float) -> Iterator[slice]:
-    """Growing parts of `total` pieces of work, for as long as the next part is likely to fit in `seconds`.
+    """Yield growing slices of `total` work items, for as long as the next slice is likely to fit in `seconds`.
 
-    The parts depend on the clock only in where they stop, so the same count of pieces gives the same result.
+    The clock only decides where the slices stop, so the same number of items gives the same result.
     """
     done, size, end = 0, min(2, total), time.perf_counter() + seconds
     while size > 0:

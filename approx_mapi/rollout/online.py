@@ -1,4 +1,4 @@
-"""Online rollout: a policy that improves on a base policy at each state it meets, with no training."""
+"""Online rollout: a policy that improves on a base policy at each state it visits, with no training."""
 
 import warnings
 from collections.abc import Iterator, Sequence
@@ -38,10 +38,10 @@ _DEFAULT = RolloutSettings()
 
 
 class Rollout:
-    """Multiagent rollout of `base`, by default the base policy of `problem`, which may be a Simulator too.
+    """Multiagent rollout of `base`, by default the base policy of `problem`, which may also be a Simulator.
 
-    `terminal_value` ends truncated rollouts, and `guess` stands in for the controls that an agent has
-    not heard. The other keywords are the fields of `RolloutSettings`. `q_factors`, `turns` and
+    `terminal_value` bootstraps truncated rollouts, and `guess` replaces the controls that an agent has
+    not received. The other keywords are the fields of `RolloutSettings`. `q_factors`, `turns` and
     `decisions` count the work done so far.
     """
 
@@ -70,7 +70,9 @@ class Rollout:
         options = {name: given[name] for name in RolloutSettings.model_fields if name not in ("base", "guess")}
         self.settings = settings = RolloutSettings.parse(options | misspelt, "rollout.")
         self.problem: Problem = for_branching(as_problem(problem))
-        base, self.guess = (None if it is None else as_policy(it, problem, self.problem) for it in (base, guess))
+        base, self.guess = (
+            None if policy is None else as_policy(policy, problem, self.problem) for policy in (base, guess)
+        )
         check_briefly(self.problem, base)
         self.base = self._guarded(base)
         self.groups = self._checked_groups()
@@ -87,7 +89,7 @@ class Rollout:
     @from_any_device
     @torch.no_grad()
     def __call__(self, state: State) -> Tensor:
-        """Controls [batch, agents]."""
+        """Return the controls [batch, agents]."""
         require_choice(self.problem, state)
         self.decisions += batch_size(state)
         return torch.cat([part.controls for part in self._minimise(state, self.settings.steps)])
@@ -95,14 +97,14 @@ class Rollout:
     act = __call__
 
     def decide(self, state: Any, stage: int | None = None) -> list[Any]:
-        """A control for each agent at one state, as your own code holds it. `stage` is for a horizon."""
+        """Return each agent's control at one state in your own format. Pass `stage` if there is a horizon."""
         return as_list(self.problem, self(reader_of(self.problem).batch_of_one(state, stage))[0])
 
     def reset(self, env: Any = None) -> None:
         """Start an episode. Online rollout keeps nothing from one decision to the next."""
 
     def _guarded(self, base: Policy | None) -> Policy:
-        """The base policy. Under a constraint it is checked wherever it acts, and answers no trial."""
+        """Return the base policy. Under `feasible` its controls are always checked, and it never responds to trials."""
         problem = self.problem
         if base is None and problem.defines("base_control"):
             base = SequentialPolicy(problem.base_control, problem.team_size)
@@ -142,7 +144,7 @@ class Rollout:
         return Estimator(problem, self.base, stages, terminal_value, settings.samples, settings.certainty_equivalent)
 
     def _minimise(self, state: State, steps: int) -> Iterator[Improvement]:
-        """Look `steps` stages ahead from `state`, chunk by chunk."""
+        """Yield the improvement at each chunk of `state`, with a lookahead of `steps` stages."""
         estimator = self.estimator
         if steps > 1:
             estimator = replace(estimator, stages=0, terminal_value=partial(self._least_q_factor, steps=steps - 1))
@@ -195,7 +197,7 @@ class Rollout:
         return controls.long() if self.problem.control_ranges is None else controls.to(torch.get_default_dtype())
 
     def _positions(self, state: State) -> Tensor:
-        """Where the agents are [batch, agents, axes]."""
+        """Return the agents' coordinates [batch, agents, axes]."""
         kinds = self.problem.things(state).values() if self.problem.defines("things") else ()
         positions = next((kind.at for kind in kinds if kind.agents), None)
         if positions is None or positions.dim() != 3:
@@ -206,14 +208,14 @@ class Rollout:
         return positions
 
     def _silence(self, state: State, controls: Tensor, order: Tensor | None) -> Context | None:
-        """What agents see if some of their predecessors' controls do not reach them."""
+        """Return the context for agents that miss some predecessors' controls, or None if all controls arrive."""
         if self.settings.delay == 0 and self.settings.links is None:
             return None
         guess = controls if self.guess is None else self._typed(self.guess(state))
         return unheard(guess, order, self.groups, self.settings.delay, self.settings.links)
 
     def _response(self, state: State) -> Context | None:
-        """A base policy that sees its predecessors' controls answers each trial, if turns go in its order."""
+        """Return the context in which a sequential base policy responds to each trial, if turns go in agent order."""
         base, turns = self.base, [agent for group in self.groups for agent in group]
         if not isinstance(base, SequentialPolicy) or turns != sorted(turns):
             return None
@@ -224,7 +226,7 @@ class Rollout:
         return context
 
     def _steady_cost(self, state: State) -> Tensor:
-        """The cost of going on for ever at this stage's cost."""
+        """Return the discounted cost of repeating this stage's nominal cost for ever."""
         problem = self.problem
         nominal = torch.full((batch_size(state), problem.noise_size), problem.nominal_noise, device=problem.device)
         return advance(problem, state, self.base(state), nominal)[1] / (1 - problem.discount)

@@ -16,7 +16,7 @@ from approx_mapi.simulation.episodes import chunk_size, simulate
 
 @dataclass(frozen=True)
 class Estimator:
-    """Q-factors as one stage under the tried controls, `stages` of `policy`, then `terminal_value`."""
+    """Estimates Q-factors by one stage under the tried controls, `stages` of `policy`, then `terminal_value`."""
 
     problem: Problem
     policy: Policy
@@ -25,30 +25,30 @@ class Estimator:
     samples: int
     certainty_equivalent: bool = False
     sharing: int = 1
-    """So many states in a row meet the same noise in their first stage."""
+    """The number of consecutive states that share common random numbers in their first stage."""
     has_states: ClassVar[bool] = True
-    """Whether its states are whole, so that the base policy can be asked about them."""
+    """Whether the estimator works on complete states, on which the base policy can be called."""
 
     @property
     def draws(self) -> int:
-        """The simulations behind one Q-factor. One is enough where nothing is random."""
+        """The number of simulations per Q-factor. One is enough if nothing is random."""
         random_base = self.stages > 0 and not has_own_base_policy(self.problem)
         return self.samples if self.problem.noise_size > 0 or random_base else 1
 
     @property
     def redraws(self) -> bool:
-        """Whether each agent's turn should meet new noise, which must then be cheap to draw."""
+        """Whether each agent's turn should use fresh noise, which must then be cheap to draw."""
         return self.draws > 1
 
     def states_at_once(self, trials: int) -> int:
-        """How many states to sweep together, with their noise and their lists of `trials`, within the budget."""
+        """Return how many states fit the memory budget in one sweep, with their noise and `trials` trials each."""
         each = 32 * trials + 16 * self.draws * (self.problem.noise_size + 1)
         return max(1, min(chunk_size(self.problem), working_bytes(self.problem) // each))
 
     def at(self, state: State) -> QFactors:
-        """The Q-factors of `state`. All controls tried at one state meet the same noise.
+        """Return the Q-factor function of `state`. Controls at one state are compared with common random numbers.
 
-        They are float64 if the costs are, so that a large constant does not drown their differences.
+        Q-factors are float64 if the costs are, so that a large constant does not round away their differences.
         """
         problem, draws, count = self.problem, self.draws, batch_size(state)
         first_noise = noise.stratified(-(-count // self.sharing), draws, problem.noise_size, problem.device)
@@ -79,11 +79,11 @@ class Estimator:
         return q_factors
 
     def among(self, states: State, chosen: Tensor | slice) -> QFactors:
-        """The Q-factors of the `chosen` rows of `states`."""
+        """Return the Q-factor function of the `chosen` rows of `states`."""
         return self.at(take(states, chosen))
 
     def of(self, state: State, controls: Tensor) -> Tensor:
-        """The Q-factor [batch] of one joint control [batch, agents] at each state."""
+        """Return the Q-factor [batch] of one joint control [batch, agents] at each state."""
         estimates, groups = [], max(1, chunk_size(self.problem) // self.draws // self.sharing)
         for part in slices(len(controls), groups * self.sharing):
             rows = torch.arange(part.stop - part.start, device=controls.device)

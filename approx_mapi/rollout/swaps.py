@@ -1,4 +1,4 @@
-"""Swaps in a sweep: where a constraint blocks an agent's trial, others change their controls to make room."""
+"""Swaps in a sweep: where a constraint blocks an agent's trial, other agents change their controls to make room."""
 
 from collections.abc import Callable
 
@@ -7,14 +7,14 @@ from torch import Tensor
 
 from approx_mapi.contract.constraints import Feasible, best_feasible, feasible_moves
 
-_NEW_PARTNERS = 8  # how many moves of unknown loss one blocked trial finds out about
+_NEW_PARTNERS = 8  # the most partner moves of unknown loss that are evaluated for one blocked trial
 
 
 class Swaps:
-    """Finds each blocked trial the partner that loses least by making room, and prices the trial itself.
+    """Pairs each blocked trial with the partner that loses least by making room, and estimates the trial's own loss.
 
-    It keeps what each move, a change of one agent's control, adds to the Q-factor, as if moves added up. That only
-    picks the partners and sets the priorities: the sweep accepts a swap by its real Q-factor.
+    A move is a change of one agent's control, and its loss is what it adds to the Q-factor. Losses are treated as
+    additive, but only to pick partners and set priorities. The sweep accepts a swap by its actual Q-factor.
     """
 
     def __init__(
@@ -29,15 +29,15 @@ class Swaps:
         self.computed = 0
         self.controls = controls.clone()
         self.losses = value.new_full(allowed.shape, torch.nan)  # [batch, agents, controls]; NaN where unknown
-        self.fresh = torch.zeros_like(allowed)  # the losses that were measured, alone, from the standing controls
+        self.fresh = torch.zeros_like(allowed)  # marks the losses measured for a move alone, from the current controls
         self._stand_at(controls, value)
 
     def turn(
         self, controls: Tensor, value: Tensor, agent: int, table: Tensor, rows: Tensor, tried: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """The best swap [batch, agents] of `agent` for the blocked controls `tried` [n] at `rows`, and its Q-factor.
+        """Return `agent`'s best swap [batch, agents] and its Q-factor, for the blocked controls `tried` [n] at `rows`.
 
-        `table` [batch, controls] holds the agent's feasible Q-factors. It gains the priorities of the blocked ones.
+        `table` [batch, controls] holds the agent's feasible Q-factors. The blocked ones' priorities are written to it.
         """
         self._stand_at(controls, value)
         self.fresh[:, agent] = table.isfinite()
@@ -57,22 +57,26 @@ class Swaps:
         return self.best, self.least
 
     def close(self, controls: Tensor, value: Tensor) -> tuple[Tensor, Tensor]:
-        """The joint control that all known losses favour, and its Q-factor. It may give one big share to two small."""
+        """Try the joint control that the known losses favour, and return the best one with its Q-factor.
+
+        This can find larger exchanges, such as one agent giving up a large allocation for two small ones.
+        """
         self._stand_at(controls, value)
-        everyone = torch.arange(len(controls), device=controls.device)
-        proposal = best_feasible(self.feasible, everyone, (-self.losses).nan_to_num(-torch.inf), controls)
+        all_rows = torch.arange(len(controls), device=controls.device)
+        proposal = best_feasible(self.feasible, all_rows, (-self.losses).nan_to_num(-torch.inf), controls)
         differs = (proposal != controls).any(1)
-        self._try(everyone[differs], proposal[differs])
+        self._try(all_rows[differs], proposal[differs])
         return self.best, self.least
 
     def _stand_at(self, controls: Tensor, value: Tensor) -> None:
+        """Make `controls` the reference from which losses are measured, and reset the best swap."""
         self.fresh &= (controls == self.controls).all(1)[:, None, None]
         self.losses = (self.losses - self.losses.gather(2, controls[..., None])).scatter(2, controls[..., None], 0)
         self.controls, self.value = controls.clone(), value
         self.best, self.least = controls.clone(), value.clone()
 
     def _try(self, rows: Tensor, joint: Tensor) -> Tensor:
-        """What the feasible `joint` [n, agents] adds to the standing Q-factor. Remembers each state's best."""
+        """Return what the feasible `joint` [n, agents] adds to the current Q-factor, and record each state's best."""
         if len(rows) == 0:
             return self.value[:0]
         q_factors, places = self.q_factors(rows, joint), torch.arange(len(rows), device=rows.device)
@@ -88,7 +92,7 @@ class Swaps:
         return joint.scatter(1, moves[:, None] // size, moves[:, None] % size)
 
     def _with_one_partner(self, rows: Tensor, trial: Tensor, partners: Tensor) -> Tensor:
-        """The losses [n] of the trials themselves, which each of the moves `partners` [n, moves] makes feasible."""
+        """Return the own losses [n] of trials that any one of the moves `partners` [n, moves] makes feasible."""
         losses, places = self.losses.flatten(1), torch.arange(len(rows), device=rows.device)
         known = losses[rows].where(partners, torch.nan).nan_to_num(torch.inf, torch.inf)
         unknown = partners & losses[rows].isnan()
@@ -101,8 +105,8 @@ class Swaps:
         together = torch.full_like(known, torch.inf)
         together[which, moves] = self._try(rows[which], self._moved(trial[which], moves))
 
-        # The trial's own loss is the pair's less the partner's. A partner that cannot move alone and is not known
-        # either sets the scale: as zero if it is the best of several, and as half of the loss if it is the only one.
+        # The trial's own loss is the pair's minus the partner's. If the partner cannot move alone, its loss is
+        # assumed: half of the pair's if it is the only partner, otherwise its earlier estimate, or zero without one.
         reference = weakest.where(has_known, together.argmin(1))
         pair = together[places, reference]
         alone = self._measure(rows, reference)
@@ -116,7 +120,7 @@ class Swaps:
         return own
 
     def _measure(self, rows: Tensor, moves: Tensor) -> Tensor:
-        """The losses [n] of `moves` made alone; NaN where that is not feasible."""
+        """Return the losses [n] of `moves` made alone; NaN where that is not feasible."""
         losses, fresh = self.losses.view(len(self.losses), -1), self.fresh.view(len(self.fresh), -1)
         stale = torch.zeros_like(fresh)
         stale[rows, moves] = ~fresh[rows, moves]
@@ -128,21 +132,21 @@ class Swaps:
         return losses[rows, moves].where(fresh[rows, moves], torch.nan)
 
     def _with_many_partners(self, rows: Tensor, trial: Tensor, agent: int) -> Tensor:
-        """The losses [n] of trials for which several agents must make room; NaN where none is found."""
+        """Return the losses [n] of trials for which several agents must make room; NaN where no way is found."""
         own = self.value.new_full((len(rows),), torch.nan)
         if len(rows) == 0:
             return own
-        standing, losses = self.controls[rows], self.losses[rows]
-        # Only room is sought here, so every move of the others costs something, and the trial outweighs them all.
+        current, losses = self.controls[rows], self.losses[rows]
+        # The only aim is feasibility, so each move of another agent is penalised, and the trial outweighs them all.
         scale = losses.nan_to_num(0, 0, 0).abs().amax((1, 2), keepdim=True).clamp(min=1e-30)
-        scores = -(losses / scale).nan_to_num(1).clamp(1e-2, 1).scatter(2, standing[..., None], 0)
+        scores = -(losses / scale).nan_to_num(1).clamp(1e-2, 1).scatter(2, current[..., None], 0)
         scores[:, agent] = -4.0 * trial.shape[1]
         scores[:, agent].scatter_(1, trial[:, agent, None], 0)
-        joint = best_feasible(self.feasible, rows, scores.masked_fill(~self.allowed[rows], -torch.inf), standing)
+        joint = best_feasible(self.feasible, rows, scores.masked_fill(~self.allowed[rows], -torch.inf), current)
         found = joint[:, agent] == trial[:, agent]
         rows, joint = rows[found], joint[found]
         together = self._try(rows, joint)
-        joint[:, agent] = standing[found, agent]
+        joint[:, agent] = current[found, agent]
         fits = self.feasible(rows, joint)
         together[fits] -= self._try(rows[fits], joint[fits])
         return own.masked_scatter(found, together)

@@ -16,7 +16,7 @@ QFactors = Callable[[Tensor, Tensor], Tensor]
 """Maps state indices [n] and joint controls [n, agents] to Q-factors [n]."""
 
 Context = Callable[[Tensor, Tensor, Sequence[int]], Tensor]
-"""Maps state indices [n], joint controls [n, agents] and the choosing group to what it expects the team to do."""
+"""Maps state indices [n], joint controls [n, agents] and the choosing group to the joint controls that it expects."""
 
 MAX_JOINT_CONTROLS = 1_000_000
 
@@ -25,18 +25,18 @@ class Improvement(NamedTuple):
     controls: Tensor  # [batch, agents]
     value: Tensor  # [batch]: the Q-factor of the last choice
     q_factors: list[Tensor]  # for each group [batch, its joint controls]; inf where not computed
-    computed: int  # the number of Q-factors
+    computed: int  # the number of Q-factors computed
 
 
 def checked_groups(groups: Sequence[Sequence[int]], agents: int, name: str) -> list[list[int]]:
-    """`groups` as lists, if they name every agent once."""
+    """Return `groups` as lists, after checking that they name every agent exactly once."""
     if not all(groups) or sorted(itertools.chain(*groups)) != list(range(agents)):
         raise MapiError(f"{name}: must name each of the agents 0 to {agents - 1} once")
     return [list(group) for group in groups]
 
 
 def joint_controls(controls: int, agents: int, device: torch.device) -> Tensor:
-    """All joint controls [controls ** agents, agents], with the last agent's changing fastest."""
+    """Return all joint controls [controls ** agents, agents], with the last agent's changing fastest."""
     if controls**agents > MAX_JOINT_CONTROLS:
         raise MapiError(
             f"{agents} agents minimised jointly have {controls}^{agents} controls; "
@@ -62,23 +62,23 @@ def sweep(
 ) -> Improvement:
     """Improve `controls` [batch, agents] one group at a time, within `allowed` [batch, agents, controls].
 
-    By default each agent is a group, and sees its predecessors' new controls and the old ones of
-    the rest. `context` changes what it sees. With `respond`, the agents still to come really do
-    answer each choice. A control stays unless another beats it by more than `tolerance`.
-    `value` [batch] is the Q-factor of `controls`, if it is known.
+    By default each agent is a group, and sees its predecessors' new controls and the old ones of the rest. `context`
+    changes what a group sees. `respond` does too, and its response to each choice also becomes the later agents'
+    controls. A control stays unless another beats it by more than `tolerance`. `value` [batch] is the Q-factor of
+    `controls`, if it is known.
 
-    With `fresh_noise`, each call of `q_factors` draws its own, so a group's standing controls are valued again in
-    the one call for its trials. That goes with none of `first_improvement`, `context`, `respond` and `feasible`.
+    `fresh_noise` says that each call of `q_factors` draws new noise, so a group's current controls are evaluated again
+    in the same call as its trials. It cannot be combined with `first_improvement`, `context`, `respond` or `feasible`.
 
-    With `feasible`, which `controls` must be and which rules out a context, no other joint control is tried. An agent
-    that chooses alone swaps with the others for a blocked control. Its table then holds that control's priority:
-    the standing Q-factor, plus what the control adds once the others have made room.
+    With `feasible`, only feasible joint controls are tried: `controls` must be feasible, and there can be no context.
+    A group of one agent tries a blocked control by swapping with other agents. Its table then holds that control's
+    priority: the current Q-factor, plus what the control adds once the others have made room.
     """
     (batch, agents, size), device = allowed.shape, allowed.device
     groups = groups or [[agent] for agent in range(agents)]
-    controls, everyone = controls.to(torch.long, copy=True), torch.arange(batch, device=device)
+    controls, all_rows = controls.to(torch.long, copy=True), torch.arange(batch, device=device)
     options = [joint_controls(size, len(group), device) for group in groups]
-    # The Q-factor of the standing controls carries over from group to group, unless they see different teams.
+    # The Q-factor of the current controls carries over from group to group, unless a context changes what each sees.
     context = context or respond
     carries_over = context is None
     trials = _trials(
@@ -86,7 +86,7 @@ def sweep(
     )
     tables, count = [], 0
     if value is None:
-        value = q_factors(everyone, controls) if carries_over and not fresh_noise else torch.empty(0, device=device)
+        value = q_factors(all_rows, controls) if carries_over and not fresh_noise else torch.empty(0, device=device)
         count = len(value)
     swaps = Swaps(q_factors, feasible, allowed, controls, value) if feasible else None
 
@@ -94,12 +94,12 @@ def sweep(
         clock.tick()
 
         def joint(rows: Tensor, tried: Tensor, group: Sequence[int] = group, choices: Tensor = choices) -> Tensor:
-            own = _with(controls.index_select(0, rows), group, choices.index_select(0, tried))
+            own = _write_group(controls.index_select(0, rows), group, choices.index_select(0, tried))
             return context(rows, own, group) if context else own
 
-        current = _index(controls, group, size)
+        current = _joint_index(controls, group, size)
         if not carries_over:
-            value, count = q_factors(everyone, joint(everyone, current)), count + batch
+            value, count = q_factors(all_rows, joint(all_rows, current)), count + batch
         if feasible or not carries_over:
             others = tried != current[rows]
             rows, tried = rows[others], tried[others]
@@ -126,12 +126,12 @@ def sweep(
         if swaps and len(group) == 1:
             waiting = ~(better[blocked[0]] & first_improvement)
             swap = swaps.turn(controls, value, group[0], table, blocked[0][waiting], blocked[1][waiting])
-        _with(controls, group, choices[torch.where(better, best, current)])
+        _write_group(controls, group, choices[torch.where(better, best, current)])
         value = torch.where(better, least, value)
         if swap:
             value = _accept(controls, value, *swap, tolerance)
         if respond:
-            controls.copy_(respond(everyone, controls, group))
+            controls.copy_(respond(all_rows, controls, group))
         tables.append(table)
     if swaps and len(groups) == agents:
         value = _accept(controls, value, *swaps.close(controls, value), tolerance)
@@ -139,7 +139,7 @@ def sweep(
 
 
 def _table(value: Tensor, current: Tensor, size: int) -> Tensor:
-    """Q-factors [batch, size] of which only the `value` [batch] of the `current` [batch] choice is known."""
+    """Return a table [batch, size] of Q-factors that is inf except for `value` [batch] at `current` [batch]."""
     return value.new_full((len(value), size), torch.inf).scatter_(1, current[:, None], value[:, None])
 
 
@@ -150,15 +150,15 @@ def _accept(controls: Tensor, value: Tensor, offer: Tensor, q_factor: Tensor, to
     return q_factor.where(better, value)
 
 
-def _with(joint: Tensor, group: Sequence[int], chosen: Tensor) -> Tensor:
+def _write_group(joint: Tensor, group: Sequence[int], chosen: Tensor) -> Tensor:
     """Write the group's controls [n, group] into `joint` [n, agents]."""
     for place, agent in enumerate(group):
         joint[:, agent] = chosen[:, place]
     return joint
 
 
-def _index(controls: Tensor, group: Sequence[int], size: int) -> Tensor:
-    """The place [batch] of the group's controls among its joint controls."""
+def _joint_index(controls: Tensor, group: Sequence[int], size: int) -> Tensor:
+    """Return the index [batch] of the group's controls among its joint controls."""
     index = controls[:, group[0]].clone()
     for agent in group[1:]:
         index = index * size + controls[:, agent]
@@ -168,12 +168,12 @@ def _index(controls: Tensor, group: Sequence[int], size: int) -> Tensor:
 def _trials(
     controls: Tensor, allowed: Tensor, groups: Sequence[Sequence[int]], options: Sequence[Tensor], skip_current: bool
 ) -> list[tuple[Tensor, Tensor]]:
-    """For each group, the states and joint controls to try. One pass for all, so a GPU is not awaited per agent."""
+    """Return each group's state and joint-control indices to try. One pass for all avoids a GPU sync per agent."""
     masks = []
     for group, choices in zip(groups, options, strict=True):
         mask = torch.stack([allowed[:, agent, choices[:, place]] for place, agent in enumerate(group)]).all(0)
         if skip_current:
-            mask.scatter_(1, _index(controls, group, allowed.shape[2])[:, None], False)
+            mask.scatter_(1, _joint_index(controls, group, allowed.shape[2])[:, None], False)
         masks.append(mask)
     counts = torch.stack([mask.count_nonzero() for mask in masks]).tolist()
     pairs = [torch.nonzero_static(mask, size=count) for mask, count in zip(masks, counts, strict=True)]

@@ -1,4 +1,4 @@
-"""Variations on how the agents of a sweep take their turns and hear each other."""
+"""Variants of the sweep: the order of the agents' turns, and which controls they communicate."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,16 +11,16 @@ from approx_mapi.rollout.sweep import Context, Improvement, QFactors, sweep
 from approx_mapi.runtime.constants import constant
 
 Sweeper = Callable[..., Improvement]
-"""`sweep`, or its like for real controls, which takes their bounds in place of the mask."""
+"""`sweep`, or its counterpart for continuous controls, which takes bounds in place of the action mask."""
 
 
 def best_start(
     q_factors: QFactors, starts: Sequence[Tensor], allowed: Tensor | None, feasible: Feasible | None = None
 ) -> Tensor:
-    """The joint control [batch, agents] with the least Q-factor, from which to start a sweep.
+    """Return the candidate joint control [batch, agents] with the least Q-factor, from which to start a sweep.
 
-    A fixed cost that the first agent to act pays alone traps a sweep. So beside `starts`, of which the first is
-    feasible and wins ties, this tries each control for all agents that are `allowed` it.
+    A sweep gets stuck if the first agent to act pays a fixed cost alone. So besides `starts`, this tries giving each
+    control to all agents for which it is `allowed`. The first of the `starts` must be feasible, and wins ties.
     """
     first, size = starts[0], 0 if allowed is None else allowed.shape[2]
     alike = [] if allowed is None else [first.masked_fill(allowed[..., control], control) for control in range(size)]
@@ -45,7 +45,7 @@ def sweep_in_order(
     feasible: Feasible | None = None,
     **options: Any,
 ) -> Improvement:
-    """A sweep in which each state has its own `order` [batch, agents]. `options` speak of places in it."""
+    """Sweep each state in its own `order` [batch, agents]. `options` refer to agents by position in that order."""
     places = order.argsort(1)
 
     def by_place(function: QFactors) -> QFactors:
@@ -64,9 +64,9 @@ def sweep_in_order(
 def sweep_in_best_order(
     q_factors: QFactors, controls: Tensor, allowed: Tensor, first_improvement: bool = False, **options: Any
 ) -> Improvement:
-    """Give each place to the remaining agent that gains most there: m(m+1)/2 minimisations."""
+    """Give each turn to the remaining agent that gains most from it. That takes m(m+1)/2 minimisations."""
     (batch, agents), count = controls.shape, 0
-    everyone = torch.arange(batch, device=controls.device)
+    all_rows = torch.arange(batch, device=controls.device)
     order = torch.arange(agents, device=controls.device).repeat(batch, 1)
     for place in range(agents):
         bids = [
@@ -77,15 +77,15 @@ def sweep_in_best_order(
         ]
         count += sum(bid.computed for bid in bids)
         value, winner = torch.stack([bid.value for bid in bids]).min(0)
-        controls = torch.stack([bid.controls for bid in bids])[winner, everyone]
+        controls = torch.stack([bid.controls for bid in bids])[winner, all_rows]
         displaced = order[:, place].clone()
-        order[:, place] = order[everyone, place + winner]
-        order[everyone, place + winner] = displaced
+        order[:, place] = order[all_rows, place + winner]
+        order[all_rows, place + winner] = displaced
     return Improvement(controls, value, [], count)
 
 
 def turns_by_proximity(positions: Tensor, radius: float) -> Tensor:
-    """Each agent's turn [batch, agents]: the first that no earlier agent within `radius` has.
+    """Return each agent's turn [batch, agents]: the first one that no earlier agent within `radius` has.
 
     `positions` are [batch, agents, axes].
     """
@@ -101,19 +101,19 @@ def turns_by_proximity(positions: Tensor, radius: float) -> Tensor:
 def sweep_at_once(
     q_factors: QFactors, controls: Tensor, allowed: Tensor, turns: Tensor, *, sweeper: Sweeper = sweep, **options: Any
 ) -> Improvement:
-    """A sweep in which agents with the same turn in `turns` [batch, agents] choose at once, unaware of each other."""
-    controls, everyone = controls.clone(), torch.arange(len(controls), device=controls.device)
-    value, count = q_factors(everyone, controls), len(controls)
+    """Sweep so that agents with the same turn in `turns` [batch, agents] choose at once, unaware of each other."""
+    controls, all_rows = controls.clone(), torch.arange(len(controls), device=controls.device)
+    value, count = q_factors(all_rows, controls), len(controls)
     for turn in range(int(turns.max()) + 1 if turns.numel() else 0):
         rows, agents = (turns == turn).nonzero().T
 
         def alone(choosers: Tensor, own: Tensor, rows: Tensor = rows, agents: Tensor = agents) -> Tensor:
             return q_factors(rows[choosers], controls[rows[choosers]].scatter(1, agents[choosers, None], own))
 
-        standing = controls[rows, agents]
-        improvement = sweeper(alone, standing[:, None], allowed[rows, agents, None], value=value[rows], **options)
+        current = controls[rows, agents]
+        improvement = sweeper(alone, current[:, None], allowed[rows, agents, None], value=value[rows], **options)
         controls[rows, agents] = improvement.controls[:, 0]
-        changed = rows[improvement.controls[:, 0] != standing].unique()
+        changed = rows[improvement.controls[:, 0] != current].unique()
         value[changed] = q_factors(changed, controls[changed]).to(value)
         count += improvement.computed + len(changed)
     return Improvement(controls, value, [], count)
@@ -126,7 +126,7 @@ def unheard(
     delay: int | str,
     links: Sequence[tuple[int, int]] | None,
 ) -> Context:
-    """The view of agents that must put `guess` [batch, agents] in place of controls that have not arrived.
+    """Return the context in which agents use `guess` [batch, agents] for the controls that have not arrived.
 
     A control is missing if its agent chose within the last `delay` turns, or has no link to the receiver.
     """

@@ -1,1 +1,1 @@
-"""Batches of episodes under a policy."""
+"""Batched simulation of episodes under a policy."""

@@ -1,4 +1,4 @@
-"""Fresh episodes of a policy, played in a stepper's worlds. Evaluation, scoring and the pilots all come here."""
+"""Play fresh episodes of a policy in a stepper's environments, for evaluation, scoring and pilot runs."""
 
 import math
 from collections import deque
@@ -20,10 +20,10 @@ from approx_mapi.simulation.long_run import LONGEST, LongRun, long_run
 
 T = TypeVar("T")
 Watch = Callable[[float], None]
-"""Is told what share of the work is done."""
+"""A callback that receives the fraction of the work that is done."""
 
-_NOISE_STAGES = 16
-_MOMENTS = 4
+_NOISE_STAGES_AT_ONCE = 16
+_SNAPSHOTS = 4
 
 
 def episodes(
@@ -35,9 +35,9 @@ def episodes(
     watch: Watch | None = None,
     at_end: AtEnd | None = None,
 ) -> Outcome:
-    """`count` episodes of at most `cap` stages, which the current seed settles.
+    """Play `count` episodes of at most `cap` stages. The current seed determines them.
 
-    Where the stepper has no player for `policy`, `acting` is called in its place, such as to check its controls.
+    If the stepper has no player for `policy`, `acting` replaces the policy, for example to check its controls.
     """
     problem, waves = stepper.problem, slices(count, stepper.at_once)
 
@@ -45,11 +45,11 @@ def episodes(
         keys, outcomes, player = noise.new_keys(count, problem.device), [], stepper.player(policy)
         for wave in waves:
             starts = start_states(problem, wave.stop - wave.start)
-            ends = at_end and partial(_from_row, wave.start, at_end)
+            ends = at_end and partial(_at_end_with_offset, wave.start, at_end)
             # A random policy must not change the starts of the next wave.
             with noise.seeded(int(keys[wave.start])) if len(waves) > 1 else nullcontext():
                 if player:
-                    outcomes.append(_played_alone(problem, player, starts, keys[wave], cap, ends))
+                    outcomes.append(_run_player(problem, player, starts, keys[wave], cap, ends))
                 else:
                     inner = watch if len(waves) == 1 else None
                     outcomes.append(
@@ -60,10 +60,10 @@ def episodes(
         return concatenate(outcomes)
 
     with stepper.scoring():
-        return _until_unsurprised(stepper, attempt)
+        return _retry_on_surprise(stepper, attempt)
 
 
-def _from_row(first: int, at_end: AtEnd, rows: Tensor, state: State) -> None:
+def _at_end_with_offset(first: int, at_end: AtEnd, rows: Tensor, state: State) -> None:
     at_end(first + rows, state)
 
 
@@ -76,20 +76,20 @@ def endless_episodes(
     acting: Policy | None = None,
     watch: Watch | None = None,
 ) -> LongRun:
-    """Episodes that go on until their cost has settled. `draw` gives their start states and their noise keys."""
+    """Play episodes until their mean cost has settled. `draw` returns their start states and noise keys."""
 
     def attempt() -> LongRun:
         stream = _Stream(stepper.problem, acting or policy, stepper.player(policy), *draw())
         run = long_run(stepper.problem, stream.blocks, longest, seconds, watch)
         return run._replace(states=stepper.copied(run.states))
 
-    return _until_unsurprised(stepper, attempt)
+    return _retry_on_surprise(stepper, attempt)
 
 
 def states_along(stepper: Stepper, policy: Policy, count: int, length: float) -> State | None:
-    """States of `count` episodes that go on for about `length` stages, from a few moments in their course."""
+    """Return snapshots of `count` episodes at a few evenly spaced stages below `length`, or None if there are none."""
     problem, found = stepper.problem, list[State]()
-    stride = LEG * math.ceil(length / _MOMENTS / LEG)
+    stride = LEG * math.ceil(length / _SNAPSHOTS / LEG)
 
     def attempt() -> None:
         keys = noise.new_keys(count, problem.device)
@@ -103,11 +103,12 @@ def states_along(stepper: Stepper, policy: Policy, count: int, length: float) ->
             if stream.stage % stride == 0 and len(running := (~ended(problem, stream.state)).nonzero()[:, 0]):
                 found.append(stepper.copied(take(stream.state, running)))
 
-    _until_unsurprised(stepper, attempt)
+    _retry_on_surprise(stepper, attempt)
     return concatenate(found) if found else None
 
 
-def _until_unsurprised(stepper: Stepper, attempt: Callable[[], T]) -> T:
+def _retry_on_surprise(stepper: Stepper, attempt: Callable[[], T]) -> T:
+    """Repeat `attempt` from the same random state until none of the stepper's shortcuts fails during it."""
     position = seeding.generator_state()
     while True:
         before = stepper.surprises
@@ -119,15 +120,16 @@ def _until_unsurprised(stepper: Stepper, attempt: Callable[[], T]) -> T:
 
 
 def _noise(problem: Problem, keys: Tensor, first: int, stages: int) -> Tensor:
-    """[episodes, stages, noise_size]: what `simulate` gives these `keys` from stage `first` on."""
+    """Return the noise [episodes, stages, noise_size] that `simulate` draws for `keys` from stage `first` on."""
     size = problem.noise_size
     salts = noise.salts(first, size, problem.device, stages)
     return noise.uniform(keys, salts).unflatten(1, (stages, size))
 
 
-def _played_alone(
+def _run_player(
     problem: Problem, player: Player, state: State, keys: Tensor, cap: int, at_end: AtEnd | None
 ) -> Outcome:
+    """Do what `simulate` does, but with a stepper's `player`, which plays `LEG` stages in each call."""
     last = int(min(cap, fading_stage(problem), problem.horizon or cap))
     costs, stages = torch.zeros(2, len(keys), device=problem.device)
     rows = torch.arange(len(keys), device=problem.device)
@@ -148,14 +150,17 @@ def _played_alone(
 
 
 class _Stream:
-    """Episodes that are played on, a stage or a leg at a time."""
+    """A batch of running episodes that advances by one stage at a time, or by one segment if there is a player."""
 
     def __init__(self, problem: Problem, policy: Policy, player: Player | None, state: State, keys: Tensor) -> None:
         self.problem, self.policy, self.player = problem, policy, player
         self.state, self.keys, self.stage = state, keys, 0
 
     def blocks(self, count: int, size: int) -> Iterator[tuple[Tensor, State]]:
-        """The mean costs [episodes] of the next `count` blocks of `size` stages. The last comes with its own state."""
+        """Yield the mean costs [episodes] of the next `count` blocks of `size` stages, each with the current state.
+
+        A player runs ahead, so only the last block's state is sure to be the one at its end.
+        """
         total, filled = torch.zeros(len(self.keys), dtype=torch.float64, device=self.problem.device), 0
         for cost in self._costs(count * size):
             total, filled = total + cost, filled + 1
@@ -165,7 +170,7 @@ class _Stream:
 
     def _costs(self, stages: int) -> Iterator[Tensor]:
         problem, end = self.problem, self.stage + stages
-        at_once = LEG if self.player else _NOISE_STAGES if problem.noise_size * len(self.keys) < 2**16 else 1
+        at_once = LEG if self.player else _NOISE_STAGES_AT_ONCE if problem.noise_size * len(self.keys) < 2**16 else 1
         while self.stage < end:
             draws = _noise(problem, self.keys, self.stage, min(at_once, end - self.stage))
             self.stage += draws.shape[1]

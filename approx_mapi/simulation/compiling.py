@@ -1,4 +1,4 @@
-"""Stages and features through `torch.compile`."""
+"""Compile a problem's stages and features with `torch.compile`."""
 
 import warnings
 from collections.abc import Callable
@@ -16,13 +16,13 @@ from approx_mapi.runtime.copies import altered, notes
 from approx_mapi.simulation.episodes import simulate, start_states
 
 _TYPICAL_BATCH = 4099
-"""The compiler decides on threads from the first batch that it sees."""
+"""The size of the warm-up batch. The compiler chooses its threading from the first batch that it sees."""
 _OPTIONS: dict[str, Any] = {"cpp.simdlen": 1, "assert_indirect_indexing": False}
-"""Simulators are full of table lookups, which explicit vector code and bounds checks make twice as slow."""
+"""Explicit vector code and bounds checks are off, since they slow down the many table lookups of a simulator."""
 
 
 def compiled(problem: Problem) -> Problem:
-    """A copy whose base-policy stages and value features run through `torch.compile`.
+    """Return a copy whose base-policy stages and value features run through `torch.compile`.
 
     If that fails, as it does without a C++ compiler, this warns and returns `problem`.
     """
@@ -40,7 +40,7 @@ def compiled(problem: Problem) -> Problem:
 
 @cache
 def _for_any_batch(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile `function(state, *vectors, **constants)` once for all batches.
+    """Compile `function(state, *vectors, **constants)` once for all batch sizes.
 
     Only the batch axis is symbolic, and it is always stored last, so that the code vectorises over it.
     """
@@ -55,7 +55,7 @@ def _for_any_batch(function: Callable[..., Any]) -> Callable[..., Any]:
         return tensor
 
     def call(state: State, *vectors: Tensor, **constants: Any) -> Any:
-        if batch_size(state) < 2:  # these would each be compiled as a special case
+        if batch_size(state) < 2:  # sizes 0 and 1 would each be compiled as a special case
             return function(state, *vectors, **constants)
         return fast(type(state), list(map(prepared, state)), list(map(prepared, vectors)), constants)
 

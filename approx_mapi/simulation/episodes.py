@@ -17,12 +17,12 @@ from approx_mapi.runtime import clock, noise
 from approx_mapi.runtime.copies import notes
 
 NEGLIGIBLE_WEIGHT = 1e-4
-"""A discounted episode is over once its stages weigh less than this."""
-_LEG = 4
-_WATCHED_TEAM = 16
+"""A discounted episode ends when the discount weight of its stages falls below this."""
+_SEGMENT_STAGES = 4
+_LARGE_TEAM = 16
 
 AtEnd = Callable[[Tensor, State], None]
-"""Is given the numbers [batch] of some episodes that have ended or are cut, and their last states."""
+"""A callback that receives the indices [batch] and last states of episodes that have ended or were truncated."""
 
 
 class Outcome(NamedTuple):
@@ -32,7 +32,7 @@ class Outcome(NamedTuple):
 
 
 def start_states(problem: Problem, count: int) -> State:
-    """`count` start states on the problem's device."""
+    """Draw `count` start states and move them to the problem's device."""
     source = on_cpu(problem)
     with torch.device("cpu"):
         parts = [source.initial(part.stop - part.start) for part in slices(count, chunk_size(source))]
@@ -40,19 +40,21 @@ def start_states(problem: Problem, count: int) -> State:
 
 
 def chunk_size(problem: Problem) -> int:
-    """How many states to work on at once, allowing for temporaries that pair each agent with each field.
+    """Return how many states to process at once, allowing for temporaries of size agents times state size.
 
-    A large team cannot afford that allowance unless it needs it, so there a stage is watched.
+    In a large team that allowance would make chunks tiny, so it is limited by the largest tensor of a measured stage.
     """
     numbers = sum(field.numel() for field in problem.example())
     temporaries = numbers * problem.team_size
-    if problem.team_size > _WATCHED_TEAM:
-        # Live worlds are stepped one by one, and the example is none of them.
+    if problem.team_size > _LARGE_TEAM:
+        # Live environments are stepped one by one, and the example state belongs to none, so it cannot be stepped.
         temporaries = min(temporaries, 2 * (_largest_tensor(problem) if traits_of(problem).can_branch else numbers))
     return max(1, working_bytes(problem) // (16 * (temporaries + 8 * numbers)))
 
 
 class _Watching(TorchFunctionMode):
+    """Records the size of the largest tensor that is created, views excluded."""
+
     largest = 0
 
     def __torch_function__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -63,28 +65,29 @@ class _Watching(TorchFunctionMode):
 
 
 def _largest_tensor(problem: Problem) -> int:
+    """Return the number of elements in the largest tensor that one base-policy stage of one state creates."""
     if (largest := notes(problem).largest) is None:
-        watched, state = on_cpu(problem), problem.example()
-        with noise.seeded("example"), torch.device("cpu"), torch.no_grad(), _Watching() as watching:
-            advance(watched, state, watched.base_policy(state), torch.rand(1, problem.noise_size))
-        largest = notes(problem).largest = watching.largest
+        cpu_problem, state = on_cpu(problem), problem.example()
+        with noise.seeded("example"), torch.device("cpu"), torch.no_grad(), _Watching() as recorder:
+            advance(cpu_problem, state, cpu_problem.base_policy(state), torch.rand(1, problem.noise_size))
+        largest = notes(problem).largest = recorder.largest
     return largest
 
 
 def in_chunks(problem: Problem, function: Callable[[State], Tensor], state: State) -> Tensor:
-    """`function(state)`, within the memory budget."""
+    """Compute `function(state)` in chunks that fit the memory budget."""
     return torch.cat([function(take(state, part)) for part in slices(batch_size(state), chunk_size(problem))])
 
 
 def fading_stage(problem: Problem) -> float:
-    """The stage from which discounting makes all further costs negligible."""
+    """Return the stage from which discounting makes all further costs negligible."""
     if problem.discount == 1 or problem.horizon is not None:
         return math.inf
     return math.ceil(math.log(NEGLIGIBLE_WEIGHT) / math.log(problem.discount))
 
 
 class _Running(NamedTuple):
-    """What is kept of each running episode besides its state."""
+    """The bookkeeping of each running episode, apart from its state."""
 
     rows: Tensor
     keys: Tensor
@@ -106,22 +109,22 @@ def simulate(
     """Run `policy` from `state` for at most `cap` stages, on the noise streams `keys` [batch].
 
     Episodes that reach the cap add their discounted `terminal_value`. With `nominal`, all noise is
-    the problem's nominal noise. `watch` is told what share of the work is done.
+    the problem's nominal noise. `watch` receives the fraction of the work that is done.
     """
     last = int(min(cap, fading_stage(problem)))
     totals = list(torch.zeros(2, len(keys), dtype=torch.float32, device=problem.device))
     running = _Running(torch.arange(len(keys), device=problem.device), keys, ~ended(problem, state))
     state, running = _survivors(state, running, at_end)
-    # After each leg the survivors of all chunks are pooled, so that the few long episodes share their steps.
-    for first in range(0, last, _LEG):
+    # After each segment the survivors of all chunks are pooled, so that the few long episodes are stepped together.
+    for first in range(0, last, _SEGMENT_STAGES):
         if len(running.rows) == 0:
             break
-        stages = range(first, min(first + _LEG, last))
-        legs = [
+        stages = range(first, min(first + _SEGMENT_STAGES, last))
+        segments = [
             _leg(problem, policy, take(state, part), take(running, part), stages, nominal, totals, at_end)
             for part in slices(len(running.rows), chunk_size(problem))
         ]
-        state, running = (concatenate(parts) for parts in zip(*legs, strict=True))
+        state, running = (concatenate(parts) for parts in zip(*segments, strict=True))
         if watch:
             watch(1 - len(running.rows) / len(keys) * (1 - stages.stop / last))
     if at_end and len(running.rows) > 0:
@@ -143,12 +146,12 @@ def _leg(
     totals: list[Tensor],
     at_end: AtEnd | None,
 ) -> tuple[State, _Running]:
-    """Play `stages`, add their costs and their number to the two `totals` [all episodes], and return the survivors."""
+    """Play `stages`, add the costs and stage counts to the two `totals` [all episodes], and return the survivors."""
     is_base = policy == problem.base_policy
-    play = _player(problem, policy)
-    # Ended states absorb, so they may ride along where that is cheaper than waiting for a GPU, or than
-    # copying a batch that is cheap to step. Past a horizon, `step` is not defined.
-    lingers = problem.horizon is None and (problem.device.type != "cpu" or is_base) and at_end is None
+    play = _stage_function(problem, policy)
+    # Ended states are absorbing, so they may stay in the batch. That is cheaper than synchronising with a GPU, or
+    # than copying a batch that is cheap to step. They cannot stay past a horizon, where `step` is not defined.
+    keeps_ended = problem.horizon is None and (problem.device.type != "cpu" or is_base) and at_end is None
     sums = totals[0].new_zeros(2, len(running.rows))
     for stage in stages:
         clock.tick()
@@ -159,7 +162,7 @@ def _leg(
             sums, totals[:] = sums.double(), [total.double() for total in totals]
         sums[0].add_(cost, alpha=problem.discount**stage)
         running = running._replace(live=live)
-        if stage == stages[-1] or not (lingers or live.all()):
+        if stage == stages[-1] or not (keeps_ended or live.all()):
             for total, part in zip(totals, sums, strict=True):
                 total.index_add_(0, running.rows, part)
             state, running = _survivors(state, running, at_end)
@@ -169,7 +172,7 @@ def _leg(
     return state, running
 
 
-def _player(problem: Problem, policy: Policy) -> Callable[..., tuple[State, Tensor, Tensor]]:
+def _stage_function(problem: Problem, policy: Policy) -> Callable[..., tuple[State, Tensor, Tensor]]:
     compiler = notes(problem).compiler
     return compiler(_stage) if compiler and policy == problem.base_policy else _stage
 

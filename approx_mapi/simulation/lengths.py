@@ -1,4 +1,4 @@
-"""How long a problem's episodes are, and how long one without an end takes to forget its start."""
+"""Measure the length of a problem's episodes, or the mixing time of a problem whose episodes never end."""
 
 import math
 
@@ -22,7 +22,7 @@ _PILOT_SECONDS = 20
 def pilot_run(
     problem: Problem, policy: Policy | None = None, longest: int = LONGEST // 4, seconds: float = _PILOT_SECONDS
 ) -> LongRun:
-    """A few episodes of a problem without an end, which are always the same."""
+    """Play a few episodes of a non-terminating problem until their cost settles. The seed is fixed."""
     stepper, count = stepper_of(problem), _PILOT_EPISODES[traits_of(problem).library]
 
     def draw() -> tuple[State, Tensor]:
@@ -33,7 +33,7 @@ def pilot_run(
 
 
 def settling_stages(problem: Problem, policy: Policy | None = None) -> int:
-    """How long a problem without an end takes to forget a state."""
+    """Estimate how many stages a non-terminating problem takes to forget its start state."""
     return int(WARM_UP_SHARE * pilot_run(problem, policy).stages)
 
 
@@ -42,10 +42,10 @@ def episode_cap(problem: Problem, policy: Policy | None = None) -> int:
 
 
 def cap_and_length(problem: Problem, policy: Policy | None = None) -> tuple[int, float]:
-    """Where to cut an episode: at the horizon, where discounting ends it, or at ten times the longest base episode.
+    """Return the stage at which to truncate episodes, and the base episodes' mean length (infinite if not measured).
 
-    For a long-run average, the episode is long enough that the problem settles in its warm-up.
-    Also returns the mean length of the base episodes, or infinity if none had to be played.
+    The cap is the horizon or time limit, the stage at which the discount weight becomes negligible, or ten times the
+    longest base episode. For a long-run average, it is long enough for the problem to settle during the warm-up.
     """
     if problem.horizon is not None:
         return int(problem.horizon), math.inf

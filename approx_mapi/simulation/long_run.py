@@ -1,4 +1,4 @@
-"""The long-run cost of a stage, from episodes that go on until they have forgotten their start."""
+"""Estimate the long-run average cost per stage, from episodes that run until they have forgotten their start."""
 
 import itertools
 import math
@@ -15,31 +15,31 @@ from approx_mapi.contract.states import State
 from approx_mapi.runtime.intervals import half_width, interval
 
 SHORTEST = 240
-"""Stages. Episodes double from this length, and their costs are kept as the means of so many blocks."""
+"""The initial episode length in stages, and the number of block means kept as the length doubles."""
 LONGEST = SHORTEST * 2**10
 WARM_UP_SHARE = 0.25
-_CORRELATION = 0.7
-"""Of the mean costs of neighbouring thirtieths of an episode, once that is about ten correlation times long."""
+_MAX_CORRELATION = 0.7
+"""The autocorrelation between neighbouring thirtieths of an episode that is about ten correlation times long."""
 _DIVERGING_STAGES, _DIVERGING_GROWTH = SHORTEST * 2**6, 1.8
-"""A cost that grows so much with each doubling, for so long, grows in proportion to the time."""
+"""A cost diverges linearly if, after this many stages, it still grows by this factor with each doubling."""
 _WATCHED_STAGES = {"torch": SHORTEST * 2**7, "np": SHORTEST * 2**6, "python": SHORTEST * 2**3}
-"""How long to wait for states that drift or swing, which they show sooner than their noisy costs do."""
+"""The minimum length while states drift or oscillate. States reveal that sooner than their noisy costs do."""
 _CLOCK_SHARE = 1 / 16
-"""Of that, for numbers that move as a clock or a counter does. They may yet be a fault on its way."""
-_EVIDENCE = 3.5
-"""Standard errors."""
+"""The fraction of that length to wait if only clocks or counters move. They may be counting towards a failure."""
+_STANDARD_ERRORS = 3.5
+"""The significance, in standard errors, at which a state variable counts as moving."""
 
 Blocks = Callable[[int, int], Iterator[tuple[Tensor, State]]]
-"""Plays so many blocks of so many stages, and gives each one's mean costs [episodes]. The last has its own state."""
+"""Plays `count` blocks of `size` stages, and yields each one's mean costs [episodes]. The last has the final state."""
 
 
 class LongRun(NamedTuple):
-    costs: Tensor  # [episodes]: each one's mean after the warm-up. They are independent, however correlated in time
+    costs: Tensor  # [episodes]: the means after the warm-up. Episodes are independent, even if stages are correlated
     stages: int
     settled: bool
-    rise: float  # by how much the mean clearly exceeds that of the late warm-up, or 0
+    rise: float  # the mean's excess over that of the late warm-up if significant, otherwise 0
     diverges: bool
-    states: State  # where the episodes stand
+    states: State  # the episodes' last states
 
 
 @torch.no_grad()
@@ -50,7 +50,7 @@ def long_run(
     seconds: float = math.inf,
     watch: Callable[[float], None] | None = None,
 ) -> LongRun:
-    """Double the episodes until their cost has settled, or the next length would pass `longest` or `seconds`."""
+    """Double the episodes' length until their cost has settled, or the next would exceed `longest` or `seconds`."""
     started, blocks, size, means = time.perf_counter(), list[Tensor](), 1, list[float]()
     quarters = list[Mapping[str, Tensor]]()
     while True:
@@ -62,8 +62,8 @@ def long_run(
             quarters.append(reader_of(problem).leaves(state))
         series, stages = torch.stack(blocks).cpu(), size * SHORTEST
         costs, drift = _mean_and_drift(series)
-        is_watched = stages < _WATCHED_STAGES[traits_of(problem).library] * _patience(quarters)
-        settled = not (drift or is_watched or _swings(series)) and _correlation(series) < _CORRELATION
+        is_watched = stages < _WATCHED_STAGES[traits_of(problem).library] * _watched_fraction(quarters)
+        settled = not (drift or is_watched or _oscillates(series)) and _correlation(series) < _MAX_CORRELATION
         means.append(abs(float(costs.mean())))
         diverges = drift != 0 and len(means) > 2 and means[-1] > _DIVERGING_GROWTH**2 * means[-3]
         is_late = 2 * (time.perf_counter() - started) > seconds or 2 * stages > longest
@@ -74,16 +74,17 @@ def long_run(
 
 
 def _mean_and_drift(series: Tensor) -> tuple[Tensor, float]:
-    """Each episode's mean [episodes] of `series` [blocks, episodes], and by how much that clearly exceeds the mean
-    late in the warm-up: 0 if it may not.
+    """Return each episode's mean [episodes] of `series` [blocks, episodes] after the warm-up, and the drift.
+
+    The drift is the change from the mean of the late warm-up, or 0 if that change is not significant.
     """
     warm_up = int(WARM_UP_SHARE * SHORTEST)
     costs, early = _window(warm_up, SHORTEST) @ series, _window(warm_up // 2, warm_up) @ series
     return costs, float((costs - early).mean()) * _differ(costs, early, 0.99)
 
 
-def _swings(series: Tensor) -> bool:
-    """Whether the quarters after the warm-up differ, as they do while renewals that began together stay in step."""
+def _oscillates(series: Tensor) -> bool:
+    """Return whether the quarters after the warm-up differ, as they do while renewal cycles stay synchronised."""
     quarters = [
         _window(first, first + SHORTEST // 4) @ series for first in range(SHORTEST // 4, SHORTEST, SHORTEST // 4)
     ]
@@ -95,31 +96,32 @@ def _differ(one: Tensor, other: Tensor, level: float) -> bool:
 
 
 def _window(first: int, end: int) -> Tensor:
-    """Weights [blocks] of a mean from `first` to `end`. They fade in and out, so that a part of a cycle has no say."""
+    """Return weights [blocks] for a mean from `first` to `end`. They taper, so a partial cycle adds little bias."""
     place = (torch.arange(SHORTEST, dtype=torch.float64, device="cpu") + 0.5 - first) / (end - first)
     weights = (torch.minimum(place, 1 - place) * 4).clamp(0, 1).mul(math.pi / 2).sin().square()
     return weights / weights.sum()
 
 
 def _correlation(series: Tensor) -> float:
+    """Return the lag-one autocorrelation of the costs after the warm-up, averaged over groups of six blocks."""
     parts = series[int(WARM_UP_SHARE * SHORTEST) :].unflatten(0, (-1, 6)).mean(1)
     parts = parts - parts.mean(0)
     rounding = 1e-12 * series.square().mean()
     return float((parts[1:] * parts[:-1]).mean() / (parts.square().mean() + rounding + 1e-300))
 
 
-def _patience(seen: list[Mapping[str, Tensor]]) -> float:
-    """The share of the watched stages that the leaves after each quarter call for: 0 if they are alike on the whole."""
-    patience = 0.0
+def _watched_fraction(seen: list[Mapping[str, Tensor]]) -> float:
+    """Return the fraction of `_WATCHED_STAGES` to wait, or 0 if the leaves `seen` after each quarter are stationary."""
+    fraction = 0.0
     for name, last in seen[-1].items():
-        if len(last) > 1 and all(it[name].shape == last.shape for it in seen):
-            values = torch.stack([it[name].double().nan_to_num(0, 0, 0).reshape(len(last), -1) for it in seen])
+        if len(last) > 1 and all(leaves[name].shape == last.shape for leaves in seen):
+            values = torch.stack([leaves[name].double().nan_to_num(0, 0, 0).reshape(len(last), -1) for leaves in seen])
             changes = torch.cat([values.diff(dim=0), values[-1:] - values[:1]])  # [4, episodes, numbers]
-            means, spreads = changes.mean(1), changes.std(1)
-            evidence = _EVIDENCE + math.log(values.shape[2]) / 3  # among many numbers, some stand out by chance
-            bound = half_width(1, len(last), math.erf(evidence / 2**0.5)) * spreads + 1e-4 * values.abs().mean((0, 1))
+            means, stds = changes.mean(1), changes.std(1)
+            evidence = _STANDARD_ERRORS + math.log(values.shape[2]) / 3  # among many numbers, some stand out by chance
+            bound = half_width(1, len(last), math.erf(evidence / 2**0.5)) * stds + 1e-4 * values.abs().mean((0, 1))
             is_steady = ((means[:3] - means[3] / 3).abs() <= means[3].abs() / 20).all(0)
             if (moves := (means.abs() > bound).any(0)).any():
-                are_clocks = (is_steady | (spreads == 0).all(0))[moves].all()
-                patience = max(patience, _CLOCK_SHARE if are_clocks else 1)
-    return patience
+                are_clocks = (is_steady | (stds == 0).all(0))[moves].all()
+                fraction = max(fraction, _CLOCK_SHARE if are_clocks else 1)
+    return fraction

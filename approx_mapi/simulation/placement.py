@@ -1,4 +1,4 @@
-"""The device on which a problem runs."""
+"""Choose the device on which a problem runs."""
 
 import warnings
 
@@ -13,13 +13,13 @@ from approx_mapi.runtime.hardware import CPU, resolve_device
 from approx_mapi.simulation.episodes import start_states
 
 _SMALL_STATE = 128
-"""Numbers."""
+"""The most tensor elements in a state that counts as small."""
 
 
 def device_for(problem: Problem, name: str) -> torch.device:
-    """The device that the setting `name` stands for, once the problem has played a stage there.
+    """Resolve the device setting `name`. A GPU is returned only after the problem has played a stage on it.
 
-    `auto` is the GPU only for a problem whose own methods run on it. Any other would wait for a copy at each call.
+    `auto` picks the GPU only if the problem's own methods run there. Otherwise each call would wait for a copy.
     """
     if name == "auto" and not (
         traits_of(problem).runs_on_gpu and torch.cuda.is_available() and not _is_launch_bound(problem)
@@ -36,7 +36,7 @@ def device_for(problem: Problem, name: str) -> torch.device:
 
 
 def _is_launch_bound(problem: Problem) -> bool:
-    """A long-run average takes thousands of stages in a row. On small states, each is less work than its launch."""
+    """Return whether kernel launches would dominate, as over a long-run average's many stages on small states."""
     if not problem.average:
         return False
     check_briefly(problem := on_cpu(problem))
@@ -44,7 +44,10 @@ def _is_launch_bound(problem: Problem) -> bool:
 
 
 def _fault_on(device: torch.device, problem: Problem) -> MapiError | None:
-    """The CPU goes first: on a GPU, an index out of range ends every later use of it in this process."""
+    """Return the error that the problem raises on `device`, if any.
+
+    The CPU is tried first, because on a GPU an index out of range breaks CUDA for the rest of the process.
+    """
     _try_methods(on_cpu(problem))
     try:
         with blaming("moving it"):

@@ -1,4 +1,4 @@
-"""Why a run gained nothing, going by what it measured, and what to try."""
+"""Explain from a run's measurements why it gained nothing, and suggest what to try."""
 
 from approx_mapi.analysis.evaluation import Result, with_interval
 from approx_mapi.learning.policy import NetworkPolicy
@@ -7,13 +7,13 @@ from approx_mapi.training.timings import Timings
 
 _FEW_ITERATIONS = 6
 _SLOW_SECONDS = 1e-3
-"""Of a step: a minute then buys too few for most problems."""
-_WIDE = 0.25
-"""The half-width of an interval, as a share of the cost."""
+"""A simulator step is slow above this: a minute then gives too few steps for most problems."""
+_WIDE_INTERVAL = 0.25
+"""An interval is wide if its half-width exceeds this fraction of the cost."""
 
 
 def out_of_time(what: str, progress: Progress, timings: Timings) -> str:
-    use, seconds = max(progress.seconds_in.items(), key=lambda it: it[1])
+    use, seconds = max(progress.seconds_in.items(), key=lambda entry: entry[1])
     return (
         f"The time ran out before {what} ended. A step takes {1000 * timings.step:.3g} ms, and the most time, "
         f"{seconds:.1f} s, went into '{use}'. Give it more minutes, or a faster simulator."
@@ -28,10 +28,10 @@ def minutes_spent(progress: Progress, seconds: float) -> str:
 
 
 def too_few_episodes(episodes: int, results: dict[str, Result]) -> str:
-    """A sentence, if the interval of the difference is too wide to mean anything."""
+    """Return a sentence if the confidence interval of the difference is too wide to be useful, else an empty string."""
     base, network = results["base"], results["network"]
     scale = max(abs(base["cost"]), abs(network["cost"]))
-    if network["difference_ci95"] <= max(abs(network["difference"]), _WIDE * scale):
+    if network["difference_ci95"] <= max(abs(network["difference"]), _WIDE_INTERVAL * scale):
         return ""
     return f" With only {episodes:,} fresh episodes the interval is too wide to mean anything: `evaluate` on more."
 
@@ -51,7 +51,7 @@ def _cure(best: NetworkPolicy, progress: Progress, timings: Timings, base: Resul
     schema, is_played = best.features.schema, best.settings.improvement.q_factors == "learned"
     rollout = "`evaluate --policy base rollout` shows whether there is anything to gain"
     if drifting := [
-        name for name, it in (("Its", network), ("The base policy's", base)) if not it.get("settled", True)
+        name for name, result in (("Its", network), ("The base policy's", base)) if not result.get("settled", True)
     ]:
         return (
             f"{drifting[0]} cost had not settled after {min(network['stages'], base['stages']):,} stages, so its "

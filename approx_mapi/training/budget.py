@@ -1,4 +1,4 @@
-"""A run's time and iterations."""
+"""A run's budget of time and iterations, and the learning-rate schedule that follows from it."""
 
 import itertools
 import math
@@ -8,20 +8,20 @@ from collections.abc import Iterator
 from approx_mapi.config.settings import Settings
 
 FINAL_SHARE, _LONGEST_FINAL_SHARE = 0.06, 0.3
-"""Of the time, for the last evaluation: as a rule, and where a few episodes take longer."""
+"""The fraction of the time for the final evaluation: by default, and at most if its episodes are slow."""
 _ANNEALED_SHARE = 0.7
-"""Under a budget in minutes, the learning rate falls to nothing over this last share of the time."""
-_LEAST_RATE = 0.01
+"""Under a budget in minutes, the learning rate decays to almost zero over this last fraction of the time."""
+_MIN_LR_FACTOR = 0.01
 _LONGEST_SHARE = 0.2
-"""Of the time, for an iteration: a run that is stopped loses no more."""
+"""The largest fraction of the time for one iteration, which bounds what a stopped run loses."""
 _WORTH_A_ROUND, _WORTH_AN_ITERATION = 0.7, 0.4
-"""The shares of their usual times that must be left for another. Less is added to the last iteration."""
+"""The fraction of its usual time that must be left to start a round, or an iteration. Less extends the last one."""
 _FIRST_SHARE, _FIRST_SECONDS = 0.02, 3.0
-"""The first iteration ends by the sooner of these, so that a run soon has something to show."""
+"""The first iteration ends at this fraction of the time or these seconds, if sooner, to give an early result."""
 _GROWTH = 0.3
-"""Of the time so far, for an iteration: the early ones, which gain the most, are scored and kept soon."""
-_FEWEST_SCORINGS = 6
-"""But the rounds of one take at least so many times as long as its scoring."""
+"""An iteration may take this fraction of the time so far. Early ones gain the most, and are thus saved soon."""
+_MIN_TRAINING_TO_SCORING = 6
+"""An iteration's time limit is at least this multiple of the time that scoring it takes."""
 _GRACE_SECONDS = 2.0
 
 
@@ -41,7 +41,7 @@ class Budget:
         return (1 - self._final_share) * self.seconds
 
     def reserve(self, seconds: float) -> None:
-        """Leave the last evaluation so long, within reason."""
+        """Reserve `seconds` for the final evaluation, clamped to the allowed fractions of the time."""
         if math.isfinite(self.seconds):
             self._final_share = min(max(seconds / self.seconds, FINAL_SHARE), _LONGEST_FINAL_SHARE)
 
@@ -49,11 +49,11 @@ class Budget:
         self._started -= seconds
 
     def share(self, part: float) -> float:
-        """Seconds for a step that should take about this `part` of the time, but needs a moment in any case."""
+        """Return the fraction `part` of the time in seconds, but at least one second."""
         return max(part * self.seconds, 1.0)
 
     def until(self, seconds: float) -> float:
-        """The seconds after which work that should end `seconds` into the run is given up."""
+        """Return the timeout, with a grace period, for work that should end `seconds` into the run."""
         return max(seconds - self.spent, 0) + _GRACE_SECONDS
 
     @property
@@ -65,19 +65,19 @@ class Budget:
         return seconds + _WORTH_A_ROUND * self._round_seconds + self.scoring_seconds > self.for_training
 
     def annealing(self, rounds: int, is_first: bool = False, ahead: bool = False) -> Iterator[float]:
-        """The learning rate's factor in each round of an iteration, which has `rounds` unless the time says otherwise.
+        """Yield the learning-rate factor of each round of an iteration, which normally has `rounds` rounds.
 
-        One that takes too long ends early, so that there is something to keep. The last one uses all that is left.
-        With `ahead`, each factor but the first is asked for when the round before it begins.
+        A slow iteration ends early, so that there is a checkpoint. The last iteration uses all the remaining time.
+        With `ahead`, each factor after the first is requested at the start of the preceding round.
         """
         now = started = self.spent
         longest = _LONGEST_SHARE * self.seconds
         if math.isfinite(longest):
             first = min(_FIRST_SHARE * self.seconds, _FIRST_SECONDS)
             grown = min(max(first, _GROWTH * started), longest)
-            longest = first if is_first else max(grown, _FEWEST_SCORINGS * self.scoring_seconds)
+            longest = first if is_first else max(grown, _MIN_TRAINING_TO_SCORING * self.scoring_seconds)
         for begun in itertools.count(1):
-            yield min(1.0, max(1 - now / self.for_training, 0) / _ANNEALED_SHARE + _LEAST_RATE)
+            yield min(1.0, max(1 - now / self.for_training, 0) / _ANNEALED_SHARE + _MIN_LR_FACTOR)
             if done := begun - ahead:
                 self._round_seconds = (self.spent - started) / done
             now = self.spent + ahead * self._round_seconds
@@ -87,4 +87,5 @@ class Budget:
                 return
 
     def done(self, iterations: int) -> float:
+        """Return the fraction of the budget that is used."""
         return max(self.spent / self.seconds, iterations / self.iterations)

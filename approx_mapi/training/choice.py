@@ -1,4 +1,4 @@
-"""Whether a run's Q-factors are simulated or learned, and why."""
+"""Choose between simulated and learned Q-factors, and record the reason."""
 
 from typing import Literal, NamedTuple
 
@@ -12,19 +12,19 @@ from approx_mapi.training.plan import Plan
 Source = Literal["simulated", "learned"]
 _FEW_EPISODES, _FEW_STATES = 200, 40_000
 _LIST_LEEWAY = 5
-"""Where controls pick from a list, branching needs so many times more: its values must tell whole lists apart."""
+"""If controls pick from a list, branching needs this many times more data: values must distinguish whole lists."""
 _MANY_REAL_CONTROLS = 8
-_STAGES_A_SWEEP = 10
-"""The played stages, for each agent, that teach as much as a sweep at one state."""
+_STAGES_PER_SWEEP = 10
+"""The number of played stages per agent that teach as much as a sweep at one state."""
 
 
 class Choice(NamedTuple):
     problem: Problem
-    """In the form that the source needs."""
+    """The problem in the form that the source needs."""
     source: Source
     reason: str
     is_open: bool = False
-    """Whether either source would do, so that the timings may yet change it."""
+    """Whether either source would work, so that the timings may still change the choice."""
 
     def __str__(self) -> str:
         how = "simulated by branching" if self.source == "simulated" else "learned from played episodes"
@@ -33,9 +33,9 @@ class Choice(NamedTuple):
 
 def choose(problem: Problem, settings: Settings, is_resumed: bool) -> Choice:
     wanted = settings.improvement.q_factors
-    if wanted == "simulated" or (wanted == "auto" and is_resumed):  # a run that left it open knew no other way
+    if wanted == "simulated" or (wanted == "auto" and is_resumed):  # only old, simulated runs saved `auto`
         return Choice(for_branching(problem), "simulated", "the settings say so")
-    # Nothing is timed under a budget of iterations alone, so that such a run repeats.
+    # Nothing is timed under a budget of iterations alone, so that such a run is reproducible.
     played, obstacle = without_copies(problem, is_timed=settings.minutes is not None)
     if wanted == "learned":
         _require_played_settings(settings)
@@ -50,7 +50,7 @@ def choose(problem: Problem, settings: Settings, is_resumed: bool) -> Choice:
 
 
 def is_starved(choice: Choice, branching: Plan) -> bool:
-    """Branching learns far more from a state. But a value network that has met only a few episodes cannot guide it."""
+    """Return whether branching would see too little data in the time for its value network to guide the sweep."""
     if not (choice.is_open and can_end(branching.problem)) or branching.policy.shared_cost:
         return False
     return _has_many_real_controls(branching) or branching.states_seen < _leeway(branching) * min(
@@ -59,7 +59,10 @@ def is_starved(choice: Choice, branching: Plan) -> bool:
 
 
 def _has_many_real_controls(plan: Plan) -> bool:
-    """A sweep then rests on the value network's slope in each agent's direction, which takes many states to fit."""
+    """Return whether a slow simulator has too many continuous controls for branching.
+
+    A sweep relies on the value network's gradient along each control, which takes many states to fit.
+    """
     return plan.timings.is_slow and len(plan.problem.control_ranges or ()) > _MANY_REAL_CONTROLS
 
 
@@ -69,17 +72,18 @@ def _leeway(plan: Plan) -> float:
 
 
 def by_what_they_buy(choice: Choice, branching: Plan, playing: Plan) -> Choice:
+    """Switch to learned Q-factors if playing would teach more in the time than branching."""
     if _has_many_real_controls(branching):
         return Choice(choice.problem, "learned", "the simulator is slow, and one played stage tries all real controls")
     episodes, played = branching.states_seen / branching.stages, playing.states_seen / playing.stages
-    if played / playing.problem.team_size > _STAGES_A_SWEEP * episodes / _leeway(branching):
+    if played / playing.problem.team_size > _STAGES_PER_SWEEP * episodes / _leeway(branching):
         reason = f"the time buys about {played:,.0f} played episodes, or sweeps at the states of only {episodes:,.0f}"
         return Choice(choice.problem, "learned", reason)
     return choice
 
 
 def _for_branching_only(settings: Settings) -> str | None:
-    """A setting that has no meaning for played episodes."""
+    """Return the name of a given setting that applies only to simulated Q-factors, if there is one."""
     improvement = settings.improvement
     given = {
         "improvement.estimator": improvement.estimator != "one-step",

@@ -1,4 +1,4 @@
-"""How a run uses the machine: with processes of one thread each, since threads wait for each other at every step."""
+"""Spread a run over single-threaded processes. Threads would wait for each other at every operation."""
 
 import time
 from collections.abc import Iterator
@@ -20,16 +20,16 @@ from approx_mapi.training.plan import LEAST_BATCH, LEAST_STATES
 from approx_mapi.training.workers import Assignment, Leader
 
 _SHORTEST_SECONDS = 10
-"""Of a run that repays its workers, which take some seconds to start."""
+"""The shortest run for which workers pay off, since they take some seconds to start."""
 _WORKER_BYTES = 3 * 2**29
-"""Ample for a process, unless its team has many hundreds of agents: a thousand have taken 2 GB."""
+"""The memory allowed for each process. It is ample unless the team has many hundreds of agents."""
 _REPAYING_STARTS = 4
-"""A run on several devices must last so many times as long as they took to start."""
+"""A run on several devices pays off only if it lasts this many times as long as their start-up."""
 
 
 @contextmanager
 def one_thread(settings: Settings) -> Iterator[int]:
-    """Gives the cores that the run may use. Several devices keep the threads that their launcher gives them."""
+    """Limit torch to one thread, and yield the number of usable cores. Distributed runs keep their threads."""
     threads = torch.get_num_threads()
     if not is_distributed(settings):
         torch.set_num_threads(1)
@@ -41,7 +41,7 @@ def one_thread(settings: Settings) -> Iterator[int]:
 
 @contextmanager
 def started_ranks(problem: Problem, assignment: Assignment, cores: int, function: str) -> Iterator[Ranks]:
-    """A worker calls `function`, which is `module:name`. The assignment's device is not `auto`."""
+    """Start the run's processes. Each worker calls `function` (`module:name`). The device must not be `auto`."""
     settings = assignment.settings
     if is_distributed(settings):
         yield _on_devices(settings)
@@ -57,14 +57,14 @@ def started_ranks(problem: Problem, assignment: Assignment, cores: int, function
 
 
 def worker_count(settings: Settings, wanted: int | None, cores: int) -> int:
-    """The processes of a run on the CPU, its own included."""
+    """Return the number of processes for a run on the CPU, including this one."""
     if wanted is None:
         is_short = settings.minutes is not None and 60 * settings.minutes < _SHORTEST_SECONDS
         wanted = 1 if is_short else int(min(cores, memory_bytes(torch.device("cpu")) / _WORKER_BYTES))
-    # Sizes that the user has fixed may be too small to share.
+    # Sizes that the user has fixed may be too small to split among processes.
     states = (settings.improvement.states, settings.evaluation.states)
-    shares = [it // (settings.rounds or 1) // LEAST_STATES for it in states if it]
-    return max(1, min(wanted, *shares, (settings.fitting.value_batch or LEAST_BATCH * wanted) // LEAST_BATCH))
+    limits = [count // (settings.rounds or 1) // LEAST_STATES for count in states if count]
+    return max(1, min(wanted, *limits, (settings.fitting.value_batch or LEAST_BATCH * wanted) // LEAST_BATCH))
 
 
 def _on_devices(settings: Settings) -> Ranks:

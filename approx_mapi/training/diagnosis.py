@@ -1,4 +1,4 @@
-"""From what has been measured of a problem to its `Recipe`."""
+"""Derive a problem's `Recipe` from what has been measured of it."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -25,32 +25,36 @@ from approx_mapi.training.recipe import Decision, Recipe, value_of
 from approx_mapi.training.timings import Timings
 
 _SAMPLES, _SLOW_SAMPLES = 5, 1
-_MORE_SAMPLES, _TRIED_STATES, _HASH_SECONDS = (8, 13, 21, 34, 55), 128, 4e-8
+_MORE_SAMPLES = 8, 13, 21, 34, 55
+_TRIED_STATES = 128
+_HASH_SECONDS = 4e-8
 _MOST_GROWTH = 8
 _FAR_ALLOWANCE = 2
-"""How much more its samples may cost a Q-factor whose values are large beside their differences."""
+"""Under a far horizon, samples may cost this many times more, since values are large next to their differences."""
 _CROWD, _MOST_CROWDING = 40, 5
-"""More independent agents than so many change their controls together, and lead where no value has been fitted."""
+"""More independent agents than `_CROWD`, all changing at once, lead to states where no value has been fitted."""
 _WHOLE_TEAM, _DRAWN_AGENTS, _DRAWN_INDEPENDENT = 8, 4, 32
 _LEAST_INDEPENDENT = 3
 _FEW_CONTROLS = 7
-"""A fast simulator tries so many at every state."""
-_TRACE, _WALKS_TO_FORGET, _LONGEST_WALK = 0.7, 4, 64
+"""With a fast simulator, up to this many controls are all tried at every state."""
+_TRACE = 0.7
+_SEGMENTS_TO_FORGET, _LONGEST_SEGMENT = 4, 64
 _TEMPERATURE_POWER, _EXPLORATION_POWER = 1.2, 1.5
-"""How those fall as the memory grows. Over a long one, a random control does lasting harm, and small advantages add up
-to what matters.
+"""The exponents with which temperature and exploration fall as the mixing time grows.
+
+When it is long, a random control does lasting harm, and small advantages add up.
 """
 _SPLITTING = 0.9
 _LEAST_FORESIGHT = 1000
-"""Stages, for a long-run average. A better policy may look much further ahead than the base policy remembers."""
+"""The shortest effective horizon of a long-run average. A good policy may plan far beyond the base's mixing time."""
 _HORIZONS = 10, 100
-"""The fewest and the most stages that a discount of the run's own choosing looks ahead."""
+"""The bounds, in stages, on the effective horizon of a discount that the run chooses itself."""
 
 
 def diagnose(
     policy: NetworkPolicy, given: Settings, source: Choice, sample: Probe, lengths: Lengths, timings: Timings
 ) -> Recipe:
-    """`given` are the user's settings, which win. `policy` has its features and networks already."""
+    """Decide the recipe. The user's `given` settings take precedence. `policy` already has features and networks."""
     diagnosis = _Diagnosis(policy, given, sample, lengths, timings)
     diagnosis.decisions["improvement.q_factors"] = Decision(source.source, source.reason)
     diagnosis.note_networks()
@@ -68,7 +72,7 @@ class _Diagnosis:
         self._successors: float | None = None
 
     def decide(self, name: str, rule: Callable[[], tuple[Any, str]]) -> Any:
-        """The setting `name`. Only if it is open is the `rule` asked, which may run experiments."""
+        """Record and return the setting `name`. `rule` may run experiments, so it is called only for an unset one."""
         given = value_of(self.given, name)
         self.decisions[name] = Decision(*rule()) if given is None else Decision(given, "the settings say so")
         return self.decisions[name].value
@@ -77,7 +81,7 @@ class _Diagnosis:
         return self.decide(name, lambda: (value, reason))
 
     def note_networks(self) -> None:
-        """These choices have shaped the networks, which the other measurements needed."""
+        """Record the network settings, which were chosen earlier because the measurements needed the networks."""
         network, is_new = self.policy.settings.network, not self.given.warm_start
         reasons = {
             "features": "the problem has features" if network.features == "own" else "the problem has no features",
@@ -123,7 +127,7 @@ class _Diagnosis:
         self.decide("evaluation.splitting", self._splitting)
         self._follow_memory()
         draws = Estimator(problem, self.policy, 0, None, samples).draws
-        # The values of an environment's observations take longer to learn than those of a whole state.
+        # Values take longer to learn from an environment's observations than from a full state.
         warms_up = has_own_base_policy(problem) and traits_of(problem).keeps_time
         return Recipe(self.decisions, draws, self._successors or samples, crowding, warms_up)
 
@@ -152,7 +156,7 @@ class _Diagnosis:
 
     @cached_property
     def _is_random(self) -> bool:
-        """Only in torch does a problem declare its noise. The others get some in any case."""
+        """Whether steps depend on their noise. Problems not written in torch always get noise, so they are tested."""
         problem = self.problem
         return bool(problem.noise_size) and (traits_of(problem).library == "torch" or is_random(problem, self.sample))
 
@@ -194,7 +198,7 @@ class _Diagnosis:
         return most, "they are doubled while an agent's best control on one noise is clearly worse on another"
 
     def _affordable_samples(self, least: int, is_far: bool) -> tuple[int, float]:
-        """As many samples as cost no more than the `least` would if all differed, and their distinct successors."""
+        """Return the most samples that cost no more than `least` distinct ones, and their mean distinct successors."""
         problem, timings, sample, found = self.problem, self.timings, self.sample, list[tuple[int, float]]()
         rows = torch.randint(len(sample.controls), (_TRIED_STATES,), device=problem.device)
         allowance = least * (timings.step + timings.value) * (_FAR_ALLOWANCE if is_far else 1)
@@ -202,8 +206,8 @@ class _Diagnosis:
             repeated = rows.repeat_interleave(samples)
             draws = noise.stratified(len(rows), samples, problem.noise_size, problem.device)
             following = advance(problem, take(sample.states, repeated), sample.controls[repeated], draws)[0]
-            marks = hashes(following).view(-1, samples).sort(1).values
-            distinct = 1 + float(marks.diff(dim=1).ne(0).sum(1).float().mean())
+            digests = hashes(following).view(-1, samples).sort(1).values
+            distinct = 1 + float(digests.diff(dim=1).ne(0).sum(1).float().mean())
             if found and samples * (timings.step + _HASH_SECONDS) + distinct * timings.value > allowance:
                 break
             found.append((samples, distinct))
@@ -241,7 +245,8 @@ class _Diagnosis:
         return 0.0, "it is for environments in which an end only loses the rewards to come"
 
     def _follow_memory(self) -> None:
-        stages = within(self.lengths.memory / _WALKS_TO_FORGET, STAGES, _LONGEST_WALK)
+        """Set the segment length, trace, exploration and temperature from the problem's mixing time."""
+        stages = within(self.lengths.memory / _SEGMENTS_TO_FORGET, STAGES, _LONGEST_SEGMENT)
         shortness = STAGES / stages
         most_temperature = TEMPERATURE / 3 if self.problem.average else TEMPERATURE
         values = {

@@ -1,4 +1,4 @@
-"""The episodes that a run plays before it learns, from which `diagnose` tells what kind of problem it has."""
+"""Play episodes before training, from which `diagnose` determines what kind of problem the run has."""
 
 import math
 from contextlib import suppress
@@ -18,23 +18,23 @@ from approx_mapi.simulation.long_run import LONGEST, SHORTEST, LongRun
 from approx_mapi.training.budget import Budget
 from approx_mapi.training.plan import Lengths
 
-_SHORT_SIGHTED = 0.99
-"""Up to this discount, the usual traces look far enough."""
+_SHORT_SIGHTED_DISCOUNT = 0.99
+"""Up to this discount, the default traces look far enough ahead."""
 _LENGTH_TO_MEMORY = 8
-"""Episodes settle after about so many correlation times."""
+"""Episodes settle after about this many correlation times."""
 _DIVERGING_STAGES = 2000
-"""Stands in for their length where the base policy's never settle."""
+"""The most that is taken as the settling time if the base policy's cost diverges."""
 _PROBE_SHARE, _PILOT_SHARE, _LATEST_PILOT_SHARE, _LENGTHS_SHARE = 0.02, 0.04, 0.1, 0.04
-"""Of the time, so that a slow simulator still gets to train."""
+"""Fractions of the run's time. They are small, so that a slow simulator still has time to train."""
 _FURTHER_EPISODES = 3
-_SURVIVAL = 0.9
-"""Where a larger share of the stages pays, it pays to last, and a good policy's episodes run to the cap."""
+_SURVIVAL_FRACTION = 0.9
+"""If more than this fraction of the stages is rewarded, survival pays, and a good policy's episodes reach the cap."""
 _SURVIVAL_GROWTH = 16
-"""How many times longer than the first policy's the episodes of a game of survival are expected to get."""
-_EARLY = 0.8
-"""Of the latest sampled stage. Ends that come no sooner are a time limit's."""
+"""In a survival task, episodes are expected to grow to this multiple of the first policy's length."""
+_EARLY_FRACTION = 0.8
+"""Episodes end early if before this fraction of the latest sampled stage. Later ends are put down to a time limit."""
 _LONG_EPISODE, _FOLLOWED_EPISODES = 120, 16
-"""The probe would see only the beginning of an episode of so many stages, so it also starts further on."""
+"""The probe would see only the beginning of episodes this long, so it also starts from later states."""
 
 
 class Examination(NamedTuple):
@@ -64,24 +64,24 @@ def examined(problem: Problem, budget: Budget) -> Examination:
 
 
 def _is_survival(problem: Problem, sample: Probe) -> bool:
-    """Whether stages never cost, and episodes end early with no prize. It matters to an environment that branches."""
+    """Return whether this is a branchable environment with no positive costs and early ends that earn no bonus."""
     traits, costs = traits_of(problem), sample.costs
     if not (traits.keeps_time and traits.can_branch) or (costs > 0).any() or not costs.any():
         return False
     ends, stages = ended(problem, sample.following), sample.following.stage
     if not ends.any() or ends.all():
         return False
-    return bool(costs[ends].mean() >= costs[~ends].mean() and stages[ends].median() < _EARLY * stages.max())
+    return bool(costs[ends].mean() >= costs[~ends].mean() and stages[ends].median() < _EARLY_FRACTION * stages.max())
 
 
 def _pilot(problem: Problem, budget: Budget) -> LongRun | None:
-    """Base episodes until they have forgotten their start, if the objective may look that far ahead."""
-    if can_end(problem) or not (problem.average or problem.discount > _SHORT_SIGHTED):
+    """Play base episodes until they have forgotten their start, if the objective may look that far ahead."""
+    if can_end(problem) or not (problem.average or problem.discount > _SHORT_SIGHTED_DISCOUNT):
         return None
     longest = LONGEST // 4 if problem.average else int(_LENGTH_TO_MEMORY / (1 - problem.discount))
     with suppress(clock.OutOfTime), clock.deadline(budget.share(_LATEST_PILOT_SHARE)):
         pilot = pilot_run(problem, longest=longest, seconds=budget.share(_PILOT_SHARE))
-        if pilot.diverges:  # a better policy would never come where these episodes are
+        if pilot.diverges:  # a better policy would never reach the states of these episodes
             starts = start_states(problem, batch_size(pilot.states))
             return pilot._replace(states=starts, stages=min(pilot.stages, _DIVERGING_STAGES))
         return pilot
@@ -89,14 +89,17 @@ def _pilot(problem: Problem, budget: Budget) -> LongRun | None:
 
 
 def _usual_length_and_cap(problem: Problem, sample: Probe, cap: int, mean: float, budget: Budget) -> tuple[float, int]:
-    """`cap` is 0 where there was no time to watch whole episodes. The sampled stages then tell how long they are."""
+    """Return the usual episode length and the cap.
+
+    `cap` is 0 if there was no time to play whole episodes. It is then estimated from the sampled stages.
+    """
     endings, traits = int(ended(problem, sample.following).sum()), traits_of(problem)
     sampled = len(sample.costs) / (endings + 1)
     usual = mean if _LONG_EPISODE <= mean < math.inf or not endings else len(sample.costs) / endings
-    if (sample.costs < 0).float().mean() > _SURVIVAL:
+    if (sample.costs < 0).float().mean() > _SURVIVAL_FRACTION:
         usual = math.inf
     if traits.keeps_time and traits.time_limit is None:
-        usual = min(usual, 4 * sampled)  # in case that the time runs out
+        usual = min(usual, 4 * sampled)  # a fallback, in case the measurement below times out
         if lengths := _measured_lengths(problem, cap, budget.share(_LENGTHS_SHARE)):
             usual = fmean(lengths)
     cap = cap or max(100, int(20 * sampled))
@@ -104,7 +107,7 @@ def _usual_length_and_cap(problem: Problem, sample: Probe, cap: int, mean: float
 
 
 def _measured_lengths(problem: Problem, cap: int, seconds: float) -> list[int]:
-    """The stages of one base episode, and of a few more if those too can end within the `seconds`."""
+    """Return the length of one base episode, and of a few more if those also fit in `seconds`."""
     lengths, stepper = list[int](), stepper_of(problem)
     with suppress(clock.OutOfTime), clock.deadline(seconds):
         lengths += collector.episodes(stepper, problem.base_policy, 1, cap).stages.tolist()

@@ -1,4 +1,4 @@
-"""Whether the best iterate beats the base policy on fresh episodes."""
+"""The final evaluation, which tests on fresh episodes whether the best iterate beats the base policy."""
 
 import math
 import time
@@ -27,15 +27,15 @@ from approx_mapi.training.timings import Timings
 
 _MOST_AT_ONCE = 2**16
 _OVERTIME = 5.0
-"""Seconds that a wave may run late before it is lost."""
+"""The seconds by which a wave of episodes may overrun before it is discarded."""
 _STEEP_RISE, _FURTHER_RISES = 0.15, 3
-"""A cost that has risen by a smaller share is levelling off, and will rise at most so many times as much again."""
+"""A cost that rose by less than this fraction is levelling off. Its further rise is at most this multiple of that."""
 _SCORED_WEIGHT = 0.5
-"""Of a scoring episode beside a fresh one. The best iterate was chosen on those, so they flatter it."""
+"""The weight of a scoring episode relative to a fresh one. Scores chose the best iterate, so they are biased."""
 
 
 class Summary(TypedDict, total=False):
-    """What a run found. It is empty on every rank but 0."""
+    """The results of a run. It is empty on every rank but 0."""
 
     iterations: int
     seconds: float
@@ -45,19 +45,19 @@ class Summary(TypedDict, total=False):
     episodes: int
     policies: dict[str, Result]
     rejected: NotRequired[Result]
-    """The best iterate, where the base policy has taken its place."""
+    """The best iterate's result, if the base policy has replaced it."""
     advice: NotRequired[str]
     q_factors: str
     """The source that was used: `simulated` or `learned`."""
     seconds_in: dict[str, float]
-    """Each use of the time."""
+    """The seconds spent on each activity."""
     processes: int
     device: str
 
 
 @dataclass
 class _Waves:
-    """Plays the same episodes under each policy. If the user's `statistics` fail, it goes on without them."""
+    """Plays the same episodes under each policy. If the user's `statistics` fail, play continues without them."""
 
     problem: Problem
     settings: Settings
@@ -92,18 +92,18 @@ def compare_with_base(
         "network": best if progress.iteration else problem.base_policy,
     }
     stages = cap
-    if not (math.isinf(seconds) or traits_of(problem).keeps_time):  # an environment's episodes are never cut
+    if not (math.isinf(seconds) or traits_of(problem).keeps_time):  # an environment's episodes are played in full
         each_stage = 4 * timings.step + 3 * timings.policy + timings.evaluated_stage
         stages = min(cap, max(2, int((seconds + _OVERTIME / 2) / each_stage)))
     if problem.average:
-        played = _settled(problem, settings, policies, seconds)
+        played = _play_until_settled(problem, settings, policies, seconds)
     else:
-        in_waves = _played_in_one_wave if stepper_of(problem).starts_over else _played
+        in_waves = _play_in_one_wave if stepper_of(problem).starts_over else _play_in_waves
         seconds_each = stages * (2 * timings.step + 1.5 * timings.policy)
         played = in_waves(_Waves(problem, settings, policies, stages, statistics), seconds, seconds_each)
     summary = Summary(iterations=progress.iteration, seconds=progress.seconds, best_iteration=0, beats_base=False)
     has_heuristic, scored_lead = has_own_base_policy(problem), _scored_lead(problem, progress)
-    # What an episode has cost by the stage at which time ran out says nothing about its whole cost.
+    # The cost of an episode that was truncated for lack of time says nothing about its total cost.
     are_cut = stages < cap and problem.discount == 1 and any(part.outcome.truncated.all() for part in played["base"])
     if not played["base"] or are_cut:
         summary["best_iteration"] = progress.best_iteration if scored_lead > 0 or not has_heuristic else 0
@@ -111,7 +111,7 @@ def compare_with_base(
             episodes=0, policies={}, advice=advice.out_of_time("any fresh episode", progress, timings)
         )
     results = results_of(problem, played, settings.optimum)
-    base, network = (concatenate([it.outcome for it in parts]) for parts in played.values())
+    base, network = (concatenate([part.outcome for part in parts]) for parts in played.values())
     if stages < cap and not (can_end(problem) or problem.average):
         results["base"]["truncated"] = results["network"]["truncated"] = len(base.costs)
     excess = (
@@ -119,14 +119,14 @@ def compare_with_base(
         - base.costs
         + truncation_penalty(problem, base.costs) * (network.truncated.int() - base.truncated.int())
     )
-    # A cost that has not settled may end anywhere, unless it is the base policy's, and on its way up.
+    # An unsettled cost could end anywhere. But if the base policy's is still rising, the comparison is conservative.
     base_run, network_run = played["base"][0], played["network"][0]
     is_known = network_run.settled is not False and (base_run.settled is not False or base_run.rise > 0)
     summary |= Summary(
         episodes=len(excess), policies=results, beats_base=is_known and float(excess.mean()) + interval(excess) < 0
     )
     is_ahead = _is_ahead(excess, scored_lead, len(progress.least_costs)) and not may_overtake(network_run, base_run)
-    if is_ahead or not has_heuristic:  # nobody wants random controls in place of a network
+    if is_ahead or not has_heuristic:  # a random base policy never replaces the network
         summary["best_iteration"] = progress.best_iteration
     else:
         if progress.iteration:
@@ -139,14 +139,14 @@ def compare_with_base(
 
 
 def _scored_lead(problem: Problem, progress: Progress) -> float:
-    """How much less than the base policy the best iterate cost in the scoring episodes; 0 unless those were whole."""
+    """Return the best iterate's lead over the base policy in the scoring episodes; 0 unless those were complete."""
     if not progress.iteration or problem.average or (base := Score(*progress.base)).truncated:
         return 0.0
     return base.cost - progress.best_score
 
 
 def _is_ahead(excess: Tensor, scored_lead: float, scored: int) -> bool:
-    """The fresh episodes' `excess` [episodes] decides if it is clear, and else the scoring episodes count too."""
+    """Decide by the fresh episodes' `excess` cost [episodes] if significant, or else pool it with the scored lead."""
     mean = float(excess.mean())
     if abs(mean) >= interval(excess):
         return mean < 0
@@ -154,7 +154,7 @@ def _is_ahead(excess: Tensor, scored_lead: float, scored: int) -> bool:
 
 
 def may_overtake(network: Played, base: Played) -> bool:
-    """Whether a long-run cost that is still rising could end above the base policy's."""
+    """Return whether the network's long-run cost is still rising and could end above the base policy's."""
     own, others = network.outcome, base.outcome
     if not network.rise or (base.rise > network.rise and own.stages.min() >= others.stages.min()):
         return False
@@ -162,10 +162,10 @@ def may_overtake(network: Played, base: Played) -> bool:
     return network.rise > min(_STEEP_RISE * abs(cost), lead / _FURTHER_RISES)
 
 
-def _settled(
+def _play_until_settled(
     problem: Problem, settings: Settings, policies: dict[str, Policy], seconds: float
 ) -> dict[str, list[Played]]:
-    """One wave of episodes for a long-run average, of which the network's are the slower."""
+    """Play one wave for a long-run average. The network's episodes are slower, so they get more of the time."""
     wave = slice(0, min(settings.scoring.final_episodes or 2, episodes_at_once(problem)))
     with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
         started = time.perf_counter()
@@ -178,33 +178,33 @@ def _settled(
     return {name: [] for name in policies}
 
 
-def _played(waves: _Waves, seconds: float, seconds_each: float) -> dict[str, list[Played]]:
-    """Episodes come in waves that fit the time left, going first by `seconds_each` and then by the last wave."""
+def _play_in_waves(waves: _Waves, seconds: float, seconds_each: float) -> dict[str, list[Played]]:
+    """Play waves of episodes that fit the time left, sized first by `seconds_each` and then by the last wave's time."""
     played: dict[str, list[Played]] = {name: [] for name in waves.policies}
-    episodes, first, share, stepper = waves.settings.scoring.final_episodes or 2, 0, 0.5, stepper_of(waves.problem)
+    episodes, first, fraction, stepper = waves.settings.scoring.final_episodes or 2, 0, 0.5, stepper_of(waves.problem)
     with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
         while first < episodes:
-            fitting = max(share * (clock.remaining() - _OVERTIME) / seconds_each, 2 - first)
-            if stepper.is_one_batch and math.isfinite(fitting):  # a part of it would cost as much as the whole
-                fitting = max(fitting // stepper.at_once * stepper.at_once, stepper.at_once - first)
-            if fitting < min(first / 4, episodes - first):
+            affordable = max(fraction * (clock.remaining() - _OVERTIME) / seconds_each, 2 - first)
+            if stepper.is_one_batch and math.isfinite(affordable):  # a partial batch costs as much as a full one
+                affordable = max(affordable // stepper.at_once * stepper.at_once, stepper.at_once - first)
+            if affordable < min(first / 4, episodes - first):
                 break
-            wave = slice(first, first + int(min(max(fitting, 1), episodes - first, _MOST_AT_ONCE)))
+            wave = slice(first, first + int(min(max(affordable, 1), episodes - first, _MOST_AT_ONCE)))
             for name, part in (latest := waves(wave)).items():
                 played[name].append(part)
             seconds_each = sum(part.seconds for part in latest.values()) / (wave.stop - first)
-            first, share = wave.stop, 0.8
+            first, fraction = wave.stop, 0.8
     return played
 
 
-def _played_in_one_wave(waves: _Waves, seconds: float, seconds_each: float) -> dict[str, list[Played]]:
-    """A further wave would repeat the episodes of the first, so a small one only finds how large the other may be."""
+def _play_in_one_wave(waves: _Waves, seconds: float, seconds_each: float) -> dict[str, list[Played]]:
+    """Play a small wave for timing, then replace it with a large one. This stepper repeats episodes in each wave."""
     played: dict[str, list[Played]] = {name: [] for name in waves.policies}
     episodes, count = waves.settings.scoring.final_episodes or 2, 0
     with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
-        for share in (0.1, 0.8):
-            fitting = int(min(max(share * (clock.remaining() - _OVERTIME) / seconds_each, 2), episodes))
-            if fitting > count:
-                played, count = {name: [part] for name, part in waves(slice(0, fitting)).items()}, fitting
+        for fraction in (0.1, 0.8):
+            affordable = int(min(max(fraction * (clock.remaining() - _OVERTIME) / seconds_each, 2), episodes))
+            if affordable > count:
+                played, count = {name: [part] for name, part in waves(slice(0, affordable)).items()}, affordable
                 seconds_each = sum(parts[0].seconds for parts in played.values()) / count
     return played

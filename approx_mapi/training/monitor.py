@@ -1,4 +1,4 @@
-"""What a user sees of a run: its curves and pictures in TensorBoard."""
+"""Log a run's curves and pictures to TensorBoard."""
 
 import os
 import textwrap
@@ -23,13 +23,13 @@ _COST_CHART = {"cost": {"iterate, its interval and the base policy": ["Multiline
 
 
 def import_ahead(problem: Problem) -> None:
-    """What the first iteration's report would wait for, while the workers are still starting."""
+    """Import what the first iteration's report needs, while the workers are still starting."""
     if problem.defines("draw"):
         import_module("approx_mapi.analysis.pictures")
 
 
 class Monitor:
-    """Events are written in the caller's thread: a full disk is then an error, and a checkpoint never runs ahead."""
+    """Writes events in the caller's thread, so a full disk raises an error and no checkpoint gets ahead of the log."""
 
     def __init__(self, folder: Path, settings: Settings, first_step: int) -> None:
         # Readers take event files in the order of their names.
@@ -61,13 +61,13 @@ class Monitor:
             self._log(iteration.number, summary.image("policy", picture, dataformats="HWC"))
 
     def _log(self, step: int, *summaries: Any) -> None:
-        self._write(*(Event(step=step, summary=each) for each in summaries))
+        self._write(*(Event(step=step, summary=entry) for entry in summaries))
 
     def _write(self, *events: Event) -> None:
         with reporting("write", self.path):
             try:
                 from tensorboard.summary.writer.record_writer import RecordWriter
-            except ImportError:  # it is private; the public writer has a thread and a file of its own
+            except ImportError:  # RecordWriter is private; the public writer uses a thread and a file of its own
                 with closing(FileWriter(str(self.path.parent))) as writer:
                     for event in events:
                         writer.add_event(event)

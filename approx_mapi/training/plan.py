@@ -1,4 +1,4 @@
-"""What the sizes of every run go by: the time, the length of an episode, and what scoring may cost."""
+"""The basis of every run's sizes: the time budget, the episode length, and the cost of scoring."""
 
 import math
 from abc import ABC, abstractmethod
@@ -14,37 +14,38 @@ from approx_mapi.training.recipe import Recipe
 from approx_mapi.training.timings import Timings
 
 NOMINAL_SECONDS = 120
-"""Without a budget in minutes, the sizes are those of this one."""
+"""A run without a budget in minutes is sized as if it had this many seconds."""
 LEAST_STATES, LEAST_BATCH = 16, 32
-"""For each process: in a round, and in a gradient step of the value network."""
+"""The minimum states per process in a round, and in a gradient step of the value network."""
 _LARGEST_BATCH = 100_000
 _FEWEST_ITERATIONS, _MOST_ITERATIONS = 8, 20
-_SCORING_SHARE, _MOST_SCORED = 0.05, 1024
+_SCORING_SHARE = 0.05
+_MOST_SCORED = 1024
 _NEARLY_FREE = 0.2
-"""Scoring episodes may always add this share to what their stages cost however few they are."""
+"""Scoring may always use as many episodes as add this fraction to the fixed cost of its stages."""
 EXPLORATION, TEMPERATURE = 0.2, 0.15
 WEIGHT_DECAY = 0.3
-"""Muon's steps do not shrink with the gradient, so without it a network learns the noise of scarce data.
+"""Muon's steps do not shrink with the gradient, so without weight decay a network fits the noise of scarce data.
 
-Where data are plenty it only blurs.
+With plenty of data, decay only makes the fit worse.
 """
 _FEWEST_LONG_RUNS = 128
-"""A stage of so many episodes costs hardly more than that of one."""
-_WARM_UP = 0.1
-"""Of the rounds. Steps on Q-factors that know nothing yet would throw away what a heuristic knows."""
+"""A stage of this many episodes costs hardly more than a stage of one."""
+_WARM_UP_FRACTION = 0.1
+"""The fraction of the rounds for warm-up. Full steps on untrained Q-factors would undo what a heuristic knows."""
 _LONG_MEMORY = 36
-"""Stages."""
+"""The mixing time, in stages, from which a problem has a far horizon."""
 
 
 class Lengths(NamedTuple):
-    """Of episodes, in stages."""
+    """Episode lengths, in stages."""
 
     usual: float
     cap: int
     memory: float = 0
-    """How long a problem without an end remembers a state, or its discount a stage, if that is long."""
+    """A non-terminating problem's mixing time, capped by the discount's effective horizon; 0 where it is not needed."""
     is_survival: bool = False
-    """Whether an end only loses the rewards to come, so that better policies have far longer episodes."""
+    """Whether ending only forfeits future rewards, so that better policies have far longer episodes."""
 
     @property
     def is_far(self) -> bool:
@@ -63,20 +64,20 @@ class Plan(ABC):
 
     @abstractmethod
     def sizes(self) -> dict[str, Any]:
-        """Settings by their dotted names."""
+        """Return the planned settings by their dotted names."""
 
     @property
     @abstractmethod
     def states_seen(self) -> float:
-        """The states that one process would learn from in the time."""
+        """The number of states that one process would learn from in the time budget."""
 
     @property
     def scored_stages(self) -> int:
-        """Without an end, the value network stands in for the stages after these."""
+        """The length of a scoring episode. In a non-terminating problem, the value network bootstraps the rest."""
         return min(self.cap, SHORTEST) if self.memory else self.cap
 
     def scoring(self, each_stage: float) -> tuple[int, int]:
-        """How many iterations to score, and on how many episodes. Long episodes make for few iterations."""
+        """Return how many iterations to score, and on how many episodes. Longer episodes mean fewer iterations."""
         longest, seconds = min(scored_stages(self.problem, self.cap), self.scored_stages), _SCORING_SHARE * self.seconds
         overhead = min(4 * self.stages, longest) * self.timings.stage
         episode = min(self.stages, longest) * each_stage / self.processes
@@ -87,13 +88,13 @@ class Plan(ABC):
         return iterations, within((seconds / iterations - overhead) / episode, least, _MOST_SCORED)
 
     def warm_up(self, timed_rounds: float, rounds: int) -> int:
-        """The rounds of warm-up, where the minutes allow `timed_rounds` in all, and an iteration has `rounds`."""
+        """Return the number of warm-up rounds, if the time allows `timed_rounds` and an iteration has `rounds`."""
         settings = self.settings
         planned = min(timed_rounds if settings.minutes else math.inf, rounds * (settings.iterations or math.inf))
-        return round(_WARM_UP * planned) if self.recipe.warms_up else 0
+        return round(_WARM_UP_FRACTION * planned) if self.recipe.warms_up else 0
 
     def batch(self, size: float, least: int, most: int) -> int:
-        """The states of a gradient step, with limits that hold for each process."""
+        """Return a batch size near `size`. The limits `least` and `most` apply per process."""
         return min(within(size, least * self.processes, most * self.processes), _LARGEST_BATCH)
 
     def final_episodes(self) -> int:
@@ -105,5 +106,5 @@ class Plan(ABC):
 
 
 def within(size: float, least: int, most: int) -> int:
-    """`size` to two digits."""
+    """Round `size` to two significant digits, and clamp it between `least` and `most`."""
     return min(max(int(float(f"{size:.2g}")), least), most)

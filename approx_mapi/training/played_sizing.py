@@ -14,38 +14,39 @@ from approx_mapi.training.recipe import Recipe
 from approx_mapi.training.timings import Timings
 
 _REPLAYED, _BATCH = 4096, 256
-"""The stages that the Q-network is fitted to in a round, and in a gradient step."""
+"""The number of stages that the Q-network is fitted to in a round, and in a gradient step."""
 _FEWEST_ROUNDS = 150
 _USUAL_RATIO, _MOST_RATIO = 4, 32
-"""How often a played stage is replayed: the usual where it costs as much as a replay, and less where it is cheaper."""
+"""The replay ratio when playing a stage costs as much as replaying it, and its maximum. Cheaper play lowers it."""
 _MANY_WORLDS = 2
 _OVERHEAD = 0.15
-"""The fixed cost of a batch of worlds may add this share to their own, if that takes fewer and larger rounds."""
+"""Rounds get more environments, if need be, until a batch's fixed cost is only this fraction of its variable cost."""
 _KEPT_STAGES = 200_000
-_STAGES, _TRACE = 16, 0.85
-_STAGES_A_SQUARED_HORIZON, _SHORTEST_HORIZON = 25, 5
-"""To look n stages ahead takes n squared times so many played stages. With fewer, far costs are only noise."""
-_STAGES_A_SHARED_HORIZON = 1000
-"""For each agent of a team with one cost, in which the others' controls are noise too: to look one stage further."""
+_STAGES = 16
+_TRACE = 0.85
+_STAGES_PER_SQUARED_HORIZON, _SHORTEST_HORIZON = 25, 5
+"""An effective horizon of n takes this many times n squared played stages. With fewer, distant costs are noise."""
+_STAGES_PER_SHARED_HORIZON = 1000
+"""The played stages per agent and stage of horizon in a team with one cost, where others' controls add noise."""
 _HORIZONS_TO_THE_END = 3
-"""A problem whose last stage is no further off needs no discount to bound that noise."""
+"""A problem that ends within this many affordable horizons needs no extra discount to bound the noise."""
 _STEP, _REAL_STEP = 0.5, 0.25
 _LEARNING_RATE = 0.02
-_LEAST_DECAY, _DECAY_A_REPLAY = 0.1, 0.02
-"""The more often a stage is replayed, the more of its noise the networks would learn."""
+_LEAST_DECAY, _DECAY_PER_REPLAY = 0.1, 0.02
+"""Weight decay grows with the replay ratio, since the networks would otherwise fit the noise of replayed stages."""
 _FEW_ROWS = 4
-"""A state with more rows of features gives so many examples that fewer states are improved."""
+"""A state with more feature rows than this gives many training examples, so fewer states are improved."""
 _EPISODES_TO_STAGGER = 3
-"""Worlds that play fewer episodes than so many cannot spare their first."""
+"""Staggering truncates each environment's first episode, so it is used only if each plays more than this many."""
 _LIST_EXPLORATION = 0.03
-"""A uniform pick from a long list is nearly always bad, and leaves a backlog. Draws from the scores explore enough."""
+"""A uniform pick from a long list is nearly always bad and leaves a backlog. Softmax sampling explores enough."""
 _FEW_EPISODES, _FEWEST_EPISODES, _FEWEST_ITERATIONS = 16, 2, 3
 _MOST_SCORING, _PARTIAL_SCORING = 0.08, 0.025
-"""Of the time: for whole episodes, and else for their beginnings, which only show how the run is going."""
+"""Fractions of the time for scoring whole episodes, or only their beginnings, which merely show progress."""
 _SPARE_SECONDS, _MOST_SPARED = 5.0, 0.3
-"""Even a short run gives so many seconds to the fewest whole episodes, up to that share of its time."""
+"""Even a short run spends these seconds on scoring a few whole episodes, up to this fraction of its time."""
 _STEP_SECONDS = 2e-3
-"""What a gradient step costs, however small its batch."""
+"""The fixed cost of a gradient step, however small its batch."""
 
 
 class PlayedPlan(Plan):
@@ -57,19 +58,19 @@ class PlayedPlan(Plan):
         super().__init__(policy, recipe, sample, lengths, timings, processes)
         self.playing = timings.played + timings.policy
         fitting = 2 * _STEP_SECONDS / _BATCH + 5 * (timings.policy + timings.value)
-        dearness = self.playing / fitting
-        wanted = max(dearness, _USUAL_RATIO * min(dearness, 1) ** 0.5)
+        relative_cost = self.playing / fitting
+        wanted = max(relative_cost, _USUAL_RATIO * min(relative_cost, 1) ** 0.5)
         self.ratio = self.settings.fitting.value_epochs or within(wanted + 0.5, 1, _MOST_RATIO)
         each = self.playing + self.ratio * fitting
         largest, for_many_rounds = _REPLAYED / self.ratio / _STAGES, self.seconds / _FEWEST_ROUNDS / each / _STAGES
         self.worlds = within(min(largest, max(for_many_rounds, timings.stage / each / _OVERHEAD)), 2, _REPLAYED)
         stepper = stepper_of(self.problem)
         self.whole = stepper.at_once if stepper.is_one_batch else 0
-        """The worlds that are stepped together however few are wanted, if any are."""
+        """The batch size of a simulator that always steps all its environments together, or 0 for any other."""
         if self.whole:
             self.worlds = self.whole * max(1, round(self.worlds / self.whole))
         self.side_by_side = min(self.worlds, stepper.side_by_side)
-        # Where the fixed cost calls for many worlds, shorter segments leave more rounds.
+        # If the fixed cost calls for many environments, shorter segments leave time for more rounds.
         self.segment = _STAGES // 2 if self.worlds > _MANY_WORLDS * max(for_many_rounds, 2) else _STAGES
         self.each = each + timings.stage / self.side_by_side
 
@@ -112,7 +113,7 @@ class PlayedPlan(Plan):
             "evaluation.trace": round(min(_TRACE, discount**2), 2),
             "evaluation.discount": discount,
             "fitting.learning_rate": _LEARNING_RATE,
-            "fitting.weight_decay": round(min(max(_LEAST_DECAY, _DECAY_A_REPLAY * ratio), 1.0), 2),
+            "fitting.weight_decay": round(min(max(_LEAST_DECAY, _DECAY_PER_REPLAY * ratio), 1.0), 2),
             "fitting.policy_epochs": 1,
             "fitting.value_epochs": ratio,
             "fitting.value_replay": within(_KEPT_STAGES * rounds / sampled, ratio, 1000),
@@ -130,17 +131,17 @@ class PlayedPlan(Plan):
         return self.whole * within(batches, 1, math.ceil(super().final_episodes() / self.whole))
 
     def _discount(self, stages: float) -> float:
-        """The recipe's, or less if the run plays too few `stages` to look that far ahead."""
+        """Return the recipe's discount, lowered if the run plays too few `stages` to look that far ahead."""
         problem, discount = self.problem, self.recipe["evaluation.discount"]
-        affordable = math.sqrt(stages / _STAGES_A_SQUARED_HORIZON)
+        affordable = math.sqrt(stages / _STAGES_PER_SQUARED_HORIZON)
         if problem.horizon is not None and problem.horizon <= _HORIZONS_TO_THE_END * affordable:
             return float(discount)
         if problem.team_size > 1 and not self.recipe["improvement.own_costs"]:
-            affordable = min(affordable, stages / problem.team_size / _STAGES_A_SHARED_HORIZON)
+            affordable = min(affordable, stages / problem.team_size / _STAGES_PER_SHARED_HORIZON)
         return float(min(discount, round(1 - 1 / max(affordable, _SHORTEST_HORIZON), 3)))
 
     def _scoring(self) -> tuple[int, int, int]:
-        """The iterations to score, the episodes of each, and their stages.
+        """Return the number of iterations to score, the episodes for each, and their length in stages.
 
         A slow simulator gets fewer episodes, then fewer iterations, and last of all only the beginnings of episodes.
         """

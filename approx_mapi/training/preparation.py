@@ -1,4 +1,4 @@
-"""From a problem and the user's settings to an untrained policy whose settings leave nothing open."""
+"""Turn a problem and the user's settings into an initial policy with every setting filled in."""
 
 import warnings
 from pathlib import Path
@@ -35,48 +35,48 @@ from approx_mapi.training.recipe import Recipe
 from approx_mapi.training.timings import Timings, measured_timings, nominal_timings
 
 _FEWEST_EPISODES = 8
-"""Of the last evaluation, for both policies together."""
+"""The number of episodes, of both policies together, for which the final evaluation reserves time."""
 
 
 class Prepared(NamedTuple):
     policy: NetworkPolicy
     cap: int
     probed: State | None
-    """States to take the networks' scales from; None if they have weights already."""
+    """States from which to calibrate the networks' scales; None if the networks have trained weights already."""
     timings: Timings
     choice: Choice
     pilot: LongRun | None
     recipe: Recipe | None = None
-    """On rank 0."""
+    """The recipe, which only rank 0 has."""
 
 
 class _Handover(NamedTuple):
-    """What rank 0 has prepared, as plain data for the others."""
+    """What rank 0 has prepared, as plain data to broadcast to the other ranks."""
 
     networks: Checkpoint
     cap: int
     is_new: bool
     timings: Timings
     pilot: LongRun | None
-    """With the tensors of its states."""
+    """The pilot run, with its states as plain tensors."""
 
 
 def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, ranks: Ranks, budget: Budget) -> Prepared:
-    """`saved` is the checkpoint of a run that is resumed. Rank 0 decides for all.
+    """Prepare the run on rank 0 and broadcast the result. `saved` is the checkpoint of a resumed run.
 
     The problem is examined on the CPU, where an impossible state does no harm, and then moves to the ranks' device.
     """
     problem = on_cpu(problem)
     if ranks.rank > 0:
-        return _taken_over(problem, ranks.leaders(None), ranks.device)
-    own = _prepared(problem, settings, saved, ranks, budget)
+        return _from_handover(problem, ranks.leaders(None), ranks.device)
+    own = _prepare_on_leader(problem, settings, saved, ranks, budget)
     if ranks.size > 1:
         pilot = own.pilot and own.pilot._replace(states=tensors_of(own.pilot.states))
         ranks.leaders(_Handover(Checkpoint.of(own.policy, {}), own.cap, own.probed is not None, own.timings, pilot))
     return own
 
 
-def _taken_over(problem: Problem, handover: Any, device: torch.device) -> Prepared:
+def _from_handover(problem: Problem, handover: Any, device: torch.device) -> Prepared:
     networks, cap, is_new, timings, pilot = handover
     choice = choose(problem, networks.settings, is_resumed=False)
     policy = networks.policy(choice.problem.to(device), networks.settings)
@@ -86,7 +86,9 @@ def _taken_over(problem: Problem, handover: Any, device: torch.device) -> Prepar
     return Prepared(policy, cap, start_states(policy.problem, 1) if is_new else None, timings, choice, pilot)
 
 
-def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ranks: Ranks, budget: Budget) -> Prepared:
+def _prepare_on_leader(
+    problem: Problem, settings: Settings, saved: Checkpoint | None, ranks: Ranks, budget: Budget
+) -> Prepared:
     given = settings
     source = saved or (Checkpoint.read(Path(settings.warm_start)) if settings.warm_start else None)
     if source is None and not has_own_base_policy(problem):
@@ -94,7 +96,7 @@ def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ra
     with noise.seeded(settings.seed, "choice"):
         choice = choose(problem, settings, saved is not None)
     problem, settings = choice.problem, overridden(settings, {"improvement.q_factors": choice.source})
-    for name in (it for it in ("width", "value_width") if getattr(settings.network, it) is None):
+    for name in (key for key in ("width", "value_width") if getattr(settings.network, key) is None):
         settings = overridden(
             settings, {f"network.{name}": getattr(source.settings.network, name) if source else WIDTH}
         )
@@ -140,7 +142,7 @@ def _prepared(problem: Problem, settings: Settings, saved: Checkpoint | None, ra
                 policy, timings, plan = played, played_timings, plan_for(played, choice, played_timings)
         policy.settings = sizing.sized(plan)
         recipe = plan.recipe.with_discount(policy.settings.evaluation.discount)
-    if traits_of(problem).keeps_time:  # whose episodes are never cut
+    if traits_of(problem).keeps_time:  # its episodes are played in full
         budget.reserve(_FEWEST_EPISODES * lengths.usual * timings.step)
     elif pilot:
         budget.reserve(lengths.usual * timings.evaluated_stage + FINAL_SHARE / 2 * budget.seconds)
@@ -156,7 +158,7 @@ def _schema(problem: Problem, settings: Settings, sample: Probe) -> FeatureSchem
 
 
 def _played_instead(policy: NetworkPolicy, is_new: bool) -> NetworkPolicy:
-    """`policy` as a run would make it that learns its Q-factors. Networks that have weights stay as they are."""
+    """Rebuild `policy` for learned Q-factors. Unless it `is_new`, it keeps its features and weights."""
     settings, schema = overridden(policy.settings, {"improvement.q_factors": "learned"}), policy.features.schema
     schema = schema.for_played_episodes() if schema and is_new else schema
     with noise.seeded(settings.seed, "networks"):

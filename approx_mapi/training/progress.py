@@ -1,4 +1,4 @@
-"""How far a run has come, and which of its iterates is the best. A checkpoint keeps this."""
+"""A run's progress and its best iterate, as stored in a checkpoint."""
 
 import math
 from dataclasses import dataclass, field
@@ -12,7 +12,7 @@ from approx_mapi.learning.scoring import Score
 from approx_mapi.runtime.intervals import interval
 
 _LENIENCY = 3
-"""Intervals by which a later iterate of a long-run average may score worse, and still be the best."""
+"""For a long-run average, a later iterate may score worse by this many interval half-widths and still be the best."""
 
 
 @dataclass
@@ -23,33 +23,33 @@ class Progress:
     best_iteration: int = 0
     best_score: float = math.inf
     least_costs: list[float] = field(default_factory=list)
-    """The scoring episodes of the iterate with the least score."""
+    """The scoring episodes' costs under the iterate with the lowest score."""
     seconds_in: dict[str, float] = field(default_factory=dict)
-    """By the use of the time."""
+    """The seconds spent on each activity."""
     played: dict[str, int] = field(default_factory=dict)
-    """What a run with learned Q-factors has counted."""
+    """The counters of a run with learned Q-factors."""
 
     @property
     def least_score(self) -> float:
-        """Of all iterates. The one that is kept may be a later one, whose score is nearly as good."""
+        """The lowest score of all iterates. The one that is kept may be a later one, whose score is nearly as good."""
         return min(self.best_score, fmean(self.least_costs or [math.inf]))
 
     def admit(self, iteration: Iteration, is_cut_short: bool = False) -> bool:
-        """Whether `iteration` is the new best. Scores are noisy and later iterates know more, so they win ties.
+        """Record `iteration`, and return whether it is the new best. Scores are noisy, so later iterates win near-ties.
 
-        Scoring `is_cut_short` if it had no time for episodes of the usual length.
+        `is_cut_short` says that scoring had no time for episodes of the usual length.
         """
         costs, least = iteration.costs, torch.tensor(self.least_costs, dtype=torch.float64, device="cpu")
-        excess, doubt = iteration.score.cost - self.best_score, 0.0
+        excess, margin = iteration.score.cost - self.best_score, 0.0
         if len(least) == len(costs):
-            excess, doubt = float((costs - least).mean()), min(interval(costs - least), iteration.score.ci95)
-        if iteration.policy.problem.average:  # its episodes are not fixed, and lag behind the policy
-            doubt = _LENIENCY * iteration.score.ci95
+            excess, margin = float((costs - least).mean()), min(interval(costs - least), iteration.score.ci95)
+        if iteration.policy.problem.average:  # its scoring episodes are not fixed, and their starts lag the policy
+            margin = _LENIENCY * iteration.score.ci95
         if excess < 0:
             self.least_costs = costs.tolist()
-        # The first stages of episodes say little of their whole cost, in which a good policy may invest.
+        # The first stages say little about an episode's total cost, since a good policy may pay early to gain later.
         cut = iteration.score.truncated
         saw_beginnings = cut > 0 if is_cut_short else cut == Score(*self.base).truncated == len(costs)
-        if is_best := excess <= doubt or saw_beginnings:
+        if is_best := excess <= margin or saw_beginnings:
             self.best_iteration, self.best_score = iteration.number, iteration.score.cost
         return is_best

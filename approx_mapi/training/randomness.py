@@ -1,7 +1,7 @@
-"""Whether draws from a policy's scores do better than its best controls.
+"""Test whether sampling from a policy's scores does better than acting greedily.
 
-With the whole state in view, some deterministic policy is optimal. So a gain by chance shows either that the policy
-sees too little, or that it is caught in a loop which training has not yet broken.
+With a fully observed state, some deterministic policy is optimal. So a gain from sampling shows either that the policy
+observes too little, or that it is caught in a loop which training has not yet broken.
 """
 
 from functools import partial
@@ -17,12 +17,12 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime.intervals import interval
 
 _FEWEST_EPISODES, _MOST_EPISODES = 8, 256
-_CLEAR = 1.5
-"""Intervals by which the draws must be ahead. Every run is tested, so chance alone must rarely pass."""
+_REQUIRED_LEAD = 1.5
+"""The lead that sampling needs, in interval half-widths. The test runs routinely, so false alarms must be rare."""
 
 
 def randomness_notice(policy: NetworkPolicy, cap: int, episodes: int) -> str | None:
-    """What to tell the user, if so many paired `episodes` of at most `cap` stages favour the draws."""
+    """Return a notice for the user if sampling wins over `episodes` paired episodes of at most `cap` stages."""
     problem, wave = policy.problem, slice(0, min(episodes, _MOST_EPISODES))
     if problem.control_ranges is not None or problem.average or episodes < _FEWEST_EPISODES:
         return None
@@ -31,7 +31,7 @@ def randomness_notice(policy: NetworkPolicy, cap: int, episodes: int) -> str | N
         return play(problem, acting, wave, policy.settings.seed, cap).outcome.costs.double()
 
     gains = costs(policy) - costs(partial(_drawn, policy))
-    if float(gains.mean()) <= _CLEAR * interval(gains):
+    if float(gains.mean()) <= _REQUIRED_LEAD * interval(gains):
         return None
     remedy = "train for longer" if policy.settings.network.memory else "try network.memory=true, or train for longer"
     return (

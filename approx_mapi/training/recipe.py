@@ -1,4 +1,4 @@
-"""The kind of algorithm that a run uses, with the reason for each choice. The sizes follow from it and the time."""
+"""A run's algorithmic choices, each with its reason. The sizes follow from these and the time budget."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
@@ -15,13 +15,13 @@ class Decision(NamedTuple):
 @dataclass(frozen=True)
 class Recipe:
     decisions: Mapping[str, Decision]
-    """By the dotted name of their setting."""
+    """The decisions, by the dotted name of their setting."""
     draws: int = 1
-    """The simulations behind a Q-factor."""
+    """The number of simulations per Q-factor."""
     successors: float = 1.0
-    """How many distinct states those lead to."""
+    """The mean number of distinct next states that those simulations reach."""
     crowding: float = 1.0
-    """Above 1 where so many independent agents change their controls at once that learning must be more cautious."""
+    """A factor above 1 if enough independent agents change their controls at once to need more cautious learning."""
     warms_up: bool = False
     """Whether improvement begins with small steps from the base policy."""
 
@@ -33,7 +33,7 @@ class Recipe:
         return {name: decision.value for name, decision in self.decisions.items()}
 
     def with_discount(self, discount: float | None) -> Self:
-        """The sizes may have shortened it."""
+        """Return the recipe with the final `discount`, which sizing may have lowered."""
         if discount == self["evaluation.discount"]:
             return self
         shortened = Decision(discount, "the time buys too few played stages to look further ahead")
@@ -44,6 +44,6 @@ class Recipe:
 
 
 def value_of(settings: Settings, name: str) -> Any:
-    """The setting with this dotted `name`."""
+    """Return the setting with the dotted `name`."""
     section, _, key = name.partition(".")
     return getattr(getattr(settings, section), key) if key else getattr(settings, section)

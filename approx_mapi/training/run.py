@@ -1,4 +1,4 @@
-"""Train within a budget, keep the best iterate, and pick up where a run stopped."""
+"""Train within a budget, keep the best iterate, and resume a stopped run."""
 
 import math
 import pickle
@@ -57,11 +57,11 @@ from approx_mapi.training.workers import Assignment, Worker, unpacked
 Callback = Callable[[Iteration], None]
 _RESUME_MAY_CHANGE = tuple(ResumeKeywords.__annotations__)
 _CHECK_SHARE = 0.01
-"""Of the time, for checking the user's problem, and again for each search for something that it hides."""
+"""The fraction of the time for checking the user's problem, and again for each test for hidden state."""
 _SHORTEST_FOR_A_NOTICE, _LEAST_NOTICE_SECONDS = 10.0, 0.5
-"""Seconds: that search needs a trained value network, and a moment of its own however short the run."""
+"""The shortest run whose value network is trained enough for those tests, and the least time for each, in seconds."""
 _DATASET_BYTES = 2**28
-"""The most that dataset.pt holds. An iteration on a GPU can improve gigabytes of states."""
+"""The size limit of dataset.pt. An iteration on a GPU can improve gigabytes of states."""
 
 
 def train(
@@ -73,11 +73,11 @@ def train(
     quiet: bool = False,
     **overrides: Unpack[TrainKeywords],
 ) -> Summary:
-    """Train on a preset, a config file or a problem. Returns what `out`/summary.json holds.
+    """Train on a preset, a config file or a problem, and return the contents of `out`/summary.json.
 
     `overrides` are settings, such as `minutes=1` or `problem={"spiders": 3}`. With several
     processes, only rank 0 gets the summary; the others get an empty dictionary.
-    The last comparison reports the `statistics`, as `evaluate` does.
+    The final evaluation reports the `statistics`, as `evaluate` does.
     """
     given = None if isinstance(source, str | Path) else source
     settings = overridden(read_settings(source) if isinstance(source, str | Path) else Settings(), overrides)
@@ -106,7 +106,7 @@ def resume(
 
 
 def work(connection: Connection, assignment: bytes, parcels: list[bytes]) -> None:
-    """A worker's part in a run."""
+    """Run a worker process's part of the training."""
     tune_own_process()
     settings, dtype, folder, fresh = pickle.loads(assignment)
     torch.set_default_dtype(dtype)
@@ -139,7 +139,7 @@ class _Run:
         self.bar = ProgressBar("checking the problem", self.quiet)
         self.last_notice: str | None = None
         self.idle_advice: str | None = None
-        """Why a resumed run has trained no further."""
+        """The explanation for the user if a resumed run had no time left to train."""
 
     def carry_out(self, given: Problem | Simulator | None, fresh: bool) -> Summary:
         with ExitStack() as stack:
@@ -147,7 +147,7 @@ class _Run:
                 stack.enter_context(context)
             stack.enter_context(clock.budgeted(self.budget.seconds))
             cores = stack.enter_context(one_thread(self.settings))
-            with noise.seeded(self.settings.seed):  # which leaves the caller's generator alone
+            with noise.seeded(self.settings.seed):  # this leaves the caller's generator unchanged
                 problem, self.settings = catalog.build(self.settings, given)
                 require_fit(problem := on_cpu(problem), self.statistics)
                 stack.enter_context(running(problem, leads=True))
@@ -200,8 +200,8 @@ class _Run:
         return summary
 
     def _train(self, learner: Learner, prepared: Prepared, progress: Progress, saved: Checkpoint | None) -> int:
-        """Iterate until the budget is spent. Returns the signal that came first instead, or 0."""
-        # Programs must not give up at different moments, so they look at the clock only between rounds.
+        """Iterate until the budget is spent. Return the number of a signal that stopped the run sooner, or 0."""
+        # Ranks that are separate programs must stop together, so they check the clock only between rounds.
         gives_up = self.leads and not learner.ranks.are_programs
         limit = self.budget.until(self.budget.for_training) if gives_up else math.inf
         with suppress(clock.OutOfTime), clock.deadline(limit):
@@ -243,14 +243,14 @@ class _Run:
                 self.bar.done = budget.done(iteration.number)
         finally:
             if self.leads and iteration is not None:
-                with suppress(MapiError) if sys.exception() else nullcontext():  # the first error says more
+                with suppress(MapiError) if sys.exception() else nullcontext():  # do not mask the first error
                     latest(iteration.dataset, _DATASET_BYTES).save(self.folder.dataset)
         return 0
 
     def _record(
         self, learner: Learner, position: Position, iteration: Iteration, progress: Progress, monitor: Monitor | None
     ) -> None:
-        """last.ckpt goes last: if a kill comes before it, resuming repeats the iteration and all that it wrote."""
+        """Log and save an iteration. last.ckpt is written last, so after an earlier kill, resuming redoes it all."""
         progress.iteration, progress.seconds = iteration.number, self.budget.spent
         is_best = progress.admit(iteration, learner.source.cuts_scoring_short)
         base, state = Score(*progress.base), learner.state_dict(position)
@@ -266,7 +266,7 @@ class _Run:
             replace(Checkpoint.of(learner.policy, asdict(progress)), is_base=is_base).write(self.folder.best)
 
     def _conclude(self, prepared: Prepared, progress: Progress, processes: int) -> Summary:
-        """The fresh episodes have the last word on whether best.ckpt gives way to the base policy."""
+        """Run the final evaluation, which decides whether the base policy replaces the iterate in best.ckpt."""
         self.bar.status = f"evaluating iteration {progress.best_iteration} on fresh episodes"
         kept = Checkpoint.read(self.folder.best)
         best = replace(kept, is_base=False).policy(prepared.policy.problem, prepared.policy.settings)
@@ -292,14 +292,14 @@ class _Run:
 
 
 def _notice(best: NetworkPolicy, prepared: Prepared, seconds: float, final_episodes: int) -> str | None:
-    """The first sign that the policy sees too little. Each search takes about `seconds`, and at most twice that."""
-    searches = [partial(memory_notice, best, seconds, prepared.timings.played)]
+    """Return the first notice that the policy observes too little. Each test takes about `seconds`, at most double."""
+    tests = [partial(memory_notice, best, seconds, prepared.timings.played)]
     if prepared.choice.source == "learned":
         episodes = round(final_episodes * _CHECK_SHARE / FINAL_SHARE)
-        searches.append(partial(randomness_notice, best, prepared.cap, episodes))
-    for search in searches:
+        tests.append(partial(randomness_notice, best, prepared.cap, episodes))
+    for test in tests:
         with suppress(clock.OutOfTime), clock.deadline(2 * seconds):
-            if notice := search():
+            if notice := test():
                 return notice
     return None
 
@@ -308,16 +308,16 @@ def _charge(progress: Progress, use: str, seconds: float) -> None:
     progress.seconds_in[use] = progress.seconds_in.get(use, 0.0) + max(seconds, 0.0)
 
 
-def _leaders(ranks: Ranks, shares: Iterator[float], ahead: bool) -> Iterator[float]:
-    """Only rank 0's clock counts. If it decides a round `ahead`, no other rank has to wait for that."""
+def _leaders(ranks: Ranks, lr_factors: Iterator[float], ahead: bool) -> Iterator[float]:
+    """Broadcast rank 0's learning-rate factors. With `ahead`, each is sent a round early, so that no rank waits."""
 
     def announced() -> Later[float | None]:
-        return ranks.leaders_later(next(shares, None) if ranks.rank == 0 else None)
+        return ranks.leaders_later(next(lr_factors, None) if ranks.rank == 0 else None)
 
     coming = announced()
-    while (share := coming()) is not None:
+    while (lr_factor := coming()) is not None:
         early = announced() if ahead else None
-        yield share
+        yield lr_factor
         coming = early or announced()
 
 

@@ -1,4 +1,4 @@
-"""Let Ctrl-C and SIGTERM end a run between iterations, and in good order before and after those."""
+"""Make Ctrl-C and SIGTERM stop a run between iterations, and unwind cleanly outside the training loop."""
 
 import os
 import signal
@@ -10,12 +10,12 @@ _ACKNOWLEDGEMENT = b"\nStopping after this iteration. Ctrl-C again stops at once
 
 
 class Terminated(KeyboardInterrupt):
-    """SIGTERM, where there is no iteration to wait for."""
+    """Raised on SIGTERM when there is no iteration to finish first."""
 
 
 @contextmanager
 def unwinding_on_sigterm() -> Iterator[None]:
-    """Unless the user has a handler, SIGTERM raises `Terminated`. If nothing takes that, it then ends the process."""
+    """Make SIGTERM raise `Terminated`, unless the user has a handler. If nothing catches it, end the process."""
     if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
         yield
         return
@@ -35,7 +35,7 @@ def unwinding_on_sigterm() -> Iterator[None]:
 
 @contextmanager
 def deferred_signals(listens: bool = True) -> Iterator[list[int]]:
-    """Yields the list of signals received so far. A second Ctrl-C interrupts at once."""
+    """Defer Ctrl-C and SIGTERM, and yield the list that collects them. A second Ctrl-C interrupts at once."""
     received: list[int] = []
 
     def note(number: int, frame: object) -> None:
@@ -43,7 +43,7 @@ def deferred_signals(listens: bool = True) -> Iterator[list[int]]:
             raise KeyboardInterrupt
         received.append(number)
         with suppress(OSError):
-            os.write(2, _ACKNOWLEDGEMENT)  # `print` may be what the signal has interrupted
+            os.write(2, _ACKNOWLEDGEMENT)  # the signal may have interrupted `print`, which is not reentrant
 
     listens &= threading.current_thread() is threading.main_thread()
     numbers = (signal.SIGINT, signal.SIGTERM) if listens else ()

@@ -1,4 +1,4 @@
-"""The sizes that the user left open, from the recipe and the budget."""
+"""Fill in the sizes that the user left unset, from the recipe and the budget."""
 
 from typing import Any
 
@@ -24,28 +24,29 @@ from approx_mapi.training.recipe import Recipe, value_of
 from approx_mapi.training.timings import Timings
 
 _ROUNDS = 120
-"""In two minutes. Four times the time goes into twice as many rounds of twice the size.
+"""The rounds of a two-minute run. Four times the time gives twice as many rounds of twice the size.
 
-More processes go into the size alone, since each pays a round's fixed costs.
+More processes only make the rounds larger, since each process pays a round's fixed costs.
 """
 _SHARES, _SLOW_SHARES, _EXACT_SHARES = (0.5, 0.35), (0.7, 0.2), (0.35, 0.5)
-"""Of the time, for improvement and for evaluation: as a rule, for a slow simulator, and for one without noise."""
+"""Time fractions for (improvement, evaluation): by default, and for a slow simulator with several draws or one."""
 _LEARNING_RATE = 0.01
 _STEPS = 16
-"""Gradient steps of each network in a round."""
+"""The number of gradient steps of each network in a round."""
 _STEP, _SLOW_STEP = 0.5, 0.2
-"""The noisier the Q-factors, the more rounds a target averages over."""
+"""The step size of the policy targets. Noisier Q-factors get a smaller one, which averages over more rounds."""
 _EPOCHS, _CROWD_EPOCHS, _SLOW_EPOCHS = (2, 1), (4, 4), (6, 3)
-"""Of the policy and the value network. What a slow simulator gives is worth seeing more often."""
-_EXACT_VALUE_EPOCHS, _VALUE_REPLAY = 6, 8
+"""The epochs of the (policy, value) networks. A slow simulator's data are expensive, so they are reused more."""
+_EXACT_VALUE_EPOCHS = 6
+_VALUE_REPLAY = 8
 _TRIED_SHARE = 0.5
-"""Of the controls, where only some are tried."""
+"""The expected fraction of the controls that selective improvement tries."""
 _HELD_BYTES, _MOST_SAMPLED, _LARGEST_BATCH = 2**29, 2**15, 4096
-"""For each process: the features and the count of a round's states, and the states of a gradient step."""
+"""Limits per process: the bytes and the number of a round's states, and the batch size of a gradient step."""
 
 
 def constant_cost(problem: Problem, sample: Probe) -> float:
-    """The part of the cost that every sampled stage has. No policy changes it, unless it can end an episode."""
+    """Return the cost common to all sampled stages, or 0 if a policy could change its total by ending an episode."""
     return 0.0 if problem.defines("terminal") else min(max(0.0, float(sample.costs.min())), float(sample.costs.max()))
 
 
@@ -57,13 +58,13 @@ def planned(
 
 
 def sized(plan: Plan) -> Settings:
-    """The policy's settings, with all that they leave open filled in."""
+    """Return the policy's settings, with the unset ones filled in from `plan`."""
     chosen, given = plan.recipe.settings | plan.sizes(), plan.settings
     return overridden(given, {name: value for name, value in chosen.items() if value_of(given, name) is None})
 
 
 def require_room(policy: NetworkPolicy, sample: Probe, processes: int) -> None:
-    """Sampled states and their features are held whole, and twice while they are joined."""
+    """Raise if a round's sampled states and features do not fit in memory twice, as concatenating them requires."""
     settings = policy.settings
     states = (settings.evaluation.states or 0) / (settings.rounds or 1) / processes
     needed, room = 2 * _bytes_each(policy, sample) * states, memory_bytes(policy.problem.device)
@@ -72,7 +73,7 @@ def require_room(policy: NetworkPolicy, sample: Probe, processes: int) -> None:
 
 
 class _SimulatedPlan(Plan):
-    """Each part of the loop gets a fixed share of the time, and as many states as that pays for."""
+    """Each part of the loop gets a fixed fraction of the time, and as many states as fit in that."""
 
     def __init__(
         self, policy: NetworkPolicy, recipe: Recipe, sample: Probe, lengths: Lengths, timings: Timings, processes: int
@@ -81,7 +82,7 @@ class _SimulatedPlan(Plan):
         self.all_rounds = _ROUNDS * (self.seconds / NOMINAL_SECONDS) ** 0.5
         self.agents = min(recipe["improvement.agents"], self.problem.team_size)
         self.lacks_values = timings.is_slow and recipe.draws == 1
-        """Without noise, Q-factors err only by the value network, for which a slow simulator gives few states."""
+        """With one draw, the value network limits the Q-factors' accuracy, and a slow simulator gives it few states."""
         self.lacks_samples = timings.is_slow and recipe.draws > 1
         fitting = self.settings.fitting
         epochs = _SLOW_EPOCHS if timings.is_slow else _CROWD_EPOCHS if recipe.crowding > 1 else _EPOCHS
@@ -101,7 +102,7 @@ class _SimulatedPlan(Plan):
         )
         is_given = settings.improvement.states or settings.evaluation.states
         rounds = settings.rounds or (1 if is_given else within(self.all_rounds / iterations, 1, 100))
-        improved, sampled = (min(rounds * it, MAX_BATCH) for it in self._states_of_a_round())
+        improved, sampled = (min(rounds * count, MAX_BATCH) for count in self._states_of_a_round())
         if given := settings.improvement.states:
             improved, sampled = given, min(given * sampled // improved, MAX_BATCH)
         if given := settings.evaluation.states:
@@ -131,7 +132,7 @@ class _SimulatedPlan(Plan):
         }
 
     def _states_of_a_round(self) -> tuple[int, int]:
-        """How many to improve, and how many to sample."""
+        """Return the number of states to improve, and the number to sample."""
         timings, problem, improvement = self.timings, self.problem, self.settings.improvement
         recipe, is_selective = self.recipe, self.recipe["improvement.selective"]
         allowed = problem.allowed(take(self.sample.states, slice(-64, None)))
@@ -139,27 +140,28 @@ class _SimulatedPlan(Plan):
         choices = 1 + (choices - 1) * (_TRIED_SHARE if is_selective else 1)
         lookahead = {"one-step": 0, "truncated": improvement.stages, "rollout": self.stages}[improvement.estimator]
         one_step = recipe.draws * timings.step + min(recipe.draws, recipe.successors) * timings.value
-        standing = self.agents if recipe.draws > 1 else 1  # on fresh noise, each turn values its standing control
-        sweep = (standing + self.agents * (choices - 1)) * (
+        # With fresh noise, each turn evaluates the current control again.
+        baselines = self.agents if recipe.draws > 1 else 1
+        sweep = (baselines + self.agents * (choices - 1)) * (
             one_step + recipe.draws * lookahead * (timings.step + timings.policy)
         )
         if recipe["improvement.independent"] and lookahead == 0:
             sweep = problem.max_controls * 1.3 * one_step + self.agents * (choices - 1) * 1.5 * timings.step
-        # A pass of fitting costs about twice what the network and its features cost when it acts.
+        # A training pass costs about twice as much as a forward pass with its features.
         passes = (0.3 if timings.is_slow else 2) * self.policy_epochs * self.agents / problem.team_size
-        if self.policy.shared_cost:  # the proposal, and a fit on all agents
+        if self.policy.shared_cost:  # one pass for the proposal, and the fit covers all agents
             passes = 1 + passes * problem.team_size / self.agents
         each_improved = sweep + timings.policy * (1 + is_selective + passes)
         each_sampled = timings.step + timings.policy + one_step + timings.value * (1 + 2 * self.value_epochs)
         seconds = self.processes * self.seconds / self.all_rounds
         held = _HELD_BYTES if problem.device.type == "cpu" else working_bytes(problem) // 2
-        fitting = max(held // _bytes_each(self.policy, self.sample), 64)
-        most = self.processes * min(fitting, _MOST_SAMPLED * batch_scale(problem))
-        shares = _EXACT_SHARES if self.lacks_values else _SLOW_SHARES if self.lacks_samples else _SHARES
-        improved = within(shares[0] * seconds / each_improved, LEAST_STATES * self.processes, most // 4)
-        return improved, within(shares[1] * seconds / each_sampled, improved, most)
+        capacity = max(held // _bytes_each(self.policy, self.sample), 64)
+        most = self.processes * min(capacity, _MOST_SAMPLED * batch_scale(problem))
+        fractions = _EXACT_SHARES if self.lacks_values else _SLOW_SHARES if self.lacks_samples else _SHARES
+        improved = within(fractions[0] * seconds / each_improved, LEAST_STATES * self.processes, most // 4)
+        return improved, within(fractions[1] * seconds / each_sampled, improved, most)
 
 
 def _bytes_each(policy: NetworkPolicy, sample: Probe) -> int:
     state = take(sample.states, slice(0, 1))
-    return sum(it.nbytes for it in leaves((state, policy.policy_inputs(state), policy.value_inputs(state))))
+    return sum(tensor.nbytes for tensor in leaves((state, policy.policy_inputs(state), policy.value_inputs(state))))

@@ -1,4 +1,4 @@
-"""How fast a problem and its networks run."""
+"""Measure or estimate how fast a problem and its networks run."""
 
 import math
 import time
@@ -17,32 +17,33 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.simulation.episodes import chunk_size
 
 _LONG_ENOUGH, _TOO_LONG = 0.03, 0.2
+"""A timed call is long enough to measure after the first of these seconds, and too long to repeat after the second."""
 _CLEAR_GAIN = 1.3
-"""A batch whose states are so much cheaper than those of the last has met no pause."""
+"""A timing is trusted without a repeat if its cost per state beats the best so far by this factor."""
 _LARGEST_BATCH = 4096
-"""On a CPU."""
+"""The largest batch that is timed on a CPU."""
 _LIVE_EPISODES, _LIVE_STAGES = 16, 8
 _SLOW_STEP = 2
-"""A simulator is slow if a step costs so many times the value network."""
+"""A simulator is slow if a step costs more than this multiple of a value-network evaluation."""
 _NOMINAL_PYTHON_STEP, _NOMINAL_STAGE, _NOMINAL_EVALUATED_STAGE = 5e-5, 0.003, 0.001
 _NOMINAL_READ, _NOMINAL_COPY = 1e-7, 3e-7
 _NOMINAL_STEP, _NOMINAL_VALUE, _NOMINAL_POLICY = (0, 5e-9), (2e-6, 1.2e-8), (4e-6, 1.5e-8)
-"""Seconds of a typical CPU: for a state, and for each number of it or of its features."""
+"""Seconds on a typical CPU: per state, and per element of the state or of its features."""
 
 
 class Timings(NamedTuple):
-    """Seconds for one state of a large batch."""
+    """Seconds per state in a large batch, except for the fixed costs `stage` and `evaluated_stage`."""
 
     step: float
     value: float
     """The value network with its features."""
     policy: float
     stage: float
-    """What a stage of a policy's episodes costs however few they are."""
+    """The fixed cost of one stage of a policy's episodes, however few they are."""
     evaluated_stage: float
-    """`stage` in the last evaluation, for the base policy and the network together."""
+    """That fixed cost in the final evaluation, for the base policy and the network together."""
     played: float
-    """A step of an episode that is played once, with all that is asked of the new state."""
+    """A step without branching, including everything that is computed from the new state."""
 
     @property
     def is_slow(self) -> bool:
@@ -65,7 +66,7 @@ def measured_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
     value_each = _timed(lambda rows: policy.values_of_each(take(sample.states, rows)), sample, largest)[1]
     policy_call, policy_each = _timed(lambda rows: policy.proposal(take(sample.states, rows)), sample, largest)
     stage = 1.3 * (step_call + policy_call)
-    # Each step bears its share of an episode's start and, where only a few worlds may exist, of a batch's fixed cost.
+    # Each step pays its part of an episode's reset and, if only a few environments may exist, of a batch's fixed cost.
     shared = stepper.start_seconds * float(ended(problem, sample.following).float().mean())
     shared += stage / stepper.at_once if stepper.at_once < _LIVE_EPISODES else 0.0
     return Timings(
@@ -79,10 +80,10 @@ def measured_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
 
 
 def _timed(work: Callable[[Tensor], Tensor], sample: Probe, largest: int = _LARGEST_BATCH) -> tuple[float, float]:
-    """The seconds of a call, and of each state in it. Batches grow until one takes long enough to tell."""
+    """Return the fixed seconds per call and the seconds per state. The batch grows until its time is measurable."""
     count, call, each, device = 2, math.inf, math.inf, sample.controls.device
     while True:
-        seconds = math.inf  # the quicker of two, since a pause that passed for work would end the growth too soon
+        seconds = math.inf  # the faster of two tries, since a pause mistaken for work would stop the growth too soon
         for _ in range(2):
             started = time.perf_counter()
             work(torch.randint(len(sample.controls), (count,), device=device))[-1:].cpu()  # waits for a GPU
@@ -97,7 +98,7 @@ def _timed(work: Callable[[Tensor], Tensor], sample: Probe, largest: int = _LARG
 
 
 def _timed_live(stepper: Stepper) -> tuple[float, float]:
-    """The same for steps, where no state can be stepped twice. They include all that is asked of a new state."""
+    """Return what `_timed` does, for steps of live environments. They include all that is computed from a new state."""
     problem, seconds = stepper.problem, []
     for count in (1, most := stepper.at_once if stepper.is_one_batch else min(_LIVE_EPISODES, stepper.at_once)):
         state, least, end = live_starts(problem, count), math.inf, time.perf_counter() + _TOO_LONG
@@ -116,11 +117,11 @@ def _timed_live(stepper: Stepper) -> tuple[float, float]:
 
 
 def nominal_timings(policy: NetworkPolicy, sample: Probe) -> Timings:
-    """A guess for a typical CPU from the sizes of tensors alone, so that it is the same in every run."""
+    """Estimate the timings of a typical CPU from tensor sizes alone, so that they are the same in every run."""
     problem, state = policy.problem, take(sample.states, slice(0, 1))
     inputs = state, policy.value_inputs(state), policy.policy_inputs(state)
     step, value, decision = (
-        fixed + each * sum(it.numel() for it in leaves(tree))
+        fixed + each * sum(tensor.numel() for tensor in leaves(tree))
         for (fixed, each), tree in zip((_NOMINAL_STEP, _NOMINAL_VALUE, _NOMINAL_POLICY), inputs, strict=True)
     )
     played = step

@@ -1,4 +1,4 @@
-"""Ranks on the cores of one machine: worker processes of one thread each, which are sent the problem."""
+"""Process ranks on one machine: single-threaded workers, each of which receives a copy of the problem."""
 
 import os
 import pickle
@@ -32,10 +32,10 @@ from approx_mapi.simulation.episodes import start_states
 
 T = TypeVar("T")
 _LATEST_START = 0.15
-"""Of the run's time."""
+"""The fraction of the run's time, taken as at least a minute, within which the workers must start."""
 _POLL_SECONDS = 0.1
 _CLOSING_SECONDS = 3.0
-"""For dismissed workers to close their worlds."""
+"""The time that dismissed workers get to close their environments."""
 _KILL = signal.SIGTERM if sys.platform == "win32" else signal.SIGKILL
 _SAMPLE_EPISODES, _SAMPLE_WORLDS, _SAMPLE_STAGES = 2, 8, 3
 
@@ -45,13 +45,13 @@ class Assignment(NamedTuple):
 
     settings: Settings
     dtype: torch.dtype
-    """The default that the problem's own methods see."""
+    """The default dtype under which the problem's own methods run."""
     folder: Path
     is_fresh: bool
 
 
 def sample_of(problem: Problem) -> list[Tensor]:
-    """The first stages of some seeded episodes, which show whether two processes hold the same problem."""
+    """Play the first stages of some seeded episodes, to check that two processes hold the same problem."""
     episodes = min(_SAMPLE_WORLDS, stepper_of(problem).at_once) if _has_history(problem) else _SAMPLE_EPISODES
     with noise.seeded("workers"), torch.no_grad():
         state, numbers = start_states(problem, episodes), list[Tensor]()
@@ -64,7 +64,7 @@ def sample_of(problem: Problem) -> list[Tensor]:
 
 
 def _has_history(problem: Problem) -> bool:
-    """Whether its worlds outlast their episodes, so that what they played before may now and then show."""
+    """Return whether environments outlive their episodes, so that earlier play may sometimes affect later play."""
     return traits_of(problem).has_resources
 
 
@@ -83,8 +83,8 @@ def _agree(one: list[Tensor], other: list[Tensor]) -> bool:
 
 
 def _send(connection: Connection, value: Any) -> None:
-    """`Connection.send` would put tensors in shared memory, of which a container has little."""
-    with suppress(OSError):  # the next answer tells why
+    """Send `value` as a plain pickle. `Connection.send` would use shared memory, of which a container has little."""
+    with suppress(OSError):  # the next receive reports the failure
         connection.send_bytes(pickle.dumps(value))
 
 
@@ -101,7 +101,7 @@ def _receive(connection: Connection) -> Any:
 
 
 class _PipedRanks(Ranks):
-    """A thread makes the exchanges, while the rank works on."""
+    """Ranks that communicate through pipes, in a background thread, so that computation continues meanwhile."""
 
     def __init__(self, settings: Settings) -> None:
         super().__init__(settings)
@@ -119,7 +119,7 @@ class _PipedRanks(Ranks):
         return result
 
     def _unless_failed(self, exchange: Callable[[], T]) -> T:
-        """A worker's fault arrives only once, and a later exchange may be awaited first."""
+        """Run `exchange`, or repeat an earlier error: a worker's arrives once, and a later exchange may be awaited."""
         if self._fault is None:
             try:
                 return exchange()
@@ -129,7 +129,7 @@ class _PipedRanks(Ranks):
 
 
 class Leader(_PipedRanks):
-    """Rank 0. Its workers start at once, and count from `assemble` on. If they cannot help, it works alone."""
+    """Rank 0. It starts its workers at once, and they join at `assemble`. If they cannot be used, it works alone."""
 
     def __init__(self, problem: Problem, assignment: Assignment, count: int, function: str) -> None:
         super().__init__(assignment.settings)
@@ -146,7 +146,7 @@ class Leader(_PipedRanks):
                     process.start()
                 self._processes.append(process)
                 self._connections.append(own)
-        except Exception as error:  # anything may be in a problem
+        except Exception as error:  # pickling a user's problem can raise anything
             self._go_alone(f"the problem cannot be sent to others ({describe(error)})")
 
     def assemble(self) -> int:
@@ -161,19 +161,19 @@ class Leader(_PipedRanks):
         own = sample_of(self._problem)
         try:
             with clock.deadline(_LATEST_START * max(clock.budget(), 60) - (time.perf_counter() - self._started)):
-                samples = [_receive(it) for it in self._connections]
+                samples = [_receive(connection) for connection in self._connections]
         except clock.OutOfTime:
             return "others take too long to start"
         except Exception as error:
             return f"the problem does not work in others ({describe(error)})"
-        # A problem that differs from itself has noise that cannot be seeded, and cannot be compared.
+        # A problem that disagrees with itself has noise that cannot be seeded, so it cannot be compared.
         agree = _agree_in_an_episode if _has_history(self._problem) else _agree
         differs = not all(agree(own, sample) for sample in samples) and _agree(own, sample_of(self._problem))
         return "the problem behaves differently in others" if differs else None
 
     @contextmanager
     def watching_the_problem(self) -> Iterator[None]:
-        """For the user's callback, whose changes to the problem would not reach the workers."""
+        """Drop the workers if the user's callback changes the problem, since the change would not reach them."""
         before = self.size > 1 and next(_parcels(self._problem))
         yield
         if before and before != next(_parcels(self._problem)):
@@ -199,7 +199,7 @@ class Leader(_PipedRanks):
         self.dismiss()
 
     def _sum(self, values: Tensor) -> Tensor:
-        total = sum((_receive(it) for it in self._connections), values.numpy())
+        total = sum((_receive(connection) for connection in self._connections), values.numpy())
         return torch.as_tensor(self._broadcast(total), device="cpu")
 
     def _broadcast(self, value: Any) -> Any:
@@ -212,7 +212,7 @@ class Leader(_PipedRanks):
 
 
 class Worker(_PipedRanks):
-    """Any other rank, in its own process."""
+    """A rank other than 0, in its own process."""
 
     def __init__(self, settings: Settings, connection: Connection, problem: Problem) -> None:
         super().__init__(settings)
@@ -221,7 +221,7 @@ class Worker(_PipedRanks):
         self.rank, self.size = _receive(connection)
 
     def dismiss(self) -> None:
-        """Finishes the exchanges under way, so that a fault can be sent after them."""
+        """Finish the pending exchanges, so that an error can be sent after them."""
         self._begin(lambda: None)()
 
     def _sum(self, values: Tensor) -> Tensor:
@@ -237,7 +237,7 @@ class Worker(_PipedRanks):
 
 
 def _parcels(problem: Problem) -> Iterator[bytes]:
-    """The problem with the user's modules as they are now, and with their names alone, as far as either can be."""
+    """Yield the problem pickled with the user's modules by value, and then by name. A form that fails is skipped."""
     try:
         whole = packed(problem, True)
     except Exception:
@@ -249,6 +249,7 @@ def _parcels(problem: Problem) -> Iterator[bytes]:
 
 
 def unpacked(parcels: list[bytes]) -> Problem:
+    """Return the problem from the first of the `parcels` that unpickles."""
     for parcel in parcels[:-1]:
         with suppress(Exception):
             return pickle.loads(parcel)
