@@ -137,7 +137,9 @@ def test_what_a_batch_cannot_do_is_named():
 def test_a_single_environment_is_unfolded_on_its_copies():
     problem = approx_mapi.Unfolded(Environment(Fuse, base_policy=lambda observation: 1))
     state, controls, draws = problem.initial(4), torch.ones(4, 1, dtype=torch.long), torch.rand(4, 2)
-    assert [problem.step(state, controls, draws)[1].tolist() for _ in range(2)] == [[1] * 4] * 2
+    successors = [problem.step(state, controls, draws)[0] for _ in range(6)]  # in place, these would end every episode
+    ends = [problem.terminal(following).tolist() for following in successors]
+    assert ends == [ends[0]] * 6 and not all(ends[0])
 
 
 def test_running_statistics_do_not_carry_over_between_figures():

@@ -62,7 +62,12 @@ def test_the_networks_see_terrain_and_nothing_new_without_it():
 
 @pytest.mark.parametrize(
     ("terrain", "cause"),
-    [([(3, 0, 1)], "off the"), ([(1, 1, 1)], "a wall"), ([(0, 0, 1), (0, 0, 2)], "two costs"), ([(0, 0, -1)], "0")],
+    [
+        ([(3, 0, 1)], "off the"),
+        ([(1, 1, 1)], "a wall"),
+        ([(0, 0, 1), (0, 0, 2)], "two costs"),
+        ([(0, 0, -1)], "equal to 0"),
+    ],
 )
 def test_bad_terrain_is_named(terrain, cause):
     with pytest.raises(MapiError, match=f"problem.terrain: .*{cause}"):

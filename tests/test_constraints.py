@@ -80,11 +80,6 @@ HARD = {
 SHOPS = COUNTED | HARD
 
 
-@pytest.fixture(autouse=True)
-def _seed():
-    torch.manual_seed(0)
-
-
 def gap_closed(shop, state, controls):
     assert shop.rule(controls).all()
     base, found = total(state.table, shop.base_policy(state)), total(state.table, controls)

@@ -62,6 +62,18 @@ def test_the_readmes_problem_beats_its_heuristic(tmp_path, monkeypatch):
     assert module.summary["beats_base"]
 
 
+@pytest.mark.slow
+def test_the_first_page_ends_with_a_deployed_policy_that_beats_its_rule(tmp_path, monkeypatch):
+    train, page = approx_mapi.train, ModuleType("first_page")
+    brief = SMALL_BUDGET | {"iterations": 4, "rounds": 4, "scoring.episodes": 32, "scoring.final_episodes": 200}
+    monkeypatch.setattr(approx_mapi, "train", lambda problem, out, minutes: train(problem, out, **brief))
+    monkeypatch.setitem(sys.modules, "first_page", page)
+    monkeypatch.chdir(tmp_path)
+    exec("".join(blocks("docs/start.md", "python")), vars(page))
+    assert page.summary["beats_base"] and page.learned["difference"] < -page.learned["difference_ci95"]
+    assert page.exported_orders.tolist() == [page.orders]
+
+
 def scope_after(page, tmp_path, monkeypatch):
     (tmp_path / "checkpoints").symlink_to(ROOT / "checkpoints")
     monkeypatch.chdir(tmp_path)
@@ -99,8 +111,15 @@ def test_every_setting_is_a_typed_keyword():
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
 def test_links_lead_somewhere(page):
-    targets = re.findall(r"\]\((?!http)([^)#]+)", page.read_text())
-    assert [target for target in targets if not (page.parent / target).exists()] == []
+    def exists(file, anchor):
+        target = page.parent / file if file else page
+        if not (anchor and target.exists()):
+            return target.exists()
+        headings = re.findall(r"^#+ (.*)", target.read_text(), re.M)
+        return anchor in [re.sub(r"[^\w -]", "", heading.lower()).replace(" ", "-") for heading in headings]
+
+    links = re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text())
+    assert [link for link in links if not exists(*link)] == []
 
 
 def test_the_public_names_all_import():

@@ -176,7 +176,12 @@ def test_a_problem_as_an_environment_has_a_state_space_and_a_picture():
     env = ProblemEnv(Spiders(), render_mode="rgb_array")
     env.reset(seed=0)
     assert env.state_space.contains(env.state())
-    assert env.render().shape == (400, 400, 3) and len(np.unique(env.render())) > 2
+    pictures = []
+    for seed in (0, 1, 0):
+        env.reset(seed=seed)
+        pictures.append(env.render())
+    assert (pictures[0].dtype, pictures[0].shape[2:]) == (np.uint8, (3,))
+    assert np.array_equal(pictures[0], pictures[2]) and not np.array_equal(pictures[0], pictures[1])
 
 
 def test_a_simulator_of_rewards_as_an_environment_pays_them():

@@ -29,4 +29,6 @@ def test_the_tuned_rule_is_the_better_one_and_both_are_drawn(name, tmp_path, mon
 def test_it_trains_under_the_name_that_it_gives(source, tmp_path, cli):
     budget = {name: value for name, value in TINIEST.items() if name != "quiet"} | {"rounds": 1}
     cli("train", f"--problem.name={ROOT}/examples/{source}", "--out", tmp_path, *flags(budget))
-    assert (tmp_path / "last.ckpt").exists()
+    policy = approx_mapi.load(tmp_path / "last.ckpt", trust=True)
+    state = policy.problem.initial(2)
+    assert policy.problem.allowed(state).gather(2, policy.act(state)[..., None]).all()

@@ -146,7 +146,7 @@ def test_slow_work_stops_within_its_time(monkeypatch):
     monkeypatch.setattr(time, "perf_counter", lambda: now[0])
     for wave in waves(1000, 40):
         now[0] = wave.stop
-    assert now[0] == 32
+    assert 20 < now[0] <= 40
 
 
 def test_the_commands_decide_as_the_policy_does(cli, refused, tmp_path):

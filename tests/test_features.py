@@ -11,12 +11,13 @@ import approx_mapi
 from approx_mapi import MapiError, Problem, Things
 from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.states import leaves, take
+from approx_mapi.features import relations
 from approx_mapi.features.code import as_code
 from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import probe
 from approx_mapi.features.rows import Features
 from approx_mapi.features.schema import FeatureSchema
-from approx_mapi.features.space import FAR, Geometry, nearest
+from approx_mapi.features.space import FAR, Geometry, nearest, squash
 from approx_mapi.learning.inputs import joined, rows_of
 from approx_mapi.problems import Foraging, Repair, Spiders
 from examples.drones import Drones
@@ -128,7 +129,7 @@ def test_every_field_reaches_both_networks(name):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
-def test_a_states_value_and_controls_do_not_depend_on_its_batch(name, tmp_path):
+def test_a_states_features_do_not_depend_on_its_batch(name):
     problem = PROBLEMS[name]()
     schema, state = studied(problem)
     stored = FeatureSchema.model_validate(schema.model_dump(mode="json"))
@@ -137,6 +138,34 @@ def test_a_states_value_and_controls_do_not_depend_on_its_batch(name, tmp_path):
     assert same([whole.rows, *leaves(whole.options)], [parts.rows, *leaves(parts.options)])
     first = rows_of(whole, slice(1)).context[-1]
     assert torch.allclose(first.rows[first.present], parts.context[-1].rows[:1][parts.context[-1].present[:1]])
+    in_batch, alone = (Features(problem, schema).for_value(given).major[0] for given in (state, take(state, slice(1))))
+    assert torch.allclose(in_batch.rows[0][in_batch.present[0]], alone.rows[alone.present], atol=1e-5)
+
+
+def test_the_ranks_in_a_long_list_count_only_the_things_that_are_present():
+    class Queue(NamedTuple):
+        slack: torch.Tensor  # [batch, 80]
+        is_waiting: torch.Tensor  # [batch, 80]
+
+    class Crowd(Problem):
+        control_counts, discount = (2,), 0.5
+
+        def initial(self, batch):
+            return Queue(torch.randn(batch, 80), torch.rand(batch, 80) < 0.6)
+
+        def step(self, state, controls, noise):
+            return state, controls[:, 0].float()
+
+        def things(self, state):
+            return {"jobs": Things(present=state.is_waiting, slack=state.slack)}
+
+    problem = Crowd()
+    schema, state = studied(problem)[0], problem.initial(1)
+    entities = Features(problem, schema)._entity_sets(state)
+    lower, higher = relations.ranks(entities, entities.others[0])[:2, state.is_waiting[0], 0]
+    slack = state.slack[state.is_waiting]
+    torch.testing.assert_close(lower, squash((slack[:, None] > slack).sum(1).float()))
+    torch.testing.assert_close(higher, squash((slack[:, None] < slack).sum(1).float()))
 
 
 def test_a_flag_that_is_no_mask_hides_nothing():

@@ -42,12 +42,24 @@ def test_a_checkpoint_gives_what_it_always_gave(name):
     torch.testing.assert_close(outputs(policy, expected.pop("state")), expected, rtol=1e-3, atol=1e-3)
 
 
+def assert_trained_on(stored, resumed):
+    """Training changes the weights, but leaves them correlated with the stored ones. New weights would not be."""
+    for network in ("policy_network", "value_network"):
+        layers = [
+            torch.cat([weight.flatten() for weight in getattr(policy, network).parameters() if weight.dim() == 2])
+            for policy in (stored, resumed)
+        ]
+        assert 0.5 < torch.stack(layers).corrcoef()[0, 1] < 1 - 1e-6
+
+
 def test_a_run_resumes(tmp_path):
     folder = shutil.copytree(FORMAT_2 / "drones", tmp_path / "run")
     assert len(Dataset.load(folder / "dataset.pt")) == 16
+    stored = approx_mapi.load(folder / "last.ckpt", problem=Drones())
     assert approx_mapi.resume(folder, problem=Drones(), iterations=3, quiet=True)["iterations"] == 3
-    # The resumed run keeps the setting that it started with.
-    assert approx_mapi.load(folder / "last.ckpt", problem=Drones()).settings.fitting.weight_decay == 0
+    resumed = approx_mapi.load(folder / "last.ckpt", problem=Drones())
+    assert resumed.settings.fitting.weight_decay == 0  # the setting that the run started with
+    assert_trained_on(stored, resumed)
 
 
 OWN = DATA / "format-2-own"
@@ -66,9 +78,8 @@ def test_a_users_run_acts_as_it_did(name):
 @pytest.mark.parametrize("name", slow_but(FORMER["PROBLEMS"], "cartpole"))
 def test_a_users_run_resumes(name, tmp_path):
     folder, make = shutil.copytree(OWN / name, tmp_path / "run"), FORMER["PROBLEMS"][name]
-    found = FORMER["outputs"](name, approx_mapi.load(folder / "last.ckpt", problem=make()))
+    stored = approx_mapi.load(folder / "last.ckpt", problem=make())
     if not (folder / "best.ckpt").exists():
         shutil.copy(folder / "last.ckpt", folder / "best.ckpt")
     assert approx_mapi.resume(folder, problem=make(), iterations=3, quiet=True)["iterations"] == 3
-    resumed = FORMER["outputs"](name, approx_mapi.load(folder / "last.ckpt", problem=make()))
-    assert resumed["values"] != found["values"]
+    assert_trained_on(stored, approx_mapi.load(folder / "last.ckpt", problem=make()))

@@ -15,7 +15,7 @@ from approx_mapi import MapiError
 from approx_mapi.config.sources import read_settings
 from approx_mapi.problems import Repair
 from approx_mapi.storage import catalog
-from tests.support import SMALL_BUDGET
+from tests.support import ROOT, SMALL_BUDGET
 
 CONFIG = """problem:
   name: spiders
@@ -84,18 +84,12 @@ def test_a_bad_command_is_named(words, named, refused, tmp_path, monkeypatch):
     assert named in refused(*words.split())
 
 
-def test_help_and_presets_do_not_import_torch():
-    code = "import sys; from approx_mapi.cli import main; main(['presets']); sys.exit('torch' in sys.modules)"
+@pytest.mark.parametrize("words", [["presets"], ["train", "--help"]], ids=" ".join)
+def test_help_and_presets_do_not_import_torch(words):
+    code = f"import sys; sys.modules['torch'] = None; from approx_mapi.cli import main; sys.exit(main({words}))"
     output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout
-    assert [line.split()[0] for line in output.splitlines()] == [
-        "foraging",
-        "queues",
-        "repair",
-        "spiders",
-        "spiders-large",
-        "spiders-small",
-        "structure",
-    ]
+    expected = [path.stem for path in (ROOT / "configs").glob("*.yaml")] if words == ["presets"] else ["--minutes"]
+    assert expected and set(expected) <= set(output.split())
 
 
 def test_a_known_optimum_does_not_follow_to_another_instance(cli):
@@ -221,4 +215,4 @@ def test_damaged_text_gives_a_problem_or_our_error(text, read, tmp_path_factory,
     try:
         assert read(path).team_size > 0
     except MapiError as error:
-        assert str(error)
+        assert len(str(error).splitlines()) == 1

@@ -71,6 +71,24 @@ def test_one_network_scores_the_options_of_lists_of_any_length(run, tmp_path):
     assert policy.decide(state, stage=0) == [70, 0][: market.buyers]
 
 
+def test_a_list_within_an_option_reaches_the_network(tmp_path):
+    class Errands(Market):
+        """An errand costs the sum of its legs, and has no other attribute."""
+
+        def initial(self, rng):
+            return {"offers": [[{"legs": rng.random(rng.integers(1, 5)).tolist()} for _ in range(4)]]}
+
+        def step(self, state, controls, rng):
+            return self.initial(rng), sum(state["offers"][0][controls[0]]["legs"])
+
+    approx_mapi.train(errands := Errands(1), tmp_path, **RUNS["simulated"][1])
+    policy = approx_mapi.load(tmp_path / "last.ckpt", problem=errands)
+    for cheapest in range(4):
+        offered = [{"legs": [0.2, 0.1] if place == cheapest else [0.2, 0.9, 0.8]} for place in range(4)]
+        assert policy.decide({"offers": [offered]}, stage=0) == [cheapest]
+    assert "options[*].legs (total)" in approx_mapi.export(policy, tmp_path / "policy.pt2")
+
+
 def test_rollout_and_explain_try_every_option(tmp_path):
     market, state = Market(), {"offers": [[Offer(0.9, False), Offer(0.2, True), Offer(0.3, False)], []]}
     assert Rollout(market, samples=2).decide(state, stage=1) == [2, 0]

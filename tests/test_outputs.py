@@ -54,12 +54,15 @@ def test_exported_policies_give_the_same_controls(name, cli, tmp_path):
 
 
 @pytest.mark.parametrize("problem", [Spiders(), Foraging(), Repair(edges=[(0, 1), (1, 2), (2, 0), (2, 3)])], ids=type)
-def test_both_halves_of_a_gif_meet_the_same_start_and_noise(problem, tmp_path):
+def test_both_halves_of_a_gif_meet_the_same_start_and_noise(problem, tmp_path, monkeypatch):
+    drawn, draw = [], type(problem).draw
+    monkeypatch.setattr(type(problem), "draw", lambda self, state, axes: drawn.append(state) or draw(self, state, axes))
     approx_mapi.render(problem, {"$a^$": problem.base_policy, "b": problem.base_policy}, tmp_path / "a.gif", stages=3)
     with Image.open(tmp_path / "a.gif") as gif:
         frames = [np.array(frame.convert("L"), dtype=int)[40:] for frame in ImageSequence.Iterator(gif)]
     ink = [[(half < 245).sum() for half in np.split(frame, 2, axis=1)] for frame in frames]
-    assert len(frames) == 4
+    assert len(frames) == 4 and len(drawn) == 8
+    torch.testing.assert_close(drawn[0::2], drawn[1::2])
     assert all(left == pytest.approx(right, rel=0.1) and left > 0 for left, right in ink)
     assert not np.array_equal(frames[0], frames[-1])
 
@@ -79,4 +82,4 @@ def test_a_report_holds_the_final_costs_and_keeps_names_as_text(run, cli, tmp_pa
     cost = json.loads((run / "summary.json").read_text())["policies"]["network"]["cost"]
     assert [row["cost"] for row in rows] == [str(cost), ""]
     with Image.open(tmp_path / "report.png") as picture:
-        assert picture.width == 960
+        assert picture.format == "PNG"

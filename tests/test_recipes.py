@@ -52,7 +52,10 @@ def test_samples_grow_only_while_noise_misleads_the_sweep(spread, given, grows, 
     found = []
     settings = SMALL_BUDGET | {"iterations": 3, "rounds": 6, "improvement": given, "quiet": True}
     approx_mapi.train(Gamble(1, spread), tmp_path, on_iteration=found.append, **settings)
-    assert (found[-1].metrics.get("improvement/samples", 0) > found[0].metrics.get("improvement/samples", 0)) == grows
+    if given:
+        assert "improvement/samples" not in found[-1].metrics  # their noise is not even measured
+    else:
+        assert (found[-1].metrics["improvement/samples"] > found[0].metrics["improvement/samples"]) == grows
 
 
 @pytest.mark.parametrize(("branching", "source"), [(5e-5, "simulated"), (2e-2, "learned")])

@@ -1,5 +1,6 @@
 """Runs survive signals, kills, full disks and NaN, in one process or several."""
 
+import copy
 import errno
 import json
 import os
@@ -122,12 +123,14 @@ def test_a_nan_cost_stops_the_run_says_where_and_keeps_the_best_iterate(tmp_path
             following, cost = super().step(state, controls, noise)
             return following, cost + sum(poison)
 
-    problem = Souring(4, 4, 2, 1)
+    def spoil(iteration):
+        first_weights.update(copy.deepcopy(iteration.policy.weights()))
+        poison.append(torch.nan)
+
+    problem, first_weights = Souring(4, 4, 2, 1), {}
     with pytest.raises(MapiError, match=r"iteration 2, phase improve: .*NaN"):
-        approx_mapi.train(
-            problem, tmp_path, on_iteration=lambda _: poison.append(torch.nan), quiet=True, **SMALL_BUDGET
-        )
-    assert approx_mapi.load(tmp_path / "best.ckpt", problem=problem).act(problem.initial(1)).shape == (1, 2)
+        approx_mapi.train(problem, tmp_path, on_iteration=spoil, quiet=True, **SMALL_BUDGET)
+    torch.testing.assert_close(approx_mapi.load(tmp_path / "best.ckpt", problem=problem).weights(), first_weights)
 
 
 @pytest.mark.slow

@@ -37,4 +37,6 @@ def test_the_code_runs_and_beats_its_base_policy(name, tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "page", module)
     monkeypatch.chdir(tmp_path)
     exec(block, vars(module))
+    if name == "problem_env":
+        assert len(module.observations) == 3 and module.pixels.ndim == 3
     assert [summary["beats_base"] for summary in summaries] == [True] * block.count("approx_mapi.train")

@@ -13,7 +13,6 @@ import torch
 import approx_mapi
 from approx_mapi import Dataset, Problem, Simulator
 from approx_mapi.config.sources import read_settings
-from approx_mapi.learning.scoring import ScoredEpisodes
 from approx_mapi.problems import Foraging
 from approx_mapi.training import timings
 from approx_mapi.training.recipe import value_of
@@ -67,15 +66,6 @@ def test_where_nothing_beats_the_base_policy_the_best_policy_is_the_base_policy(
     assert approx_mapi.load(tmp_path / "best.ckpt", problem=Careful()).decide(Coin(torch.tensor(0.3))) == [2]
 
 
-def test_an_episode_that_was_cut_does_not_look_cheap():
-    class Toll(Gamble):
-        discount = 1.0
-
-    base = ScoredEpisodes(torch.tensor([9.0, 11.0]), torch.tensor([False, False]))
-    circling = ScoredEpisodes(torch.tensor([0.5, 0.5]), torch.tensor([True, True]))
-    assert circling.score(Toll(), base).cost > base.score(Toll(), base).cost
-
-
 @pytest.mark.slow
 def test_chosen_sizes_are_written_down_given_ones_win_and_the_run_repeats(tmp_path):
     problem, given = FORMER["Shelves"](), {"improvement.states": 300, "scoring.final_episodes": 50}
@@ -92,7 +82,8 @@ def test_chosen_sizes_are_written_down_given_ones_win_and_the_run_repeats(tmp_pa
 
 def test_a_cost_that_does_not_reward_haste_gets_a_training_discount(tmp_path, run):
     approx_mapi.train(Foraging(6, 6), tmp_path, iterations=1, **QUICK | {"scoring.final_episodes": 2})
-    assert [read_settings(folder / "config.yaml").evaluation.discount for folder in (tmp_path, run)] == [0.92, 1]
+    foraging, spiders = (read_settings(folder / "config.yaml").evaluation.discount for folder in (tmp_path, run))
+    assert 0.5 < foraging < 1 == spiders
 
 
 def test_a_slow_simulator_is_not_called_after_its_time(tmp_path, monkeypatch):

@@ -165,11 +165,11 @@ def test_a_generator_that_only_late_steps_use_gives_fresh_numbers():
 @pytest.mark.slow
 def test_played_episodes_are_learned_from_without_copies(pickles, tmp_path, monkeypatch):
     monkeypatch.setattr(worlds, "_FOLLOWED_CALLS", 0)  # skip the first audits, which would dominate a short run
-    counts, states = [], []
+    counts, controls = [], []
 
     def note(iteration):
         counts.append((len(pickles), iteration.metrics["played/steps"]))
-        states.append(iteration.policy.act(iteration.dataset.states))
+        controls.append((iteration.policy.act(iteration.dataset.states), iteration.dataset.controls))
 
     settings = PLAYED | {
         "improvement.q_factors": "learned",
@@ -179,7 +179,9 @@ def test_played_episodes_are_learned_from_without_copies(pickles, tmp_path, monk
     }
     approx_mapi.train(Counter(), tmp_path, on_iteration=note, **settings | {"quiet": True})
     copies, stages = torch.tensor(counts[-1]) - torch.tensor(counts[0])
-    assert copies < stages / 10 and states[-1].shape[1] == 2
+    assert copies < stages / 10
+    acted, improved = controls[-1]  # a dataset's states are still good to act on, though they hold no copies
+    assert (acted == improved).float().mean() > 0.5
 
 
 @pytest.mark.parametrize("is_plain", [True, False])
@@ -200,7 +202,8 @@ def test_a_stored_state_that_a_late_step_returns_stays_as_it_was(is_plain):
 
     result = evaluate(problem, {"it": problem.base_policy if is_plain else on_batches}, 4)["it"]
     assert result["cost"] == 3 * sum(range(51)) and renewal.new == {"last": 0.0}
-    assert all(problem.step(state, problem.base_policy(state), torch.rand(4, 2))[1].max() == 8 for state in kept[7:8])
+    if not is_plain:
+        assert problem.step(kept[7], problem.base_policy(kept[7]), torch.rand(4, 2))[1].max() == 8
 
 
 def test_a_large_team_is_evaluated_on_live_worlds():

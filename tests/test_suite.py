@@ -1,5 +1,6 @@
 """The suite's arithmetic, its plain loop and its PPO, each against something that shares no code with it."""
 
+import itertools
 import json
 import os
 
@@ -9,8 +10,10 @@ import pytest
 import torch
 from scipy import stats
 
-from benchmarks.suite import episodes, ppo, processes, results, setups
+from approx_mapi.config.settings import Settings
+from benchmarks.suite import ablate, episodes, ppo, processes, results, setups
 from benchmarks.suite.__main__ import main
+from benchmarks.suite.ablations import ABLATIONS
 from benchmarks.suite.cases.kilns import Kilns
 from benchmarks.suite.jobs import Job
 from benchmarks.suite.rows import ROWS, Row
@@ -66,6 +69,28 @@ def test_failures_count_nothing_and_missing_packages_do_not_count():
         "worst": ["bad", "0.00"],
     }
     assert "no such space" in text and "it needs vmas" in text
+
+
+def test_a_column_of_several_seeds_shows_its_median_run_and_its_range():
+    found = {
+        "start": {"costs": scored(20)},
+        "ours": {"costs": scored(11)},
+        "ours+1": {"costs": {"status": "crashed", "cause": "no memory"}},
+        "ours+2": {"costs": scored(14)},
+    }
+    heading, _, line, mean, *_ = table(found, [Row("costs", 1, 10, 10)]).splitlines()
+    assert heading.count("ours") == 1
+    assert [cell.strip() for cell in line.split("|")[-3:-1]] == ["14 ± 0.5 (crashed to 11)", "0.60 ± 0.05"]
+    assert "0.60" in mean
+
+
+@pytest.mark.parametrize("name", ABLATIONS)
+def test_an_ablation_names_settings_and_code_that_exist(name):
+    ablation = ABLATIONS[name]
+    with ablation.applied():
+        assert ablation.patches or Settings.parse(ablation.settings) != Settings()
+    runs = [(job.row.name, job.without) for job in ablate.jobs_for([name], seeds=1)]
+    assert sorted(runs, key=str) == sorted(itertools.product(ablation.rows, (None, name)), key=str)
 
 
 def test_results_accumulate_by_label_and_row(tmp_path):

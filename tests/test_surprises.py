@@ -175,9 +175,16 @@ def test_tensors_move_wherever_a_problem_keeps_them():
         module = torch.nn.Linear(1, 1)
         names = ("a", ["b"])
 
-    def devices(it):
+    def devices(keeper):
         return {
-            t.device.type for t in (it.field, it.shared, it.nested[0][0], it.nested[1]["key"].level, it.module.bias)
+            t.device.type
+            for t in (
+                keeper.field,
+                keeper.shared,
+                keeper.nested[0][0],
+                keeper.nested[1]["key"].level,
+                keeper.module.bias,
+            )
         }
 
     problem = Keeper(torch.ones(1))

@@ -66,7 +66,8 @@ def _parser() -> tuple[_Parser, dict[str, argparse.ArgumentParser]]:
         "--episodes",
         type=int,
         metavar="N",
-        help="default: 10000, or 1000 with an online policy; for a long-run average, 500 or 20",
+        help="default: 10000, or 1000 with an online policy; 500 or 20 for a long-run average; "
+        "200 or 10 where states cannot be copied",
     )
     evaluate.add_argument(
         "--exact", action="store_true", help="solve the problem, and show the share of the gap closed"

@@ -13,7 +13,7 @@ class ResumeKeywords(TypedDict, total=False):
     devices: int
     precision: Literal["auto", "fp32", "bf16"]
     compile: bool
-    memory_mb: int
+    memory_mb: int | None
 
 
 class TrainKeywords(ResumeKeywords, total=False):

@@ -70,7 +70,7 @@ class NetworkSettings(Section):
         "independent", "sequential heads see their predecessors' controls"
     )
     features: Literal["derived", "own"] | None = setting(
-        None, "derived from the things of the state, or the problem's `features` method"
+        None, "features derived from the state, or the problem's own `features` method"
     )
     smooth: bool | None = setting(None, "whether the value network has SiLU and a quadratic term, in place of ReLU")
     memory: bool = setting(False, "whether the policy remembers its episode")
@@ -79,74 +79,76 @@ class NetworkSettings(Section):
 
 class ImprovementSettings(Section):
     q_factors: Literal["auto", "simulated", "learned"] = setting(
-        "auto", "by branching from a state, from played episodes, or whichever the run's measurements favour"
+        "auto", "simulated by branching from a state, learned from played episodes, or chosen by the run"
     )
-    states: Count | None = setting(None, "states improved in an iteration")
-    agents: Positive | None = setting(None, "agents drawn at each of them, whose controls are improved")
+    states: Count | None = setting(None, "states at which the policy is improved in an iteration")
+    agents: Positive | None = setting(None, "agents whose controls are improved at each of those states")
     estimator: Literal["one-step", "truncated", "rollout"] = setting(
-        "one-step", "Q-factors from one step on the value network, a short rollout before it, or a full one"
+        "one-step", "simulate one step and then use the value network, a short rollout before it, or a full rollout"
     )
     stages: Stages = setting(3, "stages of the truncated estimator's rollout")
     samples: Annotated[Integer, Field(ge=1, le=MAX_SAMPLES)] | None = setting(
         None, "noise samples behind each Q-factor"
     )
     most_samples: Annotated[Integer, Field(ge=1, le=MAX_SAMPLES)] | None = setting(
-        None, "how many they may grow to while their noise misleads the sweep"
+        None, "the limit up to which the samples grow while their noise misleads the sweep"
     )
     independent: bool | None = setting(
-        None, "whether only the cost couples the agents, so that one step tries a control for all of them"
+        None, "whether agents interact only through the cost, so that one step tries a control for all"
     )
-    own_costs: bool | None = setting(None, "whether learned Q-factors take their credit from each agent's own cost")
+    own_costs: bool | None = setting(None, "whether learned Q-factors use each agent's own cost for credit assignment")
     selective: bool | None = setting(
         None, "whether controls that the policy scores far behind are tried only now and then"
     )
     temperature: Annotated[Real, Field(gt=0)] | None = setting(
-        None, "softness of the policy, as a share of the mean advantage"
+        None, "softmax temperature of the policy, as a fraction of the mean advantage"
     )
     step: Annotated[Real, Field(gt=0, le=1)] | None = setting(
-        None, "how far the policy's targets move from its own scores to the new ones"
+        None, "step size from the policy's current scores toward the new targets"
     )
     warm_up: Annotated[Integer, Field(ge=0)] | None = setting(
-        None, "rounds over which that step grows from nothing, from a policy that imitates the base policy"
+        None, "rounds over which that step size grows from zero, after imitating the base policy"
     )
 
 
 class EvaluationSettings(Section):
     kind: Literal["optimistic", "full"] = setting(
-        "optimistic", "fit briefly to bootstrapped costs, or to whole episodes until convergence"
+        "optimistic", "a brief fit to bootstrapped returns, or a converged fit to Monte Carlo returns"
     )
     states: Count | None = setting(None, "states sampled in an iteration")
     trace: Annotated[Real, Field(ge=0, le=1)] | None = setting(None, "lambda of the optimistic targets")
-    stages: Few | None = setting(None, "how far the sampled episodes move at a time")
+    stages: Few | None = setting(None, "stages by which the sampled episodes advance in a round")
     exploration: Annotated[Real, Field(ge=0, le=1)] | None = setting(
-        None, "share of sampled stages at which an agent acts at random"
+        None, "fraction of sampled stages at which an agent acts at random"
     )
     stagger: Annotated[Integer, Field(ge=0)] | None = setting(
-        None, "the first played episodes restart at stages spread over so many, so that they do not run in step"
+        None, "the first played episodes are cut at staggered stages up to this one, to desynchronise them"
     )
     splitting: Annotated[Real, Field(ge=0, lt=1)] | None = setting(
-        None, "share of the ended episodes that give way to a copy of a running one, for simulated Q-factors"
+        None, "fraction of ended episodes that are replaced by a copy of a running one (simulated Q-factors)"
     )
-    far: bool | None = setting(None, "whether values are relative and their scales follow them, as a long memory needs")
+    far: bool | None = setting(
+        None, "whether to fit relative values with adaptive scales, as a slowly mixing problem needs"
+    )
     discount: Discount | None = setting(None, "discount to train with, in place of the problem's")
 
 
 class FittingSettings(Section):
-    learning_rate: Annotated[Real, Field(gt=0)] | None = setting(None, "first learning rate of the networks")
+    learning_rate: Annotated[Real, Field(gt=0)] | None = setting(None, "initial learning rate of the networks")
     weight_decay: Annotated[Real, Field(ge=0, le=10)] | None = setting(
-        None, "how fast the hidden weights shrink, as a multiple of the learning rate"
+        None, "decoupled weight decay of the hidden layers"
     )
     policy_batch: Batch | None = setting(None, "states in a gradient step of the policy network")
     value_batch: Batch | None = setting(None, "states in a gradient step of the value network")
-    policy_epochs: Few | None = setting(None, "how often the policy network sees each improved state")
+    policy_epochs: Few | None = setting(None, "passes over the improved states")
     value_epochs: Few | None = setting(None, "passes over the sampled states")
-    replay: Few = setting(4, "how many rounds' improved states the policy network is fitted on")
-    value_replay: Few | None = setting(None, "how many rounds' sampled states the value network is fitted on")
+    replay: Few = setting(4, "rounds of improved states that the policy network's replay buffer holds")
+    value_replay: Few | None = setting(None, "rounds of sampled states that the value network's replay buffer holds")
 
 
 class ScoringSettings(Section):
     episodes: Episodes | None = setting(None, "episodes that score each iterate and choose the best")
-    stages: Stages | None = setting(None, "the most stages of those episodes")
+    stages: Stages | None = setting(None, "maximum length of those episodes")
     final_episodes: Episodes | None = setting(None, "fresh episodes behind the reported costs")
 
 
@@ -169,14 +171,18 @@ class RolloutSettings(Section):
     radius: Annotated[Real, Field(ge=0)] | None = setting(
         None, "agents within this distance of each other choose in turn, and the others at once"
     )
-    refinements: Integer = setting(3, "times that the bracket around a real control shrinks to a third", ge=0, le=12)
+    refinements: Integer = setting(
+        3, "times that the search interval around a continuous control shrinks to a third", ge=0, le=12
+    )
     first_improvement: bool = setting(False, "take the first control that beats the base control")
     delay: Literal["forever"] | Annotated[Integer, Field(ge=0)] = setting(
         0, "an agent does not hear this many of its nearest predecessors; `forever` is uncoordinated"
     )
     links: list[tuple[Integer, Integer]] | None = setting(None, "the only [sender, receiver] pairs that talk")
     base: Literal["base", "network"] = setting("base", "the policy to improve")
-    guess: Literal["base", "network"] = setting("base", "what stands in for a control that has not arrived")
+    guess: Literal["base", "network"] = setting(
+        "base", "the policy that predicts a control which an agent has not heard"
+    )
 
     @model_validator(mode="after")
     def _compatible(self) -> Self:
@@ -202,16 +208,18 @@ class Settings(Section):
     minutes: Annotated[Real, Field(gt=0)] | None = setting(
         None, f"stop within this time; {DEFAULT_MINUTES:g} if no budget is set"
     )
-    rounds: Few | None = setting(None, "updates of both networks in an iteration, each on its share of the states")
+    rounds: Few | None = setting(None, "updates of both networks in an iteration, which divide its states among them")
     round_seconds: Annotated[Real, Field(gt=0)] | None = setting(
-        None, "under `minutes`, the time planned for a round: its states follow the speed that it shows"
+        None, "under `minutes`, the planned time of a round; its size adapts to the measured speed"
     )
     warm_start: str | None = setting(None, "checkpoint whose networks start the run, in place of the base policy")
     device: str = setting(
         "auto", "where to compute: auto, cpu, cuda or cuda:N", pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$"
     )
     workers: Few | None = setting(None, "processes that share a run on the CPU; by default one for each core")
-    devices: Integer = setting(1, "copies of the program, as for GPUs; torchrun and SLURM set their own", ge=1, le=256)
+    devices: Integer = setting(
+        1, "processes to launch, one for each GPU; torchrun and SLURM set this themselves", ge=1, le=256
+    )
     precision: Literal["auto", "fp32", "bf16"] = setting("auto", "auto takes bf16 where the hardware has it")
     compile: bool = setting(False, "run the problem through torch.compile")
     memory_mb: Annotated[Integer, Field(ge=1, le=1_000_000)] | None = setting(

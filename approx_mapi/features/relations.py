@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.features.entities import EntitySet, EntitySets, Relation
-from approx_mapi.features.schema import OPTIONS, Kind
+from approx_mapi.features.schema import Kind
 from approx_mapi.features.space import FAR, nearest, pick, squash
 
 _RIVALS = 2
@@ -163,12 +163,14 @@ def patch(entities: EntitySets, cells: EntitySet, radius: int) -> Tensor:
     return pick(edged, corner + (side[:, None] * (width + 2 * radius) + side).view(-1, 1, 1)).flatten(0, 1)
 
 
-def ranks(group: EntitySet) -> Tensor:
+def ranks(entities: EntitySets, group: EntitySet) -> Tensor:
     """Return [features, n, batch]: per column, how many things are lower and higher, and the sum over earlier rows."""
     columns = group.columns[: min(_RANKED_COLUMNS, len(group.columns) - _one_hot_index_width(group))]
-    if group.kind.size > _MAX_FLAT_SIZE and group.kind.name != OPTIONS:
-        above = columns.argsort(dim=1, descending=True, stable=True).argsort(dim=1).float()
-        below = columns.shape[1] - 1 - above
+    if group.kind.size > _MAX_FLAT_SIZE:
+        is_masked = group.present is not None and entities.schema.ranks_skip_absent
+        keys = columns.where(group.mask > 0, -torch.inf) if is_masked else columns
+        above = keys.argsort(dim=1, descending=True, stable=True).argsort(dim=1).float()
+        below = (group.mask.sum(0) if is_masked else columns.shape[1]) - 1 - above
     else:
         signs = (columns[:, :, None] - columns[:, None]).sign_()
         signs = signs if group.present is None else signs.mul_(group.mask)

@@ -246,7 +246,7 @@ class _PolicyRows:
 
     def _add_ranks(self) -> None:
         agents = self.entities.agents
-        self.rows.append(relations.ranks(agents))
+        self.rows.append(relations.ranks(self.entities, agents))
         if not agents.kind.distinct:  # the index breaks the symmetry between otherwise identical agents
             self.rows.append(squash(self.index.float())[None])
         if self.chosen is not None and not self.controls_are_alike and self.controls <= _FEW_CONTROLS:
@@ -362,7 +362,7 @@ class _PolicyRows:
             [
                 group.mask[None],
                 relations.own(entities, group),
-                *([] if entities.schema.is_brief else [relations.ranks(group)]),
+                *([] if entities.schema.is_brief else [relations.ranks(entities, group)]),
                 *relations.matches(entities, group),
             ]
         )

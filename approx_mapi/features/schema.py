@@ -128,6 +128,8 @@ class FeatureSchema(BaseModel):
     """Whether the value network uses the problem's `value_features` instead of derived features."""
     is_brief: bool = False
     """Whether the policy sees only each kind's count and means, plus the things that the controls name."""
+    ranks_skip_absent: bool = False
+    """Whether absent things are left out of a large set's ranks. Before format 4 they counted as rows of zeros."""
     controls: int = 0
     """The largest number of controls of any agent, or 0 for continuous controls."""
     fingerprint: list[float] = []

@@ -54,8 +54,9 @@ class Walk:
 
     missing: Any = np.nan
 
-    def __init__(self, root: Node | None, strict: bool = False) -> None:
-        self.root, self.strict = root, strict
+    def __init__(self, root: Node | None, strict: bool = False, reads_things: bool = False) -> None:
+        """With `reads_things`, each value is itself a thing, so its row summarises the lists that it holds."""
+        self.root, self.strict, self.reads_things = root, strict, reads_things
         self.nodes: dict[Path, Node] = {}
 
     def columns(self, states: Sequence[Any]) -> Columns:
@@ -95,7 +96,8 @@ class Walk:
     def _groups(self, states: Sequence[Any]) -> dict[Path, Parts]:
         self.batch = len(states)
         self.lists: dict[Path, Parts] = {}
-        return {(): self._read(self.root, states, Where((), np.arange(len(states)), None))} | self.lists
+        rows = np.arange(len(states))
+        return {(): self._read(self.root, states, Where((), rows, rows if self.reads_things else None))} | self.lists
 
     def _read(self, node: Node | None, values: Sequence[Any], where: Where) -> Parts:
         """Return the columns [values, ...] of `values`. Columns of lists of things are stored in `self.lists`."""

@@ -147,3 +147,8 @@ def _torch_generators() -> list[Any]:
     if seeding := sys.modules.get("approx_mapi.runtime.seeding"):
         return [seeding.generator()]
     return [sys.modules["torch"].default_generator] if "torch" in sys.modules else []
+
+
+def seed_globals(seed: int) -> None:
+    """Seed the global generators, as for one call of a simulator."""
+    next(seeding(np.array([seed])))

@@ -82,7 +82,7 @@ def _from_handover(problem: Problem, handover: Any, device: torch.device) -> Pre
     policy = networks.policy(choice.problem.to(device), networks.settings)
     if pilot:
         states = reader_of(policy.problem).restored(pilot.states) or start_states(policy.problem, len(pilot.costs))
-        pilot = pilot._replace(states=states, costs=pilot.costs)
+        pilot = pilot._replace(states=states)
     return Prepared(policy, cap, start_states(policy.problem, 1) if is_new else None, timings, choice, pilot)
 
 

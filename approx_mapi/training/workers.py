@@ -69,9 +69,9 @@ def _has_history(problem: Problem) -> bool:
 
 
 def _agree_in_an_episode(one: list[Tensor], other: list[Tensor]) -> bool:
-    stages = min(len(one), len(other))
-    return stages == 0 or any(
-        _agree(*([numbers[episode] for numbers in sample[:stages]] for sample in (one, other)))
+    common = min(len(one), len(other))
+    return common == 0 or any(
+        _agree(*([numbers[episode] for numbers in sample[:common]] for sample in (one, other)))
         for episode in range(min(len(one[0]), len(other[0])))
     )
 

@@ -2,10 +2,8 @@
 
 import argparse
 import re
-import signal
 import sys
-import time
-from contextlib import closing
+from collections.abc import Iterator
 from pathlib import Path
 
 from benchmarks.suite import processes, results
@@ -26,6 +24,7 @@ def _arguments(words: list[str] | None) -> argparse.Namespace:
     parser.add_argument("--show", action="store_true", help="print the table, and run nothing")
     parser.add_argument("--scale", type=float, default=1.0, help="the share of each row's minutes to use")
     parser.add_argument("--seed", type=int, default=0, help="of training; the scored episodes stay the same")
+    parser.add_argument("--seeds", type=int, default=1, help="how many training seeds, from --seed on")
     arguments = parser.parse_intermixed_args(words)
     if unknown := [name for name in arguments.rows if name not in ROWS]:
         parser.error(f"unknown row {unknown[0]}; choose from {', '.join(ROWS)}")
@@ -39,11 +38,10 @@ def _arguments(words: list[str] | None) -> argparse.Namespace:
     return arguments
 
 
-def _jobs(rows: list[Row], arguments: argparse.Namespace) -> list[Job]:
-    """Notes the rows that lack a package, and returns the jobs of the others."""
-    known = results.read(results.RECORDED, arguments.results)
-    done = [name for name, entry in known.get(arguments.label, {}).items() if entry["status"] != "not installed"]
-    wanted = []
+def _trainings(rows: list[Row], arguments: argparse.Namespace, known: results.Results, offset: int) -> Iterator[Job]:
+    """Yield the jobs of one seed. A row that lacks a package is recorded as such, unless it has a result."""
+    label = results.seed_label(arguments.label, offset)
+    done = [name for name, entry in known.get(label, {}).items() if entry["status"] != "not installed"]
     for row in rows:
         if (arguments.resume and row.name in done) or (arguments.method == "ppo" and not row.has_ppo):
             continue
@@ -51,28 +49,26 @@ def _jobs(rows: list[Row], arguments: argparse.Namespace) -> list[Job]:
             entry = {"status": "not installed", "cause": f"it needs {', '.join(missing)}"}
             print(f"{row.name} is left out: {entry['cause']}", file=sys.stderr)
             if row.name not in done:
-                results.record(arguments.results, arguments.label, row.name, entry)
+                results.record(arguments.results, label, row.name, entry)
         else:
-            wanted.append(row)
-    method, label = arguments.method, arguments.label
-    trainings = [Job(row.name, method, label, arguments.scale * row.minutes, arguments.seed) for row in wanted]
-    return [*missing_ends(wanted, known), *trainings]
+            yield Job(row.name, arguments.method, label, arguments.scale * row.minutes, arguments.seed + offset)
+
+
+def _jobs(rows: list[Row], arguments: argparse.Namespace) -> list[Job]:
+    known = results.read(results.RECORDED, arguments.results)
+    trainings = [job for offset in range(arguments.seeds) for job in _trainings(rows, arguments, known, offset)]
+    trained_rows = list(dict.fromkeys(job.row for job in trainings))
+    return [*missing_ends(trained_rows, known), *trainings]
 
 
 def main(words: list[str] | None = None) -> None:
     arguments = _arguments(words)
     rows = [ROWS[name] for name in dict.fromkeys(arguments.rows or ROWS)]
     if not arguments.show:
-        with closing(processes.finished(_jobs(rows, arguments), arguments.library, arguments.folder)) as trials:
-            for job, entry in trials:
-                results.record(arguments.results, job.label, job.name, entry)
-                outcome = entry.get("cause") or f"{entry['score']:.4g}"
-                print(time.strftime("%H:%M:%S"), f"{job.label}, {job.name}, {entry['status']}: {outcome}", flush=True)
+        processes.run(_jobs(rows, arguments), arguments.library, arguments.folder, arguments.results)
     print(table(results.read(results.RECORDED, arguments.results), rows))
 
 
 if __name__ == "__main__":
-    # The trials are in process groups of their own, so being told to end must unwind to the code that stops them.
-    for ending in (signal.SIGTERM, signal.SIGHUP):
-        signal.signal(ending, lambda number, _: sys.exit(128 + number))
+    processes.exit_on_signals()
     main()

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 from benchmarks.suite.results import Results
-from benchmarks.suite.rows import ROWS, Row
+from benchmarks.suite.rows import EXTRA_ROWS, ROWS, Row
 
 RESULT_FILE = "result.json"
 """What a trial leaves in its folder."""
@@ -18,10 +18,12 @@ class Job:
     label: str
     minutes: float = 0
     seed: int = 0
+    without: str | None = None
+    """The name of an ablation: the mechanism that is switched off."""
 
     @property
     def row(self) -> Row:
-        return ROWS[self.name]
+        return (ROWS | EXTRA_ROWS)[self.name]
 
     @property
     def time_limit(self) -> float:

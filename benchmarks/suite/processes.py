@@ -10,11 +10,12 @@ import tempfile
 import time
 from collections import deque
 from collections.abc import Iterable, Iterator
-from contextlib import suppress
+from contextlib import closing, suppress
 from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
+from benchmarks.suite import results
 from benchmarks.suite.jobs import RESULT_FILE, Job
 
 ROOT = Path(__file__).parents[2]
@@ -86,3 +87,18 @@ def finished(jobs: Iterable[Job], library: Path, folder: Path) -> Iterator[tuple
         finally:
             for trial in running.values():
                 trial.stop()
+
+
+def run(jobs: Iterable[Job], library: Path, folder: Path, results_file: Path) -> None:
+    """Run the jobs, and record and print each result as it arrives."""
+    with closing(finished(jobs, library, folder)) as trials:
+        for job, entry in trials:
+            results.record(results_file, job.label, job.name, entry)
+            outcome = entry.get("cause") or f"{entry['score']:.4g}"
+            print(time.strftime("%H:%M:%S"), f"{job.label}, {job.name}, {entry['status']}: {outcome}", flush=True)
+
+
+def exit_on_signals() -> None:
+    """The trials are in process groups of their own, so a signal to end must unwind to the code that stops them."""
+    for ending in (signal.SIGTERM, signal.SIGHUP):
+        signal.signal(ending, lambda number, _: sys.exit(128 + number))

@@ -21,6 +21,21 @@ def read(*paths: Path) -> Results:
     return results
 
 
+def seed_label(label: str, offset: int) -> str:
+    """Return the label under which a column keeps the training seed that comes `offset` after its first."""
+    return f"{label}+{offset}" if offset else label
+
+
+def columns(results: Results) -> list[str]:
+    """Return the labels of the trained methods, each once for all its seeds."""
+    return list(dict.fromkeys(label.partition("+")[0] for label in results if label not in ENDS))
+
+
+def of_all_seeds(results: Results, column: str, name: str) -> list[dict[str, Any]]:
+    labels = sorted(label for label in results if label.partition("+")[0] == column)
+    return [results[label][name] for label in labels if name in results[label]]
+
+
 def record(path: Path, label: str, name: str, entry: dict[str, Any]) -> None:
     """Add one entry. The file is replaced whole, so an interruption loses nothing that it held."""
     path.parent.mkdir(parents=True, exist_ok=True)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from approx_mapi.problems import Queues, Structure
 from benchmarks.suite.cases import published
 from benchmarks.suite.worlds.base import Encoding, Inputs, Worlds, all_allowed
 from benchmarks.suite.worlds.batches import VectorWorlds, VmasWorlds
@@ -271,3 +272,52 @@ def simple_spread() -> Worlds:
 
 def mobile_env() -> Worlds:
     return GymnasiumWorlds(published.mobile_env)
+
+
+def structure_10_campaign() -> Worlds:
+    return TensorWorlds(Structure(10, 9, campaign=True, interval=8, inspected=10))
+
+
+def structure_100() -> Worlds:
+    return TensorWorlds(Structure(100, 95, interval=16, inspected=100))
+
+
+def structure_300() -> Worlds:
+    return TensorWorlds(Structure(300, 285, interval=18, inspected=300))
+
+
+def lost_sales() -> Worlds:
+    from examples.lost_sales import LostSales
+
+    return TensorWorlds(LostSales(lead_time=10, penalty=39), counted_stages=range(100, 1100))
+
+
+def patrol() -> Worlds:
+    from examples.patrol import Patrol
+
+    return TensorWorlds(Patrol())
+
+
+def rented_patrol() -> Worlds:
+    from examples.patrol import Patrol
+
+    class Rented(Patrol):
+        def step(self, state: Any, controls: Any, noise: Any) -> Any:
+            following, cost = super().step(state, controls, noise)
+            return following, cost + 10_000
+
+    return TensorWorlds(Rented())
+
+
+def queues() -> Worlds:
+    return TensorWorlds(Queues((0.9, 0, 0.9), (2, 1, 2)), counted_stages=range(8000, 24_000))
+
+
+def mountain_car() -> Worlds:
+    import gymnasium
+
+    return GymnasiumWorlds(lambda: gymnasium.make("MountainCar-v0"))
+
+
+def tank_with_memory() -> Worlds:
+    return tank()

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from statistics import fmean
 from typing import Any
 
-from benchmarks.suite.results import ENDS, Results
+from benchmarks.suite.results import ENDS, Results, columns, of_all_seeds
 from benchmarks.suite.rows import Row
 from benchmarks.suite.shares import Estimate, share
 
@@ -21,9 +21,9 @@ def _ends(results: Results, row: Row) -> tuple[float | None, float | None]:
     return start, played if row.reference is None else row.reference
 
 
-def share_of(results: Results, label: str, row: Row) -> Estimate | None:
-    """None where the row does not count."""
-    entry, (start, reference) = _entry(results, label, row), _ends(results, row)
+def _share(results: Results, entry: dict[str, Any], row: Row) -> Estimate | None:
+    """Return the share of one run, or None where it does not count."""
+    start, reference = _ends(results, row)
     if entry.get("status") in FAILURES:
         return Estimate(0.0, 0.0)
     if "score" not in entry or start is None or reference is None:
@@ -31,37 +31,52 @@ def share_of(results: Results, label: str, row: Row) -> Estimate | None:
     return share(Estimate(entry["score"], entry["ci95"]), start, reference)
 
 
+def _ranked_runs(results: Results, label: str, row: Row) -> list[tuple[Estimate, dict[str, Any]]]:
+    """Return the share and the entry of each seed that counts, from the worst to the best."""
+    runs = [(part, entry) for entry in of_all_seeds(results, label, row.name) if (part := _share(results, entry, row))]
+    return sorted(runs, key=lambda run: run[0].mean)
+
+
+def _median_run(results: Results, label: str, row: Row) -> tuple[Estimate | None, dict[str, Any]]:
+    """Of an even number of seeds, the worse of the middle two is the median."""
+    runs = _ranked_runs(results, label, row)
+    return runs[(len(runs) - 1) // 2] if runs else (None, _entry(results, label, row))
+
+
 def _figure(number: float | None) -> str:
     return "" if number is None else f"{number:.4g}"
 
 
 def _cells(results: Results, label: str, row: Row) -> list[str]:
-    entry, part = _entry(results, label, row), share_of(results, label, row)
+    part, entry = _median_run(results, label, row)
     if "score" not in entry:
         return [entry.get("status", ""), "" if part is None else "0"]
     score = f"{_figure(entry['score'])} ± {_figure(float(format(entry['ci95'], '.2g')))}"
     if entry["minutes"] != row.minutes:
         score += f" in {entry['minutes']:g} min"
+    if len(runs := _ranked_runs(results, label, row)) > 1:
+        worst, best = (_figure(run.get("score")) or run["status"] for _, run in (runs[0], runs[-1]))
+        score += f" ({worst} to {best})"
     return [score, "" if part is None else f"{part.mean:z.2f} ± {part.ci95:.2f}"]
 
 
 def _summary(results: Results, label: str, rows: Sequence[Row]) -> tuple[list[str], list[str]]:
     """The label's cells in the lines of the mean and of the worst."""
-    shares = {row.name: part.mean for row in rows if (part := share_of(results, label, row)) is not None}
+    shares = {row.name: part.mean for row in rows if (part := _median_run(results, label, row)[0]) is not None}
     if not shares:
         return ["", ""], ["", ""]
     worst = min(shares, key=shares.__getitem__)
     return [f"{len(shares)} of {len(rows)} rows", f"{fmean(shares.values()):z.2f}"], [worst, f"{shares[worst]:z.2f}"]
 
 
-def _aligned(lines: list[list[str]]) -> list[str]:
+def aligned(lines: list[list[str]]) -> list[str]:
     widths = [max(3, *map(len, column)) for column in zip(*lines, strict=True)]
     ruled = [lines[0], ["-" * width for width in widths], *lines[1:]]
     return ["| " + " | ".join(map(str.ljust, line, widths)) + " |" for line in ruled]
 
 
 def table(results: Results, rows: Sequence[Row]) -> str:
-    labels = [label for label in results if label not in ENDS and any(_entry(results, label, row) for row in rows)]
+    labels = [label for label in columns(results) if any(of_all_seeds(results, label, row.name) for row in rows)]
     heading = ["Row", "Minutes", "Start", "Reference"]
     body = [[row.name, f"{row.minutes:g}", *map(_figure, _ends(results, row))] for row in rows]
     mean, worst = ["mean", "", "", ""], ["worst", "", "", ""]
@@ -77,4 +92,4 @@ def table(results: Results, rows: Sequence[Row]) -> str:
         for row in rows
         if "cause" in (entry := _entry(results, label, row))
     ]
-    return "\n".join([*_aligned([heading, *body, mean, worst]), "", *causes]).rstrip()
+    return "\n".join([*aligned([heading, *body, mean, worst]), "", *causes]).rstrip()

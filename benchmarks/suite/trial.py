@@ -11,9 +11,14 @@ import numpy as np
 
 import approx_mapi
 from benchmarks.suite import episodes, ppo, setups
+from benchmarks.suite.ablations import ABLATIONS, Ablation
 from benchmarks.suite.jobs import RESULT_FILE, Job
 from benchmarks.suite.shares import estimate
 from benchmarks.suite.worlds.base import Worlds
+
+
+def _ablation(job: Job) -> Ablation:
+    return ABLATIONS[job.without] if job.without else Ablation(rows=())
 
 
 def _scores(job: Job, folder: Path, facts: dict[str, Any]) -> np.ndarray:
@@ -35,8 +40,9 @@ def _scores(job: Job, folder: Path, facts: dict[str, Any]) -> np.ndarray:
         return episodes.scores(worlds, lambda: worlds.actions_for(learner.networks.controls(worlds.inputs())), seeds)
 
     train, problem = approx_mapi.train, training.problem()  # the first use of a name imports it, which is not timed
+    settings = {"network": {"memory": True}} if row.has_memory else {}
     started = time.perf_counter()
-    train(problem, folder / "run", minutes=job.minutes, seed=job.seed)
+    train(problem, folder / "run", minutes=job.minutes, seed=job.seed, **settings, **_ablation(job).settings)
     facts["training_seconds"] = time.perf_counter() - started
     policy = approx_mapi.load(folder / "run" / "best.ckpt", problem=problem)
     on_reset = getattr(policy, "reset", None)  # the policies of early releases have none
@@ -46,7 +52,8 @@ def _scores(job: Job, folder: Path, facts: dict[str, Any]) -> np.ndarray:
 def result_of(job: Job, folder: Path) -> dict[str, Any]:
     facts: dict[str, Any] = {}
     try:
-        scores = _scores(job, folder, facts)
+        with _ablation(job).applied():
+            scores = _scores(job, folder, facts)
         if not np.isfinite(scores).all():
             raise ArithmeticError("an episode's score is not finite")
     except Exception as error:

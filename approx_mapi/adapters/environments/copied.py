@@ -99,14 +99,14 @@ class CopiedEnvironment(Simulator):
     def _play(self, env: Any, seed: int, stages: int) -> Iterator[tuple[Seen, list[Any]]]:
         """Play a random episode in `env` itself. At each stage, yield what is seen and the controls taken next."""
         rng = np.random.default_rng(seed)
-        _seed_globals(seed)
+        generators.seed_globals(seed)
         seen = self._reset(env, seed)
         for stage in range(stages + 1):
             clock.tick()
             yield seen, (controls := self._controls(seen, rng))
             if seen.done or seen.truncated or stage == stages:
                 return
-            _seed_globals(stage)
+            generators.seed_globals(stage)
             seen, self._payoff = self._advance(env, controls)
 
     def _prove_copies(self) -> list[Sample]:
@@ -139,7 +139,7 @@ class CopiedEnvironment(Simulator):
             yield Sample(self._copies.dumps(self.env), copy.deepcopy(seen), stage)
             exact, expected = self._copies.dumps(self.env, with_generators=True), []
             for twin in map(self._copies.load, [exact, exact]) if not (seen.done or seen.truncated) else ():
-                _seed_globals(stage)
+                generators.seed_globals(stage)
                 with blaming("a copy"):
                     expected.append(copy.deepcopy(self._advance(twin, controls)))
 
@@ -161,7 +161,3 @@ def same(one: Any, other: Any) -> bool:
     if one.shape != other.shape or not {one.dtype.kind, other.dtype.kind} <= set("biuf"):
         return np.array_equal(one, other)
     return np.allclose(one, other, rtol=1e-6, atol=1e-6, equal_nan=True)
-
-
-def _seed_globals(seed: int) -> None:
-    next(generators.seeding(np.array([seed])))

@@ -24,11 +24,11 @@ def layers(env: Any) -> list[Any]:
     return found
 
 
-def is_description(it: Any) -> bool:
+def is_description(obj: Any) -> bool:
     """Return whether the argument is a Gymnasium space or spec, or a non-empty container of only those."""
-    if isinstance(it, dict | list | tuple):
-        return len(it) > 0 and all(map(is_description, it.values() if isinstance(it, dict) else it))
-    return any(base.__module__.startswith(_DESCRIPTIONS) for base in type(it).__mro__)
+    if isinstance(obj, dict | list | tuple):
+        return len(obj) > 0 and all(map(is_description, obj.values() if isinstance(obj, dict) else obj))
+    return any(base.__module__.startswith(_DESCRIPTIONS) for base in type(obj).__mro__)
 
 
 def snapshot(env: Any) -> dict[str, tuple[Any, bytes | None]]:

@@ -52,7 +52,7 @@ class Heuristic:
         """Find out whether the function keeps state, by running copies on `observations` twice, and once backwards."""
         self.is_examined, places = True, range(len(observations))
         try:
-            _seed(0)
+            generators.seed_globals(0)
             watched = Isolated(self.function)
             before = watched.fingerprint()
             answers = self._answers(watched.function, observations, places)
@@ -71,14 +71,14 @@ class Heuristic:
     def _answers(self, function: Any, observations: Sequence[Any], order: Iterable[int]) -> dict[int, np.ndarray]:
         answers = {}
         for place in order:
-            _seed(place)
+            generators.seed_globals(place)
             asked = partial(function, stage=place) if self._takes_stage else function
             answers[place] = self.protocol.controls(partial(_for_all, asked), copy.deepcopy(observations[place]))
         return answers
 
     def _gives(self, answers: dict[int, np.ndarray], observations: Sequence[Any], order: Iterable[int]) -> bool:
         """Return whether a fresh copy of the function gives these `answers` when it is called in this `order`."""
-        _seed(0)
+        generators.seed_globals(0)
         again = self._answers(Isolated(self.function).function, observations, order)
         return all(np.allclose(answers[place], again[place], equal_nan=True) for place in answers)
 
@@ -91,7 +91,7 @@ class Heuristic:
             answers, anew = [], Lease(episode.env)
             episode.stage = anew.stage = place
             for asked in (episode, anew):
-                _seed(place)
+                generators.seed_globals(place)
                 answers.append(self.controls(observation, asked))
             if not np.allclose(answers[0], answers[1]):
                 return not any(Isolated(function).has_generators for function in episode.heuristics.values())
@@ -120,7 +120,3 @@ class MadeHeuristic(Heuristic):
 
 def _for_all(function: Callable[[Any], Any], agent: Any) -> Callable[[Any], Any]:
     return function
-
-
-def _seed(seed: int) -> None:
-    next(generators.seeding(np.array([seed])))

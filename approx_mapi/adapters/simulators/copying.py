@@ -75,13 +75,13 @@ class Template:
         return blank
 
     @staticmethod
-    def fits(it: Any) -> bool:
+    def fits(obj: Any) -> bool:
         """Return whether an object can be rebuilt from its `__dict__` alone."""
-        kind: Any = type(it)
+        kind: Any = type(obj)
         if _is_ezpickle(kind):
             return True
         own = ("__reduce_ex__", "__reduce__", "__getstate__", "__new__", "__setstate__", "__slots__")
-        return hasattr(it, "__dict__") and not any(
+        return hasattr(obj, "__dict__") and not any(
             vars(base).get(name) for base in kind.__mro__[:-1] for name in own if base.__module__ != "typing"
         )
 
@@ -119,10 +119,10 @@ class Copier:
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
-        def portable(it: Any) -> Any:
-            if isinstance(it, Template):
-                return Template(it.kind, {name: portable(value) for name, value in it.attributes.items()})
-            return None if id(it) in self.handles else it
+        def portable(obj: Any) -> Any:
+            if isinstance(obj, Template):
+                return Template(obj.kind, {name: portable(value) for name, value in obj.attributes.items()})
+            return None if id(obj) in self.handles else obj
 
         table = {name: portable(entry) for name, entry in self.table.items() if name != "fill"}
         return Copier, (table, (), self.watched, False)
@@ -203,18 +203,18 @@ class _Dumper(cloudpickle.Pickler):
         is_definition = isinstance(obj, type) or (kind is FunctionType and _is_importable(obj))
         return self.copier.learn(obj) if is_definition and self.copier.learns and is_users(obj.__module__) else None
 
-    def reducer_override(self, it: Any) -> Any:
+    def reducer_override(self, obj: Any) -> Any:
         """Reduce table entries and special objects. pickle skips this for numbers, strings and built-in containers."""
-        kind: Any = type(it)
-        if kind in self.ordinary and id(it) not in self.names:
+        kind: Any = type(obj)
+        if kind in self.ordinary and id(obj) not in self.names:
             return NotImplemented
-        if (name := self._name(it)) is not None:
+        if (name := self._name(obj)) is not None:
             return _entry, (name,)
-        if isinstance(it, type | FunctionType):
-            return super().reducer_override(it)
-        if (template := self.copier.templates.get(kind)) and vars(it).keys() >= template.attributes.keys():
+        if isinstance(obj, type | FunctionType):
+            return super().reducer_override(obj)
+        if (template := self.copier.templates.get(kind)) and vars(obj).keys() >= template.attributes.keys():
             usual = template.attributes
-            differing = {name: value for name, value in vars(it).items() if usual.get(name, self) is not value}
+            differing = {name: value for name, value in vars(obj).items() if usual.get(name, self) is not value}
             return template, (), differing, None, None, _fill
         if not _is_special(kind):
             if template is None:
@@ -222,21 +222,21 @@ class _Dumper(cloudpickle.Pickler):
             return NotImplemented
         if generators.is_generator_type(kind) and not self.with_generators:
             self.copier.met.add("<generator>")
-            make, arguments = (_blank, (kind,)) if isinstance(it, random.Random) else it.__reduce__()[:2]
-            return make, arguments, dict(getattr(it, "__dict__", {})), None, None, generators.reseed
-        if isinstance(it, random.Random):  # its default pickle omits the instance attributes
-            return _blank, (kind, random.Random.getstate(it)), vars(it), None, None, _fill
+            make, arguments = (_blank, (kind,)) if isinstance(obj, random.Random) else obj.__reduce__()[:2]
+            return make, arguments, dict(getattr(obj, "__dict__", {})), None, None, generators.reseed
+        if isinstance(obj, random.Random):  # its default pickle omits the instance attributes
+            return _blank, (kind, random.Random.getstate(obj)), vars(obj), None, None, _fill
         if kind.__name__ == "Tensor":  # its default pickle is a whole torch archive
             with suppress(TypeError, RuntimeError):
-                return sys.modules["torch"].from_numpy, (it.numpy(),)
-        return (Template(kind, {}), (), vars(it), None, None, _fill) if _is_ezpickle(kind) else NotImplemented
+                return sys.modules["torch"].from_numpy, (obj.numpy(),)
+        return (Template(kind, {}), (), vars(obj), None, None, _fill) if _is_ezpickle(kind) else NotImplemented
 
 
 class _SharingDumper(_Dumper):
     """A dumper for tables that hold built-in containers. It inspects every value, which takes several times as long."""
 
-    def persistent_id(self, it: Any) -> str | None:
-        return self._name(it) if type(it) in _CONTAINERS else None
+    def persistent_id(self, obj: Any) -> str | None:
+        return self._name(obj) if type(obj) in _CONTAINERS else None
 
 
 def _entry(name: str) -> Any:
@@ -347,17 +347,17 @@ def _is_known_by_identity(value: Any) -> bool:
 
 
 def contents(
-    path: str, it: Any, depth: int, opens: bool = False, met: set[int] | None = None
+    path: str, obj: Any, depth: int, opens: bool = False, met: set[int] | None = None
 ) -> Iterator[tuple[str, Any]]:
     """Yield (path, value) for a value and its items, down to `depth`. `opens` also enters objects and bound methods."""
     met = set() if met is None else met
-    if type(it) in _ATOMS or id(it) in met:
+    if type(obj) in _ATOMS or id(obj) in met:
         return
-    met.add(id(it))
-    yield path, it
-    if opens and not isinstance(it, type | ModuleType | FunctionType | Mapping | list | tuple):
-        it = [it.__self__] if isinstance(it, MethodType | BuiltinMethodType) else getattr(it, "__dict__", None)
-    if depth and isinstance(it, Mapping | list | tuple) and len(it) <= 10_000:
-        for place, (key, value) in enumerate(it.items() if isinstance(it, Mapping) else enumerate(it)):
+    met.add(id(obj))
+    yield path, obj
+    if opens and not isinstance(obj, type | ModuleType | FunctionType | Mapping | list | tuple):
+        obj = [obj.__self__] if isinstance(obj, MethodType | BuiltinMethodType) else getattr(obj, "__dict__", None)
+    if depth and isinstance(obj, Mapping | list | tuple) and len(obj) <= 10_000:
+        for place, (key, value) in enumerate(obj.items() if isinstance(obj, Mapping) else enumerate(obj)):
             yield f"{path}.key{place}", key
             yield from contents(f"{path}.{key if isinstance(key, str) else place}", value, depth - 1, opens, met)

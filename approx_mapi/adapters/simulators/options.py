@@ -52,7 +52,7 @@ def as_mask(counts: np.ndarray) -> np.ndarray:
 
 
 def columns_of(walk: Walk, lists: Sequence[Sequence[Sequence[Any]]]) -> Columns:
-    """Return the leaves [states, controls, agents, ...] of all options. An option's lists of things are omitted."""
+    """Return the leaves [states, controls, agents, ...] of all options. A list in an option gives its summary."""
     counts = counts_of(lists)
     present = np.arange(counts.max(initial=1)) < counts[..., None]
     columns = {(KIND, PRESENT): present.swapaxes(1, 2)}

@@ -65,12 +65,12 @@ def _mutables(caller: Caller, state: Any) -> dict[int, Any]:
     found: dict[int, Any] = {}
 
     class Collector(pickle.Pickler):
-        def persistent_id(self, it: Any) -> Any:
-            if id(it) in caller.copier.names or sort_of(it) not in ("list", "mapping", "object"):
+        def persistent_id(self, obj: Any) -> Any:
+            if id(obj) in caller.copier.names or sort_of(obj) not in ("list", "mapping", "object"):
                 return 0
-            if not isinstance(it, tuple | frozenset) and type(it).__module__ != "numpy.dtypes":
-                found[id(it)] = it
-            return 0 if isinstance(it, np.ndarray) else None
+            if not isinstance(obj, tuple | frozenset) and type(obj).__module__ != "numpy.dtypes":
+                found[id(obj)] = obj
+            return 0 if isinstance(obj, np.ndarray) else None
 
     with suppress(Exception):  # if pickling fails, the objects found so far are enough
         Collector(type("Nowhere", (), {"write": len})()).dump(state)

@@ -33,17 +33,17 @@ class Packer(cloudpickle.Pickler):
         super().__init__(file)
         self.definitions: list[Any] = []
 
-    def reducer_override(self, it: Any) -> Any:
+    def reducer_override(self, obj: Any) -> Any:
         # An imported function or a SciPy distribution may hold a global generator. Refer to it instead of copying it.
         for name in ("PYTHON", "LEGACY", "RNG"):
-            if it is getattr(generators, name):
+            if obj is getattr(generators, name):
                 return getattr, (generators, name)
-        if isinstance(it, type | FunctionType) and is_users(it.__module__):
-            self.definitions.append(it)
+        if isinstance(obj, type | FunctionType) and is_users(obj.__module__):
+            self.definitions.append(obj)
         # pickle stores an `lru_cache` function by reference, and the worker would have to import it.
-        elif isinstance(it, type(_users_modules)) and is_users(it.__module__):
-            return _cached, (it.__wrapped__, it.cache_parameters())
-        return super().reducer_override(it)
+        elif isinstance(obj, type(_users_modules)) and is_users(obj.__module__):
+            return _cached, (obj.__wrapped__, obj.cache_parameters())
+        return super().reducer_override(obj)
 
 
 def _cached(function: Any, parameters: dict[str, Any]) -> Any:
@@ -77,9 +77,9 @@ def packing(with_modules: bool) -> Iterator[None]:
                 cloudpickle.unregister_pickle_by_value(module)
 
 
-def packed(it: object, with_modules: bool) -> bytes:
+def packed(obj: object, with_modules: bool) -> bytes:
     with packing(with_modules):
-        Packer(file := io.BytesIO()).dump(it)
+        Packer(file := io.BytesIO()).dump(obj)
     return file.getvalue()
 
 
