@@ -44,8 +44,7 @@ PARTS: dict[str, tuple[Any, ...]] = {
     "share": ("share.evaluation",),
     "played": ("share.played",),
     "teams": ("scaling.teams",),
-    "cores": ("cores.minutes", ("dispatch", "structure 50", "workshop")),
-    "busy": ("cores.minutes", ("spiders",)),
+    "cores": ("cores.minutes", ("spiders", "dispatch", "structure 50", "workshop")),
     "ceiling": ("cores.ceiling",),
     "race": ("race.race",),
 }
@@ -59,7 +58,7 @@ ON_REQUEST: dict[str, tuple[Any, ...]] = {
     "gpu": ("gpu.compare",),
 }
 """Parts that run only when named, because they either do not depend on the learner or need a GPU."""
-_ON_ALL_CORES = "simulation", "rates", "played", "cores", "busy", "ceiling", "race"
+_ON_ALL_CORES = "simulation", "rates", "played", "cores", "ceiling", "race"
 
 
 def _cpu_name() -> str | None:

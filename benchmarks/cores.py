@@ -1,4 +1,4 @@
-"""Measure what a run gains from a second core, also while another program competes for it. This needs Linux."""
+"""Measure what a run gains from a second core. This needs Linux."""
 
 import multiprocessing
 import os
@@ -51,26 +51,11 @@ def _pin(cores: set[int]) -> None:
     torch.set_num_threads(len(cores))
 
 
-def _spin(core: int, delay: float) -> None:
-    os.sched_setaffinity(0, {core})
-    time.sleep(delay)
-    while True:
-        pass
-
-
-def _train_in_new_process(study: Study, name: str, count: int, busy_from: float | None = None) -> dict[str, Any]:
-    """Train for a minute on `count` cores. A busy loop occupies the last core after `busy_from` seconds, if given."""
-    cores = set(sorted(os.sched_getaffinity(0))[:count])
+def _train_in_new_process(study: Study, name: str, count: int) -> dict[str, Any]:
+    """Train for a minute on `count` cores."""
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        pool.submit(_pin, cores).result()
-        spinner = multiprocessing.get_context("fork").Process(target=_spin, args=(max(cores), busy_from))
-        if busy_from is not None:
-            spinner.start()
-        try:
-            return pool.submit(_train_one_minute, study, name).result()
-        finally:
-            if spinner.is_alive():
-                spinner.kill()
+        pool.submit(_pin, set(sorted(os.sched_getaffinity(0))[:count])).result()
+        return pool.submit(_train_one_minute, study, name).result()
 
 
 def medians(runs: Sequence[dict[str, Any]]) -> dict[str, Any]:
@@ -85,15 +70,9 @@ def _median(figures: list[Any]) -> Any:
 def minutes(study: Study, names: Sequence[str]) -> None:
     """Record what a minute of training achieves. The conditions alternate, because a shared machine's speed drifts."""
     for name in names:
-        conditions: dict[str, tuple[Any, ...]] = {"1": (1,), "2": (2,)}
-        if name == "spiders":
-            conditions |= {f"busy from {delay}": (2, delay * study.scale) for delay in (0, 10)}
-        rows = [
-            [_train_in_new_process(seeded, name, *arguments) for arguments in conditions.values()]
-            for seeded in study.seeds()
-        ]
-        for condition, runs in zip(conditions, zip(*rows, strict=True), strict=True):
-            study.record(f"cores/{name}/{condition}", medians(runs))
+        rows = [[_train_in_new_process(seeded, name, count) for count in (1, 2)] for seeded in study.seeds()]
+        for count, runs in enumerate(zip(*rows, strict=True), 1):
+            study.record(f"cores/{name}/{count}", medians(runs))
 
 
 def _episodes_a_second() -> float:

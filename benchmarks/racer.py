@@ -1,4 +1,4 @@
-"""A script that times one run to a goal cost. It uses only the public interface, so an earlier version can run it."""
+"""A script that times one run to a goal cost."""
 
 import copy
 import json

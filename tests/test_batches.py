@@ -16,7 +16,7 @@ from approx_mapi import Environment, MapiError
 from approx_mapi.config.settings import Settings
 from approx_mapi.contract.adapter import stepper_of
 from approx_mapi.learning.policy import NetworkPolicy
-from approx_mapi.learning.transitions import Quitting, play
+from approx_mapi.learning.transitions import play
 from tests.support import PLAYED, TINIEST, slow_but
 
 pytestmark = pytest.mark.filterwarnings("ignore:the problem has no base_policy")
@@ -107,7 +107,7 @@ def test_training_sees_only_true_stages_and_keeps_one_instance(mode):
     def act(state, inputs):
         return (torch.ones(8, 1, dtype=torch.long),) * 2
 
-    played, _ = play(stepper, networks, act, problem.initial(8), 40, Quitting(8, 0.1, 0, problem.device))
+    played, _ = play(stepper, networks, act, problem.initial(8), 40, quitting=0.1)
     taken, seen = played.is_taken, played.states.observation
     goes_on = played.successor >= 0
     assert len(made) == instances and (played.costs[taken] == -1).all()

@@ -11,7 +11,7 @@ from scipy.optimize import linear_sum_assignment
 from approx_mapi import MapiError, Problem, Rollout, check, exact
 from approx_mapi.contract.constraints import feasibility, feasible_between, feasible_choice, feasible_deviation
 from approx_mapi.rollout.sweep import sweep
-from approx_mapi.rollout.turns import best_start, sweep_in_order
+from approx_mapi.rollout.turns import sweep_in_order
 from examples.maintenance import Maintenance
 from tests.support import ROOT
 
@@ -212,18 +212,6 @@ def test_an_exported_choice_is_the_same_at_any_batch_size(shop):
     for batch in (1, 50):
         (table,) = shop.initial(batch)
         assert torch.equal(program.module()(table), Choice()(table))
-
-
-def test_other_starts_escape_a_shared_fixed_cost():
-    def q_factors(rows, joint):
-        assert (joint.sum(1) < 4).all()
-        return 2.5 * joint.any(1) - joint.sum(1)
-
-    idle, allowed = torch.zeros(3, 4, dtype=torch.long), torch.ones(3, 4, 2, dtype=torch.bool)
-    allowed[0, 0, 1] = allowed[1, :2, 1] = False
-    assert not sweep(q_factors, idle, allowed).controls.any()
-    start = best_start(q_factors, [idle, idle], allowed, lambda _, joint: joint.sum(1) < 4)
-    assert start.tolist() == [[0, 1, 1, 1], [0, 0, 0, 0], [0, 0, 0, 0]]
 
 
 def test_the_worst_first_is_far_from_the_optimum_of_the_maintenance_example():

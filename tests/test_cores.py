@@ -14,7 +14,6 @@ import approx_mapi
 from approx_mapi import MapiError
 from approx_mapi.config.settings import Settings
 from approx_mapi.learning.ranks import Ranks
-from approx_mapi.learning.speed import SpeedFollower
 from approx_mapi.problems import Spiders
 from approx_mapi.runtime.hardware import container_bytes
 from approx_mapi.runtime.memory import young_garbage_only
@@ -159,32 +158,12 @@ class Beside(Ranks):
         return values + self.theirs
 
 
-def follow(ranks, speed, rounds=100):
-    follower = SpeedFollower(ranks, 1.0)
-    for _ in range(2):  # a measured speed takes effect one round later
-        follower.follow(speed, rounds)
-    return ranks
-
-
-def test_shares_follow_the_speed_and_weigh_in_the_mean():
-    assert follow(Ranks(Settings(device="cpu")), 0.25).share(1000) == 500
-    slow = follow(Beside([1.5]), 0.5)
-    assert (slow.share(1000), slow.even_share(1000)) == (250, 500)
-    slow.theirs, weights = torch.tensor([1.5 * 8, 1.5]), torch.tensor([4.0])
-    take_over = slow.average_in_place_later([weights])
+def test_the_ranks_mean_arrives_only_when_it_is_asked_for():
+    weights = torch.tensor([4.0])
+    take_over = Beside([10.0]).average_in_place_later([weights])
     assert weights.tolist() == [4]
     take_over()
     assert weights.tolist() == [7]
-
-
-def test_the_rounds_of_a_timed_run_start_small_and_those_of_another_are_fixed():
-    shares = [follow(Ranks(Settings(device="cpu")), 1, rounds).share(1000) for rounds in (0, 20, 40, 400)]
-    assert 0 < shares[0] < 500 and shares == sorted(shares) and shares[-1] == 1000
-    follower = SpeedFollower(ranks := Ranks(Settings(device="cpu")), None)
-    follower.start()
-    with follower.round(0, is_usual=True):
-        assert ranks.share(1000) == 1000
-    assert ranks.share(1000) == 1000
 
 
 def test_the_iterations_of_a_timed_run_start_short_and_grow(monkeypatch):

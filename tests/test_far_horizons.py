@@ -10,14 +10,11 @@ from approx_mapi import MapiError, Problem, evaluate, exact
 from approx_mapi.analysis.evaluation import Played
 from approx_mapi.config.settings import Settings
 from approx_mapi.contract.states import take
-from approx_mapi.learning.improvement import improve
 from approx_mapi.learning.policy import NetworkPolicy
-from approx_mapi.learning.policy_targets import chances_of_trial
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.rescaling import follow_values
 from approx_mapi.problems import Queues, Spiders
 from approx_mapi.problems.examples import StaticGame
-from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.simulation import long_run, repeats
 from approx_mapi.simulation.episodes import Outcome
 from approx_mapi.training.final_evaluation import may_overtake
@@ -72,7 +69,17 @@ def test_a_pay_off_that_lies_far_ahead_is_learned(objective, tmp_path):
 
 
 @pytest.mark.slow
-def test_such_a_run_resumes_bit_for_bit(tmp_path):
+def test_a_pay_off_that_lies_far_ahead_is_learned_from_played_episodes(tmp_path):
+    played = {"improvement.q_factors": "learned", "iterations": 4, "rounds": 20, "evaluation.states": 80_000}
+    played |= {"fitting.value_epochs": 1, "scoring.episodes": 32, "scoring.final_episodes": 128}
+    network = approx_mapi.train(problem := Filter(), tmp_path, quiet=True, **played)["policies"]["network"]
+    limit = int(approx_mapi.load(tmp_path / "best.ckpt", problem=problem).act({"level": range(17)})[:, 0].argmax())
+    assert limit > 0 and problem.cost_of(limit) < 1.15 * min(map(problem.cost_of, range(1, 17)))
+    assert network["cost"] == pytest.approx(problem.cost_of(limit), abs=2 * network["ci95"])
+
+
+@pytest.mark.slow
+def test_a_run_with_a_far_horizon_resumes_bit_for_bit(tmp_path):
     settings = FAR | {"rounds": 2, "improvement.states": 500, "evaluation.states": 2000, "scoring.final_episodes": 2}
     approx_mapi.train(Filter(), tmp_path / "whole", **settings | {"iterations": 2})
     approx_mapi.train(Filter(), tmp_path / "halves", **settings | {"iterations": 1})
@@ -141,18 +148,6 @@ def test_a_gain_that_needs_two_agents_at_once_is_learned(tmp_path):
     assert exact.solve(problem)["agent_by_agent"] == pytest.approx(2)
     approx_mapi.train(problem, tmp_path, iterations=2, rounds=3, quiet=True, **SMALL_BUDGET)
     assert approx_mapi.load(tmp_path / "best.ckpt", problem=problem).act(problem.initial(1)).tolist() == [[1, 2]]
-
-
-def test_trying_only_some_controls_leaves_their_q_factors_as_they_are():
-    problem = Spiders(4, 4, 1, 1)
-    policy, state = NetworkPolicy(problem, Settings()), take(problem.initial(1), torch.zeros(4000, dtype=torch.long))
-    policy.policy_network.output.bias.data = torch.tensor([0.0, -20, -20, -20, -20])
-    chances = chances_of_trial(policy, policy.policy_inputs(state), controls := policy(state))
-    estimator = Estimator(problem, problem.base_policy, 3, None, 1)
-    some, every = (improve(estimator, state, controls, chances=given).dataset.q_factors for given in (chances, None))
-    assert some.isfinite().sum() < 0.5 * every.isfinite().sum()
-    means = [table.where(table.isfinite(), torch.nan).nanmean(0) for table in (some, every)]
-    torch.testing.assert_close(*means, atol=0.1, rtol=0, equal_nan=True)
 
 
 @pytest.mark.parametrize("dtype", [torch.long, torch.float32, torch.float64, torch.bool])

@@ -151,7 +151,7 @@ def test_the_ranks_in_a_long_list_count_only_the_things_that_are_present():
         control_counts, discount = (2,), 0.5
 
         def initial(self, batch):
-            return Queue(torch.randn(batch, 80), torch.rand(batch, 80) < 0.6)
+            return Queue(torch.randn(batch, 80), torch.rand(batch, 80) < 0.9)
 
         def step(self, state, controls, noise):
             return state, controls[:, 0].float()
@@ -160,10 +160,12 @@ def test_the_ranks_in_a_long_list_count_only_the_things_that_are_present():
             return {"jobs": Things(present=state.is_waiting, slack=state.slack)}
 
     problem = Crowd()
-    schema, state = studied(problem)[0], problem.initial(1)
+    schema, state = studied(problem)[0], problem.initial(20)
     entities = Features(problem, schema)._entity_sets(state)
-    lower, higher = relations.ranks(entities, entities.others[0])[:2, state.is_waiting[0], 0]
-    slack = state.slack[state.is_waiting]
+    jobs, shortest = entities.others[0], int(state.is_waiting.sum(1).argmin())  # which is padded the most
+    ranks = relations.ranks(entities, jobs)[:, jobs.mask[:, shortest] > 0, shortest]
+    lower, higher, _ = ranks.unflatten(0, (3, -1))[:, 0]
+    slack = state.slack[shortest, state.is_waiting[shortest]]
     torch.testing.assert_close(lower, squash((slack[:, None] > slack).sum(1).float()))
     torch.testing.assert_close(higher, squash((slack[:, None] < slack).sum(1).float()))
 

@@ -80,3 +80,12 @@ def test_a_run_resumes_from_its_weights(name, tmp_path):
     before, after = EXPECTED[name]["values"], outputs(name, folder / "last.ckpt")["values"]
     assert after != before
     assert np.corrcoef(before, after)[0, 1] > 0.5  # reinitialised networks would not correlate
+
+
+def test_a_huge_team_keeps_the_biases_that_it_was_trained_with():
+    policy = approx_mapi.load(FORMAT_3 / "crowd.ckpt")
+    policy.is_base, network = False, policy.policy_network
+    torch.nn.init.zeros_(network.output.weight)
+    for lead, expected in json.loads((FORMAT_3 / "crowd.json").read_text()).items():
+        network.output.bias.data = torch.tensor([0, float(network.base_lead.detach()) + float(lead), -9])
+        assert "".join(map(str, policy.act(policy.problem.initial(1))[0].tolist())) == expected

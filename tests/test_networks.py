@@ -83,13 +83,13 @@ def test_a_policy_scores_a_large_batch_as_it_does_small_ones(heads):
         torch.testing.assert_close(network.scores(inputs), torch.cat(parts), atol=1e-4, rtol=1e-4)
 
 
-@pytest.mark.skipif(kernels.fused_layer() is None, reason="this build of torch has no oneDNN")
+@pytest.mark.skipif(not (kernels.fused_layer() and kernels._FUSED_BF16), reason="it needs oneDNN, and bf16 in hardware")
 def test_batches_of_nearby_sizes_share_their_kernels(monkeypatch):
     shapes, fused = set(), kernels.fused_layer()
     monkeypatch.setattr(
         kernels, "fused_layer", lambda: lambda rows, *rest: shapes.add(rows.shape) or fused(rows, *rest)
     )
-    with torch.no_grad():
+    with torch.no_grad(), torch.autocast("cpu", torch.bfloat16):
         for batch in range(1100, 1140):
             network, inputs = value_network_and_inputs(batch, 2)
             network(inputs)

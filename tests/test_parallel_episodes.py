@@ -9,7 +9,6 @@ from approx_mapi import Dataset, FiniteHorizon
 from approx_mapi.contract.stages import ended
 from approx_mapi.contract.states import take
 from approx_mapi.learning.episodes import sample
-from approx_mapi.learning.learner import Learner
 from approx_mapi.learning.parallel_episodes import STAGES, ParallelEpisodes, episodes_at, walk
 from approx_mapi.problems import Spiders
 from tests.support import TINY, same_weights
@@ -75,23 +74,3 @@ def test_rounds_share_an_iterations_states_and_resume_to_the_same_weights(tmp_pa
     approx_mapi.resume(tmp_path / "stopped", iterations=2, quiet=True)
     assert same_weights(tmp_path / "straight" / "last.ckpt", tmp_path / "stopped" / "last.ckpt")
     assert len(Dataset.load(tmp_path / "straight" / "dataset.pt")) == TINY["improvement.states"]
-
-
-@pytest.mark.slow
-def test_a_late_iterate_is_an_average_of_the_rounds_weights_and_resumes_so(tmp_path, monkeypatch):
-    fitted, fit = [], Learner._fit_policy
-
-    def recorded(learner, *arguments):
-        fit(learner, *arguments)
-        fitted.append(learner.policy.policy_network.output.bias.detach().clone())
-
-    monkeypatch.setattr(Learner, "_fit_policy", recorded)
-    approx_mapi.train("spiders", tmp_path / "straight", iterations=3, rounds=14, quiet=True, **TINY)
-    mean = fitted[12]
-    for count, weights in enumerate(fitted[13:], 3):
-        mean = mean + (weights - mean) / min(count / 2, 6)
-    stored = approx_mapi.load(tmp_path / "straight" / "last.ckpt").policy_network.output.bias
-    assert torch.allclose(stored, mean, atol=1e-6) and not torch.allclose(stored, fitted[-1], atol=1e-5)
-    approx_mapi.train("spiders", tmp_path / "stopped", iterations=2, rounds=14, quiet=True, **TINY)
-    approx_mapi.resume(tmp_path / "stopped", iterations=3, quiet=True)
-    assert same_weights(tmp_path / "straight" / "last.ckpt", tmp_path / "stopped" / "last.ckpt")

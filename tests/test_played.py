@@ -99,6 +99,18 @@ def test_a_state_that_cannot_be_copied_is_played(tmp_path, capsys):
         approx_mapi.train(Serving(), tmp_path / "other", improvement={"q_factors": "simulated"}, quiet=True)
 
 
+@pytest.mark.slow
+def test_the_scales_of_played_values_follow_the_policy_and_the_weights_decay(tmp_path):
+    policies = {}
+    for name, decay in (("usual", None), ("undecayed", 0)):
+        approx_mapi.train(Serving(), tmp_path / name, **PLAYED | {"rounds": 24, "fitting.weight_decay": decay})
+        policies[name] = approx_mapi.load(tmp_path / name / "last.ckpt", problem=Serving())
+    # The returns fall from the base policy's 4/3 to those of the exploration alone.
+    assert policies["usual"].value_network.offset < 2 / 3
+    usual, undecayed = (policy.policy_network.encoder.layers[1].weight.norm() for policy in policies.values())
+    assert usual < 0.9 * undecayed
+
+
 def test_an_earlier_stage_is_had_by_playing_its_episode_again():
     problem, controls, draws = Batched(Serving()), torch.zeros(40, 1, dtype=torch.long), torch.rand(2, 40, 2)
     middle = problem.step(problem.initial(40), controls, draws[0])[0]
@@ -133,22 +145,17 @@ class Walk(Problem):
         return state.name[:, None]
 
 
-def walks(stagger):
+def walks():
     """Yield 4-stage segments of 10 parallel episodes for ever, each with the states at its end."""
-    problem, state, quits = Walk(), Walk().initial(10), transitions.Quitting(10, 0, stagger, torch.device("cpu"))
+    problem, state = Walk(), Walk().initial(10)
     networks, act = NetworkPolicy(problem, Settings()), partial(Explorer(problem, 10, 0.2), problem.base_policy)
     while True:
-        segment, state = transitions.play(stepper_of(problem), networks, act, state, 4, quits)
+        segment, state = transitions.play(stepper_of(problem), networks, act, state, 4, quitting=0)
         yield segment, state
 
 
-def test_staggered_episodes_are_spread_over_their_stages():
-    in_step, staggered = (next(itertools.islice(walks(stagger), 10, None))[1].stage for stagger in (0, 20))
-    assert in_step.tolist() == [4] * 10 and sorted(staggered.tolist()) == list(range(0, 20, 2))
-
-
 def test_regrouped_segments_let_a_trace_run_through_all_their_stages():
-    parts = transitions.regrouped([segment for segment, _ in itertools.islice(walks(0), 3, 6)])
+    parts = transitions.regrouped([segment for segment, _ in itertools.islice(walks(), 3, 6)])
     assert [int(part.is_taken.sum()) for part in parts] == [48, 36, 36]
     played = transitions.joined(parts)
     stage, rows = played.states.stage, (played.successor >= 0).nonzero()[:, 0]
@@ -162,7 +169,7 @@ def test_regrouped_segments_let_a_trace_run_through_all_their_stages():
 
 
 def test_the_replay_buffer_forgets_early_play_and_keeps_to_its_memory(monkeypatch):
-    replay, segments = transitions.Replay(3, 1000, 1), [segment for segment, _ in itertools.islice(walks(0), 21)]
+    replay, segments = transitions.Replay(3, 1000, 1), [segment for segment, _ in itertools.islice(walks(), 21)]
     for segment in segments[:20]:
         replay.add(segment)
     kept = replay.sample(1000).states.name

@@ -11,13 +11,9 @@ from pettingzoo import ParallelEnv
 
 import approx_mapi
 from approx_mapi import Environment
-from approx_mapi.config.settings import Settings
 from approx_mapi.learning.improvement import improve
-from approx_mapi.learning.policy import NetworkPolicy
-from approx_mapi.learning.policy_targets import targets_of
 from approx_mapi.learning.scoring import ScoredEpisodes
 from approx_mapi.problems import Spiders
-from approx_mapi.problems.examples import StaticGame
 from approx_mapi.rollout.q_factors import Estimator
 from tests.support import PLAYED
 
@@ -93,45 +89,6 @@ def test_an_agent_is_not_trained_for_a_predecessor_who_foresees_the_noise(monkey
     estimator, controls = Estimator(problem, problem.base_policy, 0, None, 3), torch.zeros(4000, 2, dtype=torch.long)
     dataset = improve(estimator, problem.initial(4000), controls).dataset
     assert float(dataset.q_factors[:, 1].diff().mean()) == pytest.approx(0.2, abs=0.02)
-
-
-class Unison(approx_mapi.Problem):
-    control_counts, discount = (3,) * 9, 0.5
-
-    def initial(self, batch):
-        return Nothing(torch.zeros(batch))
-
-    def step(self, state, controls, noise):
-        return state, (controls != 2).any(1).float()
-
-    def base_policy(self, state):
-        return torch.zeros(len(state.nothing), 9, dtype=torch.long)
-
-
-@pytest.mark.parametrize("case", ["joint moves", "a better start"])
-def test_each_control_has_a_mean_weight_of_one_however_seldom_it_is_tried(case):
-    """In the first game only a joint move improves on (0, 0). In the second, all agents must take control 2."""
-    if case == "joint moves":
-        problem = StaticGame([[1, 1.1, 1.1], [1.1, 1.2, 0.2], [1.1, 1.2, 1.2]], discount=0.5)
-    else:
-        problem = Unison()
-    state = problem.initial(4000)
-    controls, chances = problem.base_policy(state), torch.full((4000, problem.team_size, 3), 0.2)
-    improved = improve(Estimator(problem, problem.base_policy, 0, None, 1), state, controls, chances=chances)
-    assert improved.dataset.changed > 0.1 and (improved.weights == 0).any()
-    assert torch.allclose(improved.weights.mean(0), torch.ones(()), atol=0.12)
-
-
-def test_a_control_that_is_tried_half_as_often_weighs_twice_as_much():
-    problem = Spiders(4, 4, 2, 1)
-    policy, state = NetworkPolicy(problem, Settings()), problem.initial(5)
-    dataset = improve(Estimator(problem, problem.base_policy, 3, None, 1), state, policy(state)).dataset
-    inputs = policy.policy_inputs(state)
-    always, halved = (
-        targets_of(policy, dataset, inputs, 0.5, 1, torch.full((5, 2, 5), 1 / chance))[0].weights
-        for chance in (1.0, 0.5)
-    )
-    assert always.min() > 0 and torch.allclose(halved, 2 * always)
 
 
 @pytest.mark.parametrize(("discount", "cost"), [(1, (2 + 3 + 9) / 2), (0.9, (2 + 3) / 2)])

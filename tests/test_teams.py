@@ -7,12 +7,9 @@ import torch
 
 import approx_mapi
 from approx_mapi import Dataset, MapiError, Problem, Things
-from approx_mapi.config.settings import Settings
 from approx_mapi.contract.states import take
-from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import probe, shared_cost
 from approx_mapi.learning.independence import IndependentEstimator, are_independent
-from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.problems import Structure
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.runtime import noise
@@ -74,19 +71,6 @@ def test_agents_that_affect_each_other_get_no_shortcut(tmp_path):
         approx_mapi.train("spiders", tmp_path, improvement={"independent": True}, quiet=True)
 
 
-def test_like_agents_of_a_huge_team_change_their_minds_a_few_at_a_time():
-    problem = Structure(200, 190)
-    settings = Settings.parse({"improvement": {"independent": True}})
-    policy, shares = (
-        NetworkPolicy(problem, settings, infer_schema(problem, probe(problem, episodes=(2,), stages=2))),
-        [],
-    )
-    for lead in (-1, -0.2, 0, 0.2, 1):  # the score of inspecting minus that of waiting, the base control
-        policy.policy_network.output.bias.data[1] = policy.policy_network.base_lead.data + lead
-        shares.append(float(policy.act(problem.initial(1)).float().mean()))
-    assert shares == pytest.approx([0, 2 / 9, 1 / 2, 7 / 9, 1], abs=0.05)
-
-
 def test_a_shared_cost_is_found_and_measured():
     problems = Round(), Structure(10, 9, campaign=True), Structure(10, 9), Drones()
     found = [shared_cost(problem, probe(problem)) for problem in problems]
@@ -118,4 +102,25 @@ def test_the_larger_a_crowd_the_more_cautiously_it_learns():
         settings = sized(planned(policy, recipe, *measured, processes=1))
         return settings.improvement.step, settings.fitting.value_replay
 
-    assert [chosen(components) for components in (10, 100)] == [(0.5, 1), (0.2, 4)]
+    (small_step, small_replay), (crowd_step, crowd_replay) = chosen(10), chosen(100)
+    assert crowd_step < small_step and crowd_replay > small_replay
+
+
+@pytest.mark.slow
+def test_a_crowd_learns_its_optimum(tmp_path):
+    class Crowd(Round):
+        """There is no call-out, so it is best to visit exactly the houses that gain."""
+
+        control_counts, noise_size = (2,) * 150, 150
+
+        def initial(self, batch):
+            return Street(2 * torch.rand(batch, 150) - 1)
+
+        def step(self, state, controls, noise):
+            return Street(2 * noise - 1), -(state.gains * controls).sum(1)
+
+    budget = {"iterations": 3, "rounds": 6, "improvement.states": 192, "evaluation.states": 384, "quiet": True}
+    approx_mapi.train(crowd := Crowd(), tmp_path, scoring={"episodes": 8, "final_episodes": 8}, **budget)
+    policy, state = approx_mapi.load(tmp_path / "best.ckpt", problem=crowd), crowd.initial(50)
+    assert policy.settings.improvement.independent and policy.settings.fitting.value_replay > 1
+    assert (state.gains * policy.act(state)).sum() > 0.95 * state.gains.clamp(min=0).sum()

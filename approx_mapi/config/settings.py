@@ -97,9 +97,7 @@ class ImprovementSettings(Section):
         None, "whether agents interact only through the cost, so that one step tries a control for all"
     )
     own_costs: bool | None = setting(None, "whether learned Q-factors use each agent's own cost for credit assignment")
-    selective: bool | None = setting(
-        None, "whether controls that the policy scores far behind are tried only now and then"
-    )
+    selective: bool | None = setting(False, "has no effect; it is accepted for the sake of existing configs")
     temperature: Annotated[Real, Field(gt=0)] | None = setting(
         None, "softmax temperature of the policy, as a fraction of the mean advantage"
     )
@@ -122,7 +120,7 @@ class EvaluationSettings(Section):
         None, "fraction of sampled stages at which an agent acts at random"
     )
     stagger: Annotated[Integer, Field(ge=0)] | None = setting(
-        None, "the first played episodes are cut at staggered stages up to this one, to desynchronise them"
+        0, "has no effect; it is accepted for the sake of existing configs"
     )
     splitting: Annotated[Real, Field(ge=0, lt=1)] | None = setting(
         None, "fraction of ended episodes that are replaced by a copy of a running one (simulated Q-factors)"
@@ -210,7 +208,7 @@ class Settings(Section):
     )
     rounds: Few | None = setting(None, "updates of both networks in an iteration, which divide its states among them")
     round_seconds: Annotated[Real, Field(gt=0)] | None = setting(
-        None, "under `minutes`, the planned time of a round; its size adapts to the measured speed"
+        None, "has no effect; it is accepted for the sake of existing configs"
     )
     warm_start: str | None = setting(None, "checkpoint whose networks start the run, in place of the base policy")
     device: str = setting(

@@ -91,7 +91,6 @@ def infer_schema(problem: Problem, sample: Probe, sees_base: bool | None = None)
         is_unbounded = listed and traits_of(problem).library == "python"
         schema.naming = listed if is_unbounded else named_rows(schema, problem, sample, things, later) or listed
         schema.shared_cost = shared_cost(problem, sample)
-    schema.ranks_skip_absent = True
     schema.pointers = list(pointers_of(schema, things))
     schema.sees_base = (
         has_own_base_policy(problem) and sees_base is not False and _may_see_base_controls(problem, sample, sees_base)

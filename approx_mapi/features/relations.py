@@ -167,7 +167,7 @@ def ranks(entities: EntitySets, group: EntitySet) -> Tensor:
     """Return [features, n, batch]: per column, how many things are lower and higher, and the sum over earlier rows."""
     columns = group.columns[: min(_RANKED_COLUMNS, len(group.columns) - _one_hot_index_width(group))]
     if group.kind.size > _MAX_FLAT_SIZE:
-        is_masked = group.present is not None and entities.schema.ranks_skip_absent
+        is_masked = group.present is not None and not entities.schema.is_before_format_4
         keys = columns.where(group.mask > 0, -torch.inf) if is_masked else columns
         above = keys.argsort(dim=1, descending=True, stable=True).argsort(dim=1).float()
         below = (group.mask.sum(0) if is_masked else columns.shape[1]) - 1 - above

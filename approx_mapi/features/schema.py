@@ -128,8 +128,8 @@ class FeatureSchema(BaseModel):
     """Whether the value network uses the problem's `value_features` instead of derived features."""
     is_brief: bool = False
     """Whether the policy sees only each kind's count and means, plus the things that the controls name."""
-    ranks_skip_absent: bool = False
-    """Whether absent things are left out of a large set's ranks. Before format 4 they counted as rows of zeros."""
+    is_before_format_4: bool = False
+    """Whether networks of an earlier format were trained on it. They keep the ranks and biases that they knew."""
     controls: int = 0
     """The largest number of controls of any agent, or 0 for continuous controls."""
     fingerprint: list[float] = []

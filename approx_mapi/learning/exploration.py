@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.contract.constraints import feasible_choice, feasible_deviation
-from approx_mapi.contract.controls import bounds
+from approx_mapi.contract.controls import bounds, random_controls
 from approx_mapi.contract.problem import Policy, Problem
 from approx_mapi.contract.states import State
 from approx_mapi.features.probing import typed
@@ -15,8 +15,6 @@ from approx_mapi.learning.policy import NetworkPolicy
 
 _LOG2_RATE_RANGE, _CONTINUOUS_LOG2_RATE_RANGE = (-2.5, 1.5), (-1.0, 1.0)
 """The episodes' exploration rates span these powers of 2 times the setting, so that no single rate has to be right."""
-_PERSISTENT_SHARE, _PERSISTENCE = 0.3, 0.9
-"""In this fraction of the episodes, a deviation continues for another stage with this probability."""
 _TEMPERATURE = 1.5
 """The softmax temperature at which discrete controls are sampled from the policy's scores."""
 
@@ -52,18 +50,15 @@ class Explorer:
     """The behaviour policy of `count` parallel episodes.
 
     `exploration` sets how often a discrete control is random, or the standard deviation of a continuous control's noise
-    as a fraction of its range. With `searches`, some deviations persist. That finds gains which appear only after many
-    steps in one direction, but makes it harder to tell which step mattered.
+    as a fraction of its range.
     """
 
-    def __init__(self, problem: Problem, count: int, exploration: float, searches: bool = False) -> None:
+    def __init__(self, problem: Problem, count: int, exploration: float) -> None:
         self.problem, device = problem, problem.device
         places = (torch.arange(count, device=device)[:, None] + 0.5) / count
         lowest, highest = _LOG2_RATE_RANGE if problem.control_ranges is None else _CONTINUOUS_LOG2_RATE_RANGE
         self.rates = exploration * 2 ** (lowest + (highest - lowest) * places)
-        self.persistence = _PERSISTENCE * (torch.rand(count, 1, 1, device=device) < _PERSISTENT_SHARE * searches)
         self.softness = _TEMPERATURE * bool(exploration)
-        self.draws = torch.rand(count, problem.team_size, 1 + problem.max_controls, device=device)
 
     def __call__(self, policy: Policy, state: State, inputs: PolicyInput) -> tuple[Tensor, Tensor]:
         """Return the policy's controls [batch, agents] and the controls to take. `inputs` are `state`'s features."""
@@ -77,15 +72,11 @@ class Explorer:
 
     def _strayed(self, state: State, controls: Tensor) -> Tensor:
         """Return `controls` with random deviations that keep them feasible."""
-        problem, allowed = self.problem, self.problem.allowed(state)
-        if (missing := 1 + allowed.shape[2] - self.draws.shape[2]) > 0:  # the longest list of options so far
-            self.draws = torch.cat([self.draws, torch.rand(*allowed.shape[:2], missing, device=allowed.device)], 2)
-        fresh = torch.rand_like(self.draws)
-        self.draws = draws = self.draws.where(torch.rand_like(fresh[..., :1]) < self.persistence, fresh)
+        problem = self.problem
         if problem.control_ranges is None:
-            deviates = draws[..., 0] < self.rates / problem.team_size**0.5
-            tried = (draws[..., 1 : 1 + allowed.shape[2]] + 2 * allowed).argmax(2).where(deviates, controls)
+            deviates = torch.rand(controls.shape, device=controls.device) < self.rates / problem.team_size**0.5
+            tried = random_controls(problem.allowed(state)).where(deviates, controls)
         else:
-            (low, high), normal = bounds(problem), torch.special.ndtri(draws[..., 0].clamp(1e-4, 1 - 1e-4))
+            (low, high), normal = bounds(problem), torch.randn(controls.shape, device=controls.device)
             tried = (controls + self.rates * (high - low) * normal).clamp(low, high).to(controls.dtype)
         return feasible_deviation(problem, state, tried, controls)

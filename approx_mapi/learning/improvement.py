@@ -10,20 +10,16 @@ from approx_mapi.contract.constraints import feasibility
 from approx_mapi.contract.controls import bounds, require_choice
 from approx_mapi.contract.problem import Problem
 from approx_mapi.contract.states import State, slices, take, with_width
-from approx_mapi.features.probing import SharedCost, typed
+from approx_mapi.features.probing import SharedCost
 from approx_mapi.learning.dataset import Dataset, joined
 from approx_mapi.learning.joint_moves import better_jointly
 from approx_mapi.rollout.q_factors import Estimator
 from approx_mapi.rollout.real_controls import sweep_around
 from approx_mapi.rollout.sweep import QFactors, sweep
-from approx_mapi.rollout.turns import best_start, sweep_in_order
+from approx_mapi.rollout.turns import sweep_in_order
 
 POINTS = 3
 """The number of values that a continuous control is tried at: the current one, and one on each side."""
-_LARGE_TEAM = 8
-"""In a larger team, changing one agent at a time is too slow to escape a bad joint control."""
-_FEW_CONTROLS = 4
-"""`best_start` tries each control on the whole team, so it is used only with at most this many controls."""
 _PILOT_PARTS = 8
 """Joint moves are first tried on one in this many states."""
 _WORTH_JOINING, _CLEAR_GAIN = 0.15, 0.05
@@ -32,14 +28,13 @@ _WORTH_JOINING, _CLEAR_GAIN = 0.15, 0.05
 
 class Improved(NamedTuple):
     dataset: Dataset
-    weights: Tensor
-    """[states, agents, controls]: the inverse probability that each Q-factor was computed; 0 where it was not."""
     q_factors: int
     """The number of Q-factors computed."""
 
     @property
     def mean_advantage(self) -> float:
-        return float((self.weights * self.dataset.advantages).sum() / self.weights.sum())
+        """The mean over the controls that were tried."""
+        return float(self.dataset.advantages.sum() / self.dataset.q_factors.isfinite().sum())
 
 
 class Counting:
@@ -77,64 +72,35 @@ def improve(
     agents: int | None = None,
     spread: float = 0.1,
     shared_cost: SharedCost | None = None,
-    chances: Tensor | None = None,
 ) -> Improved:
     """Improve `controls` [states, agents] by one sweep over `agents` agents, drawn at random at each state.
 
     A continuous control moves by at most `spread` times its range. Single agents treat a `shared_cost` as already paid,
-    and it counts only in the team's decision whether to act. `chances` [states, agents, controls] are the probabilities
-    with which the controls are tried.
+    and it counts only in the team's decision whether to act.
     """
-    problem, parts, weights, counting = estimator.problem, [], [], Counting(estimator, states)
+    problem, parts, counting = estimator.problem, [], Counting(estimator, states)
     require_choice(problem, states)
     agents = min(agents or problem.team_size, problem.team_size)
     for part in slices(len(controls), estimator.states_at_once(agents * problem.max_controls)):
-        chunk, previous = take(states, part), controls[part]
         if shared_cost:
-            parts.append(_swept_as_if_paid(shared_cost, counting, part, previous, agents))
-            continue
-        (q_factors, is_fresh), tried = counting.for_sweep(part), None
-        start = _start(problem, q_factors, chunk, previous) if estimator.has_states else previous
-        if chances is not None:
-            part_chances = chances[part].scatter(2, start[..., None], 1)  # a sweep always tries its start
-            tried = torch.rand_like(part_chances) < part_chances
-            weights.append(1 / part_chances)
-        parts.append(
-            replace(_swept(problem, q_factors, is_fresh, chunk, start, agents, spread, tried), previous=previous)
-        )
+            parts.append(_swept_as_if_paid(shared_cost, counting, part, controls[part], agents))
+        else:
+            parts.append(_swept(problem, *counting.for_sweep(part), take(states, part), controls[part], agents, spread))
     dataset = joined(parts)
-    weight = (
-        with_width(torch.cat(weights), dataset.q_factors.shape[2])
-        if weights
-        else torch.ones_like(dataset.q_factors, dtype=torch.float32)
-    )
     # If only some agents were swept, most of a pair's gain would be what one of the two can gain alone.
     if problem.control_ranges is None and 1 < problem.team_size == agents and not shared_cost:
-        dataset, weight = _with_joint_moves(counting, dataset, weight, agents)
-    return Improved(dataset, weight * ~dataset.q_factors.isinf(), counting.count)
+        dataset = _with_joint_moves(counting, dataset, agents)
+    return Improved(dataset, counting.count)
 
 
-def _start(problem: Problem, q_factors: QFactors, state: State, previous: Tensor) -> Tensor:
-    """Return the controls [states, agents] from which the sweep starts."""
-    is_large = problem.team_size > _LARGE_TEAM and problem.max_controls <= _FEW_CONTROLS
-    if not is_large or problem.control_ranges is not None:
-        return previous
-    starts = [previous, typed(problem, problem.base_policy(state))]
-    return best_start(q_factors, starts, problem.allowed(state), feasibility(problem, state))
-
-
-def _with_joint_moves(counting: Counting, swept: Dataset, weights: Tensor, agents: int) -> tuple[Dataset, Tensor]:
+def _with_joint_moves(counting: Counting, swept: Dataset, agents: int) -> Dataset:
     """Where a move by two agents beats the sweep's result, sweep again from there to settle which agents take part.
 
-    A pilot batch of states goes first, and the rest follow only if it gained enough. The second sweep tries every
-    control.
+    A pilot batch of states goes first, and the rest follow only if it gained enough.
     """
     problem, count, mean_advantage = counting.estimator.problem, len(swept), float(swept.advantages.mean())
-    controls, q_factors, pilot_size = (
-        swept.controls.clone(),
-        swept.q_factors.clone(),
-        max(count // _PILOT_PARTS, min(count, 8)),
-    )
+    controls, q_factors = swept.controls.clone(), swept.q_factors.clone()
+    pilot_size = max(count // _PILOT_PARTS, min(count, 8))
     size = counting.estimator.states_at_once(agents * problem.max_controls)
     for start in (0, *range(pilot_size, count, size)):
         part = slice(start, start + size if start else pilot_size)
@@ -144,14 +110,13 @@ def _with_joint_moves(counting: Counting, swept: Dataset, weights: Tensor, agent
 
         proposal, gains = better_jointly(problem, q_factors_at, take(swept.states, part), controls[part], agents)
         if not start and float(gains.mean()) <= _WORTH_JOINING * mean_advantage:
-            return swept, weights
+            return swept
         if len(rows := (gains > _CLEAR_GAIN * mean_advantage).nonzero()[:, 0]):
             state = take(swept.states, start + rows)
             second_sweep = _swept(problem, *counting.for_sweep(start + rows), state, proposal[rows], agents)
-            weights = weights.index_fill(0, start + rows, 1)
             controls[start + rows] = second_sweep.controls
             q_factors[start + rows] = with_width(second_sweep.q_factors, q_factors.shape[2], torch.inf).to(q_factors)
-    return replace(swept, controls=controls, q_factors=q_factors), weights
+    return replace(swept, controls=controls, q_factors=q_factors)
 
 
 def _swept_as_if_paid(shared: SharedCost, counting: Counting, part: slice, previous: Tensor, agents: int) -> Dataset:
@@ -188,9 +153,8 @@ def _swept(
     previous: Tensor,
     agents: int,
     spread: float = 0,
-    tried: Tensor | None = None,
 ) -> Dataset:
-    """Run one sweep from `previous`. The mask `tried` [states, agents, controls] restricts the discrete controls."""
+    """Run one sweep from `previous`."""
     device = previous.device
     feasible, order, groups = feasibility(problem, state), None, [[place] for place in range(agents)]
     if agents < problem.team_size:
@@ -202,8 +166,6 @@ def _swept(
         )
         return Dataset(state, previous, bracket.controls, bracket.q_factors, bracket.candidates)
     allowed, controls = problem.allowed(state), previous
-    if tried is not None:
-        allowed = allowed & with_width(tried, allowed.shape[2])
     if order is None:
         improvement = sweep(q_factors, controls, allowed, feasible=feasible, fresh_noise=fresh_noise)
         return Dataset(state, previous, improvement.controls, torch.stack(improvement.q_factors, 1))

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Iterable
 from contextlib import nullcontext
 from functools import cache
-from typing import Any, NamedTuple
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -14,25 +14,13 @@ from approx_mapi.runtime.hardware import has_fast_bf16
 
 _CPU_BLOCK = 8192
 """The number of rows whose activations fit in a CPU's cache."""
-_COLUMN_BLOCK = 4096
-"""The block size for column-major sums, which need a second buffer."""
 _MAX_PICKED_FRACTION = 0.55
 """Column-major rows are expensive to pick out. If more than this fraction is present, all rows are encoded."""
 _FUSED_BF16 = has_fast_bf16(torch.device("cpu"))
-_FEW_ROWS = 512
-"""With fewer rows, setting up oneDNN costs more than it saves."""
+_FEW_ROWS = 1024
+"""A gradient step on fewer rows runs in fp32, because the casts to bf16 would cost more than they save."""
 _MIN_ROWS, _ROW_BITS = 64, 3
 """Row counts are rounded up to this multiple and this many leading bits: oneDNN compiles a kernel for each count."""
-
-
-class Affine(NamedTuple):
-    """A linear layer that has no parameters of its own."""
-
-    weight: Tensor
-    bias: Tensor
-
-    def __call__(self, rows: Tensor) -> Tensor:
-        return nn.functional.linear(rows, self.weight, self.bias)
 
 
 @cache
@@ -54,13 +42,6 @@ def is_eager_cpu_inference(device: torch.device) -> bool:
     return device.type == "cpu" and not (torch.is_grad_enabled() or torch.compiler.is_compiling())
 
 
-def is_by_column(rows: Tensor) -> bool:
-    """Return whether `rows` [..., features] suit the column-major path: many, column-major, in fp32 CPU inference."""
-    if not is_eager_cpu_inference(rows.device) or torch.is_autocast_enabled("cpu"):
-        return False
-    return rows.stride(-1) > 1 and rows.shape[:-1].numel() >= _FEW_ROWS
-
-
 def in_blocks(function: Callable[[slice], Tensor], batch: int, rows_each: int, device: torch.device) -> Tensor:
     """Apply `function` to slices of the batch and concatenate. In CPU inference, each slice fits in the cache."""
     if not is_eager_cpu_inference(device):
@@ -73,8 +54,7 @@ def fp32(layer: nn.Linear, hidden: Tensor) -> Tensor:
     """Apply an output layer in fp32, because comparing its outputs needs more precision than bf16 has."""
     is_lowered = torch.is_autocast_enabled(hidden.device.type)
     with torch.autocast(hidden.device.type, enabled=False) if is_lowered else nullcontext():
-        hidden = hidden.float() if is_lowered else hidden
-        return linear(layer, hidden) if is_by_column(hidden) else _in_memory_order(layer, hidden)
+        return _in_memory_order(layer, hidden.float() if is_lowered else hidden)
 
 
 def linear(layer: Any, rows: Tensor) -> Tensor:
@@ -101,25 +81,11 @@ def summed(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) ->
         return (encode(rows.where(present[..., None], 0)) * present[..., None]).sum(1)
     (batch, size), fraction = present.shape, int(present.count_nonzero()) / max(present.numel(), 1)
     picks = fraction <= _MAX_PICKED_FRACTION or rows.stride(2) == 1 or torch.is_grad_enabled()
-    if not picks and is_by_column(rows) and (total := _summed_by_column(encode, rows, present)).sum().isfinite():
-        return total  # if not finite, the cause may be an absent row, which only the row-wise sum skips
     encoded = math.ceil(fraction * size) if picks else size
-    return in_blocks(lambda part: _summed_by_row(encode, rows[part], present[part], picks), batch, encoded, rows.device)
+    return in_blocks(lambda part: _summed_block(encode, rows[part], present[part], picks), batch, encoded, rows.device)
 
 
-def _summed_by_column(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) -> Tensor:
-    batch, weights = len(present), present.T.to(torch.float32, memory_format=torch.contiguous_format)
-    blocks = zip(
-        *(tensor.split(max(1, _COLUMN_BLOCK // batch), -2) for tensor in (rows.transpose(0, 2), weights)), strict=True
-    )
-    terms = ((encode(columns.flatten(1).T).T, mask.flatten()) for columns, mask in blocks)
-    total = Tensor.mul_(*next(terms))
-    for hidden, mask in terms:
-        total[:, : len(mask)].addcmul_(hidden, mask)
-    return (total if total.shape[1] == batch else total.unflatten(1, (-1, batch)).sum(1)).T
-
-
-def _summed_by_row(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor, picks: bool) -> Tensor:
+def _summed_block(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor, picks: bool) -> Tensor:
     (batch, size), is_training = present.shape, torch.is_grad_enabled()
     if (is_training or size == 1) and present.all():
         return encode(rows).sum(1)
@@ -138,26 +104,18 @@ def _summed_by_row(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Te
 
 
 def _through(layers: list[Any], rows: Tensor, relu: bool) -> Tensor:
-    """Pass `rows` through `layers` by the fastest path for their device, layout, count and precision."""
-    if rows.device.type != "cpu" or torch.compiler.is_compiling() or not layers:
-        return _plainly(layers, rows, relu)
-    if is_by_column(rows):
-        return _in_memory_order(lambda ordered: _by_column(layers, ordered, relu), rows)
-    count, bf16 = rows.shape[:-1].numel(), torch.is_autocast_enabled("cpu")
-    if count < _FEW_ROWS and not bf16:
-        return _plainly(layers, rows, relu)
-    if torch.is_grad_enabled():
-        if bf16 and count < 2 * _FEW_ROWS:  # too few rows to repay the casts
-            with torch.autocast("cpu", enabled=False):
-                return _plainly(layers, rows.float(), relu)
-        if not bf16 or rows.dim() > 2:
-            return _plainly(layers, rows, relu)
+    """Pass `rows` through `layers`. On a CPU in bf16, row counts are rounded so that oneDNN can reuse its kernels."""
+    if rows.device.type != "cpu" or torch.compiler.is_compiling() or not (layers and torch.is_autocast_enabled("cpu")):
+        return _in_memory_order(lambda ordered: _plainly(layers, ordered, relu), rows)
+    if not torch.is_grad_enabled() and _FUSED_BF16 and fused_layer():
+        return _in_memory_order(lambda ordered: _fused(layers, ordered, relu), rows)
+    count = rows.shape[:-1].numel()
+    if torch.is_grad_enabled() and count < _FEW_ROWS:
+        with torch.autocast("cpu", enabled=False):
+            return _plainly(layers, rows.float(), relu)
+    if torch.is_grad_enabled() and rows.dim() == 2:
         return _plainly(layers, nn.functional.pad(rows, (0, 0, 0, _padded_count(count) - count)), relu)[:count]
-    if fused_layer() is None or (bf16 and not _FUSED_BF16):
-        return _plainly(layers, rows, relu)
-    return _in_memory_order(
-        lambda ordered: _fused(layers, ordered, relu, torch.bfloat16 if bf16 else torch.float32), rows
-    )
+    return _plainly(layers, rows, relu)
 
 
 def _in_memory_order(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tensor:
@@ -168,16 +126,8 @@ def _in_memory_order(function: Callable[[Tensor], Tensor], rows: Tensor) -> Tens
     return function(rows.permute(*order, -1)).movedim(tuple(range(len(order))), tuple(order))
 
 
-def _by_column(layers: list[Any], rows: Tensor, relu: bool) -> Tensor:
-    hidden = rows.movedim(-1, 0).flatten(1)
-    for layer in layers:
-        hidden = layer.weight @ hidden if layer.bias is None else layer.bias[:, None].addmm(layer.weight, hidden)
-        hidden = hidden.relu_() if relu else hidden
-    return hidden.unflatten(1, rows.shape[:-1]).movedim(0, -1)
-
-
-def _fused(layers: list[Any], rows: Tensor, relu: bool, dtype: torch.dtype) -> Tensor:
-    fused, count = fused_layer(), rows.shape[:-1].numel()
+def _fused(layers: list[Any], rows: Tensor, relu: bool) -> Tensor:
+    fused, count, dtype = fused_layer(), rows.shape[:-1].numel(), torch.bfloat16
     assert fused is not None
     hidden = _padded(rows, _padded_count(count), dtype)
     for layer in layers:

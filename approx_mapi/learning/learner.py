@@ -18,8 +18,8 @@ from approx_mapi.contract.adapter import reader_of
 from approx_mapi.contract.problem import Policy
 from approx_mapi.contract.states import State, concatenate
 from approx_mapi.features.rows import PolicyInput
-from approx_mapi.learning import averaging, policy_targets
 from approx_mapi.learning import dataset as datasets
+from approx_mapi.learning import policy_targets
 from approx_mapi.learning.dataset import Dataset
 from approx_mapi.learning.fitting import Fitter
 from approx_mapi.learning.improvement import Improved, improve
@@ -34,8 +34,7 @@ from approx_mapi.learning.scoring import Score, ScoredEpisodes
 from approx_mapi.learning.simulated import SimulatedSource
 from approx_mapi.learning.sizes import Sizes
 from approx_mapi.learning.source import FIRST_FITS, Round, Source, SweepInput
-from approx_mapi.learning.speed import SpeedFollower
-from approx_mapi.learning.vectors import as_vector
+from approx_mapi.learning.vectors import as_vector, copy_into
 from approx_mapi.runtime import noise
 from approx_mapi.runtime.archive import tensors_of
 from approx_mapi.simulation.long_run import LongRun
@@ -48,8 +47,6 @@ _FINAL_TRIAL_RADIUS, _ANNEALED_TRIAL_RADIUS = 0.03, 0.07
 """How far a continuous control's trials reach, as a fraction of its range: a fixed part and one that anneals to 0."""
 _IMITATION_STEPS, _IMITATION_LR_FACTORS = 32, (1, 0.6, 0.3, 0.1)
 """Imitation of the base policy takes this many gradient steps at each of these learning-rate factors."""
-_LAST_RESCALING_ROUND = 48
-"""The policy network is not rescaled after this round, because weights cannot be averaged across a rescaling."""
 _AGREEMENT_STATES = 256
 """The number of states on which `improvement/agreement` is measured."""
 _SOURCES: dict[str, type[Source[Any]]] = {"simulated": SimulatedSource, "learned": PlayedSource}
@@ -85,8 +82,6 @@ class Position:
     base: ScoredEpisodes
     is_new: bool
     """Whether the current policy is still the base policy."""
-    latest: Tensor | None = None
-    """The policy parameters that fitting resumes from. Between iterations, the network holds their running average."""
     own: Tensor | None = None
     """This rank's policy parameters before they were averaged across ranks. `samples` were collected with these."""
 
@@ -103,7 +98,6 @@ class Learner:
         policy.autocast = ranks.autocast
         self.policy_fitter = Fitter(policy.policy_network, ranks, sizes.policy_batch, sizes.weight_decay)
         self.log = Log(ranks, policy.settings.seed)
-        self.speed = SpeedFollower(ranks, self.settings.round_seconds if self.settings.minutes else None)
         self.source = _SOURCES[self.settings.improvement.q_factors](policy, ranks, cap, self.log, pilot)
         self.problem = self.source.problem
 
@@ -117,7 +111,7 @@ class Learner:
         with self.log.phase("fit_policy", now.iteration, now.place):
             replay_rounds = min(self.settings.fitting.replay, 1 + now.earlier // _REPLAY_GROWTH_ROUNDS)
             replay = (*at.replay, self._targets(improved, sweep.inputs, at.is_new, now))[-replay_rounds:]
-            if self._rescales(now):
+            if self.source.rescales(now):
                 self.policy_fitter.synchronise()
                 follow_inputs(self.policy.policy_network, sweep.inputs, self.ranks)
             self._fit_policy([examples for _, examples in replay], rate, now.annealing, at.is_new)
@@ -125,19 +119,16 @@ class Learner:
         return improved.dataset, Position(now.iteration, now.place, now.earlier + 1, samples, replay, at.base, False)
 
     def iterate(self, at: Position, annealing: Iterable[float] | None = None) -> tuple[Iteration, Position]:
-        """Run one round for each learning-rate factor in `annealing`, then score the averaged policy weights."""
+        """Run one round for each learning-rate factor in `annealing`, then score the policy."""
         number, log, parameters, parts = at.number + 1, self.log, self.policy_fitter.parameters, []
-        average = self._exchanged(at.latest)
         started, waited = time.perf_counter(), self.ranks.seconds_waited
         for place, lr_factor in enumerate(annealing or [1.0] * self.sizes.rounds):
             now = Round(number, place, at.rounds, lr_factor)
-            with self.speed.round(now.earlier, is_usual=not at.is_new):
-                dataset, at = self._round(at, now)
+            dataset, at = self._round(at, now)
             parts.append(dataset)
             own_parameters = as_vector(parameters)
             self.policy_fitter.synchronise()
-            averaging.add_round(average, parameters, 0 if self._rescales(now) else now.earlier)
-        at = replace(at, latest=self._exchanged(average), own=own_parameters)
+        at = replace(at, own=own_parameters)
         self.source.fitter.synchronise()
         with log.phase("score", number):
             played = self._scored(self.policy, at.samples)
@@ -155,7 +146,6 @@ class Learner:
         start passes None and starts from the policy network.
         """
         policy: Policy = self.policy if probed is None else self.problem.base_policy
-        self.speed.start()
         with self.log.phase("evaluate", 0):
             samples = self.source.start(policy, probed)
             self.source.fitter.synchronise()
@@ -176,7 +166,6 @@ class Learner:
             "number": at.number,
             "last_round": at.last_round,
             "rounds": at.rounds,
-            "latest": at.latest,
             "own": self.ranks.gathered(at.own),
             "replay": self.ranks.gathered(replay) if self.source.stores_samples else [],
             "base": list(at.base),
@@ -188,35 +177,29 @@ class Learner:
         self.policy_fitter.load_state_dict(state["optimisers"]["policy"])
         self.source.fitter.load_state_dict(state["optimisers"]["value"])
         number, ranks, replay = state["number"], self.ranks, []
-        own = state["own"][ranks.rank] if len(state.get("own", ())) == ranks.size else state["latest"]
-        averaged = self._exchanged(own)
+        # The source samples the last round's states again, which takes the parameters that this rank had then.
+        parameters = self.policy_fitter.parameters
+        shared = as_vector(parameters)
+        if len(state.get("own", ())) == ranks.size and (own := state["own"][ranks.rank]) is not None:
+            copy_into(parameters, own)
         samples = self.source.restore(state, number, round_ := state["last_round"])
-        self._exchanged(state["latest"])
+        copy_into(parameters, shared)
         for fields, *parts in state["replay"][ranks.rank] if len(state["replay"]) == ranks.size else ():
             if (states := reader_of(self.problem).restored(fields)) is not None:
                 targets = Targets(states, *(tensor.to(ranks.device) for tensor in parts))
                 replay.append((targets, policy_targets.examples_of(self.policy, targets)))
         base = ScoredEpisodes(*state["base"]) if "base" in state else self._base_scored(samples)
         self.log.collected()
-        return Position(number, round_, state["rounds"], samples, tuple(replay), base, False, self._exchanged(averaged))
-
-    def _rescales(self, now: Round) -> bool:
-        return self.source.rescales(now) and now.earlier <= _LAST_RESCALING_ROUND
-
-    def _exchanged(self, parameters: Tensor | None) -> Tensor:
-        """Load `parameters` into the policy network, if given, and return its previous ones."""
-        return averaging.exchanged(self.policy_fitter.parameters, parameters)
+        return Position(number, round_, state["rounds"], samples, tuple(replay), base, False)
 
     def _improve(self, sweep: SweepInput, is_new: bool, annealing: float) -> Improved:
         """Run the agent-by-agent sweep at the sampled states, and log its metrics."""
         (estimator, states, controls, inputs), policy, agents = sweep, self.policy, self.sizes.agents
-        radius, chances = _FINAL_TRIAL_RADIUS + _ANNEALED_TRIAL_RADIUS * annealing, None
+        radius = _FINAL_TRIAL_RADIUS + _ANNEALED_TRIAL_RADIUS * annealing
         if policy.shared_cost and not is_new:
             with torch.no_grad():
                 controls = policy.controls_from(states, inputs, is_gated=False)
-        if self.settings.improvement.selective and not is_new:
-            chances = policy_targets.chances_of_trial(policy, inputs, controls)
-        improved = improve(estimator, states, controls, agents, radius, policy.shared_cost, chances)
+        improved = improve(estimator, states, controls, agents, radius, policy.shared_cost)
         self.log.record(
             {
                 "improvement/changed": improved.dataset.changed * self.problem.team_size / agents,
@@ -229,12 +212,12 @@ class Learner:
 
     def _targets(self, improved: Improved, inputs: PolicyInput, is_new: bool, now: Round) -> tuple[Targets, Examples]:
         """Build this round's policy targets. A new network that cannot see the base policy takes a full step."""
-        (dataset, weights, _), settings = improved, self.settings.improvement
+        settings = self.settings.improvement
         assert settings.step is not None
         warm_up_factor = min((now.earlier + 1) / (settings.warm_up or 1), 1) ** 2
         step = 1.0 if is_new and not self._sees_base else warm_up_factor * settings.step
         scale = self.sizes.temperature * improved.mean_advantage or 1.0
-        return policy_targets.targets_of(self.policy, dataset, inputs, step, scale, weights)
+        return policy_targets.targets_of(self.policy, improved.dataset, inputs, step, scale)
 
     def _imitate(self, demonstrated: SweepInput) -> None:
         """Fit the policy network to the base policy's controls."""
@@ -283,7 +266,7 @@ class Learner:
     def _scored(self, policy: Policy, samples: Any) -> ScoredEpisodes:
         """Run this rank's part of the scoring episodes, and return those of all ranks."""
         with noise.seeded(self.settings.seed, "score", self.ranks.rank):
-            own = self.source.score_episodes(policy, self.ranks.even_share(self.sizes.episodes), samples)
+            own = self.source.score_episodes(policy, self.ranks.share(self.sizes.episodes), samples)
         return concatenate(self.ranks.everyones(own))
 
     @property

@@ -2,8 +2,6 @@
 
 import itertools
 from collections.abc import Iterator, Sequence
-from functools import partial
-from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,7 +10,7 @@ from approx_mapi.config.settings import NetworkSettings
 from approx_mapi.contract.problem import Entities
 from approx_mapi.features.rows import PolicyInput, ValueInput
 from approx_mapi.learning.inputs import rows_of
-from approx_mapi.learning.kernels import Affine, activated, fp32, in_blocks, is_by_column, linear, smoothly, summed
+from approx_mapi.learning.kernels import activated, fp32, in_blocks, linear, smoothly, summed
 from approx_mapi.runtime.seeding import draws_nothing
 from approx_mapi.runtime.tape import is_traced
 
@@ -28,8 +26,6 @@ _SMALL_SET, _SMALL_EXPONENT, _LARGE_EXPONENT = 16, 0.5, 0.75
 """A pooled sum is divided by a power of the set's size. A large set's terms are more alike, so its power is higher."""
 _MOSTLY_ALLOWED = 0.4
 """If more than this fraction of the options is allowed, selecting them costs more than scoring all."""
-_MAX_FOLDED_MEAN = 100
-"""In standard deviations. A larger mean must be subtracted before the matrix product, or precision is lost."""
 _MIN_SCALE = 0.05
 """The floor on the output scale, as a fraction of the mean absolute cost, for costs that hardly vary."""
 
@@ -63,23 +59,12 @@ class Encoder(nn.Module):
     def standardised(self, rows: Tensor) -> Tensor:
         return (rows - self.mean).mul_(self.gain)
 
-    def folded(self, rows: Tensor) -> tuple[list[Any], Tensor]:
-        """Return the layers and their input. For many column-major `rows`, standardisation is folded into layer 0."""
-        first, *others = layers = list[Any](self.layers)
-        if not is_by_column(rows) or (self.mean * self.gain).norm(torch.inf) > _MAX_FOLDED_MEAN:
-            return layers, self.standardised(rows)
-        weight = first.weight * self.gain
-        return [Affine(weight, first.bias - weight @ self.mean), *others], rows
-
     def forward(self, rows: Tensor) -> Tensor:
-        return (smoothly if self.is_smooth else activated)(*self.folded(rows))
+        return (smoothly if self.is_smooth else activated)(self.layers, self.standardised(rows))
 
     def summed(self, entities: Entities) -> Tensor:
         """Return the sum [batch, width] of the encodings of the entities that are present."""
-        if not is_by_column(entities.rows):
-            return summed(self, *entities)
-        layers, rows = self.folded(entities.rows)
-        return summed(partial(smoothly if self.is_smooth else activated, layers), rows, entities.present)
+        return summed(self, *entities)
 
 
 class Pool(nn.Module):
@@ -197,9 +182,9 @@ class PolicyNetwork(nn.Module):
     def _hidden(self, inputs: PolicyInput) -> Tensor:
         if not inputs.context:
             return self.encoder(inputs.rows)
-        (first, *others), rows = self.encoder.folded(inputs.rows)
+        first, *others = self.encoder.layers
         context = sum(pool(entities) for pool, entities in zip(self.context, inputs.context, strict=True))
-        hidden = linear(first, rows)
+        hidden = linear(first, self.encoder.standardised(inputs.rows))
         return activated(others, (hidden + context[:, None].to(hidden.dtype)).relu_())  # type: ignore[index]
 
     def _message(self, hidden: Tensor, slots: Tensor, controls: Tensor) -> Tensor:
@@ -273,8 +258,8 @@ class OptionScorer(nn.Module):
         return scores.new_zeros(allowed.shape).index_put((batch, agent, control), scores)
 
     def _scored(self, options: Tensor, situation: Tensor) -> Tensor:
-        (first, second), rows = self.encoder.folded(options)
-        own = linear(first, rows)
+        first, second = self.encoder.layers
+        own = linear(first, self.encoder.standardised(options))
         mixed = (own + situation.to(own.dtype)).relu_()
         return fp32(self.output, activated([second], mixed))[..., 0]
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from approx_mapi.contract.adapter import stepper_of
-from approx_mapi.contract.problem import Policy, has_own_base_policy
+from approx_mapi.contract.problem import Policy
 from approx_mapi.contract.states import State, concatenate, take
 from approx_mapi.features.probing import live_starts, typed
 from approx_mapi.features.rows import PolicyInput, ValueInput
@@ -25,7 +25,7 @@ from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.rescaling import follow_inputs, follow_own_costs, follow_values
 from approx_mapi.learning.scoring import ScoredEpisodes
 from approx_mapi.learning.source import FIRST_FITS, Round, Source, SweepInput
-from approx_mapi.learning.transitions import Quitting, Replay, Transitions, play
+from approx_mapi.learning.transitions import Replay, Transitions, play
 from approx_mapi.runtime import noise
 from approx_mapi.simulation import collector
 from approx_mapi.simulation.long_run import LongRun
@@ -86,8 +86,6 @@ class PlayedSource(Source[Played]):
         self.segments = math.ceil(wanted / self.stepper.side_by_side)
         """The number of segments played in a round. A segment is `sizes.stages` stages of all parallel episodes."""
         self.side_by_side = math.ceil(wanted / self.segments)
-        stagger = self.settings.evaluation.stagger or 0
-        self.quitting = Quitting(self.side_by_side, self.quitting_chance, stagger, ranks.device)
         least = FIRST_FITS * self.sizes.value_epochs * self.segments
         span = min(math.ceil(_TRACED_STAGES / self.sizes.stages), self.side_by_side)
         self.replay = Replay(least, self.sizes.value_replay * self.segments, span)
@@ -170,10 +168,9 @@ class PlayedSource(Source[Played]):
             running = live_starts(self.problem, self.side_by_side)
         exploration = self.sizes.exploration * (_FINAL_EXPLORATION + (1 - _FINAL_EXPLORATION) * annealing)
         exploration *= 1 + _SPARSE_EXPLORATION * self._sparsity
-        searches = self._sparsity > 0 or (annealing == 1 and not has_own_base_policy(self.problem))
         for _ in range(self.segments):
-            act = partial(Explorer(self.problem, self.side_by_side, exploration, searches), policy)
-            segment, running = play(self.stepper, self.policy, act, running, self.sizes.stages, self.quitting)
+            act = partial(Explorer(self.problem, self.side_by_side, exploration), policy)
+            segment, running = play(self.stepper, self.policy, act, running, self.sizes.stages, self.quitting_chance)
             self.replay.add(segment)
             self.log.count("unusual_costs", int(((segment.costs != segment.costs.median()) & segment.is_taken).sum()))
             self.log.count("endings", int(((segment.successor < 0) & segment.is_taken).sum()))

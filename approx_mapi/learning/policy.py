@@ -24,13 +24,12 @@ from approx_mapi.features.rows import Features, PolicyInput, ValueInput
 from approx_mapi.features.schema import FeatureSchema
 from approx_mapi.learning.inputs import joined
 from approx_mapi.learning.networks import FORBIDDEN, PolicyNetwork, ValueNetwork
+from approx_mapi.legacy.biases import with_biases
 from approx_mapi.rollout.explanation import Choice, explain_state
 from approx_mapi.runtime import clock, noise
 from approx_mapi.simulation.episodes import in_chunks
 from approx_mapi.simulation.repeats import once_each
 
-_HUGE_TEAM, _BIAS = 128, 0.3
-"""In a larger team each agent's scores get fixed biases up to this size, so similar agents do not switch together."""
 _FEATURES_PER_CHUNK = 2**21
 
 
@@ -41,12 +40,6 @@ def _pieces(state: State, most: int) -> Iterator[State]:
     for part in slices(batch_size(state), most):
         clock.tick()
         yield take(state, part)
-
-
-def _biases(scores: Tensor) -> Tensor:
-    """Return small fixed biases [agents, controls], so that similar agents change their controls a few at a time."""
-    agent, control = (torch.arange(size, dtype=torch.float64, device=scores.device) for size in scores.shape[1:])
-    return (_BIAS * (2 * (agent[:, None] * (control + 2.5).sqrt()).frac() - 1)).float()
 
 
 class NetworkPolicy:
@@ -193,8 +186,8 @@ class NetworkPolicy:
         base = partial(problem.base_policy, state)
         with self.autocast():
             scores = self.policy_network.scores(inputs)
-        if self.settings.improvement.independent and problem.team_size > _HUGE_TEAM:
-            scores = scores + _biases(scores)
+        if self.settings.improvement.independent and (schema := self.features.schema) and schema.is_before_format_4:
+            scores = with_biases(scores, problem.team_size)
         if self.shared_cost:
             scores, team, idle = scores[:, :-1], scores[:, -1], self.shared_cost.idle
             is_idle = (team[:, 0] > team[:, 1]) & inputs.allowed[..., idle].all(1) & is_gated

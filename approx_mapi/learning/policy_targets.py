@@ -18,8 +18,6 @@ _CONTENDING = 2.0
 """Controls that score within about this of the best count as contenders."""
 _MIN_WEIGHT = 0.05
 """The loss weight of the controls that do not contend, so that their scores stay low."""
-_MIN_CHANCE, _CLOSE = 0.15, 1.0
-"""A control is tried with at least this probability, and always if the choice matters and it is this near the best."""
 _REGRESSION_WEIGHT, _KL_WEIGHT, _GATE_WEIGHT, _CONTINUOUS_WEIGHT = 0.05, 1.0, 0.5, 100
 """The weights that bring the terms of the loss to similar sizes."""
 _IMITATED_LEAD = 4.0
@@ -69,34 +67,14 @@ def _inputs(policy: NetworkPolicy, inputs: PolicyInput, agents: Tensor) -> Polic
 
 
 @torch.no_grad()
-def chances_of_trial(policy: NetworkPolicy, inputs: PolicyInput, controls: Tensor) -> Tensor:
-    """Return the probability [states, agents, controls] of trying each control, where the policy takes `controls`.
-
-    The scores summarise all earlier Q-factors, so they identify the close choices, as the early rounds of sequential
-    halving would. They do not depend on the new samples, so the new Q-factors stay unbiased.
-    """
-    with policy.autocast():
-        scores = policy.policy_network.scores(inputs).float()
-    gaps = scores.amax(2, keepdim=True) - scores
-    # If all of an agent's controls score alike, as for a machine that is busy, its choice hardly matters.
-    importance = (gaps.where(inputs.allowed, 0).amax(2, keepdim=True) / _CONTENDING).clamp(max=1)
-    chances = _MIN_CHANCE + importance * ((_CLOSE - gaps) / _CONTENDING).exp()
-    return chances.clamp(max=1).scatter(2, controls[..., None], 1)
-
-
-@torch.no_grad()
 def targets_of(
     policy: NetworkPolicy,
     dataset: Dataset,
     inputs: PolicyInput,
     step: float,
     scale: float,
-    trial_weights: Tensor,
 ) -> tuple[Targets, Examples]:
-    """Return targets a fraction `step` of the way from the network's scores to `-advantages / scale`.
-
-    `trial_weights` [states, agents, controls] are importance weights for the controls that are not always tried.
-    """
+    """Return targets a fraction `step` of the way from the network's scores to `-advantages / scale`."""
     tried = dataset.q_factors.isfinite().any(2)
     # The gate's score depends on all agents, so none is dropped.
     kept = None if policy.shared_cost else policy.settings.improvement.agents
@@ -120,7 +98,6 @@ def targets_of(
         scores = current.where(known, 0).lerp(bonus - advantages / scale, step) * known
         # Contenders weigh most. The weights use the current scores, since the new Q-factors would bias the fit.
         weights = (_MIN_WEIGHT + (current / _CONTENDING).softmax(2)) * known
-        weights[:, : agents.shape[1]] *= _of_agents(trial_weights, agents)  # the last row may be the gate's
     targets = Targets(dataset.states, agents, controls, scores, weights)
     return targets, Examples(inputs, *targets[2:])
 

@@ -107,7 +107,6 @@ class LearnedEstimator(Estimator):
 
     inputs: PolicyInput = field(kw_only=True)
     q_network: QNetwork = field(kw_only=True)
-    has_states = False
 
     @torch.no_grad()
     def among(self, states: State, chosen: Tensor | slice) -> QFactors:

@@ -1,6 +1,5 @@
 """The processes (ranks) of one run. Each works on its part of the states, and they average networks after each fit."""
 
-import math
 import time
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -28,8 +27,6 @@ class Ranks:
     def __init__(self, settings: Settings) -> None:
         self.rank, self.size, self.device = 0, 1, resolve_device(settings.device)
         self._bf16 = has_fast_bf16(self.device) if settings.precision == "auto" else settings.precision == "bf16"
-        self.scale = 1.0
-        """The factor on this rank's part of a round, which adapts to its speed."""
         self.seconds_waited = 0.0
 
     def assemble(self) -> int:
@@ -50,12 +47,9 @@ class Ranks:
         """Return a context that runs networks in bf16, if the run uses that precision."""
         return torch.autocast(self.device.type, torch.bfloat16) if self._bf16 else nullcontext()
 
-    def even_share(self, total: int) -> int:
-        return -(-total // self.size)
-
     def share(self, total: int) -> int:
-        """Return this rank's part of `total` states, scaled for its current speed."""
-        return math.ceil(self.even_share(total) * self.scale)
+        """Return each rank's part of `total` states, rounded up."""
+        return -(-total // self.size)
 
     def mean(self, values: Tensor) -> Tensor:
         return self.mean_later(values)()
@@ -69,19 +63,14 @@ class Ranks:
         return self.mean(torch.tensor(numbers, dtype=torch.float64, device="cpu")).tolist()
 
     def average_in_place_later(self, tensors: Sequence[Tensor]) -> Later[None]:
-        """Start averaging `tensors` across ranks, weighted by `scale`.
+        """Start averaging `tensors` across ranks.
 
         The returned function writes the average into them. Until it is called, they must not change.
         """
         if self.size == 1:
             return lambda: None
-        mean = self.mean_later(self.scale * as_vector([*tensors, tensors[0].new_ones(1)]))
-
-        def take_over() -> None:
-            total = mean()
-            copy_into(tensors, total[:-1] / total[-1])
-
-        return take_over
+        mean = self.mean_later(as_vector(tensors))
+        return lambda: copy_into(tensors, mean())
 
     def barrier(self) -> None:
         """Wait until every rank has reached this point."""

@@ -26,25 +26,6 @@ Acting = Callable[[State, PolicyInput], tuple[Tensor, Tensor]]
 """A behaviour policy. It returns the policy's own controls [batch, agents] and the controls to take."""
 
 
-class Quitting:
-    """Decides which of `count` parallel episodes to abandon.
-
-    Each is abandoned with probability `chance` per stage, and the first episodes are cut at stages spread over
-    `stagger`. Otherwise episodes of similar length would stay in step, and each round would see only one phase of them.
-    """
-
-    def __init__(self, count: int, chance: float, stagger: int, device: torch.device) -> None:
-        self.chance, self.stages_left = chance, torch.arange(count, device=device).flip(0) * stagger // count
-
-    def __call__(self, has_ended: Tensor) -> Tensor:
-        """Return a mask [count] of the episodes that have ended or are abandoned after this stage."""
-        is_over = has_ended | (self.stages_left == 1)
-        if self.chance:
-            is_over |= torch.rand(len(is_over), device=is_over.device) < self.chance
-        self.stages_left = (self.stages_left - 1).masked_fill(is_over, 0)
-        return is_over
-
-
 class _Starts:
     """A supply of start states. For a model, it draws at least `batch` at a time and keeps the spare ones."""
 
@@ -88,10 +69,11 @@ class Transitions(NamedTuple):
 
 @torch.no_grad()
 def play(
-    stepper: Stepper, networks: NetworkPolicy, act: Acting, state: State, stages: int, quits: Quitting
+    stepper: Stepper, networks: NetworkPolicy, act: Acting, state: State, stages: int, quitting: float
 ) -> tuple[Transitions, State]:
     """Play a segment of `stages` stages from `state`, and restart the episodes that end or are abandoned.
 
+    At each stage an episode is abandoned with probability `quitting`.
     Return the transitions and the states reached. The inputs of the `networks` are computed here, once per state.
     """
     problem, count = stepper.problem, batch_size(state)
@@ -109,7 +91,7 @@ def play(
         )
         played.append((kept, taken, own, cost.float()))
         has_ended = ended(problem, following)
-        is_over = quits(has_ended)
+        is_over = has_ended | (torch.rand(count, device=device) < quitting) if quitting else has_ended
         state, successor = following, torch.arange(stage * count, (stage + 1) * count, device=device)
         if stage == stages or is_over.any():
             continues = ~has_ended | reader_of(problem).truncated(following)

@@ -14,12 +14,12 @@ def upgraded_checkpoint(content: dict[str, Any]) -> dict[str, Any]:
     if content["format"] == 2 and content["reading"]:  # format 2 stores at most one mask for each kind of thing
         for guess in (content["reading"].get("guesses") or {}).values():
             guess["masks"] = [guess["present"]] if guess.get("present") else []
+    if content["format"] < 4 and content["reading"]:
+        content["reading"]["is_before_format_4"] = True
     if learner := content["learner"]:
         rounds = content["settings"].get("rounds") or 1
         counts = {"last_round": rounds - 1, "rounds": learner["number"] * rounds}
-        content = content | {
-            "learner": counts | {"latest": None, "replay": [], "lanes": [], "value_replay": []} | learner
-        }
+        content = content | {"learner": counts | {"replay": [], "lanes": [], "value_replay": []} | learner}
     return content
 
 
@@ -32,7 +32,7 @@ def implied_settings(saved: Settings, discount: float) -> dict[str, Any]:
     if saved.evaluation.discount is None:
         implied["evaluation.discount"] = discount
     if saved.evaluation.stages is None:
-        implied |= {"evaluation.stages": _FORMER_STAGES, "improvement.selective": False, "fitting.weight_decay": 0.0}
+        implied |= {"evaluation.stages": _FORMER_STAGES, "fitting.weight_decay": 0.0}
     if saved.evaluation.far is None:
         is_simulated = saved.improvement.q_factors != "learned"
         implied["evaluation.far"] = is_simulated and (saved.evaluation.stages or 0) > _FORMER_STAGES

@@ -1,7 +1,6 @@
 """Monte Carlo Q-factors: full rollout, truncated rollout, and one step on a value function."""
 
 from dataclasses import dataclass
-from typing import ClassVar
 
 import torch
 from torch import Tensor
@@ -26,8 +25,6 @@ class Estimator:
     certainty_equivalent: bool = False
     sharing: int = 1
     """The number of consecutive states that share common random numbers in their first stage."""
-    has_states: ClassVar[bool] = True
-    """Whether the estimator works on complete states, on which the base policy can be called."""
 
     @property
     def draws(self) -> int:

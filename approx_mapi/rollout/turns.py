@@ -14,27 +14,6 @@ Sweeper = Callable[..., Improvement]
 """`sweep`, or its counterpart for continuous controls, which takes bounds in place of the action mask."""
 
 
-def best_start(
-    q_factors: QFactors, starts: Sequence[Tensor], allowed: Tensor | None, feasible: Feasible | None = None
-) -> Tensor:
-    """Return the candidate joint control [batch, agents] with the least Q-factor, from which to start a sweep.
-
-    A sweep gets stuck if the first agent to act pays a fixed cost alone. So besides `starts`, this tries giving each
-    control to all agents for which it is `allowed`. The first of the `starts` must be feasible, and wins ties.
-    """
-    first, size = starts[0], 0 if allowed is None else allowed.shape[2]
-    alike = [] if allowed is None else [first.masked_fill(allowed[..., control], control) for control in range(size)]
-    options = torch.stack([*(start.to(first) for start in starts), *alike], 1)
-    repeats = [(options[:, :place] == options[:, place, None]).all(2).any(1) for place in range(options.shape[1])]
-    rows, places = (~torch.stack(repeats, 1)).nonzero().T
-    if feasible:
-        fits = feasible(rows, options[rows, places])
-        rows, places = rows[fits], places[fits]
-    found = q_factors(rows, options[rows, places])
-    best = found.new_full(options.shape[:2], torch.inf).index_put((rows, places), found).argmin(1)
-    return options[torch.arange(len(first), device=first.device), best]
-
-
 def sweep_in_order(
     q_factors: QFactors,
     controls: Tensor,

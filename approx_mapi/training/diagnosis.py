@@ -35,8 +35,6 @@ _CROWD, _MOST_CROWDING = 40, 5
 """More independent agents than `_CROWD`, all changing at once, lead to states where no value has been fitted."""
 _WHOLE_TEAM, _DRAWN_AGENTS, _DRAWN_INDEPENDENT = 8, 4, 32
 _LEAST_INDEPENDENT = 3
-_FEW_CONTROLS = 7
-"""With a fast simulator, up to this many controls are all tried at every state."""
 _TRACE = 0.7
 _SEGMENTS_TO_FORGET, _LONGEST_SEGMENT = 4, 64
 _TEMPERATURE_POWER, _EXPLORATION_POWER = 1.2, 1.5
@@ -112,8 +110,6 @@ class _Diagnosis:
             raise MapiError(
                 "improvement.independent: needs derived features, a few discrete controls, and no feasible or terminal"
             )
-        if improvement.selective and not self._may_select:
-            raise MapiError("improvement.selective: needs whole controls, and neither feasible nor a shared cost")
 
         self.choose("improvement.own_costs", False, "common random numbers take the others' noise out")
         is_far = self.choose("evaluation.far", self.lengths.is_far, self._memory)
@@ -122,7 +118,6 @@ class _Diagnosis:
         samples = self.decide("improvement.samples", lambda: self._samples(is_independent, crowding, is_far))
         self.decide("improvement.most_samples", lambda: self._most_samples(samples, is_independent))
         self.decide("improvement.agents", lambda: self._agents(is_independent))
-        self.decide("improvement.selective", lambda: self._selection(is_independent))
         self.decide("fitting.weight_decay", lambda: self._weight_decay(is_far, crowding))
         self.decide("evaluation.splitting", self._splitting)
         self._follow_memory()
@@ -159,10 +154,6 @@ class _Diagnosis:
         """Whether steps depend on their noise. Problems not written in torch always get noise, so they are tested."""
         problem = self.problem
         return bool(problem.noise_size) and (traits_of(problem).library == "torch" or is_random(problem, self.sample))
-
-    @property
-    def _may_select(self) -> bool:
-        return not (self.problem.control_ranges or self.problem.defines("feasible") or self.policy.shared_cost)
 
     def _independence(self) -> tuple[bool, str]:
         if self.problem.team_size < _LEAST_INDEPENDENT:
@@ -222,13 +213,6 @@ class _Diagnosis:
         if is_independent:
             return min(_DRAWN_INDEPENDENT, team), "an independent agent's trial costs little"
         return _DRAWN_AGENTS, "in a large team, more states are worth more than more agents at each"
-
-    def _selection(self, is_independent: bool) -> tuple[bool, str]:
-        if not self._may_select:
-            return False, "it needs whole controls, and neither feasible nor a shared cost"
-        if is_independent or self.problem.max_controls <= (2 if self.timings.is_slow else _FEW_CONTROLS):
-            return False, "trying every control is cheap"
-        return True, "trying every control is dear"
 
     def _weight_decay(self, is_far: bool, crowding: float) -> tuple[float, str]:
         if crowding > 1:

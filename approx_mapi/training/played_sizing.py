@@ -36,8 +36,6 @@ _LEAST_DECAY, _DECAY_PER_REPLAY = 0.1, 0.02
 """Weight decay grows with the replay ratio, since the networks would otherwise fit the noise of replayed stages."""
 _FEW_ROWS = 4
 """A state with more feature rows than this gives many training examples, so fewer states are improved."""
-_EPISODES_TO_STAGGER = 3
-"""Staggering truncates each environment's first episode, so it is used only if each plays more than this many."""
 _LIST_EXPLORATION = 0.03
 """A uniform pick from a long list is nearly always bad and leaves a backlog. Softmax sampling explores enough."""
 _FEW_EPISODES, _FEWEST_EPISODES, _FEWEST_ITERATIONS = 16, 2, 3
@@ -90,7 +88,6 @@ class PlayedPlan(Plan):
         improved = settings.improvement.states or within(
             ratio * sampled / 2 / max(1, rows / _FEW_ROWS) ** 0.5, 16, MAX_BATCH
         )
-        stages_each = all_rounds * self.segment * self.worlds / self.side_by_side
         discount = settings.evaluation.discount or self._discount(all_rounds * played)
         schema = self.policy.features.schema
         return {
@@ -100,13 +97,11 @@ class PlayedPlan(Plan):
             "improvement.samples": 1,
             "improvement.most_samples": 1,
             "improvement.independent": False,
-            "improvement.selective": False,
             "improvement.temperature": TEMPERATURE,
             "improvement.step": _STEP if self.problem.control_ranges is None else _REAL_STEP,
             "improvement.warm_up": self.warm_up(all_rounds, rounds),
             "evaluation.far": False,
             "evaluation.splitting": 0.0,
-            "evaluation.stagger": round(self.stages) * (stages_each > _EPISODES_TO_STAGGER * self.stages),
             "evaluation.states": sampled,
             "evaluation.stages": self.segment,
             "evaluation.exploration": _LIST_EXPLORATION if schema and schema.is_brief else EXPLORATION,

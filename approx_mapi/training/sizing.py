@@ -39,8 +39,6 @@ _EPOCHS, _CROWD_EPOCHS, _SLOW_EPOCHS = (2, 1), (4, 4), (6, 3)
 """The epochs of the (policy, value) networks. A slow simulator's data are expensive, so they are reused more."""
 _EXACT_VALUE_EPOCHS = 6
 _VALUE_REPLAY = 8
-_TRIED_SHARE = 0.5
-"""The expected fraction of the controls that selective improvement tries."""
 _HELD_BYTES, _MOST_SAMPLED, _LARGEST_BATCH = 2**29, 2**15, 4096
 """Limits per process: the bytes and the number of a round's states, and the batch size of a gradient step."""
 
@@ -114,12 +112,10 @@ class _SimulatedPlan(Plan):
         value_replay = _VALUE_REPLAY if timings.is_slow else within(2 * recipe.crowding - 1, 1, _VALUE_REPLAY)
         return {
             "rounds": rounds,
-            "round_seconds": round(self.seconds / self.all_rounds, 4) if settings.minutes and not is_given else None,
             "improvement.states": improved,
             "improvement.step": round(min(step, _STEP / recipe.crowding), 4),
             "improvement.warm_up": self.warm_up(self.all_rounds, rounds),
             "evaluation.states": sampled,
-            "evaluation.stagger": 0,
             "fitting.learning_rate": _LEARNING_RATE,
             "fitting.policy_epochs": self.policy_epochs,
             "fitting.value_epochs": self.value_epochs,
@@ -134,10 +130,9 @@ class _SimulatedPlan(Plan):
     def _states_of_a_round(self) -> tuple[int, int]:
         """Return the number of states to improve, and the number to sample."""
         timings, problem, improvement = self.timings, self.problem, self.settings.improvement
-        recipe, is_selective = self.recipe, self.recipe["improvement.selective"]
+        recipe = self.recipe
         allowed = problem.allowed(take(self.sample.states, slice(-64, None)))
         choices = POINTS if problem.control_ranges else float(allowed.sum(2).float().mean())
-        choices = 1 + (choices - 1) * (_TRIED_SHARE if is_selective else 1)
         lookahead = {"one-step": 0, "truncated": improvement.stages, "rollout": self.stages}[improvement.estimator]
         one_step = recipe.draws * timings.step + min(recipe.draws, recipe.successors) * timings.value
         # With fresh noise, each turn evaluates the current control again.
@@ -151,7 +146,7 @@ class _SimulatedPlan(Plan):
         passes = (0.3 if timings.is_slow else 2) * self.policy_epochs * self.agents / problem.team_size
         if self.policy.shared_cost:  # one pass for the proposal, and the fit covers all agents
             passes = 1 + passes * problem.team_size / self.agents
-        each_improved = sweep + timings.policy * (1 + is_selective + passes)
+        each_improved = sweep + timings.policy * (1 + passes)
         each_sampled = timings.step + timings.policy + one_step + timings.value * (1 + 2 * self.value_epochs)
         seconds = self.processes * self.seconds / self.all_rounds
         held = _HELD_BYTES if problem.device.type == "cpu" else working_bytes(problem) // 2

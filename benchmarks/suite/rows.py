@@ -17,7 +17,6 @@ class Row:
     scored_on: str | None = None
     """The function in `setups` that makes held-out worlds, where those differ from the ones of training."""
     has_ppo: bool = True
-    has_memory: bool = False
 
     def missing_packages(self) -> list[str]:
         return [package for package in ("gymnasium", *self.packages) if find_spec(package) is None]
@@ -66,11 +65,8 @@ _EXTRA_ROWS = (
     Row("structure_10_campaign", 2, 10_000, 58.9),
     Row("structure_100", 5, 1000, 221),
     Row("structure_300", 5, 300, None),
-    Row("lost_sales", 3, 1000, 13.49),
-    Row("patrol", 2, 2000, None),
     Row("rented_patrol", 2, 2000, None, scored_on="patrol"),
     Row("mountain_car", 1, 100, -110),
-    Row("tank_with_memory", 1, 200, -2.4, has_memory=True),
     Row("queues", 3, 600, 15.23),
 )
 EXTRA_ROWS = {row.name: row for row in _EXTRA_ROWS}

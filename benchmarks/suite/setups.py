@@ -286,12 +286,6 @@ def structure_300() -> Worlds:
     return TensorWorlds(Structure(300, 285, interval=18, inspected=300))
 
 
-def lost_sales() -> Worlds:
-    from examples.lost_sales import LostSales
-
-    return TensorWorlds(LostSales(lead_time=10, penalty=39), counted_stages=range(100, 1100))
-
-
 def patrol() -> Worlds:
     from examples.patrol import Patrol
 
@@ -317,7 +311,3 @@ def mountain_car() -> Worlds:
     import gymnasium
 
     return GymnasiumWorlds(lambda: gymnasium.make("MountainCar-v0"))
-
-
-def tank_with_memory() -> Worlds:
-    return tank()

@@ -40,9 +40,8 @@ def _scores(job: Job, folder: Path, facts: dict[str, Any]) -> np.ndarray:
         return episodes.scores(worlds, lambda: worlds.actions_for(learner.networks.controls(worlds.inputs())), seeds)
 
     train, problem = approx_mapi.train, training.problem()  # the first use of a name imports it, which is not timed
-    settings = {"network": {"memory": True}} if row.has_memory else {}
     started = time.perf_counter()
-    train(problem, folder / "run", minutes=job.minutes, seed=job.seed, **settings, **_ablation(job).settings)
+    train(problem, folder / "run", minutes=job.minutes, seed=job.seed, **_ablation(job).settings)
     facts["training_seconds"] = time.perf_counter() - started
     policy = approx_mapi.load(folder / "run" / "best.ckpt", problem=problem)
     on_reset = getattr(policy, "reset", None)  # the policies of early releases have none

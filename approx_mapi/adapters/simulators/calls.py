@@ -82,8 +82,9 @@ class Caller:
     def walk(self, part: str, strict: bool = False) -> walk.Walk:
         """Return the `Walk` that reads `part`: the `state`, the `things` or one of the `options`."""
         assert self.state_schema is not None
-        walk_class = walk.Walk if "format" in self.state_schema else Format2Walk
-        return walk_class(self.state_schema[part], strict, reads_things=part == "options")
+        if "format" not in self.state_schema:
+            return Format2Walk(self.state_schema[part], strict)
+        return walk.Walk(self.state_schema[part], strict, reads_things=part == "options")
 
     def with_spawning(self, kinds: frozenset[str]) -> frozenset[str]:
         """Add `spawn` (a new generator per seed) for numeric states, so that runs reproduce across versions."""
