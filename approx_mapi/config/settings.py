@@ -13,6 +13,7 @@ MAX_BATCH = 10_000_000
 MAX_SAMPLES = 10_000
 SOLVE_MEMORY_GB = 4.0
 DEFAULT_MINUTES = 3.0
+_RETIRED = "has no effect; it is accepted for the sake of existing configs"
 
 Positive = Annotated[Integer, Field(ge=1)]
 Few = Annotated[Integer, Field(ge=1, le=1000)]
@@ -90,14 +91,12 @@ class ImprovementSettings(Section):
     samples: Annotated[Integer, Field(ge=1, le=MAX_SAMPLES)] | None = setting(
         None, "noise samples behind each Q-factor"
     )
-    most_samples: Annotated[Integer, Field(ge=1, le=MAX_SAMPLES)] | None = setting(
-        None, "the limit up to which the samples grow while their noise misleads the sweep"
-    )
+    most_samples: Positive | None = setting(1, _RETIRED)
     independent: bool | None = setting(
         None, "whether agents interact only through the cost, so that one step tries a control for all"
     )
     own_costs: bool | None = setting(None, "whether learned Q-factors use each agent's own cost for credit assignment")
-    selective: bool | None = setting(False, "has no effect; it is accepted for the sake of existing configs")
+    selective: bool | None = setting(False, _RETIRED)
     temperature: Annotated[Real, Field(gt=0)] | None = setting(
         None, "softmax temperature of the policy, as a fraction of the mean advantage"
     )
@@ -119,9 +118,7 @@ class EvaluationSettings(Section):
     exploration: Annotated[Real, Field(ge=0, le=1)] | None = setting(
         None, "fraction of sampled stages at which an agent acts at random"
     )
-    stagger: Annotated[Integer, Field(ge=0)] | None = setting(
-        0, "has no effect; it is accepted for the sake of existing configs"
-    )
+    stagger: Annotated[Integer, Field(ge=0)] | None = setting(0, _RETIRED)
     splitting: Annotated[Real, Field(ge=0, lt=1)] | None = setting(
         None, "fraction of ended episodes that are replaced by a copy of a running one (simulated Q-factors)"
     )
@@ -207,9 +204,7 @@ class Settings(Section):
         None, f"stop within this time; {DEFAULT_MINUTES:g} if no budget is set"
     )
     rounds: Few | None = setting(None, "updates of both networks in an iteration, which divide its states among them")
-    round_seconds: Annotated[Real, Field(gt=0)] | None = setting(
-        None, "has no effect; it is accepted for the sake of existing configs"
-    )
+    round_seconds: Annotated[Real, Field(gt=0)] | None = setting(None, _RETIRED)
     warm_start: str | None = setting(None, "checkpoint whose networks start the run, in place of the base policy")
     device: str = setting(
         "auto", "where to compute: auto, cpu, cuda or cuda:N", pattern=r"^(auto|cpu|mps|cuda(:\d+)?)$"

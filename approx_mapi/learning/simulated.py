@@ -22,7 +22,6 @@ from approx_mapi.learning.parallel_episodes import ParallelEpisodes, episodes_at
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.ranks import Ranks
 from approx_mapi.learning.rescaling import follow_values
-from approx_mapi.learning.samples import SampleCount
 from approx_mapi.learning.scoring import ScoredEpisodes, score_episodes
 from approx_mapi.learning.source import FIRST_FITS, Round, Source, SweepInput
 from approx_mapi.rollout.q_factors import Estimator
@@ -71,7 +70,6 @@ class SimulatedSource(Source[Sampled]):
         if self._is_far and self.settings.precision == "auto":  # values are large relative to their differences
             self.ranks.use_fp32()
         decay = 0.0 if self._is_far else self.sizes.weight_decay
-        self.count = SampleCount(self.sizes.samples)
         self.fitter = Fitter(self.policy.value_network, self.ranks, self.sizes.value_batch, decay)
 
     @property
@@ -106,15 +104,11 @@ class SimulatedSource(Source[Sampled]):
         settings = self.settings.improvement
         stages = {"one-step": 0, "truncated": settings.stages, "rollout": self.cap}[settings.estimator]
         value = None if settings.estimator == "rollout" else self.policy.relative_cost
-        estimator = Estimator(self.problem, policy, stages, value, self.count.samples)
+        estimator = Estimator(self.problem, policy, stages, value, self.sizes.samples)
         if settings.independent and stages == 0:
             estimator = IndependentEstimator(**vars(estimator), networks=self.policy)
         states = take(at.visits.states, rows := self.chosen(len(at.visits.controls)))
-        controls, least = at.visits.controls[rows], self.sizes.samples
-        if (most := settings.most_samples or least) > least:
-            self.count = self.count.tried(estimator, states, controls, least, most)
-            self.log.record({"improvement/samples": estimator.samples})
-        return SweepInput(estimator, states, controls, self.policy.policy_inputs(states))
+        return SweepInput(estimator, states, at.visits.controls[rows], self.policy.policy_inputs(states))
 
     def evaluate(self, at: Sampled, now: Round, rate: float) -> Sampled:
         with self.log.phase("sample", now.iteration, now.place):
@@ -141,17 +135,14 @@ class SimulatedSource(Source[Sampled]):
         return score_episodes(estimator, episodes, self.scored_stages, starts)
 
     def state_dict(self, at: Sampled) -> dict[str, Any]:
-        counts = {"sample_counts": self.ranks.gathered(tuple(self.count))}
         if not self.stores_samples:
-            return counts | {"lanes": [], "value_replay": []}
+            return {"lanes": [], "value_replay": []}
         parallel = {"states": tensors_of(at.walked_from.states), "restarts": at.walked_from.restarts}
         earlier = [[tensors_of(evaluated.states), evaluated.costs.cpu()] for evaluated in at.earlier]
-        return counts | {"lanes": self.ranks.gathered(parallel), "value_replay": self.ranks.gathered(earlier)}
+        return {"lanes": self.ranks.gathered(parallel), "value_replay": self.ranks.gathered(earlier)}
 
     def restore(self, state: Mapping[str, Any], number: int, round_: int) -> Sampled:
         ranks, earlier = self.ranks, []
-        if counts := state.get("sample_counts"):
-            self.count = SampleCount(*counts[ranks.rank % len(counts)])
         saved = state["lanes"][ranks.rank] if len(state["lanes"]) == ranks.size else None
         # This phase has the last round's seed, so it samples that round's states again.
         with self.log.phase("sample", number, round_):
@@ -206,8 +197,8 @@ class SimulatedSource(Source[Sampled]):
             keys = noise.new_keys(len(visits.controls), problem.device)
             costs = simulate(problem, policy, visits.states, keys, self.short_cap, value).costs.float()
         else:
-            sharing = _SHARING if self.count.samples <= _FEW_SAMPLES else 1
-            one_step = Estimator(problem, policy, 0, value, self.count.samples, sharing=sharing)
+            sharing = _SHARING if self.sizes.samples <= _FEW_SAMPLES else 1
+            one_step = Estimator(problem, policy, 0, value, self.sizes.samples, sharing=sharing)
             costs, mean_td_error = traced_costs(one_step, visits, trace, values, self._is_relative)
             if self._is_relative:
                 self.policy.cost_offset += self.ranks.average(float(mean_td_error))[0]

@@ -36,8 +36,6 @@ def implied_settings(saved: Settings, discount: float) -> dict[str, Any]:
     if saved.evaluation.far is None:
         is_simulated = saved.improvement.q_factors != "learned"
         implied["evaluation.far"] = is_simulated and (saved.evaluation.stages or 0) > _FORMER_STAGES
-    if saved.improvement.most_samples is None and saved.improvement.samples:
-        implied["improvement.most_samples"] = saved.improvement.samples
     if saved.evaluation.splitting is None:
         implied["evaluation.splitting"] = 0.0
     if saved.improvement.own_costs is None:

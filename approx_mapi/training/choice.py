@@ -45,7 +45,7 @@ def choose(problem: Problem, settings: Settings, is_resumed: bool) -> Choice:
     if obstacle:
         return Choice(played, "learned", obstacle)
     improvement = settings.improvement
-    is_open = not (improvement.samples or improvement.most_samples or settings.evaluation.far)
+    is_open = not (improvement.samples or settings.evaluation.far)
     return Choice(problem, "simulated", "states are cheap to copy", is_open)
 
 

@@ -28,7 +28,6 @@ _SAMPLES, _SLOW_SAMPLES = 5, 1
 _MORE_SAMPLES = 8, 13, 21, 34, 55
 _TRIED_STATES = 128
 _HASH_SECONDS = 4e-8
-_MOST_GROWTH = 8
 _FAR_ALLOWANCE = 2
 """Under a far horizon, samples may cost this many times more, since values are large next to their differences."""
 _CROWD, _MOST_CROWDING = 40, 5
@@ -116,7 +115,6 @@ class _Diagnosis:
         is_independent = self.decide("improvement.independent", self._independence)
         crowding = min(max(problem.team_size / _CROWD, 1), _MOST_CROWDING) if is_independent else 1
         samples = self.decide("improvement.samples", lambda: self._samples(is_independent, crowding, is_far))
-        self.decide("improvement.most_samples", lambda: self._most_samples(samples, is_independent))
         self.decide("improvement.agents", lambda: self._agents(is_independent))
         self.decide("fitting.weight_decay", lambda: self._weight_decay(is_far, crowding))
         self.decide("evaluation.splitting", self._splitting)
@@ -176,17 +174,6 @@ class _Diagnosis:
             if affordable > samples:
                 return affordable, f"they lead to only {self._successors:.1f} distinct states, each valued once"
         return samples, reason
-
-    def _most_samples(self, samples: int, is_independent: bool) -> tuple[int, str]:
-        problem = self.problem
-        if self.given.improvement.samples:
-            return samples, "the settings give the samples"
-        if not self._is_random or problem.team_size == 1 or problem.control_ranges:
-            return samples, "noise can mislead only a team whose agents choose among whole controls"
-        if is_independent or problem.defines("feasible"):
-            return samples, "one draw of the noise serves the whole sweep"
-        most = min(samples * _MOST_GROWTH, max(samples, _MORE_SAMPLES[-1]))
-        return most, "they are doubled while an agent's best control on one noise is clearly worse on another"
 
     def _affordable_samples(self, least: int, is_far: bool) -> tuple[int, float]:
         """Return the most samples that cost no more than `least` distinct ones, and their mean distinct successors."""

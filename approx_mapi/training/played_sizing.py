@@ -95,7 +95,6 @@ class PlayedPlan(Plan):
             "improvement.states": improved,
             "improvement.agents": team,
             "improvement.samples": 1,
-            "improvement.most_samples": 1,
             "improvement.independent": False,
             "improvement.temperature": TEMPERATURE,
             "improvement.step": _STEP if self.problem.control_ranges is None else _REAL_STEP,

@@ -12,7 +12,6 @@ MINUTES = {
     "structure_300": 1.5,
     "queues": 1.5,
     "rented_patrol": 0.5,
-    "four_parts": 0.75,
     "lifters": 0.33,
     "ambulances": 0.75,
     "workshop": 0.75,
@@ -57,10 +56,6 @@ ABLATIONS = {
     "equal_states": Ablation(
         ("queues",),
         patches={"simulation.repeats._FEWEST_STATES": _NEVER, "training.diagnosis.can_be_hashed": _returning(False)},
-    ),
-    "sample_growth": Ablation(
-        ("four_parts",),
-        patches={"training.diagnosis._Diagnosis._most_samples": lambda self, samples, _: (samples, "it is ablated")},
     ),
     "shared_luck": Ablation(("ambulances", "workshop"), patches={"learning.simulated._SHARING": 1}),
     "cost_offset": Ablation(("rented_patrol",), patches={"training.sizing.constant_cost": _returning(0.0)}),
