@@ -40,6 +40,7 @@ PARTS: dict[str, tuple[Any, ...]] = {
     "model-free-teams": ("model_free.contest", ("Foraging-8x8-2p-2f-v3", "mobile-small-central-v0", "simple_spread")),
     "carried-over": ("outside.carried_over",),
     "simulation": ("engine.simulation",),
+    "shortcuts": ("shortcuts.slowdowns",),
     "rates": ("engine.step_rates",),
     "share": ("share.evaluation",),
     "played": ("share.played",),

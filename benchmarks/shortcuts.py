@@ -1,0 +1,77 @@
+"""Time the same work with and without each of the shortcuts that change no result."""
+
+from collections.abc import Callable
+from statistics import median
+from typing import Any
+
+import torch
+from torch import Tensor
+
+import approx_mapi
+from approx_mapi.features.inference import infer_schema
+from approx_mapi.features.probing import probe
+from approx_mapi.features.rows import Features
+from approx_mapi.learning import kernels
+from approx_mapi.learning.policy import NetworkPolicy
+from approx_mapi.runtime import noise
+from approx_mapi.simulation import repeats
+from approx_mapi.simulation.episodes import simulate
+from benchmarks.study import SHIPPED, Study, seconds_of
+from benchmarks.suite.ablations import Ablation
+from examples.wildfire import Wildfire
+
+_TURNS = 5
+_STATES = 10_000
+_STAGES = 1000
+
+
+def _sum_of_all_rows(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) -> Tensor:
+    return (encode(rows.where(present[..., None], 0)) * present[..., None]).sum(1)
+
+
+_PLAIN_LAYERS = {
+    "learning.kernels._through": kernels._plainly,
+    "learning.networks.summed": _sum_of_all_rows,
+    "learning.networks.in_blocks": lambda function, *sizes: function(slice(None)),
+}
+
+
+def _slowdown(work: Callable[[], object], patches: dict[str, Any]) -> dict[str, Any]:
+    """Return how many times longer `work` takes under the `patches`. The two alternate, as a machine's speed drifts."""
+    ratios = []
+    for _ in range(_TURNS):
+        usual = seconds_of(work, 1)
+        with Ablation(rows=(), patches=patches).applied():
+            ratios.append(seconds_of(work, 1) / usual)
+    return {"slowdown": median(ratios), "turns": ratios}
+
+
+def _value_network(policy: NetworkPolicy, is_bf16: bool) -> Callable[[], Tensor]:
+    inputs = policy.value_inputs(policy.problem.initial(_STATES))
+
+    def values() -> Tensor:
+        with torch.no_grad(), torch.autocast("cpu", torch.bfloat16, enabled=is_bf16):
+            return policy.value_network(inputs)
+
+    return values
+
+
+def slowdowns(study: Study) -> None:
+    spiders = approx_mapi.load(SHIPPED / "spiders-large.ckpt")
+    for precision in ("bf16", "fp32"):
+        work = _value_network(spiders, precision == "bf16")
+        study.record(f"shortcuts/kernels, {precision}", _slowdown(work, _PLAIN_LAYERS))
+
+    wildfire = Wildfire()
+    features, state = Features(wildfire, infer_schema(wildfire, probe(wildfire))), wildfire.initial(256)
+    as_if_traced = {"features.rows.is_traced": lambda: True}
+    study.record("shortcuts/grid tables", _slowdown(lambda: features.for_policy(state), as_if_traced))
+
+    queues = approx_mapi.load(SHIPPED / "queues.ckpt")
+    starts, keys = queues.problem.initial(128), noise.new_keys(128, queues.problem.device)
+
+    def long_run() -> object:
+        return simulate(queues.problem, repeats.Remembered(queues), starts, keys, _STAGES)
+
+    unremembered = {"simulation.repeats.Remembered": lambda policy: policy}
+    study.record("shortcuts/remembered controls", _slowdown(long_run, unremembered))
