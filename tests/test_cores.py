@@ -191,7 +191,7 @@ def test_rounds_that_are_decided_ahead_have_the_same_rates_and_end(monkeypatch):
         budget, ranks = Budget(Settings(minutes=1)), Ranks(Settings(device="cpu"))
         while not budget.is_spent:
             is_early = ahead and bool(iterations)
-            lr_factors = run._leaders(ranks, budget.annealing(10, not iterations, is_early), is_early)
+            lr_factors = run._from_rank_0(ranks, budget.annealing(10, not iterations, is_early), is_early)
             iterations.append([now.append(now.pop() + 1) or factor for factor in lr_factors])
         return iterations
 

@@ -264,7 +264,7 @@ from approx_mapi.learning.distributed import DistributedRanks
 
 ranks, folder = DistributedRanks(Settings(devices=2, device="cpu")), pathlib.Path(sys.argv[1])
 own = torch.tensor([ranks.rank + 1.0])
-seen = [float(ranks.mean(own)), float(own), float(ranks.leaders({"own": own})["own"]), ranks.gathered(ranks.rank)]
+seen = [float(ranks.mean(own)), float(own), float(ranks.broadcast({"own": own})["own"]), ranks.gathered(ranks.rank)]
 time.sleep(0.3 * (1 - ranks.rank))
 (folder / f"{ranks.rank}.txt").write_text(str(seen))
 ranks.barrier()

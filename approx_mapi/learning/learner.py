@@ -267,7 +267,7 @@ class Learner:
         """Run this rank's part of the scoring episodes, and return those of all ranks."""
         with noise.seeded(self.settings.seed, "score", self.ranks.rank):
             own = self.source.score_episodes(policy, self.ranks.share(self.sizes.episodes), samples)
-        return concatenate(self.ranks.everyones(own))
+        return concatenate(self.ranks.all_gather(own))
 
     @property
     def _sees_base(self) -> bool:

@@ -104,7 +104,7 @@ class PlayedSource(Source[Played]):
         if credit := self.network.credit:
             credit.calibrate(played.for_policy)
             credit.take_scale(self._rough_costs(played))
-        self.network.load_state_dict(self.ranks.leaders(self.network.state_dict()))
+        self.network.load_state_dict(self.ranks.broadcast(self.network.state_dict()))
         for _ in range(FIRST_FITS):
             examples, returns, states = self._evaluate(played, is_own=policy is not self.policy)
             self._fit(examples, returns, self.sizes.learning_rate)

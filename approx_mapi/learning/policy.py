@@ -68,7 +68,7 @@ class NetworkPolicy:
         self.autocast: Callable[[], AbstractContextManager[Any]] = nullcontext
         """A context that lowers the precision of the networks only, never of the problem's own arithmetic."""
         if problem.control_ranges is not None and settings.network.heads == "sequential":
-            raise MapiError("network.heads: real controls need independent heads")
+            raise MapiError("network.heads: continuous controls need independent heads")
         if problem.defines("options") and (settings.network.heads == "sequential" or schema is None):
             raise MapiError("network: options need independent heads and derived features")
         self.shared_cost = schema.shared_cost if schema and settings.network.heads == "independent" else None

@@ -77,11 +77,11 @@ class Ranks:
         self.average(0.0)
 
     # Tensors are sent on the CPU, because a pickled GPU tensor would be unpickled onto its sender's device.
-    def leaders(self, value: T) -> T:
-        """Broadcast: return rank 0's `value` on every rank."""
-        return self.leaders_later(value)()
+    def broadcast(self, value: T) -> T:
+        """Return rank 0's `value` on every rank."""
+        return self.broadcast_later(value)()
 
-    def leaders_later(self, value: T) -> Later[T]:
+    def broadcast_later(self, value: T) -> Later[T]:
         if self.size == 1:
             return lambda: value
         sent = moved(value, "cpu") if self.rank == 0 else None
@@ -92,9 +92,9 @@ class Ranks:
         sent = moved(value, "cpu")
         return [sent] if self.size == 1 else self._exchange(lambda: self._gather(sent))()
 
-    def everyones(self, value: T) -> list[T]:
-        """All-gather: return every rank's `value` on every rank."""
-        return self.leaders(self.gathered(value))
+    def all_gather(self, value: T) -> list[T]:
+        """Return every rank's `value` on every rank."""
+        return self.broadcast(self.gathered(value))
 
     def _exchange(self, exchange: Callable[[], T]) -> Later[T]:
         begun = self._waited_for(lambda: self._begin(exchange))

@@ -126,4 +126,4 @@ class Source(ABC, Generic[Samples]):
         states = take(states, torch.randperm(len(states[0]), device=self.ranks.device)[:count])
         policy.policy_network.calibrate(policy.policy_inputs(states))
         policy.value_network.calibrate(policy.value_inputs(states), costs)
-        policy.load_weights(self.ranks.leaders(policy.weights()))
+        policy.load_weights(self.ranks.broadcast(policy.weights()))

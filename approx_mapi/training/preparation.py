@@ -68,11 +68,11 @@ def prepare(problem: Problem, settings: Settings, saved: Checkpoint | None, rank
     """
     problem = on_cpu(problem)
     if ranks.rank > 0:
-        return _from_handover(problem, ranks.leaders(None), ranks.device)
+        return _from_handover(problem, ranks.broadcast(None), ranks.device)
     own = _prepare_on_leader(problem, settings, saved, ranks, budget)
     if ranks.size > 1:
         pilot = own.pilot and own.pilot._replace(states=tensors_of(own.pilot.states))
-        ranks.leaders(_Handover(Checkpoint.of(own.policy, {}), own.cap, own.probed is not None, own.timings, pilot))
+        ranks.broadcast(_Handover(Checkpoint.of(own.policy, {}), own.cap, own.probed is not None, own.timings, pilot))
     return own
 
 

@@ -36,7 +36,7 @@ class Recipe:
         """Return the recipe with the final `discount`, which sizing may have lowered."""
         if discount == self["evaluation.discount"]:
             return self
-        shortened = Decision(discount, "the time buys too few played stages to look further ahead")
+        shortened = Decision(discount, "the run plays too few stages to look further ahead")
         return replace(self, decisions={**self.decisions, "evaluation.discount": shortened})
 
     def __str__(self) -> str:

@@ -226,13 +226,13 @@ class _Run:
         monitor = Monitor(self.folder.path, learner.settings, progress.iteration + 1) if self.leads else None
         try:
             while progress.iteration < budget.iterations:
-                if progress.iteration > 0 and ranks.leaders(budget.is_spent):
+                if progress.iteration > 0 and ranks.broadcast(budget.is_spent):
                     break
                 if ranks.average(len(signals))[0] > 0:
                     return signals[0] if signals else signal.SIGTERM
                 ahead = ranks.size > 1 and iteration is not None  # by then, the time of a round is known
                 annealing = budget.annealing(learner.sizes.rounds, progress.iteration == 0, ahead)
-                iteration, position = learner.iterate(position, _leaders(ranks, annealing, ahead))
+                iteration, position = learner.iterate(position, _from_rank_0(ranks, annealing, ahead))
                 budget.scoring_seconds = iteration.metrics["seconds/score"]
                 with clock.suspended():
                     self._record(learner, position, iteration, progress, monitor)
@@ -308,11 +308,11 @@ def _charge(progress: Progress, use: str, seconds: float) -> None:
     progress.seconds_in[use] = progress.seconds_in.get(use, 0.0) + max(seconds, 0.0)
 
 
-def _leaders(ranks: Ranks, lr_factors: Iterator[float], ahead: bool) -> Iterator[float]:
+def _from_rank_0(ranks: Ranks, lr_factors: Iterator[float], ahead: bool) -> Iterator[float]:
     """Broadcast rank 0's learning-rate factors. With `ahead`, each is sent a round early, so that no rank waits."""
 
     def announced() -> Later[float | None]:
-        return ranks.leaders_later(next(lr_factors, None) if ranks.rank == 0 else None)
+        return ranks.broadcast_later(next(lr_factors, None) if ranks.rank == 0 else None)
 
     coming = announced()
     while (lr_factor := coming()) is not None:

@@ -202,7 +202,7 @@ class _ObservationReader(Reader):
         if len(layout.observers) > len(kinds):
             lines.append("Observers with equal spaces share their weights.")
         if layout.actions.is_real.any() and problem.control_ranges is None:
-            lines.append("Beside whole actions, real ones take evenly spaced values.")
+            lines.append("Beside discrete actions, continuous ones take evenly spaced values.")
         return lines + ["Actions keep to the environment's mask."] * problem._is_masked
 
     def batch_of_one(self, state: Any, stage: int | None = None) -> State:
