@@ -74,9 +74,8 @@ def _leeway(plan: Plan) -> float:
 def by_what_they_buy(choice: Choice, branching: Plan, playing: Plan) -> Choice:
     """Switch to learned Q-factors if playing would teach more in the time than branching."""
     if _has_many_real_controls(branching):
-        return Choice(
-            choice.problem, "learned", "the simulator is slow, and one played stage tries all continuous controls"
-        )
+        reason = "the simulator is slow, and one played stage tries all continuous controls"
+        return Choice(choice.problem, "learned", reason)
     episodes, played = branching.states_seen / branching.stages, playing.states_seen / playing.stages
     if played / playing.problem.team_size > _STAGES_PER_SWEEP * episodes / _leeway(branching):
         reason = f"the time allows about {played:,.0f} played episodes, but sweeps over only {episodes:,.0f}"

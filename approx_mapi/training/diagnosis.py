@@ -86,10 +86,10 @@ class _Diagnosis:
             "smooth": self._memory,
         }
         if (schema := self.policy.features.schema) and schema.is_brief:
-            reasons["features"] = "controls pick from a list, and of the other things the policy sees counts and means"
+            reasons["features"] = "controls pick from a list, so other things are reduced to counts and means"
         for name, reason in reasons.items():
             if (value := getattr(network, name)) is not None:
-                self.choose(f"network.{name}", value, reason if is_new else "the networks of warm_start are so")
+                self.choose(f"network.{name}", value, reason if is_new else "it is taken from warm_start")
 
     def for_playing(self) -> Recipe:
         may_credit = self.policy.example_inputs.rows.dim() == 3
@@ -110,7 +110,7 @@ class _Diagnosis:
                 "improvement.independent: needs derived features, a few discrete controls, and no feasible or terminal"
             )
 
-        self.choose("improvement.own_costs", False, "common random numbers take the others' noise out")
+        self.choose("improvement.own_costs", False, "common random numbers cancel the other agents' noise")
         is_far = self.choose("evaluation.far", self.lengths.is_far, self._memory)
         is_independent = self.decide("improvement.independent", self._independence)
         crowding = min(max(problem.team_size / _CROWD, 1), _MOST_CROWDING) if is_independent else 1
@@ -130,16 +130,16 @@ class _Diagnosis:
             foresight = max(_LEAST_FORESIGHT, 2 * self.lengths.memory)
             return round(1 - 1 / foresight, 6), f"a long-run average is trained to look {foresight:,.0f} stages ahead"
         if problem.discount < 1:
-            return problem.discount, "it is the problem's"
+            return problem.discount, "it is the problem's own discount"
         traits = traits_of(problem)
         length = problem.horizon or traits.time_limit or self.lengths.usual
         if traits.time_limit or traits.is_cut_off or reader_of(problem).truncated(self.sample.following).any():
-            return _discount_over(length / 4), "a time limit cuts off a task that goes on, whose far stages are noise"
+            return _discount_over(length / 4), "a time limit truncates the task, and distant stages only add noise"
         if problem.defines("terminal") and (costs == 0).float().mean() > 0.5 and (costs <= 0).all():
-            return _discount_over(length / 4), "waiting costs nothing, so only a discount makes the policy get on"
+            return _discount_over(length / 4), "waiting costs nothing, so only a discount makes the policy hurry"
         if traits.keeps_time:
-            return _discount_over(2 * length), "an environment may yet truncate its episodes"
-        return problem.discount, "it is the problem's"
+            return _discount_over(2 * length), "the environment may truncate its episodes"
+        return problem.discount, "it is the problem's own discount"
 
     @property
     def _memory(self) -> str:
@@ -159,20 +159,20 @@ class _Diagnosis:
         if not may_be_independent(self.policy):
             return False, "it needs derived features, a few discrete controls, and no feasible or terminal"
         if are_independent(self.policy, self.sample):
-            return True, "no agent's control touched another's features in the sampled stages"
-        return False, "an agent's control touched another's features"
+            return True, "no agent's control changed another's features in the sampled stages"
+        return False, "an agent's control changed another's features"
 
     def _samples(self, is_independent: bool, crowding: float, is_far: bool) -> tuple[int, str]:
         problem = self.problem
-        samples, reason = round(_SAMPLES / crowding**0.5), "the simulator is fast beside the networks"
+        samples, reason = round(_SAMPLES / crowding**0.5), "the simulator is fast compared with the networks"
         if self.timings.is_slow:
-            samples, reason = _SLOW_SAMPLES, "the simulator is slow beside the networks"
+            samples, reason = _SLOW_SAMPLES, "the simulator is slow compared with the networks"
         if problem.noise_size and not self._is_random:
             samples, reason = 1, "no sampled stage depended on its noise"
         if not is_independent and problem.noise_size and can_be_hashed(self.sample.states):
             affordable, self._successors = self._affordable_samples(samples, is_far)
             if affordable > samples:
-                return affordable, f"they lead to only {self._successors:.1f} distinct states, each valued once"
+                return affordable, f"the samples lead to only {self._successors:.1f} distinct states, each valued once"
         return samples, reason
 
     def _affordable_samples(self, least: int, is_far: bool) -> tuple[int, float]:
@@ -196,24 +196,24 @@ class _Diagnosis:
         if self.policy.settings.network.heads == "sequential":
             return team, "sequential heads need their predecessors' controls"
         if team <= _WHOLE_TEAM:
-            return team, "the team is small enough to sweep whole"
+            return team, "the team is small enough to improve every agent"
         if is_independent:
             return min(_DRAWN_INDEPENDENT, team), "an independent agent's trial costs little"
         return _DRAWN_AGENTS, "in a large team, more states are worth more than more agents at each"
 
     def _weight_decay(self, is_far: bool, crowding: float) -> tuple[float, str]:
         if crowding > 1:
-            return 0.0, "it would wipe out each agent's term in so large a team"
+            return 0.0, "in so large a team, decay would erase each agent's small term"
         if self.timings.is_slow:
             return WEIGHT_DECAY, "a slow simulator gives few states"
         if is_far or self.problem.average:
             return WEIGHT_DECAY, "sums over a long horizon are noisy"
-        return 0.0, "states are plenty"
+        return 0.0, "there are plenty of states"
 
     def _splitting(self) -> tuple[float, str]:
         if self.lengths.is_survival:
-            return _SPLITTING, "it pays to last, and exploration would end most episodes before their late stages"
-        return 0.0, "it is for environments in which an end only loses the rewards to come"
+            return _SPLITTING, "survival earns the rewards, and exploration would end most episodes early"
+        return 0.0, "the problem is not a game of survival"
 
     def _follow_memory(self) -> None:
         """Set the segment length, trace, exploration and temperature from the problem's mixing time."""
