@@ -1,5 +1,6 @@
 """Slowly mixing problems, rare events and joint moves, checked against closed forms and exact solvers."""
 
+import time
 from typing import NamedTuple
 
 import pytest
@@ -17,8 +18,9 @@ from approx_mapi.problems import Queues, Spiders
 from approx_mapi.problems.examples import StaticGame
 from approx_mapi.simulation import long_run, repeats
 from approx_mapi.simulation.episodes import Outcome
+from approx_mapi.training import final_evaluation
 from approx_mapi.training.final_evaluation import may_overtake
-from tests.support import SMALL_BUDGET, same_weights
+from tests.support import SMALL_BUDGET, same_weights, simulator
 
 
 class Wear(NamedTuple):
@@ -85,6 +87,36 @@ def test_a_run_with_a_far_horizon_resumes_bit_for_bit(tmp_path):
     approx_mapi.train(Filter(), tmp_path / "halves", **settings | {"iterations": 1})
     approx_mapi.resume(tmp_path / "halves", problem=Filter(), iterations=2, quiet=True)
     assert same_weights(tmp_path / "whole" / "last.ckpt", tmp_path / "halves" / "last.ckpt")
+
+
+def test_an_average_keeps_its_best_iterate_when_no_fresh_episode_ends_in_time(tmp_path, monkeypatch):
+    class Waste(Filter):
+        chance, price = 0.5, 10.0
+
+        def base_policy(self, state):
+            return torch.ones_like(state.level)[:, None]  # it changes even a clean filter
+
+    monkeypatch.setattr(final_evaluation, "_play_until_settled", lambda *_: {"base": [], "network": []})
+    summary = approx_mapi.train(Waste(), tmp_path, **FAR | {"iterations": 1})
+    assert (summary["episodes"], summary["beats_base"]) == (0, False)
+    assert summary["best_iteration"] == 1 and not approx_mapi.load(tmp_path / "best.ckpt", problem=Waste()).is_base
+
+
+def test_the_last_comparison_of_an_average_plays_as_many_episodes_as_fit(monkeypatch):
+    """The clock moves only when the simulator steps, so 5,000 episodes of the least length would take two minutes."""
+    now = [0.0]
+    monkeypatch.setattr(time, "perf_counter", lambda: now[0])
+
+    def step(state, controls, rng):
+        now[0] += 1e-4
+        return state, rng.random()
+
+    problem = approx_mapi.Batched(simulator(lambda: 0, step, average=True, discount=1, base_policy=lambda *_: [0]))
+    policies = dict.fromkeys(("base", "network"), problem.base_policy)
+    settings = Settings.parse({"scoring": {"final_episodes": 5000}})
+    now[0] = 0.0
+    (played,) = final_evaluation._play_until_settled(problem, settings, policies, seconds=8)["network"]
+    assert now[0] < 8 + 5 and played.outcome.costs.mean() == pytest.approx(0.5, abs=0.02)
 
 
 def test_a_cost_that_lies_dormant_while_the_state_drifts_is_waited_for():

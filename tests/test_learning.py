@@ -199,7 +199,7 @@ def test_adam_carries_on_from_the_state_of_torchs_and_steps_as_that_does():
     torch.testing.assert_close(ours, theirs)
 
 
-def test_shared_luck_is_taken_out_of_the_targets_without_a_bias():
+def test_shared_luck_is_taken_out_of_the_targets_without_a_bias(tmp_path):
     class Weather(approx_mapi.Problem):
         """A stage costs the state's level plus 10 times a uniform noise of mean 1/2."""
 
@@ -219,3 +219,7 @@ def test_shared_luck_is_taken_out_of_the_targets_without_a_bias():
     assert errors[1].std() == pytest.approx(10 / 12**0.5, rel=0.05)
     assert errors[8].std() < 0.5
     assert abs(errors[8].mean()) < 0.3
+
+    iterations, budget = [], SMALL_BUDGET | {"iterations": 1, "improvement.samples": 1, "quiet": True}
+    approx_mapi.train(problem, tmp_path, on_iteration=iterations.append, **budget)
+    assert iterations[0].metrics["value/error_on_fresh_states"] < errors[1].std() / 2

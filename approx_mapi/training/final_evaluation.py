@@ -20,7 +20,7 @@ from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.learning.scoring import Score, truncation_penalty
 from approx_mapi.runtime import clock
 from approx_mapi.runtime.intervals import interval
-from approx_mapi.simulation.long_run import LONGEST
+from approx_mapi.simulation.long_run import LONGEST, SHORTEST
 from approx_mapi.training import advice
 from approx_mapi.training.progress import Progress
 from approx_mapi.training.timings import Timings
@@ -28,6 +28,8 @@ from approx_mapi.training.timings import Timings
 _MOST_AT_ONCE = 2**16
 _OVERTIME = 5.0
 """The seconds by which a wave of episodes may overrun before it is discarded."""
+_TIMED_EPISODES, _FIRST_LENGTH_SHARE = 16, 0.125
+"""A Python simulator plays this many long runs for timing. Their first length then gets this fraction of the time."""
 _STEEP_RISE, _FURTHER_RISES = 0.15, 3
 """A cost that rose by less than this fraction is levelling off. Its further rise is at most this multiple of that."""
 _SCORED_WEIGHT = 0.5
@@ -102,7 +104,7 @@ def compare_with_base(
         seconds_each = stages * (2 * timings.step + 1.5 * timings.policy)
         played = in_waves(_Waves(problem, settings, policies, stages, statistics), seconds, seconds_each)
     summary = Summary(iterations=progress.iteration, seconds=progress.seconds, best_iteration=0, beats_base=False)
-    has_heuristic, scored_lead = has_own_base_policy(problem), _scored_lead(problem, progress)
+    has_heuristic, scored_lead = has_own_base_policy(problem), _scored_lead(progress)
     # The cost of an episode that was truncated for lack of time says nothing about its total cost.
     are_cut = stages < cap and problem.discount == 1 and any(part.outcome.truncated.all() for part in played["base"])
     if not played["base"] or are_cut:
@@ -125,7 +127,9 @@ def compare_with_base(
     summary |= Summary(
         episodes=len(excess), policies=results, beats_base=is_known and float(excess.mean()) + interval(excess) < 0
     )
-    is_ahead = _is_ahead(excess, scored_lead, len(progress.least_costs)) and not may_overtake(network_run, base_run)
+    # An average's scoring episodes are short, so they count only where there are no fresh ones.
+    pooled_lead = 0.0 if problem.average else scored_lead
+    is_ahead = _is_ahead(excess, pooled_lead, len(progress.least_costs)) and not may_overtake(network_run, base_run)
     if is_ahead or not has_heuristic:  # a random base policy never replaces the network
         summary["best_iteration"] = progress.best_iteration
     else:
@@ -138,9 +142,9 @@ def compare_with_base(
     return summary
 
 
-def _scored_lead(problem: Problem, progress: Progress) -> float:
+def _scored_lead(progress: Progress) -> float:
     """Return the best iterate's lead over the base policy in the scoring episodes; 0 unless those were complete."""
-    if not progress.iteration or problem.average or (base := Score(*progress.base)).truncated:
+    if not progress.iteration or (base := Score(*progress.base)).truncated:
         return 0.0
     return base.cost - progress.best_score
 
@@ -169,6 +173,11 @@ def _play_until_settled(
     wave = slice(0, min(settings.scoring.final_episodes or 2, episodes_at_once(problem)))
     with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
         started = time.perf_counter()
+        # In Python the time grows with the episodes, and a wave that cannot finish its first length gives no result.
+        if traits_of(problem).library == "python" and math.isfinite(seconds) and wave.stop > _TIMED_EPISODES:
+            timed = play(problem, policies["network"], slice(0, _TIMED_EPISODES), settings.seed, SHORTEST)
+            affordable = _FIRST_LENGTH_SHARE * seconds * _TIMED_EPISODES / timed.seconds
+            wave = slice(0, int(min(max(affordable, _TIMED_EPISODES), wave.stop)))
         base = play(problem, policies["base"], wave, settings.seed, LONGEST, seconds=0.4 * seconds)
         left = seconds + _OVERTIME / 2 - (time.perf_counter() - started)
         return {
