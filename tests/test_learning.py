@@ -199,6 +199,7 @@ def test_adam_carries_on_from_the_state_of_torchs_and_steps_as_that_does():
     torch.testing.assert_close(ours, theirs)
 
 
+@pytest.mark.filterwarnings("ignore:the problem has no base_policy")
 def test_shared_luck_is_taken_out_of_the_targets_without_a_bias(tmp_path):
     class Weather(approx_mapi.Problem):
         """A stage costs the state's level plus 10 times a uniform noise of mean 1/2."""

@@ -230,3 +230,13 @@ def test_the_command_trains_scores_and_resumes(tmp_path):
     assert found["current"]["lifters"] == first and found["current"]["tank"]["seed"] == 1
     assert first["score"] < 0.5 * found["start"]["lifters"]["score"]
     assert found["current"]["tank"]["score"] > 0.5 * found["start"]["tank"]["score"]
+
+
+def test_the_pages_give_the_recorded_results():
+    found, readme = results.read(results.RECORDED), (ROOT / "README.md").read_text()
+    page = (ROOT / "docs" / "suite.md").read_text().replace(" ", "")
+    lines = table(found, list(ROWS.values())).replace(" ", "").splitlines()
+    assert [line for line in lines[2:] if line not in page] == []
+    for name in ROWS:
+        *_, ours, _ = next(line for line in readme.splitlines() if line.startswith(f"| `{name}`")).split("|")
+        assert float(ours.split()[0]) == pytest.approx(found["approx-mapi"][name]["score"], rel=0.005)

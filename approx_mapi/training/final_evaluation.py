@@ -28,8 +28,10 @@ from approx_mapi.training.timings import Timings
 _MOST_AT_ONCE = 2**16
 _OVERTIME = 5.0
 """The seconds by which a wave of episodes may overrun before it is discarded."""
-_TIMED_EPISODES, _FIRST_LENGTH_SHARE = 16, 0.125
-"""A Python simulator plays this many long runs for timing. Their first length then gets this fraction of the time."""
+_TIMED_EPISODES = 64
+"""A Python simulator first times this many long runs, if at least twice as many are planned."""
+_FIRST_LENGTH_SHARE = 0.3
+"""The fraction of the time for the network's long runs to reach their least length. The rest lets them double."""
 _STEEP_RISE, _FURTHER_RISES = 0.15, 3
 """A cost that rose by less than this fraction is levelling off. Its further rise is at most this multiple of that."""
 _SCORED_WEIGHT = 0.5
@@ -174,7 +176,7 @@ def _play_until_settled(
     with suppress(clock.OutOfTime), clock.deadline(seconds + _OVERTIME):
         started = time.perf_counter()
         # In Python the time grows with the episodes, and a wave that cannot finish its first length gives no result.
-        if traits_of(problem).library == "python" and math.isfinite(seconds) and wave.stop > _TIMED_EPISODES:
+        if traits_of(problem).library == "python" and math.isfinite(seconds) and wave.stop >= 2 * _TIMED_EPISODES:
             timed = play(problem, policies["network"], slice(0, _TIMED_EPISODES), settings.seed, SHORTEST)
             affordable = _FIRST_LENGTH_SHARE * seconds * _TIMED_EPISODES / timed.seconds
             wave = slice(0, int(min(max(affordable, _TIMED_EPISODES), wave.stop)))
