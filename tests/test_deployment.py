@@ -169,12 +169,14 @@ def test_a_single_decision_is_that_of_a_batch(name):
 
 
 @pytest.mark.slow
-def test_features_that_count_absent_rows_are_not_padded():
+@pytest.mark.parametrize("counts_absent_rows", [True, False])
+def test_only_features_that_count_absent_rows_are_not_padded(counts_absent_rows):
     policy, states = erratic(Named()), visits(Named())
-    # A kind this large is ranked by a sort, which also counts the absent rows.
+    # A kind this large is ranked by a sort, which before format 4 also counted the absent rows.
+    policy.features.schema.is_before_format_4 = counts_absent_rows
     next(kind for kind in policy.features.schema.kinds if kind.name == "orders").size = 100
     assert [policy.decide(state) for state, _ in states] == batched(policy, states)
-    assert not policy._decider.pads
+    assert policy._decider.pads != counts_absent_rows
 
 
 def test_a_decision_leaves_the_state_and_the_generators_alone_and_follows_new_weights():

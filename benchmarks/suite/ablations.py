@@ -21,7 +21,7 @@ MINUTES = {
     "speaker_listener": 1,
     "gymnax_breakout": 2,
 }
-"""The training time of each row in an ablation. It is shorter than in the suite, so that all fit into a few hours."""
+"""The training time of each row in an ablation. It is shorter than in the suite, so that all fit into an hour."""
 
 
 @dataclass(frozen=True)
