@@ -55,6 +55,11 @@ def test_the_networks_see_terrain_and_nothing_new_without_it():
     state = plain.state_from(spiders=[[[0, 0]]], flies=[[[2, 1]]], alive=[[True]])
     for seen in (lambda problem: problem.features(state).rows, lambda problem: problem.value_features(state).rows):
         assert torch.equal(seen(plain), seen(paying)) and not torch.equal(seen(below), seen(beside))
+    # Terrain adds columns, which begin with the tolls of the four first steps.
+    added = plain.features(state).rows.shape[-1]
+    tolls = torch.cat([problem.features(state).rows[0, :, added : added + 4] for problem in (below, beside)])
+    assert tolls.sort().values.expm1().tolist() == [pytest.approx([0, 0, 0, 2])] * 2
+    assert tolls[0].argmax() != tolls[1].argmax()
     assert not paying.things(state)["spiders"].attributes
     first_steps = below.things(state)["spiders"].attributes["tolls"][0, 0, :4]
     assert first_steps.expm1().tolist() == pytest.approx([0, 2, 0, 0])

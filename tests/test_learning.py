@@ -151,12 +151,17 @@ def test_it_says_so_when_nothing_beats_the_base_policy(cli, tmp_path):
 
 def test_a_policy_carries_over_to_another_grid_and_team(run, tmp_path):
     larger = {"problem.height": 6, "problem.spiders": 3, "problem.flies": 2}
+    hardly_learning = {"iterations": 1, "fitting.learning_rate": 1e-12, "warm_start": run / "best.ckpt", "quiet": True}
+    approx_mapi.train("spiders", tmp_path / "a", **TINY | larger | hardly_learning)
+    started = approx_mapi.load(tmp_path / "a" / "last.ckpt")
+    moved = approx_mapi.load(run / "best.ckpt", problem={"height": 6, "spiders": 3, "flies": 2})
+    states = moved.problem.initial(200)
+    assert torch.equal(started.act(states), moved.act(states))
+    assert not torch.equal(moved.act(states), moved.problem.base_policy(states))
     summary = approx_mapi.train(
-        "spiders", tmp_path / "a", iterations=3, warm_start=run / "best.ckpt", quiet=True, **TINY | larger
+        "spiders", tmp_path / "trained", iterations=3, warm_start=run / "best.ckpt", quiet=True, **TINY | larger
     )
     assert summary["beats_base"]
-    moved = approx_mapi.load(run / "best.ckpt", problem={"spiders": 5})
-    assert moved.act(moved.problem.initial(2)).shape == (2, 5)
     with pytest.raises(MapiError, match="number of features"):
         approx_mapi.train("foraging", tmp_path / "b", warm_start=run / "best.ckpt", **SMALL_BUDGET)
     assert not (tmp_path / "b" / "config.yaml").exists()

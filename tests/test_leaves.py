@@ -267,9 +267,10 @@ def test_the_printed_things_can_be_pasted_and_lose_no_leaf(form):
     pasted = Batched(problem.simulator)
     features = Features(pasted, infer_schema(pasted, probe(pasted, episodes=(24,), stages=12)))
     usual = inputs(pasted, features, form, LOADED_NAMES, 1, counted := Changing())
-    assert all(
-        inputs(pasted, features, form, LOADED_NAMES, 1, Changing(leaf)) != usual for leaf in range(counted.count)
-    )
+    assert inputs(pasted, features, form, LOADED_NAMES, 1, Changing()) == usual
+    for leaf in range(counted.count):
+        for_policy, for_value = inputs(pasted, features, form, LOADED_NAMES, 1, Changing(leaf))
+        assert for_policy != usual[0] and for_value != usual[1], leaf
 
 
 def test_a_date_gives_its_hour_its_weekday_and_its_distance_from_the_others():

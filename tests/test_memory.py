@@ -271,15 +271,41 @@ class MappedWildfire(Wildfire):
         return {"crews": Things(at=state.crews, agents=True), "forest": Things.on_grid(fire=state.fire)}
 
 
+def one_stage(make):
+    """Return a problem, the same with a memory, and the latter's states before and after one stage."""
+    problem = with_memory(inner := make())
+    first = problem.initial(16)
+    return inner, problem, first, problem.step(first, problem.base_policy(first), torch.rand(16, problem.noise_size))[0]
+
+
+@pytest.mark.parametrize("make", [Foraging, Repair])
+def test_views_and_rows_for_each_control_are_followed_by_their_last_change(make):
+    def rows(features):
+        return getattr(features, "rows", features).float()
+
+    inner, problem, *states = one_stage(make)
+    before, after = (rows(inner.features(problem.original(state))) for state in states)
+    recalled = rows(problem.features(states[1]))[..., : 2 * after.shape[-1]]
+    assert (after != before).any()
+    torch.testing.assert_close(recalled, torch.cat([after, after - before], -1))
+
+
+def test_each_cell_of_a_grid_recalls_its_last_change():
+    _, problem, first, following = one_stage(MappedWildfire)
+    change = following.fire.float() - first.fire.float()
+    assert change.any()
+    torch.testing.assert_close(problem.things(following)["forest"].attributes["(memory)"][..., 0], change)
+
+
 @pytest.mark.slow
 @pytest.mark.parametrize("make", [Foraging, Repair, MappedWildfire])
-def test_views_rows_for_each_control_and_grids_can_be_remembered(make, tmp_path):
+def test_the_memory_of_views_rows_for_each_control_and_grids_reaches_both_networks(make, tmp_path):
     approx_mapi.train(make(), tmp_path, network={"memory": True}, **TINIEST)
     policy = approx_mapi.load(tmp_path / "last.ckpt", problem=make())
     state = policy.problem.initial(4)
     other = state._replace(episode_memory=state.episode_memory + 1)
-    assert not torch.equal(policy.policy_inputs(state).rows, policy.policy_inputs(other).rows)
-    assert not torch.equal(policy.value(state), policy.value(other))
+    for seen in (lambda state: policy.policy_inputs(state).rows, policy.value):
+        assert torch.equal(seen(state), seen(state)) and not torch.equal(seen(state), seen(other))
 
 
 def test_a_memory_is_refused_where_nothing_is_hidden(tmp_path):
