@@ -165,12 +165,12 @@ def _swept(
             q_factors, previous, limits, spread, points=POINTS, order=order, groups=groups, feasible=feasible
         )
         return Dataset(state, previous, bracket.controls, bracket.q_factors, bracket.candidates)
-    allowed, controls = problem.allowed(state), previous
+    allowed = problem.allowed(state)
     if order is None:
-        improvement = sweep(q_factors, controls, allowed, feasible=feasible, fresh_noise=fresh_noise)
+        improvement = sweep(q_factors, previous, allowed, feasible=feasible, fresh_noise=fresh_noise)
         return Dataset(state, previous, improvement.controls, torch.stack(improvement.q_factors, 1))
     improvement = sweep_in_order(
-        q_factors, controls, allowed, order, groups=groups, feasible=feasible, fresh_noise=fresh_noise
+        q_factors, previous, allowed, order, groups=groups, feasible=feasible, fresh_noise=fresh_noise
     )
     tables = torch.stack(improvement.q_factors, 1)
     table = tables.new_full(allowed.shape, torch.inf).scatter(1, order[:, :agents, None].expand_as(tables), tables)

@@ -78,11 +78,15 @@ def summed(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) ->
     """Return the sum [batch, width] of `encode` over the `rows` [batch, n, features] that are `present` [batch, n]."""
     # A CPU gains from skipping absent rows. A GPU would have to synchronise with the host to count them.
     if rows.device.type != "cpu" or torch.compiler.is_compiling():
-        return (encode(rows.where(present[..., None], 0)) * present[..., None]).sum(1)
+        return _masked_sum(encode, rows, present)
     (batch, size), fraction = present.shape, int(present.count_nonzero()) / max(present.numel(), 1)
     picks = fraction <= _MAX_PICKED_FRACTION or rows.stride(2) == 1 or torch.is_grad_enabled()
     encoded = math.ceil(fraction * size) if picks else size
     return in_blocks(lambda part: _summed_block(encode, rows[part], present[part], picks), batch, encoded, rows.device)
+
+
+def _masked_sum(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) -> Tensor:
+    return (encode(rows.where(present[..., None], 0)) * present[..., None]).sum(1)
 
 
 def _summed_block(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor, picks: bool) -> Tensor:
@@ -107,13 +111,19 @@ def _through(layers: list[Any], rows: Tensor, relu: bool) -> Tensor:
     """Pass `rows` through `layers`. On a CPU in bf16, row counts are rounded so that oneDNN can reuse its kernels."""
     if rows.device.type != "cpu" or torch.compiler.is_compiling() or not (layers and torch.is_autocast_enabled("cpu")):
         return _in_memory_order(lambda ordered: _plainly(layers, ordered, relu), rows)
-    if not torch.is_grad_enabled() and _FUSED_BF16 and fused_layer():
+    if torch.is_grad_enabled():
+        return _for_a_gradient(layers, rows, relu)
+    if _FUSED_BF16 and fused_layer():
         return _in_memory_order(lambda ordered: _fused(layers, ordered, relu), rows)
+    return _plainly(layers, rows, relu)
+
+
+def _for_a_gradient(layers: list[Any], rows: Tensor, relu: bool) -> Tensor:
     count = rows.shape[:-1].numel()
-    if torch.is_grad_enabled() and count < _FEW_ROWS:
+    if count < _FEW_ROWS:
         with torch.autocast("cpu", enabled=False):
             return _plainly(layers, rows.float(), relu)
-    if torch.is_grad_enabled() and rows.dim() == 2:
+    if rows.dim() == 2:
         return _plainly(layers, nn.functional.pad(rows, (0, 0, 0, _padded_count(count) - count)), relu)[:count]
     return _plainly(layers, rows, relu)
 

@@ -104,6 +104,7 @@ class Learner:
     def _round(self, at: Position, now: Round) -> tuple[Dataset, Position]:
         """Run one round of optimistic policy iteration: improve, fit the policy, then sample and fit its values."""
         rate = now.annealing * self.sizes.learning_rate / math.sqrt(1 + now.earlier / _LR_DECAY_ROUNDS)
+        self.policy_fitter.synchronise()  # every rank improves the same policy
         with self.log.phase("improve", now.iteration, now.place):
             policy = self.problem.base_policy if at.is_new else self.policy
             sweep = self.source.to_improve(policy, at.samples)
@@ -112,7 +113,6 @@ class Learner:
             replay_rounds = min(self.settings.fitting.replay, 1 + now.earlier // _REPLAY_GROWTH_ROUNDS)
             replay = (*at.replay, self._targets(improved, sweep.inputs, at.is_new, now))[-replay_rounds:]
             if self.source.rescales(now):
-                self.policy_fitter.synchronise()
                 follow_inputs(self.policy.policy_network, sweep.inputs, self.ranks)
             self._fit_policy([examples for _, examples in replay], rate, now.annealing, at.is_new)
         samples = self.source.evaluate(at.samples, now, rate)
@@ -120,15 +120,13 @@ class Learner:
 
     def iterate(self, at: Position, annealing: Iterable[float] | None = None) -> tuple[Iteration, Position]:
         """Run one round for each learning-rate factor in `annealing`, then score the policy."""
-        number, log, parameters, parts = at.number + 1, self.log, self.policy_fitter.parameters, []
+        number, log, parts = at.number + 1, self.log, []
         started, waited = time.perf_counter(), self.ranks.seconds_waited
         for place, lr_factor in enumerate(annealing or [1.0] * self.sizes.rounds):
-            now = Round(number, place, at.rounds, lr_factor)
-            dataset, at = self._round(at, now)
+            dataset, at = self._round(at, Round(number, place, at.rounds, lr_factor))
             parts.append(dataset)
-            own_parameters = as_vector(parameters)
-            self.policy_fitter.synchronise()
-        at = replace(at, own=own_parameters)
+        at = replace(at, own=as_vector(self.policy_fitter.parameters))
+        self.policy_fitter.synchronise()
         self.source.fitter.synchronise()
         with log.phase("score", number):
             played = self._scored(self.policy, at.samples)

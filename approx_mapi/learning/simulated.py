@@ -112,14 +112,14 @@ class SimulatedSource(Source[Sampled]):
 
     def evaluate(self, at: Sampled, now: Round, rate: float) -> Sampled:
         with self.log.phase("sample", now.iteration, now.place):
-            visits, parallel = self._walk(self.policy, walked_from := resized(at.parallel, self._episode_count))
+            visits, parallel = self._walk(self.policy, at.parallel)
             self.log.record({"states/sampled": len(visits.controls)})
         with self.log.phase("evaluate", now.iteration, now.place):
             latest = Evaluated(visits.states, *self._evaluate(self.policy, visits, self.sizes.trace))
         with self.log.phase("fit_value", now.iteration, now.place):
             self._fit_value(*joined([evaluated[1:] for evaluated in (*at.earlier, latest)]), self.sizes.sampled, rate)
         kept = min(self.sizes.value_replay - 1, (now.earlier + 1) // _REPLAY_GROWTH_ROUNDS)
-        return Sampled(visits, parallel, walked_from, (latest, *at.earlier)[:kept])
+        return Sampled(visits, parallel, at.parallel, (latest, *at.earlier)[:kept])
 
     def score_episodes(self, policy: Policy, episodes: int, at: Sampled) -> ScoredEpisodes:
         """Run this rank's scoring episodes. For a long-run average, they start where the sampled episodes now are."""
@@ -154,7 +154,8 @@ class SimulatedSource(Source[Sampled]):
             for fields, costs in state["value_replay"][ranks.rank] if state["value_replay"] else ():
                 states = reader_of(self.problem).restored(fields)
                 earlier.append(Evaluated(states, self.policy.value_inputs(states), costs.to(ranks.device)))
-        return Sampled(visits, parallel, walked_from, tuple(earlier))
+        # The run may have been saved with another number of episodes than its settings now give.
+        return Sampled(visits, resized(parallel, self._episode_count), walked_from, tuple(earlier))
 
     def _walk(self, policy: Policy, parallel: ParallelEpisodes) -> tuple[Visits, ParallelEpisodes]:
         opposite = self._opposite if self.policy.shared_cost else None
