@@ -50,6 +50,8 @@ PARTS: dict[str, tuple[Any, ...]] = {
     "race": ("race.race",),
 }
 ON_REQUEST: dict[str, tuple[Any, ...]] = {
+    "readme-structures": ("targets.headline_structures",),
+    "readme-averages": ("targets.headline_averages",),
     "rollout": ("targets.standard_against_multiagent",),
     "exact": ("targets.exact_costs",),
     "proximity": ("proximity.groups",),
@@ -58,7 +60,7 @@ ON_REQUEST: dict[str, tuple[Any, ...]] = {
     "adapters": ("adapters.stepping",),
     "gpu": ("gpu.compare",),
 }
-"""Parts that run only when named, because they either do not depend on the learner or need a GPU."""
+"""These run only when named: they repeat rows of other parts, do not depend on the learner, or need a GPU."""
 _ON_ALL_CORES = "simulation", "rates", "played", "cores", "ceiling", "race"
 
 

@@ -1,13 +1,16 @@
 """Time the same work with and without each of the shortcuts that change no result."""
 
+import copy
 from collections.abc import Callable
 from statistics import median
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 import approx_mapi
+from approx_mapi.config.settings import Settings
 from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import probe
 from approx_mapi.features.rows import Features
@@ -18,6 +21,7 @@ from approx_mapi.simulation import repeats
 from approx_mapi.simulation.episodes import simulate
 from benchmarks.study import SHIPPED, Study, seconds_of
 from benchmarks.suite.ablations import Ablation
+from benchmarks.suite.cases.job_shop import JobShop
 from examples.wildfire import Wildfire
 
 _TURNS = 5
@@ -25,13 +29,9 @@ _STATES = 10_000
 _STAGES = 1000
 
 
-def _sum_of_all_rows(encode: Callable[[Tensor], Tensor], rows: Tensor, present: Tensor) -> Tensor:
-    return (encode(rows.where(present[..., None], 0)) * present[..., None]).sum(1)
-
-
 _PLAIN_LAYERS = {
     "learning.kernels._through": kernels._plainly,
-    "learning.networks.summed": _sum_of_all_rows,
+    "learning.networks.summed": kernels._masked_sum,
     "learning.networks.in_blocks": lambda function, *sizes: function(slice(None)),
 }
 
@@ -56,11 +56,28 @@ def _value_network(policy: NetworkPolicy, is_bf16: bool) -> Callable[[], Tensor]
     return values
 
 
+def _decisions() -> Callable[[], object]:
+    """Return the work of deciding at each state of one episode of the job shop, with an untrained network."""
+    problem, rng = approx_mapi.Batched(shop := JobShop()), np.random.default_rng(0)
+    policy = NetworkPolicy(problem, Settings(), infer_schema(problem, probe(problem)).for_played_episodes())
+    states = [shop.initial(rng)]
+    while not shop.terminal(states[-1]):
+        states.append(shop.step(copy.deepcopy(states[-1]), shop.base_policy(states[-1]), rng)[0])
+    return lambda: [policy.decide(state, stage=stage) for stage, state in enumerate(states[:-1])]
+
+
+def _without_a_tape(decider: Any, arrays: dict[Any, np.ndarray]) -> Any:
+    return decider._network({key: torch.from_numpy(array) for key, array in arrays.items()})
+
+
 def slowdowns(study: Study) -> None:
     spiders = approx_mapi.load(SHIPPED / "spiders-large.ckpt")
     for precision in ("bf16", "fp32"):
         work = _value_network(spiders, precision == "bf16")
         study.record(f"shortcuts/kernels, {precision}", _slowdown(work, _PLAIN_LAYERS))
+
+    untaped = {"adapters.simulators.deciding.Decider._replayed": _without_a_tape}
+    study.record("shortcuts/tape", _slowdown(_decisions(), untaped))
 
     wildfire = Wildfire()
     features, state = Features(wildfire, infer_schema(wildfire, probe(wildfire))), wildfire.initial(256)

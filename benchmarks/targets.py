@@ -1,5 +1,6 @@
 """Compare trained costs with optima, online rollout or published results. Only the minutes are set."""
 
+import itertools
 import json
 import time
 from collections.abc import Callable, Sequence
@@ -40,7 +41,10 @@ _STRUCTURES = {
 }
 _EXACT_COSTS = Path(__file__).parents[1] / "tests" / "data" / "spiders_exact.jsonl"
 _THOUSAND = {"components": 1000, "needed": 950}
+# The README gives these instances, so each is trained with three seeds.
 _HEADLINE_STRUCTURES = 3, 50, 100
+_HEADLINE_LOST_SALES = 10, "poisson", 39
+_HEADLINE_QUEUES = 0.9, 1
 _HEADLINE_MINUTES = 3
 
 
@@ -51,15 +55,18 @@ def _trained(
     return middle([{"network": measure(policy)} | took for policy, took in trained], lambda run: run["network"]["cost"])
 
 
+def _structure(study: Study, size: int, campaign: bool) -> None:
+    needed, minutes, episodes, *heuristics = _STRUCTURES[size]
+    problem = Structure(size, needed, campaign, *heuristics[campaign], tables=study.tables)
+    measure = partial(study.cost, problem, episodes=episodes)
+    result = _trained(study, problem, minutes, measure, size in _HEADLINE_STRUCTURES and not campaign)
+    result |= {"base": measure(problem.base_policy), "own_tables": study.tables is None}
+    study.record(f"structure/{size}{', campaign' * campaign}", result)
+
+
 def structures(study: Study, sizes: Sequence[int]) -> None:
-    for size in sizes:
-        needed, minutes, episodes, *heuristics = _STRUCTURES[size]
-        for campaign in (False, True):
-            problem = Structure(size, needed, campaign, *heuristics[campaign], tables=study.tables)
-            measure = partial(study.cost, problem, episodes=episodes)
-            result = _trained(study, problem, minutes, measure, size in _HEADLINE_STRUCTURES and not campaign)
-            result |= {"base": measure(problem.base_policy), "own_tables": study.tables is None}
-            study.record(f"structure/{size}{', campaign' * campaign}", result)
+    for size, campaign in itertools.product(sizes, (False, True)):
+        _structure(study, size, campaign)
 
 
 def thousand_components(study: Study) -> None:
@@ -83,23 +90,39 @@ def _average_cost(study: Study, policy: NetworkPolicy) -> dict[str, Any]:
     return {"episodes": episodes, "cost": float(costs.mean()), "ci95": interval(costs)}
 
 
+def _lost_sales(study: Study, lead_time: int, demand: str, penalty: int) -> None:
+    problem, is_headline = LostSales(lead_time, penalty, demand), (lead_time, demand, penalty) == _HEADLINE_LOST_SALES
+    minutes = _HEADLINE_MINUTES if is_headline else 1 if lead_time == 4 else 2
+    result = _trained(study, problem, minutes, partial(_average_cost, study), is_headline)
+    result["base"] = study.cost(problem, problem.base_policy, 1000)
+    study.record(f"lost sales/{lead_time}, {demand} {penalty}", result)
+
+
 def lost_sales(study: Study) -> None:
-    for lead_time in (4, 10):
-        for demand, penalty in (("poisson", 9), ("poisson", 39), ("geometric", 9), ("geometric", 39)):
-            problem = LostSales(lead_time, penalty, demand)
-            is_headline = (lead_time, demand, penalty) == (10, "poisson", 39)
-            minutes = _HEADLINE_MINUTES if is_headline else 1 if lead_time == 4 else 2
-            result = _trained(study, problem, minutes, partial(_average_cost, study), is_headline)
-            result["base"] = study.cost(problem, problem.base_policy, 1000)
-            study.record(f"lost sales/{lead_time}, {demand} {penalty}", result)
+    for instance in itertools.product((4, 10), ("poisson", "geometric"), (9, 39)):
+        _lost_sales(study, *instance)
+
+
+def _queues(study: Study, arrivals: float, service: float) -> None:
+    problem, is_headline = Queues((arrivals, 0, arrivals), (2, service, 2)), (arrivals, service) == _HEADLINE_QUEUES
+    measure, minutes = partial(criss_cross.long_run_cost, study, problem), _HEADLINE_MINUTES if is_headline else 1
+    result = _trained(study, problem, minutes, measure, is_headline)
+    study.record(f"queues/{arrivals}, {service}", result | {"base": measure(problem.base_policy)})
 
 
 def queues(study: Study) -> None:
-    for arrivals, service in ((0.9, 1), (0.9, 1.5), (0.6, 1), (0.6, 1.5), (0.3, 1), (0.3, 1.5)):
-        problem, is_headline = Queues((arrivals, 0, arrivals), (2, service, 2)), (arrivals, service) == (0.9, 1)
-        measure, minutes = partial(criss_cross.long_run_cost, study, problem), _HEADLINE_MINUTES if is_headline else 1
-        result = _trained(study, problem, minutes, measure, is_headline)
-        study.record(f"queues/{arrivals}, {service}", result | {"base": measure(problem.base_policy)})
+    for arrivals, service in itertools.product((0.9, 0.6, 0.3), (1, 1.5)):
+        _queues(study, arrivals, service)
+
+
+def headline_structures(study: Study) -> None:
+    for size in _HEADLINE_STRUCTURES:
+        _structure(study, size, campaign=False)
+
+
+def headline_averages(study: Study) -> None:
+    _lost_sales(study, *_HEADLINE_LOST_SALES)
+    _queues(study, *_HEADLINE_QUEUES)
 
 
 def examples(study: Study) -> None:

@@ -6,22 +6,19 @@ from dataclasses import dataclass, field
 from typing import Any
 from unittest.mock import patch
 
-MINUTES = {
-    "structure_10_campaign": 0.5,
-    "structure_100": 1.5,
-    "structure_300": 1.5,
-    "queues": 1.5,
-    "rented_patrol": 0.5,
+from benchmarks.suite.rows import EXTRA_ROWS
+
+MINUTES = {name: row.minutes for name, row in EXTRA_ROWS.items()} | {
     "lifters": 0.33,
     "ambulances": 0.75,
     "workshop": 0.75,
     "lights": 0.75,
     "metered_batteries": 1,
-    "mountain_car": 0.75,
+    "listed_job_shop": 1,
     "speaker_listener": 1,
     "gymnax_breakout": 2,
 }
-"""The training time of each row in an ablation. It is shorter than in the suite, so that all fit into an hour."""
+"""The training time of each row in an ablation. Most are shorter than in the suite, so that all fit into an hour."""
 
 
 @dataclass(frozen=True)
@@ -42,6 +39,10 @@ class Ablation:
 
 def _returning(value: Any) -> Any:
     return lambda *arguments, **keywords: value
+
+
+def _with_full_features(schema: Any) -> Any:
+    return schema.model_copy(update={"shared_cost": None})
 
 
 _NEVER = 10**9
@@ -65,6 +66,12 @@ ABLATIONS = {
     "own_costs": Ablation(("lights",), {"improvement": {"own_costs": False}}),
     "warm_up": Ablation(("metered_batteries", "lights"), {"improvement": {"warm_up": 0}}),
     "rescaling": Ablation(("metered_batteries",), patches={"learning.played.PlayedSource.rescales": _returning(False)}),
+    "brief_features": Ablation(
+        ("listed_job_shop",),
+        # Brief features also decide these two settings, which are held as they would be with them.
+        {"improvement": {"q_factors": "learned"}, "evaluation": {"exploration": 0.03}},
+        {"features.schema.FeatureSchema.for_played_episodes": _with_full_features},
+    ),
     "novelty": Ablation(("mountain_car",), patches={"learning.played._BONUS": 0.0}),
     "agent_temperatures": Ablation(
         ("speaker_listener",),

@@ -9,7 +9,7 @@ class Row:
     name: str
     minutes: float
     episodes: int
-    reference: float | None
+    reference: float | None = None
     """A stated figure, whose source is in docs/suite.md. Without one, the row's rule is played."""
     packages: tuple[str, ...] = ()
     """The modules that it imports, beyond Gymnasium and what the library needs."""
@@ -62,12 +62,12 @@ _ROWS = (
 ROWS = {row.name: row for row in _ROWS}
 
 _EXTRA_ROWS = (
-    Row("structure_10_campaign", 2, 10_000, 58.9),
-    Row("structure_100", 5, 1000, 221),
-    Row("structure_300", 5, 300, None),
-    Row("rented_patrol", 2, 2000, None, scored_on="patrol"),
-    Row("mountain_car", 1, 100, -110),
-    Row("queues", 3, 600, 15.23),
+    Row("structure_10_campaign", 0.5, 10_000),
+    Row("structure_100", 1.5, 1000),
+    Row("structure_300", 1.5, 300),
+    Row("queues", 1.5, 600),
+    Row("rented_patrol", 0.5, 2000, scored_on="patrol"),
+    Row("mountain_car", 0.75, 100),
 )
 EXTRA_ROWS = {row.name: row for row in _EXTRA_ROWS}
-"""Only ablations run these. They use mechanisms that no row of the suite does."""
+"""Only ablations run these. Each depends on one mechanism more than the rows of the suite do, and has no share."""

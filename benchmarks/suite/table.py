@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from statistics import fmean
-from typing import Any
+from typing import Any, NamedTuple
 
 from benchmarks.suite.results import ENDS, Results, columns, of_all_seeds
 from benchmarks.suite.rows import Row
@@ -31,16 +31,21 @@ def _share(results: Results, entry: dict[str, Any], row: Row) -> Estimate | None
     return share(Estimate(entry["score"], entry["ci95"]), start, reference)
 
 
-def _ranked_runs(results: Results, label: str, row: Row) -> list[tuple[Estimate, dict[str, Any]]]:
-    """Return the share and the entry of each seed that counts, from the worst to the best."""
-    runs = [(part, entry) for entry in of_all_seeds(results, label, row.name) if (part := _share(results, entry, row))]
-    return sorted(runs, key=lambda run: run[0].mean)
+class _Run(NamedTuple):
+    share: Estimate
+    entry: dict[str, Any]
 
 
-def _median_run(results: Results, label: str, row: Row) -> tuple[Estimate | None, dict[str, Any]]:
-    """Of an even number of seeds, the worse of the middle two is the median."""
-    runs = _ranked_runs(results, label, row)
-    return runs[(len(runs) - 1) // 2] if runs else (None, _entry(results, label, row))
+def _ranked_runs(results: Results, label: str, row: Row) -> list[_Run]:
+    """Return the run of each seed that counts, from the worst to the best."""
+    entries = of_all_seeds(results, label, row.name)
+    runs = [_Run(part, entry) for entry in entries if (part := _share(results, entry, row))]
+    return sorted(runs, key=lambda run: run.share.mean)
+
+
+def _median(runs: list[_Run]) -> _Run:
+    """Of an even number of ranked runs, the worse of the middle two is the median."""
+    return runs[(len(runs) - 1) // 2]
 
 
 def _figure(number: float | None) -> str:
@@ -48,13 +53,14 @@ def _figure(number: float | None) -> str:
 
 
 def _cells(results: Results, label: str, row: Row) -> list[str]:
-    part, entry = _median_run(results, label, row)
+    runs = _ranked_runs(results, label, row)
+    part, entry = _median(runs) if runs else (None, _entry(results, label, row))
     if "score" not in entry:
         return [entry.get("status", ""), "" if part is None else "0"]
     score = f"{_figure(entry['score'])} ± {_figure(float(format(entry['ci95'], '.2g')))}"
     if entry["minutes"] != row.minutes:
         score += f" in {entry['minutes']:g} min"
-    if len(runs := _ranked_runs(results, label, row)) > 1:
+    if len(runs) > 1:
         worst, best = (_figure(run.get("score")) or run["status"] for _, run in (runs[0], runs[-1]))
         score += f" ({worst} to {best})"
     return [score, "" if part is None else f"{part.mean:z.2f} ± {part.ci95:.2f}"]
@@ -62,7 +68,7 @@ def _cells(results: Results, label: str, row: Row) -> list[str]:
 
 def _summary(results: Results, label: str, rows: Sequence[Row]) -> tuple[list[str], list[str]]:
     """The label's cells in the lines of the mean and of the worst."""
-    shares = {row.name: part.mean for row in rows if (part := _median_run(results, label, row)[0]) is not None}
+    shares = {row.name: _median(runs).share.mean for row in rows if (runs := _ranked_runs(results, label, row))}
     if not shares:
         return ["", ""], ["", ""]
     worst = min(shares, key=shares.__getitem__)
