@@ -13,7 +13,6 @@ import approx_mapi
 from approx_mapi.config.settings import Settings
 from approx_mapi.features.inference import infer_schema
 from approx_mapi.features.probing import probe
-from approx_mapi.features.rows import Features
 from approx_mapi.learning import kernels
 from approx_mapi.learning.policy import NetworkPolicy
 from approx_mapi.runtime import noise
@@ -22,11 +21,11 @@ from approx_mapi.simulation.episodes import simulate
 from benchmarks.study import SHIPPED, Study, seconds_of
 from benchmarks.suite.ablations import Ablation
 from benchmarks.suite.cases.job_shop import JobShop
-from examples.wildfire import Wildfire
 
 _TURNS = 5
 _STATES = 10_000
-_STAGES = 1000
+_EPISODES, _STAGES = 500, 4000
+"""The size of a long run. The cache of controls needs that long to fill."""
 
 
 _PLAIN_LAYERS = {
@@ -79,13 +78,8 @@ def slowdowns(study: Study) -> None:
     untaped = {"adapters.simulators.deciding.Decider._replayed": _without_a_tape}
     study.record("shortcuts/tape", _slowdown(_decisions(), untaped))
 
-    wildfire = Wildfire()
-    features, state = Features(wildfire, infer_schema(wildfire, probe(wildfire))), wildfire.initial(256)
-    as_if_traced = {"features.rows.is_traced": lambda: True}
-    study.record("shortcuts/grid tables", _slowdown(lambda: features.for_policy(state), as_if_traced))
-
     queues = approx_mapi.load(SHIPPED / "queues.ckpt")
-    starts, keys = queues.problem.initial(128), noise.new_keys(128, queues.problem.device)
+    starts, keys = queues.problem.initial(_EPISODES), noise.new_keys(_EPISODES, queues.problem.device)
 
     def long_run() -> object:
         return simulate(queues.problem, repeats.Remembered(queues), starts, keys, _STAGES)

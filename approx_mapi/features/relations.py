@@ -120,20 +120,6 @@ def kernels(entities: EntitySets, ticks: Tensor) -> Tensor:
     return torch.stack([here, near, (distance * -0.25).clamp_(min=-30).exp_()], 2)
 
 
-def grid_kernels(entities: EntitySets, cells: EntitySet, after: Tensor) -> Tensor:
-    """Return the `kernels` of a grid's cells, seen from the integer places `after` [axes, controls, agents, batch].
-
-    The kernels are computed once for each distinct place and then looked up.
-    """
-    assert cells.at is not None
-    geometry = entities.geometry
-    places, rows = geometry.cell(after).permute(2, 1, 0).unique(return_inverse=True)
-    ticks = geometry.distance(cells.at[..., :1], geometry.coordinates(places[:, None]))
-    table = kernels(entities, ticks[:, :, None])[0, 0]  # [3, places, cells]
-    rows = rows[:, :, None] + len(places) * torch.arange(len(table), device=rows.device)[:, None]
-    return table.flatten(0, 1).index_select(0, rows.flatten()).unflatten(0, rows.shape)
-
-
 def kernel_sums(relation: Relation, weights: Tensor, index: Tensor | None, counts: Tensor | None) -> Tensor:
     """Sum the things' columns, weighted by nearness to where each control leads: [features, controls, agents, batch].
 

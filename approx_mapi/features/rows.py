@@ -15,7 +15,6 @@ from approx_mapi.features.entities import EntitySet, EntitySets, Relation
 from approx_mapi.features.schema import FeatureSchema, Naming
 from approx_mapi.features.space import FAR, Geometry, named, pick, squash
 from approx_mapi.runtime.seeding import draws_nothing, redirected
-from approx_mapi.runtime.tape import is_traced
 
 _NEAREST_THINGS = 4
 _NEIGHBOURS = 2
@@ -313,13 +312,8 @@ class _PolicyRows:
             return relations.kernel_sums(
                 relation, relations.kernels(entities, ticks_after), near, relations.exists(ticks_after[:, 0])
             )
-        if after is None:
-            weights = relations.kernels(entities, relation.ticks[:, None])
-        elif group.kind.is_grid and entities.geometry.space.whole and after.is_cpu and not is_traced():
-            weights = relations.grid_kernels(entities, group, after)
-        else:
-            weights = relations.kernels(entities, self._ticks_after(group, after, None))
-        return relations.kernel_sums(relation, weights, None, None)
+        ticks_after = relation.ticks[:, None] if after is None else self._ticks_after(group, after, None)
+        return relations.kernel_sums(relation, relations.kernels(entities, ticks_after), None, None)
 
     def _ticks_after(self, group: EntitySet, after: Tensor, index: Tensor | None) -> Tensor:
         """Return the distances [things, controls, agents, batch] to each thing after each control.
