@@ -40,10 +40,8 @@ def _train_one_minute(study: Study, name: str) -> dict[str, Any]:
     summary = approx_mapi.train(problem, folder, minutes=study.scale, seed=study.seed, on_iteration=count, quiet=True)
     policy = approx_mapi.load(folder / "best.ckpt", problem=problem)
     torch.set_num_threads(1)
-    took = {"samples": policy.settings.improvement.samples, "processes": summary["processes"]}
-    return {**totals, **took, "first_iteration": first[0], **summary["seconds_in"]} | study.cost(
-        problem, policy, episodes
-    )
+    took = {"processes": summary["processes"], "first_iteration": first[0], **summary["seconds_in"]}
+    return {**totals, **took} | study.cost(problem, policy, episodes)
 
 
 def _pin(cores: set[int]) -> None:

@@ -149,6 +149,14 @@ def test_it_says_so_when_nothing_beats_the_base_policy(cli, tmp_path):
     assert "No iterate beat the base policy" in cli("train", "--out", tmp_path, "--iterations=1", *settings)
 
 
+def test_soft_controls_are_a_softmax_of_the_tried_controls_that_breaks_ties():
+    q_factors, chosen = torch.tensor([[[1.0, 1.0, 1 + 2 * math.log(3), math.inf]]]), torch.tensor([[1]])
+    dataset = Dataset(Level(torch.zeros(1)), chosen, chosen, q_factors)
+    tied, rollout, worse, untried = dataset.soft_controls(temperature=2)[0, 0].tolist()
+    assert (worse / tied, untried, tied + rollout + worse) == pytest.approx((1 / 3, 0, 1))
+    assert tied < rollout < 1.1 * tied
+
+
 def test_a_policy_carries_over_to_another_grid_and_team(run, tmp_path):
     larger = {"problem.height": 6, "problem.spiders": 3, "problem.flies": 2}
     hardly_learning = {"iterations": 1, "fitting.learning_rate": 1e-12, "warm_start": run / "best.ckpt", "quiet": True}

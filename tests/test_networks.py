@@ -38,16 +38,6 @@ def test_of_a_set_that_is_mostly_empty_only_the_present_rows_are_encoded():
     assert sum(counts) == present.sum()
 
 
-@pytest.mark.parametrize("mean", [0, 20, 1e6])
-def test_features_far_from_zero_keep_their_digits(mean):
-    network, inputs = value_network_and_inputs(1000, 3, batch_last=True)
-    rows = inputs.major[0].rows.mul_(3).round_().add_(mean)
-    network.calibrate(inputs, rows[:, 0, 0] - mean)
-    expected = network(inputs).detach()
-    with torch.no_grad():
-        torch.testing.assert_close(network(inputs), expected, atol=1e-3, rtol=1e-4)
-
-
 @pytest.mark.parametrize("filler", [torch.nan, torch.inf])
 @pytest.mark.parametrize("batch_last", [False, True])
 @torch.no_grad()

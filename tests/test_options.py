@@ -4,6 +4,7 @@ import random
 from dataclasses import dataclass
 
 import pytest
+import torch
 
 import approx_mapi
 from approx_mapi import MapiError, Rollout, Simulator, evaluate
@@ -69,6 +70,25 @@ def test_one_network_scores_the_options_of_lists_of_any_length(run, tmp_path):
     long_list = [Offer(0.9, True)] * 70 + [Offer(0.1, False)] + [Offer(0.8, True)] * 30
     state = {"offers": [long_list, []][: market.buyers]}
     assert policy.decide(state, stage=0) == [70, 0][: market.buyers]
+
+
+class StockedMarket(Market):
+    def initial(self, rng):
+        return super().initial(rng) | {"stock": [{"age": rng.normal()} for _ in range(rng.integers(30))]}
+
+
+@pytest.mark.parametrize(("q_factors", "is_brief"), [("simulated", False), ("learned", True)])
+def test_with_learned_q_factors_the_policy_sees_only_the_count_and_mean_of_other_things(q_factors, is_brief, tmp_path):
+    approx_mapi.train(StockedMarket(1), tmp_path, **TINIEST | {"improvement.q_factors": q_factors})
+    policy = approx_mapi.load(tmp_path / "last.ckpt", problem=StockedMarket(1))
+
+    def seen(ages):
+        values = [{"offers": [[Offer(0.5, False)]], "stock": [{"age": age} for age in ages]}]
+        inputs = policy.policy_inputs(policy.problem.state_from(values=values, stage=[0]))
+        return torch.cat([inputs.rows.flatten(), *(things.rows.flatten() for things in inputs.context)])
+
+    assert torch.allclose(seen([0.25, 0.75]), seen([0.5, 0.5]), atol=1e-5) == is_brief
+    assert not torch.allclose(seen([0.25, 0.75]), seen([0.5, 0.75]), atol=1e-5)
 
 
 def test_a_list_within_an_option_reaches_the_network(tmp_path):

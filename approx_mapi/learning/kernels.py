@@ -57,17 +57,17 @@ def fp32(layer: nn.Linear, hidden: Tensor) -> Tensor:
         return _in_memory_order(layer, hidden.float() if is_lowered else hidden)
 
 
-def linear(layer: Any, rows: Tensor) -> Tensor:
+def linear(layer: nn.Module, rows: Tensor) -> Tensor:
     """Return `layer(rows)`, by the fastest path."""
     return _through([layer], rows, relu=False)
 
 
-def activated(layers: Iterable[Any], rows: Tensor) -> Tensor:
+def activated(layers: Iterable[nn.Module], rows: Tensor) -> Tensor:
     """Pass `rows` [..., features] through each layer, followed by a ReLU."""
     return _through(list(layers), rows, relu=True)
 
 
-def smoothly(layers: Iterable[Any], hidden: Tensor) -> Tensor:
+def smoothly(layers: Iterable[nn.Module], hidden: Tensor) -> Tensor:
     """Pass `hidden` [..., features] through each layer, followed by a SiLU."""
     for layer in layers:
         hidden = nn.functional.silu(linear(layer, hidden))

@@ -62,10 +62,6 @@ class Encoder(nn.Module):
     def forward(self, rows: Tensor) -> Tensor:
         return (smoothly if self.is_smooth else activated)(self.layers, self.standardised(rows))
 
-    def summed(self, entities: Entities) -> Tensor:
-        """Return the sum [batch, width] of the encodings of the entities that are present."""
-        return summed(self, *entities)
-
 
 class Pool(nn.Module):
     """Sum pooling: encodes each entity of a set of any size, and adds the encodings up."""
@@ -88,7 +84,7 @@ class Pool(nn.Module):
 
     def forward(self, entities: Entities) -> Tensor:
         """Return the pooled vector [batch, out]."""
-        return self._projected(self.encoder.summed(entities) * self.share)
+        return self._projected(summed(self.encoder, *entities) * self.share)
 
     def each(self, entities: Entities) -> Tensor:
         """Return each entity's term [batch, n, out] of the pooled vector."""
@@ -320,7 +316,7 @@ class ValueNetwork(nn.Module):
 
     def _value(self, inputs: ValueInput) -> Tensor:
         if self.encoder is not None:
-            pooled = self.encoder.summed(inputs.major[0]) * inputs.major[0].present.shape[1] ** -0.5
+            pooled = summed(self.encoder, *inputs.major[0]) * inputs.major[0].present.shape[1] ** -0.5
         else:
             parts = [pool(entities) for pool, entities in zip(self.pools, inputs.major + inputs.minor, strict=True)]
             pooled = sum(parts[1:], parts[0])

@@ -52,9 +52,9 @@ class Ranks:
         return -(-total // self.size)
 
     def mean(self, values: Tensor) -> Tensor:
-        return self.mean_later(values)()
+        return self._mean_later(values)()
 
-    def mean_later(self, values: Tensor) -> Later[Tensor]:
+    def _mean_later(self, values: Tensor) -> Later[Tensor]:
         if (size := self.size) == 1:
             return lambda: values
         return self._exchange(lambda: self._sum(values.detach()) / size)
@@ -69,7 +69,7 @@ class Ranks:
         """
         if self.size == 1:
             return lambda: None
-        mean = self.mean_later(as_vector(tensors))
+        mean = self._mean_later(as_vector(tensors))
         return lambda: copy_into(tensors, mean())
 
     def barrier(self) -> None:

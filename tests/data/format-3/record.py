@@ -1,4 +1,4 @@
-"""Makes the runs beside this file, and notes what their policies give. It was run once, on commit 374051e.
+"""Makes the runs beside this file, and notes what their policies give. It needs a release that writes format 3.
 
 The runs stand for files that users hold, so they are never made anew with a later release.
 """

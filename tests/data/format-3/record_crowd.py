@@ -1,6 +1,6 @@
-"""Makes `crowd.ckpt` and records its controls. It was run once, on commit 374051e.
+"""Makes `crowd.ckpt` and records its controls. It needs a release that writes format 3.
 
-That release added a fixed bias to each agent's scores in a team of over 128 independent agents.
+Such a release adds a fixed bias to each agent's scores in a team of over 128 independent agents.
 """
 
 import json
