@@ -59,7 +59,8 @@ def test_it_learns_and_reports_what_its_own_loop_finds(name, trained):
     assert summary["q_factors"] == "learned"
 
 
-@pytest.mark.parametrize("name", slow_but(["nested", "masked", "real team"], "masked"))
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["nested", "masked", "real team"])
 def test_an_exported_policy_takes_the_same_actions(name, trained, tmp_path):
     policy, env = trained(name)[0], CASES[name][0]()
     inputs = approx_mapi.export(policy, tmp_path / "policy.onnx")
@@ -126,6 +127,7 @@ def test_an_id_works_on_the_command_line_and_its_run_resumes(tmp_path, cli, caps
     assert sum(after["seconds_in"].values()) >= after["seconds"]
 
 
+@pytest.mark.slow
 def test_an_environment_without_rewards_is_told_so(tmp_path):
     rewardless = Environment(lambda: gymnasium.wrappers.TransformReward(CASES["whole"][0](), lambda _: 0.0))
     assert (
@@ -178,6 +180,7 @@ def test_points_are_found_by_their_ranges_and_give_their_distances():
     assert find_planes(unlike, unlike) == []
 
 
+@pytest.mark.slow
 def test_a_policy_for_like_agents_acts_for_one_alone_and_for_a_larger_team(trained, tmp_path):
     class Chorus(Choir):
         possible_agents = tuple(f"singer {number}" for number in range(8))

@@ -52,11 +52,8 @@ FAR = {"iterations": 3, "rounds": 6, "quiet": True, "improvement.states": 6000, 
 FAR |= {"scoring.episodes": 32, "scoring.final_episodes": 128}
 
 
-@pytest.mark.parametrize(
-    "objective",
-    [{}, pytest.param({"average": False, "discount": 0.998}, marks=pytest.mark.slow)],
-    ids=["average", "discounted"],
-)
+@pytest.mark.slow
+@pytest.mark.parametrize("objective", [{}, {"average": False, "discount": 0.998}], ids=["average", "discounted"])
 def test_a_pay_off_that_lies_far_ahead_is_learned(objective, tmp_path):
     problem = type("Filter", (Filter,), objective)()
     base, network = approx_mapi.train(problem, tmp_path, **FAR)["policies"].values()
@@ -128,6 +125,7 @@ def test_a_cost_that_lies_dormant_while_the_state_drifts_is_waited_for():
     assert (result["cost"], result["settled"]) == (pytest.approx(1), True)
 
 
+@pytest.mark.slow
 def test_a_run_whose_queue_grows_without_bound_claims_no_gain(tmp_path, monkeypatch):
     monkeypatch.setattr(long_run, "_DIVERGING_STAGES", 960)
 

@@ -137,6 +137,7 @@ def test_the_dataset_holds_the_controls_that_its_q_factors_choose(run, tmp_path)
     assert torch.equal(Dataset.load(tmp_path / "copy.pt").states.spiders, dataset.states.spiders)
 
 
+@pytest.mark.slow
 def test_the_saved_config_repeats_the_run_and_another_seed_does_not(run, tmp_path):
     approx_mapi.train(run / "config.yaml", tmp_path / "again", quiet=True)
     approx_mapi.train(run / "config.yaml", tmp_path / "other", seed=1, quiet=True)
@@ -157,6 +158,7 @@ def test_soft_controls_are_a_softmax_of_the_tried_controls_that_breaks_ties():
     assert tied < rollout < 1.1 * tied
 
 
+@pytest.mark.slow
 def test_a_policy_carries_over_to_another_grid_and_team(run, tmp_path):
     larger = {"problem.height": 6, "problem.spiders": 3, "problem.flies": 2}
     hardly_learning = {"iterations": 1, "fitting.learning_rate": 1e-12, "warm_start": run / "best.ckpt", "quiet": True}

@@ -61,6 +61,7 @@ def test_it_acts_on_what_it_saw_in_the_users_loop_and_in_evaluate(policy):
     assert results["network"]["reward"] == 1 and results["left"]["reward"] == pytest.approx(0.5, abs=0.2)
 
 
+@pytest.mark.slow
 def test_an_export_carries_the_memory_from_call_to_call(policy, tmp_path):
     inputs = approx_mapi.export(policy, tmp_path / "policy.pt2")
     program, carried = torch.export.load(tmp_path / "policy.pt2").module(), {}

@@ -8,7 +8,7 @@ import torch
 
 import approx_mapi
 from approx_mapi import MapiError, Rollout, Simulator, evaluate
-from tests.support import PLAYED, SMALL_BUDGET, TINIEST, slow_but
+from tests.support import PLAYED, SMALL_BUDGET, TINIEST
 
 
 @dataclass
@@ -58,7 +58,8 @@ RUNS = {
 }
 
 
-@pytest.mark.parametrize("run", slow_but(RUNS, "simulated"))
+@pytest.mark.slow
+@pytest.mark.parametrize("run", RUNS)
 def test_one_network_scores_the_options_of_lists_of_any_length(run, tmp_path):
     market, settings = Market(RUNS[run][0]), RUNS[run][1]
     approx_mapi.train(market, tmp_path, **settings)
@@ -77,6 +78,7 @@ class StockedMarket(Market):
         return super().initial(rng) | {"stock": [{"age": rng.normal()} for _ in range(rng.integers(30))]}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("q_factors", "is_brief"), [("simulated", False), ("learned", True)])
 def test_with_learned_q_factors_the_policy_sees_only_the_count_and_mean_of_other_things(q_factors, is_brief, tmp_path):
     approx_mapi.train(StockedMarket(1), tmp_path, **TINIEST | {"improvement.q_factors": q_factors})
@@ -91,6 +93,7 @@ def test_with_learned_q_factors_the_policy_sees_only_the_count_and_mean_of_other
     assert not torch.allclose(seen([0.25, 0.75]), seen([0.5, 0.75]), atol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_list_within_an_option_reaches_the_network(tmp_path):
     class Errands(Market):
         """An errand costs the sum of its legs, and has no other attribute."""

@@ -64,6 +64,7 @@ def test_the_objective_is_the_sum_of_the_agents_costs():
         approx_mapi.check(simulator(dict, step, control_counts=(2, 2, 2)))
 
 
+@pytest.mark.slow
 def test_where_own_costs_mislead_the_policy_does_not_turn_selfish(tmp_path):
     # A selfish agent drives if its train costs over 0.2. The team gains only if it costs over 0.2 + 5 * 0.1.
     assert threshold(Road(6, fare=0.2, harm=0.1, luck=0), tmp_path) == pytest.approx(0.7, abs=0.06)

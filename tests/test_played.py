@@ -85,6 +85,7 @@ class Serving(Simulator):
         return [0]
 
 
+@pytest.mark.slow
 def test_a_state_that_cannot_be_copied_is_played(tmp_path, capsys):
     summary = approx_mapi.train(Serving(), tmp_path, **PLAYED | {"iterations": 1, "quiet": False})
     assert "learned from played episodes: the state cannot be copied" in capsys.readouterr().err

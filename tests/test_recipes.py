@@ -11,6 +11,7 @@ from examples.workshop import Workshop
 from tests.support import TINIEST, same_weights
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("branching", "source"), [(5e-5, "simulated"), (2e-2, "learned")])
 def test_q_factors_are_learned_where_sweeps_would_see_few_episodes(branching, source, tmp_path, monkeypatch):
     timings = Timings(branching, value=5e-6, policy=1e-5, stage=3e-3, evaluated_stage=1e-3, played=5e-5)

@@ -80,6 +80,7 @@ def test_a_run_that_is_killed_and_stopped_ends_as_one_that_was_not(launch, tmp_p
     assert scalars(folder, "cost/iterate") == scalars(tmp_path / "straight", "cost/iterate")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("lost", ["the last iteration", "everything"])
 def test_iterations_logged_after_the_last_checkpoint_do_not_show_twice(lost, run, tmp_path):
     approx_mapi.train("spiders", tmp_path, iterations=1, quiet=True, **TINY)

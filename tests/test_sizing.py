@@ -86,6 +86,7 @@ def test_a_cost_that_does_not_reward_haste_gets_a_training_discount(tmp_path, ru
     assert 0.5 < foraging < 1 == spiders
 
 
+@pytest.mark.slow
 def test_a_slow_simulator_is_not_called_after_its_time(tmp_path, monkeypatch):
     """The clock moves only when the simulator steps, by a tenth of a second each time."""
     now = [0.0]
@@ -156,6 +157,7 @@ def test_a_budget_is_learned_and_never_broken(tmp_path):
     assert problem.feasible(state, approx_mapi.load(tmp_path / "best.ckpt", problem=problem).act(state)).all()
 
 
+@pytest.mark.slow
 def test_real_controls_come_near_the_riccati_cost(tmp_path):
     summary = approx_mapi.train(
         Rooms(),

@@ -53,6 +53,7 @@ class TeamWage(ParallelEnv):
         return tuple({"only": value} for value in result)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the problem has no base_policy")
 @pytest.mark.parametrize(("make_env", "source"), [(Wage, "learned"), (TeamWage, "learned"), (Wage, "simulated")])
 def test_the_cost_to_go_goes_on_past_a_time_limit(make_env, source, tmp_path):
