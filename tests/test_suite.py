@@ -238,5 +238,7 @@ def test_the_pages_give_the_recorded_results():
     lines = table(found, list(ROWS.values())).replace(" ", "").splitlines()
     assert [line for line in lines[2:] if line not in page] == []
     for name in ROWS:
-        *_, ours, _ = next(line for line in readme.splitlines() if line.startswith(f"| `{name}`")).split("|")
-        assert float(ours.split()[0]) == pytest.approx(found["approx-mapi"][name]["score"], rel=0.005)
+        *_, ours, extremes, _ = next(line for line in readme.splitlines() if line.startswith(f"| `{name}`")).split("|")
+        lowest, highest = extremes.split(" to ")
+        recorded = sorted(entry["score"] for entry in results.of_all_seeds(found, "approx-mapi", name))
+        assert [float(lowest), float(ours.split()[0]), float(highest)] == pytest.approx(recorded, rel=0.005)
