@@ -65,7 +65,7 @@ def test_the_readmes_problem_beats_its_heuristic(tmp_path, monkeypatch):
 @pytest.mark.slow
 def test_the_first_page_ends_with_a_deployed_policy_that_beats_its_rule(tmp_path, monkeypatch):
     train, page = approx_mapi.train, ModuleType("first_page")
-    brief = SMALL_BUDGET | {"iterations": 4, "rounds": 4, "scoring.episodes": 32, "scoring.final_episodes": 200}
+    brief = SMALL_BUDGET | {"iterations": 8, "rounds": 8, "scoring.episodes": 32, "scoring.final_episodes": 200}
     monkeypatch.setattr(approx_mapi, "train", lambda problem, out, minutes: train(problem, out, **brief))
     monkeypatch.setitem(sys.modules, "first_page", page)
     monkeypatch.chdir(tmp_path)
